@@ -3,8 +3,8 @@
 import base64
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from urllib.parse import unquote_plus
 
@@ -56,7 +56,7 @@ def methods() -> list[str]:
 
 @dataclass(frozen=True)
 class Caller:
-    """An authenticated client. Call ``spend`` before acting on its request."""
+    """An authenticated client. Act on its request only inside ``with caller.spending()``."""
 
     client: Client
     credentials: Credentials
@@ -66,8 +66,7 @@ class Caller:
     def confirmation(self) -> dict[str, str]:
         return sender_constraints.confirmation(self.credentials.sender, self.client)
 
-    @contextmanager
-    def spending(self) -> Iterator[None]:
+    def spending(self) -> AbstractContextManager[None]:
         """Use up the assertion and count the request. Nothing may be done for the caller outside this block."""
         client, latest_logout, second = self.client, None, int(time.time())
         slug = client.provider.slug if client.provider else ""
@@ -90,8 +89,7 @@ class Caller:
             if refusal.status == 429:  # Retry-After counts from a whole second, which is this one or a later one
                 client.over_rate_until[self.rate_group] = second + int(refusal.headers["Retry-After"])
             raise
-        with revocation.having_read(slug, latest_logout):
-            yield
+        return revocation.having_read(slug, latest_logout)
 
 
 def authenticate(credentials: Credentials, rate_group: str) -> Caller:
@@ -134,32 +132,31 @@ def _failed(reason: str) -> Refusal:
 
 
 def _identify(credentials: Credentials, rate_group: str) -> tuple[Client, tokens.Token | None]:
-    form = credentials.form
-    presented = [
-        bool(each)
-        for each in (credentials.sender.authorization, form.get("client_assertion"), form.get("client_secret"))
-    ]
-    if sum(presented) > 1:
+    form, header = credentials.form, credentials.sender.authorization
+    assertion, secret = form.get("client_assertion"), form.get("client_secret")
+    if bool(header) + bool(assertion) + bool(secret) > 1:
         raise Refusal("invalid_request", "more than one method of client authentication")  # RFC 6749 section 5.2
-    if credentials.sender.authorization:
-        return _by_secret(credentials), None
-    if not form.get("client_assertion"):
-        return _by_connection(credentials), None
-    with _refusing_assertion():
-        assertion = tokens.parse(form.get("client_assertion"))
+    if assertion:
+        return _by_assertion(assertion, credentials, rate_group)
+    return (_by_secret if header else _by_connection)(credentials), None
+
+
+def _by_assertion(text: str, credentials: Credentials, rate_group: str) -> tuple[Client, tokens.Token]:
+    try:
+        assertion = tokens.parse(text)
+    except tokens.BadToken as error:
+        raise _bad_assertion(error) from None
     client = _registered(assertion.claims.get("iss"), ["private_key_jwt"])
     # The client itself has used up its rate. Checking signatures only to refuse them would slow other partners down.
     if (wait := client.over_rate_until.get(rate_group, 0) - time.time()) > 0:
         raise rates.over(_rate(client), math.ceil(wait))
     with _counting_failures(client, credentials):
-        with _refusing_assertion():
-            keysets.verify(assertion, client)
         try:
-            if form.get("client_assertion_type") != ASSERTION_TYPE:
-                raise _failed(f"client_assertion_type is not {ASSERTION_TYPE}")
-            _check_client_id(client, form)
-            with _refusing_assertion():
-                _check_assertion(assertion, client, credentials.endpoints)
+            keysets.verify(assertion, client)
+        except tokens.BadToken as error:
+            raise _bad_assertion(error) from None
+        try:
+            _check_signed(assertion, client, credentials)
         except Refusal:
             audit.note(authenticated=False, explain=_is_first_use(assertion, client, credentials))
             raise
@@ -182,12 +179,18 @@ def _check_client_id(client: Client, form: Form) -> None:
         raise _failed("the client_id parameter names another client than the credentials")
 
 
-@contextmanager
-def _refusing_assertion() -> Iterator[None]:
+def _bad_assertion(error: tokens.BadToken) -> Refusal:
+    return _failed(f"the client assertion {error}")
+
+
+def _check_signed(assertion: tokens.Token, client: Client, credentials: Credentials) -> None:
+    if credentials.form.get("client_assertion_type") != ASSERTION_TYPE:
+        raise _failed(f"client_assertion_type is not {ASSERTION_TYPE}")
+    _check_client_id(client, credentials.form)
     try:
-        yield
+        _check_assertion(assertion, client, credentials.endpoints)
     except tokens.BadToken as error:
-        raise _failed(f"the client assertion {error}") from None
+        raise _bad_assertion(error) from None
 
 
 def _registered(client_id: object, possible: list[str]) -> Client:

@@ -16,19 +16,19 @@ MAX_DEPTH = 8
 
 def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str, Any]:
     """``act`` and ``idp_act``, or nothing if the subject acts in person."""
-    actors, acting, since = actors_in(subject, provider), subject.claims.get("act"), asserted_at(subject)
+    actors, acting, vouching = actors_in(subject, provider), subject.claims.get("act"), subject
     if actor_token:
         with refusing("invalid_request", "actor token"):
             actor = subject_tokens.verify(actor_token, provider)
             actors.insert(0, _new_actor(actor, subject, provider))
-        acting, since = actor.claims, asserted_at(actor)
+        acting, vouching = actor.claims, actor
     if not acting:
         return {}
     # Keep the actor's identifiers at the IdP, so that the actor's logout also ends delegated sessions.
-    login = login_of(acting, provider, since)
+    login = login_of(acting, provider, asserted_at(vouching))
     names = {"sub": login.sub, "sid": login.sid, "email": login.email}
     known = {claim: name for claim, name in names.items() if name}
-    return act_claim(actors, provider) | {"idp_act": known | {"iat": since}}
+    return act_claim(actors, provider) | {"idp_act": known | {"iat": login.asserted_at}}
 
 
 def actors_in(token: Token, provider: Provider) -> list[str]:

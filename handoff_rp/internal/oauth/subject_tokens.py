@@ -37,8 +37,8 @@ def login_of(claims: mapping.Claims, provider: Provider, asserted_at: float) -> 
 
 
 def asserted_at(token: Token) -> int:
-    dates = (tokens.timestamp(token.claims.get(claim)) for claim in ("iat", "nbf"))
-    return int(next((date for date in dates if date), time.time() - ASSUMED_AGE))
+    date = tokens.timestamp(token.claims.get("iat")) or tokens.timestamp(token.claims.get("nbf"))
+    return int(date or time.time() - ASSUMED_AGE)
 
 
 def signature(token: Token, provider: Provider) -> None:

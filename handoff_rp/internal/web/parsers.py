@@ -22,7 +22,7 @@ class Parser(BaseParser):
     def parse(
         self, stream: IO[Any], media_type: str | None = None, parser_context: Mapping[str, Any] | None = None
     ) -> Any:
-        return self.read(stream.read(), (parser_context or {})["view"].http_request)
+        return self.read(stream.read(), (parser_context or {})["request"].http_request)
 
     def read(self, body: bytes, request: HttpRequest) -> Any:
         raise NotImplementedError
@@ -38,21 +38,24 @@ class FormParser(Parser):
     media_type = "application/x-www-form-urlencoded"
 
     def read(self, body: bytes, request: HttpRequest) -> Any:
-        form = self.read_form(body, request) if body else Form()
+        return self.form(body, request).as_query_dict()
+
+    def form(self, body: bytes, request: HttpRequest) -> Form:
+        form = self.decode(body, request) if body else Form()
         scrubbing.conceal(request, secret_values(form.pairs()))
         # Any other parameter is soon missed. Without this one, the caller would get an unbound code and never know.
         if "code_challenge" in unquote(request.META.get("QUERY_STRING", "")) and not form.all("code_challenge"):
             raise Refusal("invalid_request", "code_challenge must be in the body: the query string is not read")
-        return form.as_query_dict()
+        return form
 
-    def read_form(self, body: bytes, request: HttpRequest) -> Form:
+    def decode(self, body: bytes, request: HttpRequest) -> Form:
         self.require_media_type(request)
         return Form.parse(body)
 
 
 class FormOrMultipartParser(FormParser):
-    def read_form(self, body: bytes, request: HttpRequest) -> Form:
-        return _multipart(body, request) if request.content_type == _MULTIPART else super().read_form(body, request)
+    def decode(self, body: bytes, request: HttpRequest) -> Form:
+        return _multipart(body, request) if request.content_type == _MULTIPART else super().decode(body, request)
 
 
 class JSONParser(Parser):

@@ -47,6 +47,7 @@ def require_middleware(request: HttpRequest) -> None:
 
 
 def audit_context(request: HttpRequest) -> audit.Context:
-    if not hasattr(request, "handoff_audit"):
-        declared(request).handoff_audit = audit.Context()
-    return declared(request).handoff_audit
+    context: audit.Context | None = getattr(request, "handoff_audit", None)
+    if context is None:
+        context = declared(request).handoff_audit = audit.Context()
+    return context
