@@ -85,3 +85,11 @@ def test_the_deadline_holds(server):
     with pytest.raises(fetch.FetchError, match="no full answer"):
         get(server, seconds=0.5)
     assert time.monotonic() - began < 5
+
+
+def test_the_deadline_holds_for_a_connection_that_opens_after_it(server, monkeypatch):
+    resolve = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *args, **kwargs: time.sleep(0.4) or resolve(*args, **kwargs))
+    with pytest.raises(fetch.FetchError, match="no full answer"):
+        get(server, seconds=0.5)
+    assert server.seen == []

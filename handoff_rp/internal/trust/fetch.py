@@ -56,14 +56,20 @@ class _Adapter(HTTPAdapter):
     def __init__(self, seconds: float) -> None:
         super().__init__()
         self._sockets: list[socket.socket] = []
+        self._over = False
         self._timer = threading.Timer(seconds, self._hang_up)
         self._timer.daemon = True
         self._timer.start()
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-        pool.ConnectionCls = connections.reporting_sockets(type(pool).ConnectionCls, self._sockets.append)
+        pool.ConnectionCls = connections.reporting_sockets(type(pool).ConnectionCls, self._watch)
         return pool
+
+    def _watch(self, opened: socket.socket) -> None:
+        self._sockets.append(opened)
+        if self._over:  # it opened after the deadline, as when DNS was slow
+            self._hang_up()
 
     def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
         host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
@@ -71,6 +77,7 @@ class _Adapter(HTTPAdapter):
         return host, {**options, "ssl_minimum_version": minimum}
 
     def _hang_up(self) -> None:
+        self._over = True
         for opened in list(self._sockets):
             with suppress(OSError), closing(opened):
                 opened.shutdown(socket.SHUT_RDWR)
