@@ -93,3 +93,15 @@ def test_the_deadline_holds_for_a_connection_that_opens_after_it(server, monkeyp
     with pytest.raises(fetch.FetchError, match="no full answer"):
         get(server, seconds=0.5)
     assert server.seen == []
+
+
+def test_no_further_address_is_tried_after_the_deadline(answers, server, monkeypatch):
+    def silent(*args, **kwargs):
+        tried.append(time.sleep(0.1))
+        raise TimeoutError
+
+    answers[:], tried = [["127.0.0.3"] * 30], []
+    monkeypatch.setattr(socket.socket, "connect", silent)
+    with pytest.raises(fetch.FetchError, match="no full answer"):
+        get(server, seconds=0.3)
+    assert len(tried) < 15

@@ -113,7 +113,7 @@ class _PublicOnlyAdapter(_Adapter):
             try:
                 return send_to(address, (_CONNECT_TIMEOUT, kwargs["timeout"]))
             except requests.ConnectionError:
-                if len(self._sockets) > opened:  # the server was reached, so do not try another address
+                if self._over or len(self._sockets) > opened:  # time is up, or the server was reached
                     raise
         return send_to(last, kwargs["timeout"])
 
