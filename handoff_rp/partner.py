@@ -174,7 +174,7 @@ class HandoffClient:
 
     def _url(self, endpoint: str) -> str:
         if not _is_secure(url := str(self._metadata.get(endpoint))):
-            raise HandoffError(f"The site's metadata has no https {endpoint}.")
+            raise self._unsuited(f"The site's metadata has no https {endpoint}.")
         return url
 
     def _algorithm(self, ours: tuple[str, ...], purpose: str) -> str:
@@ -183,7 +183,13 @@ class HandoffClient:
         for alg in ours:
             if not isinstance(listed, list) or alg in listed:
                 return alg
-        raise HandoffError(f"The key signs with {', '.join(ours)}, and for {purpose} the site accepts only {listed}.")
+        names = ", ".join(ours)
+        raise self._unsuited(f"The key signs with {names}, and for {purpose} the site accepts only {listed}.")
+
+    def _unsuited(self, problem: str) -> HandoffError:
+        """The metadata rules this call out. The site may change, so the next call reads it again."""
+        vars(self).pop("_metadata", None)
+        return HandoffError(problem)
 
     def _as_client(self, endpoint: str, form: dict[str, Any], *needed: str) -> dict[str, Any]:
         _conceal(*self._credentials, form)

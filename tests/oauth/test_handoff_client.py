@@ -120,3 +120,22 @@ def test_a_refused_client_does_not_try_again_with_the_same_metadata(site, sessio
     with pytest.raises(Refused, match="invalid_client"):
         client_of(acme, session, private_key=key("another").private).exchange(acme.subject_token())
     assert [each.method for each in session.sent] == ["GET", "POST", "GET"]
+
+
+def test_a_running_client_recovers_once_the_site_accepts_its_algorithm_again(site, configure, session):
+    acme = partner()
+    client = client_of(acme, session, private_key=acme.client_key.jwk(private=True, alg="RS256"))
+    configure(PROFILE="igov-id2")
+    with pytest.raises(HandoffError, match="signs with RS256"):
+        client.exchange(acme.subject_token())
+    configure(PROFILE="default")
+    assert client.exchange(acme.subject_token()).access_token
+
+
+def test_a_running_client_finds_an_endpoint_that_the_site_has_gained(site, session, monkeypatch):
+    acme = partner()
+    client = client_of(acme, session)
+    with monkeypatch.context() as earlier, pytest.raises(HandoffError, match="no https handoff_check_endpoint"):
+        earlier.setattr(extensions, "metadata", [lambda members: members.pop("handoff_check_endpoint")])
+        client.check(acme.subject_token())
+    assert client.check(acme.subject_token())["accepted"]
