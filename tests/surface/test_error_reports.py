@@ -9,6 +9,7 @@ import django
 import pytest
 from django.contrib.auth import get_user_model
 from django.core import mail
+from django.template import Context, Engine
 from django.views.debug import ExceptionReporter
 
 from handoff_rp.internal.tokens import encryption
@@ -83,3 +84,13 @@ def test_an_error_in_the_sites_api_shows_its_variables_but_no_token(acme, crashi
 def test_an_error_in_the_sites_page_keeps_its_own_code(acme, crashing, report):
     coupon = secrets.token_urlsafe(32)
     assert report(acme.sign_in(browser=crashing).get(f"/own/page?code={coupon}")).count(coupon) > 3
+
+
+def test_an_earlier_exception_shows_no_secret_that_only_its_message_holds(acme, crashing, report, monkeypatch):
+    def fail(pem):
+        raise RuntimeError from FileNotFoundError(2, "No such file", form["subject_token"])  # its repr has no name
+
+    form = acme.exchange_form()
+    monkeypatch.setattr(encryption, "encrypt", fail)
+    text = report(crashing.form("/oauth2/token", form))
+    assert [form["subject_token"][-20:] in text, "No such file: '[Filtered]'" in text] == [False, True]

@@ -60,7 +60,7 @@ class _Redacting(reporters.FrameRedactingReporter):
                 (name, _redact(value, secrets) if shown else _Text(HIDDEN)) for name, value in frame.get("vars", ())
             ]
             if (cause := frame.get("exc_cause")) is not None:
-                frame["exc_cause"] = _redact(cause, secrets)
+                frame["exc_cause"] = _redact_cause(cause, secrets)
 
     def get_traceback_data(self) -> dict[str, Any]:
         data = super().get_traceback_data()
@@ -93,3 +93,11 @@ def _module(frame: dict[str, Any]) -> str:
 def _redact(value: object, secrets: Secrets) -> object:
     """The value itself, if it holds no secret."""
     return value if (hidden := secrets.hide_in_repr(value)) is None else _Text(hidden)
+
+
+def _redact_cause(cause: object, secrets: Secrets) -> object:
+    """Django prints an earlier exception's message, which may hold more than its repr."""
+    with suppress(Exception):
+        if (hidden := secrets.hide(str(cause))) != str(cause):
+            return _Text(hidden)
+    return _redact(cause, secrets)
