@@ -94,3 +94,13 @@ def test_an_earlier_exception_shows_no_secret_that_only_its_message_holds(acme, 
     monkeypatch.setattr(encryption, "encrypt", fail)
     text = report(crashing.form("/oauth2/token", form))
     assert [form["subject_token"][-20:] in text, "No such file: '[Filtered]'" in text] == [False, True]
+
+
+def test_an_error_in_a_template_shows_no_secret(acme, crashing, report, monkeypatch):
+    def fail():
+        raise ValueError(f"cannot show {form['subject_token']}")
+
+    form, template = acme.exchange_form(), Engine(debug=True).from_string("{{ fail }}")
+    monkeypatch.setattr(encryption, "encrypt", lambda pem: template.render(Context({"fail": fail})))
+    text = report(crashing.form("/oauth2/token", form))
+    assert [form["subject_token"][-20:] in text, "error at line 1" in text] == [False, True]

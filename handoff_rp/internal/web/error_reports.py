@@ -71,6 +71,8 @@ class _Redacting(reporters.FrameRedactingReporter):
             data[name] = secrets.hide(str(data[name]))  # from Django 6.1, one of them is the exception itself
         for name in data.keys() & _PAIRS:
             data[name] = [(secrets.hide(key), _redact(value, secrets)) for key, value in data[name]]
+        if template := data.get("template_info"):  # it repeats the exception's message
+            data["template_info"] = template | {"message": secrets.hide(str(template.get("message", "")))}
         data["request_meta"] = {key: _redact(value, secrets) for key, value in data.get("request_meta", {}).items()}
         return data
 
