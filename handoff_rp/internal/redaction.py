@@ -17,7 +17,8 @@ _SHORT = 8
 # Anyone can send the text that these patterns search, so each matches wherever it starts and never has to go back.
 _JWT = re.compile(r"eyJ[\w-]+(?:\.[\w-]*)*", re.ASCII)
 _RUN = re.compile(r"[\w-]{32,}", re.ASCII)
-_OUR_JWT_TYPES = re.compile(rb'"(?:at|dpop)\+jwt"')
+# A client may write the type in full and in any case, and its JSON library may escape the slash or the plus.
+_OUR_JWT_TYPES = re.compile(rb'"(?:application\\?/)?(?:at|dpop)(?:\+|\\u002b)jwt"', re.IGNORECASE)
 # A handoff link, also when it was escaped to go into another URL, and the member that carries a code.
 _LINK = re.compile(r"(?:handoff(?:/|%2F)?(?:\?|%3F|%253F)|handoff_code\W{1,8})[^\s'\"]*", re.IGNORECASE)
 _PEM = re.compile(r"(?<=PRIVATE KEY-----)[^-]+")

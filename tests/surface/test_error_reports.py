@@ -12,6 +12,8 @@ from django.core import mail
 from django.template import Context, Engine
 from django.views.debug import ExceptionReporter
 
+from handoff_rp.internal.jose.keys import b64
+from handoff_rp.internal.redaction import Secrets
 from handoff_rp.internal.tokens import encryption
 from tests.support.clients import Browser
 from tests.support.native import Native
@@ -104,3 +106,16 @@ def test_an_error_in_a_template_shows_no_secret(acme, crashing, report, monkeypa
     monkeypatch.setattr(encryption, "encrypt", lambda pem: template.render(Context({"fail": fail})))
     text = report(crashing.form("/oauth2/token", form))
     assert [form["subject_token"][-20:] in text, "error at line 1" in text] == [False, True]
+
+
+@pytest.mark.parametrize("typ", ["application/dpop+jwt", "DPoP+JWT"])
+def test_an_error_in_the_sites_api_shows_no_proof_however_its_type_is_spelt(acme, crashing, report, typ):
+    token, proof = acme.token(), Dpop().proof("/own/api", header={"typ": typ})
+    text = report(crashing.get("/own/api", headers={"Authorization": f"Bearer {token}", "DPoP": proof}))
+    assert text.count(proof[-20:]) == 0
+
+
+@pytest.mark.parametrize("typ", [rb"dpop\u002Bjwt", rb"application\/dpop+jwt"])
+def test_a_proof_is_hidden_if_its_json_escapes_the_type(typ):
+    header = b64(b'{"typ":"%s"}' % typ)
+    assert Secrets().hide(f"{header}.e30.c2lnbmF0dXJl") == "[Filtered]"
