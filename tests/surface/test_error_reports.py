@@ -10,6 +10,7 @@ import pytest
 from django.contrib.auth import get_user_model
 from django.core import mail
 from django.template import Context, Engine
+from django.utils.log import AdminEmailHandler
 from django.views.debug import ExceptionReporter
 
 from handoff_rp.internal.jose.keys import b64
@@ -119,3 +120,12 @@ def test_an_error_in_the_sites_api_shows_no_proof_however_its_type_is_spelt(acme
 def test_a_proof_is_hidden_if_its_json_escapes_the_type(typ):
     header = b64(b'{"typ":"%s"}' % typ)
     assert Secrets().hide(f"{header}.e30.c2lnbmF0dXJl") == "[Filtered]"
+
+
+def test_a_mail_handler_on_one_of_the_sites_loggers_is_covered(acme, crashing, report, monkeypatch):
+    handler = AdminEmailHandler()
+    monkeypatch.setattr(logging.getLogger("shop.orders"), "handlers", [handler])
+    report(acme.sign_in(browser=crashing).get("/own/page?code=1"))
+    token = acme.token()
+    logging.getLogger("shop.orders").error("no order", exc_info=KeyError(token))
+    assert [mail.outbox[-1].body.count(token[-20:]), "no order" in mail.outbox[-1].subject] == [0, True]

@@ -25,8 +25,8 @@ _PAIRS = ("request_GET_items", "filtered_POST_items", "request_COOKIES_items")
 
 def cover_mail() -> None:
     """Each mail handler has a reporter class of its own, and ignores the request's."""
-    for logger in ("", "django", "django.request", "django.security", "handoff_rp"):
-        for handler in logging.getLogger(logger).handlers:
+    for logger in [logging.root, *logging.root.manager.loggerDict.values()]:
+        for handler in getattr(logger, "handlers", ()):  # a placeholder for a parent logger has none
             if isinstance(handler, AdminEmailHandler):
                 reporters.wrap_mail_reporter(handler, _redacting)
 
