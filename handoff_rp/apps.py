@@ -34,6 +34,7 @@ class HandoffConfig(AppConfig):
         logging.getLogger("django.server").addFilter(scrubbing.hide_codes)
         request_started.connect(scrubbing.begin)
         request_started.connect(bodies.measure)
+        request_started.connect(error_reports.cover_mail_once)
         got_request_exception.connect(error_reports.cover)
         error_reports.cover_mail()
         sentry.protect()

@@ -18,6 +18,7 @@ from handoff_rp.internal.redaction import Secrets
 from handoff_rp.internal.tokens import encryption
 from tests.support.clients import Browser
 from tests.support.native import Native
+from tests.support.projects import Project
 from tests.support.senders import Dpop
 
 pytestmark = pytest.mark.usefixtures("site")
@@ -129,3 +130,19 @@ def test_a_mail_handler_on_one_of_the_sites_loggers_is_covered(acme, crashing, r
     token = acme.token()
     logging.getLogger("shop.orders").error("no order", exc_info=KeyError(token))
     assert [mail.outbox[-1].body.count(token[-20:]), "no order" in mail.outbox[-1].subject] == [0, True]
+
+
+def test_mail_is_covered_after_django_has_been_set_up_twice(tmp_path):
+    """As under runserver. Django mails a bad Host header without sending ``got_request_exception``."""
+    project, token = Project(tmp_path), secrets.token_hex(8)
+    admin = ("ops", "ops@example.com") if django.VERSION < (6,) else "ops@example.com"
+    env = project.variant("mailing", f"DEBUG, ALLOWED_HOSTS, LOGGING, ADMINS = False, ['a'], {{}}, [{admin!r}]")
+    script = f"""
+import django, django.test.utils
+django.setup()
+django.test.utils.setup_test_environment()
+django.test.Client().post("/oauth2/token", {{"subject_token": "{token}"}}, headers={{"Host": "wrong.example"}})
+print(django.core.mail.outbox[0].body)
+"""
+    text = project.manage("shell", "-c", script, env=env)
+    assert [text.count(token), "subject_token = [Filtered]" in text] == [0, True]

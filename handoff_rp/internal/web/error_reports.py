@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
+from django.core.signals import request_started
 from django.http import HttpRequest
 from django.utils.log import AdminEmailHandler
 from django.utils.module_loading import import_string
@@ -29,6 +30,12 @@ def cover_mail() -> None:
         for handler in getattr(logger, "handlers", ()):  # a placeholder for a parent logger has none
             if isinstance(handler, AdminEmailHandler):
                 reporters.wrap_mail_reporter(handler, _redacting)
+
+
+def cover_mail_once(**kwargs: Any) -> None:
+    """For the first request. runserver sets Django up twice, and a 400 is mailed without ``got_request_exception``."""
+    cover_mail()
+    request_started.disconnect(cover_mail_once)
 
 
 def cover(request: HttpRequest | None = None, **kwargs: Any) -> None:
