@@ -191,6 +191,16 @@ def test_a_bad_bundle_admits_nobody_and_says_so(show, bundle, configure, fault):
     assert "HANDOFF_RP['CLIENT_CERT_CAS'] names" in command("check", "--database", "default")
 
 
+def test_a_bundle_that_is_closed_to_the_worker_is_trusted_no_longer(show, bundle, monkeypatch):
+    def denied(path):
+        raise PermissionError(13, "Permission denied")
+
+    assert show(HEADERS["AWS"]) == "accepted"
+    bundle.chmod(0)
+    monkeypatch.setattr(type(bundle), "read_bytes", denied)  # root would read it all the same
+    assert "cannot be read (Permission denied)" in show(HEADERS["AWS"], 503)
+
+
 def test_a_self_signed_client_needs_no_ca(acme, show, bundle):
     own = Certificate(signer=None)
     acme.register(client={"token_endpoint_auth_method": "self_signed_tls_client_auth", "jwks": own.pem.decode()})

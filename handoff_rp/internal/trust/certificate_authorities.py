@@ -53,7 +53,7 @@ def trusted() -> Store:
     path = os.fspath(config().client_cert_cas or "")
     try:
         status = os.stat(path)
-        return _load(path, status.st_ino, status.st_mtime_ns, status.st_size)
+        return _load(path, status.st_ino, status.st_mtime_ns, status.st_size, status.st_mode)
     except OSError as error:
         problem = f"cannot be read ({error.strerror})"
     except ERRORS:
