@@ -100,6 +100,15 @@ def test_a_partners_fetch_that_finds_no_thread_is_an_outage_and_is_tried_again(s
     eventually(lambda: second.exchange().status_code == 200)
 
 
+def test_a_process_that_can_start_no_thread_answers_503(server, monkeypatch, caplog):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    [partner] = partners(server, 1)
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert partner.exchange().status_code == 503 and "can start no more threads" in caplog.text
+
+
 def test_one_slow_key_server_fails_no_request(server, monkeypatch):
     monkeypatch.setattr(fetch_budget, "BRIEFLY", 0)
     monkeypatch.setattr(fetch_budget, "_ALONE", 60)

@@ -48,8 +48,12 @@ class Fetch:
             if alike >= (MAX_STRANGERS_THREADS if for_stranger else MAX_THREADS):
                 self._outcome.set_exception(Busy("this worker has too many fetches under way"))
                 return
-            threading.Thread(target=self._run, args=(download,), daemon=True, name="handoff-keys").start()
-            _running.add(self)
+            try:
+                threading.Thread(target=self._run, args=(download,), daemon=True, name="handoff-keys").start()
+            except RuntimeError:
+                self._outcome.set_exception(Busy("this worker can start no more threads"))
+            else:
+                _running.add(self)
 
     def _run(self, download: Callable[[], KeySet]) -> None:
         try:
