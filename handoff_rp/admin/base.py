@@ -2,7 +2,6 @@ import re
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import datetime
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from django.conf import settings
@@ -57,6 +56,12 @@ def cell(main: str, *notes: object) -> str:
 
 def _short(value: object) -> str:
     return Truncator(str(value)).chars(160)
+
+
+def non_atomic(url: URLPattern) -> URLPattern:
+    for alias in settings.DATABASES:
+        transaction.non_atomic_requests(alias)(url.callback)
+    return url
 
 
 class CappedPaginator(_Paginator):
@@ -119,10 +124,7 @@ class BaseAdmin(ModelAdmin):
 
     def get_urls(self) -> list[URLPattern]:
         """Opt out of ATOMIC_REQUESTS, where the admin would read its user before ``_writing`` took SQLite's lock."""
-        urls = super().get_urls()
-        for url, alias in product(urls, settings.DATABASES):
-            transaction.non_atomic_requests(alias)(url.callback)
-        return urls
+        return [non_atomic(url) for url in super().get_urls()]
 
     def _writing(self, request: HttpRequest) -> AbstractContextManager[None]:
         return atomic_read_write(self.model) if request.method == "POST" else nullcontext()

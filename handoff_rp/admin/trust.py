@@ -16,7 +16,7 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 from django.views.decorators.http import require_http_methods
 
 from handoff_rp.admin import forms
-from handoff_rp.admin.base import BaseAdmin, when
+from handoff_rp.admin.base import BaseAdmin, non_atomic, when
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.text import shown
@@ -118,7 +118,8 @@ class TrustAdmin(BaseAdmin):
             return view(request, row)
 
         address, url_name = f"<object_id>/{name.replace('_', '-')}/", f"handoff_rp_{self.opts.model_name}_{name}"
-        return path(address, self.admin_site.admin_view(guarded), name=url_name)
+        # It may wait for an IdP's keys. On SQLite, an open transaction would meanwhile block every sign-in.
+        return non_atomic(path(address, self.admin_site.admin_view(guarded), name=url_name))
 
     def get_urls(self) -> list[URLPattern]:
         return [self.route("check_keys", self.check_keys, "POST"), *super().get_urls()]

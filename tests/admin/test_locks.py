@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import pytest
 from django.db import connection, transaction
 
-from handoff_rp.internal.trust import discovery
+from handoff_rp.internal.trust import discovery, keysets
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider
 from tests.admin.pages import url
 
@@ -72,3 +72,18 @@ def test_discovery_holds_no_transaction_open(root, provider, idp, monkeypatch):
     monkeypatch.setattr(discovery, "discover", noting)
     root.saved(url("provider_change", provider.pk), issuer=idp.url + "/", jwks="")
     assert (in_transaction, Provider.objects.get().jwks_uri) == ([False], idp.url + "/keys")
+
+
+@pytest.mark.parametrize("page", ["provider_check_keys", "provider_test_token"])
+def test_a_fetch_of_keys_holds_no_transaction_open(root, acme, idp, monkeypatch, page):
+    acme.register(jwks=None, jwks_uri=idp.url + "/keys")
+    start, in_transaction = keysets.Location.start, []
+
+    def noting(place):
+        in_transaction.append(connection.in_atomic_block)
+        return start(place)
+
+    monkeypatch.setattr(keysets.Location, "start", noting)
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    root.submit(url(page, Provider.objects.get().pk), token=acme.subject_token())
+    assert in_transaction == [False]
