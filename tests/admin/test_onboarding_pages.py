@@ -61,6 +61,7 @@ def test_the_request_on_the_sheet_works_in_a_shell(root, configure, by_secret):
     partner.register(client=basic if by_secret else None)
     page = root.get(url("provider_sheet", Provider.objects.get().pk), HTTP_HOST="elsewhere.example").text
     assert "https://rp.example/providers/acme/logout" in page
+    assert ("<code>CLIENT_ASSERTION</code>" in page) is not by_secret
     command = html.unescape(re.search(r'handoff-copy">(.+?)</pre>', page, re.DOTALL)[1])
     variables = {
         "IDP_TOKEN": partner.subject_token(),
@@ -80,4 +81,4 @@ def test_the_request_on_the_sheet_works_in_a_shell(root, configure, by_secret):
 def test_the_sheet_gives_a_mutual_tls_client_its_certificate_and_no_assertion(root, acme):
     Client.objects.update(token_endpoint_auth_method="tls_client_auth")
     page = root.get(url("provider_sheet", Provider.objects.get().pk)).text
-    assert ("--cert" in page, "$CLIENT_ASSERTION" in page) == (True, False)
+    assert ("--cert" in page, "CLIENT_ASSERTION" in page) == (True, False)
