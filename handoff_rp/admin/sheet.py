@@ -12,6 +12,7 @@ from handoff_rp.internal.oauth.client_authentication import ASSERTION_TYPE
 from handoff_rp.internal.oauth.exchange_request import JWT
 from handoff_rp.internal.oauth.metadata import service_url, site_url
 from handoff_rp.internal.trust import mapping, schema
+from handoff_rp.internal.trust.clients import may_use, scopes_of
 from handoff_rp.models import Client, Provider
 
 
@@ -46,8 +47,12 @@ def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
     ]
     return {
         "tables": [(_("Our addresses"), addresses), (_("What your tokens must hold"), needs)],
-        "requests": [(client, _curl(provider, client)) for client in clients if client.enabled],
+        "requests": [(client, _curl(provider, client)) for client in clients if _hands_over(client)],
     }
+
+
+def _hands_over(client: Client) -> bool:
+    return client.enabled and may_use(client, schema.EXCHANGE) and schema.HANDOFF in scopes_of(client)
 
 
 def _curl(provider: Provider, client: Client) -> str:

@@ -9,6 +9,7 @@ import pytest
 from django.apps import apps
 from django.views.debug import ExceptionReporter
 
+from handoff_rp.internal.trust.schema import JWT_BEARER
 from handoff_rp.models import Client, Provider
 from tests.admin.pages import url
 from tests.support.clients import Backend
@@ -82,3 +83,10 @@ def test_the_sheet_gives_a_mutual_tls_client_its_certificate_and_no_assertion(ro
     Client.objects.update(token_endpoint_auth_method="tls_client_auth")
     page = root.get(url("provider_sheet", Provider.objects.get().pk)).text
     assert ("--cert" in page, "CLIENT_ASSERTION" in page) == (True, False)
+
+
+@pytest.mark.parametrize("client", [{"grant_types": [JWT_BEARER]}, {"scope": "reports:read"}])
+def test_the_sheet_shows_no_handoff_request_for_a_client_that_may_not_send_it(root, client):
+    assert Backend().register(client=client).exchange(handoff="true").status_code == 400
+    page = root.get(url("provider_sheet", Provider.objects.get().pk)).text
+    assert ("handoff=true" in page, "no request to show" in page) == (False, True)
