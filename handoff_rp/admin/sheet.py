@@ -5,6 +5,7 @@ import shlex
 from typing import Any
 from urllib.parse import quote_plus
 
+from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from handoff_rp.conf import config
@@ -18,6 +19,8 @@ from handoff_rp.models import Client, Provider
 
 def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
     places = mapping.DEFAULTS | provider.claims
+    # The binding cookie stays on the host that set it, and the code is redeemed on the tenant's.
+    start = f"https://TENANT-HOST{reverse('handoff_rp:start')}" if config().origin_resolver else site_url("start")
     addresses = [
         (_("Issuer, and the audience of client assertions"), config().issuer),
         (_("Token endpoint"), service_url("token")),
@@ -25,7 +28,7 @@ def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
         (_("Renewal endpoint"), service_url("renew")),
         (_("Revocation endpoint"), service_url("revoke")),
         (_("Our public keys"), service_url("jwks")),
-        (_("Start of a sign-in"), provider.launch_url and f"{site_url('start')}?provider={provider.slug}"),
+        (_("Start of a sign-in"), provider.launch_url and f"{start}?provider={provider.slug}"),
         (_("Back-channel logout"), service_url("provider_logout", provider.slug)),
         (_("Security events"), service_url("provider_events", provider.slug)),
         (_("Issuer of security events"), provider.events_issuer),

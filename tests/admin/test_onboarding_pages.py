@@ -90,3 +90,11 @@ def test_the_sheet_shows_no_handoff_request_for_a_client_that_may_not_send_it(ro
     assert Backend().register(client=client).exchange(handoff="true").status_code == 400
     page = root.get(url("provider_sheet", Provider.objects.get().pk)).text
     assert ("handoff=true" in page, "no request to show" in page) == (False, True)
+
+
+def test_with_a_host_for_each_tenant_the_sheet_starts_a_sign_in_there(root, acme, provider, configure):
+    acme.register(launch_url="https://portal.acme.example/launch")
+    page = url("provider_sheet", provider.pk)
+    assert "<code>https://rp.example/session/start?provider=acme<" in root.get(page).text
+    configure(ORIGIN_RESOLVER="tests.site.saas.origin_of")
+    assert "<code>https://TENANT-HOST/session/start?provider=acme<" in root.get(page).text
