@@ -150,6 +150,8 @@ class ProviderAdmin(TrustAdmin):
         context = {}
         if request.method == "POST":
             report = token_test.try_token(request.POST.get("token", ""), provider)
+            if not self._clients(request, provider):
+                report.claims.pop("client_id", None)
             context = {"report": report, "claims": json.dumps(report.claims, indent=2)}
         return self.page(request, provider, "test_token", gettext("Test a token"), context)
 

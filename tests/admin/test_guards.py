@@ -60,6 +60,13 @@ def test_clients_are_shown_only_to_who_may_view_them(provider, page):
     assert "acme-portal" in Operator("view_provider", "view_client").get(url(page, provider.pk)).text
 
 
+def test_the_token_test_names_a_client_only_to_who_may_view_it(acme, provider):
+    page, token = url("provider_test_token", provider.pk), acme.subject_token()
+    text = Operator("view_provider").submit(page, token=token).text
+    assert ("acme:alice" in text, "acme-portal" in text) == (True, False)
+    assert "acme-portal" in Operator("view_provider", "view_client").submit(page, token=token).text
+
+
 @pytest.mark.parametrize("model", [Client, Identity])
 def test_rows_that_cascade_still_need_their_own_permission_to_be_deleted_alone(acme, model):
     acme.sign_in()
