@@ -90,7 +90,13 @@ class DraftForm(forms.Form):
 
     def warnings(self) -> list[str]:
         """Without the draft's warning about discovery, for which this page opens the fields for keys."""
-        return [each for each in self.draft.warnings if "cannot be discovered" not in each]
+        found = [each for each in self.draft.warnings if "cannot be discovered" not in each]
+        tenant = self.draft.entry["slug"]
+        shared = _("%(tenant)s is already a tenant of %(slug)s. With this short name, both partners' people enter it.")
+        for slug, fixed, listed in Provider.objects.order_by("slug").values_list("slug", "fixed_tenant", "tenants"):
+            if tenant in (fixed, *listed.values()):
+                found.append(shared % {"tenant": tenant, "slug": slug})
+        return found
 
     def entry(self) -> dict[str, Any]:
         given = self.cleaned_data

@@ -133,6 +133,13 @@ def test_a_name_that_is_taken_is_refused_at_once(root, acme):
     assert "exists already" in read(root, acme.subject_token()).text
 
 
+@pytest.mark.parametrize("tenants", [{"tenants": {"t-9": "labs"}}, {"tenants": None, "fixed_tenant": "labs"}])
+def test_a_name_that_is_another_partners_tenant_gets_a_warning(root, partner, tenants):
+    Backend("globex").register(**tenants)
+    assert "already a tenant of globex" in read(root, partner.subject_token(), slug="labs").text
+    assert "already a tenant" not in read(root, partner.subject_token()).text
+
+
 @pytest.mark.parametrize("field", ["slug", "jwks_uri", "jwks", "default_perms", "client-client_id", "client-jwks_uri"])
 def test_a_token_in_the_wrong_field_is_not_sent_back(root, partner, field):
     token = partner.subject_token()
