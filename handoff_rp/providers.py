@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from django.core.exceptions import ValidationError
+from django.db import IntegrityError
 from django.views.decorators.debug import sensitive_variables
 
 from handoff_rp.internal.provisioning import provider_file, saved_json
@@ -26,5 +27,8 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
     except saved_json.BadFile as error:
         raise ValidationError(str(error).split("\n")) from None
     if not dry_run:
-        provider_file.apply(changes)
+        try:
+            provider_file.apply(changes)
+        except IntegrityError:
+            raise ValidationError("Someone has just added or deleted one of these entries. Try again.") from None
     return [line for change in changes for line in (*change.lines(dry_run=dry_run), *change.warning_lines())]

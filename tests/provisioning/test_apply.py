@@ -2,6 +2,7 @@ import pytest
 from django.core.exceptions import ValidationError
 
 from handoff_rp import providers
+from handoff_rp.internal.provisioning import provider_file
 from handoff_rp.models import Provider
 from tests.support.clients import Backend
 
@@ -36,3 +37,17 @@ def test_a_fault_is_a_validation_error_and_nothing_is_applied(site, bad):
 def test_it_takes_only_a_dict(site, document):
     with pytest.raises(ValidationError, match="one object"):
         providers.apply(document)
+
+
+def test_a_name_that_is_taken_meanwhile_is_a_validation_error(site, monkeypatch):
+    plan = provider_file.plan
+
+    def overtaken(document):
+        changes = plan(document)
+        provider_file.apply(plan({"providers": [Backend().entry()]}))
+        return changes
+
+    monkeypatch.setattr(provider_file, "plan", overtaken)
+    with pytest.raises(ValidationError, match="Try again"):
+        providers.apply({"providers": [Backend("globex").entry(), Backend().entry()]})
+    assert Provider.objects.get().slug == "acme"
