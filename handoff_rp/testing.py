@@ -75,7 +75,7 @@ def access_token(
         "sub": f"{provider}:{subject}",
         "tenant_id": tenant_id,
         "perms": perms,
-        "email": email,
+        "email": email or "",
         "name": name,
     }
     optional = {"acr": acr, "auth_time": auth_time, "attrs": dict(attributes or {})}

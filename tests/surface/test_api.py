@@ -135,6 +135,12 @@ def test_the_testing_module_signs_in_with_one_line(db, client_class):
     assert bearing(testing.access_token(scopes=["api"], tenant_id="u")).get("/api/scopes").status_code == 200
 
 
+def test_the_testing_module_takes_none_for_no_address(db):
+    client = Https()
+    assert testing.sign_in(client, email=None).email == ""
+    assert client.get("/session/info").status_code == 200
+
+
 def test_a_cookie_lends_nothing_to_another_authenticator_or_to_nobody(acme, browser):
     session = acme.sign_in()
     assert session.get("/api/other-token").status_code == 403
