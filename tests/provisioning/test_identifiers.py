@@ -5,11 +5,13 @@ import itertools
 import pytest
 from django.contrib.auth import get_user_model
 from django.core.management import CommandError
+from django.db import OperationalError
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from handoff_rp import testing
-from handoff_rp.models import Identity, Provider
+from handoff_rp.internal import revocation
+from handoff_rp.models import Cutoff, Identity, Provider
 from tests.admin.pages import Operator, controls, url
 from tests.support.clients import Backend, Browser, command, import_file
 
@@ -142,3 +144,17 @@ def test_the_test_helper_links_the_very_subject_on_any_database(site):
 )
 def test_an_entry_that_denies_nobody_is_warned_of(site, members, warned):
     assert (" in denied_" in import_file({"providers": [Backend().entry(**members)]})) == warned
+
+
+def test_a_database_error_at_the_second_spelling_revokes_neither(acme, monkeypatch):
+    before, revoke = Cutoff.objects.count(), revocation.revoke_matching
+
+    def fail_when_trimmed(reason, *, subject, **others):
+        if subject == "E1042":
+            raise OperationalError("the connection is lost")
+        return revoke(reason, subject=subject, **others)
+
+    monkeypatch.setattr(revocation, "revoke_matching", fail_when_trimmed)
+    with pytest.raises(CommandError, match="nothing was changed"):
+        end("--provider=acme", "--subject=E1042 ")
+    assert Cutoff.objects.count() == before

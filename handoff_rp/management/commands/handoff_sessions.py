@@ -8,7 +8,8 @@ from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.text import shown
 from handoff_rp.internal.trust.mapping import MAX_SUBJECT
 from handoff_rp.management.base import ActionCommand
-from handoff_rp.models import Provider
+from handoff_rp.models import HandoffSession, Provider
+from handoff_rp.models.base import atomic
 
 
 class Command(ActionCommand):
@@ -32,10 +33,11 @@ class Command(ActionCommand):
             people = _people(provider or "", subject, slugs) if subject else [(provider or "", "")]
         except ValueError as error:
             raise CommandError(f"The subject or tenant {error}.") from None
-        count = sum(
-            revocation.revoke_matching("ended by command", provider=slug, tenant=each, subject=person)
-            for (slug, person), each in product(people, tenants)
-        )
+        with atomic(HandoffSession):
+            count = sum(
+                revocation.revoke_matching("ended by command", provider=slug, tenant=each, subject=person)
+                for (slug, person), each in product(people, tenants)
+            )
         self.stdout.write(f"Sessions ended: {count}.")
 
 
