@@ -19,7 +19,8 @@ from handoff_rp.internal.trust import discovery, fetch, keysets, mapping
 from handoff_rp.models import Provider
 from handoff_rp.models.base import atomic_read_write
 
-_PART_OF_A_TOKEN = re.compile(r"eyJ[\w-]{8,}\.|^\W*(Bearer )?eyJ")
+# Not the "eyJ" in a name such as "publickeyJson".
+_PART_OF_A_TOKEN = re.compile(r"(?<![Kk])eyJ[\w-]{8,}\.|^\W*(Bearer )?eyJ")
 
 
 def context(request: HttpRequest, admin: ModelAdmin, *, with_client: bool) -> dict[str, Any]:

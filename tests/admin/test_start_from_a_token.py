@@ -89,6 +89,12 @@ def test_without_discovery_the_operator_gives_the_keys(root, partner, idp, field
     assert partner.exchange().status_code == 200
 
 
+def test_a_key_url_that_only_looks_like_a_token_is_kept(root, partner, idp):
+    idp.routes["/publickeyJsonWebKeys.json"] = idp.routes["/keys"]
+    add(root, partner, partner.subject_token(), {"jwks_uri": idp.url + "/publickeyJsonWebKeys.json"})
+    assert Provider.objects.get().jwks_uri.endswith("/publickeyJsonWebKeys.json")
+
+
 def test_ad_fs_is_discovered_at_its_other_name(root, partner, idp):
     idp.routes["/adfs/.well-known/openid-configuration"] = idp.metadata | {"issuer": idp.url + "/adfs"}
     partner.issuer = idp.url.replace("https:", "http:") + "/adfs/services/trust"
