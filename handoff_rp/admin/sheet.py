@@ -63,10 +63,14 @@ def _curl(provider: Provider, client: Client) -> str:
     values = {"grant_type": schema.EXCHANGE, "subject_token_type": JWT, "handoff": "true"}
     variables = {"subject_token": "IDP_TOKEN"}
     lines = [f"curl {shlex.quote(service_url('token'))}"]
+    by_certificate = client.token_endpoint_auth_method.endswith("tls_client_auth")
+    if shows_certificate := by_certificate or client.tls_client_certificate_bound_access_tokens:
+        lines.append('--cert "$CLIENT_CERTIFICATE" --key "$CLIENT_KEY"')
+    if client.dpop_bound_access_tokens or (config().igov and not shows_certificate):
+        lines.append('--header "DPoP: $DPOP_PROOF"')
     if client.token_endpoint_auth_method == "client_secret_basic":
         lines.append(f'--user {shlex.quote(quote_plus(client.client_id))}:"$CLIENT_SECRET"')
-    elif client.token_endpoint_auth_method.endswith("tls_client_auth"):
-        lines.append('--cert "$CLIENT_CERTIFICATE" --key "$CLIENT_KEY"')
+    elif by_certificate:
         values["client_id"] = client.client_id
     else:
         values |= {"client_id": client.client_id, "client_assertion_type": ASSERTION_TYPE}

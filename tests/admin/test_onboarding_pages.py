@@ -85,6 +85,23 @@ def test_the_sheet_gives_a_mutual_tls_client_its_certificate_and_no_assertion(ro
     assert ("--cert" in page, "CLIENT_ASSERTION" in page) == (True, False)
 
 
+@pytest.mark.parametrize(
+    ("binding", "profile", "options"),
+    [
+        ({}, "default", (False, False)),
+        ({"dpop_bound_access_tokens": True}, "default", (True, False)),
+        ({"tls_client_certificate_bound_access_tokens": True}, "default", (False, True)),
+        ({}, "igov", (True, False)),
+        ({"token_endpoint_auth_method": "tls_client_auth"}, "igov", (False, True)),
+    ],
+)
+def test_the_sheets_request_has_what_its_token_must_be_bound_to(root, acme, configure, binding, profile, options):
+    Client.objects.update(**binding)
+    configure(PROFILE=profile)
+    page = root.get(url("provider_sheet", Provider.objects.get().pk)).text
+    assert ("DPoP: $DPOP_PROOF" in page, "--cert" in page) == options
+
+
 @pytest.mark.parametrize("client", [{"grant_types": [JWT_BEARER]}, {"scope": "reports:read"}])
 def test_the_sheet_shows_no_handoff_request_for_a_client_that_may_not_send_it(root, client):
     assert Backend().register(client=client).exchange(handoff="true").status_code == 400
