@@ -38,8 +38,11 @@ class Loaded(NamedTuple):
     origin: str = ""
 
 
+_NOTHING = Loaded()
+
+
 def loaded(session: SessionBase) -> Loaded:
-    return getattr(session, "handoff_loaded", Loaded())
+    return getattr(session, "handoff_loaded", _NOTHING)
 
 
 def set_loaded(session: Any, record: HandoffSession | None, user: User, origin: str = "") -> None:
