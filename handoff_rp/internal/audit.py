@@ -3,8 +3,8 @@
 import json
 import logging
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +17,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import metrics
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.compat.queries import insert
+from handoff_rp.internal.scoped import Scoped
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import printable
 from handoff_rp.models import AuditEvent
@@ -46,13 +47,8 @@ class Context:
 _context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", default=None)
 
 
-@contextmanager
-def using(context: Context) -> Iterator[Context]:
-    token = _context.set(context)
-    try:
-        yield context
-    finally:
-        _context.reset(token)
+def using(context: Context) -> AbstractContextManager[None]:
+    return Scoped(_context, context)
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:

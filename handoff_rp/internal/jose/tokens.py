@@ -2,8 +2,7 @@
 
 import base64
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -37,13 +36,18 @@ class Unverified(BadToken):
     """None of the keys made this signature. Newer keys might have."""
 
 
-@contextmanager
-def refusing(error: str, what: str = "token") -> Iterator[None]:
+class refusing:
     """Turn a BadToken in the block into a Refusal with this error code."""
-    try:
-        yield
-    except BadToken as problem:
-        raise Refusal(error, f"the {what} {problem}") from None
+
+    def __init__(self, error: str, what: str = "token") -> None:
+        self._error, self._what = error, what
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, problem: BaseException | None, traceback: object) -> None:
+        if isinstance(problem, BadToken):
+            raise Refusal(self._error, f"the {self._what} {problem}") from None
 
 
 @dataclass(frozen=True)

@@ -94,12 +94,13 @@ class Caller:
 
 def authenticate(credentials: Credentials, rate_group: str) -> Caller:
     client, assertion = _identify(credentials, rate_group)
-    audit.note(authenticated=not is_stranger(client), explain=True)
+    from_stranger = is_stranger(client)
+    audit.note(authenticated=not from_stranger, explain=True)
     if is_public(client):
         # Anyone can pose as a public client, so count it at once, and per IP address to spare its real users.
         count(client, f"{rate_group}.{credentials.source()}")
     credentials.form.refuse_repeats()
-    if is_stranger(client):
+    if from_stranger:
         _charge_for_marks(credentials, assertion)
     return Caller(client, credentials, assertion, rate_group)
 
@@ -212,11 +213,11 @@ def _check_assertion(assertion: tokens.Token, client: Client, endpoints: Callabl
         raise tokens.BadToken(f"has the typ {shown(assertion.type)}")
     if claims.get("sub") != client.client_id:
         raise tokens.BadToken("has a sub that is not the client id")
-    ours = [config().issuer]
-    if assertion.audiences != ours and not client.strict_audience:
+    audiences, ours = assertion.audiences, [config().issuer]
+    if audiences != ours and not client.strict_audience:
         ours += endpoints()
     # With a second audience, that other server could replay the assertion here.
-    if len(assertion.audiences) != 1 or assertion.audiences[0] not in ours:
+    if len(audiences) != 1 or audiences[0] not in ours:
         raise tokens.BadToken(f"has the aud {shown(claims.get('aud'))}, and needs exactly one of {ours}")
     tokens.check_times(claims, now, skew)
     if claims["exp"] - min(claims.get("iat", now), now) > _MAX_ASSERTION_LIFE + skew:

@@ -56,10 +56,11 @@ def _person(token: Token, provider: Provider) -> dict[str, Any]:
 
 def _narrow(request: Request, perms: list[str]) -> tuple[list[str], list[str]]:
     """A scope that names a permission asks for a token with the named permissions only."""
-    registered = clients.scopes_of(request.client)
-    named = [scope for scope in request.scopes if scope != HANDOFF and mapping.may_grant(request.provider, scope)]
-    if not named or not request.names_scopes:
+    if not request.names_scopes or not any(
+        scope != HANDOFF and mapping.may_grant(request.provider, scope) for scope in request.scopes
+    ):
         return request.scopes, perms
+    registered = clients.scopes_of(request.client)
     scopes = [scope for scope in request.scopes if scope in registered or scope in perms]
     if not scopes:
         raise Refusal("invalid_scope", "the subject holds none of the permissions that scope names")

@@ -33,22 +33,20 @@ class Request:
 
 
 def read(form: Form, client: Client) -> Request:
-    if client.provider is None:
+    if (provider := client.provider) is None:
         raise Refusal("unauthorized_client", "only a provider's client may exchange tokens")
     subject_token, actor_token = _token(form, "subject"), ""
     if form.get("actor_token") or form.get("actor_token_type"):
-        if not client.provider.allow_delegation:
+        if not provider.allow_delegation:
             raise Refusal("invalid_request", "actor_token is not accepted: this provider does not allow delegation")
         actor_token = _token(form, "actor")
     wanted = form.get("requested_token_type") or ACCESS_TOKEN
     if wanted not in (ACCESS_TOKEN, JWT):
         raise Refusal("invalid_request", f"requested_token_type must be {ACCESS_TOKEN} or {JWT}")
     audiences = read_audiences(form)
-    scopes = read_scopes(form.get("scope").split(), client, client.provider, audiences)
-    names_scopes, wants_code = bool(form.get("scope")), _wants_code(form, scopes)
-    return Request(
-        client, client.provider, audiences, scopes, names_scopes, subject_token, actor_token, wanted, wants_code
-    )
+    scopes = read_scopes((scope := form.get("scope")).split(), client, provider, audiences)
+    wants_code = _wants_code(form, scopes)
+    return Request(client, provider, audiences, scopes, bool(scope), subject_token, actor_token, wanted, wants_code)
 
 
 def _token(form: Form, role: str) -> str:

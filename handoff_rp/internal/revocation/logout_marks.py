@@ -5,14 +5,14 @@ loses nothing. If a single mark goes missing, a token may be issued, but every u
 """
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 
 from django.db.models import Max
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Unavailable
+from handoff_rp.internal.scoped import Scoped
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
@@ -28,13 +28,8 @@ def latest_field(provider: str) -> tuple[str, str]:
     return f"logouts:{provider}", _LATEST
 
 
-@contextmanager
-def having_read(provider: str, latest: object) -> Iterator[None]:
-    previous = _read_ahead.set((provider, latest))
-    try:
-        yield
-    finally:
-        _read_ahead.reset(previous)
+def having_read(provider: str, latest: object) -> AbstractContextManager[None]:
+    return Scoped(_read_ahead, (provider, latest))
 
 
 def is_after_all_logouts(provider: str, asserted_at: float) -> bool:

@@ -19,10 +19,10 @@ if count == tonumber(ARGV[2]) and redis.call('TTL', KEYS[1]) < 0 then redis.call
 return count
 """
 _MARK_AND_COUNT = """
-if not redis.call('SET', KEYS[1], '', 'NX', 'EX', ARGV[1]) then return {0, false} end
+if not redis.call('SET', KEYS[1], '', 'NX', 'EX', ARGV[1]) then return '0' end
 local count = redis.call('INCR', KEYS[2])
 if count == 1 then redis.call('EXPIRE', KEYS[2], ARGV[2]) end
-return {count, redis.call('HGET', KEYS[3], ARGV[3])}
+return count .. ' ' .. (redis.call('HGET', KEYS[3], ARGV[3]) or '')
 """
 _SET_FIELD = """
 redis.call(ARGV[4], KEYS[1], ARGV[1], ARGV[2])
@@ -75,10 +75,9 @@ class RedisStore:
         if self._alias not in _sharded:
             keys = [self._key(each) for each in (mark, counter, field[0])]
             try:
-                count, value = self._run(
-                    "EVAL", _MARK_AND_COUNT, 3, *keys, max(1, math.ceil(ttl)), counter_ttl, field[1]
-                )
-                return int(count), value
+                answer = self._run("EVAL", _MARK_AND_COUNT, 3, *keys, max(1, math.ceil(ttl)), counter_ttl, field[1])
+                count, *value = answer.split()  # one string is quicker to read than an array
+                return int(count), value[0] if value else None
             except _SeveralSlots:
                 _sharded.add(self._alias)
         return self.increment(counter, counter_ttl) if self.remember_once(mark, ttl) else 0, None

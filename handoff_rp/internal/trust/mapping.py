@@ -180,8 +180,11 @@ def profile(claims: Claims, provider: Provider) -> dict[str, str]:
 
 def attributes(claims: Claims, provider: Provider) -> dict[str, Any]:
     """A site filters rows by these, so one that does not fit is refused, and never cut or left out."""
-    found = {name: _read(claims, place, f"attribute {shown(name)}") for name, place in provider.attributes.items()}
-    if not (found := {name: value for name, value in found.items() if value is not None}):
+    found = {}
+    for name, place in provider.attributes.items():
+        if (value := _read(claims, place, f"attribute {shown(name)}")) is not None:
+            found[name] = value
+    if not found:
         return found
     try:
         text = json.dumps(found, ensure_ascii=False, allow_nan=False, separators=(",", ":"))

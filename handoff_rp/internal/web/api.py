@@ -99,14 +99,17 @@ class ApiView(APIView):
         self.http_request: HttpRequest = request
         wrapped = ApiRequest(request, self.get_parsers(), (), self.get_content_negotiator())
         wrapped.http_request, wrapped.route, wrapped.method = request, self.route, request.method
-        # Set afterwards, or force_authenticate() in a site's tests would replace them.
-        wrapped.authenticators = self.get_authenticators()
         return wrapped
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         """There is one format and one version, and the rates are counted once the caller is known."""
         self.perform_authentication(request)
         self.check_permissions(request)
+
+    def perform_authentication(self, request: Any) -> None:
+        """Not by the request's own authenticators, which force_authenticate() in a site's tests would replace."""
+        [authentication] = self.authentication_classes
+        request.user, request.auth = authentication().authenticate(request)
 
     def handle_exception(self, exc: Exception) -> Any:
         return self.route.handle(self.http_request, exc)
@@ -118,9 +121,10 @@ class ClientView(ApiView):
     authentication_classes: Sequence[Any] = (ClientAuthentication,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        validated = self.validate(request, request.auth.client)
-        with request.auth.spending():
-            return self.perform(request, request.auth.client, validated)
+        caller = request.auth
+        validated = self.validate(request, caller.client)
+        with caller.spending():
+            return self.perform(request, caller.client, validated)
 
     def validate(self, request: ApiRequest, client: Client) -> Any:
         """Read the parameters, and issue nothing."""
