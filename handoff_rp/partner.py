@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -93,6 +92,7 @@ class HandoffClient:
         self._timeout, self._session = timeout, session or requests.Session()
         self._dpop = None if dpop_key is None else _private(dpop_key, "dpop_key")
         self._nonce: str | None = None
+        self._discovered: dict[str, Any] | None = None
         if private_key is not None:
             self._key, self._algorithms, own_kid = _private(private_key, "private_key")
             self._header = {"typ": "client-authentication+jwt"} | ({"kid": name} if (name := kid or own_kid) else {})
@@ -161,9 +161,11 @@ class HandoffClient:
         text = access_token.access_token if isinstance(access_token, Token) else access_token
         self._as_client("revocation_endpoint", {"token": text})
 
-    @cached_property
+    @property
     def _metadata(self) -> dict[str, Any]:
-        return self._discover()
+        if (metadata := self._discovered) is None:
+            metadata = self._discovered = self._discover()
+        return metadata
 
     def _discover(self) -> dict[str, Any]:
         path = urlsplit(self._issuer).path.rstrip("/")
@@ -188,7 +190,7 @@ class HandoffClient:
 
     def _unsuited(self, problem: str) -> HandoffError:
         """The metadata rules this call out. The site may change, so the next call reads it again."""
-        vars(self).pop("_metadata", None)
+        self._discovered = None
         return HandoffError(problem)
 
     def _as_client(self, endpoint: str, form: dict[str, Any], *needed: str) -> dict[str, Any]:
@@ -200,7 +202,7 @@ class HandoffClient:
             if refusal.error not in ("invalid_client", "invalid_dpop_proof"):
                 raise
             with suppress(HandoffError):  # the site may have changed its algorithms since we read its metadata
-                self._metadata = self._discover()
+                self._discovered = self._discover()
             if self._metadata == known:
                 raise
         return self._send("POST", self._url(endpoint), list(needed), form=form)

@@ -7,8 +7,9 @@ import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
-from functools import cached_property
 from typing import Any
+
+from django.utils.functional import cached_property
 
 from handoff_rp.context import Handoff
 

@@ -1,8 +1,8 @@
 import time
-from functools import cached_property
 
 from django.conf import settings
 from django.db import models
+from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.claims import AccessToken

@@ -1,11 +1,11 @@
 """Providers and their clients. Each field is a member of the provider file, under the same name."""
 
-from functools import cached_property
 from typing import Any, TypeVar
 
 from django.db import models, router
 from django.db.models.signals import post_delete
 from django.dispatch import Signal, receiver
+from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.text import digest

@@ -1,9 +1,12 @@
 """The partner's client, against the site."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import parse_qsl
 
 import jwt
 import pytest
+import requests
 
 from handoff_rp.internal import extensions
 from handoff_rp.partner import HandoffClient, HandoffError, Refused
@@ -139,3 +142,19 @@ def test_a_running_client_finds_an_endpoint_that_the_site_has_gained(site, sessi
         earlier.setattr(extensions, "metadata", [lambda members: members.pop("handoff_check_endpoint")])
         client.check(acme.subject_token())
     assert client.check(acme.subject_token())["accepted"]
+
+
+def test_a_site_that_is_slow_to_answer_holds_up_no_other_client(site, session):
+    acme, asking, served, waited = partner(), threading.Event(), threading.Event(), []
+
+    class Slow(requests.Session):
+        def send(self, request, **options):
+            asking.set()
+            waited.append(served.wait(5))
+            raise requests.ConnectionError
+
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(client_of(acme, Slow()).exchange, "a token")
+        assert asking.wait(5) and client_of(acme, session).exchange(acme.subject_token()).access_token
+        served.set()
+    assert all(waited)

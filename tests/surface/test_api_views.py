@@ -1,9 +1,13 @@
+import io
+import threading
+
 import pytest
 from django.contrib.auth.models import User
 from rest_framework.test import APIClient
 
 from handoff_rp import urls
 from handoff_rp.internal.web.api import ApiView
+from tests.support.clients import Https
 
 PAGES = {"start", "handoff", "switch", "error", "logout", "authorize", "grants", "embed_script"}
 
@@ -31,3 +35,20 @@ def test_a_refusal_is_logged_once_and_the_sites_own_are_still_logged(acme, brows
 
 def test_a_middleware_finds_the_form_as_a_query_dict(acme):
     assert "grant_type=" in acme.exchange().wsgi_request.POST.urlencode()
+
+
+def test_a_caller_who_is_slow_to_send_a_form_holds_up_no_other_thread(acme):
+    reading, served, waited = threading.Event(), threading.Event(), []
+
+    class Slow(io.BytesIO):
+        def read(self, size=-1):
+            reading.set()
+            waited.append(served.wait(5))
+            return super().read(size)
+
+    slow = threading.Thread(target=lambda: Https().form("/oauth2/token", {"a": "b"}, **{"wsgi.input": Slow(b"a=b")}))
+    slow.start()
+    assert reading.wait(5) and acme.exchange().status_code == 200
+    served.set()
+    slow.join()
+    assert all(waited)

@@ -5,10 +5,10 @@ import secrets
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from django.conf import settings
 from django.shortcuts import resolve_url
+from django.utils.functional import cached_property
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff

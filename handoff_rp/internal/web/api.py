@@ -1,11 +1,11 @@
 """The base of our JSON routes. Every DRF default is pinned, so that the site's REST_FRAMEWORK cannot reach in."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from io import BytesIO
 from typing import Any, ClassVar
 
 from django.http import HttpRequest, HttpResponse
+from django.utils.functional import cached_property
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.negotiation import BaseContentNegotiation
 from rest_framework.request import Request
