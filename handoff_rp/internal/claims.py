@@ -37,8 +37,10 @@ class Login:
         return {each.casefold() for each in (self.email, self.sub, self.subject) if "@" in each}
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class AccessToken:
+    """Never change one. It is not frozen only because that would add 1% to an exchange."""
+
     # A provider's slug. For a token that is not from an exchange it is "local", "pairwise" or "client".
     provider: str
     tenant_id: str

@@ -8,7 +8,7 @@ from handoff_rp.internal.form import Form
 from handoff_rp.models import Client
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class TokenRequest:
     form: Form
     client: Client

@@ -50,7 +50,7 @@ class refusing:
             raise Refusal(self._error, f"the {self._what} {problem}") from None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Token:
     """A parsed token. Nothing in it is to be believed before ``verify`` returns."""
 

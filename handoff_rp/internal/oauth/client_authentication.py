@@ -32,7 +32,7 @@ _REGISTRANT_FAILURES = "60/m"
 _ASSERTION_TYPS = ("", "jwt", "client-authentication+jwt")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Credentials:
     form: Form
     sender: Sender
@@ -54,7 +54,7 @@ def methods() -> list[str]:
     return [method for method, is_on in allowed.items() if is_on]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Caller:
     """An authenticated client. Act on its request only inside ``with caller.spending()``."""
 

@@ -18,7 +18,7 @@ JWT, ACCESS_TOKEN, ID_TOKEN = (
 _OPENID_SCOPES = ("openid", "profile", "offline_access")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Request:
     client: Client
     provider: Provider

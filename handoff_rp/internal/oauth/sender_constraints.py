@@ -14,7 +14,7 @@ from handoff_rp.models import Client
 X5T = "x5t#S256"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Sender:
     """The parts of a request that prove who sent it."""
 

@@ -9,7 +9,7 @@ from typing import Any
 from django.http import HttpRequest
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class ServerRequest:
     members: dict[str, Any]
     is_asgi: bool
