@@ -267,3 +267,32 @@ def test_a_slow_worker_does_not_store_its_keys_over_newer_ones(acme, monkeypatch
     restart()
     monkeypatch.setattr(keysets._Remote, "load", lambda remote: None)  # it looked before the other had written
     assert (acme.exchange().status_code, FetchedKeySet.objects.get().jwks) == (200, {"keys": []})
+
+
+def held_up(monkeypatch, owner, name):
+    """The first call of this function waits until the second event is set."""
+    reached, release, original = threading.Event(), threading.Event(), getattr(owner, name)
+
+    def slow(*args, **kwargs):
+        if not reached.is_set():
+            reached.set()
+            release.wait(20)
+        return original(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, slow)
+    return reached, release
+
+
+def test_a_thread_that_waits_to_read_the_stored_keys_holds_up_no_other(acme, idp, clock, monkeypatch):
+    """It may be waiting for a pooled connection, which the other thread holds."""
+    acme.token()
+    clock.shift(301)
+    reached, release = held_up(monkeypatch, keysets._Remote, "load")
+    with ThreadPoolExecutor(2) as pool:
+        try:
+            slow = pool.submit(lambda: (acme.exchange().status_code, connection.close())[0])
+            assert reached.wait(5)
+            assert pool.submit(lambda: (acme.exchange().status_code, connection.close())[0]).result(5) == 200
+        finally:
+            release.set()
+    assert (slow.result(), len(idp.seen)) == (200, 2)

@@ -112,15 +112,21 @@ class _Remote:
     def _ask(self) -> bool:
         """Start a fetch, unless one is under way or was made a moment ago. Say whether one was started."""
         with self._lock:
-            now = time.time()
-            if self._fetch or 0 <= now - self._asked_at < MIN_INTERVAL:
+            if self._has_just_asked():
                 return False
-            self.load()
+        self.load()  # not under the lock: it may wait for a pooled connection that another of these threads holds
+        with self._lock:
+            if self._has_just_asked():
+                return False
+            now = time.time()
             if 0 <= now - self.held.fetched_at < MIN_INTERVAL:
                 self._asked_at = self.held.fetched_at
                 return False
             self._asked_at, self._fetch = now, self._place.start()
             return True
+
+    def _has_just_asked(self) -> bool:
+        return bool(self._fetch) or 0 <= time.time() - self._asked_at < MIN_INTERVAL
 
     def _wait(self, *, needed: bool) -> None:
         if pending := self._fetch:
