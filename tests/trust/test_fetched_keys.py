@@ -296,3 +296,19 @@ def test_a_thread_that_waits_to_read_the_stored_keys_holds_up_no_other(acme, idp
         finally:
             release.set()
     assert (slow.result(), len(idp.seen)) == (200, 2)
+
+
+def test_a_slow_read_of_the_stored_keys_brings_back_no_withdrawn_key(acme, idp, clock, monkeypatch):
+    acme.token()
+    FetchedKeySet.objects.update(fetched_at=time.time() + 1)  # by another worker
+    clock.shift(20)
+    newer, provider = key("newer"), registry.find_provider("acme")
+    idp.routes["/keys"] = {"keys": [newer.jwk()]}
+    reached, release = held_up(monkeypatch, keysets.key_sets, "load")
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: (keysets.held_keys(provider), connection.close()))
+        assert reached.wait(5)
+        answer = signed_by(acme, newer)
+        release.set()
+    assert answer.status_code == 200
+    refused(acme.exchange(), "invalid_request", "unknown key")

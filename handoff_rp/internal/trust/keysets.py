@@ -104,7 +104,9 @@ class _Remote:
         """Load the keys from the database if they are newer than this worker's copy."""
         if row := FetchedKeySet.objects.filter(pk=self._row, fetched_at__gt=self.held.fetched_at).first():
             stored = key_sets.load(row.jwks, from_stranger=self._place.public_only)
-            self.held = Keys(stored.keys, stored.skipped, row.fetched_at)
+            with self._lock:
+                if row.fetched_at > self.held.fetched_at:  # another thread may have got newer ones meanwhile
+                    self.held = Keys(stored.keys, stored.skipped, row.fetched_at)
 
     def _usable(self) -> KeySet:
         return self.held if time.time() - self.held.fetched_at < KEPT_FOR else KeySet()
