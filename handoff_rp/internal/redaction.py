@@ -30,6 +30,7 @@ _PUBLIC = re.compile(
     r"acr_values|audience|client_id|code_challenge_method|handoff|max_age|next|provider|redirect_uri|register|resource"
     r"|response_mode|scope|step|\w+_type"
 )
+_FIELD_NAME = re.compile(r"[\w.-]*")
 # These modules wrap the site's own views, so their frames do not mean that an error came from this package.
 _WRAPPERS = tuple(f"handoff_rp.{name}" for name in ("middleware", "decorators", "mixins", "internal.compat.cookies"))
 # What the partner's client has lately sent or received. An error may come long after the call has returned.
@@ -90,6 +91,11 @@ class Secrets:
 
 def secret_values(parameters: Iterable[tuple[str, str]]) -> Iterator[str]:
     return (value for name, value in parameters if not _PUBLIC.fullmatch(name))
+
+
+def are_field_names(names: Iterable[object]) -> bool:
+    """If not, a report must leave them out. When JSON is posted as a form, its secrets end up in the names."""
+    return all(_FIELD_NAME.fullmatch(str(name)) for name in names)
 
 
 def remember(values: Iterable[object]) -> None:

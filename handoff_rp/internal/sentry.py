@@ -100,7 +100,8 @@ def _redact(report: Report, secrets: Secrets) -> Report:
             if "vars" in frame and not redaction.is_the_sites(frame.get("module") or "", frame.get("abs_path") or ""):
                 frame["vars"] = dict.fromkeys(frame["vars"], HIDDEN)
         if data := report.get("request", {}).get("data"):
-            report["request"]["data"] = dict.fromkeys(data, HIDDEN) if isinstance(data, dict) else HIDDEN
+            has_fields = isinstance(data, dict) and redaction.are_field_names(data)
+            report["request"]["data"] = dict.fromkeys(data, HIDDEN) if has_fields else HIDDEN
     return {name: value if name in _STRUCTURE else _walk(value, secrets) for name, value in report.items()}
 
 

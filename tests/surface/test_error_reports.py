@@ -1,4 +1,4 @@
-"""Django's error mail and debug page. tests/live/test_sentry.py has Sentry."""
+"""Django's error mail and debug page. tests/live/test_sentry.py has most of Sentry."""
 
 import logging
 import re
@@ -13,11 +13,13 @@ from django.template import Context, Engine
 from django.utils.log import AdminEmailHandler
 from django.views.debug import ExceptionReporter
 
+from handoff_rp.internal import audit
 from handoff_rp.internal.jose.keys import b64
 from handoff_rp.internal.redaction import Secrets
 from handoff_rp.internal.tokens import encryption
 from tests.support.clients import Browser
 from tests.support.native import Native
+from tests.support.partner import FORM
 from tests.support.projects import Project
 from tests.support.senders import Dpop
 
@@ -146,3 +148,31 @@ print(django.core.mail.outbox[0].body)
 """
     text = project.manage("shell", "-c", script, env=env)
     assert [text.count(token), "subject_token = [Filtered]" in text] == [0, True]
+
+
+def test_json_that_is_posted_as_a_form_shows_no_password(crashing, report, monkeypatch):
+    """Django takes the whole body for the name of a field."""
+    monkeypatch.setattr(audit, "refused", lambda *arguments: 1 / 0)
+    typed = secrets.token_hex(4)
+    text = report(crashing.post("/oauth2/challenge", f'{{"password":"{typed}"}}', content_type=FORM))
+    assert text.count(typed) == 0
+
+
+def test_json_that_is_posted_as_a_form_takes_no_password_to_sentry(tmp_path):
+    script = f"""
+import django.test, sentry_sdk
+from handoff_rp.internal import audit
+
+class ToStdout(sentry_sdk.Transport):
+    def capture_envelope(self, envelope):
+        if event := envelope.get_event():
+            print(event["request"])
+
+django.test.utils.setup_test_environment()
+sentry_sdk.init("https://key@sentry.invalid/1", transport=ToStdout)
+audit.refused = lambda *arguments: sentry_sdk.capture_message("refused")
+for body in ('{{"password":"hunter2"}}', "password=hunter2"):
+    django.test.Client().post("/oauth2/token", body, content_type="{FORM}", secure=True)
+"""
+    text = Project(tmp_path).manage("shell", "-c", script)
+    assert [text.count("hunter2"), "'data': {'password': '[Filtered]'}" in text] == [0, True]

@@ -73,7 +73,9 @@ class _Redacting(reporters.FrameRedactingReporter):
         data = super().get_traceback_data()
         secrets = self._secrets(data.get("frames", []))
         if secrets.ours and "filtered_POST_items" in data:
-            data["filtered_POST_items"] = [(name, _Text(HIDDEN)) for name, _ in data["filtered_POST_items"]]
+            names = [name for name, _ in data["filtered_POST_items"]]
+            shown = names if redaction.are_field_names(names) else [HIDDEN]
+            data["filtered_POST_items"] = [(name, _Text(HIDDEN)) for name in shown]
         for name in data.keys() & _TEXTS:
             data[name] = secrets.hide(str(data[name]))  # from Django 6.1, one of them is the exception itself
         for name in data.keys() & _PAIRS:
