@@ -197,6 +197,7 @@ def test_limits():
             mapping.profile({"name": "x" * 9999}, Provider())["name"]
         ),
         "All attributes together, as JSON": mapping.MAX_ATTRIBUTES,
+        "Nesting in one attribute": strictjson.MAX_DEPTH - 3,
         "Actors in a chain": delegation.MAX_DEPTH,
         "Life of a client assertion": client_authentication._MAX_ASSERTION_LIFE,
         "Age of an IdP's token or event": cutoffs.HORIZON,

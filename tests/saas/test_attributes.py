@@ -59,12 +59,12 @@ def nested(depth):
     return [nested(depth - 1)] if depth else 1
 
 
-@pytest.mark.parametrize("value", ["x" * 8192, "a\0", {"\ud800": 1}, "\\\0", nested(31)])
+@pytest.mark.parametrize("value", ["x" * 8192, "a\0", {"\ud800": 1}, "\\\0", nested(30)])
 def test_one_that_could_not_be_stored_whole_is_refused(acme, value):
     refused(acme.exchange({"groups": value}), "invalid_request", "attribute")
 
 
-@pytest.mark.parametrize("value", ["x" * 8000, "\\u0000", "é😀", nested(30), 10**30])
+@pytest.mark.parametrize("value", ["x" * 8000, "\\u0000", "é😀", nested(29), 10**30])
 def test_one_that_just_fits_comes_back_whole(acme, value):
     assert handoff_of(acme.sign_in(token=acme.token({"groups": value}))).attributes == {"roles": value}
 

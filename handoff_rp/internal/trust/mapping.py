@@ -190,7 +190,8 @@ def attributes(claims: Claims, provider: Provider) -> dict[str, Any]:
         text = json.dumps(found, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (ValueError, TypeError):
         raise BadToken("has an attribute that is not a JSON value") from None
-    if _UNSTORABLE.search(text) or strictjson.too_deep({"attrs": found}):
+    # They are stored inside the claims, and MariaDB takes one level less than we parse.
+    if _UNSTORABLE.search(text) or strictjson.too_deep([{"attrs": found}]):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")
     if len(text.encode()) > MAX_ATTRIBUTES:
         raise BadToken(f"has attributes of over {MAX_ATTRIBUTES // 1024} KB as JSON")
