@@ -81,6 +81,7 @@ def test_it_follows_a_renewal(acme):
 def test_sockets_are_read_together(acme, monkeypatch):
     browsers, read, asked = [acme.sign_in({"sub": name}) for name in "abc"], watching.read, []
     monkeypatch.setattr(watching, "read", lambda keys: asked.append(len(keys)) or read(keys))
+    monkeypatch.setattr(watching, "INTERVAL", 0.5)  # longer than a query, as the real one is
 
     async def run():
         sockets = [await Socket(each).open() for each in browsers]
