@@ -20,7 +20,11 @@ from django.db import connections
 from django.db.backends.sqlite3.base import DatabaseWrapper
 from django_otp.plugins.otp_totp.models import TOTPDevice
 
+from handoff_rp.internal.compat import queries
+from handoff_rp.internal.revocation import cutoffs
+from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import fetch
+from handoff_rp.internal.users import identities
 from tests.saas.conftest import on
 from tests.sessions.test_frames import run_out
 from tests.site import saas
@@ -34,6 +38,12 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/h
 after_the_first = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name, indirect=True)
 
 
+def forget_compiled_sql():
+    """It is kept by the database's alias, which here changes its vendor."""
+    for compiled in (cutoffs._query, identities._query, records._compiled, queries._insertion):
+        compiled.cache_clear()
+
+
 @contextmanager
 def database_at(path):
     usual = connections["default"]
@@ -43,11 +53,13 @@ def database_at(path):
         "OPTIONS": {"init_command": "PRAGMA synchronous=OFF"},
     }
     connections["default"] = opened = DatabaseWrapper(usual.settings_dict | options)
+    forget_compiled_sql()
     try:
         yield
     finally:
         opened.close()
         connections["default"] = usual
+        forget_compiled_sql()
 
 
 def counts(path):
