@@ -6,6 +6,7 @@ from tests.support.infrastructure import PostgreSQL
 from tests.support.partner import RP, Partner
 from tests.support.projects import Project, documented, redeem
 
+pytestmark = pytest.mark.slow
 SETTINGS = """
 SHARED_APPS = ["django_tenants", "customers", *INSTALLED_APPS]
 TENANT_APPS = ["reports"]

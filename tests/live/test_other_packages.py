@@ -135,6 +135,7 @@ urlpatterns = [{order}]
     assert [line.split(": ")[1] for line in printed.splitlines() if line.startswith("?")] == expected
 
 
+@pytest.mark.slow
 def test_a_sites_strict_mypy_accepts_its_views(tmp_path, pytestconfig):
     """mypy takes a package on PYTHONPATH as installed, and reads its types only if it has py.typed."""
     apps = ["django.contrib.auth", "django.contrib.contenttypes", "handoff_rp"]
