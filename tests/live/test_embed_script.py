@@ -325,6 +325,7 @@ def test_signing_out_of_a_session_that_ran_out_is_final(brief, page):
     frame = fall_asleep(brief, page)
     page.evaluate("() => { fetchLink = awake }")
     press(frame, "Sign out")
+    shows(frame, "You are signed out")
     page.clock.resume()
     wait_for(page, "expired")
     shows(frame, "You are signed out")
@@ -441,6 +442,9 @@ def test_two_tabs_keep_one_session_and_both_forms(brief, page):
     for tab in tabs:
         wait_for(tab, "renewed", 3)
     for number, frame in enumerate(frames):
+        # On a busy machine, a session this brief may run out before its renewal lands. So begin with a new one.
+        earlier = cookie(page)
+        eventually(lambda earlier=earlier: cookie(page) not in (None, earlier))
         press(frame, "Save")
         expect(frame.locator("#note")).to_have_text(f"tab {number}")
     assert [set(events(tab)[1:]) for tab in tabs] == [{"renewed"}] * 2
