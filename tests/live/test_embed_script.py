@@ -27,7 +27,7 @@ from tests.support.partner import RP
 from tests.support.servers import ROOT, eventually
 
 pytestmark = pytest.mark.slow
-TTL = 4
+TTL = 8  # any less, and on a busy machine a session runs out before its renewal lands
 ENDED = "Your session has ended"
 NO_THIRD_PARTY_COOKIES = {"profile": {"cookie_controls_mode": 1}}
 DASHBOARD = """<!DOCTYPE html><h1>Portal</h1><script src="%s/session/embed.js"></script><script>
@@ -442,9 +442,6 @@ def test_two_tabs_keep_one_session_and_both_forms(brief, page):
     for tab in tabs:
         wait_for(tab, "renewed", 3)
     for number, frame in enumerate(frames):
-        # On a busy machine, a session this brief may run out before its renewal lands. So begin with a new one.
-        earlier = cookie(page)
-        eventually(lambda earlier=earlier: cookie(page) not in (None, earlier))
         press(frame, "Save")
         expect(frame.locator("#note")).to_have_text(f"tab {number}")
     assert [set(events(tab)[1:]) for tab in tabs] == [{"renewed"}] * 2

@@ -223,7 +223,7 @@ def test_six_mounts_land_and_post_after_one_bound_handoff(bound, keeping):
 @pytest.fixture(scope="module")
 def brief(tmp_path_factory):
     """The portal of a site whose sessions last a few seconds."""
-    with browser_site(tmp_path_factory.mktemp("brief"), handoff={"TOKEN_TTL": 6}) as site, Dashboard(site.url) as acme:
+    with browser_site(tmp_path_factory.mktemp("brief"), handoff={"TOKEN_TTL": 8}) as site, Dashboard(site.url) as acme:
         site.register(acme.entry(frame_ancestors=[acme.url]))
         yield acme
 

@@ -162,7 +162,9 @@ def frames(event):
 def test_no_secret_reaches_sentry(run):
     known = run.secrets | {"battery": "password", "own choice": "client secret", SEED: "seed", "gAAAAA": "sealed key"}
     assert len(known) > 25
-    found = {name: run.sent.partition(secret)[0][-300:] for secret, name in known.items() if secret in run.sent}
+    # Six digits turn up by chance in a time or an id.
+    sent = re.sub(r'\d{10}\.\d+|:\d\d\.\d+Z|(?<=_id":")[0-9a-f]{16,32}"', "", run.sent)
+    found = {name: sent.partition(secret)[0][-300:] for secret, name in known.items() if secret in sent}
     assert not found, json.dumps(found, indent=1)
     assert not re.search(PEM, run.sent)
 
