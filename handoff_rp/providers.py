@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 from django.core.exceptions import ValidationError
-from django.db import IntegrityError
 from django.views.decorators.debug import sensitive_variables
 
 from handoff_rp.internal.provisioning import provider_file, saved_json
@@ -24,11 +23,8 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
         raise ValidationError(f"The document is not JSON: {error}.") from None
     try:
         changes = provider_file.plan(saved_json.read(text.encode()))
+        if not dry_run:
+            provider_file.apply(changes)
     except saved_json.BadFile as error:
         raise ValidationError(str(error).split("\n")) from None
-    if not dry_run:
-        try:
-            provider_file.apply(changes)
-        except IntegrityError:
-            raise ValidationError("Someone has just added or deleted one of these entries. Try again.") from None
     return [line for change in changes for line in (*change.lines(dry_run=dry_run), *change.warning_lines())]

@@ -1,5 +1,8 @@
+import json
+
 import pytest
 from django.core.exceptions import ValidationError
+from django.core.management import CommandError, call_command
 
 from handoff_rp import providers
 from handoff_rp.internal.provisioning import provider_file
@@ -39,7 +42,9 @@ def test_it_takes_only_a_dict(site, document):
         providers.apply(document)
 
 
-def test_a_name_that_is_taken_meanwhile_is_a_validation_error(site, monkeypatch):
+@pytest.fixture
+def colliding(site, monkeypatch):
+    """A document, one of whose providers someone else adds between the plan and the writes."""
     plan = provider_file.plan
 
     def overtaken(document):
@@ -48,6 +53,17 @@ def test_a_name_that_is_taken_meanwhile_is_a_validation_error(site, monkeypatch)
         return changes
 
     monkeypatch.setattr(provider_file, "plan", overtaken)
+    return {"providers": [Backend("globex").entry(), Backend().entry()]}
+
+
+def test_a_name_that_is_taken_meanwhile_is_a_validation_error(colliding):
     with pytest.raises(ValidationError, match="Try again"):
-        providers.apply({"providers": [Backend("globex").entry(), Backend().entry()]})
+        providers.apply(colliding)
+    assert Provider.objects.get().slug == "acme"
+
+
+def test_the_import_command_also_says_that_a_name_was_taken_meanwhile(colliding, tmp_path):
+    (tmp_path / "providers.json").write_text(json.dumps(colliding))
+    with pytest.raises(CommandError, match=r"was not applied:\n.*Try again"):
+        call_command("handoff_providers", "import", tmp_path / "providers.json")
     assert Provider.objects.get().slug == "acme"

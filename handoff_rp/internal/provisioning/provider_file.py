@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from django.db import IntegrityError
+
 from handoff_rp.internal.provisioning import validation, warnings
 from handoff_rp.internal.provisioning.saved_json import BadFile
 from handoff_rp.internal.provisioning.validators import Validator
@@ -144,10 +146,13 @@ def plan(document: dict[str, Any]) -> list[Change]:
 
 
 def apply(changes: list[Change]) -> None:
-    with atomic_read_write(Provider):
-        for change in changes:
-            if change.action != "keep":
-                change.row.save()
+    try:
+        with atomic_read_write(Provider):
+            for change in changes:
+                if change.action != "keep":
+                    change.row.save()
+    except IntegrityError:
+        raise BadFile("Someone has just added or deleted one of these entries. Try again.") from None
 
 
 def export() -> dict[str, Any]:

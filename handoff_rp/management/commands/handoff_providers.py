@@ -32,10 +32,10 @@ class Command(ActionCommand):
     def do_import(self, file: str, dry_run: bool, **options: Any) -> None:
         try:
             changes = provider_file.plan(saved_json.read(_read(file, saved_json.MAX_SIZE)))
+            if not dry_run:
+                provider_file.apply(changes)
         except saved_json.BadFile as error:
             raise CommandError(f"{file} was not applied:\n{error}") from None
-        if not dry_run:
-            provider_file.apply(changes)
         for change in changes:
             self.stdout.write("\n".join(change.lines(dry_run=dry_run)))
             for warning in change.warning_lines():
