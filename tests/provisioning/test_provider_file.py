@@ -6,7 +6,7 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from django.core.management import CommandError
-from django.db import IntegrityError
+from django.db import IntegrityError, OperationalError
 
 from handoff_rp.models import AuditEvent, Client, Provider
 from tests.support.clients import Backend, command, import_file
@@ -179,12 +179,13 @@ def test_a_bad_entry_is_named_and_nothing_is_applied(members, message):
     assert not Provider.objects.exists()
 
 
-def test_a_failure_half_way_applies_nothing(monkeypatch):
+@pytest.mark.parametrize("error, said", [(OperationalError, "nothing was changed"), (IntegrityError, "not applied")])
+def test_a_failure_half_way_applies_nothing(monkeypatch, error, said):
     def fail(self, **kwargs):
-        raise IntegrityError("another import was quicker")
+        raise error
 
     monkeypatch.setattr(Client, "save", fail)
-    with pytest.raises(CommandError, match="nothing was changed"):
+    with pytest.raises(CommandError, match=said):
         import_file(full_file())
     assert (Provider.objects.count(), AuditEvent.objects.count()) == (0, 0)
 
