@@ -1,8 +1,10 @@
 """One partner's trouble, as another partner feels it. The other load is paused, so the site is otherwise quiet."""
 
+import os
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from soak.faults.frame import CROWD, SECONDS
 from soak.ledger import Call, Period, Promise, percentile, statuses, timings
@@ -13,12 +15,19 @@ from tests.support.partner import Key, encode
 HELD_UP = 1.5  # what another partner's trouble may add to the slowest exchange; a slow key fetch may take one second
 
 
+def _workers_cpu(rig: Rig) -> float:
+    """In seconds so far. Unlike a request's time, it leaves out the callers, who share the machine."""
+    stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in rig.site.workers())
+    return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+
+
 def _watch(
     rig: Rig, name: str, action: Callable[[], object], every: float, status: int = 0, seconds: int = SECONDS
 ) -> list[Call]:
     """The bystander's exchanges, while a crowd repeats an action that gets this status. With no status, no crowd."""
     traffic, ledger, period = rig.traffic, rig.ledger, Period(name, (status,))
     ledger.periods.append(period)
+    cpu_before = _workers_cpu(rig)
     with (
         traffic.crowd("bystander", 2, lambda: traffic.exchange(traffic.partners[1]), every=0.05),
         traffic.crowd("troubled", CROWD if status else 0, action, every),
@@ -27,6 +36,8 @@ def _watch(
     period.ended = time.monotonic()
     theirs, ours = ledger.during(period, "troubled"), ledger.during(period, "bystander")
     print(f"{name}\n  another partner's exchanges: {timings(ours)}")
+    cpu = _workers_cpu(rig) - cpu_before
+    print(f"  the workers' CPU for each request of either partner: {1000 * cpu / len(theirs + ours):.2f} ms")
     ledger.check(Promise.APART, set(statuses(ours)) == {200}, f"{name}: {statuses(ours)}")
     if status:
         refused = [call for call in theirs if call.status == status]
