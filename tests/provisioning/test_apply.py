@@ -1,13 +1,11 @@
-import json
-
 import pytest
 from django.core.exceptions import ValidationError
-from django.core.management import CommandError, call_command
+from django.core.management import CommandError
 
 from handoff_rp import providers
 from handoff_rp.internal.provisioning import provider_file
 from handoff_rp.models import Provider
-from tests.support.clients import Backend
+from tests.support.clients import Backend, import_file
 
 
 def test_it_applies_a_document_and_tells_of_changes_and_warnings(site):
@@ -62,8 +60,7 @@ def test_a_name_that_is_taken_meanwhile_is_a_validation_error(colliding):
     assert Provider.objects.get().slug == "acme"
 
 
-def test_the_import_command_also_says_that_a_name_was_taken_meanwhile(colliding, tmp_path):
-    (tmp_path / "providers.json").write_text(json.dumps(colliding))
+def test_the_import_command_also_says_that_a_name_was_taken_meanwhile(colliding):
     with pytest.raises(CommandError, match=r"was not applied:\n.*Try again"):
-        call_command("handoff_providers", "import", tmp_path / "providers.json")
+        import_file(colliding)
     assert Provider.objects.get().slug == "acme"
