@@ -1,6 +1,7 @@
 """One partner's trouble, as another partner feels it. The other load is paused, so the site is otherwise quiet."""
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -16,7 +17,9 @@ HELD_UP = 1.5  # what another partner's trouble may add to the slowest exchange;
 
 
 def _workers_cpu(rig: Rig) -> float:
-    """In seconds so far. Unlike a request's time, it leaves out the callers, who share the machine."""
+    """In seconds so far, or NaN if not on Linux. It leaves out the callers, who share the machine."""
+    if sys.platform != "linux":
+        return float("nan")
     stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in rig.site.workers())
     return sum(int(stat[11]) + int(stat[12]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
