@@ -13,7 +13,6 @@ _BEFORE_RENEWAL = 5  # later sessions that are due for one, so that the new toke
 class Journeys:
     def __init__(self, traffic: Traffic) -> None:
         self.traffic, self.ledger = traffic, traffic.ledger
-        self.embeds = False
         self._due: deque[Handoff] = deque()
 
     def take_any(self) -> None:
@@ -22,7 +21,7 @@ class Journeys:
             self.leave()
         elif draw < 0.08:
             self.stay()
-        elif draw < 0.10 and self.embeds:
+        elif draw < 0.10:
             self.embed()
         else:
             self.arrive()

@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.support.infrastructure import Site
 from tests.support.servers import ROOT
 
-LAST_RELEASE = "44a800c"  # 0.1.0
+LAST_RELEASE = "b88afa2"  # 0.2.0
 
 # Read anew by each process, so that workers with different settings and packages can serve side by side.
 SETTINGS = 'exec(__import__("pathlib").Path(__file__).with_name("current.txt").read_text())'
@@ -27,6 +27,4 @@ def install(site: Site, commit: str | None, *settings: str) -> None:
     folder = unpack(site, commit) if commit else ROOT
     lines = [f"import sys; sys.path.insert(0, {str(folder)!r})", *settings]
     lines.append(f"import handoff_rp; assert handoff_rp.__path__ == [{str(folder / 'handoff_rp')!r}]")
-    if commit == LAST_RELEASE:
-        lines.append('del HANDOFF_RP["HANDOFF_ONLY"]')  # it refuses a setting that it does not know
     (site.folder / "mysite/current.txt").write_text("\n".join(lines))

@@ -42,28 +42,23 @@ class Rig:
         self.site = stack.push(Site(self.database, self.primary, settings=settings, modules={"wsgi": _WSGI}))
 
         partners = [Partner(slug, self.site.url) for slug in ("acme", "globex", "initech", "flooder", "stranded")]
-        *usual, self._hosted, self.flooder, self.stranded = partners
-        port, tenants = self.site.nginx.port, (self._hosted.slug, f"{self._hosted.slug}-labs")
-        self._hosts = {tenant: f"https://{tenant}.localhost:{port}" for tenant in tenants}
-        # What the last release does not know.
-        self.new_settings = [
+        *usual, hosted, self.flooder, self.stranded = partners
+        port, tenants = self.site.nginx.port, (hosted.slug, f"{hosted.slug}-labs")
+        hosts = {tenant: f"https://{tenant}.localhost:{port}" for tenant in tenants}
+        self._tenant_settings = [
             'HANDOFF_RP["ORIGIN_RESOLVER"] = "tests.site.tenant_hosts.origin_of"',
-            f'ALLOWED_HOSTS, TENANT_HOSTS = [".localhost"], {self._hosts}',
+            f'ALLOWED_HOSTS, TENANT_HOSTS = [".localhost"], {hosts}',
         ]
-        if on_last_release:
-            releases.install(self.site, releases.LAST_RELEASE)
-        else:
-            releases.install(self.site, None, *self.new_settings)
+        self.install(releases.LAST_RELEASE if on_last_release else None)
         self.site.manage("migrate")
         self.site.register(*map(self._publish, partners))
         self.site.start()
         self.wait_for_workers()
 
-        self.traffic = Traffic(port, usual, ledger)
+        self.traffic = Traffic(port, [*usual, hosted], ledger)
+        self.traffic.hosts = hosts
         self.journeys = Journeys(self.traffic)
         stack.callback(self.traffic.racers.shutdown, cancel_futures=True)
-        if not on_last_release:
-            self.use_new_features()
         self._running, self._turns = threading.Event(), threading.Semaphore(CALLERS)
         self._running.set()
 
@@ -73,10 +68,9 @@ class Rig:
         keys, frames = f"{self.keys.url}/{partner.slug}", [f"https://portal.{partner.slug}.example"]
         return dict(partner.entry(client, jwks=None, jwks_uri=keys, frame_ancestors=frames))
 
-    def use_new_features(self) -> None:
-        """A partner whose tenants have their own hosts, and the embed script."""
-        self.traffic.hosts, self.journeys.embeds = self._hosts, True
-        self.traffic.partners.append(self._hosted)
+    def install(self, commit: str | None) -> None:
+        """Choose the package for the workers that start from now on. None is the working tree."""
+        releases.install(self.site, commit, *self._tenant_settings)
 
     def wait_for_workers(self) -> None:
         """Until each has answered. They are asked directly, as nginx keeps to the connections that it has."""
@@ -95,7 +89,7 @@ class Rig:
     def restart(self, commit: str | None = None) -> None:
         """While the load is paused."""
         self.site.stop()
-        releases.install(self.site, commit, *([] if commit else self.new_settings))
+        self.install(commit)
         self.site.start()
         self.wait_for_workers()
 

@@ -3,7 +3,6 @@
 import signal
 import time
 
-from soak import releases
 from soak.faults.frame import fault
 from soak.ledger import Promise, statuses, timings
 from soak.rig import Rig
@@ -27,7 +26,7 @@ def upgrade(rig: Rig) -> None:
     ledger, traffic, old = rig.ledger, rig.traffic, rig.site.workers()
     with fault(rig, "migrate under the last release's workers, and replace them", same_workers=False) as period:
         earlier = rig.newcomers(20)
-        releases.install(rig.site, None)
+        rig.install(None)
         ledger.check(Promise.EXERCISED, "Applying handoff_rp" in rig.site.manage("migrate"), "nothing was migrated")
         print(f"  requests up to the end of migrate: {timings(ledger.during(period))}")
         for last in [False] * (len(old) - 1) + [True]:
@@ -50,8 +49,6 @@ def upgrade(rig: Rig) -> None:
     ledger.check(Promise.EXERCISED, not old & rig.site.workers(), "an old worker is left")
 
     with rig.paused():
-        rig.restart()  # with the new settings, which must wait until the last old worker has stopped
         sessions = ledger.signed_in[:]
         list(traffic.racers.map(lambda each: (traffic.try_to_return if each.ended else traffic.visit)(each), sessions))
         print(f"  checked afterwards: {len(sessions)} sessions, {sum(each.ended for each in sessions)} of them ended")
-        rig.use_new_features()
