@@ -9,7 +9,7 @@ from rest_framework.request import Request
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit
+from handoff_rp.internal import audit, causes
 from handoff_rp.internal.compat import drf_requests
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
@@ -60,7 +60,7 @@ def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
             user_handoffs.attach(user, valid.token)
         return user or AnonymousUser(), valid.token.handoff
     except DatabaseError as error:
-        raise Unavailable(f"the database failed: {type(error).__name__}") from None
+        raise Unavailable(f"the database failed: {causes.describe(error)}") from None
     except Refusal as refusal:
         if refusal.status == 400:  # the user is not admitted
             raise Refusal("invalid_token", refusal.reason, 401) from None

@@ -16,6 +16,8 @@ class Refusal(Exception):
         self.headers = headers or {}
         # Further members of the JSON answer.
         self.members: dict[str, object] = {}
+        # For the log only: where the site's own code failed.
+        self.traceback = ""
 
 
 class Unavailable(Refusal):

@@ -13,7 +13,7 @@ from django.utils.functional import SimpleLazyObject
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
-from handoff_rp.errors import Unavailable
+from handoff_rp.internal import audit
 from handoff_rp.internal.compat import responses
 from handoff_rp.internal.web import auth, ended_frames, frames, replaced_keys, session_cookies
 from handoff_rp.internal.web.request import SiteRequest, current_request
@@ -108,7 +108,8 @@ def _after_view(request: SiteRequest, response: HttpResponseBase) -> HttpRespons
 
 def _run(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        with suppress(DatabaseError, Unavailable):  # the view has done its work, and its answer must go out
+        # The view has done its work, and its answer must go out.
+        with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 
 

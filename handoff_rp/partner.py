@@ -10,7 +10,7 @@ from urllib.parse import quote, urlsplit
 
 import requests
 
-from handoff_rp.internal import redaction, sentry, strictjson
+from handoff_rp.internal import causes, redaction, sentry, strictjson
 from handoff_rp.internal.jose import keys, private_keys, tokens
 from handoff_rp.internal.text import is_loopback, origin
 
@@ -258,7 +258,7 @@ class HandoffClient:
             # A redirect would carry the tokens to wherever it points.
             return self._session.request(method, url, timeout=self._timeout, allow_redirects=False, **options)
         except requests.RequestException as fault:
-            raise Unavailable(f"{url} did not answer ({type(fault).__name__}).") from None
+            raise Unavailable(f"{url} did not answer ({causes.describe_root(fault)}).") from None
 
 
 def _exchange_form(subject_token: str) -> dict[str, str | None]:

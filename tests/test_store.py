@@ -13,7 +13,10 @@ from django.db import connection
 
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal.store import connections, rates, store
-from tests.support.answers import told_nothing
+from tests.sessions.test_ending import logout
+from tests.support.answers import refused, told_nothing
+from tests.support.clients import Backend, Browser
+from tests.support.infrastructure import Redis
 from tests.support.servers import free_port
 from tests.support.services import REDIS_URL, require_redis
 
@@ -202,3 +205,48 @@ def test_a_silent_limit_is_shared_by_the_workers_and_fails_closed(site, configur
 def test_a_count_that_is_given_back_in_a_later_window_adds_no_allowance(site, each_store):
     rates.add("test", "address", "2/d", -3)
     assert [rates.allows("test", "address", "2/d") for _ in range(3)] == [True, True, False]
+
+
+@pytest.mark.parametrize("backend", [DJANGO_REDIS, DJANGOS_OWN])
+def test_our_keys_do_not_depend_on_the_request(use_redis, acme, browser, monkeypatch, backend):
+    prefix = use_redis(backend, KEY_FUNCTION="django_tenants.cache.make_key", VERSION=3)
+    monkeypatch.setattr(connection, "schema_name", "public", raising=False)
+    code = acme.code()
+    with redis.Redis.from_url(REDIS_URL) as client:
+        assert client.keys(f"{prefix}:3:handoff:*")
+    connection.schema_name = "acme"
+    assert browser.redeem(code).status_code == 200
+
+
+def test_without_redis_a_rate_is_one_allowance_for_all_hosts(settings, configure, monkeypatch):
+    configure(CACHE=None)
+    default = settings.CACHES["default"] | {"KEY_FUNCTION": "django_tenants.cache.make_key"}
+    settings.CACHES = settings.CACHES | {"default": default}
+    monkeypatch.setattr(connection, "schema_name", "public", raising=False)
+    rates.limit("test", "caller", "1/1000d")
+    connection.schema_name = "acme"
+    with pytest.raises(Refusal, match="over the rate"):
+        rates.limit("test", "caller", "1/1000d")
+
+
+def test_a_code_of_another_site_that_shares_the_store_is_refused(acme, browser, configure):
+    code = acme.code()
+    configure(ISSUER="https://rp.example/production")
+    told_nothing(browser.redeem(code), "invalid_code", 400)
+
+
+@pytest.mark.parametrize("withheld", ["user default on nopass ~* +@all -@scripting", 'rename-command EVAL ""'])
+def test_a_handoff_and_a_logout_need_no_scripts(settings, configure, withheld):
+    with Redis(withheld) as server:
+        own = {"BACKEND": DJANGO_REDIS, "LOCATION": f"redis://127.0.0.1:{server.port}/0"}
+        settings.CACHES = settings.CACHES | {"own": own}
+        configure(CACHE="own")
+        acme = Backend().register(client={"rate": "3/1000d"})
+        earlier, credentials = acme.subject_token(iat=int(time.time()) - 5), acme.credentials()
+        code = acme.code(**credentials)
+        assert [Browser().redeem(code).status_code for _ in "12"] == [200, 400]
+        assert acme.exchange(**credentials).status_code == 401
+        assert logout(acme, sub="alice").status_code == 200
+        refused(acme.exchange(subject_token=earlier), "invalid_request", "logout")
+        assert [acme.exchange({"sub": "bob"}).status_code for _ in "12"] == [200, 429]
+        assert all(server.client.ttl(key) > 0 for key in server.client.scan_iter())

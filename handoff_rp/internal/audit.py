@@ -3,8 +3,8 @@
 import json
 import logging
 import secrets
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,8 +13,8 @@ from typing import Any
 from django.db import Error as DatabaseError
 
 from handoff_rp import signals
-from handoff_rp.errors import Refusal
-from handoff_rp.internal import metrics
+from handoff_rp.errors import Refusal, Unavailable
+from handoff_rp.internal import causes, metrics
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.compat.queries import insert
 from handoff_rp.internal.scoped import Scoped
@@ -77,15 +77,17 @@ def _fields(event: str, given: Mapping[str, Any], *, with_context: bool = True) 
     return {"event": event} | {name: str(value) for name, value in fields.items() if value}
 
 
-def log(fields: dict[str, str], level: int) -> None:
+def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
     if logger.isEnabledFor(level):
         # JSON quoting keeps a partner's text on one line and inside its field.
         line = " ".join(f"{name}={json.dumps(value)}" for name, value in fields.items())
-        logger.log(level, "%s", line, extra={"handoff": fields})
+        # The traceback is text. As ``exc_info`` it would hand the hook's variables to every error tracker.
+        message = f"{line}\n{traceback}" if traceback else line
+        logger.log(level, "%s", message, extra={"handoff": fields})
 
 
-def _publish(fields: dict[str, str], level: int = logging.INFO) -> None:
-    log(fields, level)
+def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
+    log(fields, level, traceback)
     metrics.count_event(fields["event"])
     if signal := getattr(signals, fields["event"], None):
         signal.send_robust(AuditEvent, event=dict(fields))
@@ -117,7 +119,7 @@ def record_each(event: str, each_given: list[dict[str, Any]]) -> None:
 
 def log_refusal(event: str, refusal: Refusal) -> dict[str, str]:
     fields = _fields(event, {"error": refusal.error, "reason": refusal.reason})
-    _publish(fields, logging.ERROR if refusal.status >= 500 else logging.WARNING)
+    _publish(fields, logging.ERROR if refusal.status >= 500 else logging.WARNING, refusal.traceback)
     return fields
 
 
@@ -138,11 +140,32 @@ def record_bounded(event: str, /, **given: Any) -> None:
 def _save_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
     if not (party := fields.get("client_id") or fields.get("provider")):
         return
-    with suppress(Refusal, DatabaseError):
-        if authenticated:
-            rates.limit("audit", party, _PARTNER_RATE)
-        else:
-            rates.limit("audit-stranger", party, _STRANGER_RATE)  # makes the usual "no" cheap
-            rates.limit("audit-stranger-rows", party, _STRANGER_RATE, shared=True)
-            rates.limit("audit-all-strangers", "", _ALL_STRANGERS_RATE, shared=True)
+    try:
+        _count_row(party, authenticated=authenticated)
+    except (Refusal, DatabaseError):
+        return  # over the rate, or the store is down, which the request's own line in the log says
+    with tolerating("an audit row was not written"):
         insert(_row(fields))
+
+
+def _count_row(party: str, *, authenticated: bool) -> None:
+    if authenticated:
+        rates.limit("audit", party, _PARTNER_RATE)
+    else:
+        rates.limit("audit-stranger", party, _STRANGER_RATE)  # makes the usual "no" cheap
+        rates.limit("audit-stranger-rows", party, _STRANGER_RATE, shared=True)
+        rates.limit("audit-all-strangers", "", _ALL_STRANGERS_RATE, shared=True)
+
+
+@contextmanager
+def tolerating(loss: str) -> Iterator[None]:
+    """Let the request go on if a write in the block fails, and log what was lost and why.
+
+    Without the log line, a lasting fault such as a missing database privilege would never come to light.
+    """
+    try:
+        yield
+    except Unavailable as outage:
+        announce("write_failed", logging.WARNING, reason=f"{loss}: {outage.reason}")
+    except DatabaseError as error:
+        announce("write_failed", logging.WARNING, reason=f"{loss}: {causes.describe(error)}")

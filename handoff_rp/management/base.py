@@ -2,9 +2,12 @@ from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import Error as DatabaseError
+from django.db import connections, router
+from django.db.migrations.executor import MigrationExecutor
 
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.text import printable
+from handoff_rp.internal import causes
+from handoff_rp.models import Provider
 
 
 class ActionCommand(BaseCommand):
@@ -22,7 +25,16 @@ class ActionCommand(BaseCommand):
         except Refusal as refusal:
             raise CommandError(refusal.reason) from None
         except DatabaseError as error:
-            problem = printable(str(error).partition("\n")[0], 300)
+            hint = " Some migrations are not applied: run 'migrate'." if _lacks_migrations() else ""
             raise CommandError(
-                f"The database failed, and nothing was changed ({problem}). Has 'migrate' run?"
+                f"The database failed, and nothing was changed ({causes.describe(error)}).{hint}"
             ) from None
+
+
+def _lacks_migrations() -> bool:
+    try:
+        executor = MigrationExecutor(connections[router.db_for_write(Provider)])
+        ours = [node for node in executor.loader.graph.leaf_nodes() if node[0].startswith("handoff_")]
+        return bool(executor.migration_plan(ours))
+    except DatabaseError:
+        return False  # the database is out of reach, which no migration would mend

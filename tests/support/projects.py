@@ -6,6 +6,8 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
+from functools import cache
 from urllib.parse import urlsplit
 
 from requests.adapters import HTTPAdapter
@@ -30,6 +32,20 @@ LOGGING = {
 def documented(beginning):
     [block] = [each for each in blocks("saas", "python") if each.startswith(beginning)]
     return block
+
+
+@cache
+def _apart(requirement):
+    folder = tempfile.TemporaryDirectory(prefix="handoff-package-")
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", folder.name, requirement]
+    done = subprocess.run(install, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def install_apart(requirement):
+    """Install another release of a package, and return the folder to put first on PYTHONPATH."""
+    return _apart(requirement).name
 
 
 class Project:

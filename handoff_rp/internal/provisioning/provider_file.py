@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from django.db import IntegrityError
 
+from handoff_rp.internal import causes
 from handoff_rp.internal.provisioning import validation, warnings
 from handoff_rp.internal.provisioning.saved_json import BadFile
 from handoff_rp.internal.provisioning.validators import Validator
@@ -151,8 +152,9 @@ def apply(changes: list[Change]) -> None:
             for change in changes:
                 if change.action != "keep":
                     change.row.save()
-    except IntegrityError:
-        raise BadFile("Someone has just added or deleted one of these entries. Try again.") from None
+    except IntegrityError as error:
+        refused = f"The database refused it ({causes.describe(error)})."
+        raise BadFile(f"Someone has just added or deleted one of these entries. Try again. {refused}") from None
 
 
 def export() -> dict[str, Any]:

@@ -5,13 +5,13 @@ loses nothing. If a single mark goes missing, a token may be issued, but every u
 """
 
 import time
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
 from django.db.models import Max
 
 from handoff_rp.conf import config
-from handoff_rp.errors import Unavailable
+from handoff_rp.internal import audit
 from handoff_rp.internal.scoped import Scoped
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.trust import registry
@@ -52,7 +52,7 @@ def may_cover(provider: str, keys: list[str], asserted_at: float) -> bool:
 def add(provider: str, keys: list[str]) -> None:
     """Call once the cutoffs are committed. A logout must not fail for want of Redis."""
     if redis := redis_store():
-        with suppress(Unavailable):
+        with audit.tolerating("Redis was not told of a logout"):
             # An event may be dated as far ahead as the skew, and so may any cutoff from before the hash.
             redis.set_field(f"logouts:{provider}", _LATEST, time.time() + config().clock_skew + 1, _TTL)
             for key, at in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):

@@ -120,6 +120,8 @@ def _load(value: str | None) -> Code | None:
         return None
     if (stored := json.loads(value))["v"] != 1:
         raise invalid("the code is from a later release")
+    if stored["claims"]["iss"] != config().issuer:
+        raise invalid("the code is from another site, which shares this Redis; give each site a KEY_PREFIX")
     token = AccessToken.parse(stored["claims"], stored["kid"])
     audit.note(authenticated=True, **audit.about(token))
     if stored["until"] <= time.time():

@@ -42,6 +42,8 @@ def create(code: Code, user: User, provider: str, frame_ancestors: str) -> Hando
         with savepoint(HandoffSession):
             insert(record)
     except IntegrityError:
+        if not HandoffSession.objects.filter(pk=code.digest).exists():
+            raise  # another constraint failed, as when the user has just been deleted
         raise invalid("the code was used before (replay), and the store gave it again") from None
     session_index.add_first(record)
     return record

@@ -9,8 +9,9 @@ from functools import lru_cache
 from django.conf import settings
 from django_ratelimit.core import get_usage
 
-from handoff_rp.conf import config
+from handoff_rp.conf import cache_settings, config
 from handoff_rp.errors import Refusal, Unavailable
+from handoff_rp.internal import causes
 from handoff_rp.internal.store import store
 from handoff_rp.internal.store.redis import OUTAGES
 from handoff_rp.internal.text import digest
@@ -39,7 +40,7 @@ def _in_store(group: str, who: str, rate: str, by: int) -> tuple[int, int]:
     try:
         count = store().increment(key, seconds_left + 5, by) if by else int(store().peek(key) or 0)
     except OUTAGES as error:
-        raise Unavailable(f"the store that counts rates failed: {type(error).__name__}") from None
+        raise Unavailable(f"the store that counts rates failed: {causes.describe(error)}") from None
     return count, seconds_left
 
 
@@ -47,18 +48,27 @@ def _in_cache(group: str, who: str, rate: str, by: int) -> tuple[int, int]:
     try:
         usage = get_usage(None, group=f"handoff_rp.{group}", key=lambda *_: who, rate=rate, increment=bool(by))
     except Exception as error:  # each cache's client has exceptions of its own
-        raise Unavailable(f"the cache that counts rates failed: {type(error).__name__}") from None
+        raise Unavailable(f"the cache that counts rates failed: {causes.describe(error)}") from None
     if usage is None or usage["limit"] == 0:
         raise Unavailable("the cache that counts rates did not answer")
     return usage["count"], usage["time_left"] + 1
 
 
 def _count(group: str, who: str, rate: str, by: int, shared: bool) -> tuple[int, int]:
-    # django-ratelimit's settings are the site's, for its own views. They must not turn our limits off or move them.
-    as_installed = getattr(settings, "RATELIMIT_ENABLE", True) and (
-        getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"
-    )
-    return (_in_store if shared or config().cache or not as_installed else _in_cache)(group, who, rate, by)
+    if shared or config().cache or not _default_cache_counts():
+        return _in_store(group, who, rate, by)
+    return _in_cache(group, who, rate, by)
+
+
+def _default_cache_counts() -> bool:
+    """Return whether django-ratelimit would count in the default cache, under the same key for every request.
+
+    Its settings are the site's, for its own views, and must not turn our limits off or move them. A KEY_FUNCTION such
+    as that of django-tenants would give a caller a new allowance on each tenant's host.
+    """
+    is_enabled = getattr(settings, "RATELIMIT_ENABLE", True)
+    uses_default = getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"
+    return is_enabled and uses_default and not cache_settings("default").get("KEY_FUNCTION")
 
 
 def over(rate: str, seconds_left: int) -> Refusal:

@@ -8,10 +8,12 @@ from django_redis.exceptions import ConnectionInterrupted
 from redis.exceptions import RedisClusterException, RedisError
 
 from handoff_rp.errors import Unavailable
+from handoff_rp.internal import causes
 from handoff_rp.internal.store import connections
 
 OUTAGES = (RedisError, RedisClusterException, ConnectionInterrupted, OSError)
-# GETDEL needs Redis 6.2.
+# Each script has an equivalent in plain commands, for a Redis user that may not run scripts. The plain ones take more
+# round trips, and GETDEL needs Redis 6.2.
 _TAKE = "local value = redis.call('GET', KEYS[1]); redis.call('DEL', KEYS[1]); return value"
 _INCREMENT = """
 local count = redis.call('INCRBY', KEYS[1], ARGV[2])
@@ -36,8 +38,15 @@ _paused_until: dict[str, float] = {}
 # Aliases whose keys are spread over several servers, by Cluster or by a proxy. There each command names one key.
 _sharded: set[str] = set()
 
+_CROSS_SLOT = re.compile(r"crossslot|same (key |hash )?slot|same (server|shard|node)", re.IGNORECASE)
+_NO_EVAL = re.compile(r"(permissions to run the|unknown command|unsupported command) .?eval\b", re.IGNORECASE)
+
 
 class _SeveralSlots(Unavailable):
+    pass
+
+
+class _NoScripts(Unavailable):
     pass
 
 
@@ -46,13 +55,19 @@ class RedisStore:
 
     def __init__(self, alias: str) -> None:
         self._alias = alias
-        self._cache = caches[alias]
+        # Not the cache's make_key(). Its KEY_FUNCTION may depend on the request, as that of django-tenants does, and
+        # a code that was stored on one host would be unknown on another.
+        self._prefix = f"{caches[alias].key_prefix}:{caches[alias].version}:handoff:"
+        self._may_run_scripts = True
 
     def put(self, key: str, value: str, ttl: float) -> None:
         self._run("SET", self._key(key), value, "PX", math.ceil(ttl * 1000))
 
     def take(self, key: str) -> str | None:
-        value = self._run("EVAL", _TAKE, 1, self._key(key))
+        try:
+            value = self._run("EVAL", _TAKE, 1, self._key(key))
+        except _NoScripts:
+            value = self._run("GETDEL", self._key(key))
         return value.decode() if isinstance(value, bytes) else value
 
     def peek(self, key: str) -> str | None:
@@ -63,7 +78,11 @@ class RedisStore:
         return bool(self._run("SET", self._key(key), "", "NX", "EX", max(1, math.ceil(ttl))))
 
     def increment(self, key: str, ttl: int, by: int = 1) -> int:
-        return int(self._run("EVAL", _INCREMENT, 1, self._key(key), ttl, by))
+        try:
+            return int(self._run("EVAL", _INCREMENT, 1, self._key(key), ttl, by))
+        except _NoScripts:
+            self._run("SET", self._key(key), 0, "NX", "EX", ttl)
+            return int(self._run("INCRBY", self._key(key), by))
 
     def mark_and_count(
         self, mark: str, ttl: float, counter: str, counter_ttl: int, field: tuple[str, str]
@@ -80,6 +99,8 @@ class RedisStore:
                 return int(count), value[0] if value else None
             except _SeveralSlots:
                 _sharded.add(self._alias)
+            except _NoScripts:
+                pass
         return self.increment(counter, counter_ttl) if self.remember_once(mark, ttl) else 0, None
 
     def fields(self, key: str, names: list[str]) -> list[Any]:
@@ -88,10 +109,16 @@ class RedisStore:
 
     def set_field(self, key: str, name: str, value: float, ttl: int, *, unless_set: bool = False) -> None:
         """Set a field of a hash that expires ``ttl`` seconds after creation. Revocations use it, so never pause."""
-        self._send("EVAL", _SET_FIELD, 1, self._key(key), name, repr(value), ttl, "HSETNX" if unless_set else "HSET")
+        command = "HSETNX" if unless_set else "HSET"
+        try:
+            self._send("EVAL", _SET_FIELD, 1, self._key(key), name, repr(value), ttl, command)
+        except _NoScripts:
+            self._send(command, self._key(key), name, repr(value))
+            if self._send("TTL", self._key(key)) < 0:
+                self._send("EXPIRE", self._key(key), ttl)
 
     def _key(self, key: str) -> str:
-        return str(self._cache.make_key(f"handoff:{key}"))
+        return self._prefix + key
 
     def _run(self, *command: object) -> Any:
         if until := _paused_until.get(self._alias):
@@ -101,15 +128,20 @@ class RedisStore:
         return self._send(*command)
 
     def _send(self, *command: object) -> Any:
+        if command[0] == "EVAL" and not self._may_run_scripts:
+            raise _NoScripts("this Redis user may not run scripts")
         began = time.monotonic()
         try:
-            answer = connections.primary(self._alias).execute_command(*command)
+            answer = connections.execute_on_primary(self._alias, *command)
         except OUTAGES as error:
-            if re.search("(?i)crossslot|same (key |hash )?slot|same (server|shard|node)", str(error)):
+            if _CROSS_SLOT.search(str(error)):
                 raise _SeveralSlots("the keys are on several servers") from None
+            if _NO_EVAL.search(str(error)):
+                self._may_run_scripts = False
+                raise _NoScripts("this Redis user may not run scripts") from None
             # Judged by the clock, because Sentinel and Cluster report a timeout under other names.
             if time.monotonic() - began >= _SLOW:
                 _paused_until[self._alias] = time.monotonic() + _PAUSE
-            raise Unavailable(f"Redis failed: {type(error).__name__}") from None
+            raise Unavailable(f"Redis failed: {causes.describe(error)}") from None
         _paused_until.pop(self._alias, None)
         return answer

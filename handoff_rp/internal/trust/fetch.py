@@ -14,7 +14,7 @@ from requests.adapters import HTTPAdapter
 from urllib3.exceptions import HTTPError
 
 from handoff_rp.conf import config
-from handoff_rp.internal import strictjson
+from handoff_rp.internal import causes, strictjson
 from handoff_rp.internal.compat import connections
 from handoff_rp.internal.text import ip_address, shown
 
@@ -150,15 +150,20 @@ def get_object(url: str, until: float, *, public_only: bool = False) -> dict[str
         try:
             return strictjson.load_object(_download(session, url, until))
         except (OSError, HTTPError, ValueError) as error:
-            if time.monotonic() >= until:
-                problem = f"no full answer within {DEADLINE:.0f} s"
-            elif isinstance(error, requests.exceptions.SSLError):
-                problem = "TLS failed; if its certificate is from a private CA, set REQUESTS_CA_BUNDLE"
-            elif isinstance(error, OSError | HTTPError):
-                problem = f"the connection failed ({type(error).__name__})"
-            else:
-                problem = f"the answer is not usable JSON ({error})"
-            raise FetchError(f"{shown(url)}: {problem}") from None
+            raise FetchError(f"{shown(url)}: {_problem(error, until)}") from None
+
+
+def _problem(error: Exception, until: float) -> str:
+    if time.monotonic() >= until:
+        return f"no full answer within {DEADLINE:.0f} s"
+    if not isinstance(error, OSError | HTTPError):
+        return f"the answer is not usable JSON ({error})"
+    cause = causes.describe_root(error)
+    if not isinstance(error, requests.exceptions.SSLError):
+        return f"the connection failed ({cause})"
+    if "issuer certificate" in cause or "self-signed" in cause or "self signed" in cause:
+        return f"TLS failed ({cause}); if its certificate is from a private CA, set REQUESTS_CA_BUNDLE"
+    return f"TLS failed ({cause})"
 
 
 def _download(session: requests.Session, url: str, until: float) -> bytes:

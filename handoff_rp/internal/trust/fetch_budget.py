@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent import futures
 from contextlib import ExitStack
 
+from handoff_rp.internal import causes
 from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.trust import fetch
 from handoff_rp.internal.trust.fetch import FetchError
@@ -58,8 +59,10 @@ class Fetch:
     def _run(self, download: Callable[[], KeySet]) -> None:
         try:
             self._outcome.set_result(download())
+        except FetchError as error:
+            self._outcome.set_exception(FetchError(str(error)))
         except Exception as error:  # whatever it was, the waiting requests must hear of it
-            self._outcome.set_exception(FetchError(error if isinstance(error, FetchError) else type(error).__name__))
+            self._outcome.set_exception(FetchError(causes.describe(error)))
         finally:
             with _lock:
                 _running.remove(self)

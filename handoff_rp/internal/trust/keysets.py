@@ -4,11 +4,8 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-
-from django.db import Error as DatabaseError
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Unavailable
@@ -155,7 +152,7 @@ class _Remote:
             audit.announce("keys_unreachable", logging.WARNING, reason=got.problem)
             return
         values = {"jwks": key_sets.dump(got), "fetched_at": got.fetched_at}
-        with suppress(DatabaseError), atomic(FetchedKeySet):
+        with audit.tolerating("the fetched keys were not stored"), atomic(FetchedKeySet):
             FetchedKeySet.objects.bulk_create([FetchedKeySet(key=self._row, **values)], ignore_conflicts=True)
             FetchedKeySet.objects.filter(pk=self._row, fetched_at__lt=got.fetched_at).update(**values)
 

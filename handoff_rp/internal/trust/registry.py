@@ -22,6 +22,7 @@ from django.db.models import QuerySet
 from django.dispatch import receiver
 
 from handoff_rp.errors import Unavailable
+from handoff_rp.internal import audit
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust.schema import SLUG
@@ -81,7 +82,7 @@ def _poll() -> None:
 
 def _post_notice() -> None:
     if redis := redis_store():
-        with suppress(Unavailable):
+        with audit.tolerating("Redis was not told of a change of trust"):
             redis.set_field(STAMP, "notice", secrets.randbits(52), 7 * 24 * 3600)
 
 

@@ -22,7 +22,7 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit, metrics, strictjson
+from handoff_rp.internal import audit, causes, metrics, strictjson
 from handoff_rp.internal.store.redis import OUTAGES
 from handoff_rp.internal.web import addresses, bodies, charsets, incoming, pages, parsers, scrubbing
 from handoff_rp.internal.web.request import audit_context, declared, require_middleware
@@ -72,8 +72,8 @@ def _save_session(request: HttpRequest) -> None:
     if request.session.modified and not request.session.is_empty():
         try:
             request.session.save()
-        except UpdateError:
-            raise Unavailable("the session could not be saved") from None
+        except UpdateError as error:  # Django's name for any failure of the database here
+            raise Unavailable(f"the session could not be saved: {causes.describe_root(error)}") from None
 
 
 @dataclass(frozen=True)
@@ -143,8 +143,13 @@ class Route:
         """Answer a refusal or an outage. Anything else is a bug, and is raised again."""
         if isinstance(error, Refusal):
             return self.refuse(request, error)
-        if isinstance(error, (DatabaseError, *OUTAGES)):
-            return self.refuse(request, Unavailable(f"the database or a cache failed: {type(error).__name__}"))
+        if isinstance(error, DatabaseError):
+            return self.refuse(request, Unavailable(f"the database failed: {causes.describe(error)}"))
+        if isinstance(error, OUTAGES):
+            # It may be the cache that holds Django's sessions, or a receiver of the site's that sends mail.
+            outage = Unavailable(f"a connection or a file failed: {causes.describe(error)}")
+            outage.traceback = causes.format_traceback(error, with_messages=False)
+            return self.refuse(request, outage)
         raise error
 
     def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:

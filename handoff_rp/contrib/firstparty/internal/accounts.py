@@ -12,6 +12,7 @@ from django.db.models import QuerySet
 
 from handoff_rp.contrib.firstparty.models import E164, Passkey, PhoneNumber
 from handoff_rp.errors import Refusal
+from handoff_rp.internal import causes
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity
@@ -115,6 +116,8 @@ def create(username: str, email: str, number: str, password_hash: str) -> User:
             user.save()
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
-    except IntegrityError:
+    except IntegrityError as error:
+        # Usually someone has just taken the name. But a column of the site's that needs a value fails here too.
+        taken.traceback = causes.format_traceback(error)
         raise taken from None
     return user

@@ -26,7 +26,7 @@ from handoff_rp.contrib.firstparty.internal.conf import options
 from handoff_rp.contrib.firstparty.internal.passkeys import PasskeyStep
 from handoff_rp.contrib.firstparty.steps import Attempt, Step
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit
+from handoff_rp.internal import audit, causes
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.web import incoming
@@ -96,7 +96,7 @@ class _SentCode(Step):
         send = self.sender(recipient, text)
         if recipient and self._has_room(attempt, recipient):
             attempt.memo[self.name] = self._keyed_digest(code, recipient)
-            attempt.background.append(lambda: self._deliver(send))
+            attempt.background.append(lambda: self._deliver(send, code))
         return {}
 
     def _has_room(self, attempt: Attempt, recipient: str) -> bool:
@@ -106,11 +106,12 @@ class _SentCode(Step):
         source = "" if kind == "proven" else incoming.source(attempt.request)
         return rates.allows(f"recipient-{kind}", mailbox, options().rate("recipient"), source=source)
 
-    def _deliver(self, send: Callable[[], object]) -> None:
+    def _deliver(self, send: Callable[[], object], code: str) -> None:
         try:
             send()
-        except Exception as error:  # its message may quote the text, and so the code
-            audit.announce("code_not_sent", logging.ERROR, step=self.name, reason=type(error).__name__)
+        except Exception as error:
+            reason = causes.describe(error, hiding=[code])  # the exception may quote the text that was to be sent
+            audit.announce("code_not_sent", logging.ERROR, step=self.name, reason=reason)
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
         expected = self._keyed_digest("".join(answer.split()), self.recipient(attempt))

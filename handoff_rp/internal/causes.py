@@ -1,0 +1,64 @@
+"""Telling an operator what went wrong, without the secrets that an exception may quote.
+
+The partner client uses this module, so it must not import Django.
+"""
+
+import re
+import traceback
+from collections.abc import Iterable
+
+from handoff_rp.internal.redaction import HIDDEN, Secrets
+from handoff_rp.internal.text import printable
+
+_MAX_MESSAGE = 300
+_MAX_CHAIN = 10
+_PASSWORD_IN_URL = re.compile(r"(?<=://)[^/@\s]*@")
+# Redis repeats the arguments of a command that it does not know, and those may be a stored value or a password.
+_REDIS_ARGUMENTS = ", with args beginning with"
+
+
+def describe(error: BaseException, *, hiding: Iterable[str] = ()) -> str:
+    """Return the exception's type and the first line of its message, with anything that looks secret left out.
+
+    Later lines are dropped because PostgreSQL quotes the row's values there. ``hiding`` lists secrets that do not
+    look like one, such as a code of six digits.
+    """
+    name = type(error).__name__
+    try:
+        first_line = str(error).strip().partition("\n")[0]
+    except Exception:
+        return name
+    first_line = first_line.partition(_REDIS_ARGUMENTS)[0]
+    message = printable(_without_secrets(first_line, hiding), _MAX_MESSAGE)
+    return f"{name}: {message}" if message else name
+
+
+def describe_root(error: BaseException) -> str:
+    """Describe the exception that began the chain. requests and urllib3 wrap the system's error in three of theirs."""
+    return describe(_chain(error)[0])
+
+
+def format_traceback(error: BaseException, *, with_messages: bool = True) -> str:
+    """Return a traceback as text, with those of the exceptions that led to it. It shows no variable's value."""
+    parts = []
+    for each in _chain(error):
+        frames = _without_secrets("".join(traceback.format_tb(each.__traceback__)))
+        summary = describe(each) if with_messages else type(each).__name__
+        parts.append(f"Traceback (most recent call last):\n{frames}{summary}")
+    return "\nThat led to:\n".join(parts)
+
+
+def _chain(error: BaseException) -> list[BaseException]:
+    """Return the exception and those that led to it, the earliest first."""
+    chain = [error]
+    while len(chain) < _MAX_CHAIN:
+        earliest = chain[0]
+        earlier = earliest.__cause__ if earliest.__suppress_context__ else earliest.__context__
+        if earlier is None:
+            break
+        chain.insert(0, earlier)
+    return chain
+
+
+def _without_secrets(text: str, hiding: Iterable[str] = ()) -> str:
+    return _PASSWORD_IN_URL.sub(f"{HIDDEN}@", Secrets(hiding, ours=True).hide(text))
