@@ -258,7 +258,8 @@ class HandoffClient:
             # A redirect would carry the tokens to wherever it points.
             return self._session.request(method, url, timeout=self._timeout, allow_redirects=False, **options)
         except requests.RequestException as fault:
-            raise Unavailable(f"{url} did not answer ({causes.describe_root(fault)}).") from None
+            cause = causes.describe_root(fault)
+            raise Unavailable(f"{url} did not answer ({type(fault).__name__}). The cause was {cause}") from None
 
 
 def _exchange_form(subject_token: str) -> dict[str, str | None]:

@@ -1,9 +1,11 @@
 import gzip
 import json
+import socket
 import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 
 import pytest
 from django.db import connection
@@ -13,7 +15,7 @@ from handoff_rp.models import Client, FetchedKeySet
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Backend
 from tests.support.partner import claims_of, key
-from tests.support.servers import Stub, eventually, tls
+from tests.support.servers import Stub, eventually, free_port, tls
 
 OIDC = "/.well-known/openid-configuration"
 
@@ -312,3 +314,43 @@ def test_a_slow_read_of_the_stored_keys_brings_back_no_withdrawn_key(acme, idp, 
         release.set()
     assert answer.status_code == 200
     refused(acme.exchange(), "invalid_request", "unknown key")
+
+
+@contextmanager
+def dead_address(host, port, kind):
+    """An address that drops every packet, as a full queue of connections does, or one that accepts and stays silent."""
+    with socket.create_server((host, port), backlog=0 if kind == "drops" else 8), ExitStack() as fillers:
+        for _ in range(3 if kind == "drops" else 0):
+            filler = fillers.enter_context(socket.socket())
+            filler.setblocking(False)
+            filler.connect_ex((host, port))
+        yield
+
+
+@pytest.mark.parametrize("kind", ["drops", "is silent"])
+def test_the_next_address_is_tried_in_time_if_the_first_is_dead(site, idp, monkeypatch, kind):
+    port, resolve = idp.server.server_port, socket.getaddrinfo
+
+    def resolver(host, *arguments, **options):
+        addresses = ["127.0.0.3", "127.0.0.1"] if host == "keys.localhost" else [host]
+        return [found for each in addresses for found in resolve(each, *arguments, **options)]
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolver)
+    partner = Backend().register(jwks=None, jwks_uri=f"https://keys.localhost:{port}/keys")
+    with dead_address("127.0.0.3", port, kind):
+        assert partner.exchange().status_code == 200
+    assert idp.seen[0].headers["Host"] == f"keys.localhost:{port}"
+
+
+def test_many_dead_addresses_of_one_family_do_not_come_before_the_other(monkeypatch):
+    six = [(socket.AF_INET6, socket.SOCK_STREAM, 6, "", (f"2001:db8::{n}", 443, 0, 0)) for n in range(8)]
+    four = [(socket.AF_INET, socket.SOCK_STREAM, 6, "", ("192.0.2.1", 443))]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *arguments, **options: six + four)
+    assert fetch._resolve("keys.example", 443)[:3] == [("2001:db8::0", 443), ("192.0.2.1", 443), ("2001:db8::1", 443)]
+
+
+def test_a_failed_fetch_names_its_cause(idp, monkeypatch):
+    assert "Connection refused" in problem(f"https://127.0.0.1:{free_port()}/")
+    with Stub({"/": {}}, host="127.0.0.4") as misnamed:
+        said = problem(misnamed.url)
+    assert ("mismatch" in said, "private CA" in said) == (True, False)

@@ -6,11 +6,13 @@ import ssl
 import threading
 import time
 from contextlib import closing, suppress
+from itertools import zip_longest
 from typing import Any
 from urllib.parse import urljoin, urlsplit, urlunsplit
 
 import requests
 from requests.adapters import HTTPAdapter
+from requests.utils import select_proxy
 from urllib3.exceptions import HTTPError
 
 from handoff_rp.conf import config
@@ -21,7 +23,7 @@ from handoff_rp.internal.text import ip_address, shown
 DEADLINE = 5.0
 MAX_SIZE = 512 * 1024
 _MAX_REDIRECTS = 3
-# How many seconds an address has to accept the connection, if the host has another one to try.
+# How many seconds an address has to accept the connection and begin TLS, if the host has another one to try.
 _CONNECT_TIMEOUT = 1
 _GLOBAL_UNICAST = ipaddress.IPv6Network("2000::/3")
 # Some firewalls refuse the default User-Agent of every HTTP library.
@@ -40,26 +42,69 @@ def is_public(host: str) -> bool:
     return address is not None and address.is_global and not address.is_multicast
 
 
-def _public_addresses(host: str) -> list[str]:
+def _resolve(host: str, port: int) -> list[tuple[str, int]]:
+    """Return the host's addresses, with IPv6 and IPv4 in turn, because often a whole family is unreachable."""
     try:
-        addresses = [str(found[4][0]) for found in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
-    except OSError as error:
-        raise requests.ConnectionError(error) from None
-    if not addresses or not all(map(is_public, addresses)):
-        raise FetchError(f"{shown(host)}: it does not resolve to public addresses only")
-    return addresses
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError) as error:
+        raise requests.ConnectionError(error) from error
+    by_family: dict[int, list[tuple[str, int]]] = {}
+    for family, _, _, _, address in found:
+        by_family.setdefault(family, []).append((str(address[0]), int(address[1])))
+    if not by_family:
+        raise requests.ConnectionError("the host has no address")
+    return [address for turn in zip_longest(*by_family.values()) for address in turn if address]
 
 
 class _Adapter(HTTPAdapter):
-    """Shuts its sockets at the deadline. A timeout is not enough, as it restarts with each byte that arrives."""
+    """Tries each of a host's addresses in good time, and shuts its sockets at the deadline.
 
-    def __init__(self, seconds: float) -> None:
+    A timeout is not enough for the deadline, as it restarts with each byte that arrives. And urllib3 would spend the
+    whole timeout on a first address that is dead. So we resolve the host, and hand requests a URL for each address.
+
+    ``public_only`` is for a URL that an untrusted party chose, which must not make us call into the site's own network.
+    We check the addresses, and no second DNS lookup follows that could answer differently. No proxy is used then,
+    because it would connect where we cannot check.
+    """
+
+    def __init__(self, seconds: float, *, public_only: bool) -> None:
         super().__init__()
+        self._public_only = public_only
+        self._hostname = ""
         self._sockets: list[socket.socket] = []
         self._over = False
         self._timer = threading.Timer(seconds, self._hang_up)
         self._timer.daemon = True
         self._timer.start()
+
+    def send(self, request: requests.PreparedRequest, *args: Any, **kwargs: Any) -> requests.Response:
+        url = urlsplit(str(request.url))
+        self._hostname = str(url.hostname).rstrip(".")
+        if not self._public_only and select_proxy(str(request.url), kwargs.get("proxies")):
+            return super().send(request, *args, **kwargs)
+        usual_port = 443 if url.scheme == "https" else 80
+        port = url.port or usual_port
+        addresses = _resolve(str(url.hostname), port)
+        if self._public_only and not all(is_public(address) for address, _ in addresses):
+            raise FetchError(f"{shown(self._hostname)}: it does not resolve to public addresses only")
+        pinned = request.copy()
+        pinned.headers["Host"] = _bracketed(self._hostname) + ("" if port == usual_port else f":{port}")
+
+        def send_to(address: tuple[str, int], timeout: object) -> requests.Response:
+            pinned.url = urlunsplit((url.scheme, f"{_bracketed(address[0])}:{address[1]}", url.path, url.query, ""))
+            options: dict[str, Any] = kwargs | {"proxies": {}, "timeout": timeout}
+            return HTTPAdapter.send(self, pinned, *args, **options)
+
+        *others, last = addresses
+        for address in others:
+            opened = len(self._sockets)
+            try:
+                return send_to(address, (_CONNECT_TIMEOUT, kwargs["timeout"]))
+            except (requests.ConnectionError, requests.Timeout) as error:
+                has_answered = len(self._sockets) > opened and not isinstance(error, requests.Timeout)
+                if self._over or has_answered:
+                    raise
+        return send_to(last, kwargs["timeout"])
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
@@ -72,9 +117,10 @@ class _Adapter(HTTPAdapter):
             self._hang_up()
 
     def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
+        """Have TLS ask for the host's name, and check the certificate against it rather than against the address."""
         host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
         minimum = ssl.TLSVersion.TLSv1_3 if config().igov else ssl.TLSVersion.TLSv1_2
-        return host, {**options, "ssl_minimum_version": minimum}
+        return host, {**options, "ssl_minimum_version": minimum, "server_hostname": self._hostname}
 
     def _hang_up(self) -> None:
         self._over = True
@@ -86,41 +132,6 @@ class _Adapter(HTTPAdapter):
         self._timer.cancel()
         self._hang_up()
         super().close()
-
-
-class _PublicOnlyAdapter(_Adapter):
-    """For a URL that an untrusted party chose, which must not make us call into the site's own network.
-
-    We resolve and check the host, and hand requests a URL with the checked address in its place. So there is no second
-    DNS lookup that could answer differently. No proxy is used, because it would connect where we cannot check.
-    """
-
-    def send(self, request: requests.PreparedRequest, *args: Any, **kwargs: Any) -> requests.Response:
-        url = urlsplit(str(request.url))
-        self._hostname = str(url.hostname).rstrip(".")
-        port = "" if url.port in (None, 443 if url.scheme == "https" else 80) else f":{url.port}"
-        pinned = request.copy()
-        pinned.headers["Host"] = _bracketed(self._hostname) + port
-
-        def send_to(address: str, timeout: object) -> requests.Response:
-            pinned.url = urlunsplit((url.scheme, _bracketed(address) + port, url.path, url.query, ""))
-            options: dict[str, Any] = kwargs | {"proxies": {}, "timeout": timeout}
-            return _Adapter.send(self, pinned, *args, **options)
-
-        *others, last = _public_addresses(self._hostname)
-        for address in others:
-            opened = len(self._sockets)
-            try:
-                return send_to(address, (_CONNECT_TIMEOUT, kwargs["timeout"]))
-            except requests.ConnectionError:
-                if self._over or len(self._sockets) > opened:  # time is up, or the server was reached
-                    raise
-        return send_to(last, kwargs["timeout"])
-
-    def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
-        """TLS asks for the host's name, and checks the certificate against it rather than against the address."""
-        host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
-        return host, {**options, "server_hostname": self._hostname}
 
 
 def _bracketed(host: str) -> str:
@@ -144,7 +155,7 @@ def deadline() -> float:
 def get_object(url: str, until: float, *, public_only: bool = False) -> dict[str, Any]:
     """The JSON object at a URL. ``until`` comes from ``deadline()``, and may span several calls."""
     with _Session() as session:
-        adapter = (_PublicOnlyAdapter if public_only else _Adapter)(until - time.monotonic())
+        adapter = _Adapter(until - time.monotonic(), public_only=public_only)
         session.mount("https://", adapter)
         session.mount("http://", adapter)
         try:
@@ -160,7 +171,7 @@ def _problem(error: Exception, until: float) -> str:
         return f"the answer is not usable JSON ({error})"
     cause = causes.describe_root(error)
     if not isinstance(error, requests.exceptions.SSLError):
-        return f"the connection failed ({cause})"
+        return f"the connection failed ({type(error).__name__}): {cause}"
     if "issuer certificate" in cause or "self-signed" in cause or "self signed" in cause:
         return f"TLS failed ({cause}); if its certificate is from a private CA, set REQUESTS_CA_BUNDLE"
     return f"TLS failed ({cause})"

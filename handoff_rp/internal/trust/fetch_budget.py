@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from handoff_rp.internal import causes
 from handoff_rp.internal.jose.key_sets import KeySet
@@ -25,6 +25,8 @@ BRIEFLY = 0.25
 _ALONE = 1.0
 # Once this many fetches are overdue, requests skip the brief wait, because those waits would add up.
 _MANY_OVERDUE = 6
+# A thread looks at the clock this often while a fetch runs. A much longer gap means that the process stood still.
+_TICK, _FROZEN_AFTER = 0.05, 0.4
 
 _waiting = threading.BoundedSemaphore(MAX_WAITING)
 # One waiting request for a partner, and one for a self-registered client, may wait until the deadline.
@@ -44,6 +46,7 @@ class Fetch:
         self._for_stranger = for_stranger
         self._started = time.monotonic()
         self._outcome: futures.Future[KeySet] = futures.Future()
+        self._last_tick: float | None = None
         with _lock:
             alike = sum(each._for_stranger == for_stranger for each in _running)
             if alike >= (MAX_STRANGERS_THREADS if for_stranger else MAX_THREADS):
@@ -57,6 +60,8 @@ class Fetch:
                 _running.add(self)
 
     def _run(self, download: Callable[[], KeySet]) -> None:
+        with suppress(RuntimeError):  # the process can start no more threads
+            threading.Thread(target=self._tick, daemon=True, name="handoff-clock").start()
         try:
             self._outcome.set_result(download())
         except FetchError as error:
@@ -66,6 +71,31 @@ class Fetch:
         finally:
             with _lock:
                 _running.remove(self)
+
+    def _tick(self) -> None:
+        """Note the time until the fetch ends. After a freeze, stop and leave the last time from before it."""
+        self._last_tick = self._started
+        ended = threading.Event()
+        self._outcome.add_done_callback(lambda _: ended.set())
+        while not ended.wait(_TICK):
+            if self._has_missed_ticks():
+                return
+            self._last_tick = time.monotonic()
+        if not self._has_missed_ticks():
+            self._last_tick = None
+
+    def _has_missed_ticks(self) -> bool:
+        last_tick = self._last_tick
+        return last_tick is not None and time.monotonic() - last_tick > _FROZEN_AFTER
+
+    def was_frozen(self) -> bool:
+        """Return whether the process stood still during this fetch, which has brought no keys.
+
+        Lambda and Cloud Run stop a worker between requests. The fetch's deadline passes meanwhile, so its failure
+        says nothing about the key server.
+        """
+        has_succeeded = self.done() and self._outcome.exception() is None
+        return self._has_missed_ticks() and not has_succeeded
 
     def done(self) -> bool:
         return self._outcome.done()

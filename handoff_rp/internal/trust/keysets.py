@@ -76,6 +76,8 @@ class _Remote:
         self.held = Keys()
 
     def find(self, pick: _Picker) -> PublicKey:
+        if self._restart_frozen_fetch():
+            self._wait(needed=True)  # to the end, or this fetch would be frozen too
         self._collect()
         if time.time() - self.held.fetched_at >= FRESH_FOR and self._ask() and self._usable():
             self._wait(needed=False)
@@ -122,6 +124,16 @@ class _Remote:
                 self._asked_at = self.held.fetched_at
                 return False
             self._asked_at, self._fetch = now, self._place.start()
+            return True
+
+    def _restart_frozen_fetch(self) -> bool:
+        """Replace a fetch that the worker was frozen in the middle of. Say whether there was one."""
+        if not self._fetch:
+            return False
+        with self._lock:
+            if not self._fetch or not self._fetch.was_frozen():
+                return False
+            self._asked_at, self._fetch = time.time(), self._place.start()
             return True
 
     def _has_just_asked(self) -> bool:
