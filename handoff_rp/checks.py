@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
+from urllib.parse import urlsplit
 
 from django.apps import apps
 from django.conf import settings
@@ -147,6 +148,13 @@ def _routes() -> Iterator[CheckMessage]:
             "W003",
             f"Clients look for {_METADATA} at the site's root, and it is not there (RFC 8414 section 3).",
             "Add path('', include('handoff_rp.well_known_urls')) to urlpatterns, before any catch-all.",
+        )
+    prefix = (settings.FORCE_SCRIPT_NAME or "").rstrip("/")
+    if prefix and not f"{urlsplit(config().issuer).path}/".startswith(f"{prefix}/"):
+        yield _say(
+            "W003",
+            f"The site is served under {prefix}/, and clients look for {_METADATA} at the host's root or under ISSUER.",
+            f"End ISSUER with {prefix}, or have your proxy pass that path at the root on to this site.",
         )
     if mounting.has_language_prefix():
         yield _say(

@@ -16,6 +16,7 @@ from handoff_rp.internal.text import is_loopback, origin
 
 __all__ = ["HandoffClient", "HandoffError", "Refused", "Token", "Unavailable"]
 _URN = "urn:ietf:params:oauth:"
+_WELL_KNOWN = "/.well-known/oauth-authorization-server"
 # The members of a form, an answer or a private JWK that error reports must not show.
 _SECRET = (
     "assertion",
@@ -168,8 +169,25 @@ class HandoffClient:
         return metadata
 
     def _discover(self) -> dict[str, Any]:
-        path = urlsplit(self._issuer).path.rstrip("/")
-        metadata = self._send("GET", f"{origin(self._issuer)}/.well-known/oauth-authorization-server{path}", ["issuer"])
+        """Look where RFC 8414 says, and then under the issuer, as only that path of the host may reach the site."""
+        host, path = origin(self._issuer), urlsplit(self._issuer).path.rstrip("/")
+        try:
+            return self._metadata_at(f"{host}{_WELL_KNOWN}{path}")
+        except HandoffError as error:
+            if not path:
+                raise
+            at_the_root = error
+        try:
+            return self._metadata_at(f"{host}{path}{_WELL_KNOWN}")
+        except Unavailable:
+            raise
+        except HandoffError as error:
+            if isinstance(at_the_root, Unavailable):
+                raise at_the_root from None
+            raise HandoffError(f"{at_the_root} {error}") from None
+
+    def _metadata_at(self, url: str) -> dict[str, Any]:
+        metadata = self._send("GET", url, ["issuer"])
         if metadata["issuer"] != self._issuer:  # RFC 8414 section 3.3
             raise HandoffError(f"The site's issuer is {metadata['issuer']!r}, not {self._issuer!r}.")
         return metadata

@@ -11,6 +11,7 @@ from handoff_rp.admin.forms import ClientForm, field_for
 from handoff_rp.conf import config
 from handoff_rp.internal.provisioning import validation, vendors
 from handoff_rp.internal.provisioning.draft import Draft
+from handoff_rp.internal.provisioning.warnings import TenantOwners
 from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Client, Provider
@@ -93,10 +94,7 @@ class DraftForm(forms.Form):
         found = [each for each in self.draft.warnings if "cannot be discovered" not in each]
         tenant = self.draft.entry["slug"]
         shared = _("%(tenant)s is already a tenant of %(slug)s. With this short name, both partners' people enter it.")
-        for slug, fixed, listed in Provider.objects.order_by("slug").values_list("slug", "fixed_tenant", "tenants"):
-            if tenant in (fixed, *listed.values()):
-                found.append(shared % {"tenant": tenant, "slug": slug})
-        return found
+        return found + [shared % {"tenant": tenant, "slug": slug} for slug in TenantOwners().of(tenant)]
 
     def entry(self) -> dict[str, Any]:
         given = self.cleaned_data

@@ -61,10 +61,11 @@ class TrustAdmin(BaseAdmin):
 
     def _status(self, owner: Owner) -> dict[str, Any]:
         held = keysets.held_keys(owner)
+        shared_tenants = warnings.TenantOwners().warnings(owner) if isinstance(owner, Provider) else []
         return {
             "client_id": getattr(owner, "client_id", ""),
             "by_secret": bool(getattr(owner, "secret_digest", "")),
-            "warnings": warnings.about(owner),
+            "warnings": [*warnings.about(owner), *shared_tenants],
             "held": held,
             "fetched": when(held.fetched_at),
             "check_url": keysets.location(owner) and self.url("check_keys", owner),

@@ -7,12 +7,16 @@ import re
 from collections.abc import Iterable
 from urllib.parse import urlsplit
 
+import idna
+
 # Control characters, and the lone surrogates that JSON allows and no database stores.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 RATE = re.compile(r"[1-9][0-9]{0,8}/(?:[1-9][0-9]{0,3})?[smhd]")
 SCOPE = re.compile(r"[!#-\[\]-~]{1,500}")  # RFC 6749 section 3.3
 MAX_IDENTIFIER = 4096
 _HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:]+")
+_HOST_NAME = re.compile(r"[a-z0-9_.-]+")
+_AUTHORITY = re.compile(r"https?://(?P<host>[^/?#:@\\]{1,255})(?=[/?#:]|\Z)", re.IGNORECASE)
 
 
 def digest(*parts: str) -> str:
@@ -63,6 +67,23 @@ def origin(url: str) -> str | None:
         return None
     host = f"[{host}]" if ":" in host else host
     return f"{parts.scheme}://{host}" + ("" if port in (None, default_port) else f":{port}")
+
+
+def with_ascii_host(url: str) -> str:
+    """Return the URL with its host spelt as browsers send it (UTS 46), or unchanged if that cannot be done.
+
+    Python's own codec follows an older standard, which turns "straße.example" into another domain.
+    """
+    found = _AUTHORITY.match(url)
+    if not found or found["host"].isascii():
+        return url
+    try:
+        labels = idna.uts46_remap(found["host"], std3_rules=False).split(".")
+        host = ".".join(label if label.isascii() else idna.alabel(label).decode() for label in labels)
+    except ValueError:
+        return url
+    # Some characters map to a slash or a colon, and would move the end of the host.
+    return url[: found.start("host")] + host + url[found.end("host") :] if _HOST_NAME.fullmatch(host) else url
 
 
 def ip_address(value: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

@@ -8,11 +8,12 @@ from django.contrib.auth import logout as django_logout
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import resolve_url
 from django.urls import reverse
-from django.utils.encoding import iri_to_uri
 
+from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.sessions import binding, codes
-from handoff_rp.internal.web import auth, binding_cookies, frame_cookie, frames, links, pages, scripts
+from handoff_rp.internal.text import origin
+from handoff_rp.internal.web import auth, binding_cookies, frame_cookie, frames, incoming, links, pages, scripts
 from handoff_rp.internal.web.api import ApiRequest, ApiView
 from handoff_rp.internal.web.request import SiteRequest
 from handoff_rp.internal.web.routes import GET, POST, Route, as_json, to_person, to_script
@@ -26,16 +27,22 @@ def start(request: SiteRequest) -> HttpResponse:
     if provider is None or not provider.launch_url:
         raise Refusal("invalid_request", "the provider is unknown or disabled, or has no launch_url")
     here = request.META.get("HTTP_SEC_FETCH_SITE") not in ("cross-site", "same-site")
-    begun = binding.begin(provider.slug, _bookmark(request.GET.get("next", "")), here=here)
+    begun = binding.begin(provider.slug, _bookmark(request), here=here)
     query = urlencode({"code_challenge": begun.challenge, "code_challenge_method": "S256"})
     response = HttpResponseRedirect(provider.launch_url + ("&" if "?" in provider.launch_url else "?") + query)
     binding_cookies.add(request, response, begun, framed=frames.is_framed(request) and bool(provider.frame_ancestors))
     return response
 
 
-def _bookmark(path: str) -> str:
-    """One that is too long for the cookie is dropped, or the person would meet an error each time they open it."""
-    return "" if len(iri_to_uri(path)) > codes.MAX_NEXT else codes.local_path(path)
+def _bookmark(request: HttpRequest) -> str:
+    """Return the path in ``next``. An unusable one is dropped, or the person would meet an error at every try."""
+    own_origins = [config().site_url]
+    if host := incoming.host(request):
+        own_origins.append(str(origin(f"{request.scheme}://{host}")))
+    try:
+        return codes.local_path(request.GET.get("next", ""), own_origins)
+    except Refusal:
+        return ""
 
 
 @Route("handoff", GET, answer=to_person)
@@ -83,8 +90,7 @@ class InfoView(ApiView):
 
 @Route("logout", POST, answer=to_person, csrf=True)
 def logout(request: HttpRequest) -> HttpResponse:
-    if HANDOFF_KEY not in request.session or not auth.is_elsewhere(request):
-        django_logout(request)
+    django_logout(request)
     ancestors = auth.frame_ancestors(request) or (frame_cookie.ancestors(request) if frames.is_framed(request) else "")
     # Without the session, no other page of the site may show in the partner's frame.
     if settings.LOGOUT_REDIRECT_URL and not ancestors:

@@ -53,9 +53,8 @@ def _try_exchange(request: ApiRequest, client: Client, cnf: dict[str, str] | Ref
     if isinstance(cnf, Refusal):
         raise cnf
     asked = exchange_request.read(request.form, client)
-    if asked.wants_code:
-        codes.read_options(request.form, client)
+    options = codes.read_options(request.form, client) if asked.wants_code else None
     token = access_tokens.sign(exchange.assess(asked), cnf)  # signed, as only then is its size known
-    if asked.wants_code:
-        origins.of(token.handoff)
+    if options:
+        codes.landing_path(options, origins.of(token.handoff))
     return token.claims

@@ -7,7 +7,7 @@ from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.web import parsers
 from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.routes import POST, Route, as_json
+from handoff_rp.internal.web.routes import POST, Route, as_json, explaining_body
 from handoff_rp.models import Provider
 
 
@@ -49,5 +49,7 @@ class SecurityEventView(ApiView):
 
     def post(self, request: ApiRequest, slug: str) -> HttpResponse:
         provider = _provider(slug)
-        revocation.receive_event(request.data["token"], provider)
+        with explaining_body(request.http_request):
+            text = request.data["token"]
+        revocation.receive_event(text, provider)
         return HttpResponse(status=202)

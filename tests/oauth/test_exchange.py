@@ -292,10 +292,11 @@ def test_unknown_and_empty_parameters_are_ignored(acme):
 
 def test_only_a_form_in_the_body_is_read(acme):
     form = acme.exchange_form()
-    told_nothing(acme.http.post("/oauth2/token", form, content_type="application/json"), "invalid_request", 400)
+    for other in ("application/json", "text/plain", "multipart/form-data; boundary=b"):
+        refused(acme.http.generic("POST", "/oauth2/token", json.dumps(form), other), "invalid_request", "a form", FORM)
     told_nothing(acme.http.form("/oauth2/token?" + encode(form)), "invalid_client", 401)
-    for body in (b"\xff", b"a=%ff", b"a=1&" * 200):
-        told_nothing(acme.http.post("/oauth2/token", body, content_type=FORM), "invalid_request", 400)
+    for body in (b"\xff", b"a=%ff", b"a=1&" * 200, json.dumps(form)):
+        refused(acme.http.post("/oauth2/token", body, content_type=FORM), "invalid_request", "form")
     assert acme.http.form("/oauth2/token/", form).status_code == 200
 
 

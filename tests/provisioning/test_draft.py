@@ -186,6 +186,45 @@ SHAPES = {
     ),
     "several organizations": ({"orgs": [{"id": "x"}, {"id": "acme`1"}]}, "u-1", [], [{"orgs": [{"id": "x"}]}]),
     "an organization's id and key": ({"orgs": [{"id": 1, "key": "a"}]}, "u-1", [], [{"orgs": [{"id": 2, "key": "a"}]}]),
+    "an organization with no id": (
+        {"org": {"slug": "acme", "name": "Acme"}},
+        "u-1",
+        [],
+        [{"org": {"slug": "globex", "name": "Acme"}}, {"org": {"name": "Acme"}}],
+    ),
+    "an organization with only a name": (
+        {"company": {"name": "A", "plan": "pro"}},
+        "u-1",
+        [],
+        [{"company": {"name": "B"}}],
+    ),
+    "a list with no ids": ({"orgs": [{"slug": "a", "name": "A"}]}, "u-1", [], [{"orgs": [{"slug": "b", "name": "A"}]}]),
+    "organizations as keys": ({"orgs": {"o-1": ["admin"], "o-2": []}}, "u-1", [], [{"orgs": {"o-2": ["admin"]}}]),
+    "a directory and an organization": (
+        {"tid": "d-1", "org_id": "o-1"},
+        "u-1",
+        [],
+        [{"tid": "d-2"}, {"org_id": "o-2"}],
+    ),
+    "two levels with one value": ({"tid": "1", "org_id": "1"}, "u-1", [], [{"tid": "2"}, {"org_id": "2"}]),
+    "two ids of one kind": (
+        {"tenant_id": "a", "extension_TenantId": "b", "app_metadata": {"tenant_id": "c"}},
+        "u-1",
+        [],
+        [{"tenant_id": "x"}, {"extension_TenantId": "x"}, {"app_metadata": {"tenant_id": "x"}}, {"app_metadata": None}],
+    ),
+    "an organization that names its directory": (
+        {"org": {"tenant_id": "d-1", "slug": "a"}},
+        "u-1",
+        [],
+        [{"org": {"tenant_id": "d-1", "slug": "b"}}, {"org": {"tenant_id": "d-2", "slug": "a"}}],
+    ),
+    "three levels in three shapes": (
+        {"hd": "acme.example", "https://acme.example/org": "o-1", "workspaces": [{"id": 1}, {"id": 2}]},
+        "u-1",
+        [],
+        [{"hd": "x.example"}, {"https://acme.example/org": "o-2"}, {"workspaces": [{"id": 2}]}],
+    ),
     "an LDAP uid": ({"uid": "login-name"}, "u-1", [], []),
     "an address for sub": ({"sub": "a@acme.example", "user_id": 7}, "7", [], []),
     "odd display claims": ({"name": {"first": "A"}, "email": 7, "perms": [{"a": 1}], "roles": [[1]]}, "u-1", [], []),
@@ -230,6 +269,51 @@ def test_a_shared_audience_with_no_application_pins_the_organization():
     assert entry(aud="authenticated", org_id="o-1")["required_claims"] == {"org_id": "o-1"}
 
 
+def add(proposed, **changes):
+    return import_file({"providers": [proposed | {name: ACME.entry()[name] for name in ("jwks", "clients")} | changes]})
+
+
+def tenant_of(**claims):
+    answer = ACME.exchange(subject_token=token(**claims)).json()
+    return claims_of(answer["access_token"])["tenant_id"] if "access_token" in answer else None
+
+
+@pytest.mark.parametrize(
+    "claims_for",
+    [
+        lambda ids: {"orgs": ids},
+        lambda ids: {"orgs": [{"id": each} for each in ids], "tid": "d-1"},
+        lambda ids: {"tenants": {each: {} for each in ids}},
+        lambda ids: {"org_id": ids[0], "org_name": ids[0].title(), "tid": "d-1"},
+    ],
+)
+def test_an_organization_that_is_added_later_is_admitted(site, claims_for):
+    said = add(entry(**claims_for(["east-1", "east-2"])), tenants={"east-1": "acme", "east-2": "acme-east"})
+    named = [["east-2"], ["east-1", "east-2"], ["east-1"], ["west"]]
+    assert [tenant_of(**claims_for(ids)) for ids in named] == ["acme-east", "acme", "acme", None]
+    assert "Warning" not in said
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"claims": {"tenant": 'orgs | [?@ == `"east-1"`]'}}, "['east-2'], because claims.tenant admits only 'east-1'"),
+        ({"claims": {"tenant": "org"}, "required_claims": {"org": "east-1"}}, "['east-2'], because required_claims"),
+        ({"claims": {"roles": 'tenants."east-1".roles'}}, "grants it in every other tenant"),
+    ],
+    ids=["as 0.2.0 drafted it", "the gate", "roles"],
+)
+def test_the_save_says_what_still_pins_the_first_organization(site, changes, said):
+    proposed = entry(org="east-1") | changes
+    assert "Warning" not in add(proposed)
+    assert said in add(proposed, tenants={"east-1": "acme", "east-2": "acme-east"})
+
+
+@pytest.mark.parametrize(("claims", "said"), [({"orgs": []}, "is empty"), ({"org": {"name": "A"}}, "only by its name")])
+def test_a_weak_organization_is_warned_of(claims, said):
+    assert said in " ".join(draft.from_text(token(**claims), "acme").warnings)
+
+
 def test_firebases_anonymous_visitors_are_warned_of_unless_they_are_kept_out():
     drafts = [draft.from_text(token(**FIREBASE, email_verified=each), "acme") for each in (False, True)]
     assert ["anonymous" in " ".join(each.warnings) for each in drafts] == [True, False]
@@ -247,6 +331,11 @@ def test_an_audience_that_is_a_scope_is_warned_of():
         ({"iss": "https://appleid.apple.com"}, "anyone can get an account"),
         (ENTRA | {"tid": "9188040d-6c67-4c5b-b112-36a304b66dad"}, "anyone can get an account"),
         ({"aud": None}, "nothing shows"),
+        ({"org": {"plan": "pro", "seats": 5}}, "whose id we cannot find"),
+        ({"organization": {"details": {"id": "o-1"}}}, "whose id we cannot find"),
+        ({"orgs": {"member": ["o-1"], "admin": []}}, "whose id we cannot find"),
+        ({"tid": "d-1", "orgs": [{"label": "Acme"}]}, "whose id we cannot find"),
+        ({"org_id": 1.5}, "whose id we cannot find"),
         ({"iss": None}, "no iss"),
         ({"exp": None}, "no exp"),
         ({"sub": None}, "names no person"),

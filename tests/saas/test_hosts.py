@@ -1,5 +1,5 @@
 import logging
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qs, parse_qsl, urlsplit
 
 import pytest
 from channels.auth import AuthMiddlewareStack
@@ -112,13 +112,34 @@ def test_a_visit_to_another_host_ends_nothing(acme):
     browser = arrive(acme, ACME)
     assert browser.get("/note/?text=hello", **on(LABS)).cookies["sessionid"]["secure"]
     assert browser.get("/whoami/", **on(LABS)).json()["user"] is None
-    token = browser.cookies["csrftoken"].value
-    assert (
-        browser.form("/session/logout", {"csrfmiddlewaretoken": token}, HTTP_ORIGIN=LABS, **on(LABS)).status_code == 200
-    )
     assert browser.get("/any/", **on(ACME)).status_code == 200
-    browser.form("/session/logout", {"csrfmiddlewaretoken": token}, HTTP_ORIGIN=ACME, **on(ACME))
+
+
+@pytest.mark.parametrize("host", [ACME, LABS])
+def test_a_logout_on_any_host_ends_the_session(acme, host):
+    token = acme.token()
+    browser = arrive(acme, ACME)
+    form = {"csrfmiddlewaretoken": browser.cookies["csrftoken"].value}
+    assert "You are signed out" in browser.form("/session/logout", form, HTTP_ORIGIN=host, **on(host)).text
     assert not HandoffSession.objects.live().exists()
+    assert acme.bearer("/session/code", token).status_code == 401
+
+
+def test_next_may_be_a_url_on_the_tenants_own_host(acme):
+    assert redeem(Browser(), acme.code(next=f"{ACME}/a?b"), ACME).json() == {"redirect": "/a?b"}
+    assert acme.exchange(handoff="true", next=f"{LABS}/a").json()["error"] == "invalid_request"
+    checked = acme.http.form("/oauth2/check", acme.exchange_form(handoff="true", next=f"{LABS}/a"))
+    assert checked.json()["accepted"] is False
+    acme.register(launch_url="https://portal.acme.example/launch")
+    browser = Browser()
+    launch = browser.get("/session/start", {"provider": "acme", "next": f"{ACME}/c"}, **on(ACME))["Location"]
+    code = acme.code(code_challenge=parse_qs(urlsplit(launch).query)["code_challenge"][0])
+    assert redeem(browser, code, ACME).json() == {"redirect": "/c"}
+
+
+def test_a_tenants_host_may_be_an_international_name(acme, monkeypatch):
+    monkeypatch.setitem(saas.HOSTS, "acme", "https://b\u00fccher.example")
+    assert acme.exchange(handoff="true").json()["handoff_uri"].startswith("https://xn--bcher-kva.example/")
 
 
 def test_only_its_own_host_may_be_framed(acme):

@@ -1,4 +1,5 @@
 import base64
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 from django.core import serializers
@@ -107,3 +108,31 @@ def test_asking_for_codes_is_rate_limited(acme):
     acme.register(client={"rate": "2/d"})
     token = acme.token()
     assert [acme.bearer("/session/code", token).status_code for _ in range(3)] == [200, 200, 429]
+
+
+@pytest.mark.parametrize(
+    ("given", "landing"),
+    [
+        ("https://rp.example/reports/?a=b#c", "/reports/?a=b#c"),
+        ("HTTPS://RP.example:443/b\u00fccher", "/b%C3%BCcher"),
+        ("https://rp.example", "/"),
+        ("https://rp.example?a=b", "/?a=b"),
+        ("https://rp.example//elsewhere.example", None),
+        ("https://rp.example/\\elsewhere.example", None),
+        ("https://rp.example\\@elsewhere.example/", None),
+        ("https://rp.example@elsewhere.example/", None),
+        ("https://rp.example.elsewhere.example/", None),
+        ("https://rp.example:8443/", None),
+        ("http://rp.example/", None),
+        ("https://rp.example/\n/elsewhere.example", None),
+    ],
+)
+def test_next_may_be_a_whole_url_of_this_site(acme, browser, given, landing):
+    acme.register(launch_url="https://portal.acme.example/launch")
+    if landing:
+        assert browser.redeem(acme.code(next=given)).json() == {"redirect": landing}
+    else:
+        refused(acme.exchange(handoff="true", next=given), "invalid_request", "next")
+    launch = browser.get("/session/start", {"provider": "acme", "next": given})["Location"]
+    code = acme.code(code_challenge=parse_qs(urlsplit(launch).query)["code_challenge"][0])
+    assert browser.redeem(code).json() == {"redirect": landing or "/whoami/"}

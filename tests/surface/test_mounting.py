@@ -62,3 +62,10 @@ def test_the_warning_names_the_spelling_and_the_pattern_that_takes_it(found):
     assert found([SLASHED, path("session/<name>", page), OURS])["W022"] == (
         "Our routes are shadowed: /session/code goes to the earlier pattern 'session/<name>'."
     )
+
+
+@pytest.mark.parametrize(("issuer", "expected"), [("https://rp.example", ["W003"]), ("https://rp.example/crm", [])])
+def test_a_site_under_a_prefix_needs_it_in_its_issuer(found, settings, configure, issuer, expected):
+    settings.FORCE_SCRIPT_NAME = "/crm/"
+    configure(ISSUER=issuer)
+    assert list(found([OURS])) == expected

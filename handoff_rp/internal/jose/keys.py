@@ -173,10 +173,16 @@ def thumbprint(key: Any) -> str:
     return sha256(json.dumps(to_jwk(key), sort_keys=True, separators=(",", ":")))
 
 
+def with_line_breaks(pem: str) -> str:
+    r"""Undo what an environment variable does to PEM: \n in the place of each line break, and quotes around it all."""
+    return re.sub(r"(?:\\{1,2}[rn])+", "\n", pem).strip().strip("\"'")
+
+
 def read_pem(text: str) -> list[dict[str, str]]:
     """A JWK for each public key or certificate in a text, however its lines were wrapped."""
     if "PRIVATE KEY" in text:
         raise BadKey("it is a private key. Give the public key or the certificate")
+    text = with_line_breaks(text)
     # SAML metadata and Keycloak's console leave out the BEGIN and END lines.
     bodies = [body for _, body in _PEM.findall(text)] or [text]
     if len(bodies) > MAX_KEYS:

@@ -1,12 +1,25 @@
 """Making, storing and reading private keys."""
 
+import re
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from handoff_rp.internal.jose.keys import LIBRARY_ERRORS, BadKey, algorithms_of, filled_members, from_members, key_name
+from handoff_rp.internal import strictjson
+from handoff_rp.internal.jose.keys import (
+    LIBRARY_ERRORS,
+    BadKey,
+    algorithms_of,
+    filled_members,
+    from_members,
+    key_name,
+    with_line_breaks,
+)
+
+_PRIVATE_PEM = re.compile(r"-----BEGIN ([A-Z ]{0,20}PRIVATE KEY)-----([A-Za-z0-9+/=\s]*)-----END \1-----")
 
 
 def generate(alg: str) -> Any:
@@ -30,11 +43,11 @@ def load(pem: bytes) -> Any:
 
 def read(given: Any) -> tuple[Any, tuple[str, ...], str | None]:
     """A private key, its algorithms with the usual one first, and its id, from PEM, a JWK or a key object."""
-    members = filled_members(given) if isinstance(given, Mapping) else {}
     try:
         if isinstance(given, str | bytes):
-            given = load(given.encode() if isinstance(given, str) else given)
-        elif members:
+            given = _from_text(given if isinstance(given, str) else given.decode("latin-1"))
+        members = filled_members(given) if isinstance(given, Mapping) else {}
+        if members:
             given = from_members(members)
         algorithms = algorithms_of(given.public_key())
     except (*LIBRARY_ERRORS, AttributeError):
@@ -43,3 +56,16 @@ def read(given: Any) -> tuple[Any, tuple[str, ...], str | None]:
         # A JWK's alg is its only algorithm. EdDSA is an older name, so the name of its curve will do too.
         algorithms = algorithms if alg == "EdDSA" else (alg,)
     return given, algorithms, key_name(members, "kid")
+
+
+def _from_text(text: str) -> Any:
+    """Return the key in PEM text, or the members of a JWK that is written as JSON."""
+    text = with_line_breaks(text) if "-----" in text else text.strip().strip("'")
+    if text.startswith("{"):
+        return strictjson.load_object(text)
+    found = _PRIVATE_PEM.search(text)
+    if found is None:
+        return load(text.encode())
+    # A shell that expands the variable without quotes turns its line breaks into spaces.
+    label, body = found[1], "\n".join(textwrap.wrap("".join(found[2].split()), 64))
+    return load(f"-----BEGIN {label}-----\n{body}\n-----END {label}-----\n".encode())

@@ -1,6 +1,5 @@
 """Proposing a provider from one of its tokens. Nothing is verified, fetched or granted."""
 
-import json
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,8 @@ from handoff_rp.conf import config
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import subject_tokens
-from handoff_rp.internal.provisioning import claim_search, pasted, validation, vendors, warnings
+from handoff_rp.internal.provisioning import claim_search, organizations, pasted, validation, vendors, warnings
+from handoff_rp.internal.provisioning.organizations import Organization
 from handoff_rp.internal.text import identifier, origin, shown
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.schema import HANDOFF
@@ -60,10 +60,10 @@ def from_text(text: str, slug: str) -> Draft:
     vendor = vendors.recognize(token.claims)
     draft = Draft(vendor.name, {"slug": slug, "issuer": token.claims["iss"]})
     draft.explain("issuer", "iss", token.claims["iss"], "Check that this is the partner's IdP: we will trust its keys.")
-    organization = claim_search.organization(token.claims)
-    _gate(draft, token, vendor, organization)
+    levels = organizations.find(token.claims, slug, vendor.keyed_claim)
+    _gate(draft, token, vendor, levels[0] if levels else None)
     _subject(draft, token.claims, vendor)
-    _tenant(draft, token.claims, organization)
+    _tenant(draft, token.claims, levels)
     _rights(draft, token.claims)
     _profile(draft, token.claims)
     _check_admits(draft, token)
@@ -88,7 +88,7 @@ def _check_usable(token: Token) -> None:
         raise BadToken("is an application's own, and names no person; paste one from a person's sign-in")
 
 
-def _gate(draft: Draft, token: Token, vendor: vendors.Vendor, organization: claim_search.Found | None) -> None:
+def _gate(draft: Draft, token: Token, vendor: vendors.Vendor, organization: Organization | None) -> None:
     claims, scopes = token.claims, [each for each in subject_tokens.scopes_of(token) if isinstance(each, str)]
     application = next((name for name in _APPLICATIONS if identifier(claims.get(name))), None)
 
@@ -148,32 +148,42 @@ def _subject(draft: Draft, claims: mapping.Claims, vendor: vendors.Vendor) -> No
     draft.map("subject", place, claims[place], reason)
 
 
-def _tenant(draft: Draft, claims: mapping.Claims, organization: claim_search.Found | None) -> None:
+def _tenant(draft: Draft, claims: mapping.Claims, levels: list[Organization]) -> None:
     slug = draft.entry["slug"]
-    if organization is None or vendors.CONSUMERS in organization.value:
-        if organization or vendors.serves_everyone(claims):
-            raise BadToken(
-                "is from an issuer at which anyone can get an account, and names no organization; "
-                "paste one of a work account"
-            )
+    is_personal_account = any(vendors.CONSUMERS in level.ids for level in levels)
+    if is_personal_account or (not levels and vendors.serves_everyone(claims)):
+        raise BadToken(
+            "is from an issuer at which anyone can get an account, and names no organization; "
+            "paste one of a work account"
+        )
+    for place in organizations.empty_claims(claims):
+        draft.warnings.append(f"This token's {shown(place)} is empty, so people are admitted whatever they have there.")
+    if not levels:
         draft.entry["fixed_tenant"] = slug
         draft.explain("tenant", "", slug, "The token names no organization, so everyone at this IdP gets this tenant.")
         return
-    place, seen = organization.place, organization.value
-    chosen = next((each for each in seen if slug in str(each).lower()), seen[0])
+    organization, *others = levels
+    place = organization.as_tenant_claim
+    for other in others:
+        reason = "The token names this too, and people from any other stay out."
+        if claims.get(other.place) == other.chosen:
+            draft.require("organization", other.place, other.chosen, reason)
+        else:  # required_claims can hold only a whole claim at the top of the token
+            place = f"{other.as_condition} && ({organization.path if place == organization.place else place})"
+            draft.explain("organization", other.place, other.chosen, reason)
     reason = f"Only this organization is admitted, as the tenant {slug}."
-    if len(seen) > 1:
-        literal = json.dumps(chosen).replace("`", "\\`")
-        place = f"{organization.path} | [?@ == `{literal}`]"
-        reason += f" The token also names {shown([each for each in seen if each != chosen])}, so check the choice."
-    draft.entry["tenants"] = {str(chosen): slug}
-    draft.map("tenant", place, chosen, reason)
+    if not_chosen := [each for each in organization.ids if each != organization.chosen]:
+        reason += f" The token also names {shown(not_chosen)}, so check the choice."
+    draft.entry["tenants"] = {str(organization.chosen): slug}
+    draft.map("tenant", place, organization.chosen, reason)
+    if organization.is_display_name:
+        draft.warnings.append("The organization is known only by its name. Ask whether another could take that name.")
 
 
 def _rights(draft: Draft, claims: mapping.Claims) -> None:
     for what, names, seen in (("roles", claim_search.ROLES, draft.roles), ("perms", claim_search.PERMS, draft.perms)):
         places = (
-            *claim_search.in_organization(claims, draft.entry.get("tenants", ()), names),
+            *organizations.claims_inside(claims, draft.entry.get("tenants", ()), names),
             *claim_search.named(claims, names),
         )
         # Everyone at Supabase has the role "authenticated", which is that of its database.
@@ -206,10 +216,6 @@ def _profile(draft: Draft, claims: mapping.Claims) -> None:
         )
         if found := next(fitting, None):
             draft.map(what, *found, "It is for display only, and links no accounts.")
-        elif what == "name" and (parts := [claims.get("given_name"), claims.get("family_name")]) and _are_texts(parts):
-            draft.map(
-                what, "join(' ', [given_name, family_name][?@])", " ".join(map(str, parts)), "It is for display only."
-            )
         elif claims.get(what) is not None:
             draft.map(what, _NOWHERE, None, f"The claim {what} holds something else.")
 

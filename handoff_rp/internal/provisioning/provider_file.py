@@ -1,8 +1,8 @@
 """Applying the provider file to the database, and writing it back."""
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from django.db import IntegrityError
@@ -25,6 +25,8 @@ class Change:
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
+    # Warnings that take the other providers to find.
+    shared_tenants: Sequence[str] = ()
 
     @property
     def action(self) -> str:
@@ -50,7 +52,7 @@ class Change:
         return [f"{self.label}: would be {done}{members}", *(f"  {line}" for line in self.differences)]
 
     def warning_lines(self) -> list[str]:
-        found = warnings.about(self.row)
+        found = [*warnings.about(self.row), *self.shared_tenants]
         if self.stored and self.row.enabled and not self.stored.enabled:
             found.append("It was disabled, and this file enables it.")
         for member in ("denied_subjects", "denied_tenants"):
@@ -143,7 +145,11 @@ def plan(document: dict[str, Any]) -> list[Change]:
     planner.document(document)
     if planner.problems:
         raise BadFile("\n".join(planner.problems))
-    return planner.changes
+    owners = warnings.TenantOwners(each.row for each in planner.changes if isinstance(each.row, Provider))
+    return [
+        replace(each, shared_tenants=owners.warnings(each.row)) if isinstance(each.row, Provider) else each
+        for each in planner.changes
+    ]
 
 
 def apply(changes: list[Change]) -> None:

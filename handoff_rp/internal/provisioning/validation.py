@@ -49,7 +49,7 @@ PROVIDER: dict[str, Validator] = {
     "default_perms": validators.list_of(validators.permission),
     "launch_url": validators.https_url,
     "require_browser_binding": validators.flag,
-    "frame_ancestors": validators.list_of(validators.site_origin),
+    "frame_ancestors": validators.list_of(validators.frame_ancestor),
     "allow_delegation": validators.flag,
     "logout_audience": validators.line,
     "events_issuer": validators.line,

@@ -3,17 +3,18 @@
 import re
 from collections.abc import Callable
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 from handoff_rp.conf import config
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose import key_sets, keys
-from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, shown, suggestion
+from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, shown, suggestion, with_ascii_host
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.schema import SLUG
 
 _RESERVED_SLUGS = ("local", "client", "pairwise")
 _MIN_SECRET = 16
+_NOT_HTTPS = "must be an https:// URL with no user name, password or fragment"
 # White space, and the invisible characters that come along with pasted text.
 _BLANK = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
 # A browser would run or fetch these itself.
@@ -86,17 +87,32 @@ def slug(value: object) -> str:
 
 
 def https_url(value: object) -> str:
-    url = line(value)
+    url = _web_url(value)
     if url and (not config().is_secure_url(url) or "#" in url):
-        raise ValueError("must be an https:// URL with no user name, password or fragment")
+        raise ValueError(_NOT_HTTPS)
     return url
 
 
-def site_origin(value: object) -> str:
-    url = https_url(filled(value))
+def frame_ancestor(value: object) -> str:
+    """Plain HTTP is allowed on loopback, where a partner's developer runs the portal. Nothing is ever sent there."""
+    url = _web_url(filled(value))
+    found = origin(url)
+    if found is None or "#" in url or not (found.startswith("https://") or is_loopback(urlsplit(url).hostname)):
+        raise ValueError(_NOT_HTTPS)
     if url.rstrip("/").count("/") != 2 or "?" in url:
         raise ValueError(f"{shown(url)} must be an origin with no path, such as https://portal.example")
-    return str(origin(url))
+    return found
+
+
+def _web_url(value: object) -> str:
+    """Return the URL in ASCII, as a browser would send what its address bar shows."""
+    url = with_ascii_host(line(value))
+    authority = re.match(r"(?:[^/]*//)?[^/?#]*", url)
+    head = authority[0] if authority else ""
+    if "*" in head:
+        raise ValueError("wildcards are not allowed; give each host in full")
+    rest = re.sub(r"[^\x00-\x7f]+", lambda run: quote(run[0]), url.removeprefix(head))
+    return line(head + rest)
 
 
 def tenant_id(value: object) -> str:

@@ -18,6 +18,8 @@ class Vendor:
     why_not_sub: str = ""
     # Claims that tell this kind of token from others with the same audience.
     kind: tuple[str, ...] = ()
+    # The claim in which it keeps an object under each organization's id.
+    keyed_claim: str = ""
 
 
 def _host(claims: Claims) -> str:
@@ -57,9 +59,14 @@ _VENDORS = (
     ),
     Vendor("Google", _at("accounts.google.com"), kind=("email_verified",)),
     Vendor("Firebase", _at("securetoken.google.com"), kind=("email_verified",)),
-    Vendor("Descope", lambda claims: "drn" in claims, kind=("drn",)),
+    Vendor("Descope", lambda claims: "drn" in claims, kind=("drn",), keyed_claim="tenants"),
     Vendor("Amazon Cognito", lambda claims: "token_use" in claims and "cognito" in repr(claims), kind=("token_use",)),
-    Vendor("Keycloak", lambda claims: "realm_access" in claims or "/realms/" in claims["iss"], kind=("typ",)),
+    Vendor(
+        "Keycloak",
+        lambda claims: "realm_access" in claims or "/realms/" in claims["iss"],
+        kind=("typ",),
+        keyed_claim="organization",
+    ),
     Vendor("Zitadel", lambda claims: any(name.startswith("urn:zitadel:") for name in claims)),
     Vendor("Auth0", lambda claims: "auth0" in _host(claims) or str(claims.get("sub")).startswith("auth0|")),
 )

@@ -1,12 +1,13 @@
 """Set-ups that are valid, and probably not what the operator meant."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from urllib.parse import urlsplit
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import key_sets
-from handoff_rp.internal.text import origin, shown
+from handoff_rp.internal.text import is_loopback, origin, shown
 from handoff_rp.internal.trust import certificate_authorities, expressions, mapping
 from handoff_rp.models import Client, Provider
 
@@ -21,6 +22,7 @@ _SHARED_CLAIMS = {
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
 }
+_MOST_NAMED = 5
 
 
 def is_scope_name(audience: str) -> bool:
@@ -95,7 +97,65 @@ def _about_provider(provider: Provider) -> Iterator[str]:
         yield f"{shown(with_slug)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
     if theirs := [each for each in provider.denied_tenants if _is_the_partners_name(each, provider)]:
         yield f"{shown(theirs)} in denied_tenants denies nobody: give our id for the tenant, not the token's value."
+    if on_loopback := [each for each in provider.frame_ancestors if is_loopback(urlsplit(each).hostname)]:
+        yield (
+            f"{shown(on_loopback)} in frame_ancestors lets a program on any visitor's own computer frame this site. "
+            "Remove it once the partner's developers are done."
+        )
+    yield from _about_tenants(provider)
     yield from about_claims(provider, {})
+
+
+def _about_tenants(provider: Provider) -> Iterator[str]:
+    """Warn of a provider that was written for one organization, and has since been given more tenants."""
+    place = provider.claims.get("tenant") or mapping.DEFAULTS["tenant"]
+    pinned = {"claims.tenant": expressions.only_value(place), "required_claims": provider.required_claims.get(place)}
+    for member, value in pinned.items():
+        unreachable = [each for each in provider.tenants if each != str(value)]
+        if isinstance(value, str | int) and unreachable:
+            yield (
+                f"No token can name the tenants {shown(unreachable)}, because {member} admits only {shown(value)}. "
+                f"Change {member} too."
+            )
+    if len(provider.tenants) < 2:
+        return
+    for what in ("roles", "perms"):
+        for tenant in sorted(expressions.fields(provider.claims.get(what, "")) & provider.tenants.keys()):
+            yield f"claims.{what} reads what a person has in {shown(tenant)}, and grants it in every other tenant too."
+
+
+class TenantOwners:
+    """Which providers lead into each of our tenants. Made once, it answers for any number of providers."""
+
+    def __init__(self, unsaved: Iterable[Provider] = ()) -> None:
+        """``unsaved`` providers count in the place of the stored ones with their slugs."""
+        rows = Provider.objects.values_list("slug", "fixed_tenant", "tenants")
+        listed = {slug: _tenant_ids(fixed, tenants) for slug, fixed, tenants in rows}
+        listed |= {each.slug: _tenant_ids(each.fixed_tenant, each.tenants) for each in unsaved}
+        self._slugs: dict[str, list[str]] = {}
+        for slug, tenant_ids in sorted(listed.items()):
+            for tenant in tenant_ids:
+                self._slugs.setdefault(tenant, []).append(slug)
+
+    def of(self, tenant: str) -> list[str]:
+        return self._slugs.get(tenant, [])
+
+    def warnings(self, provider: Provider) -> list[str]:
+        found = []
+        for tenant in sorted(_tenant_ids(provider.fixed_tenant, provider.tenants)):
+            others = [slug for slug in self.of(tenant)[: _MOST_NAMED + 1] if slug != provider.slug]
+            if others:
+                found.append(
+                    f"The tenant {shown(tenant)} is also a tenant of {', '.join(others)}, so each partner's people "
+                    "see the same data. If that is not meant, give it another tenant id."
+                )
+        if len(found) > _MOST_NAMED:
+            return [*found[:_MOST_NAMED], f"{len(found) - _MOST_NAMED} more tenants are shared with other providers."]
+        return found
+
+
+def _tenant_ids(fixed_tenant: str, tenants: dict[str, str]) -> set[str]:
+    return {fixed_tenant, *tenants.values()} - {""}
 
 
 def _is_the_partners_name(tenant: str, provider: Provider) -> bool:

@@ -4,7 +4,8 @@ import json
 import re
 import secrets
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 from urllib.parse import urlencode
 
@@ -17,13 +18,14 @@ from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.store import store
-from handoff_rp.internal.text import UNPRINTABLE, digest
+from handoff_rp.internal.text import UNPRINTABLE, digest, origin, with_ascii_host
 from handoff_rp.internal.trust import origins
 from handoff_rp.models import Client, HandoffSession
 
 # 32 bytes in base64url: a code, a verifier, or the SHA-256 of one.
 RANDOM = re.compile(r"[A-Za-z0-9_-]{43}")
 MAX_NEXT = 2000
+_WHOLE_URL = re.compile(r"(?P<origin>https?://[^/?#]*)(?P<rest>.*)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,18 @@ def invalid(reason: str) -> Refusal:
     return Refusal("invalid_code", reason)
 
 
-def local_path(value: str) -> str:
-    """A path on this site. Browsers read a backslash as a slash, and skip tabs and newlines."""
+def local_path(value: str, own_origins: Collection[str] = ()) -> str:
+    """Return a path on this site, from a path or from a whole URL on one of these origins.
+
+    Browsers read a backslash as a slash, and skip tabs and newlines.
+    """
     if not value:
         return ""
+    if (url := _WHOLE_URL.fullmatch(value)) and origin(with_ascii_host(url["origin"])) in own_origins:
+        value = url["rest"] if url["rest"].startswith("/") else "/" + url["rest"]
     leaves = not value.startswith("/") or value.startswith("//") or "\\" in value or UNPRINTABLE.search(value)
     if leaves or len(path := iri_to_uri(value)) > MAX_NEXT:
-        raise Refusal("invalid_request", f"next must be a path on this site, of up to {MAX_NEXT} characters")
+        raise Refusal("invalid_request", f"next must be a path or a URL on this site, of up to {MAX_NEXT} characters")
     return path
 
 
@@ -69,11 +76,21 @@ def read_options(form: Form, client: Client) -> Options:
         raise Refusal("invalid_request", "code_challenge must be the value that session/start sent")
     if not challenge and client.provider and client.provider.require_browser_binding:
         raise Refusal("invalid_request", "code_challenge is required: send the browser to session/start first")
-    return Options(local_path(form.get("next")), digest(user_agent) if user_agent else "", challenge)
+    next_url = form.get("next")
+    # A whole URL may be on the tenant's host, which is not known yet. ``landing_path`` judges it later.
+    if not (config().origin_resolver and _WHOLE_URL.fullmatch(next_url)):
+        next_url = local_path(next_url, [config().site_url])
+    return Options(next_url, digest(user_agent) if user_agent else "", challenge)
+
+
+def landing_path(options: Options, tenants_origin: str) -> str:
+    return local_path(options.next, [config().site_url, tenants_origin])
 
 
 def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any]:
-    code, page = secrets.token_urlsafe(32), origins.of(token.handoff) + reverse("handoff_rp:handoff")
+    tenants_origin = origins.of(token.handoff)
+    options = replace(options, next=landing_path(options, tenants_origin))
+    code, page = secrets.token_urlsafe(32), tenants_origin + reverse("handoff_rp:handoff")
     ttl = max(1, min(config().code_ttl, token.expires_at - int(time.time())))
     stored = Code(digest("code", code), token, options)
     store().put(stored.digest, stored.dump(ttl), ttl)

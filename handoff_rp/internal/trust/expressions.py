@@ -116,6 +116,23 @@ def fields(text: str) -> set[str]:
     return {node["value"] for node in _nodes(text, "field")}
 
 
+def only_value(text: str) -> str | None:
+    """Return the one value that an expression such as ``orgs[?@ == 'a']`` can give, or None if it can give others."""
+    try:
+        tree, _ = _parse(text)
+    except RecursionError:
+        return None
+    while tree and tree["type"] == "pipe":
+        tree = tree["children"][-1]
+    if not tree or tree["type"] != "filter_projection":
+        return None
+    _, projected, condition = tree["children"]
+    if projected["type"] != "identity" or condition["type"] != "comparator" or condition["value"] != "eq":
+        return None
+    sides = {side["type"]: side for side in condition["children"]}
+    return str(sides["literal"]["value"]) if sides.keys() == {"current", "literal"} else None
+
+
 def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
     """Return the expression's value, or None if the text does not parse and so can only be a claim's name."""
     try:

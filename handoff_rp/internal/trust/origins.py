@@ -6,7 +6,7 @@ from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import hooks
-from handoff_rp.internal.text import origin, shown
+from handoff_rp.internal.text import origin, shown, with_ascii_host
 
 
 def of(handoff: Handoff, error: str = "invalid_request") -> str:
@@ -15,6 +15,7 @@ def of(handoff: Handoff, error: str = "invalid_request") -> str:
         return config().site_url
     if not isinstance(given, str):
         raise Unavailable(f"the site's ORIGIN_RESOLVER must return an origin or None, not a {type(given).__name__}")
+    given = with_ascii_host(given)
     if not config().is_secure_url(given) or urlsplit(given).path not in ("", "/") or "?" in given or "#" in given:
         raise Unavailable(f"the site's ORIGIN_RESOLVER must return an https origin with no path, not {shown(given)}")
     return str(origin(given))

@@ -16,7 +16,7 @@ from handoff_rp.internal.oauth import bearer, client_authentication, metadata
 from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.internal.web import bodies, incoming, parsers
 from handoff_rp.internal.web.request import SiteRequest
-from handoff_rp.internal.web.routes import Route
+from handoff_rp.internal.web.routes import Route, explaining_body
 from handoff_rp.models import Client
 
 
@@ -36,7 +36,8 @@ class ApiRequest(Request):
     def form(self) -> Form:
         """What ``data`` holds at a route that takes a form. The way through a QueryDict would add 3% to a request."""
         parser: parsers.FormParser = self.parsers[0]
-        return parser.form(bodies.body(self.http_request), self.http_request)
+        with explaining_body(self.http_request):
+            return parser.form(bodies.body(self.http_request), self.http_request)
 
 
 class Authentication(BaseAuthentication):

@@ -49,7 +49,8 @@ class FormParser(Parser):
         return form
 
     def decode(self, body: bytes, request: HttpRequest) -> Form:
-        self.require_media_type(request)
+        if request.content_type != self.media_type:
+            raise Refusal("invalid_request", f"the body must be a form, sent as {self.media_type}")
         return Form.parse(body)
 
 

@@ -3,7 +3,8 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -49,6 +50,16 @@ def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
     """Unless it may be framed, a partner's frame shows the browser's "refused to connect" and not our page."""
     ancestors = getattr(request, "handoff_framed_by", "")
     return pages.page(request, "error", ancestors, request_id=audit_context(request).request_id)
+
+
+@contextmanager
+def explaining_body(request: HttpRequest) -> Iterator[None]:
+    """Tell even an unknown caller why its body is refused. The reason is about its own bytes only."""
+    try:
+        yield
+    except Refusal:
+        audit_context(request).explain = True
+        raise
 
 
 def _csrf_protected(view: View) -> View:
@@ -130,14 +141,10 @@ class Route:
         return None
 
     def _check_body(self, request: HttpRequest) -> None:
-        try:
+        with explaining_body(request):
             bodies.check_headers(request)
             if self.csrf:
                 parsers.read_page_form(request)
-        except Refusal:
-            # The reason is about the caller's own bytes, and gives nothing away.
-            audit_context(request).explain = True
-            raise
 
     def handle(self, request: HttpRequest, error: Exception) -> HttpResponse:
         """Answer a refusal or an outage. Anything else is a bug, and is raised again."""
