@@ -14,7 +14,7 @@ from handoff_rp.internal.compat import drf_requests
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
 from handoff_rp.internal.users import identities, user_handoffs
-from handoff_rp.internal.web import incoming, scrubbing
+from handoff_rp.internal.web import incoming, private_pages, scrubbing
 from handoff_rp.internal.web.request import declared, has_middleware
 from handoff_rp.internal.web.site_api import ApiRefusal, challenges
 
@@ -29,9 +29,11 @@ class AccessTokenAuthentication(BaseAuthentication):
 
     @sensitive_variables()
     def authenticate(self, request: Request) -> tuple[Any, Handoff] | None:
+        private_pages.watch_api_request(request)
         if (sender := incoming.sender(request)).scheme not in ("bearer", "dpop"):
             return None
         http_request = declared(drf_requests.http_request(request))
+        private_pages.note_private(http_request)
         # Also if we refuse it: a caller may have sent its IdP's token by mistake.
         scrubbing.conceal(http_request, sender.authorization.split()[1:2], ours=False)
         with audit.using(audit.Context()):

@@ -4,11 +4,10 @@ from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.contrib.auth.backends import BaseBackend
 from django.db import router
-from django.db.models import OuterRef, Subquery
+from django.db.models import Exists, OuterRef, Subquery
 
 from handoff_rp.conf import config
-from handoff_rp.internal.oauth import step_up
-from handoff_rp.internal.users import admission, user_handoffs
+from handoff_rp.internal.users import admission, django_perms, user_handoffs
 from handoff_rp.internal.web import auth, session_checks
 from handoff_rp.internal.web.request import MIDDLEWARE, current_request
 from handoff_rp.models import HandoffSession
@@ -49,14 +48,7 @@ class HandoffBackend(BaseBackend):
 
 
 def _mapped_permissions(user: Any) -> set[str]:
-    """One that SCOPES keeps for a stronger or more recent sign-in is not granted by this way either."""
-    token, mapped = user_handoffs.token_of(user), config().django_perms
-    if token is None or not getattr(user, "is_active", True):
-        return set()
-    handoff = token.handoff
-    held = (perm for perm in mapped if perm in handoff.perms)
-    usable = (perm for perm in held if not step_up.unmet(step_up.of_scopes([perm]), handoff.acr, handoff.auth_time))
-    return {name for perm in usable for name in mapped[perm]}
+    return django_perms.mapped_from(user_handoffs.token_of(user)) if getattr(user, "is_active", True) else set()
 
 
 def _with_some_session(user_id: Any) -> Any:
@@ -64,6 +56,11 @@ def _with_some_session(user_id: Any) -> Any:
     live = HandoffSession.objects.live().filter(user=OuterRef("pk")).order_by("staff")
     model = get_user_model()
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    user: Any = one(users.annotate(handoff_staff=Subquery(live.values("staff")[:1])))
+    narrowed = live.filter(claims__has_key="max_perms")
+    user: Any = one(users.annotate(handoff_staff=Subquery(live.values("staff")[:1]), handoff_narrowed=Exists(narrowed)))
     has_session = user is not None and user.handoff_staff is not None
-    return user if has_session and admission.may_stay(user, began_as_staff=user.handoff_staff) else None
+    if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
+        return None
+    if user.handoff_narrowed:  # we cannot tell which of the user's sessions this is, so it may be that one
+        django_perms.limit(user, allowed=set)
+    return user

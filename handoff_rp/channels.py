@@ -2,22 +2,25 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from channels.auth import get_user  # type: ignore[import-untyped]
 from channels.db import database_sync_to_async  # type: ignore[import-untyped]
 from channels.sessions import SessionMiddlewareStack  # type: ignore[import-untyped]
+from django.conf import settings
+from django.contrib.auth import SESSION_KEY
 from django.contrib.auth.models import AnonymousUser
 from django.http import HttpRequest
 
 from handoff_rp.context import Handoff
-from handoff_rp.errors import Unavailable
-from handoff_rp.internal import audit
-from handoff_rp.internal.compat import lazy
+from handoff_rp.errors import Refusal, Unavailable
+from handoff_rp.internal import audit, causes, site_secrets
+from handoff_rp.internal.compat import lazy, permission_caches
 from handoff_rp.internal.sessions import watching
 from handoff_rp.internal.trust import origins
-from handoff_rp.internal.users import user_handoffs
-from handoff_rp.internal.web import session_checks
+from handoff_rp.internal.users import user_handoffs, user_origins
+from handoff_rp.internal.web import private_pages, session_checks
 from handoff_rp.internal.web.request import current_request
 from handoff_rp.models import HandoffSession
 
@@ -26,9 +29,13 @@ __all__ = ["HandoffMiddlewareStack"]
 _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
 _Send = Callable[[_Message], Awaitable[None]]
-_ENDED, _TRY_AGAIN = 4401, 1013
+_ENDED = 4401
+# "Try again later", and the same for a server that lets an application send only codes from 3000 up, as Daphne does.
+_TRY_AGAIN, _TRY_AGAIN_PRIVATE = 1013, 4013
 # Seconds after the last good look at its session by which a socket is closed, should the database not answer.
 _DEADLINE = 9.0
+# Channels runs all synchronous consumers in one thread. A slow one there must not hold up our look at the sessions.
+_threads = ThreadPoolExecutor(4, "handoff-sockets")
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
@@ -38,20 +45,34 @@ def HandoffMiddlewareStack(app: Any) -> Any:
         request = _as_request(scope)
         previous = current_request.set(request)
         try:
+            if settings.SECRET_KEY_FALLBACKS:
+                await database_sync_to_async(_follow_new_secret)(request.session)
             user = await get_user(scope)
             record, _, origin = session_checks.loaded(request.session)
             # Tenants' hosts are often the same site to a browser, which then sends the cookie from any of their pages.
             if origin and request.META.get("HTTP_ORIGIN", origin) != origin:
                 user = AnonymousUser()
-            if record is None or user_handoffs.token_of(user) is None:
+            login: _Login
+            if record is not None and user_handoffs.token_of(user) is not None:
+                login = _HandoffLogin(user, record, origin)
+            elif user.is_authenticated and private_pages.is_partners(request.session):
+                login = _Login(user)
+            else:
                 return await app(scope | {"user": user, "handoff": Handoff()}, receive, send)
-            socket = _Socket(record, origin, user, receive, send)
-            scope = scope | {"user": user, "handoff": socket.handoff}
-            return await (socket.serve(app, scope) if scope["type"] == "websocket" else app(scope, receive, send))
+            scope = scope | {"user": user, "handoff": login.handoff}
+            if scope["type"] != "websocket":
+                return await app(scope, receive, send)
+            return await _Socket(login, receive, send).serve(app, scope)
         finally:
             current_request.reset(previous)
 
     return SessionMiddlewareStack(middleware)
+
+
+def _follow_new_secret(session: Any) -> None:
+    """Loading a handoff session does this by itself. The sessions of the site's other logins need it too."""
+    if (user_id := session.get(SESSION_KEY)) is not None and session_checks.loaded(session).record is None:
+        session_checks.follow_new_secret(session, session, user_origins.load(user_id))
 
 
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
@@ -66,14 +87,81 @@ def _as_request(scope: dict[str, Any]) -> HttpRequest:
     return request
 
 
-class _Socket:
-    """Stands between the server and the consumer. Once the session has ended, no message passes either way."""
+async def _in_own_thread(function: Callable[..., Any], *arguments: object) -> Any:
+    return await database_sync_to_async(function, thread_sensitive=False, executor=_threads)(*arguments)
 
-    def __init__(self, record: HandoffSession, origin: str, user: Any, receive: _Receive, send: _Send) -> None:
+
+async def _read_sessions(keys: set[str]) -> Any:
+    return await _in_own_thread(watching.read, keys)
+
+
+async def _read_partners_users(user_ids: set[Any]) -> Any:
+    return await _in_own_thread(watching.read_partners_users, user_ids)
+
+
+class _Login:
+    """A partner's user who has signed in by another way than a handoff, for as long as a socket is open."""
+
+    def __init__(self, user: Any) -> None:
+        self.handoff: Any = Handoff()
+        self._user = user
+        self._auth_hash = site_secrets.auth_hash(user)
+        self._rights: object = None
+
+    async def look(self) -> float | None:
+        """Wait for the next look at the database. Return when its query began, or None if the login has ended."""
+        looked_at, fresh = await watching.next_look(self._user.pk, _read_partners_users)
+        if fresh is None or not site_secrets.is_auth_hash_of(fresh, self._auth_hash):
+            return None
+        await self._follow_rights(fresh)
+        return looked_at
+
+    def end(self) -> None:
+        """Take from the consumer what it holds of the login. This kind gives it nothing but the user."""
+
+    async def _follow_rights(self, fresh: Any, renewed_at: float = 0) -> None:
+        """Let the consumer's user lose a group, a permission or a flag that the user in the database has lost."""
+        flags = {name: getattr(fresh, name) for name in ("is_staff", "is_superuser") if name in vars(fresh)}
+        rights = flags, fresh.handoff_memberships, renewed_at
+        if rights == self._rights:
+            return
+        self._rights = rights
+        vars(self._user).update(flags)
+        if permission_caches.are_filled(self._user):
+            await _in_own_thread(permission_caches.refill, self._user, fresh)
+
+
+class _HandoffLogin(_Login):
+    """A handoff session, for as long as a socket is open."""
+
+    def __init__(self, user: Any, record: HandoffSession, origin: str) -> None:
+        super().__init__(user)
         self.handoff = lazy.Proxy(record.token.handoff)
-        self._record, self._origin, self._user = record, origin, user
-        self._receive, self._send = receive, send
-        self._auth_hash = _auth_hash(user)
+        self._record, self._origin = record, origin
+
+    async def look(self) -> float | None:
+        looked_at, record = await watching.next_look(self._record.pk, _read_sessions)
+        if record is None or not site_secrets.is_auth_hash_of(record.user, self._auth_hash):
+            return None
+        is_renewed = record.granted_at != self._record.granted_at
+        if is_renewed and self._origin and await _in_own_thread(origins.of, record.token.handoff) != self._origin:
+            return None
+        await self._follow_rights(record.user, record.granted_at)
+        self._record = record
+        lazy.replace(self.handoff, record.token.handoff)
+        user_handoffs.attach(self._user, record.token)
+        return looked_at
+
+    def end(self) -> None:
+        lazy.replace(self.handoff, Handoff())
+        user_handoffs.detach(self._user)
+
+
+class _Socket:
+    """Stands between the server and the consumer. Once the login has ended, no message passes either way."""
+
+    def __init__(self, login: _Login, receive: _Receive, send: _Send) -> None:
+        self._login, self._receive, self._send = login, receive, send
         self._closed = self._is_served = False
         self._close_code: asyncio.Future[int] = asyncio.get_running_loop().create_future()
 
@@ -106,37 +194,47 @@ class _Socket:
 
     async def _watch(self) -> None:
         try:
-            await self._follow_session()
+            await self._follow_login()
             code = _ENDED
         except Exception as error:
-            audit.log_refusal(
-                "request_refused", Unavailable(f"a socket's session cannot be read: {type(error).__name__}")
-            )
+            audit.log_refusal("request_refused", _as_outage(error))
             code = _TRY_AGAIN
-        lazy.replace(self.handoff, Handoff())
-        user_handoffs.detach(self._user)
+        self._login.end()
         self._close_code.set_result(code)
         if not self._closed:
+            await self._close(code)
+
+    async def _close(self, code: int) -> None:
+        try:
             await self._send({"type": "websocket.close", "code": code})
+        except Exception:  # Daphne refuses a code with a bare Exception
+            if code != _TRY_AGAIN:
+                raise
+            await self._send({"type": "websocket.close", "code": _TRY_AGAIN_PRIVATE})
 
-    async def _follow_session(self) -> None:
-        """Returns when it has ended."""
+    async def _follow_login(self) -> None:
+        """Return when the login has ended."""
         now = asyncio.get_running_loop().time
-        looked_at = now()
-        while not self._is_served:  # before Python 3.12, wait_for may swallow the cancellation
-            look = watching.next_look(self._record.pk, database_sync_to_async(watching.read))
-            looked_at, record = await asyncio.wait_for(look, looked_at + _DEADLINE - now())
-            if record is None or _auth_hash(record.user) != self._auth_hash:
-                return
-            if self._origin and record.granted_at != self._record.granted_at:
-                moved_to = database_sync_to_async(origins.of)(record.token.handoff)
-                if await asyncio.wait_for(moved_to, looked_at + _DEADLINE - now()) != self._origin:
-                    return
-            self._record = record
-            lazy.replace(self.handoff, record.token.handoff)
-            user_handoffs.attach(self._user, record.token)
+        looked_at: float | None = now()
+        while looked_at is not None and not self._is_served:
+            spent = min(now() - looked_at, _DEADLINE / 3)
+            looked_at = await _wait_patiently(self._login.look(), _DEADLINE - spent)
 
 
-def _auth_hash(user: Any) -> str:
-    """It changes with the password, which ends Django's sessions."""
-    return str(user.get_session_auth_hash()) if hasattr(user, "get_session_auth_hash") else ""
+async def _wait_patiently(look: Awaitable[float | None], seconds: float) -> float | None:
+    """Wait in three steps, so that a consumer which blocks the event loop uses up one step and not the whole time."""
+    task = asyncio.ensure_future(look)
+    try:
+        for _ in range(3):
+            await asyncio.wait([task], timeout=seconds / 3)
+            if task.done():
+                return task.result()
+    finally:
+        task.cancel()
+    raise TimeoutError("the database did not answer in time")
+
+
+def _as_outage(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):  # from ORIGIN_RESOLVER, with its traceback
+        return error
+    return Unavailable(f"a socket's session cannot be read: {causes.describe(error)}")

@@ -20,8 +20,8 @@ class ConnectionFactory(pool.ConnectionFactory):  # type: ignore[misc]
             # By default redis-py forgets LOCATION for the nodes' own addresses, and is lost once all are replaced.
             options: dict[str, Any] = {"dynamic_startup_nodes": False}
             options |= self.make_connection_params(url) | self.options.get("CONNECTION_POOL_KWARGS", {})
-            # No retries: a repeated command would find its own code spent.
-            _clients[url] = RedisCluster.from_url(**options | {"retry": Retry(NoBackoff(), 0)})
+            options["retry"] = Retry(NoBackoff(), 0)  # a repeated command would find its own code spent
+            _clients[url] = RedisCluster.from_url(**options)
         return _clients[url]
 
     def disconnect(self, connection: Any) -> None:

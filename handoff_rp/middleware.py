@@ -9,13 +9,14 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db import Error as DatabaseError
 from django.http import HttpRequest, HttpResponseBase
+from django.utils.cache import patch_vary_headers
 from django.utils.functional import SimpleLazyObject
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.internal import audit
 from handoff_rp.internal.compat import responses
-from handoff_rp.internal.web import auth, ended_frames, frames, replaced_keys, session_cookies
+from handoff_rp.internal.web import auth, ended_frames, frames, private_pages, replaced_keys, session_cookies
 from handoff_rp.internal.web.request import SiteRequest, current_request
 from handoff_rp.internal.web.routes import route_of
 from handoff_rp.internal.web.scrubbing import HANDOFF_PATHS
@@ -36,6 +37,7 @@ class HandoffMiddleware:
             markcoroutinefunction(self)
             # Django would move a synchronous hook to a thread for every request of the site.
             self.process_view = self._aprocess_view  # type: ignore[method-assign,assignment]
+        self.process_template_response = self._abefore_rendering if self._async else self._before_rendering
 
     def __call__(self, request: SiteRequest) -> Any:
         if self._async:
@@ -77,6 +79,14 @@ class HandoffMiddleware:
             return await sync_to_async(HandoffMiddleware.process_view)(self, request, view, args, kwargs)
         return None
 
+    def _before_rendering(self, request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
+        """Label a response that has yet to be rendered, such as DRF's. ``cache_page`` looks at it only after that."""
+        private_pages.label(request, response)
+        return response
+
+    async def _abefore_rendering(self, request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
+        return self._before_rendering(request, response)
+
 
 def _begin(request: SiteRequest) -> None:
     if not hasattr(request, "session") or not hasattr(request, "user"):
@@ -86,7 +96,9 @@ def _begin(request: SiteRequest) -> None:
     # A page that ignores the session still needs its frame policy. The handoff page has its own, and must not load the
     # session: if another frame has just replaced it, Django would delete the new cookie.
     if frames.is_framed(request) and not request.path_info.endswith(HANDOFF_PATHS):
-        with suppress(DatabaseError):  # whoever needs the session will meet the outage, and answer for it
+        request.handoff_loaded_for_frame = True
+        # Whoever needs the session will meet an outage, and answer for it.
+        with suppress(DatabaseError), private_pages.for_the_frame_policy(request):
             auth.get_record(request)
 
 
@@ -99,7 +111,8 @@ def _after_view(request: SiteRequest, response: HttpResponseBase) -> HttpRespons
     if replaced_keys.may_concern(request):
         response = replaced_keys.answer(request, response)
     if ended_frames.may_concern(request):
-        response = ended_frames.answer(request, response)
+        with private_pages.for_the_frame_policy(request):
+            response = ended_frames.answer(request, response)
     if jobs := request.handoff_after_view:
         _run(jobs)
         responses.before_close(response, partial(_run, jobs))  # a middleware before ours may yet roll them back
@@ -116,6 +129,10 @@ def _run(jobs: list[Callable[[], object]]) -> None:
 def _finish(request: SiteRequest, response: HttpResponseBase, started: float) -> HttpResponseBase:
     if route := route_of(request.resolver_match and request.resolver_match.func):
         route.finish(request, response, started)
+    else:
+        private_pages.label(request, response)
+    if hasattr(request, "handoff_loaded_for_frame"):
+        patch_vary_headers(response, ["Cookie"])  # another partner's frame needs another policy
     # Our pages have their own policy. Django's page for a CSRF failure at one of our routes has none.
     is_unset = not route or (route.csrf and response.status_code == 403 and "Content-Security-Policy" not in response)
     if is_unset and (ancestors := auth.frame_ancestors(request)):

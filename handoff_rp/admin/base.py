@@ -9,8 +9,10 @@ from django.contrib import admin
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.core.exceptions import BadRequest
 from django.core.paginator import Paginator
-from django.db import IntegrityError, transaction
-from django.db.models import Q, QuerySet
+from django.db import IntegrityError, connections, transaction
+from django.db.models import Q, QuerySet, TextField
+from django.db.models.functions import Cast, Collate
+from django.db.models.lookups import IContains
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils import timezone
@@ -112,12 +114,18 @@ class BaseAdmin(ModelAdmin):
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         """Search for the term as one phrase, since a subject may hold spaces and quotes."""
-        if term := printable(search_term, 1000):
-            matches = Q()
-            for column in self.get_search_fields(request):
+        term = printable(search_term, 1000)
+        if not term:
+            return queryset, False
+        is_postgresql = connections[queryset.db].vendor == "postgresql"
+        matches = Q()
+        for column in self.get_search_fields(request):
+            if is_postgresql and column.startswith("user__"):
+                # The site's usernames may have a collation that ignores case, under which PostgreSQL refuses LIKE.
+                matches |= Q(IContains(Collate(Cast(column, TextField()), "default"), term))
+            else:
                 matches |= Q(**{f"{column}__icontains": term})
-            queryset = queryset.filter(matches)
-        return queryset, False
+        return queryset.filter(matches), False
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return {}  # Django fills in any field from the query, so a link could slip in a stranger's keys or subject

@@ -13,9 +13,18 @@ from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import identifiers
-from handoff_rp.internal.users import admission, identities
+from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.models import Identity
 from handoff_rp.models.base import atomic
+
+_HANDED_OVER = _(
+    "The account %(account)s is not deleted: it becomes one of this site's own. Its password and other logins will "
+    "work, even if the partner has denied this person. To keep them out, deny them and keep the identity."
+)
+
+
+def _is_a_partners(identity: Identity) -> bool:
+    return identity.user is not None and user_origins.is_partners(identity.user)
 
 
 class IdentityForm(ModelForm):
@@ -105,6 +114,23 @@ class IdentityAdmin(BaseAdmin):
 
     def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return super().has_change_permission(request, obj) and self.may_change_users(request)
+
+    def may_delete(self, request: HttpRequest, obj: Any) -> bool:
+        """Deleting a partner's user's identity opens the site's other logins to them, even if they are denied."""
+        if not super().may_delete(request, obj):
+            return False
+        return obj is None or not _is_a_partners(obj) or self.may_change_users(request, obj.user)
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Add to the confirmation page what becomes of the accounts."""
+        listed, *rest = super().get_deleted_objects(objs, request)
+        doomed = list(objs)
+        accounts = {each.user_id: each.user for each in doomed if _is_a_partners(each)}
+        for user in accounts.values():
+            kept = Identity.objects.filter(user=user).exclude(pk__in=[each.pk for each in doomed if each.user == user])
+            if not kept.exists():
+                listed = [*listed, _HANDED_OVER % {"account": user.get_username()}]
+        return listed, *rest
 
     def save_model(self, request: HttpRequest, obj: Identity, form: Any, change: bool) -> None:
         relinked = change and obj.user != form.cleaned_data["account"]

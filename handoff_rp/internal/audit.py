@@ -22,9 +22,18 @@ from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import printable
 from handoff_rp.models import AuditEvent
 from handoff_rp.models.base import after_commit
+from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
-_COLUMNS = {"request_id": 32, "provider": 50, "client_id": 255, "subject": 4096, "tenant_id": 1100, "actor": 4200}
+_SIZES = {
+    "request_id": 32,
+    "provider": 50,
+    "client_id": 255,
+    "subject": 4096,
+    "tenant_id": 1100,
+    "actor": 4200,
+    "reason": 2000,
+}
 # Rows of refusals per client. Those past the allowance still reach the log.
 _PARTNER_RATE = "60/m"
 _STRANGER_RATE = "10/h"
@@ -93,9 +102,12 @@ def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str =
         signal.send_robust(AuditEvent, event=dict(fields))
 
 
-def _row(fields: Mapping[str, str]) -> AuditEvent:
-    columns = {name: printable(fields.get(name, ""), size) for name, size in _COLUMNS.items()}
-    return AuditEvent(event=fields["event"], reason=printable(fields.get("reason", ""), 2000), **columns)
+def _rows(events: list[dict[str, str]]) -> list[AuditEvent]:
+    columns, rows = TextColumns(AuditEvent), []
+    for fields in events:
+        values = {name: columns.fit(name, printable(fields.get(name, ""), size)) for name, size in _SIZES.items()}
+        rows.append(AuditEvent(event=fields["event"], **values))
+    return rows
 
 
 def announce(event: str, level: int = logging.INFO, /, **given: Any) -> None:
@@ -106,13 +118,13 @@ def announce(event: str, level: int = logging.INFO, /, **given: Any) -> None:
 def record(event: str, /, **given: Any) -> None:
     """Write the row now, and announce the event once what it tells of is committed."""
     fields = _fields(event, given, with_context=False)
-    insert(_row(fields))
+    insert(*_rows([fields]))
     after_commit(AuditEvent, partial(_publish, fields))
 
 
 def record_each(event: str, each_given: list[dict[str, Any]]) -> None:
     events = [_fields(event, given, with_context=False) for given in each_given]
-    AuditEvent.objects.bulk_create(map(_row, events))
+    AuditEvent.objects.bulk_create(_rows(events))
     for fields in events:
         after_commit(AuditEvent, partial(_publish, fields))
 
@@ -145,7 +157,7 @@ def _save_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
     except (Refusal, DatabaseError):
         return  # over the rate, or the store is down, which the request's own line in the log says
     with tolerating("an audit row was not written"):
-        insert(_row(fields))
+        insert(*_rows([fields]))
 
 
 def _count_row(party: str, *, authenticated: bool) -> None:

@@ -13,6 +13,9 @@ from django.utils.functional import cached_property
 
 from handoff_rp.context import Handoff
 
+# Not a public field of Handoff. It takes the names to ``create_user``, which is given nothing but the handoff.
+_NAME_PARTS = "_name_parts"
+
 
 def dated_jti(issued_at: float, asserted_at: float) -> str:
     """A ``jti`` that holds two dates for revocation: ours to the microsecond, and that of the IdP's token."""
@@ -110,6 +113,30 @@ class AccessToken:
         return f"{self.provider}:{self.actor.subject}" if self.actor else ""
 
     @property
+    def actor_tenants(self) -> list[str]:
+        """Our tenants that the actor's own token named."""
+        return list((self.claims.get("idp_act") or {}).get("tenants", ())) if self.actor else []
+
+    @property
+    def max_perms(self) -> list[str] | None:
+        """The permissions that the exchange's ``scope`` asked for, or None if it named none.
+
+        They are a ceiling: whatever the person holds now or later, this token and its sessions get no others.
+        """
+        if "max_perms" in self.claims:
+            return list(self.claims["max_perms"])
+        # Releases up to 0.2.0 wrote no such claim. But beside handoff, a permission was among a token's scopes only
+        # if it had been asked for.
+        if "handoff" in self.scopes and self.perms and not self.grant_id and set(self.perms) <= set(self.scopes):
+            return [scope for scope in self.scopes if scope != "handoff"] or None
+        return None
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether it was granted only some of what its person may do. A third-party app's token always was."""
+        return self.provider == "pairwise" or self.max_perms is not None
+
+    @property
     def who(self) -> tuple[str, str, str]:
         """While this stays the same, a new handoff leaves a browser's open pages and forms valid."""
         return self.sub, self.tenant_id, self.actor_sub
@@ -130,7 +157,7 @@ class AccessToken:
 
     @cached_property
     def handoff(self) -> Handoff:
-        return Handoff(
+        handoff = Handoff(
             provider=self.provider,
             subject=self.subject,
             tenant_id=self.tenant_id,
@@ -145,3 +172,11 @@ class AccessToken:
             auth_time=self.claims.get("auth_time"),
             attributes=self.attributes,
         )
+        parts = self.claims.get("given_name", ""), self.claims.get("family_name", "")
+        object.__setattr__(handoff, _NAME_PARTS, parts)
+        return handoff
+
+
+def name_parts(handoff: Handoff) -> tuple[str, str]:
+    """Return the ``given_name`` and ``family_name`` of the token that this handoff is from. Either may be empty."""
+    return getattr(handoff, _NAME_PARTS, ("", ""))

@@ -33,11 +33,24 @@ def protect() -> bool:
 
     ``sentry_sdk.init`` may run at any time, and more than once, so this is called whenever our work begins.
     """
-    get_client = getattr(sys.modules.get("sentry_sdk"), "get_client", None)
-    if get_client is None or not (client := get_client()).is_active():
+    sdk = sys.modules.get("sentry_sdk")
+    if sdk is None or (client := _running_client(sdk)) is None:
         return False
     sentry_callbacks.wrap(client, _filtered)
     return True
+
+
+def _running_client(sdk: Any) -> Any:
+    if hasattr(sdk, "get_client"):
+        client = sdk.get_client()
+        return client if client.is_active() else None
+    return sdk.Hub.current.client if hasattr(sdk, "Hub") else None  # before 2.0
+
+
+def _scope_of_request(sdk: Any) -> Any:
+    if hasattr(sdk, "get_isolation_scope"):
+        return sdk.get_isolation_scope()
+    return sdk.Scope.get_isolation_scope() if hasattr(sdk, "get_client") else sdk.Hub.current.scope
 
 
 def _filtered(option: str, callback: Any) -> "_Filter":
@@ -46,7 +59,7 @@ def _filtered(option: str, callback: Any) -> "_Filter":
 
 def follow(secrets: Secrets) -> None:
     """From here on, the reports of the present request are searched for these secrets."""
-    scope, key = sys.modules["sentry_sdk"].get_isolation_scope(), uuid4().hex
+    scope, key = _scope_of_request(sys.modules["sentry_sdk"]), uuid4().hex
     _requests[key] = secrets
     _latest.set(secrets)
     scope.set_context(_MARK, {"id": key, "kept": secrets})  # the scope keeps the weakly held secrets alive

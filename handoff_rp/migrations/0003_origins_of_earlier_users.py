@@ -15,7 +15,8 @@ from django.apps import apps as installed_apps
 from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.db import connections, migrations, router
-from django.db.models import Exists, OuterRef, Q
+from django.db.models import Exists, F, OuterRef, Q, TextField
+from django.db.models.functions import Cast, Collate
 
 _NO_PASSWORD = "!handoff$"
 _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-([a-z0-9_-]+)(?:@handoff\.invalid)?")
@@ -34,8 +35,12 @@ def _by_password_or_username(apps: Any, alias: str) -> Iterator[tuple[object, bo
     deleted = set(deletions.values_list("provider", flat=True))
     present = set(_rows(apps, "Provider", alias).values_list("slug", flat=True))
     has_identity = Exists(_rows(apps, "Identity", alias).filter(user=OuterRef("pk")))
-    signs = Q(password__startswith=_NO_PASSWORD) | Q(**{f"{name_field}__contains": "-"})
-    candidates = users._base_manager.using(alias).filter(signs).annotate(linked=has_identity)
+    name_as_text: Any = F(name_field)
+    if connections[alias].vendor == "postgresql":  # it refuses LIKE under a collation that ignores case
+        name_as_text = Collate(Cast(name_field, TextField()), "default")
+    everyone = users._base_manager.using(alias).alias(handoff_name=name_as_text)
+    signs = Q(password__startswith=_NO_PASSWORD) | Q(handoff_name__contains="-")
+    candidates = everyone.filter(signs).annotate(linked=has_identity)
     for pk, password, name, linked in candidates.values_list("pk", "password", name_field, "linked"):
         slug = match[1] if (match := _GENERATED_NAME.fullmatch(str(name))) else None
         if str(password).startswith(_NO_PASSWORD) or slug in present or slug in deleted:

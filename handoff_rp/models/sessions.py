@@ -52,6 +52,8 @@ class HandoffSession(models.Model):
     ended_at = models.FloatField(null=True)
     # The session that took its place, if the same person was handed over again in that browser.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
+    # What the embed script knows this person by, once it has asked. Each successor takes it over.
+    embed_id = models.CharField(max_length=16, null=True)  # noqa: DJ001
 
     objects = _Sessions()
 

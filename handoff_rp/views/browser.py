@@ -15,7 +15,7 @@ from handoff_rp.internal.sessions import binding, codes
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.web import auth, binding_cookies, frame_cookie, frames, incoming, links, pages, scripts
 from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.request import SiteRequest
+from handoff_rp.internal.web.request import SiteRequest, audit_context
 from handoff_rp.internal.web.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.web.session_checks import HANDOFF_KEY
 
@@ -45,7 +45,12 @@ def _bookmark(request: HttpRequest) -> str:
         return ""
 
 
-@Route("handoff", GET, answer=to_person)
+def _to_holder_of_code(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
+    """The code is still in the URL, and unspent. So this is never the site's own version of the error page."""
+    return pages.own_page("error", "", request_id=audit_context(request).request_id)
+
+
+@Route("handoff", GET, answer=_to_holder_of_code)
 def handoff(request: HttpRequest) -> HttpResponse:
     """The same page for every code, so a link preview spends nothing and learns nothing."""
     provider = links.named_provider(request)

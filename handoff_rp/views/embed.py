@@ -6,13 +6,12 @@ from importlib.resources import files
 from typing import Any
 
 from django.http import HttpRequest, HttpResponse
-from django.utils.crypto import salted_hmac
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.sessions import binding, codes
+from handoff_rp.internal.sessions import binding, codes, records
 from handoff_rp.internal.store import rates
-from handoff_rp.internal.text import origin
+from handoff_rp.internal.text import digest, origin
 from handoff_rp.internal.web import binding_cookies, incoming, pages, previous_session
 from handoff_rp.internal.web.api import ApiRequest, ApiView
 from handoff_rp.internal.web.request import SiteRequest
@@ -73,15 +72,10 @@ def _status(request: HttpRequest, embedder: str) -> HttpResponse:
         {
             "remaining": record.expires_at - time.time() if previous.session_key is None else 0,
             "life": record.expires_at - record.granted_at,
-            "who": _opaque(record.token.who),
-            "version": _opaque(record.granted_at),
+            "who": records.embed_id(record),
+            "version": digest(repr(record.granted_at))[:16],
         }
     )
-
-
-def _opaque(value: object) -> str:
-    """The partner's page learns when the value changes, and not what it is."""
-    return salted_hmac("handoff_rp.embed", repr(value), algorithm="sha256").hexdigest()[:16]
 
 
 def _about_code(request: SiteRequest, code: object) -> HttpResponse:

@@ -13,7 +13,7 @@ from handoff_rp.internal.oauth import exchange, exchange_request, jwt_bearer
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients
-from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER
+from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.internal.web.api import ApiRequest, ClientView
 from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
@@ -37,6 +37,8 @@ class TokenView(ClientView):
 
 
 def _grant(grant_type: str, client: Client) -> extensions.GrantType:
+    if grant_type == JWT_DPOP:
+        grant_type = JWT_BEARER
     known = {EXCHANGE: _exchange, JWT_BEARER: jwt_bearer.grant, **extensions.grant_types}
     if grant_type not in known:
         raise Refusal("unsupported_grant_type", f"grant_type must be one of {', '.join(known)}")

@@ -43,8 +43,8 @@ class RedemptionView(ApiView):
             redeemed, record = redemption.redeem(posted.get("code"), browser)
             if record is None:
                 return as_json({"redirect": _ask_first(http_request, redeemed, browser.by_script)})
-        response, renews = as_json({"redirect": redeemed.next}), browser.by_script and posted["embed"] == "renew"
-        auth.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=renews)
+        response = as_json({"redirect": redeemed.next})
+        auth.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=browser.renews)
         if challenge := redeemed.code.options.code_challenge:
             binding_cookies.remove(http_request, response, challenge, framed=bool(redeemed.frame_ancestors))
         return response
@@ -70,7 +70,7 @@ def _browser(request: SiteRequest, posted: dict[str, Any]) -> redemption.Browser
         framed=framed,
         origin=request.META["HTTP_ORIGIN"],
         by_script=by_script,
-        would_revive=by_script and posted["embed"] == "renew" and previous is None,
+        renews=by_script and posted["embed"] == "renew",
         shown=previous.record if previous else None,
     )
 

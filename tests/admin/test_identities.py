@@ -4,6 +4,7 @@ from django.contrib.auth.models import User
 
 from handoff_rp.models import Identity
 from tests.admin.pages import Operator, errors, url
+from tests.sessions.test_partners_users import handed_in, log_in
 
 ADD = url("identity_add")
 LINKER = ("add_identity", "change_identity", "change_user")
@@ -105,3 +106,43 @@ def test_only_a_superuser_links_to_staff(root, acme, link, flag):
     for page in (ADD, url("identity_change", Identity.objects.get().pk)):
         assert "Only a superuser" in errors(Operator(*LINKER).save(page, link))["account"]
     root.saved(ADD, link)
+
+
+def delete(operator, how, *identities):
+    """Return the confirmation page, having confirmed it."""
+    if how == "in bulk":
+        path, fields = url("identity_changelist"), {"action": "delete_selected"}
+        fields["_selected_action"] = [each.pk for each in identities]
+        page = operator.submit(path, **fields)
+    else:
+        path, fields = url("identity_delete", identities[0].pk), {}
+        page = operator.get(path)
+    operator.submit(path, **fields, post="yes")
+    return page
+
+
+HANDED_OVER = "becomes one of this site"
+
+
+@pytest.mark.parametrize("how", ["alone", "in bulk"])
+def test_handing_an_account_to_the_site_needs_the_right_to_change_it(acme, how):
+    handed_in(acme)
+    acme.register(denied_subjects=["alice"])
+    delete(Operator("view_identity", "delete_identity"), how, Identity.objects.get())
+    assert (Identity.objects.count(), log_in()[1].status_code) == (1, 403)
+    page = delete(Operator("view_identity", "delete_identity", "change_user"), how, Identity.objects.get())
+    assert ("The account alice" in page.text, HANDED_OVER in page.text) == (True, True)
+    assert (Identity.objects.count(), log_in()[1].status_code) == (0, 302)
+
+
+def test_the_page_says_so_only_if_the_last_identity_goes(root, acme, provider):
+    user = handed_in(acme)
+    second, third = (Identity.objects.create(provider=provider, subject=name, user=user) for name in "bc")
+    assert HANDED_OVER not in delete(root, "alone", second).text
+    assert delete(root, "in bulk", third, Identity.objects.get(subject="alice")).text.count(HANDED_OVER) == 1
+
+
+def test_unlinking_one_of_the_sites_own_accounts_needs_no_more(provider, pat):
+    identity = Identity.objects.create(provider=provider, subject="alice", user=pat)
+    assert HANDED_OVER not in delete(Operator("delete_identity"), "alone", identity).text
+    assert not Identity.objects.exists()

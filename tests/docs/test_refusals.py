@@ -100,13 +100,13 @@ def test_the_request(acme, check, configure):
         acme.exchange(audience="https://other.example/"),
         acme.exchange(scope="openid"),
         acme.exchange(handoff="true", scope="reports:read"),
-        acme.exchange(handoff="true", next="https://rp.example/reports/"),
+        acme.exchange(handoff="true", next="https://other.example/reports/"),
         acme.register(launch_url=LAUNCH, require_browser_binding=True).exchange(handoff="true"),
     ]
     configure(POLICY=f"{__name__}.refuse")
     responses.append(acme.exchange())
     reasons = check("The request", responses)
-    assert [response.json().get("error_description") for response in responses] == [None, *reasons[1:]]
+    assert [response.json().get("error_description") for response in responses] == reasons
 
 
 def test_invalid_client(acme, globex, check, configure):

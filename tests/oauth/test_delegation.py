@@ -1,6 +1,6 @@
 import pytest
 
-from handoff_rp.models import AuditEvent
+from handoff_rp.models import AuditEvent, Cutoff
 from tests.support.answers import refused
 from tests.support.partner import JWT_TYPE, claims_of
 
@@ -137,3 +137,43 @@ def test_may_act_can_name_a_client_and_cannot_name_a_whole_issuer(acme, may_act,
 def test_an_earlier_actor_may_be_another_issuers_and_an_actor_may_be_a_client(acme):
     act = {"client_id": "desk", "act": {"sub": "first", "iss": "https://other.example/"}}
     assert claims_of(acme.token({"act": act}))["act"] == {"sub": "acme:desk", "act": {"sub": "acme:first"}}
+
+
+def acting_from(backend, tenant):
+    return {"actor_token": backend.subject_token(sub="agent", tenant_id=tenant), "actor_token_type": JWT_TYPE}
+
+
+@pytest.mark.parametrize(
+    ("tenant", "status"), [("t-2", 400), (["t-1", "t-2"], 400), ("t-1", 200), (None, 200), ("t-9", 200), ({}, 200)]
+)
+def test_an_actor_from_a_denied_tenant_is_refused(acme, tenant, status):
+    acme.register(allow_delegation=True, denied_tenants=["acme-labs"])
+    assert acme.exchange(**acting_from(acme, tenant)).status_code == status
+    assert acme.exchange({"act": {"sub": "agent", "tenant_id": tenant}}).status_code == status
+
+
+def test_under_any_tenant_too(acme):
+    acme.register(allow_delegation=True, tenants=None, any_tenant=True, denied_tenants=["acme:t-2"])
+    refused(acme.exchange(**acting_from(acme, "t-2")), "invalid_request", "the actor token", "denied")
+
+
+def test_denying_a_tenant_ends_the_sessions_in_which_its_people_act(acme):
+    from_there, from_elsewhere = (acme.sign_in(**acting_from(acme, tenant)) for tenant in ("t-2", None))
+    token = acme.token(**acting_from(acme, "t-2"))
+    acme.register(allow_delegation=True, denied_tenants=["acme-labs"])
+    assert (from_there.info(), bool(from_elsewhere.info())) == (None, True)
+    acme.register(allow_delegation=True)
+    assert acme.bearer("/session/code", token).status_code == 401
+
+
+def test_a_token_from_a_worker_that_has_yet_to_hear_of_the_denial_is_refused(acme):
+    token = acme.token(**acting_from(acme, "t-2"))
+    acme.register(allow_delegation=True, denied_tenants=["acme-labs"])
+    Cutoff.objects.update(at=0)  # as if the token had been issued after the denial
+    assert acme.bearer("/session/code", token).status_code == 401
+
+
+def test_an_actors_sub_never_stands_in_for_the_providers_subject(acme):
+    acme.register(allow_delegation=True, claims={"subject": "uid"}, denied_subjects=["u-2"])
+    refused(acme.exchange({"uid": "u-1", "act": {"sub": "login-name-of-u-2"}}), "invalid_request", "act", "'uid'")
+    assert claims_of(acme.token({"uid": "u-1", "act": {"client_id": "desk"}}))["act"] == {"sub": "acme:desk"}

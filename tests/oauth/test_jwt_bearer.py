@@ -139,15 +139,44 @@ def test_only_an_identity_assertion_replaces_the_gate_and_the_mapping(acme):
     refused(send(acme, {"uid": "u"}), "invalid_grant", "scope")
     refused(send(acme, {"uid": "u", "scope": "handoff"}), "invalid_grant", "azp")
     wide = JAG | {"scope": "reports:read users:delete api reports:export", "perms": ["records:write"], "roles": ["r"]}
-    answer = send(acme, wide)
+    answer = send(acme, wide | {"uid": "alice"})
     assert (granted(answer)["sub"], granted(answer)["perms"]) == ("acme:alice", ["reports:export", "reports:read"])
     assert answer.json()["scope"] == "reports:read api reports:export"
     narrowed = granted(send(acme, wide | {"uid": "u"}, scope="reports:read records:write"))
     assert (narrowed["sub"], narrowed["perms"], narrowed["scope"]) == ("acme:u", ["reports:read"], "reports:read")
-    refused(send(acme, JAG, scope="records:write"), "invalid_scope")
-    assert granted(send(acme, JAG | {"scope": None}))["perms"] == []
+    refused(send(acme, JAG | {"uid": "u"}, scope="records:write"), "invalid_scope")
+    assert granted(send(acme, JAG | {"uid": "u", "scope": None}))["perms"] == []
     refused(acme.exchange({"uid": "u"}), "invalid_request", "scope")  # the worker's own provider is unchanged
     refused(acme.exchange(JAG), "invalid_request", "special token")
+
+
+def test_sub_never_stands_in_for_the_providers_subject(acme):
+    register(acme, claims={"subject": "uid"}, denied_subjects=["u-2"])
+    refused(send(acme, JAG | {"sub": "u-1"}), "invalid_grant", "missing the claim 'uid'")
+    refused(send(acme, JAG | {"uid": "u-2"}), "invalid_grant", "denied")
+    register(acme, claims={"subject": "uid || sub"})
+    assert [granted(send(acme, JAG | more))["sub"] for more in ({}, {"uid": "u-1"})] == ["acme:alice", "acme:u-1"]
+
+
+def test_required_claims_hold_but_for_those_about_the_token(acme):
+    about_it = ("azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver")
+    about_the_person = {"tid": "d-1", "email_verified": True}
+    gate = dict.fromkeys(about_it, "theirs") | about_the_person
+    register(acme, tenants=None, fixed_tenant="acme", required_claims=gate)
+    assert granted(send(acme, JAG | about_the_person))["tenant_id"] == "acme"
+    for claim, value in [("tid", "d-2"), ("tid", None), ("email_verified", False), ("email_verified", None)]:
+        refused(send(acme, JAG | about_the_person | {claim: value}), "invalid_grant", claim)
+
+
+@either
+def test_the_grant_type_jwt_dpop_needs_a_proof_and_a_client_of_this_grant(acme, globex, kind):
+    dpop, as_dpop = Dpop(), {"grant_type": "urn:ietf:params:oauth:grant-type:jwt-dpop"}
+    bound = kind | {"cnf": {"jkt": dpop.jkt}}
+    refused(send(acme, kind, **as_dpop), "invalid_grant", "DPoP proof")
+    refused(send(acme, bound, Dpop("another").headers(), **as_dpop), "invalid_grant", "cnf")
+    refused(send(globex, bound, dpop.headers(), **as_dpop), "unauthorized_client")
+    answer = send(acme, bound, dpop.headers(), **as_dpop)
+    assert (answer.json()["token_type"], granted(answer)["cnf"]) == ("DPoP", {"jkt": dpop.jkt})
 
 
 @pytest.mark.spec("jwtbearer", "jag/client")

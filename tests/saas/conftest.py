@@ -3,6 +3,9 @@ import json
 import pytest
 from asgiref.sync import async_to_sync
 from asgiref.testing import ApplicationCommunicator
+from django.apps import apps
+from django.contrib.auth.management import create_permissions
+from django.contrib.auth.models import Permission
 
 from handoff_rp.channels import HandoffMiddlewareStack
 from handoff_rp.internal.sessions import watching
@@ -64,3 +67,8 @@ async def socket_sees(*arguments, **options):
     answer = await socket.ask()
     await socket.close()
     return answer
+
+
+def permission(codename):
+    create_permissions(apps.get_app_config("auth"), verbosity=0)
+    return Permission.objects.get(codename=codename)

@@ -6,14 +6,14 @@ import time
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
 from channels.auth import AuthMiddlewareStack, login
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Group, User
 from django.core.exceptions import PermissionDenied
 from django.db import OperationalError
 
 from handoff_rp import channels
 from handoff_rp.internal.sessions import watching
-from handoff_rp.models import HandoffSession
-from tests.saas.conftest import Socket, socket_sees
+from handoff_rp.models import HandoffSession, UserOrigin
+from tests.saas.conftest import Socket, permission, socket_sees
 from tests.sessions.test_partners_users import MODEL_BACKEND, handed_in
 from tests.support.apps import local_browser
 from tests.support.clients import Browser, command
@@ -46,11 +46,91 @@ def test_a_socket_closes_with_its_session(acme, ending):
     assert close_code_after(acme.sign_in(), ENDINGS[ending]) == 4401
 
 
-def test_it_closes_with_a_session_from_the_sites_own_app_once_the_partner_denies_the_user(acme):
+def test_it_closes_with_a_session_from_the_sites_own_app_whose_user_is_a_partners(acme):
     handed_in(acme)
+    UserOrigin.objects.update(is_partners=False)
     app = Native().allow("password")
     browser = app.sign_in(token=app.tokens(local_browser("alice"))["access_token"])
-    assert close_code_after(browser, lambda: acme.register(denied_subjects=["alice"])) == 4401
+    assert close_code_after(browser, lambda: UserOrigin.objects.update(is_partners=True)) == 4401
+
+
+@pytest.mark.parametrize("ending", ["denied", "deactivated", "new password"])
+def test_it_closes_when_a_partners_user_may_no_longer_have_another_login(acme, ending):
+    handed_in(acme)
+    end = ENDINGS.get(ending, lambda: acme.register(denied_subjects=["alice"]))
+    assert close_code_after(local_browser("alice"), end) == 4401
+
+
+def test_it_stays_when_that_account_is_handed_to_the_site(acme):
+    user = handed_in(acme)
+    user.handoff_identities.all().delete()
+    assert watching.read_partners_users([user.pk]) == {user.pk: user}
+
+
+def viewers():
+    group = Group.objects.create(name="Viewers")
+    group.permissions.add(permission("view_group"))
+    return group
+
+
+def follows_the_role(user, handoff):
+    user.groups.set(Group.objects.all() if handoff.attributes.get("role") else [])
+
+
+LOSSES = {
+    "by a renewal": lambda acme, user: acme.bearer("/session/renew", acme.token({"perms": []})),
+    "by an operator": lambda acme, user: user.groups.clear(),
+    "of the group's permission": lambda acme, user: (
+        Group.objects.get().permissions.clear(),
+        acme.bearer("/session/renew", acme.token({"perms": [], "role": "viewer"})),
+    ),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_its_user_loses_what_a_group_gave(acme, configure, loss):
+    viewers()
+    configure(SYNC_USER=f"{__name__}.follows_the_role")
+    browser = acme.register(attributes={"role": "role"}).sign_in({"perms": [], "role": "viewer"})
+    may_view_until(browser, lambda: LOSSES[loss](acme, User.objects.get()))
+
+
+def test_its_user_stops_being_a_superuser(acme):
+    acme.register(allow_staff=True).sign_in()
+    User.objects.update(is_superuser=True)
+    may_view_until(acme.sign_in({"perms": []}), lambda: User.objects.update(is_superuser=False))
+
+
+def may_view_until(browser, action):
+    async def run():
+        socket = await Socket(browser).open()
+        for _ in range(5):  # over several looks
+            assert (await socket.ask())["may_view"]
+            await asyncio.sleep(0.03)
+        await sync_to_async(action)()
+        while (await socket.ask())["may_view"]:
+            await asyncio.sleep(0.02)
+        assert (await socket.ask())["in"]
+        await socket.close()
+
+    async_to_sync(asyncio.wait_for)(run(), 10)
+
+
+@pytest.mark.parametrize("where", ["in the consumers' thread", "in the event loop"])
+def test_another_consumer_that_is_slow_closes_no_socket(acme, monkeypatch, where):
+    monkeypatch.setattr(channels, "_DEADLINE", 1.5)
+
+    async def run(browser):
+        socket = await Socket(browser).open()
+        if where == "in the event loop":
+            time.sleep(2)
+        else:
+            await sync_to_async(time.sleep)(2)
+        await asyncio.sleep(0.2)
+        assert (await socket.ask())["in"]
+        await socket.close()
+
+    async_to_sync(run)(acme.sign_in())
 
 
 def fails(keys):

@@ -1,5 +1,6 @@
 """A user whom a handoff made has the site's other logins only while the partner could still hand them over."""
 
+from contextlib import contextmanager
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -8,17 +9,19 @@ from django.contrib.auth import alogin, get_user_model, user_logged_in
 from django.contrib.auth.middleware import RemoteUserMiddleware
 from django.contrib.sessions.backends import cache
 from django.contrib.sessions.backends.db import SessionStore
+from django.contrib.sessions.models import Session
 from django.db import connection
 from django.test import AsyncClient
 from django.test.utils import CaptureQueriesContext
 
-from handoff_rp.models import HandoffSession, Identity, Provider
+from handoff_rp.models import HandoffSession, Identity, Provider, UserOrigin
 from handoff_rp.users import create_user
 from tests.sessions.test_binding import LAUNCH, answer
 from tests.support.answers import bad_code, refused
-from tests.support.apps import App, local_browser
+from tests.support.apps import App, local_browser, returned
 from tests.support.clients import Browser
 from tests.support.native import Native
+from tests.support.partner import claims_of
 
 User = get_user_model()
 MODEL_BACKEND = "django.contrib.auth.backends.ModelBackend"
@@ -81,21 +84,58 @@ SHUT = {
 def test_every_door_shuts(acme, configure, way, caplog):
     handed_in(acme)
     app, own_app, earlier = App().register(), Native().allow("password"), local_browser("alice")
-    tokens, code, own_tokens = app.tokens(earlier), app.consent(earlier), own_app.tokens(earlier)
-    from_app = own_app.sign_in(token=own_tokens["access_token"])
-    given_there, others = app.tokens(from_app), [local_browser("alice") for _ in range(2)]
+    others = [local_browser("alice") for _ in range(2)]
     SHUT[way](acme, configure)
+
+    assert earlier.submit(app.url(), decision="allow")["Location"].startswith("/login/")
+    assert not any([is_in(others[0]), is_in(others[1], "/async/whoami/")])
+    assert own_app.challenge(username="alice", password="pw").status_code == 400
+    browser, response = log_in()
+    assert (response.status_code, is_in(browser)) == (403, False)
+    assert "login_refused" in caplog.text
+
+
+def head_office(user):
+    return "head-office", ["reports:read"]
+
+
+@pytest.mark.parametrize("hook", [f"{__name__}.head_office", None])
+def test_after_a_password_they_cannot_give_an_app_the_sites_own_tenant(acme, configure, hook):
+    configure(LOCAL_GRANT=hook)
+    handed_in(acme)
+    by_password = local_browser("alice")
+    for app in (App().register(), Native().allow("password")):
+        assert returned(by_password.get(app.url()))["error"] == "access_denied"
+        assert returned(by_password.submit(app.url(), decision="allow"))["error"] == "access_denied"
+        assert claims_of(app.tokens(acme.sign_in())["access_token"])["tenant_id"] == "acme"
+
+
+@contextmanager
+def as_under_0_2_0():
+    """That release let a partner's user give access as one of the site's own."""
+    UserOrigin.objects.update(is_partners=False)
+    yield
+    UserOrigin.objects.update(is_partners=True)
+    for row in Session.objects.all():
+        session = SessionStore(row.pk)
+        data = {name: value for name, value in row.get_decoded().items() if name != "_handoff_own_user"}
+        Session.objects.filter(pk=row.pk).update(session_data=session.encode(data))
+
+
+def test_such_a_grant_from_an_earlier_release_gives_nothing(acme, configure):
+    configure(LOCAL_GRANT=f"{__name__}.head_office")
+    handed_in(acme)
+    with as_under_0_2_0():
+        app, own_app, earlier = App().register(), Native().allow("password"), local_browser("alice")
+        tokens, code, own_tokens = app.tokens(earlier), app.consent(earlier), own_app.tokens(earlier)
+        from_app = own_app.sign_in(token=own_tokens["access_token"])
+        given_there = app.tokens(from_app)
 
     assert app.call(tokens).status_code == app.call(given_there).status_code == 401
     refused(app.refresh(tokens), "invalid_grant", "partner")
     refused(app.redeem(code), "invalid_grant", "partner")
     assert own_app.bearer("/session/code", own_tokens["access_token"]).status_code == 401
-    assert earlier.submit(app.url(), decision="allow")["Location"].startswith("/login/")
-    assert not any([is_in(from_app), is_in(others[0]), is_in(others[1], "/async/whoami/")])
-    assert own_app.challenge(username="alice", password="pw").status_code == 400
-    browser, response = log_in()
-    assert (response.status_code, is_in(browser)) == (403, False)
-    assert "login_refused" in caplog.text
+    assert (is_in(from_app), is_in(earlier)) == (False, True)
 
 
 def test_a_session_that_no_middleware_saw_begin_is_shut_too(acme):

@@ -1,6 +1,6 @@
 """The site's CSP middleware may run after ours, and leaves a response alone if it has a policy.
 
-So we replace ``response.headers`` with an object that edits the policy whenever it is set.
+So we replace ``response.headers`` with an object that has the last word on each policy that is set.
 """
 
 from collections.abc import Callable
@@ -31,3 +31,17 @@ def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
     headers.edit = edit
     headers["Content-Security-Policy"] = response.headers.get(_CSP, "")
     response.headers = headers
+
+
+class _WithoutReports(ResponseHeaders):
+    def __setitem__(self, key: str, value: Any) -> None:
+        name = key.lower()
+        asks_for_reports = name.endswith("-report-only") or name in ("reporting-endpoints", "report-to")
+        replaces_policy = name == _CSP and _CSP in self
+        if not asks_for_reports and not replaces_policy:
+            super().__setitem__(key, value)
+
+
+def forbid_reports(response: HttpResponseBase) -> None:
+    """Keep the response's own policy, and ignore any header that would have the browser report on the page."""
+    response.headers = _WithoutReports(dict(response.headers))

@@ -7,7 +7,7 @@ from handoff_rp.internal import revocation
 from handoff_rp.internal.jose.tokens import BadToken, Token, refusing
 from handoff_rp.internal.oauth import subject_tokens
 from handoff_rp.internal.oauth.subject_tokens import asserted_at, login_of, own_name
-from handoff_rp.internal.text import identifier
+from handoff_rp.internal.text import identifier, shown
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Provider
 
@@ -26,7 +26,13 @@ def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str
         return {}
     # Keep the actor's identifiers at the IdP, so that the actor's logout also ends delegated sessions.
     login = login_of(acting, provider, asserted_at(vouching))
-    names = {"sub": login.sub, "sid": login.sid, "email": login.email}
+    # The actor's tenants are kept too, so that denying one of them later ends these sessions.
+    names = {
+        "sub": login.sub,
+        "sid": login.sid,
+        "email": login.email,
+        "tenants": mapping.named_tenants(acting, provider),
+    }
     known = {claim: name for claim, name in names.items() if name}
     return act_claim(actors, provider) | {"idp_act": known | {"iat": login.asserted_at}}
 
@@ -45,13 +51,29 @@ def actors_in(token: Token, provider: Provider) -> list[str]:
             raise BadToken("has an act claim that names an actor of another issuer")
         actors.append(identifier(mapping.read(act, provider, "subject")) or name)
         act = act.get("act")
-    if actors and actors[0] in provider.denied_subjects:
-        raise BadToken("names an actor that is denied here")
     if actors:
-        login = replace(login_of(token.claims["act"], provider, asserted_at(token)), subject=actors[0])
-        if revocation.is_logged_out(provider.slug, login):
-            raise BadToken("was issued before its actor's logout at the IdP")
+        _check_current_actor(actors[0], token, provider)
     return actors
+
+
+def _check_current_actor(name: str, token: Token, provider: Provider) -> None:
+    """Hold whoever acts now to the provider's denials. Earlier actors are only a record (section 4.1)."""
+    act = token.claims["act"]
+    if "sub" in act and not identifier(mapping.read(act, provider, "subject")):
+        # Its sub is another kind of id than the provider's subjects, so a denial of this actor would not match it.
+        raise BadToken(f"has an act claim without {shown(provider.claims.get('subject'))}, the provider's subject")
+    if name in provider.denied_subjects:
+        raise BadToken("names an actor that is denied here")
+    if _is_from_a_denied_tenant(act, provider):
+        raise BadToken("names an actor from a tenant that is denied here")
+    login = replace(login_of(act, provider, asserted_at(token)), subject=name)
+    if revocation.is_logged_out(provider.slug, login):
+        raise BadToken("was issued before its actor's logout at the IdP")
+
+
+def _is_from_a_denied_tenant(actor_claims: mapping.Claims, provider: Provider) -> bool:
+    """An actor needs no tenant of ours, as a partner's support staff often have none."""
+    return any(tenant in provider.denied_tenants for tenant in mapping.named_tenants(actor_claims, provider))
 
 
 def _new_actor(actor: Token, subject: Token, provider: Provider) -> str:
@@ -67,6 +89,8 @@ def _new_actor(actor: Token, subject: Token, provider: Provider) -> str:
         named = {claim: identifier(may_act[claim]) for claim in party if isinstance(may_act, dict) and claim in may_act}
         if not named.keys() - {"iss"} or any(not value or party[claim] != value for claim, value in named.items()):
             raise BadToken("is not of the party that the subject token's may_act names")
+    if _is_from_a_denied_tenant(actor.claims, provider):
+        raise BadToken("names a tenant that is denied here")
     return mapping.subject(actor.claims, provider)
 
 

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from urllib.parse import unquote, urlsplit
 
-from django.utils.crypto import constant_time_compare, salted_hmac
+from django.utils.crypto import constant_time_compare
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
+from handoff_rp.internal import site_secrets
 from handoff_rp.internal.jose import keys, tokens
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.store import store
@@ -20,10 +21,21 @@ _MAX_AGE = 60
 _NONCE_PERIOD = 300
 
 
-def nonce(periods_ago: int = 0) -> str:
-    """Derive the nonce from SECRET_KEY and the time, so that all workers agree on it without storing it."""
+def _nonces(periods_ago: int = 0) -> list[str]:
+    """Derive a nonce from each of the site's secrets and the time, so that workers agree without storing one."""
     period = int(time.time() // _NONCE_PERIOD) - periods_ago
-    return keys.b64(salted_hmac("handoff_rp.dpop", str(period), algorithm="sha256").digest())
+    return [keys.b64(each) for each in site_secrets.hmacs("handoff_rp.dpop", str(period))]
+
+
+def nonce(periods_ago: int = 0) -> str:
+    return _nonces(periods_ago)[0]
+
+
+def _is_our_nonce(given: object) -> bool:
+    if not isinstance(given, str) or not given.isascii():
+        return False
+    # Accept the next period's nonce too, as the worker that issued it may have a clock that is a little ahead.
+    return any(constant_time_compare(given, each) for periods_ago in (0, 1, -1) for each in _nonces(periods_ago))
 
 
 def _normal(url: object) -> tuple[str, str] | None:
@@ -69,11 +81,7 @@ def verify(
         jkt, proof = read_proof(text, method, urls, access_token)
     if bound_to not in ("", jkt):
         raise Refusal("invalid_token", "the DPoP proof is from another key than the token is bound to")
-    given = proof.claims.get("nonce")
-    # Accept the next period's nonce too, as the worker that issued it may have a clock that is a little ahead.
-    if not (
-        isinstance(given, str) and given.isascii() and any(constant_time_compare(given, nonce(n)) for n in (0, 1, -1))
-    ):
+    if not _is_our_nonce(proof.claims.get("nonce")):
         raise Refusal("use_dpop_nonce", "the DPoP proof needs the nonce in DPoP-Nonce", headers={"DPoP-Nonce": nonce()})
     ttl = proof.claims["iat"] + _MAX_AGE + config().clock_skew - time.time()
     spend = partial(store().remember_once, digest("dpop", jkt, proof.claims["jti"]), ttl)

@@ -27,7 +27,10 @@ def token_for(theirs: Token, request: Request) -> AccessToken:
     """Map a verified token of the IdP's, and ask the site's policy. Raises BadToken or a Refusal."""
     provider = request.provider
     person = _person(theirs, provider) | delegation.claims_for(theirs, request.actor_token, provider)
-    scopes, person["perms"] = _narrow(request, person["perms"])
+    scopes = request.scopes
+    if (max_perms := _permissions_asked_for(request)) is not None:
+        person |= {"perms": [perm for perm in person["perms"] if perm in max_perms], "max_perms": max_perms}
+        scopes = _scopes_held(request, person["perms"])
     ours = access_tokens.new(request.client, request.audiences, scopes, person, subject_tokens.asserted_at(theirs))
     audit.note(**audit.about(ours))
     _enforce_policy(ours, theirs.claims)
@@ -54,17 +57,20 @@ def _person(token: Token, provider: Provider) -> dict[str, Any]:
     }
 
 
-def _narrow(request: Request, perms: list[str]) -> tuple[list[str], list[str]]:
-    """A scope that names a permission asks for a token with the named permissions only."""
-    if not request.names_scopes or not any(
-        scope != HANDOFF and mapping.may_grant(request.provider, scope) for scope in request.scopes
-    ):
-        return request.scopes, perms
+def _permissions_asked_for(request: Request) -> list[str] | None:
+    """A scope that names a permission asks for a token with the named permissions only. Return those, or else None."""
+    if not request.names_scopes and not request.is_narrowed:
+        return None
+    named = [scope for scope in request.scopes if scope != HANDOFF and mapping.may_grant(request.provider, scope)]
+    return named if named or request.is_narrowed else None
+
+
+def _scopes_held(request: Request, perms: list[str]) -> list[str]:
     registered = clients.scopes_of(request.client)
     scopes = [scope for scope in request.scopes if scope in registered or scope in perms]
-    if not scopes:
+    if request.scopes and not scopes:
         raise Refusal("invalid_scope", "the subject holds none of the permissions that scope names")
-    return scopes, [perm for perm in perms if perm in request.scopes]
+    return scopes
 
 
 def _enforce_policy(token: AccessToken, idp_claims: Mapping[str, Any]) -> None:

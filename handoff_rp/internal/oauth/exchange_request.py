@@ -30,6 +30,8 @@ class Request:
     issued_token_type: str
     # The handoff draft's combined shape: the answer also holds a code.
     wants_code: bool
+    # True if the token is to have no permission but those in ``scopes``, even where that names none.
+    is_narrowed: bool = False
 
 
 def read(form: Form, client: Client) -> Request:

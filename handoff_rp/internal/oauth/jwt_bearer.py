@@ -21,10 +21,13 @@ from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest, identifier, shown
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients, mapping
-from handoff_rp.internal.trust.schema import HANDOFF
+from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 from handoff_rp.models import Provider
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
+# These name the application or the kind of token. An identity assertion says both in its own way, by its client_id and
+# its typ, so a provider's requirements for them cannot apply to it. Every other required claim does.
+_ABOUT_THE_TOKEN = {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
 
 
 def grant(request: TokenRequest) -> Callable[[], dict[str, Any]]:
@@ -33,6 +36,8 @@ def grant(request: TokenRequest) -> Callable[[], dict[str, Any]]:
         raise Refusal("unauthorized_client", "only a provider's client may use this grant")
     if form.get("handoff").lower() not in ("", "false") or form.get("authorization_details") or form.get("actor_token"):
         raise Refusal("invalid_request", "this grant takes no handoff, authorization_details or actor_token")
+    if form.get("grant_type") == JWT_DPOP and "jkt" not in request.cnf:
+        raise Refusal("invalid_grant", "the grant type jwt-dpop needs a DPoP proof")
     if HANDOFF in (named := form.get("scope").split()):
         raise Refusal("invalid_scope", "this grant never gives the scope handoff")
     text, audiences = form.require("assertion"), exchange_request.read_audiences(form)
@@ -57,6 +62,8 @@ def _issue(asked: exchange_request.Request, request: TokenRequest) -> dict[str, 
     subject_tokens.issuer(assertion, asked.provider)
     subject_tokens.signature(assertion, asked.provider)
     _check_claims(assertion)
+    if assertion.type == IDENTITY_ASSERTION or request.form.get("grant_type") == JWT_DPOP:
+        _check_key(assertion, request)
     asked = replace(asked, provider=copy.copy(asked.provider))
     if assertion.type == IDENTITY_ASSERTION:
         _check_identity_assertion(assertion, request)
@@ -97,22 +104,30 @@ def _check_identity_assertion(assertion: Token, request: TokenRequest) -> None:
         raise BadToken("needs an iat, and any scope as one string")
     if unsupported := claims.keys() & {"authorization_details", "events"}:
         raise BadToken(f"has {min(unsupported)}, which we do not support")
+
+
+def _check_key(assertion: Token, request: TokenRequest) -> None:
+    claims = assertion.claims
     if "cnf" in claims and ("jkt" not in request.cnf or claims["cnf"] != {"jkt": request.cnf["jkt"]}):
         raise BadToken("is bound to a key (cnf), and the request has no DPoP proof by that key")
 
 
 def _by_its_own_members(assertion: Token, asked: exchange_request.Request, form: Form) -> exchange_request.Request:
-    """The IdP made it for us, so it need not look like that IdP's other tokens."""
+    """Let the assertion's own scope give the permissions. Who the person is, and whose, is decided as for any token."""
     claims, provider = assertion.claims, asked.provider
-    kept = ["tenant"] if mapping.read(claims, provider, "subject") is None else ["tenant", "subject"]
-    provider.claims = {what: provider.claims[what] for what in kept if what in provider.claims} | {"perms": "scope"}
-    provider.required_scope, provider.required_claims, provider.role_perms, provider.default_perms = "", {}, {}, []
+    identifying = {what: place for what, place in provider.claims.items() if what in ("subject", "tenant")}
+    provider.claims = identifying | {"perms": "scope"}
+    provider.required_claims = {
+        claim: value for claim, value in provider.required_claims.items() if claim not in _ABOUT_THE_TOKEN
+    }
+    provider.required_scope, provider.role_perms, provider.default_perms = "", {}, []
     held = [scope for scope in claims.get("scope", "").split() if _may_have(scope, asked, provider)]
     scopes = [scope for scope in dict.fromkeys(held) if not asked.names_scopes or scope in asked.scopes]
     if asked.names_scopes and not scopes:
         raise Refusal("invalid_scope", "the assertion holds none of the scopes that are asked for")
     provider.allowed_perms = [scope for scope in scopes if mapping.may_grant(provider, scope)]
-    return replace(asked, scopes=scopes, names_scopes=False, audiences=_audiences(claims, asked, form))
+    audiences = _audiences(claims, asked, form)
+    return replace(asked, scopes=scopes, names_scopes=False, is_narrowed=True, audiences=audiences)
 
 
 def _may_have(scope: str, asked: exchange_request.Request, provider: Provider) -> bool:

@@ -9,7 +9,7 @@ from handoff_rp.conf import config
 from handoff_rp.internal import extensions
 from handoff_rp.internal.oauth import client_authentication
 from handoff_rp.internal.text import origin
-from handoff_rp.internal.trust.schema import EXCHANGE, HANDOFF, JWT_BEARER
+from handoff_rp.internal.trust.schema import EXCHANGE, HANDOFF, JWT_BEARER, JWT_DPOP
 
 RESOURCE_DOCUMENT = "/.well-known/oauth-protected-resource"
 
@@ -48,7 +48,7 @@ def document() -> dict[str, Any]:
         "handoff_code_endpoint": service_url("code"),
         "handoff_check_endpoint": service_url("check"),
         "handoff_renew_endpoint": service_url("renew"),
-        "grant_types_supported": [EXCHANGE, JWT_BEARER, *extensions.grant_types],
+        "grant_types_supported": [EXCHANGE, JWT_BEARER, JWT_DPOP, *extensions.grant_types],
         "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
         "response_types_supported": [],
         **_shared(),

@@ -54,6 +54,8 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> Provider:
         raise BadToken("is delegated, and the provider no longer allows that")
     if token.actor and token.actor.subject in provider.denied_subjects:
         raise BadToken("is for an actor that is now denied")
+    if any(tenant in provider.denied_tenants for tenant in token.actor_tenants):
+        raise BadToken("is for an actor whose tenant is now denied")
     return provider
 
 

@@ -30,9 +30,12 @@ def _names(token: AccessToken) -> set[str]:
 
 
 def add_first(record: HandoffSession) -> None:
-    """Index the names in a new session's token that no column holds."""
+    """Index the names in a new session's tokens that no column holds."""
     own = record.token.login
-    _add(record, _names(record.token) - {own.sub, own.sid, own.subject, own.email.casefold()})
+    names = _names(record.token)
+    if len(record.tokens) > 1:
+        names = names.union(*map(_names, record.source_tokens()))
+    _add(record, names - {own.sub, own.sid, own.subject, own.email.casefold()})
 
 
 def add_renewal(record: HandoffSession, token: AccessToken) -> bool:

@@ -66,7 +66,9 @@ def local_path(value: str, own_origins: Collection[str] = ()) -> str:
         value = url["rest"] if url["rest"].startswith("/") else "/" + url["rest"]
     leaves = not value.startswith("/") or value.startswith("//") or "\\" in value or UNPRINTABLE.search(value)
     if leaves or len(path := iri_to_uri(value)) > MAX_NEXT:
-        raise Refusal("invalid_request", f"next must be a path or a URL on this site, of up to {MAX_NEXT} characters")
+        raise Refusal(
+            "invalid_request", f"next must be a path on this site, or its URL, of up to {MAX_NEXT} characters"
+        )
     return path
 
 

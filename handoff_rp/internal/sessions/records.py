@@ -8,7 +8,7 @@ from django.contrib.auth import get_user_model
 from django.db import IntegrityError, router
 from django.db.models import F, QuerySet
 
-from handoff_rp.internal import revocation
+from handoff_rp.internal import revocation, site_secrets
 from handoff_rp.internal.compat.queries import Compiled, insert
 from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions.codes import Code, invalid
@@ -22,18 +22,27 @@ _COLUMNS = ("provider", "claims", "staff", "frame_ancestors", "granted_at", "exp
 _ANNOTATIONS = {f"handoff_{name}": F(f"handoff_rp_session__{name}") for name in _COLUMNS}
 
 
-def create(code: Code, user: User, provider: str, frame_ancestors: str) -> HandoffSession:
+def create(code: Code, user: User, provider: str, frame_ancestors: str, newer: HandoffSession | None) -> HandoffSession:
+    """Write the record of a new session.
+
+    ``newer`` is the session that it replaces, if that had a newer token than the code's. The record then remembers that
+    token too, or the code's would count as the newest at the next renewal.
+    """
     token = code.token
+    sources, granted_at = [token.summary], token.issued_at
+    if newer:
+        sources.append(max(newer.source_tokens(), key=lambda each: each.login.asserted_at).summary)
+        granted_at = max(granted_at, newer.granted_at)
     record = HandoffSession(
         code_digest=code.digest,
         user=user,
         provider=provider,
         claims=token.claims,
-        tokens=[token.summary],
+        tokens=sources,
         staff=admission.is_staff(user),
         frame_ancestors=frame_ancestors,
         started_at=time.time(),
-        granted_at=token.issued_at,
+        granted_at=granted_at,
         expires_at=token.expires_at,
         **session_index.columns(token),
     )
@@ -71,6 +80,22 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
     if old.is_live:
         revocation.end_sessions([old], "replaced by a new handoff")
     return came_first
+
+
+def embed_id(record: HandoffSession) -> str:
+    """Return a name for the session's person that tells the partner's page when they change, and nothing else.
+
+    The script reloads every frame when it changes. It is derived from SECRET_KEY, so it is stored to outlast that.
+    """
+    if not record.embed_id:
+        record.embed_id = site_secrets.hmacs("handoff_rp.embed", repr(record.token.who))[0].hex()[:16]
+        HandoffSession.objects.filter(pk=record.pk).update(embed_id=record.embed_id)
+    return record.embed_id
+
+
+def keep_embed_id(old: HandoffSession, new: HandoffSession) -> None:
+    if old.embed_id:
+        HandoffSession.objects.filter(pk=new.pk).update(embed_id=old.embed_id)
 
 
 def load(code_digest: str) -> tuple[HandoffSession | None, User]:

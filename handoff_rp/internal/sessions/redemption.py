@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from django.conf import settings
 from django.shortcuts import resolve_url
@@ -15,7 +15,7 @@ from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.jose import tokens
-from handoff_rp.internal.sessions import binding, codes, records
+from handoff_rp.internal.sessions import binding, codes, records, renewal
 from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
@@ -40,8 +40,8 @@ class Browser:
     origin: str
     # The embed script asks, on a page of the partner's.
     by_script: bool = False
-    # It means to renew a session, which has been ended meanwhile.
-    would_revive: bool = False
+    # It means to renew the session that it is showing, and not to mount a new one.
+    renews: bool = False
     # The session that the script is showing, live or run out.
     shown: HandoffSession | None = None
 
@@ -58,6 +58,9 @@ class Redemption:
     frame_ancestors: str
     # The one on which the session will count.
     origin: str
+    # The same person's session that the embed script is replacing, and whether as a renewal or for a new mount.
+    earlier: HandoffSession | None = None
+    renews: bool = False
 
     @cached_property
     def next(self) -> str:
@@ -73,13 +76,17 @@ def redeem(given: object, browser: Browser) -> tuple[Redemption, HandoffSession 
     if config().origin_resolver and (found := codes.peek(given)):
         _check_origin(found, browser)
     code = codes.take(given)  # early, so that the code is spent whatever follows
-    if browser.would_revive:
+    if browser.renews and browser.shown is None:
         raise invalid("the session that it was to renew has been ended")
     code, begun_here = binding.finish(code, browser.cookies, framed=browser.framed)
     try:
         redemption = prepare(code, framed=browser.framed, origin=browser.origin)
         _check_page(redemption, browser)
-        return redemption, None if _would_displace(redemption, browser, begun_here) else start_session(redemption)
+        if _would_displace(redemption, browser, begun_here):
+            return redemption, None
+        if browser.shown and browser.shown.token.who == code.token.who:
+            redemption = replace(redemption, earlier=browser.shown, renews=browser.renews)
+        return redemption, start_session(redemption)
     except Refusal:
         # The partner now vouches for someone else. Though we refuse them, the earlier person's page must not stay.
         if (shown := browser.shown) and shown.provider == code.token.provider and shown.token.who != code.token.who:
@@ -116,13 +123,17 @@ def start_session(redemption: Redemption) -> HandoffSession:
     however the two interleave, one of them sees what the other wrote.
     """
     code, provider = redemption.code, redemption.provider
+    granted, newer = code, None
+    if earlier := redemption.earlier:
+        granted = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
+        newer = None if renewal.is_newer(code.token, earlier) else earlier
     with syncing.transaction():
         identity = redemption.identity or identities.create(code.token.handoff, provider)
         identities.check_admitted(identity.user, provider)
-        if config().sync_user:
-            _confirm(redemption, identity.user)  # or a revoked code could bring back a role that was taken away
+        if config().sync_user and not newer:  # an older token would give back a role that was taken away
+            _confirm(redemption, identity.user)  # and so would a revoked code
             identities.sync(identity, code.token.handoff, provider)
-        record = records.create(code, identity.user, provider.slug, redemption.frame_ancestors)
+        record = records.create(granted, identity.user, provider.slug, redemption.frame_ancestors, newer)
     try:
         _confirm(redemption, identity.user)
         identities.update(identity, code.token.handoff)
@@ -135,8 +146,8 @@ def start_session(redemption: Redemption) -> HandoffSession:
         raise
     if record.staff:
         # Outside a request, HandoffBackend would keep this user out while a session from before is live.
-        earlier = HandoffSession.objects.live().filter(user=record.user, staff=False)
-        revocation.end_sessions(earlier, "the user became staff")
+        from_before = HandoffSession.objects.live().filter(user=record.user, staff=False)
+        revocation.end_sessions(from_before, "the user became staff")
     return record
 
 

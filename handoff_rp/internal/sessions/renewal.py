@@ -1,5 +1,8 @@
 """Extending live sessions with a newer token, with no browser involved."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 from handoff_rp.conf import MAX_SESSION_LIFE, config
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
@@ -36,8 +39,8 @@ def _sync_and_extend(matching: list[HandoffSession], token: AccessToken) -> list
         # Locked, so that the hook never runs for an older token after it has run for a newer one.
         rows = HandoffSession.objects.live().filter(pk__in=[each.pk for each in matching])
         matching = list(rows.select_for_update().order_by("pk"))
-        if all(_is_newer(token, record) or record.tokens[-1]["jti"] == token.jti for record in matching):
-            for user_id in {record.user_id for record in matching if _is_newer(token, record)}:
+        if all(is_newer(token, record) or record.tokens[-1]["jti"] == token.jti for record in matching):
+            for user_id in {record.user_id for record in matching if is_newer(token, record)}:
                 _sync(user_origins.load(str(user_id)), token)
         return _extend_all(matching, token)
 
@@ -56,24 +59,59 @@ def _extend_all(matching: list[HandoffSession], token: AccessToken) -> list[Hand
     return [record for record in matching if _extend(record, token)]
 
 
-def _is_newer(token: AccessToken, record: HandoffSession) -> bool:
+def is_newer(token: AccessToken, record: HandoffSession) -> bool:
     """Neither an older token of ours nor a cached older one of the IdP's may bring back a withdrawn permission."""
-    last = record.source_tokens()[-1]
-    return record.granted_at < token.issued_at and last.login.asserted_at <= token.login.asserted_at
+    latest_at_idp = max(each.login.asserted_at for each in record.source_tokens())
+    return record.granted_at < token.issued_at and latest_at_idp <= token.login.asserted_at
+
+
+def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:
+    """Return what the embed script's new session gets from this token, when it replaces one of the same person's.
+
+    The script renews by a new handoff, which must follow the rules of ``renew``. The earlier session's ceiling stays.
+    And if the token is an older one, as from the portal's cache, the session goes on but gains nothing by it.
+    """
+    claims, ceiling = dict(token.claims), earlier.token.max_perms
+    if renews and ceiling is not None:
+        claims["max_perms"] = _among(ceiling, token.max_perms)
+        claims["perms"] = _among(claims["perms"], ceiling)
+        claims["scope"] = " ".join(_among(token.scopes, [*earlier.token.scopes, *ceiling]))
+    if not is_newer(token, earlier):
+        withdrawn = set(token.perms) - set(earlier.token.perms)
+        claims["perms"] = _among(claims["perms"], earlier.token.perms)
+        claims["scope"] = " ".join(each for each in claims["scope"].split() if each not in withdrawn)
+        claims = _with_attributes(claims, earlier.token)
+    return AccessToken.parse(claims, token.kid)
+
+
+def _among(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:
+    """Return the names that are allowed. None allows all."""
+    if allowed is None:
+        return list(names)
+    allowed = set(allowed)
+    return [name for name in names if name in allowed]
+
+
+def _with_attributes(claims: Mapping[str, Any], source: AccessToken) -> dict[str, Any]:
+    others = {name: value for name, value in claims.items() if name != "attrs"}
+    return others | ({"attrs": source.attributes} if source.attributes else {})
 
 
 def _extend(record: HandoffSession, token: AccessToken) -> bool:
-    while _is_newer(token, record):
+    while is_newer(token, record):
         expires_at = int(min(token.expires_at, record.started_at + MAX_SESSION_LIFE))
         first, *later = record.tokens
         has_new_names = session_index.add_renewal(record, token)
         withdrawn = set(record.token.perms) - set(token.perms)
         scope = " ".join(each for each in record.token.scopes if each not in withdrawn)
-        claims = {name: value for name, value in record.claims.items() if name != "attrs"}
-        claims |= {"attrs": token.attributes} if token.attributes else {}
+        ceiling = record.token.max_perms
+        claims = _with_attributes(record.claims, token)
+        claims |= {"perms": _among(token.perms, ceiling), "scope": scope, "exp": expires_at}
+        if ceiling is not None:  # a session from 0.2.0 shows its ceiling only by its scope, which may shrink
+            claims["max_perms"] = ceiling
         unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
         if unchanged.update(
-            claims=claims | {"perms": list(token.perms), "scope": scope, "exp": expires_at},
+            claims=claims,
             tokens=[first, *later[-_RENEWALS_KEPT:], token.summary],
             actor_key=(record.actor_key or HandoffSession.NOBODY) if has_new_names else record.actor_key,
             granted_at=token.issued_at,

@@ -100,6 +100,20 @@ def _asserted_tenant(claims: Claims, provider: Provider) -> str:
     return str(provider.tenants[asserted])
 
 
+def named_tenants(claims: Claims, provider: Provider) -> list[str]:
+    """Return our ids for the tenants that the claims name, passing over any value that is not mapped."""
+    if provider.fixed_tenant:
+        return []
+    try:
+        value = read(claims, provider, "tenant")
+    except BadToken:
+        return []
+    values = (identifier(each, MAX_TENANT) for each in (value if isinstance(value, list) else [value]))
+    if provider.any_tenant:
+        return sorted({f"{provider.slug}:{each}" for each in values if each})
+    return sorted({provider.tenants[each] for each in values if each in provider.tenants})
+
+
 def owns_tenant(provider: Provider, ours: str) -> bool:
     if ours in provider.denied_tenants:
         return False
@@ -175,7 +189,18 @@ def profile(claims: Claims, provider: Provider) -> dict[str, str]:
             raise BadToken(f"needs a string in {shown(_place(provider, what))}, its {what}, and has {shown(value)}")
         if value and (text := printable(value, 1000)):
             found[what] = text
+    if not provider.claims.get("name"):
+        parts = _name_parts(claims)
+        found |= parts
+        if parts and "name" not in found:
+            found["name"] = printable(" ".join(parts.values()), 1000)
     return found
+
+
+def _name_parts(claims: Claims) -> dict[str, str]:
+    given = {claim: claims.get(claim) for claim in ("given_name", "family_name")}
+    texts = {claim: printable(value, 1000) for claim, value in given.items() if isinstance(value, str)}
+    return {claim: text for claim, text in texts.items() if text}
 
 
 def attributes(claims: Claims, provider: Provider) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from handoff_rp.models import Client, Provider
 SLUG = re.compile(r"[a-z0-9][a-z0-9_-]{0,49}")
 EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
 JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+# The same grant, sent with a DPoP proof. A client that may use the one may use the other.
+JWT_DPOP = "urn:ietf:params:oauth:grant-type:jwt-dpop"
 # The scope that lets a token be turned into a browser session.
 HANDOFF = "handoff"
 

@@ -1,5 +1,7 @@
 """The one answer to "may this user be here?". Every way into the site asks it."""
 
+from typing import Any
+
 from django.contrib.auth import get_user_model
 from django.db import router
 from django.db.models import Manager
@@ -8,7 +10,7 @@ from handoff_rp.conf import config
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.users import user_origins
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import Identity, Provider
+from handoff_rp.models import Identity, Provider, UserOrigin
 
 
 def is_staff(user: User) -> bool:
@@ -57,6 +59,16 @@ def partners_objection(user: User) -> str:
     if all(map(_is_denied, Identity.objects.select_related("provider").filter(user=user.pk))):
         return "the user is a partner's, and is denied, or that partner is disabled or gone"
     return ""
+
+
+def shut_out_among(user_ids: list[Any]) -> set[Any]:
+    """Return the users that ``partners_objection`` would object to, in a few queries. Each was a partner's user."""
+    shut_out = set(user_ids)
+    shut_out -= set(UserOrigin.objects.filter(pk__in=user_ids, is_partners=False).values_list("pk", flat=True))
+    if not config().handoff_only:
+        identities = Identity.objects.filter(user__in=user_ids).prefetch_related("provider")
+        shut_out -= {each.user_id for each in identities if not _is_denied(each)}
+    return shut_out
 
 
 def _is_denied(identity: Identity) -> bool:

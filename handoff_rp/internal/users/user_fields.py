@@ -6,6 +6,9 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import FieldDoesNotExist, ValidationError
 
 from handoff_rp.context import Handoff
+from handoff_rp.internal.claims import name_parts
+from handoff_rp.internal.users import names
+from handoff_rp.models.charsets import TextColumns
 
 
 def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
@@ -14,8 +17,9 @@ def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
     A unique field is left alone. A partner can assert any address, and must not take it from its owner.
     """
     model: Any = get_user_model()
-    first, _, last = handoff.name.partition(" ")
-    wanted = {"first_name": first, "last_name": last.strip(), "name": handoff.name} if handoff.name else {}
+    first, last = names.split(handoff.name, *name_parts(handoff))
+    wanted = {"first_name": first, "last_name": last, "name": handoff.name} if handoff.name else {}
+    columns = TextColumns(model)
     fitting = {}
     for name, value in (wanted | {model.get_email_field_name(): handoff.email}).items():
         if user is not None and vars(user).get(name) == value:
@@ -25,8 +29,8 @@ def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
             if field.get_internal_type() not in ("CharField", "TextField") or is_unique(name):
                 continue
             if name in wanted:
-                fitting[name] = value[: field.max_length]
-            elif value:
+                fitting[name] = columns.fit(name, value)[: field.max_length]
+            elif value and columns.fit(name, value) == value:  # part of an address would be someone else's
                 fitting[name] = field.clean(value, None)
         except (FieldDoesNotExist, ValidationError):
             continue

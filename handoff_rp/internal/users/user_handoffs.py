@@ -3,6 +3,7 @@
 from typing import Any
 
 from handoff_rp.internal.claims import AccessToken
+from handoff_rp.internal.users import django_perms
 from handoff_rp.internal.users.user_origins import User
 
 
@@ -17,6 +18,10 @@ class _Attached:
 
 def attach(user: User, token: AccessToken) -> None:
     user.handoff_rp_attached = _Attached(token)
+    if token.is_narrowed:
+        django_perms.limit(user, lambda: django_perms.mapped_from(token_of(user)))
+    else:
+        django_perms.lift_limit(user)
 
 
 def detach(user: User) -> None:

@@ -14,7 +14,7 @@ from django.utils.translation import gettext as _
 from handoff_rp.conf import MAX_SESSION_LIFE, config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Unavailable
-from handoff_rp.internal import audit, revocation
+from handoff_rp.internal import audit, revocation, site_secrets
 from handoff_rp.internal.compat import csrf, sessions
 from handoff_rp.internal.sessions import codes, records
 from handoff_rp.internal.sessions.redemption import Redemption
@@ -94,6 +94,8 @@ def login(
         if by_script and previous.record.token.client_id == record.token.client_id:
             data = previous.take_data(request, user)
         csrf_secret = csrf.get_secret(request, data)
+        if record.frame_ancestors:
+            records.keep_embed_id(previous.record, record)
     replaced = previous.record if previous else last_record(request)
     came_first = replaced is not None and records.replace(replaced, record)
     if renews and not (previous and came_first):
@@ -109,7 +111,7 @@ def login(
         {
             auth.SESSION_KEY: user._meta.pk.value_to_string(user),
             auth.BACKEND_SESSION_KEY: BACKEND,
-            auth.HASH_SESSION_KEY: user.get_session_auth_hash() if hasattr(user, "get_session_auth_hash") else "",
+            auth.HASH_SESSION_KEY: site_secrets.auth_hash(user),
             HANDOFF_KEY: {"id": record.pk, "exp": record.expires_at, "next": redeemed.next, **confined},
         }
     )

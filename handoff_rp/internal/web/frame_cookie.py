@@ -11,6 +11,7 @@ from django.http import HttpRequest, HttpResponseBase
 
 from handoff_rp.internal.compat import cookies
 from handoff_rp.internal.sessions import records
+from handoff_rp.internal.tokens import encryption
 from handoff_rp.models import HandoffSession
 
 # "secret" makes Django's error reports hide it.
@@ -29,18 +30,27 @@ class Remembered:
 
 def write(response: HttpResponseBase, record: HandoffSession, session_key: str, *, by_script: bool) -> None:
     # A session in signed cookies has its data for a key, which would be out of date and may not fit.
-    key = session_key if by_script and not settings.SESSION_ENGINE.endswith("signed_cookies") else ""
-    response.set_cookie(NAME, signing.dumps([record.pk, by_script, key], salt=NAME), _LIFE, httponly=True)
+    keeps_key = by_script and not settings.SESSION_ENGINE.endswith("signed_cookies")
+    # Signing alone would leave the key readable, and whoever reads it is signed in.
+    sealed_key = encryption.encrypt(session_key.encode(), encryption.SESSION_KEYS) if keeps_key else ""
+    response.set_cookie(NAME, signing.dumps([record.pk, by_script, sealed_key], salt=NAME), _LIFE, httponly=True)
     cookies.fix(response.cookies, NAME, cookies.Fixed(cookies.IN_FRAME, partitioned=True))
 
 
 def read(request: HttpRequest) -> Remembered | None:
     try:
-        code_digest, by_script, session_key = signing.loads(request.COOKIES[NAME], salt=NAME, max_age=_LIFE)
+        code_digest, by_script, sealed_key = signing.loads(request.COOKIES[NAME], salt=NAME, max_age=_LIFE)
     except (KeyError, signing.BadSignature):
         return None
     record = records.latest(code_digest, 2)  # the answers that would have replaced it may be late, or lost
-    return Remembered(record, record.pk != code_digest, by_script, session_key) if record else None
+    return Remembered(record, record.pk != code_digest, by_script, _session_key(sealed_key)) if record else None
+
+
+def _session_key(sealed: str) -> str:
+    if not encryption.is_encrypted(sealed):  # release 0.2.0 wrote the key as it is
+        return sealed
+    opened = encryption.decrypt(sealed, encryption.SESSION_KEYS)
+    return opened[0].decode() if opened else ""
 
 
 def ancestors(request: HttpRequest) -> str:

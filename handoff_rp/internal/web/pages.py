@@ -17,6 +17,8 @@ from django.urls import NoReverseMatch
 from django.utils.encoding import iri_to_uri
 from django.utils.safestring import SafeString, mark_safe
 
+from handoff_rp.internal.compat import csp_headers
+
 _TEMPLATES = files("handoff_rp") / "templates"
 
 
@@ -44,12 +46,22 @@ def _respond(html: str, policy: str, ancestors: str) -> HttpResponse:
 
 
 def script_page(name: str, ancestors: str, **context: Any) -> HttpResponse:
-    """Rendered apart from the site's templates, which could bring in a tracker (handoff draft, section 6.4)."""
-    (script, script_hash), (style, style_hash) = _inline(f"{name}.js"), _inline("page.css")
-    context |= {"script": script, "style": style, "ancestors": ancestors}
-    html = _own_engine().render_to_string(f"handoff_rp/{name}.html", context)
-    policy = f"default-src 'none'; script-src {script_hash}; style-src {style_hash}; connect-src 'self'"
-    return _respond(html, f"{policy}; form-action 'none'", ancestors)
+    script, script_hash = _inline(f"{name}.js")
+    return own_page(name, ancestors, f"script-src {script_hash}; ", script=script, **context)
+
+
+def own_page(name: str, ancestors: str, script_policy: str = "", **context: Any) -> HttpResponse:
+    """Render a page that tells no third party its URL, which may hold a live code (handoff draft, section 6.4).
+
+    The site's templates are not used, as they could bring in a tracker. And a report-only policy of the site's would
+    have the browser send the URL to its collector, with a complaint about our inline script.
+    """
+    style, style_hash = _inline("page.css")
+    html = _own_engine().render_to_string(f"handoff_rp/{name}.html", context | {"style": style, "ancestors": ancestors})
+    policy = f"default-src 'none'; {script_policy}style-src {style_hash}; connect-src 'self'; form-action 'none'"
+    response = _respond(html, policy, ancestors)
+    csp_headers.forbid_reports(response)
+    return response
 
 
 def page(

@@ -50,7 +50,7 @@ class FormParser(Parser):
 
     def decode(self, body: bytes, request: HttpRequest) -> Form:
         if request.content_type != self.media_type:
-            raise Refusal("invalid_request", f"the body must be a form, sent as {self.media_type}")
+            raise Refusal("invalid_request", f"the body must be {self.media_type}: send a form, and not JSON")
         return Form.parse(body)
 
 

@@ -9,7 +9,7 @@ from django.conf import settings
 from django.contrib.auth import HASH_SESSION_KEY
 from django.http import HttpRequest
 
-from handoff_rp.internal import revocation
+from handoff_rp.internal import revocation, site_secrets
 from handoff_rp.internal.users import admission
 from handoff_rp.internal.web import frame_cookie, session_checks
 from handoff_rp.internal.web.session_checks import HANDOFF_KEY
@@ -37,9 +37,7 @@ class Previous:
             session = import_module(settings.SESSION_ENGINE).SessionStore(self.session_key or None)
             session_checks.skip_check(session)
         is_its_own = session.get(HANDOFF_KEY, {}).get("id") == self.record.pk
-        is_current = (
-            not self.session_key or session.get(HASH_SESSION_KEY) == getattr(user, "get_session_auth_hash", str)()
-        )
+        is_current = not self.session_key or site_secrets.is_auth_hash_of(user, session.get(HASH_SESSION_KEY))
         data = {key: value for key, value in session.items() if not str(key).startswith(("_auth_user", "_handoff"))}
         if self.session_key and is_its_own:
             session.delete()

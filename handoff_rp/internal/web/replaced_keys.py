@@ -39,7 +39,8 @@ def remember(request: HttpRequest, *, may_repeat: bool) -> None:
 
 def may_concern(request: HttpRequest) -> bool:
     """Makes no query, as it is asked about every request."""
-    if not request.session.accessed or "HTTP_SEC_FETCH_DEST" not in request.META:
+    is_loaded = request.session.accessed or hasattr(request, "handoff_loaded_for_frame")
+    if not is_loaded or "HTTP_SEC_FETCH_DEST" not in request.META:
         return False
     record, user, _ = session_checks.loaded(request.session)
     if user is not None:

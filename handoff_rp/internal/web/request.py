@@ -26,6 +26,10 @@ class SiteRequest(HandoffRequest):
     # It came with the key of a session that a new handoff had just replaced.
     handoff_has_replaced_key: bool
     handoff_logged_out_nobody: bool
+    # The session was loaded to find who may frame the page, whether or not the view wants it.
+    handoff_loaded_for_frame: bool
+    # No shared cache may keep the response, whatever was read of the request's own session.
+    handoff_is_private: bool
     handoff_audit: audit.Context
     # Who may frame the page of a refusal. A view notes it early, because the database may be what fails.
     handoff_framed_by: str

@@ -25,7 +25,7 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, causes, metrics, strictjson
 from handoff_rp.internal.store.redis import OUTAGES
-from handoff_rp.internal.web import addresses, bodies, charsets, incoming, pages, parsers, scrubbing
+from handoff_rp.internal.web import addresses, bodies, charsets, incoming, pages, parsers, private_pages, scrubbing
 from handoff_rp.internal.web.request import audit_context, declared, require_middleware
 
 View = Callable[..., HttpResponseBase]
@@ -176,6 +176,8 @@ class Route:
         response["X-Request-Id"] = audit_context(request).request_id
         response["X-Content-Type-Options"] = "nosniff"
         response.setdefault("Cache-Control", "no-store")
+        if "no-store" in response["Cache-Control"]:
+            private_pages.note_private(request)  # the page cache of Django 5.2.1 ignores no-store
         response.setdefault("Referrer-Policy", "no-referrer")
         return response
 

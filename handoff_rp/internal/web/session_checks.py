@@ -5,6 +5,7 @@ So nothing of a session that has ended can be read, and a request that never loo
 
 from typing import Any, NamedTuple
 
+from django.conf import settings
 from django.contrib import auth
 from django.contrib.sessions.backends.base import SessionBase
 from django.core.signals import setting_changed
@@ -12,13 +13,13 @@ from django.dispatch import receiver
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
-from handoff_rp.internal import audit
+from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.compat import sessions
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import origins
 from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.internal.web import other_logins
+from handoff_rp.internal.web import other_logins, private_pages
 from handoff_rp.internal.web.request import current_request, declared
 from handoff_rp.models import HandoffSession
 
@@ -47,6 +48,7 @@ def loaded(session: SessionBase) -> Loaded:
 
 def set_loaded(session: Any, record: HandoffSession | None, user: User, origin: str = "") -> None:
     session.handoff_loaded = Loaded(record, user, origin)
+    private_pages.note_session(session)
     if request := current_request.get():
         declared(request).handoff_last_loaded = record
 
@@ -82,10 +84,24 @@ def _is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
         return True
     if current != data[HANDOFF_KEY]:
         data[HANDOFF_KEY], session.modified = current, True
+    follow_new_secret(session, data, user)
     may_stay = admission.may_stay(user, began_as_staff=record.staff)
     set_loaded(session, record, user if may_stay else None, current.get("origin", ""))
-    # If the site's own app began the session, no partner vouches for its user.
-    return record.provider != "local" or other_logins.may_go_on(session, data)
+    # If the site's own app began the session, it has the site's own tenant, which is not for a partner's user.
+    return record.provider != "local" or other_logins.partners_user_of(session, data) is None
+
+
+def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
+    """Bring the session's hash of the password up to date, if it was made with a secret that is now a fallback.
+
+    Channels knows no fallbacks, and would sign the person out. Django would replace the session's key, and so sign out
+    every other frame and socket that has a request under way with the old one.
+    """
+    if not settings.SECRET_KEY_FALLBACKS or user is None:
+        return
+    stored, current = data.get(auth.HASH_SESSION_KEY), site_secrets.auth_hash(user)
+    if stored != current and site_secrets.is_auth_hash_of(user, stored):
+        data[auth.HASH_SESSION_KEY], session.modified = current, True
 
 
 def _follow_renewal(stored: dict[str, Any], record: HandoffSession) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.compat import drf_requests
 from handoff_rp.internal.oauth import bearer, metadata, resources
 from handoff_rp.internal.text import SCOPE
-from handoff_rp.internal.web import auth, incoming
+from handoff_rp.internal.web import auth, incoming, private_pages
 from handoff_rp.internal.web.request import has_middleware
 
 
@@ -95,6 +95,7 @@ def handoff_in(request: Request) -> Handoff:
 
     A session's cookie counts only if an authenticator accepted it, because that is where DRF checks CSRF.
     """
+    private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
         return request.auth
     if not has_middleware(request) or request.successful_authenticator is None or request.auth is not None:

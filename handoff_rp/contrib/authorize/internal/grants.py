@@ -17,7 +17,7 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
-from handoff_rp.internal.users import admission
+from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.admission import is_staff
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Client
@@ -50,6 +50,7 @@ def create(client: Client, person: Person, request: Request, **notes: object) ->
             client=client, user_id=person.user.pk, defaults={"value": secrets.token_hex(16)}
         )
         claims["sub"] = f"pairwise:{pseudonym.value}"
+        claims.pop("max_perms", None)  # its token is narrowed in any case, and need not tell it of other permissions
     with atomic(Grant):
         grant = Grant.objects.create(
             gid=secrets.token_hex(16),
@@ -91,8 +92,8 @@ def check(grant: Grant) -> None:
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
         raise BadToken("is for a user who is inactive or has changed their password")
     from_partner = grant.session is not None and grant.session.provider != "local"
-    if not from_partner and (reason := admission.partners_objection(user)):
-        raise BadToken(f"is no longer good: {reason}")
+    if not from_partner and user_origins.is_partners(user):
+        raise BadToken("is for a partner's user, who can give access only from a handoff session")
     local_user = None if grant.session else grant.user_id  # a grant made in a session is revoked through that session
     if revocation.is_revoked(
         grant.created_at, client_id=grant.client.client_id, tenant=grant.person["tenant_id"], user_id=local_user

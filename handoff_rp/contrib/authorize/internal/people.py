@@ -13,6 +13,7 @@ from handoff_rp.conf import config
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import hooks
 from handoff_rp.internal.oauth import step_up
+from handoff_rp.internal.users import user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.internal.web import auth
 from handoff_rp.internal.web.routes import route_of
@@ -33,6 +34,10 @@ class Person:
 
 
 def local_rights(user: User) -> tuple[str, list[str]]:
+    """Return the tenant and permissions of one of the site's own users."""
+    if user_origins.is_partners(user):
+        # They may have a password here. But their tenant and permissions come from the partner alone.
+        raise Refusal("access_denied", "a partner's user can give access only from a handoff session")
     if not config().local_grant:
         return "local", []
     rights = hooks.call("LOCAL_GRANT", "access_denied", user)
@@ -60,8 +65,10 @@ def signed_in(request: HttpRequest) -> Person:
     handoff = auth.get_handoff(request)
     if not handoff or handoff.actor:
         raise Refusal("access_denied", "only the user in person can give access")
-    claims = record.claims
-    return Person(user, {claim: claims[claim] for claim in _COPIED if claim in claims}, record)
+    claims = {claim: record.claims[claim] for claim in _COPIED if claim in record.claims}
+    if (ceiling := record.token.max_perms) is not None:
+        claims["max_perms"] = ceiling  # an app gets no more than the session in which it was allowed
+    return Person(user, claims, record)
 
 
 def signed_in_at(request: HttpRequest) -> float:

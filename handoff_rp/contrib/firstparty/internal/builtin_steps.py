@@ -15,7 +15,7 @@ from django.core.mail import send_mail
 from django.core.validators import validate_email
 from django.db.models import F
 from django.http import QueryDict
-from django.utils.crypto import constant_time_compare, salted_hmac
+from django.utils.crypto import constant_time_compare
 from django.utils.module_loading import import_string
 from django.utils.translation import gettext as _
 from django_otp.models import ThrottlingMixin
@@ -26,7 +26,7 @@ from handoff_rp.contrib.firstparty.internal.conf import options
 from handoff_rp.contrib.firstparty.internal.passkeys import PasskeyStep
 from handoff_rp.contrib.firstparty.steps import Attempt, Step
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit, causes
+from handoff_rp.internal import audit, causes, site_secrets
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.web import incoming
@@ -76,9 +76,9 @@ class _SentCode(Step):
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
         raise NotImplementedError
 
-    def _keyed_digest(self, code: str, recipient: str) -> str:
+    def _keyed_digests(self, code: str, recipient: str) -> list[str]:
         """Use an HMAC, as six digits are easy to guess from a hash. It stops matching if the recipient changes."""
-        return salted_hmac("handoff_rp.sent_code", digest(self.name, recipient, code), algorithm="sha256").hexdigest()
+        return [each.hex() for each in site_secrets.hmacs("handoff_rp.sent_code", digest(self.name, recipient, code))]
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
         if not chosen:
@@ -95,7 +95,7 @@ class _SentCode(Step):
         text = _("%(code)s is your code for %(site)s. Do not give it to anyone.") % {"code": code, "site": _site()}
         send = self.sender(recipient, text)
         if recipient and self._has_room(attempt, recipient):
-            attempt.memo[self.name] = self._keyed_digest(code, recipient)
+            attempt.memo[self.name] = self._keyed_digests(code, recipient)[0]
             attempt.background.append(lambda: self._deliver(send, code))
         return {}
 
@@ -114,8 +114,8 @@ class _SentCode(Step):
             audit.announce("code_not_sent", logging.ERROR, step=self.name, reason=reason)
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        expected = self._keyed_digest("".join(answer.split()), self.recipient(attempt))
-        return constant_time_compare(attempt.memo.get(self.name, ""), expected)
+        expected = self._keyed_digests("".join(answer.split()), self.recipient(attempt))
+        return any(constant_time_compare(attempt.memo.get(self.name, ""), each) for each in expected)
 
 
 def _site() -> str:

@@ -1,0 +1,17 @@
+import pytest
+from django.http import HttpResponse
+from django.test import RequestFactory
+from django.views.decorators.cache import cache_page
+
+from handoff_rp.internal.compat import page_cache
+
+
+@pytest.mark.parametrize(("is_private", "calls"), [(True, 2), (False, 1)])
+def test_a_veto_from_before_the_cache_was_asked_holds(is_private, calls):
+    seen = []
+    view = cache_page(60)(lambda request: seen.append(request) or HttpResponse())
+    for _ in range(2):
+        request = RequestFactory().get("/")
+        page_cache.veto(request, lambda: is_private)
+        view(request)
+    assert len(seen) == calls
