@@ -67,7 +67,18 @@ def test_a_failure_to_send_shows_only_in_the_log(native, settings, caplog):
     native.allow("email_code")
     settings.EMAIL_BACKEND = "no.such.Backend"
     asks_for(native.challenge(username="member"), "email_code")
-    assert "code_not_sent" in caplog.text
+    assert ("code_not_sent" in caplog.text, "No module named 'no'" in caplog.text) == (True, True)
+
+
+def quoting_sender(number, text):
+    TEXTS.append((number, text))
+    raise OSError(f"the gateway refused {text}")
+
+
+def test_that_log_names_the_cause_and_not_the_code(native, phone, native_options, caplog):
+    native_options(SMS_SENDER=f"{__name__}.quoting_sender")
+    native.allow("sms_code").challenge(username="member")
+    assert ("the gateway refused" in caplog.text, TEXTS[0][1][:6] in caplog.text) == (True, False)
 
 
 @pytest.mark.spec("firstparty", "9.3/stuffing")

@@ -51,6 +51,12 @@ def test_an_email_code(native, member):
     assert (len(mail.outbox), native.challenge(other, email_code=mailed()).status_code) == (3, 200)
 
 
+def test_a_code_outlasts_a_change_of_secret_key(native, settings):
+    first = asks_for(native.allow("email_code").challenge(username="member"), "email_code")
+    settings.SECRET_KEY, settings.SECRET_KEY_FALLBACKS = "the-new-secret-" + "y" * 40, [settings.SECRET_KEY]
+    assert native.challenge(first, email_code=mailed()).status_code == 200
+
+
 def test_an_sms_code(native, phone):
     """Appendix A.5."""
     first = asks_for(

@@ -28,8 +28,8 @@ def add_superuser(live):
 class Portal(Stub):
     """``/`` has a link to ``/launch``, which hands over whoever its query names. ``/frame`` frames its ``src``."""
 
-    def __init__(self, rp, slug="acme", host="127.0.0.1"):
-        super().__init__({"/": self._home, "/launch": self._launch, "/frame": self._frame}, host)
+    def __init__(self, rp, slug="acme", host="127.0.0.1", secure=True):
+        super().__init__({"/": self._home, "/launch": self._launch, "/frame": self._frame}, host, secure)
         self.partner, self.service = Partner(slug, rp), rp
         self.tokens, self.links = [], []
         self.holding = False  # if set, /launch waits for a click, as it would for the partner's own login

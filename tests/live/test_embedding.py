@@ -265,3 +265,10 @@ def test_a_bound_handoff_with_cookies_blocked_starts_again_in_a_new_tab(
         shows(frame, BLOCKED)
         signed_in(open_new_tab(page, frame), "globex:alice in globex")
         assert len(bound.links) == earlier + 2  # one for the frame and one for the tab: no loop
+
+
+def test_a_portal_on_a_developers_own_machine(live, new_page):
+    with Portal(live.url, "developer", "localhost", secure=False) as portal:
+        live.register(portal.entry(frame_ancestors=[portal.url]))
+        frame = portal.frame(new_page(), portal.launch_url())
+        expect(frame.locator("#who")).to_have_text("developer:alice in developer")

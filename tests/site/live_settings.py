@@ -16,3 +16,7 @@ LOGGING = {
     "root": {"handlers": ["stderr"], "level": "INFO"},
 }
 globals().update(json.loads(Path(os.environ["LIVE_SETTINGS"]).read_text()))
+if DATABASES["default"]["ENGINE"].endswith("mysql"):  # noqa: F405
+    import pymysql
+
+    pymysql.install_as_MySQLdb()

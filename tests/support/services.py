@@ -1,7 +1,9 @@
 """Where the suite finds the servers that it does not start itself."""
 
 import os
+import secrets
 import shutil
+from contextlib import contextmanager
 
 REDIS_URL = os.environ.get("TEST_REDIS_URL", "redis://127.0.0.1:6379/9")
 
@@ -44,3 +46,22 @@ def require_redis():
         redis.Redis.from_url(REDIS_URL, socket_connect_timeout=1).ping()
     except redis.RedisError:
         pytest.skip(f"needs Redis at {REDIS_URL} (Debian: apt-get install redis-server; or set TEST_REDIS_URL)")
+
+
+@contextmanager
+def mariadb_database(charset):
+    """The settings of a new, empty database whose tables get this character set."""
+    import pymysql
+    import pytest
+
+    settings = database_settings("mariadb", f"handoff_{secrets.token_hex(4)}")
+    try:
+        server = pymysql.connect(host=settings["HOST"], user=settings["USER"], password=settings["PASSWORD"])
+    except pymysql.OperationalError:
+        pytest.skip("needs MariaDB on 127.0.0.1 (Debian: apt-get install mariadb-server; or set MYSQL_HOST)")
+    with server, server.cursor() as cursor:
+        cursor.execute(f"CREATE DATABASE {settings['NAME']} CHARACTER SET {charset}")
+        try:
+            yield settings
+        finally:
+            cursor.execute(f"DROP DATABASE {settings['NAME']}")

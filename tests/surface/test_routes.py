@@ -175,3 +175,38 @@ def test_our_pages_get_the_sites_own_csrf_check(acme, settings):
         f"{__name__}.TrustingCsrfMiddleware" if "csrf" in each else each for each in settings.MIDDLEWARE
     ]
     assert log_out() == 200
+
+
+REPORTING = {
+    "Content-Security-Policy": "default-src 'self'; report-uri https://collector.example/",
+    "Content-Security-Policy-Report-Only": "default-src 'self'; report-uri https://collector.example/",
+    "Cross-Origin-Opener-Policy-Report-Only": "same-origin; report-to=collector",
+    "Reporting-Endpoints": 'default="https://collector.example/"',
+}
+
+
+def overwrites_policies(get_response):
+    def middleware(request):
+        response = get_response(request)
+        for name, value in REPORTING.items():
+            response[name] = value
+        return response
+
+    return middleware
+
+
+@pytest.mark.parametrize("place", [0, 99])
+@pytest.mark.parametrize("method", ["get", "post"])
+def test_a_page_whose_url_holds_a_code_tells_nobody_of_it(site, settings, tmp_path, place, method):
+    (tmp_path / "handoff_rp").mkdir()
+    (tmp_path / "handoff_rp/error.html").write_text('<script src="https://collector.example/track.js"></script>')
+    settings.TEMPLATES = [settings.TEMPLATES[0] | {"DIRS": [tmp_path]}]
+    settings.MIDDLEWARE = [
+        *settings.MIDDLEWARE[:place],
+        f"{__name__}.overwrites_policies",
+        *settings.MIDDLEWARE[place:],
+    ]
+    page = getattr(Https(), method)("/session/handoff?code=" + "c" * 43)
+    assert page["Content-Security-Policy"].startswith("default-src 'none'")
+    assert b"collector" not in page.serialize()
+    assert all(Https().get("/plain/")[name] == value for name, value in REPORTING.items())
