@@ -19,6 +19,7 @@ if __name__ == "__main__":
     with atheris.instrument_imports(include=["handoff_rp", "jmespath"]):
         django.setup()
         from tests.support.parsers import PARSERS
+    from handoff_rp.internal.jose import private_keys
     from tests.support.partner import Partner, key
     from tests.support.senders import Certificate, authority
 
@@ -73,6 +74,17 @@ if __name__ == "__main__":
         (parser, f'{place}\n{{"a": "[b, c]", "d": ["e", "f"], "hasgroups": true}}')
         for place in ("split(trim(a, '[]'), ', ', `1`)", "join(a, d[::0])", "[@,@]|[@,@][]", "f(a:b)", "!" * 400 + "a")
         for parser in (1, 10)
+    ]
+    seeds += [(5, each) for each in ("https://rp.example?a#b", "https://stra\u00dfe.example:8/", "http://localhost:3")]
+    seeds += [(10, 'a | [?@ == `"b"`]\n{}'), (13, "Quill, Tova, Jr.\0Tova\0"), (13, "A van B\0\0van B")]
+    organizations = {"tid": "1", "org": {"slug": "a", "tenant_id": 2}, "teams": [{"id": 1}], "tenants": {"t-1": {}}}
+    seeds += [(11, json.dumps(organizations)), (11, '{"orgs": ["a", "b"], "x/org_id": "a", "o": {"id": "c"}}')]
+    pem = private_keys.dump(key("a").private).decode()
+    seeds += [
+        (12, pem),
+        (12, json.dumps(pem)),
+        (12, json.dumps(key("a").jwk(private=True))),
+        (2, json.dumps(leaf.pem.decode())),
     ]
     with tempfile.TemporaryDirectory() as corpus:
         for number, (parser, text) in enumerate(seeds):

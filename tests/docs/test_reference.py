@@ -138,7 +138,7 @@ def test_signals_and_events():
     code, table = source(), named("operations", "Events")
     recorded = set(re.findall(r'audit\.record(?:_each)?\(\s*"(\w+)"', code))
     assert {name for name, row in table.items() if row[1] == "yes"} == recorded
-    assert table.keys() == recorded | set(re.findall(r'(?:audit\.announce\(|"(?=\w+_refused"))"?(\w+)"', code))
+    assert table.keys() == recorded | set(re.findall(r'(?:\bannounce\(|"(?=\w+_refused"))"?(\w+)"', code))
 
 
 def test_templates():
@@ -150,7 +150,8 @@ def test_the_claims_of_our_token(acme):
     table = named("reference", "Our token")
     acme.register(allow_delegation=True, acr_values={"2": "mfa"}, attributes={"other": "other"})
     claims = {"email": "a@acme.example", "name": "A", "acr": "2", "auth_time": 1, "sid": "s", "act": {"sub": "bob"}}
-    assert claims_of(acme.token(claims | {"other": 1})).keys() == table.keys() - {"cnf", "gid", "amr"}
+    claims |= {"given_name": "A", "family_name": "B", "other": 1}
+    assert claims_of(acme.token(claims, scope="reports:read")).keys() == table.keys() - {"cnf", "gid", "amr"}
     always = {claim for claim, row in table.items() if row[1] == "always"}
     assert claims_of(acme.token()).keys() == always | {"idp_sub"}
 

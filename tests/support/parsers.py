@@ -1,6 +1,7 @@
 """Each parser of ours with the one error that it may raise. The fuzzer and the property tests share them."""
 
 import base64
+import json
 from contextlib import suppress
 from functools import cache
 
@@ -10,11 +11,12 @@ from cryptography.x509.verification import Store
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import strictjson, text
 from handoff_rp.internal.form import Form
-from handoff_rp.internal.jose import certificates, distinguished_names, key_sets, keys, tokens
+from handoff_rp.internal.jose import certificates, distinguished_names, key_sets, keys, private_keys, tokens
 from handoff_rp.internal.oauth import delegation, dpop, subject_tokens
-from handoff_rp.internal.provisioning import saved_json, validation, warnings
+from handoff_rp.internal.provisioning import draft, saved_json, validation, validators, warnings
 from handoff_rp.internal.sessions import codes
-from handoff_rp.internal.trust import certificate_authorities, mapping
+from handoff_rp.internal.trust import certificate_authorities, expressions, mapping
+from handoff_rp.internal.users import names
 from handoff_rp.models import Provider
 from tests.support.partner import key
 from tests.support.senders import authority
@@ -41,7 +43,7 @@ def claims(data):
     provider = Provider(slug="a", claims=places, any_tenant=True, allow_delegation=True, allowed_perms=["a*b*"])
     steps = [
         lambda step=step: step(parsed.claims, provider)
-        for step in (mapping.subject, mapping.tenant, mapping.perms, mapping.profile)
+        for step in (mapping.subject, mapping.tenant, mapping.named_tenants, mapping.perms, mapping.profile)
     ]
     steps += [lambda step=step: step(parsed, provider) for step in (*subject_tokens.CHECKS[2:-1], delegation.actors_in)]
     for step in steps:
@@ -75,8 +77,14 @@ def addresses(data):
     if found := text.origin(_text(data)):
         assert text.origin(found) == found
         assert not set(found) & set(" ;,'*@")
+    with suppress(ValueError):
+        ancestor = validators.frame_ancestor(_text(data))
+        assert ancestor == text.origin(ancestor) == validators.frame_ancestor(ancestor)
+    with suppress(ValueError):
+        url = validators.https_url(_text(data))
+        assert url == validators.https_url(url)
     with suppress(Refusal):
-        path = codes.local_path(_text(data))
+        path = codes.local_path(_text(data), ["https://rp.example"])
         assert not path or (path.isascii() and path.isprintable() and path[0] == "/" and path[1:2] not in ("/", "\\"))
 
 
@@ -139,9 +147,33 @@ def expression(data):
     except ValueError:
         return
     list(warnings.about_claims(provider, given))
+    expressions.only_value(provider.claims["roles"])
     with suppress(tokens.BadToken):
         mapping.unmapped_roles(given, provider)
 
 
+def drafted(data):
+    try:
+        given = strictjson.load_object(data)
+    except ValueError:
+        return
+    usual = {"iss": "https://idp.example/", "aud": "https://rp.example/", "sub": "a", "exp": 1}
+    header, body = (keys.b64(json.dumps(each).encode()) for each in ({"alg": "ES256"}, given | usual))
+    with suppress(tokens.BadToken):
+        assert "any_tenant" not in draft.from_text(f"{header}.{body}.AA", "acme").entry
+
+
+def private_key(data):
+    with suppress(keys.BadKey):
+        private_keys.read(data)
+
+
+def name(data):
+    whole, given, family = (text.printable(each, 1000) for each in [*_text(data).split("\0"), "", ""][:3])
+    first, last = names.split(whole, given, family)
+    assert (given or first, family or last) == (first, last)
+    assert set(first + last) <= {*whole, *given, *family, ",", " "}
+
+
 PARSERS = [token, claims, key_set, file, form, addresses, proof, certificate]
-PARSERS += [distinguished_name, fetched_key_set, expression]
+PARSERS += [distinguished_name, fetched_key_set, expression, drafted, private_key, name]
