@@ -33,6 +33,8 @@ def test_a_frame_ancestor_is_spelt_as_browsers_do(acme, typed, stored):
 def test_so_are_the_other_urls(acme):
     acme.register(launch_url="https://b\u00fccher.example/\u00f6ffnen?a=b")
     assert Provider.objects.get().launch_url == "https://xn--bcher-kva.example/%C3%B6ffnen?a=b"
+    with pytest.raises(CommandError, match="https://"):
+        acme.register(launch_url="https://\u2100.example/")  # it maps to "a/c", which would be the host "a"
 
 
 @pytest.mark.parametrize(

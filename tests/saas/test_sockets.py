@@ -61,6 +61,13 @@ def test_it_closes_when_a_partners_user_may_no_longer_have_another_login(acme, e
     assert close_code_after(local_browser("alice"), end) == 4401
 
 
+def test_it_closes_such_a_login_once_the_site_allows_only_handoffs(acme, configure):
+    user = handed_in(acme)
+    assert watching.read_partners_users([user.pk]) == {user.pk: user}
+    configure(HANDOFF_ONLY=True)
+    assert watching.read_partners_users([user.pk]) == {}
+
+
 def test_it_stays_when_that_account_is_handed_to_the_site(acme):
     user = handed_in(acme)
     user.handoff_identities.all().delete()
@@ -99,6 +106,12 @@ def test_its_user_stops_being_a_superuser(acme):
     acme.register(allow_staff=True).sign_in()
     User.objects.update(is_superuser=True)
     may_view_until(acme.sign_in({"perms": []}), lambda: User.objects.update(is_superuser=False))
+
+
+def test_so_does_a_partners_user_with_another_login(acme):
+    user = handed_in(acme)
+    user.groups.add(viewers())
+    may_view_until(local_browser("alice"), user.groups.clear)
 
 
 def may_view_until(browser, action):

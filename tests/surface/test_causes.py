@@ -5,6 +5,7 @@ from django.core.management import CommandError
 from django.db import connection
 from django.db.migrations.recorder import MigrationRecorder
 
+from handoff_rp.internal import causes
 from tests.support.answers import told_nothing
 from tests.support.clients import Https, command
 
@@ -49,6 +50,18 @@ def test_a_token_in_a_hooks_message_is_left_out(acme, configure, caplog, monkeyp
     configure(POLICY=f"{__name__}.failing_hook")
     acme.exchange()
     assert ("cannot use [Filtered]" in caplog.text, token[-30:] in caplog.text) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        'duplicate key value violates unique constraint "name"\nDETAIL:  Key (name)=(tova) already exists.',
+        "unknown command 'SET', with args beginning with: 'name' 'tova'",
+    ],
+)
+def test_the_values_that_a_server_quotes_are_left_out(message):
+    described = causes.describe(Exception(message))
+    assert (message[:15] in described, "tova" in described) == (True, False)
 
 
 def test_a_hook_that_cannot_be_imported(acme, configure, caplog):

@@ -100,6 +100,7 @@ def test_everything_else_is_still_cached(acme, at, cache):
 
 def test_nor_does_it_keep_our_own_answers(acme, at):
     path, browser = at("/session/info"), acme.sign_in()
-    assert browser.get(path).wsgi_request._cache_update_cache is False  # Django 5.2.1 ignores no-store
+    for answer in (browser.get(path), Https().get("/session/handoff?code=a")):
+        assert answer.wsgi_request._cache_update_cache is False  # Django 5.2.1 ignores no-store
     acme.register(denied_subjects=["alice"])
     assert browser.get(path).status_code == 401
