@@ -225,6 +225,37 @@ SHAPES = {
         [],
         [{"hd": "x.example"}, {"https://acme.example/org": "o-2"}, {"workspaces": [{"id": 2}]}],
     ),
+    "one organization where this IdP usually has a map": (
+        {"iss": "https://sso.acme.example/realms/main", "organization": {"slug": "acme", "name": "Acme"}},
+        "u-1",
+        [],
+        [{"organization": {"slug": "globex", "name": "Acme"}}],
+    ),
+    "an organization deep inside": (
+        {"tid": "d-1", "ext": {"auth": {"org_id": "o-1"}}},
+        "u-1",
+        [],
+        [{"tid": "d-2"}, {"ext": {"auth": {"org_id": "o-2"}}}, {"ext": None}],
+    ),
+    "an organization in each membership": (
+        {"tid": "d-1", "memberships": [{"org_id": "o-1"}, {"org_id": "o-2"}, {}]},
+        "u-1",
+        [],
+        [{"memberships": [{"org_id": "o-2"}]}, {"memberships": []}],
+    ),
+    "an object in each membership": (
+        {"user": {"memberships": [{"since": 1, "organization": {"id": "o-1", "name": "A"}}]}},
+        "u-1",
+        [],
+        [{"user": {"memberships": [{"since": 1, "organization": {"id": "o-2", "name": "A"}}]}}],
+    ),
+    "lists in lists": (
+        {"seats": [{"grants": [{"org_ids": ["o-1"]}]}]},
+        "u-1",
+        [],
+        [{"seats": [{"grants": [{"org_ids": ["o-2"]}]}]}],
+    ),
+    "a company after a prefix": ({"tid": "d-1", "extension_CompanyId": 1}, "u-1", [], [{"extension_CompanyId": 2}]),
     "an LDAP uid": ({"uid": "login-name"}, "u-1", [], []),
     "an address for sub": ({"sub": "a@acme.example", "user_id": 7}, "7", [], []),
     "odd display claims": ({"name": {"first": "A"}, "email": 7, "perms": [{"a": 1}], "roles": [[1]]}, "u-1", [], []),
@@ -283,6 +314,8 @@ def tenant_of(**claims):
     [
         lambda ids: {"orgs": ids},
         lambda ids: {"orgs": [{"id": each} for each in ids], "tid": "d-1"},
+        lambda ids: {"orgs": ids, "tenant_id": "d-1"},
+        lambda ids: {"memberships": [{"org_id": each} for each in ids]},
         lambda ids: {"tenants": {each: {} for each in ids}},
         lambda ids: {"org_id": ids[0], "org_name": ids[0].title(), "tid": "d-1"},
     ],
@@ -300,8 +333,9 @@ def test_an_organization_that_is_added_later_is_admitted(site, claims_for):
         ({"claims": {"tenant": 'orgs | [?@ == `"east-1"`]'}}, "['east-2'], because claims.tenant admits only 'east-1'"),
         ({"claims": {"tenant": "org"}, "required_claims": {"org": "east-1"}}, "['east-2'], because required_claims"),
         ({"claims": {"roles": 'tenants."east-1".roles'}}, "grants it in every other tenant"),
+        ({"claims": {"tenant": 'contains(to_array(teams), `"t-1"`) && (org)'}}, "who also have ['t-1']"),
     ],
-    ids=["as 0.2.0 drafted it", "the gate", "roles"],
+    ids=["as 0.2.0 drafted it", "the gate", "roles", "another level"],
 )
 def test_the_save_says_what_still_pins_the_first_organization(site, changes, said):
     proposed = entry(org="east-1") | changes
@@ -312,6 +346,10 @@ def test_the_save_says_what_still_pins_the_first_organization(site, changes, sai
 @pytest.mark.parametrize(("claims", "said"), [({"orgs": []}, "is empty"), ({"org": {"name": "A"}}, "only by its name")])
 def test_a_weak_organization_is_warned_of(claims, said):
     assert said in " ".join(draft.from_text(token(**claims), "acme").warnings)
+
+
+def test_the_parts_of_a_name_are_preferred_to_a_display_name():
+    assert "name" not in entry(display_name="Quill T.", given_name="Tova", family_name="Quill").get("claims", {})
 
 
 def test_firebases_anonymous_visitors_are_warned_of_unless_they_are_kept_out():
@@ -335,6 +373,11 @@ def test_an_audience_that_is_a_scope_is_warned_of():
         ({"organization": {"details": {"id": "o-1"}}}, "whose id we cannot find"),
         ({"orgs": {"member": ["o-1"], "admin": []}}, "whose id we cannot find"),
         ({"tid": "d-1", "orgs": [{"label": "Acme"}]}, "whose id we cannot find"),
+        ({"org": {"v2": {"id": "o-1"}}}, "whose id we cannot find"),
+        ({"org": {"level1": {"id": "o-1"}}}, "whose id we cannot find"),
+        ({"org": {"v2": {"name": "A"}}}, "whose id we cannot find"),
+        ({"org": {"acme_roles": ["admin"]}}, "whose id we cannot find"),
+        ({"org": {"key": "org", "value": "acme"}}, "whose id we cannot find"),
         ({"org_id": 1.5}, "whose id we cannot find"),
         ({"iss": None}, "no iss"),
         ({"exp": None}, "no exp"),

@@ -48,6 +48,8 @@ def test_so_are_the_other_urls(acme):
         ("https://\u2100.example", "https://"),  # it maps to "a/c"
         ("https://a\uff1b.example", "https://"),
         ("https://a\u200d\u00fc.example", "https://"),
+        ("https://\u2603.example", "cannot spell in ASCII"),
+        ("https://b%C3%BCcher.example", "cannot spell in ASCII"),
         ("https://user@b\u00fccher.example", "https://"),
     ],
 )

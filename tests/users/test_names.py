@@ -18,6 +18,7 @@ PARTS = {"given_name": "Mary Ann", "family_name": "van der Berg"}
         ({"name": "Tova Quill, Jr."}, ("Tova", "Quill, Jr.")),
         ({"name": "Tova Quill, III"}, ("Tova", "Quill, III")),
         ({"name": "Tova Quill, Ph.D., M.D."}, ("Tova", "Quill, Ph.D., M.D.")),
+        ({"name": "Tova Quill, MSc"}, ("Tova", "Quill, MSc")),
         ({"name": "Quill, Tova, Jr"}, ("Tova", "Quill, Jr")),
         ({"name": "Quill,"}, ("Quill", "")),
         ({"name": "Quill, Tova, Sales"}, ("Quill", "Tova, Sales")),
@@ -43,3 +44,9 @@ def test_a_provider_that_maps_the_name_has_the_last_word(acme):
     acme.register(claims={"name": "display"}).sign_in(claims)
     assert User.objects.get().get_full_name() == "Tova Quill"
     assert not claims_of(acme.token(claims)).keys() & PARTS.keys()
+
+
+@pytest.mark.parametrize("place", ["name", "display", "join(' ', [given_name, family_name][?@])"])
+def test_the_parts_say_where_such_a_name_is_split(acme, place):
+    acme.register(claims={"name": place}).sign_in({"display": "Mary Ann van der Berg", "name": "M. Berg", **PARTS})
+    assert User.objects.values_list("first_name", "last_name").get() == ("Mary Ann", "van der Berg")

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ EMAIL = ("email", "emailaddress", "mail", "emails", "upn", "preferredusername", 
 NAME = ("name", "displayname", "fullname")
 # People can write the first two themselves. The others describe something else than the person.
 _SKIPPED = re.compile("(user|unsafe)_?metadata|^(_claim_|act$|may_act$|cnf$|address$|resource_access$)", re.IGNORECASE)
+_MAX_DEPTH = 8
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,49 @@ def named(claims: Claims, names: tuple[str, ...], *, nested: bool = True) -> Ite
             if match in names and found.value not in (None, "")
         ]
         yield from (found for *_, found in sorted(ranked, key=lambda each: each[:2]))
+
+
+@dataclass(frozen=True)
+class Holder:
+    """An object inside a token, or a list of objects."""
+
+    # An expression. That of a list ends in [].
+    path: str
+    objects: Sequence[Claims]
+
+    @property
+    def members(self) -> Claims:
+        return {name: value for each in reversed(self.objects) for name, value in each.items() if value is not None}
+
+    def inner(self, member: Found) -> Found:
+        """Return one of the members as it is found from the top of the token."""
+        if "[]" not in self.path:
+            return expression(f"{self.path}.{member.path}", member.value)
+        values = [each[member.place] for each in self.objects if each.get(member.place) is not None]
+        if not any(isinstance(value, list) for value in values):
+            return expression(f"{self.path}.{member.path}", values)
+        flat = [each for value in values for each in (value if isinstance(value, list) else [value])]
+        return expression(f"{self.path}.{member.path}[]", flat)
+
+
+def holders(claims: Claims, passing_over: Container[str]) -> Iterator[Holder]:
+    """Yield every object and list of objects in the token, outermost first, but none at or under the given paths."""
+    level = [Holder("", [claims])]
+    for _ in range(_MAX_DEPTH):
+        level = [inner for outer in level for inner in _holders_in(outer, passing_over)]
+        yield from level
+
+
+def _holders_in(outer: Holder, passing_over: Container[str]) -> Iterator[Holder]:
+    for name, value in outer.members.items():
+        found = Found(name, step(name), value)
+        found = outer.inner(found) if outer.path else found
+        if _SKIPPED.search(name) or found.path in passing_over:
+            continue
+        if isinstance(found.value, dict):
+            yield Holder(found.path, [found.value])
+        elif isinstance(found.value, list) and (objects := [each for each in found.value if isinstance(each, dict)]):
+            yield Holder(found.path.removesuffix("[]") + "[]", objects)
 
 
 def expression(path: str, value: Any) -> Found:

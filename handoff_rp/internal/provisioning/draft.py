@@ -214,7 +214,14 @@ def _profile(draft: Draft, claims: mapping.Claims) -> None:
         fitting = (
             (place, value) for place, value in values if isinstance(value, str) and (what == "name" or "@" in value)
         )
-        if found := next(fitting, None):
+        found = next(fitting, None)
+        if (
+            what == "name"
+            and "name" not in claims
+            and _are_texts([claims.get("given_name"), claims.get("family_name")])
+        ):
+            continue  # those two are read without a mapping, and need no splitting
+        if found:
             draft.map(what, *found, "It is for display only, and links no accounts.")
         elif claims.get(what) is not None:
             draft.map(what, _NOWHERE, None, f"The claim {what} holds something else.")

@@ -34,9 +34,10 @@ _CLAIMS = {
     **{name: name for name in _DIRECTORIES},
 }
 # An organization's id after a prefix, as in extension_TenantId.
-_PREFIXED_ID = re.compile("(org|organi[sz]ation|tenant)id$")
+_PREFIXED_ID = re.compile("(org|organi[sz]ation|tenant|company|workspace)id$")
 # The members by which an object describes one organization, best first.
-_MEMBERS = ("id", "uuid", "guid", "key", "code", "value", "slug", "slg", "alias", "handle", "domain", "name")
+_IDS = ("id", "uuid", "guid")
+_MEMBERS = (*_IDS, "slug", "slg", "alias", "handle", "key", "code", "value", "domain", "name")
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,12 @@ def find(claims: Claims, slug: str, keyed_claim: str = "") -> list[Organization]
     for claim in _candidates(claims):
         if _is_empty(claim.value):
             continue
-        if any(_name_the_same_level(claim, other, organization) for other, organization in kept):
+        if any(_is_the_same_level(claim, other, organization) for other, organization in kept):
             continue
         organization = _read(claim, slug, is_keyed=claim.place == keyed_claim)
         if all(organization.path != other.path for _, other in kept):
             kept.append((claim, organization))
-    kept.sort(key=lambda each: _kind(each[0]) in _DIRECTORIES)
+    kept.sort(key=lambda each: (_kind(each[0]) in _DIRECTORIES, _kind(each[0]) != "organization"))
     return [organization for _, organization in kept]
 
 
@@ -101,9 +102,22 @@ def claims_inside(claims: Claims, ids: Iterable[str], names: tuple[str, ...]) ->
 
 
 def _candidates(claims: Claims) -> list[Found]:
+    """Return the claims that may name an organization: those at the top, then those in an object, then deeper ones."""
+    found = _named_like_one(claims, nested=True)
+    known = {claim.path for claim in found}
+    for holder in claim_search.holders(claims, passing_over=known):
+        for claim in _named_like_one(holder.members, nested=False):
+            inner = holder.inner(claim)
+            if inner.path not in known and _kind(claim) not in _DIRECTORIES:
+                found.append(inner)
+                known.add(inner.path)
+    return found
+
+
+def _named_like_one(claims: Claims, *, nested: bool) -> list[Found]:
     every_name = [name for value in (claims, *claims.values()) if isinstance(value, dict) for name in value]
     prefixed = tuple(name for name in map(plain, every_name) if _PREFIXED_ID.search(name) and name not in _CLAIMS)
-    return [*named(claims, tuple(_CLAIMS)), *named(claims, prefixed)]
+    return [*named(claims, tuple(_CLAIMS), nested=nested), *named(claims, prefixed, nested=nested)]
 
 
 def _is_empty(value: Any) -> bool:
@@ -120,7 +134,7 @@ def _kind(claim: Found) -> str:
     return _CLAIMS.get(_split(claim)[1], claim.place)
 
 
-def _name_the_same_level(claim: Found, earlier: Found, organization: Organization) -> bool:
+def _is_the_same_level(claim: Found, earlier: Found, organization: Organization) -> bool:
     """Return whether the claim only says again what an earlier one said, as org_name and orgs do beside org_id.
 
     Two ids of one kind with different values, such as org_id and organization_id, may well be two levels.
@@ -128,13 +142,18 @@ def _name_the_same_level(claim: Found, earlier: Found, organization: Organizatio
     if _kind(claim) != _kind(earlier):
         return False
     (namespace, name), (earlier_namespace, _) = _split(claim), _split(earlier)
-    is_another_id = name.endswith("id") and claim.value != organization.chosen
-    return not is_another_id and (namespace == earlier_namespace or claim.value == organization.chosen)
+    if organization.chosen in _as_list(claim.value):
+        return True
+    return namespace == earlier_namespace and not name.endswith("id")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _read(claim: Found, slug: str, *, is_keyed: bool) -> Organization:
     found = _ids_in(claim, slug, is_keyed=is_keyed)
-    ids = [] if found is None else found.value if isinstance(found.value, list) else [found.value]
+    ids = _as_list(found.value) if found else []
     if found is None or not ids or not all(identifier(each, MAX_TENANT) for each in ids):
         raise BadToken(
             f"has an organization in {shown(claim.place)} whose id we cannot find, so a draft could admit others; "
@@ -147,9 +166,10 @@ def _read(claim: Found, slug: str, *, is_keyed: bool) -> Organization:
 def _ids_in(claim: Found, slug: str, *, is_keyed: bool) -> Found | None:
     value = claim.value
     if isinstance(value, dict):
-        if not is_keyed and (member := _id_member(claim, value)):
-            return expression(f"{claim.path}.{member.path}", member.value)
-        return claim_search.as_list(claim) if is_keyed or _has_ids_for_keys(value, slug) else None
+        if all(isinstance(each, dict | list) for each in value.values()):
+            return claim_search.as_list(claim) if is_keyed or _has_ids_for_keys(value, slug) else None
+        member = _id_member(claim, value)
+        return expression(f"{claim.path}.{member.path}", member.value) if member else None
     if isinstance(value, list) and all(isinstance(each, dict) for each in value):
         member = _id_member(claim, value[0])
         if member is None:
@@ -161,17 +181,21 @@ def _ids_in(claim: Found, slug: str, *, is_keyed: bool) -> Found | None:
 def _id_member(claim: Found, description: dict[str, Any]) -> Found | None:
     """Return the member that tells this organization from others of its kind."""
     of_its_kind = [name for name, kind in _CLAIMS.items() if kind == _kind(claim)]
+    is_a_pair = {"key", "value"} <= description.keys()  # either half may be what every organization has
     for member in named(description, ("id", *of_its_kind, *_MEMBERS), nested=False):
         if identifier(member.value, MAX_TENANT):
-            return member
+            return None if is_a_pair and member.place in ("key", "value") else member
     return None
 
 
 def _has_ids_for_keys(value: dict[str, Any], slug: str) -> bool:
-    """Tell {"org-1": {...}} from {"settings": {...}}, whose key every organization has."""
-    if not all(isinstance(each, dict | list) for each in value.values()):
-        return False
-    return any(slug in key.lower() for key in value) or all(re.search("[0-9]", key) for key in value)
+    """Tell {"org-1": {...}} from {"settings": {...}} and {"v2": {"id": "org-1"}}, whose keys every organization has."""
+    if any(plain(key) == plain(slug) for key in value):
+        return True
+    for key, held in value.items():
+        if isinstance(held, dict) and any(member.value != key for member in named(held, _IDS, nested=False)):
+            return False
+    return all(re.search("[0-9]", key) and not re.fullmatch("[vV][0-9]+", key) for key in value)
 
 
 def _literal(value: object) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
+from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token
@@ -63,6 +64,8 @@ def try_token(text: str, provider: Provider) -> Report:
         if not provider.enabled:
             raise Refusal("invalid_client", "the provider is disabled")
     except Refusal as refusal:
+        if refusal.traceback:  # a hook has failed, and the report says only where
+            audit.log_refusal("request_refused", refusal)
         return Report(findings, {}, refusal.reason, warned)
     return Report(findings, claims, "", warned)
 

@@ -94,7 +94,7 @@ def https_url(value: object) -> str:
 
 
 def frame_ancestor(value: object) -> str:
-    """Plain HTTP is allowed on loopback, where a partner's developer runs the portal. Nothing is ever sent there."""
+    """Plain HTTP is allowed on loopback, where a partner's developer runs the portal and no network is crossed."""
     url = _web_url(filled(value))
     found = origin(url)
     if found is None or "#" in url or not (found.startswith("https://") or is_loopback(urlsplit(url).hostname)):
@@ -111,6 +111,8 @@ def _web_url(value: object) -> str:
     head = authority[0] if authority else ""
     if "*" in head:
         raise ValueError("wildcards are not allowed; give each host in full")
+    if "@" not in head and (not head.isascii() or "%" in head):
+        raise ValueError("has a host that we cannot spell in ASCII; give it as in https://xn--bcher-kva.example")
     rest = re.sub(r"[^\x00-\x7f]+", lambda run: quote(run[0]), url.removeprefix(head))
     return line(head + rest)
 

@@ -119,6 +119,8 @@ def _about_tenants(provider: Provider) -> Iterator[str]:
             )
     if len(provider.tenants) < 2:
         return
+    if required := expressions.required_values(place):
+        yield f"claims.tenant admits only people who also have {shown(required)}, whichever tenant they name."
     for what in ("roles", "perms"):
         for tenant in sorted(expressions.fields(provider.claims.get(what, "")) & provider.tenants.keys()):
             yield f"claims.{what} reads what a person has in {shown(tenant)}, and grants it in every other tenant too."

@@ -133,6 +133,22 @@ def only_value(text: str) -> str | None:
     return str(sides["literal"]["value"]) if sides.keys() == {"current", "literal"} else None
 
 
+def required_values(text: str) -> list[str]:
+    """Return each value that an expression such as ``contains(teams, 'a') && org_id`` requires before it gives any."""
+    try:
+        tree, _ = _parse(text)
+    except RecursionError:
+        return []
+    found, parts = [], [tree] if tree and tree["type"] == "and_expression" else []
+    while parts:
+        part = parts.pop()
+        if part["type"] == "and_expression":
+            parts += part["children"]
+        elif part["type"] == "function_expression" and part["value"] == "contains":
+            found += [str(each["value"]) for each in part["children"][1:] if each["type"] == "literal"]
+    return found
+
+
 def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
     """Return the expression's value, or None if the text does not parse and so can only be a claim's name."""
     try:

@@ -189,12 +189,14 @@ def profile(claims: Claims, provider: Provider) -> dict[str, str]:
             raise BadToken(f"needs a string in {shown(_place(provider, what))}, its {what}, and has {shown(value)}")
         if value and (text := printable(value, 1000)):
             found[what] = text
-    if not provider.claims.get("name"):
-        parts = _name_parts(claims)
-        found |= parts
-        if parts and "name" not in found:
-            found["name"] = printable(" ".join(parts.values()), 1000)
-    return found
+    parts = _name_parts(claims)
+    # A provider may map the name elsewhere so as to show a nickname, or no name. The real one then stays out.
+    is_mapped_elsewhere = _place(provider, "name") != "name"
+    if is_mapped_elsewhere and not all(part.casefold() in found.get("name", "").casefold() for part in parts.values()):
+        return found
+    if parts and "name" not in found:
+        found["name"] = printable(" ".join(parts.values()), 1000)
+    return found | parts
 
 
 def _name_parts(claims: Claims) -> dict[str, str]:

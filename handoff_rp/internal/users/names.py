@@ -4,7 +4,8 @@ import re
 
 # What follows a comma in "Tova Quill, Jr.", without its dots. Degrees count in capitals only, as Md and Do are names.
 _SUFFIX = re.compile(
-    r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|edd|psyd)|MD|DO|JD|DDS|DMD|DVM|RN|CPA|CFA|MBA|PE|PMP"
+    r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|dphil|edd|psyd|bsc|msc|llb|llm)"
+    r"|BEng|MEng|BA|BS|MA|MS|MD|DO|JD|DDS|DMD|DVM|MPH|RN|CPA|CFA|CISSP|MBA|PE|PMP"
 )
 
 
