@@ -62,5 +62,5 @@ def _with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:  # we cannot tell which of the user's sessions this is, so it may be that one
-        django_perms.limit(user, allowed=set)
+        django_perms.limit(user, allowed=lambda: set())
     return user

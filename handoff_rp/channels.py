@@ -34,6 +34,8 @@ _ENDED = 4401
 _TRY_AGAIN, _TRY_AGAIN_PRIVATE = 1013, 4013
 # Seconds after the last good look at its session by which a socket is closed, should the database not answer.
 _DEADLINE = 9.0
+# We wait for that look in steps, so that a consumer which blocks the event loop uses up one and not the whole time.
+_STEPS = 3
 # Channels runs all synchronous consumers in one thread. A slow one there must not hold up our look at the sessions.
 _threads = ThreadPoolExecutor(4, "handoff-sockets")
 
@@ -55,8 +57,8 @@ def HandoffMiddlewareStack(app: Any) -> Any:
             login: _Login
             if record is not None and user_handoffs.token_of(user) is not None:
                 login = _HandoffLogin(user, record, origin)
-            elif user.is_authenticated and private_pages.is_partners(request.session):
-                login = _Login(user)
+            elif user.is_authenticated and private_pages.partner_can_end(request.session):
+                login = _OtherLogin(user)
             else:
                 return await app(scope | {"user": user, "handoff": Handoff()}, receive, send)
             scope = scope | {"user": user, "handoff": login.handoff}
@@ -70,9 +72,9 @@ def HandoffMiddlewareStack(app: Any) -> Any:
 
 
 def _follow_new_secret(session: Any) -> None:
-    """Loading a handoff session does this by itself. The sessions of the site's other logins need it too."""
+    """Update the password's hash in a session of another login. A handoff session's is updated as it is loaded."""
     if (user_id := session.get(SESSION_KEY)) is not None and session_checks.loaded(session).record is None:
-        session_checks.follow_new_secret(session, session, user_origins.load(user_id))
+        session_checks.follow_new_secret(session, data=session, user=user_origins.load(user_id))
 
 
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
@@ -100,7 +102,7 @@ async def _read_partners_users(user_ids: set[Any]) -> Any:
 
 
 class _Login:
-    """A partner's user who has signed in by another way than a handoff, for as long as a socket is open."""
+    """The login behind an open socket, where a partner can end it."""
 
     def __init__(self, user: Any) -> None:
         self.handoff: Any = Handoff()
@@ -110,14 +112,10 @@ class _Login:
 
     async def look(self) -> float | None:
         """Wait for the next look at the database. Return when its query began, or None if the login has ended."""
-        looked_at, fresh = await watching.next_look(self._user.pk, _read_partners_users)
-        if fresh is None or not site_secrets.is_auth_hash_of(fresh, self._auth_hash):
-            return None
-        await self._follow_rights(fresh)
-        return looked_at
+        raise NotImplementedError
 
     def end(self) -> None:
-        """Take from the consumer what it holds of the login. This kind gives it nothing but the user."""
+        """Take the handoff, if there is one, away from the consumer and from its user."""
 
     async def _follow_rights(self, fresh: Any, renewed_at: float = 0) -> None:
         """Let the consumer's user lose a group, a permission or a flag that the user in the database has lost."""
@@ -131,8 +129,19 @@ class _Login:
             await _in_own_thread(permission_caches.refill, self._user, fresh)
 
 
+class _OtherLogin(_Login):
+    """A partner's user who has signed in by another way than a handoff, such as a password."""
+
+    async def look(self) -> float | None:
+        looked_at, fresh = await watching.next_look(self._user.pk, _read_partners_users)
+        if fresh is None or not site_secrets.is_auth_hash_of(fresh, self._auth_hash):
+            return None
+        await self._follow_rights(fresh)
+        return looked_at
+
+
 class _HandoffLogin(_Login):
-    """A handoff session, for as long as a socket is open."""
+    """A handoff session."""
 
     def __init__(self, user: Any, record: HandoffSession, origin: str) -> None:
         super().__init__(user)
@@ -217,16 +226,15 @@ class _Socket:
         now = asyncio.get_running_loop().time
         looked_at: float | None = now()
         while looked_at is not None and not self._is_served:
-            spent = min(now() - looked_at, _DEADLINE / 3)
+            spent = min(now() - looked_at, _DEADLINE / _STEPS)
             looked_at = await _wait_patiently(self._login.look(), _DEADLINE - spent)
 
 
 async def _wait_patiently(look: Awaitable[float | None], seconds: float) -> float | None:
-    """Wait in three steps, so that a consumer which blocks the event loop uses up one step and not the whole time."""
     task = asyncio.ensure_future(look)
     try:
-        for _ in range(3):
-            await asyncio.wait([task], timeout=seconds / 3)
+        for _ in range(_STEPS):
+            await asyncio.wait([task], timeout=seconds / _STEPS)
             if task.done():
                 return task.result()
     finally:

@@ -1,6 +1,5 @@
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any, cast
 
@@ -14,7 +13,8 @@ from django.utils.functional import SimpleLazyObject
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
-from handoff_rp.internal import audit
+from handoff_rp.errors import Unavailable
+from handoff_rp.internal import audit, causes
 from handoff_rp.internal.compat import responses
 from handoff_rp.internal.web import auth, ended_frames, frames, private_pages, replaced_keys, session_cookies
 from handoff_rp.internal.web.request import SiteRequest, current_request
@@ -97,9 +97,13 @@ def _begin(request: SiteRequest) -> None:
     # session: if another frame has just replaced it, Django would delete the new cookie.
     if frames.is_framed(request) and not request.path_info.endswith(HANDOFF_PATHS):
         request.handoff_loaded_for_frame = True
-        # Whoever needs the session will meet an outage, and answer for it.
-        with suppress(DatabaseError), private_pages.for_the_frame_policy(request):
-            auth.get_record(request)
+        try:
+            with private_pages.for_the_frame_policy(request):
+                auth.get_record(request)
+        except DatabaseError as error:
+            # The view may not need the database. If it does, it will meet the outage and answer for it.
+            reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
+            audit.log_refusal("request_refused", Unavailable(reason))
 
 
 def _has_more_to_do(request: SiteRequest) -> bool:

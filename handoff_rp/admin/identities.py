@@ -1,5 +1,6 @@
 """Linking a person at a provider to an account. Whoever can make a link can sign in as that account."""
 
+from collections import Counter
 from typing import Any
 
 from django import forms
@@ -124,12 +125,10 @@ class IdentityAdmin(BaseAdmin):
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """Add to the confirmation page what becomes of the accounts."""
         listed, *rest = super().get_deleted_objects(objs, request)
-        doomed = list(objs)
-        accounts = {each.user_id: each.user for each in doomed if _is_a_partners(each)}
-        for user in accounts.values():
-            kept = Identity.objects.filter(user=user).exclude(pk__in=[each.pk for each in doomed if each.user == user])
-            if not kept.exists():
-                listed = [*listed, _HANDED_OVER % {"account": user.get_username()}]
+        identities_going = Counter(each.user for each in objs if _is_a_partners(each))
+        for user, count in identities_going.items():
+            if Identity.objects.filter(user=user).count() == count:
+                listed.append(_HANDED_OVER % {"account": user.get_username()})
         return listed, *rest
 
     def save_model(self, request: HttpRequest, obj: Identity, form: Any, change: bool) -> None:

@@ -110,9 +110,9 @@ def _rows(events: list[dict[str, str]]) -> list[AuditEvent]:
     return rows
 
 
-def announce(event: str, level: int = logging.INFO, /, **given: Any) -> None:
+def announce(event: str, level: int = logging.INFO, /, *, traceback: str = "", **given: Any) -> None:
     """Log, count and signal an event that gets no row."""
-    _publish(_fields(event, given), level)
+    _publish(_fields(event, given), level, traceback)
 
 
 def record(event: str, /, **given: Any) -> None:

@@ -5,19 +5,26 @@ The partner client uses this module, so it must not import Django.
 
 import re
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from handoff_rp.internal.redaction import HIDDEN, Secrets
 from handoff_rp.internal.text import printable
 
 _MAX_MESSAGE = 300
+_MAX_SEARCHED = 5000
 _MAX_CHAIN = 10
-_PASSWORD_IN_URL = re.compile(r"(?<=://)[^/@\s]*@")
+# A site's own code may quote secrets of any shape, such as the key to its billing service.
+_SECRET_PARTS = (
+    re.compile(r"(?<=://)\S*(?=@)"),  # the user name and password in a URL
+    re.compile(r"(?<=\S\?)[^\s=]*=[^\s'\"]*"),  # a URL's query
+    re.compile(r"(?<=\b[Bb]earer )[^\s'\"]{8,}"),
+    re.compile(r"(?<![A-Za-z0-9])(?=[A-Za-z]*[0-9])[A-Za-z0-9]{20,}"),  # a long word with a digit, as API keys are
+)
 # Redis repeats the arguments of a command that it does not know, and those may be a stored value or a password.
 _REDIS_ARGUMENTS = ", with args beginning with"
 
 
-def describe(error: BaseException, *, hiding: Iterable[str] = ()) -> str:
+def describe(error: BaseException, *, hiding: Collection[str] = ()) -> str:
     """Return the exception's type and the first line of its message, with anything that looks secret left out.
 
     Later lines are dropped because PostgreSQL quotes the row's values there. ``hiding`` lists secrets that do not
@@ -28,7 +35,7 @@ def describe(error: BaseException, *, hiding: Iterable[str] = ()) -> str:
         first_line = str(error).strip().partition("\n")[0]
     except Exception:
         return name
-    first_line = first_line.partition(_REDIS_ARGUMENTS)[0]
+    first_line = first_line.partition(_REDIS_ARGUMENTS)[0][:_MAX_SEARCHED]
     message = printable(_without_secrets(first_line, hiding), _MAX_MESSAGE)
     return f"{name}: {message}" if message else name
 
@@ -38,12 +45,12 @@ def describe_root(error: BaseException) -> str:
     return describe(_chain(error)[0])
 
 
-def format_traceback(error: BaseException, *, with_messages: bool = True) -> str:
+def format_traceback(error: BaseException, *, with_messages: bool = True, hiding: Collection[str] = ()) -> str:
     """Return a traceback as text, with those of the exceptions that led to it. It shows no variable's value."""
     parts = []
     for each in _chain(error):
-        frames = _without_secrets("".join(traceback.format_tb(each.__traceback__)))
-        summary = describe(each) if with_messages else type(each).__name__
+        frames = Secrets(hiding, ours=True).hide("".join(traceback.format_tb(each.__traceback__)))
+        summary = describe(each, hiding=hiding) if with_messages else type(each).__name__
         parts.append(f"Traceback (most recent call last):\n{frames}{summary}")
     return "\nThat led to:\n".join(parts)
 
@@ -60,5 +67,10 @@ def _chain(error: BaseException) -> list[BaseException]:
     return chain
 
 
-def _without_secrets(text: str, hiding: Iterable[str] = ()) -> str:
-    return _PASSWORD_IN_URL.sub(f"{HIDDEN}@", Secrets(hiding, ours=True).hide(text))
+def _without_secrets(message: str, hiding: Collection[str]) -> str:
+    for value in hiding:  # also inside a word, as after the %20 of an encoded text
+        message = message.replace(value, HIDDEN) if value else message
+    message = Secrets(hiding, ours=True).hide(message)
+    for pattern in _SECRET_PARTS:
+        message = pattern.sub(HIDDEN, message)
+    return message

@@ -22,6 +22,14 @@ def dated_jti(issued_at: float, asserted_at: float) -> str:
     return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}"
 
 
+def _within_max_perms(claims: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A worker of release 0.2.0 knows no ``max_perms``, and may have renewed a session with more."""
+    if "max_perms" not in claims:
+        return claims
+    ceiling = set(claims["max_perms"])
+    return {**claims, "perms": [perm for perm in claims["perms"] if perm in ceiling]}
+
+
 @dataclass(frozen=True)
 class Login:
     """A person's login at the IdP, by each name that the IdP may use in a logout. Any of them may be empty."""
@@ -71,6 +79,7 @@ class AccessToken:
     @classmethod
     def parse(cls, claims: Mapping[str, Any], kid: str = "", text: str = "") -> "AccessToken":
         """This verifies nothing."""
+        claims = _within_max_perms(claims)
         provider, _, subject = claims["sub"].partition(":")
         jti, aud, actor = claims["jti"], claims["aud"], None
         asserted_at = int(jti[14:24], 16)
@@ -125,8 +134,8 @@ class AccessToken:
         """
         if "max_perms" in self.claims:
             return list(self.claims["max_perms"])
-        # Releases up to 0.2.0 wrote no such claim. But beside handoff, a permission was among a token's scopes only
-        # if it had been asked for.
+        # Releases up to 0.2.0 wrote no such claim. But a token with the scope "handoff" had a permission among its
+        # scopes only if the exchange had asked for that permission.
         if "handoff" in self.scopes and self.perms and not self.grant_id and set(self.perms) <= set(self.scopes):
             return [scope for scope in self.scopes if scope != "handoff"] or None
         return None

@@ -6,10 +6,11 @@ from typing import Any
 
 from django.core.exceptions import PermissionDenied
 from django.db import Error as DatabaseError
+from django.utils.encoding import force_str
 
 from handoff_rp.conf import config, hook
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import causes
+from handoff_rp.internal import causes, site_secrets
 
 
 def call(setting: str, error: str, *arguments: object) -> Any:
@@ -20,7 +21,7 @@ def call(setting: str, error: str, *arguments: object) -> Any:
     return _run(name, error, lambda: hook(setting)(*arguments), knows_passwords=False)
 
 
-def guarded(what: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
+def call_with_passwords(what: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
     """Call a site's code that can see what the user typed, such as a step of a native sign-in."""
     return _run(f"the site's {what}", error, lambda: function(*arguments), knows_passwords=True)
 
@@ -45,5 +46,6 @@ def _failure(name: str, fault: Exception, *, knows_passwords: bool) -> Unavailab
     else:
         place = traceback.extract_tb(fault.__traceback__)[-1]
         failure = Unavailable(f"{name} raised {type(fault).__name__} at {place.filename}:{place.lineno}")
-    failure.traceback = causes.format_traceback(fault, with_messages=not knows_passwords)
+    secrets = [force_str(secret, errors="replace") for secret in site_secrets.every_secret()]
+    failure.traceback = causes.format_traceback(fault, with_messages=not knows_passwords, hiding=secrets)
     return failure

@@ -90,7 +90,7 @@ class InfoView(ApiView):
     def get(self, request: ApiRequest) -> HttpResponse:
         if not request.http_request.handoff or not (record := auth.get_record(request.http_request)):
             return as_json({"error": "login_required"}, 401)
-        return as_json({claim: record.claims[claim] for claim in ("sub", "tenant_id", "perms", "exp")})
+        return as_json({claim: record.token.claims[claim] for claim in ("sub", "tenant_id", "perms", "exp")})
 
 
 @Route("logout", POST, answer=to_person, csrf=True)

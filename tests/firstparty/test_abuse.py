@@ -1,5 +1,6 @@
 import logging
 import threading
+from urllib.parse import quote
 
 import pytest
 from django.contrib.auth import get_user_model
@@ -72,13 +73,14 @@ def test_a_failure_to_send_shows_only_in_the_log(native, settings, caplog):
 
 def quoting_sender(number, text):
     TEXTS.append((number, text))
-    raise OSError(f"the gateway refused {text}")
+    raise OSError(f"the gateway refused {text}, sent as {quote('Acme: ' + text)}")
 
 
 def test_that_log_names_the_cause_and_not_the_code(native, phone, native_options, caplog):
     native_options(SMS_SENDER=f"{__name__}.quoting_sender")
     native.allow("sms_code").challenge(username="member")
     assert ("the gateway refused" in caplog.text, TEXTS[0][1][:6] in caplog.text) == (True, False)
+    assert "in quoting_sender" in caplog.text
 
 
 @pytest.mark.spec("firstparty", "9.3/stuffing")

@@ -39,7 +39,14 @@ def follow(site, url):
     return browser
 
 
-@pytest.mark.parametrize("model", ["ByEmail", "ByKeyAlone", "ByShortHandle"])
+LOOK_AT_SOCKETS = """
+from handoff_rp.internal.sessions import watching
+from handoff_rp.models import HandoffSession
+print(len(watching.read(HandoffSession.objects.values_list("pk", flat=True))), "sessions count")
+"""
+
+
+@pytest.mark.parametrize("model", ["ByEmail", "ByKeyAlone", "ByShortHandle", "WithoutGroups"])
 def test_custom_user_models(tmp_path, model):
     theirs = {"INSTALLED_APPS": [*settings.INSTALLED_APPS, "tests.site.people"], "AUTH_USER_MODEL": f"people.{model}"}
     with LiveSite(tmp_path, settings=theirs) as site:
@@ -51,6 +58,7 @@ def test_custom_user_models(tmp_path, model):
         ]
         urls = [client_of(site, acme).handoff_url(acme.subject_token(**person)) for person in people]
         users = [follow(site, url).get(site.url + "/any/").json()["user"] for url in urls]
+        assert "5 sessions count" in site.manage("shell", "--command", LOOK_AT_SOCKETS).stdout
     assert (users[0], len(set(users))) == (users[2], 4)
 
 

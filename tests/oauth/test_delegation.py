@@ -2,6 +2,7 @@ import pytest
 
 from handoff_rp.models import AuditEvent, Cutoff
 from tests.support.answers import refused
+from tests.support.clients import command
 from tests.support.partner import JWT_TYPE, claims_of
 
 
@@ -164,6 +165,19 @@ def test_denying_a_tenant_ends_the_sessions_in_which_its_people_act(acme):
     assert (from_there.info(), bool(from_elsewhere.info())) == (None, True)
     acme.register(allow_delegation=True)
     assert acme.bearer("/session/code", token).status_code == 401
+
+
+def test_so_does_ending_that_tenants_sessions(acme):
+    browser = acme.sign_in(**acting_from(acme, "t-2"))
+    command("handoff_sessions", "end", "--tenant", "acme-labs")
+    assert browser.info() is None
+
+
+def test_an_actor_in_very_many_tenants_is_checked_and_our_token_stays_small(acme):
+    many = [f"organization-{number}" for number in range(300)]
+    acme.register(allow_delegation=True, tenants=None, any_tenant=True, denied_tenants=["acme:organization-299"])
+    refused(acme.exchange(**acting_from(acme, many)), "invalid_request", "denied")
+    assert len(acme.token(**acting_from(acme, many[:-1]))) < 2000
 
 
 def test_a_token_from_a_worker_that_has_yet_to_hear_of_the_denial_is_refused(acme):

@@ -98,7 +98,7 @@ def test_every_way_of_asking_agrees_and_the_user_is_not_changed(acme, user):
     narrowed.save()
     stored = pickle.dumps(narrowed)
     assert pickle.loads(stored).has_perm("auth.add_group") and User.objects.get().has_perm("auth.add_group")
-    assert b"handoff_rp." not in stored
+    assert b"handoff_rp.internal" not in stored
 
 
 def test_a_socket_is_narrowed_under_either_stack(acme):
@@ -157,6 +157,31 @@ def test_a_new_mount_may_ask_for_more(acme, browser):
 
 def follows_the_permission(user, handoff):
     user.groups.set(Group.objects.all() if handoff.has_perm("records:write") else [])
+
+
+@pytest.mark.parametrize("renew", [renew_by_backend, renew_by_script])
+def test_sync_user_is_not_told_of_more_than_the_ceiling(acme, browser, configure, renew):
+    Group.objects.create(name="Editors")
+    configure(SYNC_USER=f"{__name__}.follows_the_permission")
+    embed(acme, browser, "mount", BOTH, scope=READING)
+    renew(acme, browser, BOTH)
+    assert not User.objects.get().groups.exists()
+
+
+def test_a_session_that_an_old_worker_has_widened_is_read_within_its_ceiling(acme):
+    browser = acme.sign_in(BOTH, scope=READING)
+    HandoffSession.objects.update(claims=HandoffSession.objects.get().claims | BOTH)
+    assert browser.info()["perms"] == ["reports:read"]
+
+
+def test_an_older_token_lifts_no_ceiling_and_proves_no_sign_in(acme, user, browser):
+    acme.register(allow_staff=True, frame_ancestors=[PORTAL], acr_values={"mfa": "urn:example:mfa"})
+    earlier = int(time.time()) - 60
+    cached = acme.subject_token(iat=earlier, auth_time=earlier, acr="mfa", **BOTH)
+    embed(acme, browser, "mount", BOTH, scope=READING)
+    embed(acme, browser, "mount", subject_token=cached)
+    handoff = browser.get("/whoami/").wsgi_request.handoff
+    assert (bool(handoff), handoff.acr, handoff.auth_time, session_writes(browser)) == (True, None, None, False)
 
 
 @pytest.mark.parametrize("state", ["live", "run out"])

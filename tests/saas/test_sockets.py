@@ -87,10 +87,8 @@ def follows_the_role(user, handoff):
 LOSSES = {
     "by a renewal": lambda acme, user: acme.bearer("/session/renew", acme.token({"perms": []})),
     "by an operator": lambda acme, user: user.groups.clear(),
-    "of the group's permission": lambda acme, user: (
-        Group.objects.get().permissions.clear(),
-        acme.bearer("/session/renew", acme.token({"perms": [], "role": "viewer"})),
-    ),
+    "of the group's permission": lambda acme, user: Group.objects.get().permissions.clear(),
+    "for another": lambda acme, user: Group.objects.get().permissions.set([permission("add_group")]),
 }
 
 

@@ -6,8 +6,11 @@ from django.db import connection
 from django.db.migrations.recorder import MigrationRecorder
 
 from handoff_rp.internal import causes
+from handoff_rp.models import Provider
+from tests.admin.pages import Operator, url
+from tests.sessions.test_frames import FRAME, PORTAL, embed
 from tests.support.answers import told_nothing
-from tests.support.clients import Https, command
+from tests.support.clients import Browser, Https, command
 
 SECRET_OF_THE_SITE = "redis://:hunter2@billing.internal/0"
 
@@ -64,6 +67,34 @@ def test_the_values_that_a_server_quotes_are_left_out(message):
     assert (message[:15] in described, "tova" in described) == (True, False)
 
 
+@pytest.mark.parametrize(
+    ("message", "secret"),
+    [
+        ("401 for url: https://billing.example/v1/plan?a=b&api_key={}", "open-sesame"),
+        ("Invalid API key: sk_{}", "4Bc39HqLyjWDarjtT1zdp7"),
+        ("Invalid API key: {}", "0123456789abcdef0123456789abcdef"),
+        ("Invalid header value 'Bearer {}'", "open-sesame"),
+        ("cannot reach postgres://app:{}@db/x", "wJalr/K7@MD"),
+        ("cannot sign with {}", "k3$v9!x@2m#q8w&e5r*t7y(u1i)o4p"),
+    ],
+)
+def test_so_are_the_sites_own_secrets(acme, configure, settings, caplog, monkeypatch, message, secret):
+    def quoting(*arguments):
+        raise ValueError(message.format(secret))
+
+    settings.SECRET_KEY_FALLBACKS = ["k3$v9!x@2m#q8w&e5r*t7y(u1i)o4p"]
+    monkeypatch.setitem(globals(), "failing_hook", quoting)
+    configure(POLICY=f"{__name__}.failing_hook")
+    acme.exchange()
+    assert (message[:15] in caplog.text, secret[:7] in caplog.text, secret[-7:] in caplog.text) == (True, False, False)
+
+
+def test_the_admins_test_of_a_token_logs_the_traceback_too(acme, configure, caplog):
+    configure(POLICY=f"{__name__}.failing_hook")
+    page = Operator().submit(url("provider_test_token", Provider.objects.get().pk), token=acme.subject_token())
+    assert ("RuntimeError" in page.text, "in look_up_the_plan" in caplog.text) == (True, True)
+
+
 def test_a_hook_that_cannot_be_imported(acme, configure, caplog):
     configure(POLICY="mysite.gone.policy")
     acme.exchange()
@@ -109,6 +140,14 @@ def test_the_site_is_not_blamed_for_a_resolver_that_it_does_not_have(acme, brows
         assert browser.redeem(code).status_code == 503
     [reason] = [each.handoff["reason"] for each in caplog.records if "error" in getattr(each, "handoff", ())]
     assert ("the database failed" in reason, "no_such_column" in reason, "site's" in reason) == (True, True, False)
+
+
+def test_a_page_that_loses_its_frame_policy_is_logged(acme, hide, settings, caplog):
+    settings.ROOT_URLCONF = "tests.site.cached"
+    embed(acme.register(frame_ancestors=[PORTAL]), browser := Browser(**FRAME))
+    hide("handoff_rp_handoffsession")
+    assert browser.get("/site-wide/nothing").status_code == 200
+    assert ("may frame" in caplog.text, "handoff_rp_handoffsession" in caplog.text) == (True, True)
 
 
 def test_a_write_that_a_request_can_do_without_is_logged(acme, hide, caplog):

@@ -6,7 +6,7 @@ from django.test import AsyncClient
 
 from tests.sessions.test_frames import FRAME, PORTAL, embed
 from tests.sessions.test_partners_users import handed_in
-from tests.site.cached import INSIDE
+from tests.site.cached import INSIDE, answer
 from tests.support.apps import local_browser
 from tests.support.clients import Browser, Https
 
@@ -47,6 +47,25 @@ def test_a_page_that_reads_the_session_is_private(acme, at, settings, path, circ
     at(path)
     browser = Browser(**FRAME if circumstance == "in a frame" else {})
     embed(acme, browser)
+    assert not is_cached(lambda: browser.get(path))
+
+
+def greets_early(get_response):
+    return lambda request: answer(request.user.pk) if request.path.endswith("nothing") else get_response(request)
+
+
+def greets_late(get_response):
+    def middleware(request):
+        response = get_response(request)
+        return answer(request.user.pk) if request.path.endswith("nothing") else response
+
+    return middleware
+
+
+@pytest.mark.parametrize("name", ["greets_early", "greets_late"])
+def test_so_is_what_a_middleware_before_ours_makes_of_the_user(acme, at, settings, name):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], f"{__name__}.{name}", settings.MIDDLEWARE[-1]]
+    path, browser = at("/site-wide/nothing"), acme.sign_in()
     assert not is_cached(lambda: browser.get(path))
 
 
@@ -100,7 +119,7 @@ def test_everything_else_is_still_cached(acme, at, cache):
 
 def test_nor_does_it_keep_our_own_answers(acme, at):
     path, browser = at("/session/info"), acme.sign_in()
-    for answer in (browser.get(path), Https().get("/session/handoff?code=a")):
-        assert answer.wsgi_request._cache_update_cache is False  # Django 5.2.1 ignores no-store
+    for ours in (browser.get(path), Https().get("/session/handoff?code=a")):
+        assert ours.wsgi_request._cache_update_cache is False  # Django 5.2.1 ignores no-store
     acme.register(denied_subjects=["alice"])
     assert browser.get(path).status_code == 401

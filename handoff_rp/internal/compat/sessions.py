@@ -60,8 +60,11 @@ def _in_thread(is_valid: Check, session: SessionBase, data: dict[str, Any]) -> b
 
 
 @cache
-def track_request(current: ContextVar[HttpRequest | None]) -> None:
-    """Keep the request in ``current`` from when it has a session, as a middleware before ours may ask for the user."""
+def track_request(current: ContextVar[HttpRequest | None], finish: Callable[[HttpRequest, Any], None]) -> None:
+    """Keep the request in ``current`` from when it has a session, as a middleware before ours may ask for the user.
+
+    ``finish`` is given the request and its response once every such middleware is done.
+    """
     begin, end = SessionMiddleware.process_request, SessionMiddleware.process_response
 
     @wraps(begin)
@@ -72,6 +75,7 @@ def track_request(current: ContextVar[HttpRequest | None]) -> None:
     @wraps(end)
     def process_response(self: SessionMiddleware, request: HttpRequest, response: Any) -> Any:
         current.set(None)
+        finish(request, response)
         return end(self, request, response)
 
     SessionMiddleware.process_request = process_request  # type: ignore[method-assign]

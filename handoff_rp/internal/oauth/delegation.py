@@ -12,6 +12,8 @@ from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Provider
 
 MAX_DEPTH = 8
+# More of an actor's tenants would make our token too large for a header. All are still checked at each exchange.
+_MAX_TENANTS_KEPT = 10
 
 
 def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str, Any]:
@@ -27,11 +29,12 @@ def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str
     # Keep the actor's identifiers at the IdP, so that the actor's logout also ends delegated sessions.
     login = login_of(acting, provider, asserted_at(vouching))
     # The actor's tenants are kept too, so that denying one of them later ends these sessions.
+    tenants = mapping.named_tenants(acting, provider)
     names = {
         "sub": login.sub,
         "sid": login.sid,
         "email": login.email,
-        "tenants": mapping.named_tenants(acting, provider),
+        "tenants": tenants if len(tenants) <= _MAX_TENANTS_KEPT else [],
     }
     known = {claim: name for claim, name in names.items() if name}
     return act_claim(actors, provider) | {"idp_act": known | {"iat": login.asserted_at}}

@@ -113,7 +113,7 @@ def _check_key(assertion: Token, request: TokenRequest) -> None:
 
 
 def _by_its_own_members(assertion: Token, asked: exchange_request.Request, form: Form) -> exchange_request.Request:
-    """Let the assertion's own scope give the permissions. Who the person is, and whose, is decided as for any token."""
+    """Let the assertion's own scope give the permissions. The subject and tenant are mapped as for any token."""
     claims, provider = assertion.claims, asked.provider
     identifying = {what: place for what, place in provider.claims.items() if what in ("subject", "tenant")}
     provider.claims = identifying | {"perms": "scope"}

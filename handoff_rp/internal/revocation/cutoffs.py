@@ -75,7 +75,7 @@ def of_token(token: AccessToken) -> dict[str, float]:
     people = [token.login, token.actor] if token.actor else [token.login]
     keys = selections(token.provider, token.tenant_id, [each.subject for each in people])
     keys += [named("client", token.client_id), delegation(token)] if token.actor else [named("client", token.client_id)]
-    keys += [selection(token.provider, tenant) for tenant in token.actor_tenants]
+    keys += [selection(provider, tenant) for tenant in token.actor_tenants for provider in ("", token.provider)]
     dated = dict.fromkeys(keys, token.issued_at)
     for person in sorted(people, key=lambda each: -each.asserted_at):  # if the two share a key, the older date counts
         for key in of_login(token.provider, person):

@@ -22,17 +22,19 @@ _COLUMNS = ("provider", "claims", "staff", "frame_ancestors", "granted_at", "exp
 _ANNOTATIONS = {f"handoff_{name}": F(f"handoff_rp_session__{name}") for name in _COLUMNS}
 
 
-def create(code: Code, user: User, provider: str, frame_ancestors: str, newer: HandoffSession | None) -> HandoffSession:
+def create(
+    code: Code, user: User, provider: str, frame_ancestors: str, replaced: HandoffSession | None
+) -> HandoffSession:
     """Write the record of a new session.
 
-    ``newer`` is the session that it replaces, if that had a newer token than the code's. The record then remembers that
-    token too, or the code's would count as the newest at the next renewal.
+    Give the ``replaced`` session only if it had a newer token than the code's. The record then remembers that token
+    too, or the code's would count as the newest at the next renewal.
     """
     token = code.token
     sources, granted_at = [token.summary], token.issued_at
-    if newer:
-        sources.append(max(newer.source_tokens(), key=lambda each: each.login.asserted_at).summary)
-        granted_at = max(granted_at, newer.granted_at)
+    if replaced:
+        sources.append(max(replaced.source_tokens(), key=lambda each: each.login.asserted_at).summary)
+        granted_at = max(granted_at, replaced.granted_at)
     record = HandoffSession(
         code_digest=code.digest,
         user=user,

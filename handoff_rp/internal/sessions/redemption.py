@@ -123,17 +123,17 @@ def start_session(redemption: Redemption) -> HandoffSession:
     however the two interleave, one of them sees what the other wrote.
     """
     code, provider = redemption.code, redemption.provider
-    granted, newer = code, None
+    granted, with_newer_token = code, None
     if earlier := redemption.earlier:
         granted = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
-        newer = None if renewal.is_newer(code.token, earlier) else earlier
+        with_newer_token = None if renewal.is_newer(code.token, earlier) else earlier
     with syncing.transaction():
         identity = redemption.identity or identities.create(code.token.handoff, provider)
         identities.check_admitted(identity.user, provider)
-        if config().sync_user and not newer:  # an older token would give back a role that was taken away
+        if config().sync_user and not with_newer_token:  # an older token would give back a role that was taken away
             _confirm(redemption, identity.user)  # and so would a revoked code
-            identities.sync(identity, code.token.handoff, provider)
-        record = records.create(granted, identity.user, provider.slug, redemption.frame_ancestors, newer)
+            identities.sync(identity, granted.token.handoff, provider)
+        record = records.create(granted, identity.user, provider.slug, redemption.frame_ancestors, with_newer_token)
     try:
         _confirm(redemption, identity.user)
         identities.update(identity, code.token.handoff)

@@ -41,8 +41,17 @@ def _sync_and_extend(matching: list[HandoffSession], token: AccessToken) -> list
         matching = list(rows.select_for_update().order_by("pk"))
         if all(is_newer(token, record) or record.tokens[-1]["jti"] == token.jti for record in matching):
             for user_id in {record.user_id for record in matching if is_newer(token, record)}:
-                _sync(user_origins.load(str(user_id)), token)
+                _sync(user_origins.load(str(user_id)), _within_sessions(token, matching))
         return _extend_all(matching, token)
+
+
+def _within_sessions(token: AccessToken, records: list[HandoffSession]) -> AccessToken:
+    """Leave out what none of these sessions may hold, or SYNC_USER would give it to them by way of a group."""
+    ceilings = [record.token.max_perms for record in records]
+    if any(ceiling is None for ceiling in ceilings):
+        return token
+    perms = {perm for ceiling in ceilings for perm in ceiling or ()}
+    return _under_ceiling(token, sorted(perms), [scope for record in records for scope in record.token.scopes])
 
 
 def _sync(user: User, token: AccessToken) -> None:
@@ -71,17 +80,28 @@ def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renew
     The script renews by a new handoff, which must follow the rules of ``renew``. The earlier session's ceiling stays.
     And if the token is an older one, as from the portal's cache, the session goes on but gains nothing by it.
     """
-    claims, ceiling = dict(token.claims), earlier.token.max_perms
-    if renews and ceiling is not None:
-        claims["max_perms"] = _among(ceiling, token.max_perms)
-        claims["perms"] = _among(claims["perms"], ceiling)
-        claims["scope"] = " ".join(_among(token.scopes, [*earlier.token.scopes, *ceiling]))
-    if not is_newer(token, earlier):
-        withdrawn = set(token.perms) - set(earlier.token.perms)
-        claims["perms"] = _among(claims["perms"], earlier.token.perms)
-        claims["scope"] = " ".join(each for each in claims["scope"].split() if each not in withdrawn)
-        claims = _with_attributes(claims, earlier.token)
+    is_older = not is_newer(token, earlier)
+    if renews or is_older:
+        token = _under_ceiling(token, earlier.token.max_perms, earlier.token.scopes)
+    if not is_older:
+        return token
+    withdrawn = set(token.perms) - set(earlier.token.perms)
+    claims = _with_claims_of(earlier.token, token.claims, "attrs", "acr", "auth_time")
+    claims["perms"] = _among(token.perms, earlier.token.perms)
+    claims["scope"] = " ".join(each for each in token.scopes if each not in withdrawn)
     return AccessToken.parse(claims, token.kid)
+
+
+def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: Iterable[str]) -> AccessToken:
+    """Return the token as if its exchange had asked for no more than these permissions and scopes."""
+    if ceiling is None:
+        return token
+    narrowed = {
+        "max_perms": _among(ceiling, token.max_perms),
+        "perms": _among(token.perms, ceiling),
+        "scope": " ".join(_among(token.scopes, [*other_scopes, *ceiling])),
+    }
+    return AccessToken.parse({**token.claims, **narrowed}, token.kid)
 
 
 def _among(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:
@@ -92,9 +112,10 @@ def _among(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:
     return [name for name in names if name in allowed]
 
 
-def _with_attributes(claims: Mapping[str, Any], source: AccessToken) -> dict[str, Any]:
-    others = {name: value for name, value in claims.items() if name != "attrs"}
-    return others | ({"attrs": source.attributes} if source.attributes else {})
+def _with_claims_of(source: AccessToken, claims: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """Return the claims with the named ones as the source has them, or lacks them."""
+    others = {name: value for name, value in claims.items() if name not in names}
+    return others | {name: source.claims[name] for name in names if name in source.claims}
 
 
 def _extend(record: HandoffSession, token: AccessToken) -> bool:
@@ -105,7 +126,7 @@ def _extend(record: HandoffSession, token: AccessToken) -> bool:
         withdrawn = set(record.token.perms) - set(token.perms)
         scope = " ".join(each for each in record.token.scopes if each not in withdrawn)
         ceiling = record.token.max_perms
-        claims = _with_attributes(record.claims, token)
+        claims = _with_claims_of(token, record.claims, "attrs")
         claims |= {"perms": _among(token.perms, ceiling), "scope": scope, "exp": expires_at}
         if ceiling is not None:  # a session from 0.2.0 shows its ceiling only by its scope, which may shrink
             claims["max_perms"] = ceiling

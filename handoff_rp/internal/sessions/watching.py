@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from django.contrib.auth import get_user_model
-from django.contrib.auth.models import PermissionsMixin
+from django.contrib.auth.models import Group, Permission
 from django.db import router
+from django.db.models import Count, Max
 
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.users import admission, user_origins
@@ -35,16 +36,35 @@ def read(keys: Iterable[str]) -> Found:
 
 
 def _note_memberships(users: list[User]) -> None:
-    """Leave on each user the ids of their groups and permissions, so that a socket can tell when those change."""
-    model, ids = get_user_model(), list({user.pk for user in users})
-    held = defaultdict(set)
-    for relation in ("groups", "user_permissions") if issubclass(model, PermissionsMixin) else ():
-        for start in range(0, len(ids), BATCH):
-            rows = model._base_manager.using(router.db_for_write(model)).filter(pk__in=ids[start : start + BATCH])
-            for user_id, related_id in rows.values_list("pk", relation):
-                held[user_id].add((relation, related_id))
+    """Leave on each user a summary of their groups and permissions, so that a socket can tell when those change."""
+    user_ids = list({user.pk for user in users})
+    groups, permissions = _related_ids(user_ids, "groups"), _related_ids(user_ids, "user_permissions")
+    versions = _versions_of_groups(list(set().union(*groups.values())))
     for user in users:
-        user.handoff_memberships = held[user.pk]
+        user.handoff_memberships = {group: versions.get(group) for group in groups[user.pk]}, permissions[user.pk]
+
+
+def _related_ids(user_ids: list[Any], relation: str) -> dict[Any, set[Any]]:
+    """Return each user's ids in one of the relations of Django's PermissionsMixin. A user model may have neither."""
+    model, found = get_user_model(), defaultdict(set)
+    if any(each.name == relation and each.related_model in (Group, Permission) for each in model._meta.many_to_many):
+        for start in range(0, len(user_ids), BATCH):
+            rows = model._base_manager.using(router.db_for_write(model)).filter(pk__in=user_ids[start : start + BATCH])
+            for user_id, related_id in rows.values_list("pk", relation):
+                if related_id is not None:
+                    found[user_id].add(related_id)
+    return found
+
+
+def _versions_of_groups(group_ids: list[Any]) -> dict[Any, object]:
+    """Return for each group a value that changes with its permissions: how many it has, and the latest row's id."""
+    grants: Any = Group.permissions.through
+    versions: dict[Any, object] = {}
+    for start in range(0, len(group_ids), BATCH):
+        rows = grants.objects.using(router.db_for_write(Group)).filter(group__in=group_ids[start : start + BATCH])
+        for group_id, *version in rows.values_list("group").annotate(Count("pk"), Max("pk")):
+            versions[group_id] = version
+    return versions
 
 
 def read_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:

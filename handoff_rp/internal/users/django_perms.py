@@ -19,7 +19,7 @@ _METHODS = ("has_perm", "has_module_perms", "get_all_permissions", "get_user_per
 
 
 def mapped_from(token: AccessToken | None) -> set[str]:
-    """Return the Django permissions that this token's own map to. Leave out any whose scope needs step-up."""
+    """Return the Django permissions that the token's permissions map to, but for any that need step-up."""
     if token is None:
         return set()
     handoff = token.handoff

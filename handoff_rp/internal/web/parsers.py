@@ -50,7 +50,7 @@ class FormParser(Parser):
 
     def decode(self, body: bytes, request: HttpRequest) -> Form:
         if request.content_type != self.media_type:
-            raise Refusal("invalid_request", f"the body must be {self.media_type}: send a form, and not JSON")
+            raise Refusal("invalid_request", f"the body must be {self.media_type}: a form, not JSON or multipart")
         return Form.parse(body)
 
 

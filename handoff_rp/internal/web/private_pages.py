@@ -19,7 +19,7 @@ from handoff_rp.internal.web.request import current_request, declared
 
 def note_session(session: Any) -> None:
     """Note that a session was loaded which a partner can end: a handoff session, or its user's other login."""
-    session.handoff_is_partners = True
+    session.handoff_partner_can_end = True
     if (request := current_request.get()) is None:
         return
     if session is not getattr(request, "session", None):  # the site has opened it by its key, and so reads it
@@ -27,13 +27,19 @@ def note_session(session: Any) -> None:
     page_cache.veto(request, partial(is_private, request))
 
 
-def is_partners(session: Any) -> bool:
-    return hasattr(session, "handoff_is_partners")
+def partner_can_end(session: Any) -> bool:
+    return hasattr(session, "handoff_partner_can_end")
 
 
 def note_private(request: HttpRequest) -> None:
     declared(request).handoff_is_private = True
     page_cache.veto(request, partial(is_private, request))
+
+
+def note_no_store(request: HttpRequest) -> None:
+    """Our own answers need no label, as no-store says more. But the page cache of Django 5.2.1 ignores it."""
+    declared(request).handoff_is_no_store = True
+    note_private(request)
 
 
 def watch_api_request(request: Request) -> None:
@@ -45,11 +51,11 @@ def is_private(request: HttpRequest) -> bool:
     if hasattr(request, "handoff_is_private"):
         return True
     session = getattr(request, "session", None)
-    return session is not None and (session.accessed or session.modified) and is_partners(session)
+    return session is not None and (session.accessed or session.modified) and partner_can_end(session)
 
 
 def label(request: HttpRequest, response: HttpResponseBase) -> None:
-    if is_private(request):
+    if is_private(request) and not hasattr(request, "handoff_is_no_store"):
         patch_cache_control(response, private=True)
 
 

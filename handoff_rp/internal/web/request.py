@@ -30,6 +30,7 @@ class SiteRequest(HandoffRequest):
     handoff_loaded_for_frame: bool
     # No shared cache may keep the response, whatever was read of the request's own session.
     handoff_is_private: bool
+    handoff_is_no_store: bool
     handoff_audit: audit.Context
     # Who may frame the page of a refusal. A view notes it early, because the database may be what fails.
     handoff_framed_by: str

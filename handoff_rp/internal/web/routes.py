@@ -177,7 +177,7 @@ class Route:
         response["X-Content-Type-Options"] = "nosniff"
         response.setdefault("Cache-Control", "no-store")
         if "no-store" in response["Cache-Control"]:
-            private_pages.note_private(request)  # the page cache of Django 5.2.1 ignores no-store
+            private_pages.note_no_store(request)
         response.setdefault("Referrer-Policy", "no-referrer")
         return response
 

@@ -62,7 +62,7 @@ def skip_check(session: Any) -> None:
 def install(setting: str = "SESSION_ENGINE", **kwargs: Any) -> None:
     if setting == "SESSION_ENGINE":
         sessions.check_on_load(_is_valid)
-        sessions.track_request(current_request)
+        sessions.track_request(current_request, finish=private_pages.label)
 
 
 def _is_valid(session: SessionBase, data: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 import uuid
 
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
+from django.contrib.auth.models import AbstractUser
 from django.db import models
 from django.db.models.functions import Lower
 
@@ -13,6 +14,11 @@ class ByEmail(AbstractBaseUser):
     name = models.CharField(max_length=10)
     objects = BaseUserManager()
     USERNAME_FIELD = "email"
+
+
+class WithoutGroups(AbstractUser):
+    id = models.AutoField(primary_key=True)
+    groups = user_permissions = None
 
 
 class ByKeyAlone(AbstractBaseUser):

@@ -65,7 +65,7 @@ def signed_in(request: HttpRequest) -> Person:
     handoff = auth.get_handoff(request)
     if not handoff or handoff.actor:
         raise Refusal("access_denied", "only the user in person can give access")
-    claims = {claim: record.claims[claim] for claim in _COPIED if claim in record.claims}
+    claims = {claim: value for claim, value in record.token.claims.items() if claim in _COPIED}
     if (ceiling := record.token.max_perms) is not None:
         claims["max_perms"] = ceiling  # an app gets no more than the session in which it was allowed
     return Person(user, claims, record)

@@ -111,7 +111,8 @@ class _SentCode(Step):
             send()
         except Exception as error:
             reason = causes.describe(error, hiding=[code])  # the exception may quote the text that was to be sent
-            audit.announce("code_not_sent", logging.ERROR, step=self.name, reason=reason)
+            traceback = causes.format_traceback(error, hiding=[code])
+            audit.announce("code_not_sent", logging.ERROR, step=self.name, reason=reason, traceback=traceback)
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
         expected = self._keyed_digests("".join(answer.split()), self.recipient(attempt))

@@ -221,7 +221,7 @@ class Challenge:
             self._to_web("the sign-in must go on in a browser")
 
     def _site_call(self, what: str, function: Callable[..., Any], *arguments: object) -> Any:
-        return hooks.guarded(what, "access_denied", function, *arguments)
+        return hooks.call_with_passwords(what, "access_denied", function, *arguments)
 
     def _to_web(self, reason: str) -> NoReturn:
         """Section 5.2.2.1. With no PKCE challenge, nothing would tie a pushed request to this client."""
