@@ -103,6 +103,7 @@ def test_one_click_lands_on_the_tenants_own_reports(demo, new_page):
     expect(page.get_by_role("table")).to_contain_text("Anvil sales")
     expect(page.get_by_role("table")).not_to_contain_text("Turbine output")
     assert all(url.startswith((demo.acme, demo.portal)) and "eyJ" not in url for url in requested)
+    assert "Warning" not in demo.process.log()
     assert f"Open     {demo.portal}/" in demo.process.log()
     assert f"Reports  {demo.acme}/ and {demo.globex}/" in demo.process.log()
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import urlsplit
 
+from django.conf import settings
+
 from handoff_rp.conf import config
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import key_sets
@@ -97,7 +99,9 @@ def _about_provider(provider: Provider) -> Iterator[str]:
         yield f"{shown(with_slug)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
     if theirs := [each for each in provider.denied_tenants if _is_the_partners_name(each, provider)]:
         yield f"{shown(theirs)} in denied_tenants denies nobody: give our id for the tenant, not the token's value."
-    if on_loopback := [each for each in provider.frame_ancestors if is_loopback(urlsplit(each).hostname)]:
+    on_loopback = [each for each in provider.frame_ancestors if is_loopback(urlsplit(each).hostname)]
+    is_a_developers_site = settings.DEBUG and is_loopback(urlsplit(config().site_url).hostname)
+    if on_loopback and not is_a_developers_site:
         yield (
             f"{shown(on_loopback)} in frame_ancestors lets a program on any visitor's own computer frame this site. "
             "Remove it once the partner's developers are done."
