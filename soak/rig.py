@@ -45,7 +45,7 @@ class Rig:
         *usual, hosted, self.flooder, self.stranded = partners
         port, tenants = self.site.nginx.port, (hosted.slug, f"{hosted.slug}-labs")
         hosts = {tenant: f"https://{tenant}.localhost:{port}" for tenant in tenants}
-        self._tenant_settings = [
+        self.more_settings = [
             'HANDOFF_RP["ORIGIN_RESOLVER"] = "tests.site.tenant_hosts.origin_of"',
             f'ALLOWED_HOSTS, TENANT_HOSTS = [".localhost"], {hosts}',
         ]
@@ -70,7 +70,7 @@ class Rig:
 
     def install(self, commit: str | None) -> None:
         """Choose the package for the workers that start from now on. None is the working tree."""
-        releases.install(self.site, commit, *self._tenant_settings)
+        releases.install(self.site, commit, *self.more_settings)
 
     def wait_for_workers(self) -> None:
         """Until each has answered. They are asked directly, as nginx keeps to the connections that it has."""

@@ -59,7 +59,7 @@ def freeze_database(rig: Rig) -> None:
 
 def pgbouncer(rig: Rig) -> None:
     with rig.paused():
-        rig.new_settings.append(rig.pooler.settings())
+        rig.more_settings.append(rig.pooler.settings())
         rig.restart()
     rig.wait_for(len(rig.ledger.signed_in) + 100)
     _freeze(rig, "freeze PostgreSQL behind PgBouncer", POOLER_WAITS + 6, 503, POOLER_WAITS)
