@@ -55,7 +55,10 @@ def is_private(request: HttpRequest) -> bool:
 
 
 def label(request: HttpRequest, response: HttpResponseBase) -> None:
-    if is_private(request) and not hasattr(request, "handoff_is_no_store"):
+    """Add ``private``. It is called at several points of a request, so it leaves a labelled response alone."""
+    if response.get("Cache-Control") == "private" or hasattr(request, "handoff_is_no_store"):
+        return
+    if is_private(request):
         patch_cache_control(response, private=True)
 
 
