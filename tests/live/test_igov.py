@@ -468,7 +468,10 @@ def test_a_site_with_the_core_alone_has_nothing_of_the_optional_app(tmp_path):
     assert [
         name for name in metadata if re.search("authorization_(?!grant)|registration|challenge|acr|subject", name)
     ] == []
-    assert (len(metadata["grant_types_supported"]), metadata["response_types_supported"]) == (2, [])
+    assert set(metadata["grant_types_supported"]) == {
+        f"urn:ietf:params:oauth:grant-type:{name}" for name in ("token-exchange", "jwt-bearer", "jwt-dpop")
+    }
+    assert metadata["response_types_supported"] == []
     assert "none" not in metadata["token_endpoint_auth_methods_supported"]
     assert "import 'handoff_rp.views.oauth'" in site.log()
     assert "handoff_rp.contrib" not in site.log()
