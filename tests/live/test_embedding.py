@@ -226,8 +226,12 @@ def test_a_switch_after_the_session_has_ended_says_so_in_the_frame(portal, page)
     refused(frame)
 
 
-def test_a_bad_start_says_so_in_the_frame(live, bound, page):
-    refused(bound.frame(page, f"{live.url}/session/start?provider=globex&next=no-slash"))
+def test_a_start_for_a_partner_without_a_launch_url_says_so_in_the_frame(live, portal, page):
+    refused(portal.frame(page, f"{live.url}/session/start?provider=acme"))
+
+
+def test_a_start_with_an_unusable_next_signs_in_without_it(live, bound, page):
+    signed_in(bound.frame(page, f"{live.url}/session/start?provider=globex&next=no-slash"), "globex:alice in globex")
 
 
 def cookies_blocked_under(portal):

@@ -8,7 +8,7 @@ import pytest
 
 from tests.live.other_browsers import Firefox, WebKit, loopback_proxy
 from tests.live.portal import Portal, browser_site, query_of
-from tests.support.servers import Module, Stub
+from tests.support.servers import Module
 
 pytestmark = pytest.mark.slow
 
@@ -297,15 +297,6 @@ def test_webkit_keeps_a_frames_cookies_on_a_host_under_the_partners_site(tmp_pat
         all_land_and_post(acme.mounts(browser, *SIX, site=host))
 
 
-class PlainStub(Stub):
-    def __init__(self, routes, host):
-        super().__init__(routes, host, secure=False)
-
-
-class PlainPortal(Dashboard, PlainStub):
-    """A portal with no TLS."""
-
-
 @pytest.fixture(scope="module")
 def plain_http(tmp_path_factory):
     site = browser_site(tmp_path_factory.mktemp("plain"), settings={"DEBUG": True})
@@ -315,7 +306,7 @@ def plain_http(tmp_path_factory):
     command = ["django", "runserver", "--noreload", f"127.0.0.1:{site.port}"]
     site.process = Module(command, site.port, site.folder / "server.log", site.env)
     try:
-        with PlainPortal(site.url) as plain, PlainPortal(site.url, "bound") as bound:
+        with Portal(site.url, secure=False) as plain, Portal(site.url, "bound", secure=False) as bound:
             site.register(plain.entry(), binding_entry(bound))
             yield {"acme": f"{plain.url}/launch", "bound": f"{site.url}/session/start?provider=bound"}
     finally:
