@@ -68,6 +68,17 @@ def test_a_developers_own_machine_may_frame_the_site_with_a_warning(acme, browse
             acme.register(**{member: portal})
 
 
+@pytest.mark.parametrize(
+    ("debug", "own", "warned"),
+    [(True, "https://localhost:8000", False), (True, RP, True), (False, "https://localhost:8000", True)],
+)
+def test_only_a_site_on_a_developers_own_machine_is_spared_that_warning(acme, settings, configure, debug, own, warned):
+    settings.DEBUG = debug
+    configure(ISSUER=own)
+    said = import_file({"providers": [acme.entry(frame_ancestors=["http://localhost:3000"])]})
+    assert ("visitor's own computer" in said) == warned
+
+
 AS_IN_THE_ENVIRONMENT = {
     "escaped": lambda pem: pem.replace("\n", "\\n"),
     "escaped on Windows": lambda pem: pem.replace("\n", "\\r\\n"),

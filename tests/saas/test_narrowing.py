@@ -3,6 +3,7 @@
 import pickle
 import time
 
+import jwt
 import pytest
 from channels.auth import AuthMiddlewareStack
 from django.contrib.auth.models import Group, User
@@ -172,6 +173,9 @@ def test_a_session_that_an_old_worker_has_widened_is_read_within_its_ceiling(acm
     browser = acme.sign_in(BOTH, scope=READING)
     HandoffSession.objects.update(claims=HandoffSession.objects.get().claims | BOTH)
     assert browser.info()["perms"] == ["reports:read"]
+    token = App().register().tokens(browser, scope="reports:read records:write")["access_token"]
+    as_another_service_reads_it = jwt.decode(token, options={"verify_signature": False})
+    assert as_another_service_reads_it["perms"] == ["reports:read"]
 
 
 def test_an_older_token_lifts_no_ceiling_and_proves_no_sign_in(acme, user, browser):
