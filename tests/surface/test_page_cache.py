@@ -1,5 +1,7 @@
 """Django's page cache keeps nothing that rests on a handoff, and still keeps the rest."""
 
+import pickle
+
 import pytest
 from asgiref.sync import async_to_sync
 from django.test import AsyncClient
@@ -115,6 +117,21 @@ def test_everything_else_is_still_cached(acme, at, cache):
     assert is_cached(lambda: framed.get(f"/{cache}/nothing?framed"))
     page = framed.get(f"/{cache}/nothing?again")
     assert ("Cookie" in page["Vary"], PORTAL in page["Content-Security-Policy"]) == (True, True)
+
+
+@pytest.mark.parametrize("path", ["/plain/", "/note/?text=a", "/login/", "/session/handoff"])
+def test_a_pickled_response_names_no_module_of_ours(acme, at, settings, path):
+    settings.ROOT_URLCONF = "tests.site.urls"
+    browser = Browser(**FRAME)
+    embed(acme, browser)
+    response = browser.get(path)
+    for added_by_the_test_client in ("client", "request", "templates", "context", "json", "resolver_match"):
+        vars(response).pop(added_by_the_test_client, None)
+    del response.wsgi_request
+    pickled = pickle.dumps(response)
+    assert b"handoff_rp" not in pickled.replace(response.content, b"")
+    restored = pickle.loads(pickled)
+    assert (dict(restored.headers), restored.cookies) == (dict(response.headers), response.cookies)
 
 
 def test_nor_does_it_keep_our_own_answers(acme, at):

@@ -33,6 +33,10 @@ class _FixedMorsel(Morsel[str]):
         if key.lower() not in self.fixed:
             super().__setitem__(key, value)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickle as a plain morsel, so that a site's page cache names no class of ours."""
+        return Morsel, (), self.__getstate__(), None, iter(self.items())
+
 
 class _PartitionedMorsel(_FixedMorsel):
     def OutputString(self, attrs: Container[str] | None = None) -> str:

@@ -12,7 +12,13 @@ from django.http.response import ResponseHeaders
 _CSP = "content-security-policy"
 
 
-class _Headers(ResponseHeaders):
+class _PickledPlainly(ResponseHeaders):
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickle as Django's own class, so that a site's page cache names no class of ours."""
+        return ResponseHeaders, (dict(self),)
+
+
+class _Headers(_PickledPlainly):
     edit: Callable[[str], str] = staticmethod(str)
     site_has_policy = False
 
@@ -33,7 +39,7 @@ def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
     response.headers = headers
 
 
-class _WithoutReports(ResponseHeaders):
+class _WithoutReports(_PickledPlainly):
     def __setitem__(self, key: str, value: Any) -> None:
         name = key.lower()
         asks_for_reports = name.endswith("-report-only") or name in ("reporting-endpoints", "report-to")
