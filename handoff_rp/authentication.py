@@ -9,14 +9,14 @@ from rest_framework.request import Request
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit, causes
-from handoff_rp.internal.compat import drf_requests
+from handoff_rp.internal import audit
+from handoff_rp.internal.http import callers, private_pages, request_state
+from handoff_rp.internal.http.request_state import declared, has_middleware
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
-from handoff_rp.internal.users import identities, user_handoffs
-from handoff_rp.internal.web import incoming, private_pages, scrubbing
-from handoff_rp.internal.web.request import declared, has_middleware
-from handoff_rp.internal.web.site_api import ApiRefusal, challenges
+from handoff_rp.internal.reporting import causes, request_secrets
+from handoff_rp.internal.site_api import ApiRefusal, challenges
+from handoff_rp.internal.users import identities, user_permissions
 
 __all__ = ["AccessTokenAuthentication"]
 
@@ -30,12 +30,12 @@ class AccessTokenAuthentication(BaseAuthentication):
     @sensitive_variables()
     def authenticate(self, request: Request) -> tuple[Any, Handoff] | None:
         private_pages.watch_api_request(request)
-        if (sender := incoming.sender(request)).scheme not in ("bearer", "dpop"):
+        if (sender := callers.sender(request)).scheme not in ("bearer", "dpop"):
             return None
-        http_request = declared(drf_requests.http_request(request))
+        http_request = declared(request_state.http_request(request))
         private_pages.note_private(http_request)
         # Also if we refuse it: a caller may have sent its IdP's token by mistake.
-        scrubbing.conceal(http_request, sender.authorization.split()[1:2], ours=False)
+        request_secrets.conceal(http_request, sender.authorization.split()[1:2], ours=False)
         with audit.using(audit.Context()):
             try:
                 user, handoff = _admit(request, sender)
@@ -55,11 +55,11 @@ class AccessTokenAuthentication(BaseAuthentication):
 
 
 def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
-    incoming.check_transport(request)
+    callers.check_transport(request)
     try:
         valid = bearer.authorize(sender)
         if user := identities.for_token(valid):
-            user_handoffs.attach(user, valid.token)
+            user_permissions.attach(user, valid.token)
         return user or AnonymousUser(), valid.token.handoff
     except DatabaseError as error:
         raise Unavailable(f"the database failed: {causes.describe(error)}") from None

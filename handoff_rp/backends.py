@@ -7,9 +7,9 @@ from django.db import router
 from django.db.models import Exists, OuterRef, Subquery
 
 from handoff_rp.conf import config
-from handoff_rp.internal.users import admission, django_perms, user_handoffs
-from handoff_rp.internal.web import auth, session_checks
-from handoff_rp.internal.web.request import MIDDLEWARE, current_request
+from handoff_rp.internal.browser import loading, signing_in
+from handoff_rp.internal.http.request_state import MIDDLEWARE, current_request
+from handoff_rp.internal.users import admission, user_permissions
 from handoff_rp.models import HandoffSession
 from handoff_rp.models.base import one
 
@@ -23,14 +23,14 @@ class HandoffBackend(BaseBackend):
         if MIDDLEWARE not in settings.MIDDLEWARE:
             return None
         if request := current_request.get():
-            record, user, _ = session_checks.loaded(request.session)
+            record, user, _ = loading.loaded(request.session)
             last = getattr(request, "handoff_last_loaded", None)
             # If the site has opened another session of this user, we cannot tell which of the two asks.
             is_ambiguous = record and last and last.user_id == user_id and last.pk != record.pk
             if record and record.user_id == user_id and not is_ambiguous:
-                if user is None or not record.is_live or auth.is_elsewhere(request):
+                if user is None or not record.is_live or signing_in.is_elsewhere(request):
                     return None
-                user_handoffs.attach(user, record.token)
+                user_permissions.attach(user, record.token)
                 return user
         return None if config().origin_resolver else _with_some_session(user_id)  # the host is unknown here
 
@@ -48,7 +48,7 @@ class HandoffBackend(BaseBackend):
 
 
 def _mapped_permissions(user: Any) -> set[str]:
-    return django_perms.mapped_from(user_handoffs.token_of(user)) if getattr(user, "is_active", True) else set()
+    return user_permissions.mapped_from(user_permissions.token_of(user)) if getattr(user, "is_active", True) else set()
 
 
 def _with_some_session(user_id: Any) -> Any:
@@ -62,5 +62,5 @@ def _with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:  # we cannot tell which of the user's sessions this is, so it may be that one
-        django_perms.limit(user, allowed=lambda: set())
+        user_permissions.limit(user, allowed=lambda: set())
     return user

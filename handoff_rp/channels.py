@@ -15,13 +15,15 @@ from django.http import HttpRequest
 
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit, causes, site_secrets
-from handoff_rp.internal.compat import lazy, permission_caches
+from handoff_rp.internal import audit, site_secrets
+from handoff_rp.internal.browser import loading
+from handoff_rp.internal.host import auth, lazy
+from handoff_rp.internal.http import private_pages
+from handoff_rp.internal.http.request_state import current_request
+from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.sessions import watching
 from handoff_rp.internal.trust import origins
-from handoff_rp.internal.users import user_handoffs, user_origins
-from handoff_rp.internal.web import private_pages, session_checks
-from handoff_rp.internal.web.request import current_request
+from handoff_rp.internal.users import user_origins, user_permissions
 from handoff_rp.models import HandoffSession
 
 __all__ = ["HandoffMiddlewareStack"]
@@ -50,12 +52,12 @@ def HandoffMiddlewareStack(app: Any) -> Any:
             if settings.SECRET_KEY_FALLBACKS:
                 await database_sync_to_async(_follow_new_secret)(request.session)
             user = await get_user(scope)
-            record, _, origin = session_checks.loaded(request.session)
+            record, _, origin = loading.loaded(request.session)
             # Tenants' hosts are often the same site to a browser, which then sends the cookie from any of their pages.
             if origin and request.META.get("HTTP_ORIGIN", origin) != origin:
                 user = AnonymousUser()
             login: _Login
-            if record is not None and user_handoffs.token_of(user) is not None:
+            if record is not None and user_permissions.token_of(user) is not None:
                 login = _HandoffLogin(user, record, origin)
             elif user.is_authenticated and private_pages.partner_can_end(request.session):
                 login = _OtherLogin(user)
@@ -73,8 +75,8 @@ def HandoffMiddlewareStack(app: Any) -> Any:
 
 def _follow_new_secret(session: Any) -> None:
     """Update the password's hash in a session of another login. A handoff session's is updated as it is loaded."""
-    if (user_id := session.get(SESSION_KEY)) is not None and session_checks.loaded(session).record is None:
-        session_checks.follow_new_secret(session, data=session, user=user_origins.load(user_id))
+    if (user_id := session.get(SESSION_KEY)) is not None and loading.loaded(session).record is None:
+        loading.follow_new_secret(session, data=session, user=user_origins.load(user_id))
 
 
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
@@ -94,11 +96,11 @@ async def _in_own_thread(function: Callable[..., Any], *arguments: object) -> An
 
 
 async def _read_sessions(keys: set[str]) -> Any:
-    return await _in_own_thread(watching.read, keys)
+    return await _in_own_thread(watching.load_sessions, keys)
 
 
 async def _read_partners_users(user_ids: set[Any]) -> Any:
-    return await _in_own_thread(watching.read_partners_users, user_ids)
+    return await _in_own_thread(watching.load_partners_users, user_ids)
 
 
 class _Login:
@@ -125,8 +127,8 @@ class _Login:
             return
         self._rights = rights
         vars(self._user).update(flags)
-        if permission_caches.are_filled(self._user):
-            await _in_own_thread(permission_caches.refill, self._user, fresh)
+        if auth.has_cached_permissions(self._user):
+            await _in_own_thread(auth.refill_permission_caches, self._user, fresh)
 
 
 class _OtherLogin(_Login):
@@ -158,12 +160,12 @@ class _HandoffLogin(_Login):
         await self._follow_rights(record.user, record.granted_at)
         self._record = record
         lazy.replace(self.handoff, record.token.handoff)
-        user_handoffs.attach(self._user, record.token)
+        user_permissions.attach(self._user, record.token)
         return looked_at
 
     def end(self) -> None:
         lazy.replace(self.handoff, Handoff())
-        user_handoffs.detach(self._user)
+        user_permissions.detach(self._user)
 
 
 class _Socket:

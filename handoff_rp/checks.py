@@ -16,14 +16,14 @@ from django.db import Error as DatabaseError
 from django.db import router
 from django.urls import NoReverseMatch, reverse
 
-from handoff_rp.conf import cache_settings, config, hook, timeout_options
+from handoff_rp.conf import cache_settings, config, hook, profile, timeout_options
 from handoff_rp.internal import extensions
+from handoff_rp.internal.browser.loading import BACKEND
+from handoff_rp.internal.http import mounting
+from handoff_rp.internal.http.request_state import MIDDLEWARE
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import keysets
-from handoff_rp.internal.web import mounting
-from handoff_rp.internal.web.request import MIDDLEWARE
-from handoff_rp.internal.web.session_checks import BACKEND
 from handoff_rp.models import Client, Provider
 
 _AUTHENTICATION = "django.contrib.auth.middleware.AuthenticationMiddleware"
@@ -81,7 +81,7 @@ def _wiring() -> Iterator[CheckMessage]:
         )
     if config().client_cert_header and not config().trusted_proxies:
         yield _say("W015", "CLIENT_CERT_HEADER is ignored, as no proxy is trusted.", "Set TRUSTED_PROXIES.")
-    if config().igov and "authorization_code" not in extensions.grant_types:
+    if profile().requires_authorize_app and "authorization_code" not in extensions.installed().grant_types:
         yield _say(
             "W016",
             "The iGov profile needs the authorization code grant and dynamic registration (sections 3.1.1, 3.1.3).",
@@ -243,7 +243,7 @@ def _stored() -> Iterator[CheckMessage]:
             for problem in warnings.obstacles(client):
                 yield _say("W014", f"The client {client.client_id} cannot authenticate.", problem)
         for message in _forbidden_keys():
-            yield _say("W024", message, f"It needs a key for one of {', '.join(config().algorithms)}.")
+            yield _say("W024", message, f"It needs a key for one of {', '.join(profile().algorithms)}.")
 
 
 def _forbidden_keys() -> Iterator[str]:
@@ -253,5 +253,5 @@ def _forbidden_keys() -> Iterator[str]:
     owners |= {f"provider {each.slug}": each for each in Provider.objects.filter(enabled=True)}
     for name, owner in owners.items():
         offered = {alg for key in keysets.held_keys(owner).keys for alg in key.algorithms}
-        if offered and offered.isdisjoint(config().algorithms):
+        if offered and offered.isdisjoint(profile().algorithms):
             yield f"The keys of the {name} are for {', '.join(sorted(offered))}, which PROFILE forbids."

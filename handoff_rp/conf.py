@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from os import PathLike
 from typing import Any, NoReturn
 from urllib.parse import urlsplit
@@ -11,21 +10,17 @@ from urllib.parse import urlsplit
 from django.conf import settings
 from django.core.cache.backends.redis import RedisCache as DjangosRedisCache
 from django.core.exceptions import ImproperlyConfigured
-from django.core.signals import setting_changed
-from django.dispatch import receiver
 from django.utils.functional import Promise, cached_property
 from django.utils.module_loading import import_string
-from django_redis.cache import RedisCache
 
 from handoff_rp.internal import rules
-from handoff_rp.internal.jose.tokens import ALGORITHMS
+from handoff_rp.internal.profiles import PROFILES, Profile
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import SCOPE, is_loopback, origin
 
 # No session lasts longer than this, however often it is renewed, and no token does.
 MAX_SESSION_LIFE = 12 * 3600
 _RATES = {"exchange": "6000/m", "redeem": "120/m", "register": "20/h"}
-_IGOV_DEFAULTS = {"signing_alg": "RS256", "registration": "statement"}
-_PROFILE_DEFAULTS = {"default": {}, "igov": _IGOV_DEFAULTS, "igov-id2": _IGOV_DEFAULTS | {"signing_alg": "PS256"}}
 _URL = rules.text(
     lambda url: origin(url) and "?" not in url and "#" not in url,
     "a URL with no query or fragment, such as 'https://your.site'",
@@ -52,7 +47,7 @@ _RULES: dict[str, rules.Rule] = {
     "CLIENT_CERT_HEADER": rules.optional(_HEADER),
     "CLIENT_CERT_CAS": rules.optional((lambda path: isinstance(path, str | PathLike), "the path of a PEM file")),
     "HANDOFF_ONLY": rules.FLAG,
-    "PROFILE": rules.choice(*_PROFILE_DEFAULTS),
+    "PROFILE": rules.choice(*PROFILES),
     "SCOPES": (
         lambda value: isinstance(value, Mapping) and rules.is_list(list(value), SCOPE.fullmatch),
         "a dict of scopes with no space or quote, such as {'reports:read': {'description': 'Read your reports'}}",
@@ -108,16 +103,6 @@ class Config:
     sync_user: str | None = None
     django_perms: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    @property
-    def igov(self) -> bool:
-        """Under either draft of the profile. They differ for us only in their algorithms."""
-        return self.profile in ("igov", "igov-id2")
-
-    @property
-    def algorithms(self) -> tuple[str, ...]:
-        """Those that we accept in a JWT (section 1.4 of iGov's Implementer's Draft 2)."""
-        return ("PS256", "ES256", "Ed25519") if self.profile == "igov-id2" else ALGORITHMS
-
     @cached_property
     def issuer_origin(self) -> str:
         return str(origin(self.issuer))
@@ -133,7 +118,7 @@ class Config:
         return parts.scheme == "https" or (self.insecure_loopback and is_loopback(parts.hostname))
 
 
-@cache
+@follows_settings
 def config() -> Config:
     given = getattr(settings, "HANDOFF_RP", {})
     rules.check("HANDOFF_RP", given, _RULES)
@@ -142,7 +127,7 @@ def config() -> Config:
     rules.check("HANDOFF_RP['RATES']", given.get("RATES", {}), dict.fromkeys(_RATES, rules.A_RATE))
     for scope, options in given.get("SCOPES", {}).items():
         rules.check(f"HANDOFF_RP['SCOPES'][{scope!r}]", options, _SCOPE_RULES)
-    values: dict[str, Any] = {**_PROFILE_DEFAULTS[given.get("PROFILE", "default")]}
+    values: dict[str, Any] = {**PROFILES[given.get("PROFILE", "default")].setting_defaults}
     values |= {key.lower(): value for key, value in given.items() if value is not None}
     site_url = values["site_url"] = origin(given.get("SITE_URL", given["ISSUER"]))
     values["audiences"] = tuple(given.get("AUDIENCES", [f"{site_url}/"]))
@@ -152,6 +137,11 @@ def config() -> Config:
     checked = Config(**values)
     _check_whole(checked, given)
     return checked
+
+
+def profile() -> Profile:
+    """Return the rules of the profile that the PROFILE setting names."""
+    return PROFILES[config().profile]
 
 
 def _check_whole(checked: Config, given: Mapping[str, Any]) -> None:
@@ -166,11 +156,12 @@ def _check_whole(checked: Config, given: Mapping[str, Any]) -> None:
         _check_cache(checked.cache)
     if checked.scopes.get("handoff", {}).keys() - {"description"}:
         _fail("SCOPES", "may give 'handoff' a description and nothing else.")
-    if checked.igov:
-        _check_igov(checked)
+    _check_profile(checked)
 
 
 def _check_cache(alias: str) -> None:
+    from django_redis.cache import RedisCache  # here, so that a site without Redis never imports it
+
     given = cache_settings(alias)
     if _has_backend(alias, DjangosRedisCache):
         if not given.get("LOCATION"):
@@ -184,14 +175,23 @@ def _check_cache(alias: str) -> None:
         _fail("CACHE", "cannot use ShardClient, which has no raw client. Use one Redis, Sentinel or Cluster.")
 
 
-def _check_igov(checked: Config) -> None:
-    signing_algs = ("RS256",) if checked.profile == "igov" else ("PS256", "ES256")
+def _check_profile(checked: Config) -> None:
+    demands = PROFILES[checked.profile]
+    signing_algs, max_ttl = demands.signing_algorithms, demands.max_token_ttl or MAX_SESSION_LIFE
     for key, contradicts, fix in (
-        ("ALLOW_CLIENT_SECRETS", checked.allow_client_secrets, "Remove it"),
-        ("ALLOW_INSECURE_LOOPBACK", checked.allow_insecure_loopback, "Remove it"),
+        ("ALLOW_CLIENT_SECRETS", checked.allow_client_secrets and not demands.allows_client_secrets, "Remove it"),
+        (
+            "ALLOW_INSECURE_LOOPBACK",
+            checked.allow_insecure_loopback and not demands.allows_insecure_loopback,
+            "Remove it",
+        ),
         ("SIGNING_ALG", checked.signing_alg not in signing_algs, f"Use {' or '.join(signing_algs)}"),
-        ("TOKEN_TTL", checked.token_ttl > 3600, "Use at most 3600"),
-        ("REGISTRATION", checked.registration == "closed", "Use 'statement' or 'open'"),
+        ("TOKEN_TTL", checked.token_ttl > max_ttl, f"Use at most {max_ttl}"),
+        (
+            "REGISTRATION",
+            checked.registration == "closed" and demands.requires_authorize_app,
+            "Use 'statement' or 'open'",
+        ),
     ):
         if contradicts:
             _fail(key, f"contradicts PROFILE = {checked.profile!r}. {fix}.")
@@ -223,11 +223,6 @@ def hook(key: str) -> Callable[..., Any]:
     if not callable(function):
         _fail(key, "is not callable. Give the dotted path of a function.")
     return function
-
-
-@receiver(setting_changed)
-def _forget(**kwargs: Any) -> None:
-    config.cache_clear()
 
 
 def _fail(key: object, problem: str) -> NoReturn:

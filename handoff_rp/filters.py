@@ -6,8 +6,8 @@ from django.db.models import CharField, Func, QuerySet, TextField
 from rest_framework.filters import BaseFilterBackend
 from rest_framework.request import Request
 
-from handoff_rp.internal.compat import lookups
-from handoff_rp.internal.web.site_api import handoff_in
+from handoff_rp.internal.host import queries
+from handoff_rp.internal.site_api import handoff_in
 
 __all__ = ["TenantFilter"]
 
@@ -30,7 +30,7 @@ def _of_tenant(rows: QuerySet[Any], field: str, tenant: str) -> QuerySet[Any]:
         return rows.none()  # the field holds numbers or UUIDs, and this tenant id is not one
     if connections[rows.db].vendor != "mysql":
         return rows
-    if not isinstance(lookups.field_of(rows, field), CharField | TextField):
+    if not isinstance(queries.field_of(rows, field), CharField | TextField):
         return rows
     # MySQL and MariaDB would take "acme", "Acme" and "acme " for one tenant.
     exact = Func(field, template="HEX(CONVERT(%(expressions)s USING utf8mb4))", output_field=CharField())

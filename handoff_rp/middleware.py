@@ -11,15 +11,17 @@ from django.http import HttpRequest, HttpResponseBase
 from django.utils.cache import patch_vary_headers
 from django.utils.functional import SimpleLazyObject
 
-from handoff_rp.conf import config
+from handoff_rp.conf import profile
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Unavailable
-from handoff_rp.internal import audit, causes
-from handoff_rp.internal.compat import responses
-from handoff_rp.internal.web import auth, ended_frames, frames, private_pages, replaced_keys, session_cookies
-from handoff_rp.internal.web.request import SiteRequest, current_request
-from handoff_rp.internal.web.routes import route_of
-from handoff_rp.internal.web.scrubbing import HANDOFF_PATHS
+from handoff_rp.internal import audit
+from handoff_rp.internal.browser import expiry, frames, replaced_keys, session_cookies, signing_in
+from handoff_rp.internal.host import responses
+from handoff_rp.internal.http import private_pages
+from handoff_rp.internal.http.before_middleware import HANDOFF_PATHS
+from handoff_rp.internal.http.request_state import SiteRequest, current_request
+from handoff_rp.internal.http.routes import route_of
+from handoff_rp.internal.reporting import causes
 
 __all__ = ["HandoffMiddleware"]
 
@@ -71,7 +73,7 @@ class HandoffMiddleware:
             return route.guard(request)
         if iscoroutinefunction(view):
             # An async view cannot run a query when it reads request.handoff, so it is read now.
-            request.handoff = auth.get_handoff(request)
+            request.handoff = signing_in.get_handoff(request)
         return None
 
     async def _aprocess_view(self, request: SiteRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
@@ -91,7 +93,7 @@ class HandoffMiddleware:
 def _begin(request: SiteRequest) -> None:
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
-    request.handoff = cast(Handoff, SimpleLazyObject(partial(auth.get_handoff, request)))
+    request.handoff = cast(Handoff, SimpleLazyObject(partial(signing_in.get_handoff, request)))
     request.handoff_after_view = []
     # A page that ignores the session still needs its frame policy. The handoff page has its own, and must not load the
     # session: if another frame has just replaced it, Django would delete the new cookie.
@@ -99,7 +101,7 @@ def _begin(request: SiteRequest) -> None:
         request.handoff_loaded_for_frame = True
         try:
             with private_pages.for_the_frame_policy(request):
-                auth.get_record(request)
+                signing_in.get_record(request)
         except DatabaseError as error:
             # The view may not need the database. If it does, it will meet the outage and answer for it.
             reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
@@ -108,15 +110,15 @@ def _begin(request: SiteRequest) -> None:
 
 def _has_more_to_do(request: SiteRequest) -> bool:
     """Whatever may need a query. Most requests have nothing, and under ASGI are then spared a thread."""
-    return bool(request.handoff_after_view) or replaced_keys.may_concern(request) or ended_frames.may_concern(request)
+    return bool(request.handoff_after_view) or replaced_keys.may_concern(request) or expiry.may_concern(request)
 
 
 def _after_view(request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
     if replaced_keys.may_concern(request):
         response = replaced_keys.answer(request, response)
-    if ended_frames.may_concern(request):
+    if expiry.may_concern(request):
         with private_pages.for_the_frame_policy(request):
-            response = ended_frames.answer(request, response)
+            response = expiry.answer(request, response)
     if jobs := request.handoff_after_view:
         _run(jobs)
         responses.before_close(response, partial(_run, jobs))  # a middleware before ours may yet roll them back
@@ -139,9 +141,9 @@ def _finish(request: SiteRequest, response: HttpResponseBase, started: float) ->
         patch_vary_headers(response, ["Cookie"])  # another partner's frame needs another policy
     # Our pages have their own policy. Django's page for a CSRF failure at one of our routes has none.
     is_unset = not route or (route.csrf and response.status_code == 403 and "Content-Security-Policy" not in response)
-    if is_unset and (ancestors := auth.frame_ancestors(request)):
+    if is_unset and (ancestors := signing_in.frame_ancestors(request)):
         frames.allow(response, ancestors)
-    if config().igov and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
+    if profile().requires_hsts and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
         response.setdefault("Strict-Transport-Security", "max-age=31536000")  # iGov section 1.4
     session_cookies.enforce(request, response)
     return response

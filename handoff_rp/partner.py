@@ -10,8 +10,9 @@ from urllib.parse import quote, urlsplit
 
 import requests
 
-from handoff_rp.internal import causes, redaction, sentry, strictjson
+from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose import keys, private_keys, tokens
+from handoff_rp.internal.reporting import causes, redaction, sentry
 from handoff_rp.internal.text import is_loopback, origin
 
 __all__ = ["HandoffClient", "HandoffError", "Refused", "Token", "Unavailable"]
@@ -297,7 +298,7 @@ def _conceal(*given: Any) -> None:
 
 def _private(given: Any, argument: str) -> tuple[Any, tuple[str, ...], str | None]:
     try:
-        return private_keys.read(given)
+        return private_keys.parse(given)
     except keys.BadKey as error:
         raise ValueError(f"{argument}: {error}.") from None
 

@@ -8,7 +8,7 @@ from rest_framework.request import Request
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.oauth import step_up
-from handoff_rp.internal.web.site_api import ApiRefusal, handoff_in, required
+from handoff_rp.internal.site_api import ApiRefusal, handoff_in, required
 
 __all__ = ["HasHandoff", "HasPerms", "HasScopes", "NotDelegated", "StepUp"]
 

@@ -22,7 +22,7 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
     except (TypeError, ValueError, RecursionError) as error:
         raise ValidationError(f"The document is not JSON: {error}.") from None
     try:
-        changes = provider_file.plan(saved_json.read(text.encode()))
+        changes = provider_file.plan(saved_json.parse(text.encode()))
         if not dry_run:
             provider_file.apply(changes)
     except saved_json.BadFile as error:

@@ -12,12 +12,12 @@ from django.http import HttpResponse
 from django.test import RequestFactory
 
 from handoff_rp.conf import config
+from handoff_rp.internal.browser import signing_in
 from handoff_rp.internal.oauth import delegation
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import mapping, schema
 from handoff_rp.internal.users import admission, identities
-from handoff_rp.internal.web import auth
 from handoff_rp.models import Client, Identity, Provider
 
 __all__ = ["access_token", "sign_in"]
@@ -25,11 +25,11 @@ __all__ = ["access_token", "sign_in"]
 
 def sign_in(client: Any, **claims: Any) -> Any:
     """Give a test client a handoff session, and return its user. It takes ``access_token``'s arguments."""
-    code = codes.Code(secrets.token_hex(32), access_tokens.read(access_token(**claims)), codes.Options())
+    code = codes.Code(secrets.token_hex(32), access_tokens.verify(access_token(**claims)), codes.Options())
     record = redemption.start_session(redeemed := redemption.prepare(code, framed=False))
     request, response = RequestFactory().get("/"), HttpResponse()
     request.session, request.user = import_module(settings.SESSION_ENGINE).SessionStore(), AnonymousUser()
-    auth.login(request, response, record, redeemed)
+    signing_in.login(request, response, record, redeemed)
     request.session.save()
     client.cookies[settings.SESSION_COOKIE_NAME] = request.session.session_key
     return record.user

@@ -2,7 +2,7 @@ from importlib import import_module
 
 from handoff_rp import well_known_urls
 from handoff_rp.internal import extensions
-from handoff_rp.internal.web.routes import path
+from handoff_rp.internal.http.routes import path
 from handoff_rp.views import backend, browser, check, embed, idp, introspection, oauth, published, redemption
 
 app_name = "handoff_rp"
@@ -25,6 +25,6 @@ urlpatterns = [
     path("session/logout", browser.logout, "logout"),
     path("providers/(?P<slug>[^/]+)/logout", idp.BackChannelLogoutView.as_view(), "provider_logout"),
     path("providers/(?P<slug>[^/]+)/events", idp.SecurityEventView.as_view(), "provider_events"),
-    *(pattern for module in extensions.url_modules for pattern in import_module(module).urlpatterns),
+    *(pattern for module in extensions.installed().url_modules for pattern in import_module(module).urlpatterns),
     *well_known_urls.urlpatterns,
 ]

@@ -19,5 +19,9 @@ urlpatterns = [
         published.ResourceMetadataView.as_view(),
         name="resource",
     ),
-    *(pattern for module in extensions.url_modules for pattern in getattr(import_module(module), "well_known", ())),
+    *(
+        pattern
+        for module in extensions.installed().url_modules
+        for pattern in getattr(import_module(module), "well_known", ())
+    ),
 ]

@@ -11,7 +11,7 @@ from django.db.models.signals import post_migrate
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
-from handoff_rp.internal.trust import keysets, registry
+from handoff_rp.internal.state import worker
 from tests.support.clients import Backend, Browser
 from tests.support.services import require_redis
 
@@ -46,9 +46,8 @@ def django_db_setup(django_db_setup):
 @pytest.fixture(autouse=True)
 def _fresh_worker(settings):
     """Each test begins as a new worker would, with nothing in its caches."""
-    registry.forget()
+    worker.reset()
     ContentType.objects.clear_cache()
-    keysets._remote.cache_clear()
     caches["default"].clear()
     yield
     if "redis" in settings.CACHES and settings.HANDOFF_RP.get("CACHE") == "redis":

@@ -12,7 +12,7 @@ from django.core.cache import caches
 from django.db import connection
 
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal.store import connections, rates, store
+from handoff_rp.internal.store import rates, redis_clients, store
 from tests.sessions.test_ending import logout
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Backend, Browser
@@ -114,7 +114,7 @@ def test_the_options_of_djangos_backend_apply_to_one_pool_for_all_threads(use_re
     options = {"pool_class": pool_class, "parser_class": "redis.connection.DefaultParser", "socket_timeout": 7}
     use_redis(DJANGOS_OWN, OPTIONS=options | {"serializer": "django.core.cache.backends.redis.RedisSerializer"})
     assert store().remember_once("mark", 60)
-    [pool] = set(race(lambda: connections.primary("chosen").connection_pool))
+    [pool] = set(race(lambda: redis_clients.primary("chosen").connection_pool))
     assert (type(pool), pool.connection_kwargs["socket_timeout"]) == (redis.BlockingConnectionPool, 7)
 
 

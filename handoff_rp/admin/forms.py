@@ -14,7 +14,7 @@ from handoff_rp.admin.help import HELP
 from handoff_rp.internal.provisioning import validation
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.text import digest
-from handoff_rp.internal.trust import client_secrets, discovery, fetch, mapping
+from handoff_rp.internal.trust import clients, discovery, fetch, mapping
 from handoff_rp.models import Client
 
 CLAIM_FIELDS = {what: f"claim_{what}" for what in mapping.DEFAULTS}
@@ -153,7 +153,7 @@ class ClientForm(EntryForm):
     def save(self, commit: bool = True) -> Any:
         wanted = self.cleaned_data.get("replace_secret") or not self.instance.secret_digest
         secret = secrets.token_urlsafe(32) if wanted else ""
-        client_secrets.assign(self.instance, secret)
+        clients.assign_secret(self.instance, secret)
         self.new_secret = secret if self.instance.secret_digest else ""
         return super().save(commit)
 

@@ -9,7 +9,7 @@ from django.utils.translation import gettext as _
 
 from handoff_rp.admin.base import ModelAdmin
 from handoff_rp.admin.draft_forms import DraftForm, FirstClientForm, SlugForm
-from handoff_rp.conf import config
+from handoff_rp.conf import profile
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.keys import PublicKey
@@ -83,7 +83,7 @@ def _verify(token: Token, provider: Provider) -> PublicKey:
     place = keysets.location(provider)
     try:
         held = place.download() if place else keysets.held_keys(provider)
-        return tokens.verify(token, held.keys, held.skipped, algorithms=config().algorithms)
+        return tokens.verify(token, held.keys, held.skipped, algorithms=profile().algorithms)
     except fetch.FetchError as error:
         problem = _("The keys cannot be fetched: %s.") % error
     except Unavailable:

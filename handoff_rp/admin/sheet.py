@@ -8,9 +8,9 @@ from urllib.parse import quote_plus
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.internal.oauth.client_authentication import ASSERTION_TYPE
-from handoff_rp.internal.oauth.exchange_request import JWT
+from handoff_rp.internal.oauth.exchange import JWT
 from handoff_rp.internal.oauth.metadata import service_url, site_url
 from handoff_rp.internal.trust import mapping, schema
 from handoff_rp.internal.trust.clients import may_use, scopes_of
@@ -66,7 +66,7 @@ def _curl(provider: Provider, client: Client) -> str:
     by_certificate = client.token_endpoint_auth_method.endswith("tls_client_auth")
     if shows_certificate := by_certificate or client.tls_client_certificate_bound_access_tokens:
         lines.append('--cert "$CLIENT_CERTIFICATE" --key "$CLIENT_KEY"')
-    if client.dpop_bound_access_tokens or (config().igov and not shows_certificate):
+    if client.dpop_bound_access_tokens or (profile().requires_bound_tokens and not shows_certificate):
         lines.append('--header "DPoP: $DPOP_PROOF"')
     if client.token_endpoint_auth_method == "client_secret_basic":
         lines.append(f'--user {shlex.quote(quote_plus(client.client_id))}:"$CLIENT_SECRET"')

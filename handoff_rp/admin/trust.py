@@ -19,7 +19,7 @@ from handoff_rp.admin import forms
 from handoff_rp.admin.base import BaseAdmin, non_atomic, when
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.provisioning import warnings
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import discovery, fetch, keysets
 from handoff_rp.models import Client, Provider
 
@@ -137,7 +137,7 @@ class TrustAdmin(BaseAdmin):
                 request, _("No answer yet, or too many fetches are under way. Try again."), messages.ERROR
             )
         else:
-            names = ", ".join(f"{shown(key.kid or key.x5t)} ({key.kind})" for key in found.keys[:10])
+            names = ", ".join(f"{quoted(key.kid or key.x5t)} ({key.kind})" for key in found.keys[:10])
             text = _("The URL serves these keys: %s.") % names if names else _("The URL serves no key that we can use.")
             self.message_user(request, text, messages.SUCCESS if names else messages.ERROR)
             for skipped in found.skipped[:10]:

@@ -4,7 +4,7 @@ import json
 import logging
 import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,10 +14,9 @@ from django.db import Error as DatabaseError
 
 from handoff_rp import signals
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import causes, metrics
+from handoff_rp.internal import metrics
 from handoff_rp.internal.claims import AccessToken
-from handoff_rp.internal.compat.queries import insert
-from handoff_rp.internal.scoped import Scoped
+from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import printable
 from handoff_rp.models import AuditEvent
@@ -56,8 +55,13 @@ class Context:
 _context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", default=None)
 
 
-def using(context: Context) -> AbstractContextManager[None]:
-    return Scoped(_context, context)
+@contextmanager
+def using(context: Context) -> Iterator[None]:
+    previous = _context.set(context)
+    try:
+        yield
+    finally:
+        _context.reset(previous)
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:
@@ -118,7 +122,7 @@ def announce(event: str, level: int = logging.INFO, /, *, traceback: str = "", *
 def record(event: str, /, **given: Any) -> None:
     """Write the row now, and announce the event once what it tells of is committed."""
     fields = _fields(event, given, with_context=False)
-    insert(*_rows([fields]))
+    _rows([fields])[0].save(force_insert=True)
     after_commit(AuditEvent, partial(_publish, fields))
 
 
@@ -157,7 +161,7 @@ def _save_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
     except (Refusal, DatabaseError):
         return  # over the rate, or the store is down, which the request's own line in the log says
     with tolerating("an audit row was not written"):
-        insert(*_rows([fields]))
+        _rows([fields])[0].save(force_insert=True)
 
 
 def _count_row(party: str, *, authenticated: bool) -> None:

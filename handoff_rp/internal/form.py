@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl
 from django.http import QueryDict
 
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 
 _MAX_FIELDS = 100
 _REPEATABLE = ("audience", "resource")  # RFC 8693 section 2.1
@@ -96,7 +96,7 @@ class Form:
 
 
 def _repeated(name: str) -> Refusal:
-    return Refusal("invalid_request", f"the parameter {shown(name[:30])} is repeated")
+    return Refusal("invalid_request", f"the parameter {quoted(name[:30])} is repeated")
 
 
 def _field(part: bytes) -> tuple[str, str]:

@@ -10,7 +10,8 @@ from django.utils.encoding import force_str
 
 from handoff_rp.conf import config, hook
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import causes, site_secrets
+from handoff_rp.internal import site_secrets
+from handoff_rp.internal.reporting import causes
 
 
 def call(setting: str, error: str, *arguments: object) -> Any:

@@ -3,7 +3,7 @@
 import json
 from typing import Any, NoReturn
 
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 
 MAX_DEPTH = 32
 
@@ -14,7 +14,7 @@ def _members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         seen = set()
         for name, _ in pairs:
             if name in seen:
-                raise ValueError(f"the member {shown(name)} appears twice")
+                raise ValueError(f"the member {quoted(name)} appears twice")
             seen.add(name)
     return members
 

@@ -36,7 +36,7 @@ def printable(value: str, limit: int) -> str:
     return UNPRINTABLE.sub(" ", value[:limit]).strip()
 
 
-def shown(value: object) -> str:
+def quoted(value: object) -> str:
     """A value as it is quoted in a message: short, and on one line."""
     if value is None:
         return "nothing"

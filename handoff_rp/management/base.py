@@ -6,7 +6,7 @@ from django.db import connections, router
 from django.db.migrations.executor import MigrationExecutor
 
 from handoff_rp.errors import Refusal
-from handoff_rp.internal import causes
+from handoff_rp.internal.reporting import causes
 from handoff_rp.models import Provider
 
 

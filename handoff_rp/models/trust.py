@@ -3,8 +3,7 @@
 from typing import Any, TypeVar
 
 from django.db import models, router
-from django.db.models.signals import post_delete
-from django.dispatch import Signal, receiver
+from django.dispatch import Signal
 from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
@@ -141,7 +140,5 @@ class Client(_Watched):
         return {}
 
 
-@receiver(post_delete, sender=Provider)
-@receiver(post_delete, sender=Client)
-def _deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
+def send_row_deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
     row_changed.send(sender, before=instance, after=None)

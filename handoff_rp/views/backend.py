@@ -2,13 +2,13 @@
 
 from django.http import HttpResponse
 
+from handoff_rp.internal.http import parsers
+from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication
+from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import bearer, client_authentication
 from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.internal.sessions import codes, renewal
 from handoff_rp.internal.trust.schema import HANDOFF
-from handoff_rp.internal.web import parsers
-from handoff_rp.internal.web.api import ApiRequest, ApiView, BearerAuthentication
-from handoff_rp.internal.web.routes import POST, Route, as_json
 
 
 class _HandoffTokenAuthentication(BearerAuthentication):

@@ -11,16 +11,17 @@ from django.urls import reverse
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
+from handoff_rp.internal.browser import binding_cookies, expiry, frame_cookie, frames, links, signing_in
+from handoff_rp.internal.browser.loading import HANDOFF_KEY
+from handoff_rp.internal.http import callers, pages
+from handoff_rp.internal.http.api import ApiRequest, ApiView
+from handoff_rp.internal.http.request_state import SiteRequest, audit_context
+from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.sessions import binding, codes
 from handoff_rp.internal.text import origin
-from handoff_rp.internal.web import auth, binding_cookies, frame_cookie, frames, incoming, links, pages, scripts
-from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.request import SiteRequest, audit_context
-from handoff_rp.internal.web.routes import GET, POST, Route, as_json, to_person, to_script
-from handoff_rp.internal.web.session_checks import HANDOFF_KEY
 
 
-@Route("start", GET, answer=to_person, first=scripts.turn_away)
+@Route("start", GET, answer=to_person, first=expiry.turn_away)
 def start(request: SiteRequest) -> HttpResponse:
     provider = links.named_provider(request)
     request.handoff_framed_by = links.ancestors(provider)
@@ -37,7 +38,7 @@ def start(request: SiteRequest) -> HttpResponse:
 def _bookmark(request: HttpRequest) -> str:
     """Return the path in ``next``. An unusable one is dropped, or the person would meet an error at every try."""
     own_origins = [config().site_url]
-    if host := incoming.host(request):
+    if host := callers.host(request):
         own_origins.append(str(origin(f"{request.scheme}://{host}")))
     try:
         return codes.local_path(request.GET.get("next", ""), own_origins)
@@ -88,7 +89,7 @@ class InfoView(ApiView):
     route = Route("info", GET, answer=to_script)
 
     def get(self, request: ApiRequest) -> HttpResponse:
-        if not request.http_request.handoff or not (record := auth.get_record(request.http_request)):
+        if not request.http_request.handoff or not (record := signing_in.get_record(request.http_request)):
             return as_json({"error": "login_required"}, 401)
         return as_json({claim: record.token.claims[claim] for claim in ("sub", "tenant_id", "perms", "exp")})
 
@@ -96,7 +97,9 @@ class InfoView(ApiView):
 @Route("logout", POST, answer=to_person, csrf=True)
 def logout(request: HttpRequest) -> HttpResponse:
     django_logout(request)
-    ancestors = auth.frame_ancestors(request) or (frame_cookie.ancestors(request) if frames.is_framed(request) else "")
+    ancestors = signing_in.frame_ancestors(request) or (
+        frame_cookie.ancestors(request) if frames.is_framed(request) else ""
+    )
     # Without the session, no other page of the site may show in the partner's frame.
     if settings.LOGOUT_REDIRECT_URL and not ancestors:
         return pages.see_other(resolve_url(settings.LOGOUT_REDIRECT_URL))

@@ -7,14 +7,14 @@ from django.http import HttpResponse
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
-from handoff_rp.internal.oauth import exchange, exchange_request
+from handoff_rp.internal.http.api import ApiRequest, ClientView
+from handoff_rp.internal.http.routes import POST, Route, as_json
+from handoff_rp.internal.oauth import exchange
 from handoff_rp.internal.provisioning import token_test
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients, origins
 from handoff_rp.internal.trust.schema import EXCHANGE
-from handoff_rp.internal.web.api import ApiRequest, ClientView
-from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
 
 
@@ -52,7 +52,7 @@ def _try_exchange(request: ApiRequest, client: Client, cnf: dict[str, str] | Ref
         raise Refusal("unauthorized_client", "this client is not registered for this grant_type")
     if isinstance(cnf, Refusal):
         raise cnf
-    asked = exchange_request.read(request.form, client)
+    asked = exchange.parse_request(request.form, client)
     options = codes.read_options(request.form, client) if asked.wants_code else None
     token = access_tokens.sign(exchange.assess(asked), cnf)  # signed, as only then is its size known
     if options:

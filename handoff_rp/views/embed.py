@@ -9,13 +9,14 @@ from django.http import HttpRequest, HttpResponse
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
+from handoff_rp.internal.browser import binding_cookies, previous_session
+from handoff_rp.internal.http import callers, pages
+from handoff_rp.internal.http.api import ApiRequest, ApiView
+from handoff_rp.internal.http.request_state import SiteRequest
+from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_script
 from handoff_rp.internal.sessions import binding, codes, records
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import digest, origin
-from handoff_rp.internal.web import binding_cookies, incoming, pages, previous_session
-from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.request import SiteRequest
-from handoff_rp.internal.web.routes import GET, POST, Route, as_json, to_script
 from handoff_rp.views.redemption import RedemptionParser
 
 
@@ -80,7 +81,7 @@ def _status(request: HttpRequest, embedder: str) -> HttpResponse:
 
 def _about_code(request: SiteRequest, code: object) -> HttpResponse:
     """For a handoff page that cannot redeem its code. A guess counts as a failed redemption."""
-    with rates.limiting_failures("redeem", incoming.source(request), config().rates["redeem"]):
+    with rates.limiting_failures("redeem", callers.source(request), config().rates["redeem"]):
         if unspent := codes.peek(code):
             return as_json({"next": unspent.options.next})
         spent_on = codes.spent_on(code)

@@ -4,10 +4,10 @@ from django.http import HttpRequest, HttpResponse
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
+from handoff_rp.internal.http import parsers
+from handoff_rp.internal.http.api import ApiRequest, ApiView
+from handoff_rp.internal.http.routes import POST, Route, as_json, explaining_body
 from handoff_rp.internal.trust import registry
-from handoff_rp.internal.web import parsers
-from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.routes import POST, Route, as_json, explaining_body
 from handoff_rp.models import Provider
 
 

@@ -2,14 +2,14 @@
 
 from django.http import HttpResponse
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import revocation
+from handoff_rp.internal.http.api import ApiRequest, ClientView
+from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.users import identities
-from handoff_rp.internal.web.api import ApiRequest, ClientView
-from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
 
 _NOT_SHOWN = ("gid", "idp_act", "idp_sub", "sid")
@@ -32,11 +32,13 @@ class IntrospectionView(ClientView):
     def perform(self, request: ApiRequest, client: Client, validated: tuple[str, str]) -> HttpResponse:
         audience, text = validated
         try:
-            valid = revocation.check(access_tokens.read(text))
+            valid = revocation.check(access_tokens.verify(text))
         except BadToken:
             return as_json({"active": False})
         token = valid.token
-        lacks_binding = config().igov and not token.cnf  # it was issued before the profile was switched on
+        lacks_binding = (
+            profile().requires_bound_tokens and not token.cnf
+        )  # it was issued before the profile was switched on
         if audience not in token.audiences or lacks_binding or identities.is_kept_out(valid):
             return as_json({"active": False})
         claims = {name: value for name, value in token.claims.items() if name not in _NOT_SHOWN}

@@ -8,14 +8,14 @@ from django.http import HttpResponse
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, extensions, revocation
 from handoff_rp.internal.extensions import TokenRequest
+from handoff_rp.internal.http.api import ApiRequest, ClientView
+from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.jose.tokens import BadToken
-from handoff_rp.internal.oauth import exchange, exchange_request, jwt_bearer
+from handoff_rp.internal.oauth import exchange, jwt_bearer
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
-from handoff_rp.internal.web.api import ApiRequest, ClientView
-from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
 
 
@@ -39,7 +39,7 @@ class TokenView(ClientView):
 def _grant(grant_type: str, client: Client) -> extensions.GrantType:
     if grant_type == JWT_DPOP:
         grant_type = JWT_BEARER
-    known = {EXCHANGE: _exchange, JWT_BEARER: jwt_bearer.grant, **extensions.grant_types}
+    known = {EXCHANGE: _exchange, JWT_BEARER: jwt_bearer.grant, **extensions.installed().grant_types}
     if grant_type not in known:
         raise Refusal("unsupported_grant_type", f"grant_type must be one of {', '.join(known)}")
     if not clients.may_use(client, grant_type):
@@ -48,7 +48,7 @@ def _grant(grant_type: str, client: Client) -> extensions.GrantType:
 
 
 def _exchange(request: TokenRequest) -> Callable[[], dict[str, Any]]:
-    asked = exchange_request.read(request.form, request.client)
+    asked = exchange.parse_request(request.form, request.client)
     options = codes.read_options(request.form, request.client) if asked.wants_code else None
 
     def issue() -> dict[str, Any]:
@@ -69,9 +69,9 @@ class RevocationView(ClientView):
 
     def perform(self, request: ApiRequest, client: Client, text: str) -> HttpResponse:
         try:
-            token = access_tokens.read(text, expired_too=True)  # a renewed session outlives its first token
+            token = access_tokens.verify(text, expired_too=True)  # a renewed session outlives its first token
         except BadToken:
-            for revoke_other in extensions.revokers:
+            for revoke_other in extensions.installed().revokers:
                 revoke_other(text, client)
             return HttpResponse()  # section 2.2: also when there was nothing to revoke
         if token.client_id != client.client_id:

@@ -7,11 +7,11 @@ from urllib.parse import urlsplit
 from django.http import Http404, HttpResponse
 
 from handoff_rp.conf import config
+from handoff_rp.internal import site_api
+from handoff_rp.internal.http.api import ApiRequest, ApiView
+from handoff_rp.internal.http.routes import GET, Route, as_json
 from handoff_rp.internal.oauth import metadata
 from handoff_rp.internal.tokens import signing_keys
-from handoff_rp.internal.web import site_api
-from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.routes import GET, Route, as_json
 
 
 class KeySetView(ApiView):

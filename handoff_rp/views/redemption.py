@@ -12,13 +12,14 @@ from django.utils.translation import gettext as _
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
+from handoff_rp.internal.browser import binding_cookies, links, previous_session, signing_in
+from handoff_rp.internal.browser.loading import HANDOFF_KEY
+from handoff_rp.internal.http import callers, pages, parsers
+from handoff_rp.internal.http.api import ApiRequest, ApiView
+from handoff_rp.internal.http.request_state import SiteRequest
+from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.store import rates
-from handoff_rp.internal.web import auth, binding_cookies, incoming, links, pages, parsers, previous_session
-from handoff_rp.internal.web.api import ApiRequest, ApiView
-from handoff_rp.internal.web.request import SiteRequest
-from handoff_rp.internal.web.routes import GET, POST, Route, as_json, to_person, to_script
-from handoff_rp.internal.web.session_checks import HANDOFF_KEY
 
 _PENDING = "_handoff_pending"
 
@@ -35,16 +36,16 @@ class RedemptionView(ApiView):
     parser_classes = (RedemptionParser,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        auth.check_backend()
+        signing_in.check_backend()
         http_request = request.http_request
-        with rates.limiting_failures("redeem", incoming.source(http_request), config().rates["redeem"]):
+        with rates.limiting_failures("redeem", callers.source(http_request), config().rates["redeem"]):
             posted = _posted(request)
             browser = _browser(http_request, posted)
             redeemed, record = redemption.redeem(posted.get("code"), browser)
             if record is None:
                 return as_json({"redirect": _ask_first(http_request, redeemed, browser.by_script)})
         response = as_json({"redirect": redeemed.next})
-        auth.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=browser.renews)
+        signing_in.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=browser.renews)
         if challenge := redeemed.code.options.code_challenge:
             binding_cookies.remove(http_request, response, challenge, framed=bool(redeemed.frame_ancestors))
         return response
@@ -101,7 +102,7 @@ def _ask_first(request: HttpRequest, redeemed: redemption.Redemption, by_script:
 def switch(request: SiteRequest) -> HttpResponse:
     pending = request.session.get(_PENDING)
     home = request.session.get(HANDOFF_KEY, {}).get("next") or resolve_url(settings.LOGIN_REDIRECT_URL)
-    request.handoff_framed_by = auth.frame_ancestors(request)
+    request.handoff_framed_by = signing_in.frame_ancestors(request)
     if not request.user.is_authenticated:
         provider = links.sessions_provider(request) if request.handoff_framed_by else links.frames_provider(request)
         return pages.see_other(links.url("error", provider))
@@ -119,7 +120,7 @@ def switch(request: SiteRequest) -> HttpResponse:
         return pages.see_other(home)
     redeemed = redemption.resume(pending["key"], framed=bool(pending["ancestors"]))
     response = pages.see_other(redeemed.next)
-    auth.login(
+    signing_in.login(
         request, response, redemption.start_session(redeemed), redeemed, by_script=pending.get("by_script", False)
     )
     return response

@@ -8,7 +8,7 @@ from django.contrib.sessions.models import Session
 from django.views.debug import ExceptionReporter
 
 from handoff_rp.internal.provisioning import validation
-from handoff_rp.internal.trust import client_secrets
+from handoff_rp.internal.trust import clients
 from handoff_rp.models import AuditEvent, Client
 from tests.admin.pages import Operator, errors, url
 from tests.support.partner import Partner
@@ -91,9 +91,9 @@ def test_a_secret_is_replaced_only_on_request(root):
     page = url("client_change", Client.objects.get().pk)
     assert "ALLOW_CLIENT_SECRETS" in root.get(page).text
     root.saved(page, client_name="Renamed")
-    assert client_secrets.matches(Client.objects.get(), first)
+    assert clients.has_secret(Client.objects.get(), first)
     second = secret_in(root.save(page, replace_secret="on"))
-    assert [client_secrets.matches(Client.objects.get(), each) for each in (first, second)] == [False, True]
+    assert [clients.has_secret(Client.objects.get(), each) for each in (first, second)] == [False, True]
     root.saved(page, token_endpoint_auth_method="private_key_jwt", jwks=KEY, replace_secret="on")
     assert Client.objects.get().secret_digest == ""
 
@@ -101,7 +101,7 @@ def test_a_secret_is_replaced_only_on_request(root):
 @pytest.mark.parametrize("failing", ["handoff_rp.models.Client.save", "django.template.loader_tags.BlockNode.render"])
 def test_an_error_report_holds_no_secret(root, monkeypatch, failing):
     page, made = root.get(url("client_add")), []
-    monkeypatch.setattr(client_secrets, "_stored", lambda secret, salt: made.append(secret) or "digest")
+    monkeypatch.setattr(clients, "_secret_digest", lambda secret, salt: made.append(secret) or "digest")
     monkeypatch.setattr(failing, lambda *arguments, **options: 1 / 0)
     root.raise_request_exception = False
     response = root.save(url("client_add"), BY_SECRET, page=page)

@@ -73,7 +73,7 @@ def test_under_igov_an_unbound_token_is_not_active(acme, configure):
 
 def test_a_grants_token_stops_when_the_app_that_gave_it_is_uninstalled(app, user, monkeypatch):
     tokens = app.tokens(user)
-    monkeypatch.setattr(extensions, "find_grant", None)
+    monkeypatch.setattr(extensions, "installed", extensions.Extension)
     assert app.call(tokens).status_code == 401
 
 

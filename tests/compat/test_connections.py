@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from urllib3.connection import HTTPSConnection
 
-from handoff_rp.internal.compat.connections import reporting_sockets
+from handoff_rp.internal.trust.fetch import reporting_sockets
 from tests.support.servers import eventually
 
 

@@ -1,8 +1,8 @@
 from rest_framework.request import Request
 
-from handoff_rp.internal.compat import drf_requests
+from handoff_rp.internal.http import request_state
 
 
 def test_djangos_request_is_found(rf):
     request = rf.get("/")
-    assert drf_requests.http_request(Request(request)) is request
+    assert request_state.http_request(Request(request)) is request

@@ -3,7 +3,7 @@ import pytest
 from jmespath.functions import Functions
 from jmespath.visitor import TreeInterpreter
 
-from handoff_rp.internal.compat import jmespath_trees
+from handoff_rp.internal.trust import jmespath_trees
 
 
 def test_each_node_is_observed_with_its_result():

@@ -1,5 +1,5 @@
 from handoff_rp.context import Handoff
-from handoff_rp.internal.compat import lazy
+from handoff_rp.internal.host import lazy
 
 
 def test_a_proxy_stands_for_its_newest_value():

@@ -2,7 +2,7 @@ import pytest
 from django.db import models
 from django.db.models.functions import Length
 
-from handoff_rp.internal.compat.lookups import field_of
+from handoff_rp.internal.host.queries import field_of
 from handoff_rp.models import Client
 
 

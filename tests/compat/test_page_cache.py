@@ -3,7 +3,7 @@ from django.http import HttpResponse
 from django.test import RequestFactory
 from django.views.decorators.cache import cache_page
 
-from handoff_rp.internal.compat import page_cache
+from handoff_rp.internal.host import page_cache
 
 
 @pytest.mark.parametrize(("is_private", "calls"), [(True, 2), (False, 1)])

@@ -1,7 +1,7 @@
 from django.contrib.auth.hashers import make_password
 from django.contrib.auth.models import User
 
-from handoff_rp.internal.compat.passwords import may_have_new_password
+from handoff_rp.internal.host.auth import may_have_new_password
 
 
 def test_a_new_password_is_told_from_an_upgraded_hash(settings):

@@ -3,8 +3,9 @@ from django.contrib.auth.models import User
 from django.contrib.sessions.models import Session
 from django.db.models.signals import post_save, pre_save
 
-from handoff_rp.internal.compat.queries import Compiled, insert
+from handoff_rp.internal.host.queries import Compiled
 from handoff_rp.internal.sessions import records
+from handoff_rp.internal.state import worker
 from handoff_rp.models import AuditEvent, HandoffSession
 
 
@@ -31,23 +32,10 @@ def test_other_parameters_than_the_expected_are_refused(db):
 def test_a_manager_that_filters_in_another_way_is_asked_each_time(acme, monkeypatch, request):
     browser, manager = acme.sign_in(), type(User._default_manager)
     monkeypatch.setattr(manager, "filter", lambda self, **by: self.exclude(last_name="deleted").filter(**by))
-    records._compiled.cache_clear()
-    request.addfinalizer(records._compiled.cache_clear)
+    worker.reset()
     assert browser.info()
     User.objects.update(last_name="deleted")
     assert not browser.info()
-
-
-def test_an_inserted_row_is_what_the_orm_writes(acme):
-    acme.sign_in()
-    record = HandoffSession.objects.get()
-    record.claims |= {"name": "%s ' \\ é"}
-    record.save()
-    saved = HandoffSession.objects.values().get()
-    HandoffSession.objects.all().delete()
-    insert(copy := HandoffSession(**saved))
-    assert HandoffSession.objects.values().get() == saved
-    assert (copy._state.db, copy._state.adding) == ("default", False)
 
 
 @pytest.mark.parametrize("signal", [pre_save, post_save], ids=["pre_save", "post_save"])
@@ -62,9 +50,3 @@ def test_a_site_that_listens_hears_of_the_row(acme, request, signal, model):
     request.addfinalizer(lambda: signal.disconnect(listen, sender=model))
     acme.sign_in()
     assert model.objects.latest("pk") in heard
-
-
-def test_no_receiver_of_ours_sends_a_sign_in_through_the_orm(db):
-    for model in (Session, HandoffSession, AuditEvent):
-        assert not pre_save.has_listeners(model)
-        assert not post_save.has_listeners(model)

@@ -4,7 +4,7 @@ import sys
 from django.utils.log import AdminEmailHandler
 from django.views.debug import ExceptionReporter
 
-from handoff_rp.internal.compat import reporters
+from handoff_rp.internal.host import reporters
 
 
 class Hiding(reporters.FrameRedactingReporter):

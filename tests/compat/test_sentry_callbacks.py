@@ -2,7 +2,7 @@ import sentry_sdk
 from sentry_sdk.consts import DEFAULT_OPTIONS
 from sentry_sdk.transport import Transport
 
-from handoff_rp.internal.compat import sentry_callbacks
+from handoff_rp.internal.reporting import sentry
 
 
 def test_a_running_client_calls_the_wrapped_callback():
@@ -18,7 +18,7 @@ def test_a_running_client_calls_the_wrapped_callback():
         default_integrations=False,
         before_send=lambda event, hint: event | {"message": event["message"] + " and the site's"},
     )
-    sentry_callbacks.wrap(client, lambda name, old: old and (lambda event, hint: old(event | {"message": name}, hint)))
+    sentry.wrap_callbacks(client, lambda name, old: old and (lambda event, hint: old(event | {"message": name}, hint)))
     client.capture_event({"message": "original"})
     client.close()
     assert sent == ["before_send and the site's"]
@@ -27,4 +27,4 @@ def test_a_running_client_calls_the_wrapped_callback():
 def test_sentry_has_no_further_callback_that_could_see_a_secret():
     theirs = {name for name in DEFAULT_OPTIONS if name.startswith("before_send")}
     assert "before_send" in theirs
-    assert theirs - set(sentry_callbacks._OPTIONS) <= {"before_send_check_in"}  # a cron monitor's name and status
+    assert theirs - set(sentry._OPTIONS) <= {"before_send_check_in"}  # a cron monitor's name and status

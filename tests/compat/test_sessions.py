@@ -3,7 +3,7 @@ from importlib import import_module
 import pytest
 from asgiref.sync import async_to_sync
 
-from handoff_rp.internal.compat import sessions
+from handoff_rp.internal.host import sessions
 from handoff_rp.models import HandoffSession
 
 ENGINES = ["db", "cache", "cached_db", "file", "signed_cookies"]
@@ -30,12 +30,3 @@ def test_each_of_djangos_engines_flushes_through_clear(engine, db):
         sessions.on_clear(session, lambda calls=calls: calls.append("cleared"))
         flush(session)
         assert calls == ["cleared"]
-
-
-def test_a_new_session_is_saved_under_a_new_key_with_no_query_for_it(engine, db, django_assert_max_num_queries):
-    session = engine()
-    session["note"] = "kept"
-    with django_assert_max_num_queries(4) as queries:
-        sessions.save_new(session)
-    assert engine(session.session_key)["note"] == "kept"
-    assert not engine.__module__.endswith(".db") or not any("SELECT" in each["sql"] for each in queries)

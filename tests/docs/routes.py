@@ -3,7 +3,7 @@
 import re
 
 from handoff_rp import urls
-from handoff_rp.internal.web.routes import route_of
+from handoff_rp.internal.http.routes import route_of
 
 
 def live_routes():

@@ -21,15 +21,16 @@ from handoff_rp.contrib.authorize.internal import registration, requests
 from handoff_rp.contrib.firstparty.internal import challenge, passkeys
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, form, strictjson
+from handoff_rp.internal.browser import binding_cookies
+from handoff_rp.internal.http import bodies
 from handoff_rp.internal.jose import certificates, keys, tokens
 from handoff_rp.internal.oauth import client_authentication, delegation, dpop, subject_tokens
 from handoff_rp.internal.provisioning import saved_json, validation, validators
 from handoff_rp.internal.revocation import cutoffs
 from handoff_rp.internal.sessions import binding, cleanup, codes, redemption, renewal
-from handoff_rp.internal.store import budget
+from handoff_rp.internal.store import budgets
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import expressions, fetch, fetch_budget, keysets, mapping, registry, schema
-from handoff_rp.internal.web import binding_cookies, bodies
 from handoff_rp.models import Client, Provider
 from tests.docs.pages import ROOT, amount, prose, quoted, rows, section, source, text
 from tests.docs.routes import live_routes
@@ -212,17 +213,17 @@ def test_limits():
         "RSA key": tuple(map(int, re.search(r"(\d+) <= key.key_size <= (\d+)", source()).groups())),
         "Its exponent": keys.MAX_EXPONENT_BITS,
         "The exponent of a DPoP key, a forwarded issuer or a self-registered client's key": (
-            keys.MAX_STRANGERS_EXPONENT_BITS
+            keys.MAX_UNVERIFIED_EXPONENT_BITS
         ),
         "Slow keys tried for one token: P-384, P-521, Ed448, and RSA above 4096 bits or with an exponent above 65537": (
             tokens.MAX_SLOW_KEYS_TRIED
         ),
-        "Keys tried for one assertion of a self-registered client": tokens.MAX_STRANGERS_KEYS_TRIED,
+        "Keys tried for one assertion of a self-registered client": tokens.MAX_UNVERIFIED_KEYS_TRIED,
         "Fetched document": fetch.MAX_SIZE,
         "Redirects in a fetch": fetch._MAX_REDIRECTS,
         "Time for a fetch, discovery included": fetch.DEADLINE,
         "Fetches at once in a worker, from URLs that operators gave": fetch_budget.MAX_THREADS,
-        "Fetches at once in a worker, for self-registered clients": fetch_budget.MAX_STRANGERS_THREADS,
+        "Fetches at once in a worker, for self-registered clients": fetch_budget.MAX_UNVERIFIED_THREADS,
         "Requests in a worker that wait for slow fetches": fetch_budget.MAX_WAITING,
         "Provider file": saved_json.MAX_SIZE,
         "Slug": longest_text(provider["slug"]),
@@ -251,9 +252,9 @@ def test_limits():
 
 def test_the_budgets_and_routes_of_callers_with_no_credential():
     table = rows("reference", "Callers with no credential")
-    budgets = [each for each in vars(budget).values() if isinstance(each, budget.Budget)]
+    defined = [each for each in vars(budgets).values() if isinstance(each, budgets.Budget)]
     assert {row[0]: tuple(map(amount, row[1:])) for row in table if len(row) == 4} == {
-        each.name: (each.window, each.per_address, each.in_all) for each in budgets
+        each.name: (each.window, each.per_address, each.in_all) for each in defined
     }
     assert {name for row in table for name in quoted(row[0])} == {name for name, _ in live_routes().values()}
     assert f"{client_authentication._REGISTRANT_FAILURES.removesuffix('/m')} such failures a minute" in text(

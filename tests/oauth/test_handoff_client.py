@@ -89,7 +89,7 @@ def test_it_uses_the_usual_algorithm_if_the_metadata_lists_none(site, session, m
     def forget(members):
         del members["token_endpoint_auth_signing_alg_values_supported"], members["dpop_signing_alg_values_supported"]
 
-    monkeypatch.setattr(extensions, "metadata", [forget])
+    monkeypatch.setattr(extensions, "installed", lambda: extensions.Extension(metadata=[forget]))
     acme = partner()
     assert client_of(acme, session).exchange(acme.subject_token()).access_token
     assert last_algorithms(session) == ["RS256", "RS256"]
@@ -139,7 +139,8 @@ def test_a_running_client_finds_an_endpoint_that_the_site_has_gained(site, sessi
     acme = partner()
     client = client_of(acme, session)
     with monkeypatch.context() as earlier, pytest.raises(HandoffError, match="no https handoff_check_endpoint"):
-        earlier.setattr(extensions, "metadata", [lambda members: members.pop("handoff_check_endpoint")])
+        older = extensions.Extension(metadata=[lambda members: members.pop("handoff_check_endpoint")])
+        earlier.setattr(extensions, "installed", lambda: older)
         client.check(acme.subject_token())
     assert client.check(acme.subject_token())["accepted"]
 

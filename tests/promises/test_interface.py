@@ -14,6 +14,7 @@ from django.core.management import get_commands, load_command_class
 
 from handoff_rp import conf, filters, partner, permissions, urls, well_known_urls
 from handoff_rp.contrib.firstparty.internal import conf as firstparty_conf
+from handoff_rp.internal.profiles import PROFILES
 from handoff_rp.internal.trust import mapping, schema
 from handoff_rp.models import Client, Identity, Provider
 from tests.docs.pages import ROOT, quoted, rows
@@ -126,7 +127,7 @@ def documented():
 def by_convention():
     """Names that no signature shows."""
     yield from (f"HANDOFF_RP['SCOPES'][scope][{option!r}]" for option in conf._SCOPE_RULES)
-    yield from (f"under igov, {key} = {value!r}" for key, value in conf._IGOV_DEFAULTS.items())
+    yield from (f"under igov, {key} = {value!r}" for key, value in PROFILES["igov"].setting_defaults.items())
     yield from (f"hook {quoted(row[0])[0]}{quoted(row[1])[0]}" for row in rows("reference", "Hooks"))
     yield from (f"handoff_rp.partner.Refused.{name}" for name in vars(partner.Refused("error")))
     yield from (f"{well_known_urls.app_name}:{pattern.name}" for pattern in well_known_urls.urlpatterns)

@@ -20,11 +20,8 @@ from django.db import connections
 from django.db.backends.sqlite3.base import DatabaseWrapper
 from django_otp.plugins.otp_totp.models import TOTPDevice
 
-from handoff_rp.internal.compat import queries
-from handoff_rp.internal.revocation import cutoffs
-from handoff_rp.internal.sessions import records
+from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import fetch
-from handoff_rp.internal.users import identities
 from tests.saas.conftest import on
 from tests.sessions.test_frames import run_out
 from tests.site import saas
@@ -40,8 +37,7 @@ after_the_first = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda fo
 
 def forget_compiled_sql():
     """It is kept by the database's alias, which here changes its vendor."""
-    for compiled in (cutoffs._query, identities._query, records._compiled, queries._insertion):
-        compiled.cache_clear()
+    worker.reset()
 
 
 @contextmanager

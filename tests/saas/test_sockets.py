@@ -63,15 +63,15 @@ def test_it_closes_when_a_partners_user_may_no_longer_have_another_login(acme, e
 
 def test_it_closes_such_a_login_once_the_site_allows_only_handoffs(acme, configure):
     user = handed_in(acme)
-    assert watching.read_partners_users([user.pk]) == {user.pk: user}
+    assert watching.load_partners_users([user.pk]) == {user.pk: user}
     configure(HANDOFF_ONLY=True)
-    assert watching.read_partners_users([user.pk]) == {}
+    assert watching.load_partners_users([user.pk]) == {}
 
 
 def test_it_stays_when_that_account_is_handed_to_the_site(acme):
     user = handed_in(acme)
     user.handoff_identities.all().delete()
-    assert watching.read_partners_users([user.pk]) == {user.pk: user}
+    assert watching.load_partners_users([user.pk]) == {user.pk: user}
 
 
 def viewers():
@@ -151,7 +151,7 @@ def fails(keys):
 @pytest.mark.parametrize("read", [fails, lambda keys: time.sleep(1.5)])
 def test_it_closes_when_the_database_fails_or_hangs(acme, monkeypatch, read):
     monkeypatch.setattr(channels, "_DEADLINE", 1)
-    assert close_code_after(acme.sign_in(), lambda: monkeypatch.setattr(watching, "read", read)) == 1013
+    assert close_code_after(acme.sign_in(), lambda: monkeypatch.setattr(watching, "load_sessions", read)) == 1013
 
 
 def test_it_follows_a_renewal(acme):
@@ -170,8 +170,8 @@ def test_it_follows_a_renewal(acme):
 
 
 def test_sockets_are_read_together(acme, monkeypatch):
-    browsers, read, asked = [acme.sign_in({"sub": name}) for name in "abc"], watching.read, []
-    monkeypatch.setattr(watching, "read", lambda keys: asked.append(len(keys)) or read(keys))
+    browsers, read, asked = [acme.sign_in({"sub": name}) for name in "abc"], watching.load_sessions, []
+    monkeypatch.setattr(watching, "load_sessions", lambda keys: asked.append(len(keys)) or read(keys))
     monkeypatch.setattr(watching, "INTERVAL", 0.5)  # longer than a query, as the real one is
 
     async def run():

@@ -9,8 +9,8 @@ from django.contrib.auth.models import User
 from django.contrib.sessions.backends.db import SessionStore
 from django.test import Client
 
+from handoff_rp.internal.browser import replaced_keys
 from handoff_rp.internal.sessions import redemption, watching
-from handoff_rp.internal.web import replaced_keys
 from handoff_rp.models import AuditEvent, HandoffSession
 from tests.saas.test_sync_user import UsersOnAReplica
 from tests.support.answers import bad_code, told_nothing
@@ -89,9 +89,9 @@ def test_a_socket_goes_on_with_the_same_persons_next_session(acme, browser):
     first = HandoffSession.objects.get().pk
     for _ in range(2):
         embed(acme, browser, "renew")
-    assert watching.read([first]) == {first: HandoffSession.objects.live().get()}
+    assert watching.load_sessions([first]) == {first: HandoffSession.objects.live().get()}
     embed(acme, browser, "renew", {"sub": "bob"})
-    assert watching.read([first]) == {}
+    assert watching.load_sessions([first]) == {}
 
 
 @pytest.mark.usefixtures("_each_csrf")
@@ -340,7 +340,7 @@ def test_the_user_of_a_successor_or_of_a_session_that_ran_out_is_not_read_from_a
     run_out(browser)
     settings.DATABASE_ROUTERS = [UsersOnAReplica()]
     assert embed(acme, browser, "renew").status_code == 200
-    assert first in watching.read([first])
+    assert first in watching.load_sessions([first])
 
 
 def test_what_a_failed_view_wrote_to_the_session_is_not_saved(acme, browser, monkeypatch):

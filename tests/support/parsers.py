@@ -12,11 +12,11 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import strictjson, text
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose import certificates, distinguished_names, key_sets, keys, private_keys, tokens
-from handoff_rp.internal.oauth import delegation, dpop, subject_tokens
+from handoff_rp.internal.oauth import delegation, dpop, mutual_tls, subject_tokens
 from handoff_rp.internal.provisioning import draft, saved_json, validation, validators, warnings
 from handoff_rp.internal.sessions import codes
-from handoff_rp.internal.trust import certificate_authorities, expressions, mapping
-from handoff_rp.internal.users import names
+from handoff_rp.internal.trust import expressions, mapping
+from handoff_rp.internal.users import user_fields
 from handoff_rp.models import Provider
 from tests.support.partner import key
 from tests.support.senders import authority
@@ -59,7 +59,7 @@ def key_set(data):
 
 def file(data):
     with suppress(saved_json.BadFile, validation.Invalid):
-        document = saved_json.read(data)
+        document = saved_json.parse(data)
         cleaned = validation.clean_provider(document)
         assert validation.clean_provider(cleaned) == cleaned
 
@@ -109,7 +109,7 @@ def certificate(data):
             continue
         assert found.thumbprint
         with suppress(certificates.BadCertificate):
-            certificate_authorities.verify(found, _authority())
+            mutual_tls.verify_chain(found, _authority())
         for member, expected in zip(certificates.SUBJECT_MEMBERS, ("CN=a", "a", "a:", "::1", "a@a"), strict=True):
             with suppress(certificates.BadCertificate):
                 found.check_subject(member, expected)
@@ -126,12 +126,12 @@ def distinguished_name(data):
     # Whatever value a certificate has, the library's spelling of it matches.
     if value := data.decode(errors="ignore"):
         name = x509.Name([x509.NameAttribute(x509.NameOID.ORGANIZATION_NAME, value)])
-        assert distinguished_names.read(name.rfc4514_string()) == distinguished_names.of(name)
+        assert distinguished_names.parse(name.rfc4514_string()) == distinguished_names.of(name)
 
 
 def fetched_key_set(data):
     try:
-        found = key_sets.read(strictjson.load_object(data), from_stranger=True)
+        found = key_sets.parse(strictjson.load_object(data), unverified=True)
     except ValueError:
         return
     stored = key_sets.dump(found)
@@ -165,12 +165,12 @@ def drafted(data):
 
 def private_key(data):
     with suppress(keys.BadKey):
-        private_keys.read(data)
+        private_keys.parse(data)
 
 
 def name(data):
     whole, given, family = (text.printable(each, 1000) for each in [*_text(data).split("\0"), "", ""][:3])
-    first, last = names.split(whole, given, family)
+    first, last = user_fields.split_name(whole, given, family)
     assert (given or first, family or last) == (first, last)
     assert set(first + last) <= {*whole, *given, *family, ",", " "}
 

@@ -6,7 +6,7 @@ from django.contrib.auth.models import User
 from rest_framework.test import APIClient
 
 from handoff_rp import urls
-from handoff_rp.internal.web.api import ApiView
+from handoff_rp.internal.http.api import ApiView
 from tests.support.clients import Https
 
 PAGES = {"start", "handoff", "switch", "error", "logout", "authorize", "grants", "embed_script"}

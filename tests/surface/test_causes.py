@@ -5,7 +5,7 @@ from django.core.management import CommandError
 from django.db import connection
 from django.db.migrations.recorder import MigrationRecorder
 
-from handoff_rp.internal import causes
+from handoff_rp.internal.reporting import causes
 from handoff_rp.models import Provider
 from tests.admin.pages import Operator, url
 from tests.sessions.test_frames import FRAME, PORTAL, embed

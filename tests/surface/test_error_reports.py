@@ -13,10 +13,9 @@ from django.template import Context, Engine
 from django.utils.log import AdminEmailHandler
 from django.views.debug import ExceptionReporter
 
-from handoff_rp.internal import audit
+from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.jose.keys import b64
-from handoff_rp.internal.redaction import Secrets
-from handoff_rp.internal.tokens import encryption
+from handoff_rp.internal.reporting.redaction import Secrets
 from tests.support.clients import Browser
 from tests.support.native import Native
 from tests.support.partner import FORM
@@ -65,7 +64,7 @@ def test_an_error_at_redemption_shows_no_code_or_session_key(acme, crashing, rep
 
 def test_an_error_at_the_exchange_shows_no_token_or_signing_key(acme, crashing, report, monkeypatch):
     form, proof = acme.exchange_form(), Dpop().proof("/oauth2/token")
-    monkeypatch.setattr(encryption, "encrypt", lambda pem: keys.append(pem) or 1 / 0)
+    monkeypatch.setattr(site_secrets, "encrypt", lambda pem: keys.append(pem) or 1 / 0)
     keys = []
     text = report(crashing.form("/oauth2/token", form, HTTP_DPOP=proof))
     assert [each[-20:] in text for each in (form["subject_token"], form["client_assertion"], proof)] == [False] * 3
@@ -97,7 +96,7 @@ def test_an_earlier_exception_shows_no_secret_that_only_its_message_holds(acme, 
         raise RuntimeError from FileNotFoundError(2, "No such file", form["subject_token"])  # its repr has no name
 
     form = acme.exchange_form()
-    monkeypatch.setattr(encryption, "encrypt", fail)
+    monkeypatch.setattr(site_secrets, "encrypt", fail)
     text = report(crashing.form("/oauth2/token", form))
     assert [form["subject_token"][-20:] in text, "No such file: '[Filtered]'" in text] == [False, True]
 
@@ -107,7 +106,7 @@ def test_an_error_in_a_template_shows_no_secret(acme, crashing, report, monkeypa
         raise ValueError(f"cannot show {form['subject_token']}")
 
     form, template = acme.exchange_form(), Engine(debug=True).from_string("{{ fail }}")
-    monkeypatch.setattr(encryption, "encrypt", lambda pem: template.render(Context({"fail": fail})))
+    monkeypatch.setattr(site_secrets, "encrypt", lambda pem: template.render(Context({"fail": fail})))
     text = report(crashing.form("/oauth2/token", form))
     assert [form["subject_token"][-20:] in text, "error at line 1" in text] == [False, True]
 

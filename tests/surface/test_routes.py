@@ -13,9 +13,9 @@ from django.urls import include, path, reverse
 
 from handoff_rp import urls
 from handoff_rp.internal import revocation
+from handoff_rp.internal.http.routes import route_of
 from handoff_rp.internal.sessions import redemption
 from handoff_rp.internal.tokens import access_tokens
-from handoff_rp.internal.web.routes import route_of
 from tests.support.answers import told_nothing
 from tests.support.clients import Browser, Https
 from tests.support.partner import RP

@@ -14,7 +14,7 @@ from django.db import OperationalError, connection
 from handoff_rp.contrib.firstparty import views
 from handoff_rp.internal import audit
 from handoff_rp.internal.jose import tokens
-from handoff_rp.internal.store import budget, rates
+from handoff_rp.internal.store import budgets, rates
 from handoff_rp.models import AuditEvent, Client, StoreEntry
 from tests.authorize.test_registration import as_app
 from tests.sessions.test_binding import LAUNCH, start
@@ -57,7 +57,7 @@ def accepted_before_a_429(send, most=100):
 
 
 def shrink(monkeypatch, name, per_address, in_all):
-    monkeypatch.setattr(budget, name, replace(getattr(budget, name), per_address=per_address, in_all=in_all))
+    monkeypatch.setattr(budgets, name, replace(getattr(budgets, name), per_address=per_address, in_all=in_all))
 
 
 @pytest.mark.parametrize("path", ["/oauth2/par", "/oauth2/challenge"])

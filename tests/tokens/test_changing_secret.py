@@ -89,7 +89,7 @@ def test_a_bound_handoff_that_is_under_way_finishes(acme, browser, rotate):
 def test_nothing_uses_the_secret_but_by_a_way_that_knows_the_fallbacks():
     uses = re.compile(r"salted_hmac\(|settings\.SECRET_KEY\b|\.get_session_auth_hash\(")
     users = {path.name for path in (ROOT / "handoff_rp").rglob("*.py") if uses.search(path.read_text())}
-    assert users == {"site_secrets.py", "encryption.py"}
+    assert users == {"site_secrets.py"}
 
 
 def test_the_frame_cookie_holds_no_session_key_that_can_be_read(framed):

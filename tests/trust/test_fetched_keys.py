@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from django.db import connection
 
+from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import discovery, fetch, keysets, registry
 from handoff_rp.models import Client, FetchedKeySet
 from tests.support.answers import refused, told_nothing
@@ -37,8 +38,7 @@ def signed_by(backend, signer):
 
 
 def restart():
-    keysets._remote.cache_clear()
-    registry.forget()
+    worker.reset()
 
 
 def settle(backend):

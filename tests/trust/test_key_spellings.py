@@ -94,7 +94,7 @@ def test_a_partners_private_jwk_is_read_by_the_same_rules():
     holder, short = with_leading_zero("ES256", "x")
     secret = holder.private.private_numbers().private_value
     jwk = holder.jwk(private=True, x=url_safe(short), d=url_safe(secret.to_bytes(2, "big"))) | {"alg": None}
-    assert private_keys.read(jwk)[0].private_numbers().private_value == secret
+    assert private_keys.parse(jwk)[0].private_numbers().private_value == secret
 
 
 @pytest.mark.parametrize("empty", [None, "", []])

@@ -11,7 +11,7 @@ from tests.support.services import require_redis
 
 
 def later(copy, seconds):
-    registry._copy = copy
+    registry._cache().copy = copy
     copy.read_at -= seconds
     copy.polled_at -= seconds
 
@@ -23,9 +23,9 @@ def warm(acme):
     def warm_up():
         for _ in range(3):
             acme.token()
-            later(registry._copy, registry.POLL)
+            later(registry._cache().copy, registry.POLL)
         acme.token()
-        return registry._copy
+        return registry._cache().copy
 
     return warm_up
 
@@ -33,7 +33,7 @@ def warm(acme):
 def test_a_change_reaches_another_worker_at_its_next_poll(each_store, acme, warm):
     copy = warm()
     acme.register(enabled=False)
-    registry._copy, copy.polled_at = copy, time.monotonic()
+    registry._cache().copy, copy.polled_at = copy, time.monotonic()
     assert registry.find_client(acme.client_id)
     later(copy, registry.POLL)
     assert acme.exchange().status_code == 401

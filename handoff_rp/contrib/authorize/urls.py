@@ -3,7 +3,7 @@
 from django.urls import re_path
 
 from handoff_rp.contrib.authorize.views import clients, users
-from handoff_rp.internal.web.routes import path
+from handoff_rp.internal.http.routes import path
 from handoff_rp.views.published import ServerMetadataView
 
 urlpatterns = [

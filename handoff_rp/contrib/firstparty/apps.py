@@ -1,10 +1,14 @@
 from importlib import import_module
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 from django.apps import AppConfig, apps
 from django.core.exceptions import ImproperlyConfigured
-from django.db.models.signals import post_save, pre_save
+from django.db.models.signals import post_delete, post_save, pre_save
 from django.utils.translation import gettext_lazy as _
+
+if TYPE_CHECKING:
+    from handoff_rp.internal.extensions import Extension
 
 _NEEDED = ("handoff_rp.contrib.authorize", "django_otp", "django_otp.plugins.otp_totp")
 
@@ -25,18 +29,23 @@ class FirstPartyConfig(AppConfig):
     def ready(self) -> None:
         from handoff_rp.contrib.authorize.internal import grant_types
         from handoff_rp.contrib.firstparty.internal import conf, passkey_changes, resuming
-        from handoff_rp.internal import extensions
-        from handoff_rp.internal.oauth import metadata
-        from handoff_rp.internal.users import user_signals
+        from handoff_rp.internal.users import user_origins
 
         conf.options()  # a bad setting stops the start
         import_module(f"{self.name}.checks")  # which registers itself
-        user_signals.connect(pre_save, passkey_changes.before_save)
-        user_signals.connect(post_save, passkey_changes.after_save)
-        if f"{self.name}.urls" not in extensions.url_modules:
-            extensions.url_modules.append(f"{self.name}.urls")
-            extensions.metadata.append(
-                lambda members: members.update(authorization_challenge_endpoint=metadata.service_url("challenge"))
-            )
+        user_origins.connect_to_user_models(pre_save, passkey_changes.before_save)
+        user_origins.connect_to_user_models(post_save, passkey_changes.after_save)
+        post_delete.connect(passkey_changes.revoke_grants_of_passkey, sender=self.get_model("Passkey"))
+        if resuming.ask_again not in grant_types.before_refresh:
             grant_types.before_refresh.append(resuming.ask_again)
             grant_types.after_issue.append(resuming.follow_up)
+
+    def handoff_extension(self) -> "Extension":
+        """Return what this app adds to the token service."""
+        from handoff_rp.internal.extensions import Extension
+        from handoff_rp.internal.oauth import metadata
+
+        def add_endpoint(members: dict[str, Any]) -> None:
+            members["authorization_challenge_endpoint"] = metadata.service_url("challenge")
+
+        return Extension(metadata=[add_endpoint], url_modules=[f"{self.name}.urls"])

@@ -1,7 +1,7 @@
 """Included by ``handoff_rp.urls`` when this app is installed."""
 
 from handoff_rp.contrib.firstparty import views
-from handoff_rp.internal.web.routes import path
+from handoff_rp.internal.http.routes import path
 
 urlpatterns = [
     path("oauth2/challenge", views.ChallengeView.as_view(), "challenge"),

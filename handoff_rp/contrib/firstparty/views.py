@@ -9,10 +9,10 @@ from handoff_rp.contrib.firstparty.internal import accounts, allowances, auth_se
 from handoff_rp.contrib.firstparty.internal.challenge import Challenge, Unfinished
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
+from handoff_rp.internal.http import callers
+from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication, ClientAuthentication, ClientView
+from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import bearer, client_authentication, step_up
-from handoff_rp.internal.web import incoming
-from handoff_rp.internal.web.api import ApiRequest, ApiView, BearerAuthentication, ClientAuthentication, ClientView
-from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
 
 # Any response but a 200 takes at least this long, which hides the extra queries made for a user who exists.
@@ -22,7 +22,7 @@ _FRESH = 300
 
 class _ChallengeAuthentication(ClientAuthentication):
     def get_auth(self, request: ApiRequest) -> client_authentication.Caller:
-        allowances.count("address", incoming.source(request.http_request))
+        allowances.count("address", callers.source(request.http_request))
         form, authorization = request.form, request.META.get("HTTP_AUTHORIZATION")
         value = form.get("auth_session")
         if value and not (form.get("client_id") or form.get("client_assertion") or authorization):

@@ -9,7 +9,7 @@ import unicodedata
 
 from cryptography import x509
 
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 
 # A name's RDNs in the certificate's order, each a set of (OID, value). Names that match compare equal.
 Name = tuple[frozenset[tuple[str, str]], ...]
@@ -79,7 +79,7 @@ def of(name: x509.Name) -> Name:
     return tuple(frozenset((each.oid.dotted_string, _prepared(each.value)) for each in part) for part in name.rdns)
 
 
-def read(text: str) -> Name:
+def parse(text: str) -> Name:
     """Parse RFC 4514's form, which reverses the RDNs, or OpenSSL's form with slashes. Raises ValueError."""
     text = text.removeprefix("subject=").lstrip()
     slashes = text.startswith("/")
@@ -100,7 +100,7 @@ def _oid(name: str) -> str:
     if dotted := _DOTTED.fullmatch(name.lower()):
         return dotted[1]
     if name.lower() not in _OIDS:
-        raise ValueError(f"the attribute {shown(name)} is unknown; give its OID in numbers")
+        raise ValueError(f"the attribute {quoted(name)} is unknown; give its OID in numbers")
     return _OIDS[name.lower()]
 
 

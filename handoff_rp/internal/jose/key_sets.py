@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from handoff_rp.internal.jose.keys import MAX_KEYS, BadKey, PublicKey, key_name, read_jwk, to_jwk
-from handoff_rp.internal.text import printable, shown
+from handoff_rp.internal.text import printable, quoted
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,7 +17,7 @@ class SkippedKey:
 
     def __str__(self) -> str:
         name = self.kid or self.x5t
-        return f"{f'the key {shown(name)}' if name else 'a key with no id'} is skipped: {self.reason}"
+        return f"{f'the key {quoted(name)}' if name else 'a key with no id'} is skipped: {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ def _note(jwk: object, reason: str) -> SkippedKey:
     return SkippedKey(key_name(names, "kid"), key_name(names, "x5t"), printable(reason, 300))
 
 
-def read(document: object, *, from_stranger: bool = False) -> KeySet:
+def parse(document: object, *, unverified: bool = False) -> KeySet:
     """One key that cannot verify a signature does not spoil the others (RFC 7517 section 5)."""
     keys, skipped = [], []
     for jwk in members_of(document):
         try:
-            keys.append(read_jwk(jwk, from_stranger=from_stranger))
+            keys.append(read_jwk(jwk, unverified=unverified))
         except BadKey as error:
             skipped.append(_note(jwk, str(error)))
     return KeySet(tuple(keys), tuple(skipped))
@@ -68,8 +68,8 @@ def _present(**members: Any) -> dict[str, Any]:
     return {name: value for name, value in members.items() if value}
 
 
-def load(stored: Any, *, from_stranger: bool = False) -> KeySet:
-    found, notes = read(stored, from_stranger=from_stranger), stored.get("skipped")
+def load(stored: Any, *, unverified: bool = False) -> KeySet:
+    found, notes = parse(stored, unverified=unverified), stored.get("skipped")
     notes = notes[: MAX_KEYS - len(stored["keys"])] if isinstance(notes, list) else []
     earlier = [_note(each, str(each.get("reason"))) for each in notes if isinstance(each, dict)]
     return KeySet(found.keys, (*earlier, *found.skipped))

@@ -15,12 +15,12 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from jwt import PyJWTError
 from jwt.algorithms import ECAlgorithm, OKPAlgorithm, RSAAlgorithm
 
-from handoff_rp.internal.text import printable, shown
+from handoff_rp.internal.text import printable, quoted
 
 MAX_KEYS = 100
 # Checking a signature takes time in proportion to the exponent's length, and nearly every real key has 17 bits.
 # FIPS 186 allows 256. A key that no operator has vouched for gets less.
-MAX_EXPONENT_BITS, MAX_STRANGERS_EXPONENT_BITS = 256, 33
+MAX_EXPONENT_BITS, MAX_UNVERIFIED_EXPONENT_BITS = 256, 33
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
 _CURVES = {"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"}
 _COORDINATE_BYTES = {"P-256": 32, "P-384": 48, "P-521": 66}
@@ -85,21 +85,21 @@ def load_certificate(der: bytes) -> x509.Certificate:
     return x509.load_der_x509_certificate(_harmless(der))
 
 
-def check_cost(key: object, *, from_stranger: bool = False) -> None:
+def check_cost(key: object, *, unverified: bool = False) -> None:
     """Refuse oversized keys, with which a sender could make each signature check slow."""
     if isinstance(key, rsa.RSAPublicKey):
         bits = key.public_numbers().e.bit_length()
-        if bits > (most := MAX_STRANGERS_EXPONENT_BITS if from_stranger else MAX_EXPONENT_BITS):
+        if bits > (most := MAX_UNVERIFIED_EXPONENT_BITS if unverified else MAX_EXPONENT_BITS):
             raise BadKey(f"its RSA exponent has {bits} bits, and up to {most} are accepted")
-    if from_stranger and (size := getattr(key, "key_size", 0)) > 8192:
+    if unverified and (size := getattr(key, "key_size", 0)) > 8192:
         raise BadKey(f"it has a key of {size} bits, and up to 8192 are accepted")
 
 
-def algorithms_of(key: object, *, from_stranger: bool = False) -> tuple[str, ...]:
+def algorithms_of(key: object, *, unverified: bool = False) -> tuple[str, ...]:
     if isinstance(key, rsa.RSAPublicKey):
         if not 2048 <= key.key_size <= 8192:
             raise BadKey(f"it is an RSA key of {key.key_size} bits, and 2048 to 8192 are accepted")
-        check_cost(key, from_stranger=from_stranger)
+        check_cost(key, unverified=unverified)
         return _RSA
     if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in _CURVES:
         return (_CURVES[key.curve.name],)
@@ -128,7 +128,7 @@ def from_members(members: Mapping[str, Any]) -> Any:
     return FAMILIES[members["kty"]].from_jwk({**members, **spelt})
 
 
-def read_jwk(given: object, *, from_stranger: bool = False) -> PublicKey:
+def read_jwk(given: object, *, unverified: bool = False) -> PublicKey:
     if not isinstance(given, dict):
         raise BadKey("it is not a JSON object")
     if is_secret(given):
@@ -143,11 +143,11 @@ def read_jwk(given: object, *, from_stranger: bool = False) -> PublicKey:
         else:
             key = from_members({name: jwk[name] for name in _REQUIRED[jwk["kty"]]})
     except LIBRARY_ERRORS:
-        raise BadKey(f"it cannot be read as a public key of type {shown(jwk.get('kty'))}") from None
-    algorithms = algorithms_of(key, from_stranger=from_stranger)
+        raise BadKey(f"it cannot be read as a public key of type {quoted(jwk.get('kty'))}") from None
+    algorithms = algorithms_of(key, unverified=unverified)
     if (alg := jwk.get("alg")) is not None:
         if alg not in algorithms:
-            raise BadKey(f"its alg {shown(alg)} is not a signature algorithm for this key")
+            raise BadKey(f"its alg {quoted(alg)} is not a signature algorithm for this key")
         if algorithms == _RSA:
             algorithms = (alg,)
     return PublicKey(key, algorithms, key_name(jwk, "kid"), key_name(jwk, "x5t"))

@@ -41,7 +41,7 @@ def load(pem: bytes) -> Any:
     return serialization.load_pem_private_key(pem, None)
 
 
-def read(given: Any) -> tuple[Any, tuple[str, ...], str | None]:
+def parse(given: Any) -> tuple[Any, tuple[str, ...], str | None]:
     """A private key, its algorithms with the usual one first, and its id, from PEM, a JWK or a key object."""
     try:
         if isinstance(given, str | bytes):

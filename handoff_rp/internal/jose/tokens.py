@@ -13,12 +13,12 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose.key_sets import SkippedKey
 from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, key_name
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 
 MAX_TOKEN = 64 * 1024
 _MAX_KEPT_HEADER = 256
 # A token that names no key, or a name that several keys share, is tried against each. Anyone can send one.
-MAX_SLOW_KEYS_TRIED, MAX_STRANGERS_KEYS_TRIED = 10, 8
+MAX_SLOW_KEYS_TRIED, MAX_UNVERIFIED_KEYS_TRIED = 10, 8
 _ALGORITHMS = {
     **{alg + bits: get_algorithm_by_name(alg + bits) for alg in ("RS", "PS", "ES") for bits in ("256", "384", "512")},
     **dict.fromkeys(("EdDSA", "Ed25519", "Ed448"), get_algorithm_by_name("EdDSA")),
@@ -94,7 +94,7 @@ def parse(text: str) -> Token:
     except ValueError as error:
         raise BadToken(f"cannot be read ({error}); a signed JWT is needed") from None
     if header.get("alg") not in ALGORITHMS:
-        raise BadToken(f"has alg {shown(header.get('alg'))}; a JWT signed with RS, PS, ES or EdDSA is needed")
+        raise BadToken(f"has alg {quoted(header.get('alg'))}; a JWT signed with RS, PS, ES or EdDSA is needed")
     if "crit" in header or "b64" in header:
         raise BadToken("has a critical header that we do not support")
     return token
@@ -106,19 +106,19 @@ def verify(
     skipped: Iterable[SkippedKey] = (),
     *,
     algorithms: Collection[str],
-    from_stranger: bool = False,
+    unverified: bool = False,
 ) -> PublicKey:
     """Return the key that signed the token. Keys that its header carries or points to are never used."""
     alg, kid, x5t = token.header["alg"], key_name(token.header, "kid"), key_name(token.header, "x5t")
     if alg not in algorithms:
         raise BadToken(f"is signed with {alg}, and this site accepts only {', '.join(algorithms)}")
     fitting = [key for key in keys if alg in key.algorithms and _may_be_named(key, kid, x5t)]
-    tried = fitting if len(fitting) < 2 else _affordable(fitting, kid, x5t, from_stranger)
+    tried = fitting if len(fitting) < 2 else _affordable(fitting, kid, x5t, unverified)
     for key in tried:
         if _ALGORITHMS[alg].verify(token.signed, key.key, token.signature):
             return key
     reasons = [f"; {each}" for each in skipped if _may_be_named(each, kid, x5t)]
-    hints, named = "".join(reasons[:3]), f"(alg {alg}, key id {shown(kid or x5t)})"
+    hints, named = "".join(reasons[:3]), f"(alg {alg}, key id {quoted(kid or x5t)})"
     if len(tried) < len(fitting):
         hints += f"; only {len(tried)} of {len(fitting)} keys were tried, so give each its own kid and name it"
     if fitting:
@@ -133,10 +133,10 @@ def _may_be_named(key: PublicKey | SkippedKey, kid: str | None, x5t: str | None)
     return not (x5t and key.x5t) or x5t.translate(_URL_SAFE) == key.x5t.translate(_URL_SAFE)
 
 
-def _affordable(fitting: list[PublicKey], kid: str | None, x5t: str | None, from_stranger: bool) -> list[PublicKey]:
+def _affordable(fitting: list[PublicKey], kid: str | None, x5t: str | None, unverified: bool) -> list[PublicKey]:
     """Choose a bounded number of keys to try, starting with those that match the token's kid or x5t."""
     ranked = sorted(fitting, key=lambda key: not ((kid and key.kid) or (x5t and key.x5t)))
-    ranked = ranked[: MAX_STRANGERS_KEYS_TRIED if from_stranger else MAX_KEYS]
+    ranked = ranked[: MAX_UNVERIFIED_KEYS_TRIED if unverified else MAX_KEYS]
     surplus = [place for place, key in enumerate(ranked) if key.is_slow][MAX_SLOW_KEYS_TRIED:]
     return [key for place, key in enumerate(ranked) if place not in surplus]
 
@@ -159,7 +159,7 @@ def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) 
         return "has no exp claim" if name == "exp" else None
     value = timestamp(claims[name])
     if value is None:
-        return f"has an {name} that is not a time in seconds: {shown(claims[name])}"
+        return f"has an {name} that is not a time in seconds: {quoted(claims[name])}"
     if name == "exp":
         return f"expired {now - value:.0f} s ago (exp)" if now >= value + skew else None
     return f"is not valid for another {value - now:.0f} s ({name})" if value > now + skew else None

@@ -1,6 +1,6 @@
 """One of our tokens in an Authorization header (RFC 6750, and RFC 9449 section 7)."""
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
@@ -14,7 +14,7 @@ def challenges(scheme: str = "", **parameters: str) -> str:
     """A WWW-Authenticate value. The scheme that the caller used carries the error (RFC 9449 section 7.2)."""
     parameters.setdefault("resource_metadata", metadata.resource_document_url())
     quoted = ", ".join(f'{name}="{value}"' for name, value in parameters.items())
-    algs = f'algs="{" ".join(config().algorithms)}"'
+    algs = f'algs="{" ".join(profile().algorithms)}"'
     return f"DPoP {quoted}, {algs}" if scheme == "dpop" else f"Bearer {quoted}" + ("" if scheme else f", DPoP {algs}")
 
 
@@ -28,7 +28,7 @@ def authorize(sender: sender_constraints.Sender) -> revocation.ValidToken:
     if sender.scheme not in ("bearer", "dpop"):
         raise Refusal("invalid_token", "no access token", 401, {"WWW-Authenticate": challenges()})
     try:
-        token = access_tokens.read(sender.authorization.partition(" ")[2].strip())
+        token = access_tokens.verify(sender.authorization.partition(" ")[2].strip())
         audit.note(**audit.about(token))
         if config().audiences[0] not in token.audiences:
             raise BadToken("is for another audience")

@@ -8,17 +8,17 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from urllib.parse import unquote_plus
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, extensions, revocation
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.oauth import mutual_tls, sender_constraints
 from handoff_rp.internal.oauth.sender_constraints import Sender
-from handoff_rp.internal.store import budget, rates, redis_store, store
-from handoff_rp.internal.text import digest, shown
-from handoff_rp.internal.trust import client_secrets, keysets, registry
-from handoff_rp.internal.trust.clients import is_public, is_stranger
+from handoff_rp.internal.store import budgets, rates, redis_store, store
+from handoff_rp.internal.text import digest, quoted
+from handoff_rp.internal.trust import clients, keysets, registry
+from handoff_rp.internal.trust.clients import is_public, is_unverified
 from handoff_rp.models import Client
 
 ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
@@ -49,7 +49,7 @@ def methods() -> list[str]:
         "client_secret_basic": ours.allow_client_secrets,
         "tls_client_auth": ours.client_cert_header,
         "self_signed_tls_client_auth": ours.client_cert_header,
-        "none": "authorization_code" in extensions.grant_types and not ours.igov,
+        "none": "authorization_code" in extensions.installed().grant_types and profile().allows_public_clients,
     }
     return [method for method, is_on in allowed.items() if is_on]
 
@@ -94,22 +94,22 @@ class Caller:
 
 def authenticate(credentials: Credentials, rate_group: str) -> Caller:
     client, assertion = _identify(credentials, rate_group)
-    from_stranger = is_stranger(client)
-    audit.note(authenticated=not from_stranger, explain=True)
+    unverified = is_unverified(client)
+    audit.note(authenticated=not unverified, explain=True)
     if is_public(client):
         # Anyone can pose as a public client, so count it at once, and per IP address to spare its real users.
         count(client, f"{rate_group}.{credentials.source()}")
     credentials.form.refuse_repeats()
-    if from_stranger:
+    if unverified:
         _charge_for_marks(credentials, assertion)
     return Caller(client, credentials, assertion, rate_group)
 
 
 def _charge_for_marks(credentials: Credentials, assertion: tokens.Token | None) -> None:
     if credentials.sender.proof is not None:
-        budget.REPLAY_MARKS.charge(credentials.source(), 0)
+        budgets.REPLAY_MARKS.charge(credentials.source(), 0)
     if assertion:
-        budget.REPLAY_MARKS.charge(credentials.source(), 0, _life_of_mark(assertion))
+        budgets.REPLAY_MARKS.charge(credentials.source(), 0, _life_of_mark(assertion))
 
 
 def _counting_failures(client: Client, credentials: Credentials) -> AbstractContextManager[None]:
@@ -166,8 +166,8 @@ def _by_assertion(text: str, credentials: Credentials, rate_group: str) -> tuple
 
 def _is_first_use(assertion: tokens.Token, client: Client, credentials: Credentials) -> bool:
     """Whoever signed an assertion may hear what else is wrong with it. Someone who replays it may not."""
-    if is_stranger(client):
-        budget.REPLAY_MARKS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)
+    if is_unverified(client):
+        budgets.REPLAY_MARKS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)
     jti, explained = assertion.claims.get("jti"), digest("explained", assertion.signed.decode())
     if any(store().peek(mark) is not None for mark in (explained, _mark(client, str(jti)))):
         return False
@@ -210,7 +210,7 @@ def _registered(client_id: object, possible: list[str]) -> Client:
 def _check_assertion(assertion: tokens.Token, client: Client, endpoints: Callable[[], list[str]]) -> None:
     claims, now, skew = assertion.claims, time.time(), config().clock_skew
     if assertion.type not in _ASSERTION_TYPS:
-        raise tokens.BadToken(f"has the typ {shown(assertion.type)}")
+        raise tokens.BadToken(f"has the typ {quoted(assertion.type)}")
     if claims.get("sub") != client.client_id:
         raise tokens.BadToken("has a sub that is not the client id")
     audiences, ours = assertion.audiences, [config().issuer]
@@ -218,7 +218,7 @@ def _check_assertion(assertion: tokens.Token, client: Client, endpoints: Callabl
         ours += endpoints()
     # With a second audience, that other server could replay the assertion here.
     if len(audiences) != 1 or audiences[0] not in ours:
-        raise tokens.BadToken(f"has the aud {shown(claims.get('aud'))}, and needs exactly one of {ours}")
+        raise tokens.BadToken(f"has the aud {quoted(claims.get('aud'))}, and needs exactly one of {ours}")
     tokens.check_times(claims, now, skew)
     if claims["exp"] - min(claims.get("iat", now), now) > _MAX_ASSERTION_LIFE + skew:
         raise tokens.BadToken("lives longer than an hour")
@@ -253,7 +253,7 @@ def _by_secret(credentials: Credentials) -> Client:
         client_id = unquote_plus(client_id)
     client = _registered(client_id, ["client_secret_basic"])
     _check_client_id(client, credentials.form)
-    if not any(client_secrets.matches(client, each) for each in (secret, unquote_plus(secret))):
+    if not any(clients.has_secret(client, each) for each in (secret, unquote_plus(secret))):
         raise _failed("the client secret is wrong")
     return client
 

@@ -7,16 +7,16 @@ from handoff_rp.internal import revocation
 from handoff_rp.internal.jose.tokens import BadToken, Token, refusing
 from handoff_rp.internal.oauth import subject_tokens
 from handoff_rp.internal.oauth.subject_tokens import asserted_at, login_of, own_name
-from handoff_rp.internal.text import identifier, shown
+from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust import mapping
-from handoff_rp.models import Provider
+from handoff_rp.internal.trust.frozen import AnyProvider
 
 MAX_DEPTH = 8
 # More of an actor's tenants would make our token too large for a header. All are still checked at each exchange.
 _MAX_TENANTS_KEPT = 10
 
 
-def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str, Any]:
+def claims_for(subject: Token, actor_token: str, provider: AnyProvider) -> dict[str, Any]:
     """``act`` and ``idp_act``, or nothing if the subject acts in person."""
     actors, acting, vouching = actors_in(subject, provider), subject.claims.get("act"), subject
     if actor_token:
@@ -40,7 +40,7 @@ def claims_for(subject: Token, actor_token: str, provider: Provider) -> dict[str
     return act_claim(actors, provider) | {"idp_act": known | {"iat": login.asserted_at}}
 
 
-def actors_in(token: Token, provider: Provider) -> list[str]:
+def actors_in(token: Token, provider: AnyProvider) -> list[str]:
     """The actors that a subject token already names, the current one first."""
     actors: list[str] = []
     act = token.claims.get("act")
@@ -52,19 +52,19 @@ def actors_in(token: Token, provider: Provider) -> list[str]:
             raise BadToken("has an act claim that is not an object with a sub")
         if act.get("iss", provider.issuer) != provider.issuer and not actors:
             raise BadToken("has an act claim that names an actor of another issuer")
-        actors.append(identifier(mapping.read(act, provider, "subject")) or name)
+        actors.append(identifier(mapping.claim_value(act, provider, "subject")) or name)
         act = act.get("act")
     if actors:
         _check_current_actor(actors[0], token, provider)
     return actors
 
 
-def _check_current_actor(name: str, token: Token, provider: Provider) -> None:
+def _check_current_actor(name: str, token: Token, provider: AnyProvider) -> None:
     """Hold whoever acts now to the provider's denials. Earlier actors are only a record (section 4.1)."""
     act = token.claims["act"]
-    if "sub" in act and not identifier(mapping.read(act, provider, "subject")):
+    if "sub" in act and not identifier(mapping.claim_value(act, provider, "subject")):
         # Its sub is another kind of id than the provider's subjects, so a denial of this actor would not match it.
-        raise BadToken(f"has an act claim without {shown(provider.claims.get('subject'))}, the provider's subject")
+        raise BadToken(f"has an act claim without {quoted(provider.claims.get('subject'))}, the provider's subject")
     if name in provider.denied_subjects:
         raise BadToken("names an actor that is denied here")
     if _is_from_a_denied_tenant(act, provider):
@@ -74,12 +74,12 @@ def _check_current_actor(name: str, token: Token, provider: Provider) -> None:
         raise BadToken("was issued before its actor's logout at the IdP")
 
 
-def _is_from_a_denied_tenant(actor_claims: mapping.Claims, provider: Provider) -> bool:
+def _is_from_a_denied_tenant(actor_claims: mapping.Claims, provider: AnyProvider) -> bool:
     """An actor needs no tenant of ours, as a partner's support staff often have none."""
     return any(tenant in provider.denied_tenants for tenant in mapping.named_tenants(actor_claims, provider))
 
 
-def _new_actor(actor: Token, subject: Token, provider: Provider) -> str:
+def _new_actor(actor: Token, subject: Token, provider: AnyProvider) -> str:
     """The subject of a verified actor token, if the subject token lets it act."""
     if "act" in actor.claims:
         raise BadToken("is itself delegated: it has an act claim")
@@ -97,7 +97,7 @@ def _new_actor(actor: Token, subject: Token, provider: Provider) -> str:
     return mapping.subject(actor.claims, provider)
 
 
-def act_claim(actors: list[str], provider: Provider) -> dict[str, Any]:
+def act_claim(actors: list[str], provider: AnyProvider) -> dict[str, Any]:
     """Build the nested ``act`` claim. Each actor gets the slug as a prefix, so it cannot be another provider's."""
     if len(actors) > MAX_DEPTH:
         raise BadToken(f"would make a chain of more than {MAX_DEPTH} actors (act)")

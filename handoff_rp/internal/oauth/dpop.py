@@ -8,13 +8,13 @@ from urllib.parse import unquote, urlsplit
 
 from django.utils.crypto import constant_time_compare
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import site_secrets
 from handoff_rp.internal.jose import keys, tokens
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.store import store
-from handoff_rp.internal.text import digest, origin, shown
+from handoff_rp.internal.text import digest, origin, quoted
 
 _MAX_PROOF = 8192
 _MAX_AGE = 60
@@ -54,12 +54,12 @@ def read_proof(text: str, method: str, urls: Iterable[str], access_token: str = 
     if proof.type != "dpop+jwt":
         raise BadToken("does not have the typ dpop+jwt")
     try:
-        key = keys.read_jwk(proof.header.get("jwk"), from_stranger=True)
+        key = keys.read_jwk(proof.header.get("jwk"), unverified=True)
     except keys.BadKey as error:
         raise BadToken(f"has no usable jwk: {error}") from None
-    tokens.verify(proof, [keys.PublicKey(key.key, key.algorithms)], algorithms=config().algorithms)
+    tokens.verify(proof, [keys.PublicKey(key.key, key.algorithms)], algorithms=profile().algorithms)
     if claims.get("htm") != method:
-        raise BadToken(f"has the htm {shown(claims.get('htm'))}, not {method}")
+        raise BadToken(f"has the htm {quoted(claims.get('htm'))}, not {method}")
     if (target := _normal(claims.get("htu"))) is None or target not in map(_normal, urls):
         raise BadToken("has an htu that is not this URL")
     iat = tokens.timestamp(claims.get("iat"))

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from django.urls import reverse
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.internal import extensions
 from handoff_rp.internal.oauth import client_authentication
 from handoff_rp.internal.text import origin
@@ -25,7 +25,7 @@ def site_url(route: str) -> str:
 
 
 def max_age() -> int:
-    return 7 * 24 * 3600 if config().igov else 300  # iGov section 3.1.6
+    return profile().metadata_max_age
 
 
 def registrable_scopes() -> list[str]:
@@ -36,7 +36,7 @@ def _shared() -> dict[str, Any]:
     return {
         "jwks_uri": service_url("jwks"),
         "scopes_supported": list(dict.fromkeys([HANDOFF, *config().scopes])),
-        "dpop_signing_alg_values_supported": list(config().algorithms),
+        "dpop_signing_alg_values_supported": list(profile().algorithms),
         "tls_client_certificate_bound_access_tokens": bool(config().client_cert_header),
     }
 
@@ -48,7 +48,7 @@ def document() -> dict[str, Any]:
         "handoff_code_endpoint": service_url("code"),
         "handoff_check_endpoint": service_url("check"),
         "handoff_renew_endpoint": service_url("renew"),
-        "grant_types_supported": [EXCHANGE, JWT_BEARER, JWT_DPOP, *extensions.grant_types],
+        "grant_types_supported": [EXCHANGE, JWT_BEARER, JWT_DPOP, *extensions.installed().grant_types],
         "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
         "response_types_supported": [],
         **_shared(),
@@ -57,8 +57,8 @@ def document() -> dict[str, Any]:
         methods = [method for method in client_authentication.methods() if method != "none" or route != "introspect"]
         members[f"{endpoint}_endpoint"] = service_url(route)
         members[f"{endpoint}_endpoint_auth_methods_supported"] = methods
-        members[f"{endpoint}_endpoint_auth_signing_alg_values_supported"] = list(config().algorithms)
-    for extend in extensions.metadata:
+        members[f"{endpoint}_endpoint_auth_signing_alg_values_supported"] = list(profile().algorithms)
+    for extend in extensions.installed().metadata:
         extend(members)
     return members
 
@@ -79,7 +79,7 @@ def resource_document(called: str | None = None) -> dict[str, Any]:
         "resource": called or config().audiences[0],
         "authorization_servers": [config().issuer],
         "bearer_methods_supported": ["header"],
-        "dpop_bound_access_tokens_required": config().igov and not config().client_cert_header,
+        "dpop_bound_access_tokens_required": profile().requires_bound_tokens and not config().client_cert_header,
         **_shared(),
     }
     if called:  # some clients ask for all that is listed, and no third party may have this one

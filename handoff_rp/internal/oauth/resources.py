@@ -35,7 +35,7 @@ def _segments(url: str) -> list[str]:
     return [name for part in parts if (name := part.partition(";")[0])]
 
 
-def is_ours(url: str) -> bool:
+def is_this_site(url: str) -> bool:
     """Whether a token for this URL may have this site's audience. Whoever serves the URL will be sent that token."""
     if origin(url) not in _origins() or "#" in url or {".", ".."} & set(path := _segments(url)):
         return False
@@ -49,4 +49,4 @@ def identifier(host: str, path: str, query: str) -> str | None:
     url = next((each for each in ours if is_host_of(each, host)), ours[0]) + _escaped(path or "/")
     if query and len(whole := f"{url}?{_escaped(query)}") <= _MAX_URL and not _SECRET.search(unquote(query)):
         url = whole
-    return url if len(url) <= _MAX_URL and is_ours(url) else None
+    return url if len(url) <= _MAX_URL and is_this_site(url) else None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from urllib.parse import quote
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.jose.certificates import BadCertificate, Certificate, Header
 from handoff_rp.internal.oauth import dpop
@@ -56,7 +56,7 @@ def confirmation(sender: Sender, client: Client) -> dict[str, str]:
     cnf = {"jkt": sender.prove_key()} if sender.proof is not None else {}
     if client.dpop_bound_access_tokens and not cnf:
         raise Refusal("invalid_dpop_proof", "this client must send a DPoP proof")
-    if client.tls_client_certificate_bound_access_tokens or (config().igov and not cnf):
+    if client.tls_client_certificate_bound_access_tokens or (profile().requires_bound_tokens and not cnf):
         try:
             cnf[X5T] = sender.certificate().thumbprint
         except BadCertificate as error:
@@ -69,7 +69,7 @@ def confirmation(sender: Sender, client: Client) -> dict[str, str]:
 
 def check(sender: Sender, cnf: Mapping[str, str], access_token: str, tenants_origin: str) -> None:
     """Is this the sender that the token is bound to?"""
-    if not cnf and config().igov:
+    if not cnf and profile().requires_bound_tokens:
         raise Refusal("invalid_token", "the access token is not bound to a sender")
     if ("jkt" in cnf) != (sender.scheme == "dpop"):
         raise Refusal("invalid_token", "a token goes with the scheme DPoP if it is bound to a DPoP key, and only then")

@@ -13,9 +13,9 @@ from handoff_rp.internal import revocation
 from handoff_rp.internal.claims import Login
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token
-from handoff_rp.internal.text import identifier, shown
+from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust import keysets, mapping
-from handoff_rp.models import Provider
+from handoff_rp.internal.trust.frozen import AnyProvider
 
 # A token with no iat or nbf counts as issued this long ago. A logout thus keeps such tokens out for as long.
 ASSUMED_AGE = 3600
@@ -27,11 +27,11 @@ def own_name(token: Token, claim: str) -> str:
     return identifier(token.claims.get(claim))
 
 
-def login_of(claims: mapping.Claims, provider: Provider, asserted_at: float) -> Login:
+def login_of(claims: mapping.Claims, provider: AnyProvider, asserted_at: float) -> Login:
     """Read the IdP login from a token's claims or its ``act``. Unmappable values are left empty, not refused."""
     subject = email = ""
     with suppress(BadToken):
-        subject = identifier(mapping.read(claims, provider, "subject"))
+        subject = identifier(mapping.claim_value(claims, provider, "subject"))
         email = mapping.profile(claims, provider).get("email", "")
     return Login(identifier(claims.get("sub")), identifier(claims.get("sid")), subject, email, asserted_at)
 
@@ -41,14 +41,14 @@ def asserted_at(token: Token) -> int:
     return int(date or time.time() - ASSUMED_AGE)
 
 
-def signature(token: Token, provider: Provider) -> None:
+def signature(token: Token, provider: AnyProvider) -> None:
     keysets.verify(token, provider)
 
 
-def kind(token: Token, provider: Provider) -> None:
+def kind(token: Token, provider: AnyProvider) -> None:
     """Logout tokens, security events and proofs are signed with the same keys (RFC 8725 section 3.12)."""
     if "events" in token.claims or (token.type not in _USER_TYPS and _names_another_kind(token.type)):
-        raise BadToken(f"is a logout, event or other special token (typ {shown(token.type)}), not a user's token")
+        raise BadToken(f"is a logout, event or other special token (typ {quoted(token.type)}), not a user's token")
 
 
 def _names_another_kind(typ: str) -> bool:
@@ -56,24 +56,24 @@ def _names_another_kind(typ: str) -> bool:
     return typ.endswith("+jwt") and not typ.endswith(("-at+jwt", "access+jwt"))
 
 
-def issuer(token: Token, provider: Provider) -> None:
+def issuer(token: Token, provider: AnyProvider) -> None:
     if token.claims.get("iss") != provider.issuer:
-        raise BadToken(f"has the iss {shown(token.claims.get('iss'))}, and {shown(provider.issuer)} is expected")
+        raise BadToken(f"has the iss {quoted(token.claims.get('iss'))}, and {quoted(provider.issuer)} is expected")
 
 
-def lifetime(token: Token, provider: Provider) -> None:
+def lifetime(token: Token, provider: AnyProvider) -> None:
     now = time.time()
     tokens.check_times(token.claims, now, config().clock_skew)
     if asserted_at(token) < now - revocation.HORIZON:
         raise BadToken(f"was issued more than {revocation.HORIZON // 86400} days ago (iat)")
 
 
-def audience(token: Token, provider: Provider) -> None:
+def audience(token: Token, provider: AnyProvider) -> None:
     found = token.claims.get("aud")
     if provider.audience and provider.audience not in token.audiences:
-        raise BadToken(f"has {shown(found)} as its aud, and the audience {shown(provider.audience)} is expected")
+        raise BadToken(f"has {quoted(found)} as its aud, and the audience {quoted(provider.audience)} is expected")
     if not provider.audience and token.audiences:  # RFC 7519 section 4.1.3
-        raise BadToken(f"has {shown(found)} as its aud, and no audience is set for this provider")
+        raise BadToken(f"has {quoted(found)} as its aud, and no audience is set for this provider")
 
 
 def scopes_of(token: Token) -> list[object]:
@@ -81,27 +81,27 @@ def scopes_of(token: Token) -> list[object]:
     return [each for v in values for each in (v.split() if isinstance(v, str) else v if isinstance(v, list) else [])]
 
 
-def scope(token: Token, provider: Provider) -> None:
+def scope(token: Token, provider: AnyProvider) -> None:
     if provider.required_scope and provider.required_scope not in scopes_of(token):
-        raise BadToken(f"lacks the scope {shown(provider.required_scope)}; its scopes are {shown(scopes_of(token))}")
+        raise BadToken(f"lacks the scope {quoted(provider.required_scope)}; its scopes are {quoted(scopes_of(token))}")
 
 
-def required_claims(token: Token, provider: Provider) -> None:
+def required_claims(token: Token, provider: AnyProvider) -> None:
     for claim, expected in provider.required_claims.items():
         found = token.claims.get(claim)
         # Compared as JSON, where true is not 1.
         if json.dumps(found, sort_keys=True) != json.dumps(expected, sort_keys=True):
-            raise BadToken(f"has {shown(found)} in the claim {shown(claim)}, and {shown(expected)} is required")
+            raise BadToken(f"has {quoted(found)} in the claim {quoted(claim)}, and {quoted(expected)} is required")
 
 
-def not_logged_out(token: Token, provider: Provider) -> None:
+def not_logged_out(token: Token, provider: AnyProvider) -> None:
     if revocation.is_after_all_logouts(provider.slug, date := asserted_at(token)):
         return
     if revocation.is_logged_out(provider.slug, login_of(token.claims, provider, date)):
         raise BadToken("was issued before this person's logout at the IdP; get a new one")
 
 
-CHECKS: tuple[Callable[[Token, Provider], None], ...] = (
+CHECKS: tuple[Callable[[Token, AnyProvider], None], ...] = (
     issuer,  # first, as it is free, and the best hint when a token is from the wrong IdP
     signature,
     kind,
@@ -113,7 +113,7 @@ CHECKS: tuple[Callable[[Token, Provider], None], ...] = (
 )
 
 
-def verify(text: str, provider: Provider) -> Token:
+def verify(text: str, provider: AnyProvider) -> Token:
     token = tokens.parse(text)
     for check in CHECKS:
         check(token, provider)

@@ -10,10 +10,10 @@ from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import subject_tokens
 from handoff_rp.internal.provisioning import claim_search, organizations, pasted, validation, vendors, warnings
 from handoff_rp.internal.provisioning.organizations import Organization
-from handoff_rp.internal.text import identifier, origin, shown
+from handoff_rp.internal.text import identifier, origin, quoted
 from handoff_rp.internal.trust import mapping
+from handoff_rp.internal.trust.frozen import FrozenProvider
 from handoff_rp.internal.trust.schema import HANDOFF
-from handoff_rp.models import Provider
 
 _APPLICATIONS = ("azp", "client_id", "cid", "appid", "clientId", "applicationId")
 _SUBJECTS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
@@ -41,7 +41,7 @@ class Draft:
     warnings: list[str] = field(default_factory=list)
 
     def explain(self, what: str, place: str, value: object, reason: str) -> None:
-        self.proposals.append(Proposal(what, place, "" if value is None else shown(value), reason))
+        self.proposals.append(Proposal(what, place, "" if value is None else quoted(value), reason))
 
     def map(self, what: str, place: str, value: object, reason: str) -> None:
         if place != mapping.DEFAULTS[what] or what == "roles":
@@ -72,7 +72,7 @@ def from_text(text: str, slug: str) -> Draft:
 
 def _check_usable(token: Token) -> None:
     claims = token.claims
-    subject_tokens.kind(token, Provider())
+    subject_tokens.kind(token, FrozenProvider())
     if not isinstance(claims.get("iss"), str) or not identifier(claims["iss"]):
         raise BadToken("has no iss claim, which names its IdP")
     if tokens.timestamp(claims.get("exp")) is None:
@@ -157,7 +157,9 @@ def _tenant(draft: Draft, claims: mapping.Claims, levels: list[Organization]) ->
             "paste one of a work account"
         )
     for place in organizations.empty_claims(claims):
-        draft.warnings.append(f"This token's {shown(place)} is empty, so people are admitted whatever they have there.")
+        draft.warnings.append(
+            f"This token's {quoted(place)} is empty, so people are admitted whatever they have there."
+        )
     if not levels:
         draft.entry["fixed_tenant"] = slug
         draft.explain("tenant", "", slug, "The token names no organization, so everyone at this IdP gets this tenant.")
@@ -173,7 +175,7 @@ def _tenant(draft: Draft, claims: mapping.Claims, levels: list[Organization]) ->
             draft.explain("organization", other.place, other.chosen, reason)
     reason = f"Only this organization is admitted, as the tenant {slug}."
     if not_chosen := [each for each in organization.ids if each != organization.chosen]:
-        reason += f" The token also names {shown(not_chosen)}, so check the choice."
+        reason += f" The token also names {quoted(not_chosen)}, so check the choice."
     draft.entry["tenants"] = {str(organization.chosen): slug}
     draft.map("tenant", place, organization.chosen, reason)
     if organization.is_display_name:
@@ -230,7 +232,9 @@ def _profile(draft: Draft, claims: mapping.Claims) -> None:
 def _check_admits(draft: Draft, token: Token) -> None:
     """A draft that would not import, or would refuse its own token, is no draft."""
     try:
-        provider = Provider(**validation.clean_provider(draft.entry | {"jwks": {"keys": []}}) | {"jwks": None})
+        members = validation.clean_provider(draft.entry | {"jwks": {"keys": []}})
+        members["jwks"] = None
+        provider = FrozenProvider(**members)
     except validation.Invalid as error:
         raise BadToken(f"has values that a provider cannot hold ({error})") from None
     for check in (subject_tokens.issuer, subject_tokens.audience, subject_tokens.scope, subject_tokens.required_claims):

@@ -14,7 +14,7 @@ from typing import Any
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.provisioning import claim_search
 from handoff_rp.internal.provisioning.claim_search import Found, expression, named, plain, step
-from handoff_rp.internal.text import identifier, shown
+from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust.mapping import MAX_TENANT, Claims
 
 _KINDS = {
@@ -156,7 +156,7 @@ def _read(claim: Found, slug: str, *, is_keyed: bool) -> Organization:
     ids = _as_list(found.value) if found else []
     if found is None or not ids or not all(identifier(each, MAX_TENANT) for each in ids):
         raise BadToken(
-            f"has an organization in {shown(claim.place)} whose id we cannot find, so a draft could admit others; "
+            f"has an organization in {quoted(claim.place)} whose id we cannot find, so a draft could admit others; "
             "write the provider by hand, with that id as its tenant claim"
         )
     chosen = next((each for each in ids if slug in str(each).lower()), ids[0])

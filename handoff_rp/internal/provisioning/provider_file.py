@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 from django.db import IntegrityError
 
-from handoff_rp.internal import causes
 from handoff_rp.internal.provisioning import validation, warnings
 from handoff_rp.internal.provisioning.saved_json import BadFile
 from handoff_rp.internal.provisioning.validators import Validator
-from handoff_rp.internal.text import digest, shown, suggestion
-from handoff_rp.internal.trust import client_secrets, schema
+from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.text import digest, quoted, suggestion
+from handoff_rp.internal.trust import clients, schema
 from handoff_rp.internal.trust.changes import changed_members
 from handoff_rp.models import Client, Provider
 from handoff_rp.models.base import atomic_read_write
@@ -35,7 +35,7 @@ class Change:
     @property
     def differences(self) -> list[str]:
         return [
-            f"{member}: {shown(getattr(self.stored, member))} -> {shown(getattr(self.row, member))}"
+            f"{member}: {quoted(getattr(self.stored, member))} -> {quoted(getattr(self.row, member))}"
             for member in self.members
             if member != "client_secret"
         ]
@@ -57,7 +57,7 @@ class Change:
             found.append("It was disabled, and this file enables it.")
         for member in ("denied_subjects", "denied_tenants"):
             if freed := sorted(set(getattr(self.stored, member, ())) - set(getattr(self.row, member, ()))):
-                found.append(f"This file takes {shown(freed)} off {member}.")
+                found.append(f"This file takes {quoted(freed)} off {member}.")
         return [f"Warning, {self.label}: {warning}" for warning in found]
 
 
@@ -71,7 +71,7 @@ class _Planner:
 
     def document(self, document: dict[str, Any]) -> None:
         for member in document.keys() - {"providers", "clients"}:
-            self.problems.append(f"{shown(member)} is not a member. {suggestion(member, ['providers', 'clients'])}")
+            self.problems.append(f"{quoted(member)} is not a member. {suggestion(member, ['providers', 'clients'])}")
         for place, entry in self._entries(document, "providers", ""):
             provider = self._provider(place, {name: value for name, value in entry.items() if name != "clients"})
             for client_place, client in self._entries(entry, "clients", f"{place}."):
@@ -86,7 +86,7 @@ class _Planner:
             return
         for index, entry in enumerate(entries):
             name = entry.get("slug") or entry.get("client_id")
-            yield f"{prefix}{member}[{index}]" + (f" ({shown(name)[1:-1]})" if isinstance(name, str) else ""), entry
+            yield f"{prefix}{member}[{index}]" + (f" ({quoted(name)[1:-1]})" if isinstance(name, str) else ""), entry
 
     def _provider(self, place: str, entry: dict[str, Any]) -> Provider:
         stored = Provider.objects.filter(slug=_lookup(entry, "slug", validation.PROVIDER)).first()
@@ -109,7 +109,7 @@ class _Planner:
             return
         secret = values.pop("client_secret")
         _assign(row, values)
-        client_secrets.assign(row, secret)
+        clients.assign_secret(row, secret)
         row.provider = provider
         if stored and stored.provider != provider and (provider is None or provider.slug):
             owner = f"the provider {stored.provider.slug}" if stored.provider else "no provider"
@@ -119,7 +119,7 @@ class _Planner:
         self._add(place, ("client_id", row.client_id), stored, row)
 
     def _refuse(self, place: str, problems: dict[str, str]) -> None:
-        self.problems += [f"{place}.{shown(member)[1:-1]}: {problem}" for member, problem in problems.items()]
+        self.problems += [f"{place}.{quoted(member)[1:-1]}: {problem}" for member, problem in problems.items()]
 
     def _add(self, place: str, name: tuple[str, str], stored: _Row | None, row: _Row) -> None:
         if (first := self._places.setdefault(name, place)) != place:

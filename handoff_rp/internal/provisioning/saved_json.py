@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from handoff_rp.internal import strictjson
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 
 MAX_SIZE = 32 * 1024 * 1024
 
@@ -18,7 +18,7 @@ class _Pairs(list[tuple[str, Any]]):
     """An object as written, with any repeats."""
 
 
-def read(data: bytes) -> dict[str, Any]:
+def parse(data: bytes) -> dict[str, Any]:
     if len(data) > MAX_SIZE:
         raise BadFile(f"the file is larger than {MAX_SIZE // 2**20} MB; split it")
     try:
@@ -61,8 +61,8 @@ def _objects(value: Any, place: str, depth: int) -> Any:
         members = {}
         for name, each in value:
             if (name := name.strip()) in members:
-                raise ValueError(f"{place.lstrip('.') or 'the file'}: duplicate member {shown(name)}; keep one")
-            members[name] = _objects(each, f"{place}.{shown(name)[1:-1]}", depth + 1)
+                raise ValueError(f"{place.lstrip('.') or 'the file'}: duplicate member {quoted(name)}; keep one")
+            members[name] = _objects(each, f"{place}.{quoted(name)[1:-1]}", depth + 1)
         return members
     if isinstance(value, list):
         return [_objects(each, f"{place}[{index}]", depth + 1) for index, each in enumerate(value)]

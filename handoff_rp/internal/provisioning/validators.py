@@ -8,7 +8,7 @@ from urllib.parse import parse_qs, quote, urlsplit
 from handoff_rp.conf import config
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose import key_sets, keys
-from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, shown, suggestion, with_ascii_host
+from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, quoted, suggestion, with_ascii_host
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.schema import SLUG
 
@@ -25,7 +25,7 @@ Validator = Callable[[Any], Any]
 
 def line(value: object, limit: int = 2000) -> str:
     if not isinstance(value, str):
-        raise ValueError(f"must be a string in quotes, not {shown(value)}")
+        raise ValueError(f"must be a string in quotes, not {quoted(value)}")
     text = value.strip(_BLANK)
     if len(text) > limit or UNPRINTABLE.search(text):
         raise ValueError(f"must be one line of at most {limit} characters")
@@ -41,7 +41,7 @@ def filled(value: object, limit: int = 2000) -> str:
 def like(pattern: re.Pattern[str], wanted: str) -> Validator:
     def clean(value: object) -> str:
         if (text := line(value)) and not pattern.fullmatch(text):
-            raise ValueError(f"{shown(text)} must be {wanted}")
+            raise ValueError(f"{quoted(text)} must be {wanted}")
         return text
 
     return clean
@@ -49,14 +49,14 @@ def like(pattern: re.Pattern[str], wanted: str) -> Validator:
 
 def flag(value: object) -> bool:
     if not isinstance(value, bool):
-        raise ValueError(f"must be true or false, with no quotes, not {shown(value)}")
+        raise ValueError(f"must be true or false, with no quotes, not {quoted(value)}")
     return value
 
 
 def list_of(item: Validator) -> Validator:
     def clean(value: object) -> list[Any]:
         if not isinstance(value, list):
-            raise ValueError(f"must be a list in [ ], not {shown(value)}")
+            raise ValueError(f"must be a list in [ ], not {quoted(value)}")
         return list(dict.fromkeys(item(each) for each in value))
 
     return clean
@@ -65,15 +65,15 @@ def list_of(item: Validator) -> Validator:
 def object_of(item: Validator) -> Validator:
     def clean(value: object) -> dict[str, Any]:
         if not isinstance(value, dict):
-            raise ValueError(f"must be an object in {{ }}, not {shown(value)}")
+            raise ValueError(f"must be an object in {{ }}, not {quoted(value)}")
         members = {}
         for name, each in value.items():
             if (name := filled(name)) in members:
-                raise ValueError(f"{shown(name)} appears twice")
+                raise ValueError(f"{quoted(name)} appears twice")
             try:
                 members[name] = item(each)
             except ValueError as error:
-                raise ValueError(f"{shown(name)}: {error}") from None
+                raise ValueError(f"{quoted(name)}: {error}") from None
         return members
 
     return clean
@@ -82,7 +82,7 @@ def object_of(item: Validator) -> Validator:
 def slug(value: object) -> str:
     text: str = like(SLUG, "up to 50 lower-case letters, digits, - or _")(value)
     if text in _RESERVED_SLUGS:
-        raise ValueError(f"{shown(text)} is reserved; choose another")
+        raise ValueError(f"{quoted(text)} is reserved; choose another")
     return text
 
 
@@ -100,7 +100,7 @@ def frame_ancestor(value: object) -> str:
     if found is None or "#" in url or not (found.startswith("https://") or is_loopback(urlsplit(url).hostname)):
         raise ValueError(_NOT_HTTPS)
     if url.rstrip("/").count("/") != 2 or "?" in url:
-        raise ValueError(f"{shown(url)} must be an origin with no path, such as https://portal.example")
+        raise ValueError(f"{quoted(url)} must be an origin with no path, such as https://portal.example")
     return found
 
 
@@ -120,19 +120,19 @@ def _web_url(value: object) -> str:
 def tenant_id(value: object) -> str:
     tenant = line(value, 255)
     if ":" in tenant or tenant == "local":
-        raise ValueError(f"{shown(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
+        raise ValueError(f"{quoted(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
     return tenant
 
 
 def permission(value: object) -> str:
     if not mapping.PERMISSION.fullmatch(perm := filled(value)):
-        raise ValueError(f"{shown(perm)} must be one permission with no space; * works only in allowed_perms")
+        raise ValueError(f"{quoted(perm)} must be one permission with no space; * works only in allowed_perms")
     return perm
 
 
 def permission_pattern(value: object) -> str:
     if not mapping.PERMISSION.fullmatch((pattern := filled(value)).replace("*", "x")):
-        raise ValueError(f"{shown(pattern)} must be one permission with no space")
+        raise ValueError(f"{quoted(pattern)} must be one permission with no space")
     return pattern
 
 
@@ -153,7 +153,7 @@ def claim_places(value: object) -> dict[str, str]:
     places: dict[str, str] = object_of(claim_place)(value)
     for what in places:
         if what not in mapping.DEFAULTS:
-            raise ValueError(f"{shown(what)} is not something we map. {suggestion(what, mapping.DEFAULTS)}")
+            raise ValueError(f"{quoted(what)} is not something we map. {suggestion(what, mapping.DEFAULTS)}")
     return places
 
 
@@ -181,7 +181,7 @@ def key_set(value: object) -> dict[str, Any] | None:
 def one_of(choices: tuple[str, ...]) -> Validator:
     def clean(value: object) -> str:
         if (choice := line(value)) not in choices:
-            raise ValueError(f"{shown(choice)} is not supported. {suggestion(choice, choices)}")
+            raise ValueError(f"{quoted(choice)} is not supported. {suggestion(choice, choices)}")
         return choice
 
     return clean
@@ -191,13 +191,13 @@ def redirect_uri(value: object) -> str:
     """RFC 9700 section 2.6, and RFC 8252 section 7 for native apps."""
     uri = filled(value)
     if not re.fullmatch(r"[A-Za-z0-9._~:/?@!$&'()+,;=%\[\]-]+", uri):
-        raise ValueError(f"{shown(uri)} must be a full URI with no fragment, wildcard or space")
+        raise ValueError(f"{quoted(uri)} must be a full URI with no fragment, wildcard or space")
     parts = urlsplit(uri)
     on_the_web = origin(uri) and (parts.scheme == "https" or is_loopback(parts.hostname))
     if not on_the_web and (not parts.scheme or parts.scheme in _NOT_APP_SCHEMES or parts.scheme.startswith("ms-")):
-        raise ValueError(f"{shown(uri)} must be https, http on loopback, or an app's own scheme")
+        raise ValueError(f"{quoted(uri)} must be https, http on loopback, or an app's own scheme")
     if parse_qs(parts.query, keep_blank_values=True).keys() & {"code", "state", "iss", "error"}:
-        raise ValueError(f"{shown(uri)} has a query parameter that the response needs")
+        raise ValueError(f"{quoted(uri)} has a query parameter that the response needs")
     return uri
 
 
@@ -207,7 +207,7 @@ def parsed_by(parse: Callable[[str], object], wanted: str) -> Validator:
         try:
             _ = text and parse(text)
         except ValueError as error:
-            raise ValueError(f"{shown(text)} must be {wanted}: {error}") from None
+            raise ValueError(f"{quoted(text)} must be {wanted}: {error}") from None
         return text
 
     return clean

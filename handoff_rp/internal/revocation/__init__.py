@@ -4,7 +4,6 @@ A session *ends*. A token, a grant or a key is *revoked*, which also ends its se
 along. The rest of the package uses the names below, and ``session_index`` to make a session findable.
 """
 
-from handoff_rp.internal.revocation import trust_changes as trust_changes  # it connects receivers
 from handoff_rp.internal.revocation.checks import ValidToken as ValidToken
 from handoff_rp.internal.revocation.checks import check as check
 from handoff_rp.internal.revocation.checks import has_run_out as has_run_out

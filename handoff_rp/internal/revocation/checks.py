@@ -35,9 +35,10 @@ def check(token: AccessToken) -> ValidToken:
 
 
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
-    if extensions.find_grant is None or (HANDOFF in token.scopes and not client.first_party):
+    find_grant = extensions.installed().find_grant
+    if find_grant is None or (HANDOFF in token.scopes and not client.first_party):
         raise BadToken("is from a kind of grant that is no longer allowed")
-    user, held, attributes = extensions.find_grant(token.grant_id)
+    user, held, attributes = find_grant(token.grant_id)
     claims = {**token.claims, "perms": [perm for perm in token.perms if perm in held]}
     claims |= {"attrs": attributes} if attributes else {}
     return ValidToken(AccessToken.parse(claims, token.kid, token.text), client, user=user)

@@ -6,12 +6,12 @@ kind of revocation, and one row revokes any number of tokens and codes.
 
 import itertools
 from collections.abc import Mapping
-from functools import cache
 
 from django.db import router
 
 from handoff_rp.internal.claims import AccessToken, Login
-from handoff_rp.internal.compat.queries import Compiled
+from handoff_rp.internal.host.queries import Compiled
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
@@ -100,7 +100,7 @@ def any_covers(dated: Dated) -> bool:
     return covers(found, dated)
 
 
-@cache
+@follows_settings
 def _query(alias: str, count: int) -> Compiled:
     placeholders = tuple(map(str, range(count)))
     return Compiled(Cutoff.objects.filter(pk__in=placeholders).values_list("key", "at"), alias, placeholders)

@@ -15,9 +15,9 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token, refusing
-from handoff_rp.internal.revocation import cutoffs, ending, event_subjects, event_types, logout_marks, session_index
-from handoff_rp.internal.revocation.event_subjects import Subject
-from handoff_rp.internal.text import digest, identifier, shown
+from handoff_rp.internal.revocation import cutoffs, ending, logout_marks, security_events, session_index
+from handoff_rp.internal.revocation.security_events import Subject
+from handoff_rp.internal.text import digest, identifier, quoted
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import Cutoff, Provider
 from handoff_rp.models.base import atomic
@@ -29,7 +29,7 @@ def receive_logout(text: str, provider: Provider) -> None:
     with refusing("invalid_request"):  # the only code of section 2.8
         token = tokens.parse(text)
         if (iss := token.claims.get("iss")) != provider.issuer:
-            raise BadToken(f"has the iss {shown(iss)}, and {shown(provider.issuer)} is expected")
+            raise BadToken(f"has the iss {quoted(iss)}, and {quoted(provider.issuer)} is expected")
         keysets.verify(token, provider)
         _check_audience(token, [provider.logout_audience or provider.audience or config().issuer])
         _check_form(token, "logout+jwt")
@@ -54,7 +54,7 @@ def receive_event(text: str, provider: Provider) -> None:
         audit.record_bounded("event_ignored", reason="the event was delivered before")
         return
     if named and not ended:
-        ignored.append(f"{shown(named[0][0])}: no live session has its subject; tokens so far are revoked")
+        ignored.append(f"{quoted(named[0][0])}: no live session has its subject; tokens so far are revoked")
     if ignored:
         audit.record("event_ignored", provider=provider.slug, reason="; ".join(ignored))
 
@@ -66,7 +66,9 @@ def _verify_event(text: str, provider: Provider) -> Token:
     with refusing("invalid_issuer"):
         issuers = [each for each in (provider.issuer, provider.events_issuer) if each]
         if (iss := token.claims.get("iss")) not in issuers:
-            raise BadToken(f"has the iss {shown(iss)}, not one of {shown(issuers)}; if it is right, set events_issuer")
+            raise BadToken(
+                f"has the iss {quoted(iss)}, not one of {quoted(issuers)}; if it is right, set events_issuer"
+            )
     with refusing("invalid_key"):
         _check_event_signature(token, provider)
     with refusing("invalid_audience"):
@@ -78,7 +80,9 @@ def _verify_event(text: str, provider: Provider) -> Token:
 
 def _check_event_signature(token: Token, provider: Provider) -> None:
     """By the keys for events, or by the provider's usual ones. An outage of either must not look like a bad key."""
-    owners = [Provider(jwks_uri=provider.events_jwks_uri), provider] if provider.events_jwks_uri else [provider]
+    owners: list[keysets.KeyOwner] = [provider]
+    if provider.events_jwks_uri:
+        owners.insert(0, keysets.PublishedKeys(provider.events_jwks_uri))
     failures: list[Exception] = []
     for owner in owners:
         try:
@@ -95,7 +99,7 @@ def _check_audience(token: Token, accepted: list[str]) -> None:
     accepted = list(dict.fromkeys(filter(None, accepted)))
     if not any(audience in token.audiences for audience in accepted):
         raise BadToken(
-            f"has {shown(token.claims.get('aud'))} as its aud, and {' or '.join(map(shown, accepted))} is expected; "
+            f"has {quoted(token.claims.get('aud'))} as its aud, and {' or '.join(map(quoted, accepted))} is expected; "
             "if the IdP is right, set the provider's logout_audience to that"
         )
 
@@ -118,16 +122,16 @@ def _read_events(token: Token, provider: Provider) -> tuple[list[tuple[str, Subj
     named: list[tuple[str, Subject]] = []
     ignored = []
     for uri, event in token.claims["events"].items():
-        name = event_types.name_of(uri)
-        if reason := event_types.why_ignored(name, event):
-            ignored.append(f"{shown(uri)}: {reason}")
+        name = security_events.name_of(uri)
+        if reason := security_events.why_ignored(name, event):
+            ignored.append(f"{quoted(uri)}: {reason}")
         elif not isinstance(event, dict):
             raise BadToken("has an event that is not an object")
-        elif subjects := event_subjects.read(token.claims, event, provider):
-            about_account = name != event_types.SESSION_REVOKED
+        elif subjects := security_events.subjects_of(token.claims, event, provider):
+            about_account = name != security_events.SESSION_REVOKED
             named += [(name, _whole_account(each, provider) if about_account else each) for each in subjects]
-        elif name == event_types.TOKEN_REVOKED:
-            ignored.append(f"{shown(uri)}: it names a token of the IdP's, and no person")
+        elif name == security_events.TOKEN_REVOKED:
+            ignored.append(f"{quoted(uri)}: it names a token of the IdP's, and no person")
         else:
             raise BadToken("names nobody whom we can find; use the format iss_sub, email or opaque")
     return named, ignored

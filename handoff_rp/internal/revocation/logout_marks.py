@@ -5,14 +5,14 @@ loses nothing. If a single mark goes missing, a token may be issued, but every u
 """
 
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from django.db.models import Max
 
 from handoff_rp.conf import config
 from handoff_rp.internal import audit
-from handoff_rp.internal.scoped import Scoped
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
@@ -28,8 +28,13 @@ def latest_field(provider: str) -> tuple[str, str]:
     return f"logouts:{provider}", _LATEST
 
 
-def having_read(provider: str, latest: object) -> AbstractContextManager[None]:
-    return Scoped(_read_ahead, (provider, latest))
+@contextmanager
+def having_read(provider: str, latest: object) -> Iterator[None]:
+    previous = _read_ahead.set((provider, latest))
+    try:
+        yield
+    finally:
+        _read_ahead.reset(previous)
 
 
 def is_after_all_logouts(provider: str, asserted_at: float) -> bool:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from django.db.models import Q
-from django.dispatch import receiver
 
 from handoff_rp.internal.revocation import cutoffs
 from handoff_rp.internal.revocation.ending import revoke, revoke_matching, sweep
@@ -11,7 +10,6 @@ from handoff_rp.internal.revocation.session_index import of_people
 from handoff_rp.internal.trust import clients, mapping
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client, HandoffSession, Provider
-from handoff_rp.models.trust import row_changed
 
 
 def _rights(client: Client) -> set[object]:
@@ -25,8 +23,7 @@ def _rights(client: Client) -> set[object]:
     return {(client.client_id, client.provider_id), *(name for name, holds in flags.items() if holds)}
 
 
-@receiver(row_changed, sender=Client)
-def _client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
+def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
     if before and before.enabled and not (after and _rights(before) <= _rights(after)):
         # Not before.provider, which may have been deleted together with the client.
         slugs = Provider.objects.filter(pk=before.provider_id or 0).values_list("slug", flat=True)
@@ -34,8 +31,7 @@ def _client_changed(before: Client | None, after: Client | None, **kwargs: Any) 
         revoke([cutoffs.named("client", before.client_id)], Q(provider=slugs[0]) if slugs else Q(), reason)
 
 
-@receiver(row_changed, sender=Provider)
-def _provider_changed(before: Provider | None, after: Provider | None, **kwargs: Any) -> None:
+def on_provider_changed(before: Provider | None, after: Provider | None, **kwargs: Any) -> None:
     if before and after and after.slug != before.slug:
         raise ValueError("A provider's slug cannot change: its people are known by it.")
     if before is None or not before.enabled:

@@ -27,7 +27,7 @@ def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
         ("fetched key sets", FetchedKeySet.objects.filter(fetched_at__lt=now - keysets.KEPT_FOR)),
         ("signing keys", SigningKey.objects.filter(signs_until__lt=now - _SESSION_RETENTION - F("grace"))),
         ("audit events", AuditEvent.objects.filter(at__lt=timezone.now() - timedelta(days=audit_days))),
-        *(expired for find in extensions.cleanups for expired in find()),
+        *(expired for find in extensions.installed().cleanups for expired in find()),
     ]
 
 

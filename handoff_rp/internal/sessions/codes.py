@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 from django.urls import reverse
 from django.utils.encoding import iri_to_uri
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
@@ -124,7 +124,7 @@ def take(code: object) -> Code:
         return found
     if earlier := spent_on(code):
         audit.note(**audit.about(earlier.token))
-        if config().igov:  # RFC 9700 section 4.2.4. Not by default, since Back and reload also bring a code again.
+        if profile().ends_session_on_replay:
             revocation.end_sessions([earlier], "its code came again")
         raise invalid("the code was used before (replay)")
     raise invalid("the code is unknown, expired or already spent")

@@ -1,7 +1,6 @@
 """Writing a session's record, and reading it together with its user."""
 
 import time
-from functools import cache
 from typing import Any
 
 from django.contrib.auth import get_user_model
@@ -9,9 +8,10 @@ from django.db import IntegrityError, router
 from django.db.models import F, QuerySet
 
 from handoff_rp.internal import revocation, site_secrets
-from handoff_rp.internal.compat.queries import Compiled, insert
+from handoff_rp.internal.host.queries import Compiled
 from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions.codes import Code, invalid
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
@@ -51,7 +51,7 @@ def create(
     record.token = token
     try:
         with savepoint(HandoffSession):
-            insert(record)
+            record.save(force_insert=True)
     except IntegrityError:
         if not HandoffSession.objects.filter(pk=code.digest).exists():
             raise  # another constraint failed, as when the user has just been deleted
@@ -127,7 +127,7 @@ def _user_of(code_digest: str) -> QuerySet[Any]:
     return found.order_by()
 
 
-@cache
+@follows_settings
 def _compiled(alias: str) -> tuple[Compiled, list[str]] | None:
     fields = [field.attname for field in get_user_model()._meta.concrete_fields]
     try:

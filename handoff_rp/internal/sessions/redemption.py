@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from django.conf import settings
 from django.shortcuts import resolve_url
@@ -20,7 +21,8 @@ from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import origins, registry
-from handoff_rp.internal.users import admission, identities, syncing
+from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
+from handoff_rp.internal.users import admission, identities
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession, Identity, Provider
 
@@ -51,7 +53,7 @@ class Redemption:
     """A code that has been spent, on its way to a session."""
 
     code: Code
-    provider: Provider
+    provider: AnyProvider
     # None for a person who has never been here.
     identity: Identity | None
     # Who may frame the session, if it begins in a frame.
@@ -109,7 +111,8 @@ def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
     identity = identities.find(code.token.sub) if code.token.from_exchange else None
     client = registry.find_client(code.token.client_id)
-    if not (identity and client and (provider := client.provider)):
+    provider: AnyProvider | None = client.provider if client else None
+    if identity is None or provider is None:
         provider, grants_user = _check(code)
         identity = Identity(user=grants_user) if grants_user else identity
     ancestors = " ".join(provider.frame_ancestors) if framed else ""
@@ -127,8 +130,8 @@ def start_session(redemption: Redemption) -> HandoffSession:
     if earlier := redemption.earlier:
         granted = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
         with_newer_token = None if renewal.is_newer(code.token, earlier) else earlier
-    with syncing.transaction():
-        identity = redemption.identity or identities.create(code.token.handoff, provider)
+    with identities.sync_transaction():
+        identity = redemption.identity or identities.create(code.token.handoff, cast(Provider, provider))
         identities.check_admitted(identity.user, provider)
         if config().sync_user and not with_newer_token:  # an older token would give back a role that was taken away
             _confirm(redemption, identity.user)  # and so would a revoked code
@@ -151,12 +154,12 @@ def start_session(redemption: Redemption) -> HandoffSession:
     return record
 
 
-def _check(code: Code) -> tuple[Provider, User]:
+def _check(code: Code) -> tuple[AnyProvider, User]:
     """The provider as the database has it now, and the user if the token is from a grant."""
     with tokens.refusing("invalid_code", "code's token"):
         valid = revocation.check(code.token)
     # The site's own app has no provider. It hands over as one with every default would.
-    provider = valid.provider or Provider(slug="local", name=str(valid.client))
+    provider = valid.provider or FrozenProvider(slug="local", name=str(valid.client))
     if provider.require_browser_binding and not code.options.code_challenge:
         raise invalid("the code is not bound to a browser, and the provider requires it")
     return provider, valid.user

@@ -11,9 +11,10 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.trust import registry
-from handoff_rp.internal.users import admission, syncing, user_origins
+from handoff_rp.internal.trust.frozen import FrozenProvider
+from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import HandoffSession, Provider
+from handoff_rp.models import HandoffSession
 
 _SAME = ("sub", "tenant_id", "client_id", "act", "gid")
 _RENEWALS_KEPT = 100
@@ -35,7 +36,7 @@ def renew(token: AccessToken) -> int:
 
 
 def _sync_and_extend(matching: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    with syncing.transaction():
+    with identities.sync_transaction():
         # Locked, so that the hook never runs for an older token after it has run for a newer one.
         rows = HandoffSession.objects.live().filter(pk__in=[each.pk for each in matching])
         matching = list(rows.select_for_update().order_by("pk"))
@@ -56,9 +57,9 @@ def _within_sessions(token: AccessToken, records: list[HandoffSession]) -> Acces
 
 def _sync(user: User, token: AccessToken) -> None:
     """As at a redemption, but the hook may deactivate the user: to undo that would leave their sessions running."""
-    provider = registry.find_provider(token.provider) or Provider()
+    provider = registry.find_provider(token.provider) or FrozenProvider()
     if not (reason := admission.objection(user, provider)):
-        syncing.run(user, token.handoff, "access_denied")
+        identities.call_sync_hook(user, token.handoff, "access_denied")
         reason = admission.objection(user, provider) if admission.is_staff(user) else ""
     if reason:
         raise Refusal("access_denied", reason)

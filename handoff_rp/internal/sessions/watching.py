@@ -22,7 +22,7 @@ BATCH = 500
 Found = dict[str, HandoffSession]
 
 
-def read(keys: Iterable[str]) -> Found:
+def load_sessions(keys: Iterable[str]) -> Found:
     """For each of these sessions, it or its successor, if that is live and its user still counts as signed in."""
     found, keys = {}, list(keys)
     for start in range(0, len(keys), BATCH):
@@ -67,7 +67,7 @@ def _versions_of_groups(group_ids: list[Any]) -> dict[Any, object]:
     return versions
 
 
-def read_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
+def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
     """Return those of these partners' users who may still have another login than a handoff."""
     found: dict[Any, User] = {}
     user_ids, model = list(user_ids), get_user_model()

@@ -1,14 +1,14 @@
 """Short-lived, single-use state, on the database or on Redis."""
 
-from functools import cache
-from typing import Any, Protocol
-
-from django.core.signals import setting_changed
-from django.dispatch import receiver
+import sys
+from typing import TYPE_CHECKING, Protocol
 
 from handoff_rp.conf import config
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.store.database import DatabaseStore
-from handoff_rp.internal.store.redis import RedisStore
+
+if TYPE_CHECKING:
+    from handoff_rp.internal.store.redis import RedisStore
 
 
 class Store(Protocol):
@@ -30,15 +30,28 @@ class Store(Protocol):
         """Add to a count, and return it. A key serves one window of time, and is kept for ``ttl`` seconds."""
 
 
-@cache
-def redis_store() -> RedisStore | None:
+@follows_settings
+def redis_store() -> "RedisStore | None":
+    """Return the store on the Redis that the CACHE setting names, or None if it names none."""
     alias = config().cache
-    return RedisStore(alias) if alias else None
+    if not alias:
+        return None
+    from handoff_rp.internal.store.redis import RedisStore  # here, so that a site without Redis never imports it
+
+    return RedisStore(alias)
 
 
-@receiver(setting_changed)
-def _forget(**kwargs: Any) -> None:
-    redis_store.cache_clear()
+def outage_errors() -> tuple[type[Exception], ...]:
+    """Return the exceptions that a failed connection or file raises, also in the site's own Redis caches.
+
+    A library that nobody has imported cannot have raised, so this imports none.
+    """
+    errors: list[type[Exception]] = [OSError]
+    if redis_errors := sys.modules.get("redis.exceptions"):
+        errors += [redis_errors.RedisError, redis_errors.RedisClusterException]
+    if django_redis_errors := sys.modules.get("django_redis.exceptions"):
+        errors.append(django_redis_errors.ConnectionInterrupted)
+    return tuple(errors)
 
 
 def store() -> Store:

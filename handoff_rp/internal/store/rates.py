@@ -11,9 +11,8 @@ from django_ratelimit.core import get_usage
 
 from handoff_rp.conf import cache_settings, config
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import causes
-from handoff_rp.internal.store import store
-from handoff_rp.internal.store.redis import OUTAGES
+from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.store import outage_errors, store
 from handoff_rp.internal.text import digest
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -39,7 +38,7 @@ def _in_store(group: str, who: str, rate: str, by: int) -> tuple[int, int]:
     key, seconds_left = window(group, who, rate)
     try:
         count = store().increment(key, seconds_left + 5, by) if by else int(store().peek(key) or 0)
-    except OUTAGES as error:
+    except outage_errors() as error:
         raise Unavailable(f"the store that counts rates failed: {causes.describe(error)}") from None
     return count, seconds_left
 

@@ -4,14 +4,12 @@ import time
 from typing import Any
 
 from django.core.cache import caches
-from django_redis.exceptions import ConnectionInterrupted
 from redis.exceptions import RedisClusterException, RedisError
 
 from handoff_rp.errors import Unavailable
-from handoff_rp.internal import causes
-from handoff_rp.internal.store import connections
+from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.store import redis_clients
 
-OUTAGES = (RedisError, RedisClusterException, ConnectionInterrupted, OSError)
 # Each script has an equivalent in plain commands, for a Redis user that may not run scripts. The plain ones take more
 # round trips, and GETDEL needs Redis 6.2.
 _TAKE = "local value = redis.call('GET', KEYS[1]); redis.call('DEL', KEYS[1]); return value"
@@ -132,8 +130,8 @@ class RedisStore:
             raise _NoScripts("this Redis user may not run scripts")
         began = time.monotonic()
         try:
-            answer = connections.execute_on_primary(self._alias, *command)
-        except OUTAGES as error:
+            answer = redis_clients.execute_on_primary(self._alias, *command)
+        except (RedisError, RedisClusterException, OSError) as error:
             if _CROSS_SLOT.search(str(error)):
                 raise _SeveralSlots("the keys are on several servers") from None
             if _NO_EVAL.search(str(error)):

@@ -5,19 +5,19 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.claims import AccessToken, dated_jti
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import registry
-from handoff_rp.models import Client
+from handoff_rp.internal.trust.frozen import AnyClient
 
 TYPE = "at+jwt"
 
 
 def new(
-    client: Client,
+    client: AnyClient,
     audiences: list[str],
     scopes: list[str],
     person: dict[str, Any],
@@ -28,7 +28,7 @@ def new(
     now = time.time()
     claims = {
         "iss": config().issuer,
-        "aud": audiences[0] if len(audiences) == 1 and not config().igov else audiences,
+        "aud": audiences[0] if len(audiences) == 1 and not profile().lists_single_audience else audiences,
         "iat": int(now),
         "exp": int(min(int(now) + config().token_ttl, not_after)),
         "jti": dated_jti(now, asserted_at),
@@ -48,13 +48,13 @@ def sign(token: AccessToken, cnf: dict[str, str] | None = None) -> AccessToken:
     return replace(token, claims=claims, cnf=cnf or {}, kid=key.row.kid, text=text)
 
 
-def read(text: str, *, expired_too: bool = False) -> AccessToken:
+def verify(text: str, *, expired_too: bool = False) -> AccessToken:
     """A token that we signed and that has not expired, or BadToken. It may since have been revoked.
 
     ``expired_too`` is for revoking. A token's sessions outlive it, and also a change of profile that forbids its
     algorithm, so its client must still be able to end them.
     """
-    algorithms = tokens.ALGORITHMS if expired_too else config().algorithms
+    algorithms = tokens.ALGORITHMS if expired_too else profile().algorithms
     token = tokens.parse(text)
     if token.type != TYPE or token.claims.get("iss") != config().issuer:
         raise tokens.BadToken("is not one of our access tokens")

@@ -10,10 +10,10 @@ from django.db import IntegrityError
 from django.db.models import Q
 from django.views.decorators.debug import sensitive_variables
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Unavailable
+from handoff_rp.internal import site_secrets
 from handoff_rp.internal.jose import keys, private_keys
-from handoff_rp.internal.tokens import encryption
 from handoff_rp.internal.trust import changes, registry
 from handoff_rp.models import SigningKey
 from handoff_rp.models.base import atomic
@@ -43,12 +43,12 @@ _load_private = lru_cache(maxsize=4)(private_keys.load)  # 50 ms for an RSA key
 
 @sensitive_variables()
 def _open(row: SigningKey) -> Any:
-    if row.state(time.time()) not in ("next", "active") or not (opened := encryption.decrypt(row.sealed_private_key)):
+    if row.state(time.time()) not in ("next", "active") or not (opened := site_secrets.decrypt(row.sealed_private_key)):
         return None
     pem, by_fallback = opened
     if by_fallback:
         # Encrypt it again under SECRET_KEY now, so that the old secret can be dropped with no further step.
-        SigningKey.objects.filter(pk=row.pk, revoked=False).update(sealed_private_key=encryption.encrypt(pem))
+        SigningKey.objects.filter(pk=row.pk, revoked=False).update(sealed_private_key=site_secrets.encrypt(pem))
     return _load_private(pem)
 
 
@@ -67,7 +67,7 @@ def load() -> list[Key]:
 def unreadable() -> bool:
     """Return whether an active or next key cannot be decrypted with any secret."""
     rows = SigningKey.objects.filter(Q(signs_until=None) | Q(signs_until__gt=time.time()), revoked=False)
-    return any(encryption.decrypt(row.sealed_private_key) is None for row in rows)
+    return any(site_secrets.decrypt(row.sealed_private_key) is None for row in rows)
 
 
 def unrevoked() -> list[keys.PublicKey]:
@@ -83,9 +83,11 @@ def published() -> list[Key]:
 def _signer() -> Key | None:
     """The active key or, on a worker whose clock is behind, the one that is about to be."""
     now, ours = time.time(), config()
-    key = next((key for key in published() if key.row.state(now) != "retired" and key.row.alg in ours.algorithms), None)
+    key = next(
+        (key for key in published() if key.row.state(now) != "retired" and key.row.alg in profile().algorithms), None
+    )
     # A key from before the iGov profile was turned on is replaced at once. Its unbound tokens are refused anyway.
-    return None if key and ours.profile == "igov" and key.row.alg != ours.signing_alg else key
+    return None if key and profile().replaces_other_signing_keys and key.row.alg != ours.signing_alg else key
 
 
 def ensure_key() -> Key:
@@ -138,12 +140,12 @@ def _add(number: int, signs_from: float) -> SigningKey:
             kid=kid,
             alg=settings.signing_alg,
             public_jwk=keys.to_jwk(public) | {"kid": kid, "alg": settings.signing_alg, "use": "sig"},
-            sealed_private_key=encryption.encrypt(private_keys.dump(private)),
+            sealed_private_key=site_secrets.encrypt(private_keys.dump(private)),
             signs_from=signs_from,
             grace=_grace(),
         )
         older = SigningKey.objects.filter(Q(signs_until=None) | Q(signs_until__gt=signs_from), number__lt=number)
-        older.filter(alg__in=settings.algorithms).update(signs_until=signs_from)
+        older.filter(alg__in=profile().algorithms).update(signs_until=signs_from)
         older.filter(signs_until=None).update(signs_until=signs_from + _OVERLAP)
         changes.report(f"signing key {kid} added")
     return row
@@ -152,7 +154,7 @@ def _add(number: int, signs_from: float) -> SigningKey:
 def rotate(*, now: bool) -> SigningKey:
     """Add a key, or return the one that is already waiting for its turn."""
     number = _next_number()
-    rows = {key.row.state(time.time()): key.row for key in load() if key.row.alg in config().algorithms}
+    rows = {key.row.state(time.time()): key.row for key in load() if key.row.alg in profile().algorithms}
     if now or "active" not in rows:
         return _add(number, time.time())
     return rows.get("next") or _add(number, time.time() + PUBLISH_FOR)

@@ -3,12 +3,9 @@
 import json
 from typing import Any
 
-from django.dispatch import receiver
-
 from handoff_rp.internal import audit
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client, Provider
-from handoff_rp.models.trust import row_changed
 
 
 def changed_members(before: Provider | Client, after: Provider | Client) -> list[str]:
@@ -28,8 +25,7 @@ def report(reason: str, **about: str) -> None:
     audit.record("trust_changed", reason=reason, **about)
 
 
-@receiver(row_changed)
-def _report_row(before: Provider | Client | None, after: Provider | Client | None, **kwargs: Any) -> None:
+def on_row_changed(before: Provider | Client | None, after: Provider | Client | None, **kwargs: Any) -> None:
     row = after or before
     assert row is not None  # noqa: S101
     what = "added" if before is None else "deleted" if after is None else ", ".join(changed_members(before, after))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from handoff_rp.conf import config
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.fetch import FetchError, get_object
 
 _OIDC = "/.well-known/openid-configuration"
@@ -32,7 +32,7 @@ def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
     the OpenID document itself is taken too.
     """
     if not config().is_secure_url(issuer):
-        raise FetchError(f"{shown(issuer)}: discovery needs an https issuer")
+        raise FetchError(f"{quoted(issuer)}: discovery needs an https issuer")
     if not exact:
         issuer = issuer.removesuffix(_OIDC)
     problems = []
@@ -44,9 +44,9 @@ def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
             continue
         named, jwks_uri, second = (document.get(name) for name in ("issuer", "jwks_uri", "access_token_issuer"))
         if not isinstance(named, str) or (named != issuer if exact else named.rstrip("/") != issuer.rstrip("/")):
-            problems.insert(0, f"{shown(url)}: it names the issuer {shown(named)}, not {shown(issuer)}")
+            problems.insert(0, f"{quoted(url)}: it names the issuer {quoted(named)}, not {quoted(issuer)}")
         elif not isinstance(jwks_uri, str) or not config().is_secure_url(jwks_uri):
-            problems.insert(0, f"{shown(url)}: it has no https jwks_uri")
+            problems.insert(0, f"{quoted(url)}: it has no https jwks_uri")
         else:
             return Metadata(named, jwks_uri, second if isinstance(second, str) and second != named else None)
     raise FetchError(problems[0])

@@ -10,9 +10,9 @@ import jmespath
 from jmespath.exceptions import JMESPathTypeError
 from jmespath.functions import Functions, signature
 
-from handoff_rp.internal.compat import jmespath_trees
-from handoff_rp.internal.compat.jmespath_trees import Node
-from handoff_rp.internal.text import printable, shown, suggestion
+from handoff_rp.internal.text import printable, quoted, suggestion
+from handoff_rp.internal.trust import jmespath_trees
+from handoff_rp.internal.trust.jmespath_trees import Node
 
 MAX_DEPTH = 64
 # A step is one evaluated node, or one value or eight characters that an expression builds.
@@ -186,11 +186,11 @@ def check(text: str) -> None:
 def _check_call(name: str, given: int) -> None:
     table = jmespath_trees.signatures(_Functions)
     if name not in table:
-        raise ValueError(f"JMESPath has no function {shown(name)}. {suggestion(name, table)}")
+        raise ValueError(f"JMESPath has no function {quoted(name)}. {suggestion(name, table)}")
     wanted = table[name]
     least, most = _OPTIONAL.get(name, (len(wanted), given if wanted[-1].get("variadic") else len(wanted)))
     if not least <= given <= most:
-        raise ValueError(f"the function {shown(name)} has too {'few' if given < least else 'many'} arguments")
+        raise ValueError(f"the function {quoted(name)} has too {'few' if given < least else 'many'} arguments")
 
 
 @lru_cache(maxsize=1024)

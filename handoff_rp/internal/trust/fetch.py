@@ -2,9 +2,9 @@
 
 import ipaddress
 import socket
-import ssl
 import threading
 import time
+from collections.abc import Callable
 from contextlib import closing, suppress
 from itertools import zip_longest
 from typing import Any
@@ -15,10 +15,37 @@ from requests.adapters import HTTPAdapter
 from requests.utils import select_proxy
 from urllib3.exceptions import HTTPError
 
-from handoff_rp.conf import config
-from handoff_rp.internal import causes, strictjson
-from handoff_rp.internal.compat import connections
-from handoff_rp.internal.text import ip_address, shown
+from handoff_rp.conf import config, profile
+from handoff_rp.internal import strictjson
+from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.text import ip_address, quoted
+
+# Getting hold of a urllib3 connection's socket as soon as it is open, so that a deadline can shut it.
+#
+# The public ``connect()`` returns only after the proxy's tunnel and the TLS handshake, both of which a server can drag
+# out. So we watch for the assignment to the connection's ``sock``.
+
+
+def reporting_sockets(connection_class: Any, report: Callable[[socket.socket], None]) -> Any:
+    """A subclass that reports a duplicate of each socket, as TLS takes over the original. The caller closes it."""
+
+    class Connection(connection_class):  # type: ignore[misc]
+        reported = False
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if name == "sock" and value is not None and not self.reported:
+                report(value.dup())
+                self.reported = True
+            super().__setattr__(name, value)
+
+        def connect(self) -> None:
+            self.reported = False
+            super().connect()
+            if not self.reported:
+                raise RuntimeError("this release of urllib3 does not let us shut a connection at its deadline")
+
+    return Connection
+
 
 DEADLINE = 5.0
 MAX_SIZE = 512 * 1024
@@ -86,7 +113,7 @@ class _Adapter(HTTPAdapter):
         port = url.port or usual_port
         addresses = _resolve(str(url.hostname), port)
         if self._public_only and not all(is_public(address) for address, _ in addresses):
-            raise FetchError(f"{shown(self._hostname)}: it does not resolve to public addresses only")
+            raise FetchError(f"{quoted(self._hostname)}: it does not resolve to public addresses only")
         pinned = request.copy()
         pinned.headers["Host"] = _bracketed(self._hostname) + ("" if port == usual_port else f":{port}")
 
@@ -108,7 +135,7 @@ class _Adapter(HTTPAdapter):
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-        pool.ConnectionCls = connections.reporting_sockets(type(pool).ConnectionCls, self._watch)
+        pool.ConnectionCls = reporting_sockets(type(pool).ConnectionCls, self._watch)
         return pool
 
     def _watch(self, opened: socket.socket) -> None:
@@ -119,7 +146,7 @@ class _Adapter(HTTPAdapter):
     def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
         """Have TLS ask for the host's name, and check the certificate against it rather than against the address."""
         host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
-        minimum = ssl.TLSVersion.TLSv1_3 if config().igov else ssl.TLSVersion.TLSv1_2
+        minimum = profile().minimum_tls
         return host, {**options, "ssl_minimum_version": minimum, "server_hostname": self._hostname}
 
     def _hang_up(self) -> None:
@@ -161,7 +188,7 @@ def get_object(url: str, until: float, *, public_only: bool = False) -> dict[str
         try:
             return strictjson.load_object(_download(session, url, until))
         except (OSError, HTTPError, ValueError) as error:
-            raise FetchError(f"{shown(url)}: {_problem(error, until)}") from None
+            raise FetchError(f"{quoted(url)}: {_problem(error, until)}") from None
 
 
 def _problem(error: Exception, until: float) -> str:
@@ -180,18 +207,18 @@ def _problem(error: Exception, until: float) -> str:
 def _download(session: requests.Session, url: str, until: float) -> bytes:
     for _ in range(_MAX_REDIRECTS + 1):
         if not config().is_secure_url(url):
-            raise FetchError(f"{shown(url)}: only https URLs are fetched")
+            raise FetchError(f"{quoted(url)}: only https URLs are fetched")
         timeout = until - time.monotonic()
         with session.get(url, headers=_HEADERS, timeout=timeout, stream=True, allow_redirects=False) as response:
             if response.is_redirect:
                 url = urljoin(url, response.headers["Location"])
                 continue
             if response.status_code != 200:
-                raise FetchError(f"{shown(url)}: the answer was HTTP {response.status_code}")
+                raise FetchError(f"{quoted(url)}: the answer was HTTP {response.status_code}")
             body = b""
             for chunk in response.iter_content(32 * 1024):
                 body += chunk
                 if len(body) > MAX_SIZE:
-                    raise FetchError(f"{shown(url)}: the answer is larger than {MAX_SIZE // 1024} KB")
+                    raise FetchError(f"{quoted(url)}: the answer is larger than {MAX_SIZE // 1024} KB")
             return body.removeprefix(b"\xef\xbb\xbf")
-    raise FetchError(f"{shown(url)}: more than {_MAX_REDIRECTS} redirects")
+    raise FetchError(f"{quoted(url)}: more than {_MAX_REDIRECTS} redirects")

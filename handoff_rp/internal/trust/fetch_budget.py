@@ -10,13 +10,13 @@ from collections.abc import Callable
 from concurrent import futures
 from contextlib import ExitStack, suppress
 
-from handoff_rp.internal import causes
 from handoff_rp.internal.jose.key_sets import KeySet
+from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.trust import fetch
 from handoff_rp.internal.trust.fetch import FetchError
 
 # Self-registered clients choose their own URLs, so they get separate threads and cannot use up the partners'.
-MAX_THREADS, MAX_STRANGERS_THREADS = 32, 8
+MAX_THREADS, MAX_UNVERIFIED_THREADS = 32, 8
 # One less than the threads of the worker that the manual recommends.
 MAX_WAITING = 3
 # A healthy key server answers within this time.
@@ -42,14 +42,14 @@ class Busy(FetchError):
 class Fetch:
     """A download in its own thread. Timeouts count from its start, so that requests' waits do not add up."""
 
-    def __init__(self, download: Callable[[], KeySet], *, for_stranger: bool) -> None:
-        self._for_stranger = for_stranger
+    def __init__(self, download: Callable[[], KeySet], *, for_unverified_client: bool) -> None:
+        self._for_unverified_client = for_unverified_client
         self._started = time.monotonic()
         self._outcome: futures.Future[KeySet] = futures.Future()
         self._last_tick: float | None = None
         with _lock:
-            alike = sum(each._for_stranger == for_stranger for each in _running)
-            if alike >= (MAX_STRANGERS_THREADS if for_stranger else MAX_THREADS):
+            alike = sum(each._for_unverified_client == for_unverified_client for each in _running)
+            if alike >= (MAX_UNVERIFIED_THREADS if for_unverified_client else MAX_THREADS):
                 self._outcome.set_exception(Busy("this worker has too many fetches under way"))
                 return
             try:
@@ -116,12 +116,12 @@ class Fetch:
             overdue = sum(time.monotonic() - each._started >= BRIEFLY for each in _running)
         if overdue < _MANY_OVERDUE:
             self._wait(BRIEFLY)
-        if not self._for_stranger:
+        if not self._for_unverified_client:
             if _running == {self}:
                 self._wait(min(_ALONE, slow_after))
             self._wait(slow_after, _waiting)
         # A little past the deadline, to hear how the fetch ended.
-        self._wait(fetch.DEADLINE + BRIEFLY, _staying[self._for_stranger], _waiting)
+        self._wait(fetch.DEADLINE + BRIEFLY, _staying[self._for_unverified_client], _waiting)
 
     def _wait(self, seconds: float, *allowances: threading.BoundedSemaphore) -> None:
         with ExitStack() as taken:

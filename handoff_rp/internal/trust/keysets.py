@@ -6,16 +6,19 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
-from handoff_rp.conf import config
+from handoff_rp.conf import profile
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit
 from handoff_rp.internal.jose import key_sets, tokens
 from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.jose.keys import BadKey, PublicKey
-from handoff_rp.internal.text import digest, shown
+from handoff_rp.internal.state import worker
+from handoff_rp.internal.text import digest, quoted
 from handoff_rp.internal.trust import discovery, fetch
 from handoff_rp.internal.trust.fetch_budget import Busy, Fetch
+from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.models import Client, FetchedKeySet, Provider
 from handoff_rp.models.base import atomic
 
@@ -27,6 +30,17 @@ _Picker = Callable[[KeySet], PublicKey]
 # After this long a fetch is slow, and only one request in the process goes on waiting.
 # A first fetch gets longer, as every request of that partner depends on it.
 _SLOW, _SLOW_AT_FIRST = 1.0, 3.0
+
+
+@dataclass(frozen=True)
+class PublishedKeys:
+    """The keys of a signer that is neither a provider nor a client, such as an issuer of software statements."""
+
+    jwks_uri: str = ""
+    jwks: dict[str, Any] | None = None
+
+
+KeyOwner = AnyProvider | Client | PublishedKeys
 
 
 @dataclass(frozen=True)
@@ -43,7 +57,7 @@ class Location:
     public_only: bool = False
 
     def start(self) -> Fetch:
-        return Fetch(self._get, for_stranger=self.public_only)
+        return Fetch(self._get, for_unverified_client=self.public_only)
 
     def download(self) -> KeySet:
         """Raises FetchError, or Unavailable if this worker can spare no thread for it."""
@@ -59,9 +73,9 @@ class Location:
         url = discovery.discover(self.url, until).jwks_uri if self.by_discovery else self.url
         try:
             document = fetch.get_object(url, until, public_only=self.public_only)
-            return key_sets.read(document, from_stranger=self.public_only)
+            return key_sets.parse(document, unverified=self.public_only)
         except BadKey as error:
-            raise fetch.FetchError(f"{shown(url)}: {error}") from None
+            raise fetch.FetchError(f"{quoted(url)}: {error}") from None
 
 
 class _Remote:
@@ -102,7 +116,7 @@ class _Remote:
     def load(self) -> None:
         """Load the keys from the database if they are newer than this worker's copy."""
         if row := FetchedKeySet.objects.filter(pk=self._row, fetched_at__gt=self.held.fetched_at).first():
-            stored = key_sets.load(row.jwks, from_stranger=self._place.public_only)
+            stored = key_sets.load(row.jwks, unverified=self._place.public_only)
             with self._lock:
                 if row.fetched_at > self.held.fetched_at:  # another thread may have got newer ones meanwhile
                     self.held = Keys(stored.keys, stored.skipped, row.fetched_at)
@@ -169,44 +183,55 @@ class _Remote:
             FetchedKeySet.objects.filter(pk=self._row, fetched_at__lt=got.fetched_at).update(**values)
 
 
-_remote = lru_cache(maxsize=25_000)(_Remote)
-_creating = threading.Lock()
+class _Remotes:
+    def __init__(self) -> None:
+        self.at = lru_cache(maxsize=25_000)(_Remote)
+        self.lock = threading.Lock()
 
 
-def _is_stranger(owner: Provider | Client) -> bool:
+def _is_self_registered(owner: KeyOwner) -> bool:
     return isinstance(owner, Client) and owner.self_registered
 
 
-def location(owner: Provider | Client) -> Location | None:
+def location(owner: KeyOwner) -> Location | None:
     """Return where the owner's keys are fetched from, or None if they were given inline."""
     if owner.jwks_uri:
-        return Location(owner.jwks_uri, public_only=_is_stranger(owner))
-    return Location(owner.issuer, by_discovery=True) if isinstance(owner, Provider) and owner.jwks is None else None
+        return Location(owner.jwks_uri, public_only=_is_self_registered(owner))
+    return Location(owner.issuer, by_discovery=True) if isinstance(owner, AnyProvider) and owner.jwks is None else None
 
 
-def _source(owner: Provider | Client) -> Keys | _Remote:
-    """The result is cached on the row, which the registry keeps until a provider or client changes."""
+def _source(owner: KeyOwner) -> Keys | _Remote:
+    """The result is cached on a row, which the registry keeps until a provider or client changes."""
+    if not isinstance(owner, Provider | Client):
+        return _new_source(owner)
     if owner.key_source is None:
-        with _creating:
-            place = location(owner)
-            owner.key_source = _remote(place) if place else _inline(owner)
+        owner.key_source = _new_source(owner)
     source: Keys | _Remote = owner.key_source
     return source
 
 
-def _inline(owner: Provider | Client) -> Keys:
-    stored = key_sets.load(owner.jwks or {"keys": []}, from_stranger=_is_stranger(owner))
+def _new_source(owner: KeyOwner) -> Keys | _Remote:
+    place = location(owner)
+    if place is None:
+        return _inline(owner)
+    remotes = worker.part(_Remotes)
+    with remotes.lock:
+        return remotes.at(place)
+
+
+def _inline(owner: KeyOwner) -> Keys:
+    stored = key_sets.load(owner.jwks or {"keys": []}, unverified=_is_self_registered(owner))
     return Keys(stored.keys, stored.skipped)
 
 
-def _find(owner: Provider | Client, pick: _Picker) -> PublicKey:
+def _find(owner: KeyOwner, pick: _Picker) -> PublicKey:
     source = _source(owner)
     return pick(source) if isinstance(source, Keys) else source.find(pick)
 
 
-def verify(token: tokens.Token, owner: Provider | Client) -> PublicKey:
+def verify(token: tokens.Token, owner: KeyOwner) -> PublicKey:
     """Check a token's signature. Raises BadToken, or Unavailable when the keys that might fit cannot be had."""
-    check = partial(tokens.verify, token, algorithms=config().algorithms, from_stranger=_is_stranger(owner))
+    check = partial(tokens.verify, token, algorithms=profile().algorithms, unverified=_is_self_registered(owner))
     return _find(owner, lambda held: check(held.keys, held.skipped))
 
 
@@ -223,7 +248,7 @@ def check_listed(public_key: object, owner: Client) -> None:
     _find(owner, pick)
 
 
-def held_keys(owner: Provider | Client) -> Keys:
+def held_keys(owner: KeyOwner) -> Keys:
     """The keys as last seen, with no fetch. ``fetched_at`` is 0 for inline keys, and before the first fetch."""
     source = _source(owner)
     if isinstance(source, Keys):

@@ -8,9 +8,9 @@ from typing import Any
 
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose.tokens import BadToken
-from handoff_rp.internal.text import MAX_IDENTIFIER, identifier, printable, shown
+from handoff_rp.internal.text import MAX_IDENTIFIER, identifier, printable, quoted
 from handoff_rp.internal.trust import expressions
-from handoff_rp.models import Provider
+from handoff_rp.internal.trust.frozen import AnyProvider
 
 DEFAULTS = {
     "subject": "sub",
@@ -30,22 +30,22 @@ _UNSTORABLE = re.compile(r"(?<!\\)(?:\\\\)*\\u0000|[\ud800-\udfff]")
 Claims = Mapping[str, Any]
 
 
-def _place(provider: Provider, what: str) -> str:
+def _place(provider: AnyProvider, what: str) -> str:
     return str(provider.claims.get(what) or DEFAULTS[what])
 
 
-def read(claims: Claims, provider: Provider, what: str) -> Any:
-    return _read(claims, _place(provider, what), what)
+def claim_value(claims: Claims, provider: AnyProvider, what: str) -> Any:
+    return _value_at(claims, _place(provider, what), what)
 
 
-def _read(claims: Claims, name: str, what: str) -> Any:
+def _value_at(claims: Claims, name: str, what: str) -> Any:
     if claims.get(name) is not None:
         return claims[name]
     _refuse_overage(claims, name)
     try:
         return expressions.evaluate(name, claims)
     except expressions.Failed as error:
-        raise BadToken(f"has claims {error} {shown(name)}, its {what}") from None
+        raise BadToken(f"has claims {error} {quoted(name)}, its {what}") from None
 
 
 def _refuse_overage(claims: Claims, name: str) -> None:
@@ -58,54 +58,54 @@ def _refuse_overage(claims: Claims, name: str) -> None:
         return
     if missing := {name, *expressions.fields(name)} & left_out:
         raise BadToken(
-            f"has a pointer (_claim_names or hasgroups: group overage) in place of the claim {shown(min(missing))}; "
+            f"has a pointer (_claim_names or hasgroups: group overage) in place of the claim {quoted(min(missing))}; "
             "have the IdP send only the groups assigned to this application, or send app roles"
         )
 
 
-def _identifier(value: object, provider: Provider, what: str, limit: int) -> str:
+def _identifier(value: object, provider: AnyProvider, what: str, limit: int) -> str:
     if text := identifier(value, limit):
         return text
-    where = f"{shown(_place(provider, what))}, its {what}"
+    where = f"{quoted(_place(provider, what))}, its {what}"
     if value is None:
         raise BadToken(f"is missing the claim {where}")
-    raise BadToken(f"needs one printable string of up to {limit} characters in {where}, and has {shown(value)}")
+    raise BadToken(f"needs one printable string of up to {limit} characters in {where}, and has {quoted(value)}")
 
 
-def subject(claims: Claims, provider: Provider) -> str:
-    found = _identifier(read(claims, provider, "subject"), provider, "subject", MAX_SUBJECT)
+def subject(claims: Claims, provider: AnyProvider) -> str:
+    found = _identifier(claim_value(claims, provider, "subject"), provider, "subject", MAX_SUBJECT)
     if found in provider.denied_subjects:
         raise BadToken("names a subject that is denied here")
     return found
 
 
-def tenant(claims: Claims, provider: Provider) -> str:
+def tenant(claims: Claims, provider: AnyProvider) -> str:
     ours = provider.fixed_tenant or _asserted_tenant(claims, provider)
     if ours in provider.denied_tenants:
         raise BadToken("names a tenant that is denied here")
     return ours
 
 
-def _asserted_tenant(claims: Claims, provider: Provider) -> str:
-    value = read(claims, provider, "tenant")
+def _asserted_tenant(claims: Claims, provider: AnyProvider) -> str:
+    value = claim_value(claims, provider, "tenant")
     if isinstance(value, list):
         if len(value) != 1:
-            raise BadToken(f"names {len(value)} tenants in {shown(_place(provider, 'tenant'))}; exactly one is needed")
+            raise BadToken(f"names {len(value)} tenants in {quoted(_place(provider, 'tenant'))}; exactly one is needed")
         [value] = value
     asserted = _identifier(value, provider, "tenant", MAX_TENANT)
     if provider.any_tenant:
         return f"{provider.slug}:{asserted}"
     if asserted not in provider.tenants:
-        raise BadToken(f"has {shown(asserted)} in {shown(_place(provider, 'tenant'))}, not a tenant of this provider")
+        raise BadToken(f"has {quoted(asserted)} in {quoted(_place(provider, 'tenant'))}, not a tenant of this provider")
     return str(provider.tenants[asserted])
 
 
-def named_tenants(claims: Claims, provider: Provider) -> list[str]:
+def named_tenants(claims: Claims, provider: AnyProvider) -> list[str]:
     """Return our ids for the tenants that the claims name, passing over any value that is not mapped."""
     if provider.fixed_tenant:
         return []
     try:
-        value = read(claims, provider, "tenant")
+        value = claim_value(claims, provider, "tenant")
     except BadToken:
         return []
     values = (identifier(each, MAX_TENANT) for each in (value if isinstance(value, list) else [value]))
@@ -114,7 +114,7 @@ def named_tenants(claims: Claims, provider: Provider) -> list[str]:
     return sorted({provider.tenants[each] for each in values if each in provider.tenants})
 
 
-def owns_tenant(provider: Provider, ours: str) -> bool:
+def owns_tenant(provider: AnyProvider, ours: str) -> bool:
     if ours in provider.denied_tenants:
         return False
     if provider.any_tenant:
@@ -122,8 +122,8 @@ def owns_tenant(provider: Provider, ours: str) -> bool:
     return ours == provider.fixed_tenant or ours in provider.tenants.values()
 
 
-def _names(claims: Claims, provider: Provider, what: str) -> list[str]:
-    value = read(claims, provider, what)
+def _names(claims: Claims, provider: AnyProvider, what: str) -> list[str]:
+    value = claim_value(claims, provider, what)
     if value is None:
         return []
     if isinstance(value, str):
@@ -132,12 +132,12 @@ def _names(claims: Claims, provider: Provider, what: str) -> list[str]:
         value = [value]
     kinds = (str, int) if what == "roles" else (str,)
     if not isinstance(value, list) or len(value) > MAX_LIST or any(type(item) not in kinds for item in value):
-        where = f"{shown(_place(provider, what))}, its {what}"
-        raise BadToken(f"needs a string or a list of up to {MAX_LIST} strings in {where}, and has {shown(value)}")
+        where = f"{quoted(_place(provider, what))}, its {what}"
+        raise BadToken(f"needs a string or a list of up to {MAX_LIST} strings in {where}, and has {quoted(value)}")
     return [str(item) for item in value]
 
 
-def asserted_perms(claims: Claims, provider: Provider) -> set[str]:
+def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
     """Return the permissions that the claims and defaults give, before ``allowed_perms`` filters them."""
     asserted = {*_names(claims, provider, "perms"), *provider.default_perms}
     if provider.role_perms or "roles" in provider.claims:
@@ -146,15 +146,15 @@ def asserted_perms(claims: Claims, provider: Provider) -> set[str]:
     return asserted
 
 
-def unmapped_roles(claims: Claims, provider: Provider) -> list[str]:
+def unmapped_roles(claims: Claims, provider: AnyProvider) -> list[str]:
     return sorted({role for role in _names(claims, provider, "roles") if role and not provider.role_perms.get(role)})
 
 
-def perms(claims: Claims, provider: Provider) -> list[str]:
+def perms(claims: Claims, provider: AnyProvider) -> list[str]:
     return sorted(perm for perm in asserted_perms(claims, provider) if may_grant(provider, perm))
 
 
-def may_grant(provider: Provider, perm: str) -> bool:
+def may_grant(provider: AnyProvider, perm: str) -> bool:
     if not PERMISSION.fullmatch(perm):
         return False
     exact, wild = _ceiling(tuple(provider.allowed_perms))
@@ -178,15 +178,15 @@ def _matches(perm: str, parts: list[str]) -> bool:
     return rest.endswith(parts[-1])
 
 
-def profile(claims: Claims, provider: Provider) -> dict[str, str]:
+def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
     """The e-mail address and the name. They are for display, so an odd one is trimmed and not refused."""
     found = {}
     for what in ("email", "name"):
-        value = read(claims, provider, what)
+        value = claim_value(claims, provider, what)
         if isinstance(value, list) and all(isinstance(item, str) for item in value):
             value = value[0] if value else None  # Azure AD B2C's emails, and a repeated AD FS claim
         if value is not None and not isinstance(value, str):
-            raise BadToken(f"needs a string in {shown(_place(provider, what))}, its {what}, and has {shown(value)}")
+            raise BadToken(f"needs a string in {quoted(_place(provider, what))}, its {what}, and has {quoted(value)}")
         if value and (text := printable(value, 1000)):
             found[what] = text
     parts = _name_parts(claims)
@@ -205,11 +205,11 @@ def _name_parts(claims: Claims) -> dict[str, str]:
     return {claim: text for claim, text in texts.items() if text}
 
 
-def attributes(claims: Claims, provider: Provider) -> dict[str, Any]:
+def attributes(claims: Claims, provider: AnyProvider) -> dict[str, Any]:
     """A site filters rows by these, so one that does not fit is refused, and never cut or left out."""
     found = {}
     for name, place in provider.attributes.items():
-        if (value := _read(claims, place, f"attribute {shown(name)}")) is not None:
+        if (value := _value_at(claims, place, f"attribute {quoted(name)}")) is not None:
             found[name] = value
     if not found:
         return found

@@ -6,7 +6,7 @@ from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import hooks
-from handoff_rp.internal.text import origin, shown, with_ascii_host
+from handoff_rp.internal.text import origin, quoted, with_ascii_host
 
 
 def of(handoff: Handoff, error: str = "invalid_request") -> str:
@@ -17,7 +17,7 @@ def of(handoff: Handoff, error: str = "invalid_request") -> str:
         raise Unavailable(f"the site's ORIGIN_RESOLVER must return an origin or None, not a {type(given).__name__}")
     given = with_ascii_host(given)
     if not config().is_secure_url(given) or urlsplit(given).path not in ("", "/") or "?" in given or "#" in given:
-        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an https origin with no path, not {shown(given)}")
+        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an https origin with no path, not {quoted(given)}")
     return str(origin(given))
 
 

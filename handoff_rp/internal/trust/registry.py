@@ -17,12 +17,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, TypeVar, cast
 
-from django.core.signals import setting_changed
 from django.db.models import QuerySet
-from django.dispatch import receiver
 
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit
+from handoff_rp.internal.state import worker
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust.schema import SLUG
@@ -48,16 +47,21 @@ class _Copy:
     unpack: Callable[[bytes], Any] = field(default_factory=lambda: lru_cache(_MAX_UNPACKED)(pickle.loads))
 
 
-_copy = _Copy()
+class _Cache:
+    def __init__(self) -> None:
+        self.copy = _Copy()
+
+
+def _cache() -> _Cache:
+    return worker.part(_Cache)
 
 
 def observe(stamp: float | None) -> None:
     """Drop the cache if this stamp, just read from the database, differs from the cached one."""
-    global _copy
-    if stamp != _copy.stamp:
+    if stamp != _cache().copy.stamp:
         # Replaced, not emptied: a thread that is still loading an old row then puts it in the old copy.
-        _copy = _Copy(stamp)
-    _copy.read_at = _copy.polled_at = time.monotonic()
+        _cache().copy = _Copy(stamp)
+    _cache().copy.read_at = _cache().copy.polled_at = time.monotonic()
 
 
 def refresh() -> None:
@@ -73,11 +77,11 @@ def _poll() -> None:
             if notice is None:
                 _post_notice()
                 [notice] = redis.fields(STAMP, ["notice"])
-    if notice is not None and notice == _copy.notice and time.monotonic() - _copy.read_at < _BACKSTOP:
-        _copy.polled_at = time.monotonic()
+    if notice is not None and notice == _cache().copy.notice and time.monotonic() - _cache().copy.read_at < _BACKSTOP:
+        _cache().copy.polled_at = time.monotonic()
     else:
         refresh()
-        _copy.notice = notice
+        _cache().copy.notice = notice
 
 
 def _post_notice() -> None:
@@ -86,10 +90,8 @@ def _post_notice() -> None:
             redis.set_field(STAMP, "notice", secrets.randbits(52), 7 * 24 * 3600)
 
 
-@receiver(setting_changed)
-def forget(**kwargs: Any) -> None:
-    global _copy
-    _copy = _Copy()
+def forget() -> None:
+    _cache().copy = _Copy()
 
 
 def changed() -> None:
@@ -104,9 +106,9 @@ def changed() -> None:
 
 def remembered(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
     """Cache what ``load`` returns. None is not cached, so requests for unknown names cannot fill the cache."""
-    if time.monotonic() - _copy.polled_at >= POLL:
+    if time.monotonic() - _cache().copy.polled_at >= POLL:
         _poll()
-    entries = _copy.entries
+    entries = _cache().copy.entries
     value: Any = entries.get((kind, name))
     if value is None and (value := load()) is not None:
         if len(entries) >= _MAX_ENTRIES:
@@ -118,7 +120,7 @@ def remembered(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
 def _row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row | None:
     """Rows are kept pickled, in a fifth of the memory. Those used last are also kept as objects, with parsed keys."""
     packed = remembered(kind, name, lambda: next(map(pickle.dumps, query()), None))
-    return _copy.unpack(packed) if packed else None
+    return _cache().copy.unpack(packed) if packed else None
 
 
 def find_client(client_id: str) -> Client | None:

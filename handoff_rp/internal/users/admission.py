@@ -8,16 +8,17 @@ from django.db.models import Manager
 
 from handoff_rp.conf import config
 from handoff_rp.internal.trust import mapping
+from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.internal.users import user_origins
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import Identity, Provider, UserOrigin
+from handoff_rp.models import Identity, UserOrigin
 
 
 def is_staff(user: User) -> bool:
     return bool(getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
 
 
-def objection(user: User, provider: Provider | None) -> str:
+def objection(user: User, provider: AnyProvider | None) -> str:
     """Why the user may not come in, or "" if they may.
 
     ``provider`` is the partner that vouches for them now. It is None for any other way in: a session of another

@@ -1,27 +1,28 @@
 """From a person, who is (provider, subject), to a Django user."""
 
+import inspect
+from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 from django.contrib.auth import get_user_model
 from django.db import IntegrityError, router
 from django.db.models import QuerySet
-from django.db.models.signals import post_delete
-from django.dispatch import receiver
 from django.utils import timezone
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
-from handoff_rp.errors import Refusal
+from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import hooks, revocation
-from handoff_rp.internal.compat.queries import Compiled
+from handoff_rp.internal.host.queries import Compiled
 from handoff_rp.internal.revocation import ValidToken
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import digest
-from handoff_rp.internal.users import admission, syncing, user_fields, user_origins
+from handoff_rp.internal.trust.frozen import AnyProvider
+from handoff_rp.internal.users import admission, user_fields, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, Provider, UserOrigin
-from handoff_rp.models.base import atomic
+from handoff_rp.models.base import atomic, atomic_read_write
 
 # Left on a user whom ``create_user`` made, so that a site's resolver may call it too.
 MADE_BY_US = "_handoff_made"
@@ -39,7 +40,7 @@ def find(sub: str) -> Identity | None:
     return None
 
 
-@cache
+@follows_settings
 def _query(alias: str) -> tuple[Compiled, list[str], list[str]]:
     own, users = ([field.attname for field in model._meta.concrete_fields] for model in (Identity, get_user_model()))
     rows = Identity.objects.filter(key="digest").values_list(*own, *(f"user__{name}" for name in users))
@@ -77,7 +78,7 @@ def _resolve(handoff: Handoff) -> User:
     return user
 
 
-def check_admitted(user: User, provider: Provider) -> None:
+def check_admitted(user: User, provider: AnyProvider) -> None:
     if reason := admission.objection(user, provider):
         raise Refusal("invalid_code", reason)
 
@@ -98,10 +99,10 @@ def update(identity: Identity, handoff: Handoff) -> None:
         user.save(update_fields=list(changed))
 
 
-def sync(identity: Identity, handoff: Handoff, provider: Provider) -> None:
+def sync(identity: Identity, handoff: Handoff, provider: AnyProvider) -> None:
     if config().sync_user:
         update(identity, handoff)
-        syncing.run(identity.user, handoff, "invalid_code")
+        call_sync_hook(identity.user, handoff, "invalid_code")
         check_admitted(identity.user, provider)
 
 
@@ -111,7 +112,7 @@ def for_token(valid: ValidToken) -> User:
         return valid.user
     handoff = valid.token.handoff
     if (identity := find(valid.token.sub)) is None:
-        with syncing.transaction():
+        with sync_transaction():
             sync(identity := create(handoff, valid.provider), handoff, valid.provider)
     check_admitted(identity.user, valid.provider)
     _note_tenant(identity, handoff)
@@ -124,8 +125,7 @@ def is_kept_out(valid: ValidToken) -> bool:
     return identity is not None and bool(admission.objection(identity.user, valid.provider))
 
 
-@receiver(post_delete, sender=Identity)
-def _deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
+def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
     """``origin`` is the object or the queryset whose deletion took the identity along."""
     deleted_model = origin.model if isinstance(origin, QuerySet) else type(origin)
     if issubclass(deleted_model, Provider):
@@ -135,3 +135,22 @@ def _deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:
         UserOrigin(pk=instance.user_id, is_partners=False).save()
+
+
+# The site's SYNC_USER hook, which keeps memberships and groups in step with a handoff.
+
+
+def sync_transaction() -> AbstractContextManager[object]:
+    """Around ``run`` and our own writes, so that all or none of them hold. Without the hook it does nothing."""
+    return atomic_read_write(Identity) if config().sync_user else nullcontext()
+
+
+def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
+    """``error`` is the code of the refusal if the hook raises PermissionDenied."""
+    if not config().sync_user:
+        return
+    result = hooks.call("SYNC_USER", error, user, handoff)
+    if result is False or inspect.isawaitable(result) or inspect.isgenerator(result):  # meant as a no, or never ran
+        raise Unavailable("the site's SYNC_USER must be a plain function, and must raise PermissionDenied to refuse")
+    # The hook may have made them staff or inactive, by an update of its own.
+    user.refresh_from_db(using=router.db_for_write(type(user)))

@@ -1,17 +1,17 @@
 """Which users are a partner's: those whose row came into being in a handoff, whoever's resolver made it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.db import router
 from django.db.models import Exists, OuterRef, Subquery
-from django.db.models.signals import pre_delete
-from django.dispatch import receiver
+from django.db.models.signals import ModelSignal, class_prepared
 
 from handoff_rp.models import Identity, Provider, UserOrigin
 from handoff_rp.models.base import atomic_read_write, one
@@ -63,11 +63,26 @@ def _looks_generated(user: User) -> bool:
     return name is not None and Identity.objects.filter(user=user.pk, provider__slug__startswith=name[1]).exists()
 
 
-@receiver(pre_delete, sender=Provider)
-def _record_before_identities_go(instance: Provider, **kwargs: Any) -> None:
+def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
     """Without the identity, a generated username would no longer tell."""
     recorded = UserOrigin.objects.filter(user=OuterRef("user"))
     unrecorded = Identity.objects.select_related("user").filter(~Exists(recorded), provider=instance).exclude(user=None)
     with atomic_read_write(UserOrigin):
         made = [UserOrigin(pk=each.user_id, is_partners=True) for each in unrecorded if _looks_generated(each.user)]
         UserOrigin.objects.bulk_create(made, ignore_conflicts=True)
+
+
+# Receivers for the user model's signals, which a proxy or a child of it sends in its own name.
+
+
+def connect_to_user_models(signal: ModelSignal, receiver: Callable[..., None]) -> None:
+    """For ``AppConfig.ready``. With no sender, the receiver would run at every save of every model."""
+
+    def connect_if_user(sender: type, **kwargs: Any) -> None:
+        if issubclass(sender, user_model):
+            signal.connect(receiver, sender=sender)
+
+    user_model = get_user_model()
+    for model in apps.get_models():
+        connect_if_user(model)
+    class_prepared.connect(connect_if_user, weak=False, dispatch_uid=f"{receiver.__module__}.{receiver.__name__}")

@@ -5,7 +5,7 @@ from typing import Any
 from django.core.management.base import CommandError, CommandParser
 
 from handoff_rp.internal import revocation
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.management.base import ActionCommand
 from handoff_rp.models import SigningKey
@@ -40,7 +40,7 @@ class Command(ActionCommand):
     def do_revoke(self, kid: str, **options: Any) -> None:
         row = next((row for row in SigningKey.objects.all() if row.kid == kid), None)
         if row is None:
-            raise CommandError(f"There is no key {shown(kid)}. 'handoff_keys list' shows them.")
+            raise CommandError(f"There is no key {quoted(kid)}. 'handoff_keys list' shows them.")
         self.stdout.write(f"Revoked {kid}. Sessions ended: {revocation.revoke_key(row)}.")
 
     def _show(self, row: SigningKey) -> None:

@@ -8,7 +8,7 @@ from django.core.management.base import CommandError, CommandParser
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.provisioning import draft, pasted, provider_file, saved_json
 from handoff_rp.internal.provisioning.token_test import try_token
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.management.base import ActionCommand
 from handoff_rp.models import Provider
@@ -31,7 +31,7 @@ class Command(ActionCommand):
 
     def do_import(self, file: str, dry_run: bool, **options: Any) -> None:
         try:
-            changes = provider_file.plan(saved_json.read(_read(file, saved_json.MAX_SIZE)))
+            changes = provider_file.plan(saved_json.parse(_read(file, saved_json.MAX_SIZE)))
             if not dry_run:
                 provider_file.apply(changes)
         except saved_json.BadFile as error:
@@ -51,7 +51,7 @@ class Command(ActionCommand):
         self.stdout.write(json.dumps({"providers": [proposed.entry]}, indent=2))
         lines = [f"The token looks like one from {proposed.vendor}."] if proposed.vendor else []
         for each in proposed.proposals:
-            found = " in ".join(filter(None, (each.value, each.place and shown(each.place))))
+            found = " in ".join(filter(None, (each.value, each.place and quoted(each.place))))
             lines.append(f"{each.what}: {found}. {each.reason}")
         lines += [f"Warning: {warning}" for warning in proposed.warnings]
         lines.append(
@@ -72,7 +72,7 @@ class Command(ActionCommand):
     def do_test(self, slug: str, **options: Any) -> None:
         provider = Provider.objects.filter(slug=slug).first() if SLUG.fullmatch(slug) else None
         if provider is None:
-            raise CommandError(f"There is no provider {shown(slug)}.")
+            raise CommandError(f"There is no provider {quoted(slug)}.")
         report = try_token(_read_token(), provider)
         for finding in report.findings:
             self.stdout.write(f"{'FAIL' if finding.problem else 'pass'}  {finding.check}: {finding.detail}")

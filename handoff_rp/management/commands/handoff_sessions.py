@@ -5,7 +5,7 @@ from django.core.management.base import CommandError, CommandParser
 
 from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import identifiers
-from handoff_rp.internal.text import shown
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.mapping import MAX_SUBJECT
 from handoff_rp.management.base import ActionCommand
 from handoff_rp.models import HandoffSession, Provider
@@ -27,7 +27,7 @@ class Command(ActionCommand):
             raise CommandError("Give --provider, --tenant or --subject, each with a value.")
         slugs = set(Provider.objects.values_list("slug", flat=True)) | {"local"}
         if provider and provider not in slugs:
-            raise CommandError(f"There is no provider {shown(provider)}.")
+            raise CommandError(f"There is no provider {quoted(provider)}.")
         try:
             tenants = identifiers.spellings(identifiers.entry(tenant), identifiers.is_stored_tenant) if tenant else [""]
             people = _people(provider or "", subject, slugs) if subject else [(provider or "", "")]

@@ -17,7 +17,7 @@ from handoff_rp.internal.extensions import TokenRequest
 from handoff_rp.internal.jose.keys import sha256
 from handoff_rp.internal.jose.tokens import refusing
 from handoff_rp.internal.oauth import step_up
-from handoff_rp.internal.oauth.exchange_request import read_audiences
+from handoff_rp.internal.oauth.exchange import read_audiences
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients

@@ -6,7 +6,7 @@ from typing import Any
 
 from django.db.models import QuerySet
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.contrib.authorize.internal import people
 from handoff_rp.contrib.authorize.internal.people import Person
 from handoff_rp.contrib.authorize.internal.requests import Request
@@ -30,7 +30,7 @@ def lifetime(client: Client) -> int:
     """How long a grant gives access, at most. Refreshing does not extend it."""
     if not clients.may_use(client, "refresh_token"):
         return config().token_ttl
-    return _DAY if config().igov else revocation.HORIZON  # iGov section 3.4
+    return profile().max_grant_life or revocation.HORIZON
 
 
 def scopes_for(request: Request, person: Person) -> list[str]:
@@ -85,7 +85,8 @@ def check(grant: Grant) -> None:
     user: User = grant.user
     if grant.ended_at is not None or grant.expires_at <= time.time():
         raise BadToken("is from a grant that has ended")
-    if config().igov and grant.created_at + config().code_ttl + _DAY <= time.time():
+    max_life = profile().max_grant_life
+    if max_life and grant.created_at + config().code_ttl + max_life <= time.time():
         raise BadToken("is from a grant that is older than the iGov profile allows")
     if grant.session and (not grant.session.is_live or (is_staff(user) and not grant.session.staff)):
         raise BadToken("is from a grant whose session has ended, or whose user has become staff")

@@ -5,19 +5,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from django.contrib.auth import SESSION_KEY, user_logged_in
-from django.dispatch import receiver
+from django.contrib.auth import SESSION_KEY
 from django.http import HttpRequest
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import hooks
+from handoff_rp.internal.browser import signing_in
+from handoff_rp.internal.browser.loading import HANDOFF_KEY
+from handoff_rp.internal.http.routes import route_of
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.users import user_origins
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.internal.web import auth
-from handoff_rp.internal.web.routes import route_of
-from handoff_rp.internal.web.session_checks import HANDOFF_KEY
 from handoff_rp.models import HandoffSession
 
 _SIGNED_IN_AT = "_handoff_signed_in_at"
@@ -56,13 +55,13 @@ def local(user: User, **authentication: Any) -> Person:
 
 
 def signed_in(request: HttpRequest) -> Person:
-    record, user = auth.get_record(request), request.user
+    record, user = signing_in.get_record(request), request.user
     if record is None:
         device = getattr(user, "otp_device", None)  # set by django-otp's middleware
         by_otp = device is not None and device.confirmed
         acr = step_up.MULTI_FACTOR if by_otp else step_up.ONE_FACTOR
         return local(user, acr=acr, auth_time=int(signed_in_at(request)))
-    handoff = auth.get_handoff(request)
+    handoff = signing_in.get_handoff(request)
     if not handoff or handoff.actor:
         raise Refusal("access_denied", "only the user in person can give access")
     claims = {claim: value for claim, value in record.token.claims.items() if claim in _COPIED}
@@ -76,8 +75,7 @@ def signed_in_at(request: HttpRequest) -> float:
     return float(request.session.get(_SIGNED_IN_AT, 0))
 
 
-@receiver(user_logged_in)
-def _note_the_time(request: HttpRequest | None, user: User, **kwargs: Any) -> None:
+def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) -> None:
     """Record the sign-in time in the session, because ``last_login`` changes with a sign-in in any browser."""
     session, match = getattr(request, "session", {}), getattr(request, "resolver_match", None)
     # The signal also fires for sign-ins that start no session, such as native ones. Ignore those.

@@ -6,10 +6,8 @@ import time
 from typing import Any
 
 from django.db.models import Exists, OuterRef, QuerySet
-from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
-from django.dispatch import receiver
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.contrib.authorize.models import Pseudonym, Registration, StatementIssuer
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
@@ -17,9 +15,9 @@ from handoff_rp.internal.jose import key_sets, tokens
 from handoff_rp.internal.jose.certificates import SUBJECT_MEMBERS
 from handoff_rp.internal.oauth import client_authentication, metadata
 from handoff_rp.internal.provisioning import validation
-from handoff_rp.internal.store import budget, rates
-from handoff_rp.internal.text import shown
-from handoff_rp.internal.trust import client_secrets, fetch, keysets
+from handoff_rp.internal.store import budgets, rates
+from handoff_rp.internal.text import quoted
+from handoff_rp.internal.trust import clients, fetch, keysets
 from handoff_rp.models import Client
 from handoff_rp.models.base import atomic, atomic_read_write
 
@@ -54,11 +52,11 @@ def register(body: dict[str, Any], source: str) -> dict[str, Any]:
     issuer, vouched = (None, {}) if statement is None else _verify(statement)
     values = _clean({name: value for name, value in body.items() if not issuer or name not in _VOUCHED}, vouched)
     _check_keys(values)
-    budget.REGISTRATIONS.charge(source, len(json.dumps(values)), pool=str(issuer and issuer.pk))
+    budgets.REGISTRATIONS.charge(source, len(json.dumps(values)), pool=str(issuer and issuer.pk))
     rates.limit("register-all", str(issuer and issuer.pk), _OVERALL_RATE, shared=True)
     del values["client_secret"]
     client, secret, now = Client(**values, self_registered=True), secrets.token_urlsafe(32), time.time()
-    client_secrets.assign(client, secret)
+    clients.assign_secret(client, secret)
     with atomic(Client):
         client.save()
         Registration.objects.create(client=client, vouched_by=issuer, registered_at=now)
@@ -75,13 +73,15 @@ def _verify(statement: object) -> tuple[StatementIssuer, dict[str, Any]]:
         issuer = next((each for each in StatementIssuer.objects.all() if each.issuer == token.claims.get("iss")), None)
         if issuer is None:
             raise Refusal("unapproved_software_statement", "the software statement is not from a trusted issuer")
-        keysets.verify(token, Client(jwks=issuer.jwks, jwks_uri=issuer.jwks_uri))
+        keysets.verify(token, keysets.PublishedKeys(issuer.jwks_uri, issuer.jwks))
         tokens.check_times(token.claims, time.time(), config().clock_skew, token.claims.keys() & {"exp", "nbf", "iat"})
         if token.audiences and config().issuer not in token.audiences:
             raise tokens.BadToken("is for another server (aud)")
-        needed = _IGOV_STATEMENT if config().igov else ("redirect_uris",)  # iGov section 3.1.3
+        needed = _IGOV_STATEMENT if profile().requires_full_statement else ("redirect_uris",)  # iGov section 3.1.3
         missing = [name for name in needed if token.claims.get(name) is None]
-        if missing or (config().igov and not (token.claims.get("jwks") or token.claims.get("jwks_uri"))):
+        if missing or (
+            profile().requires_full_statement and not (token.claims.get("jwks") or token.claims.get("jwks_uri"))
+        ):
             raise tokens.BadToken(f"lacks {', '.join(missing) or 'jwks or jwks_uri'}")
     return issuer, token.claims
 
@@ -116,9 +116,11 @@ def _clean(given: dict[str, Any], vouched: dict[str, Any]) -> dict[str, Any]:
     if values["token_endpoint_auth_method"] not in client_authentication.methods():
         raise _bad(f"token_endpoint_auth_method must be one of {', '.join(client_authentication.methods())}")
     uris = values["redirect_uris"]
-    if len(uris) > _MAX_REDIRECT_URIS or (config().igov and any(uri.lower().startswith("http:") for uri in uris)):
+    if len(uris) > _MAX_REDIRECT_URIS or (
+        not profile().allows_http_redirect_uris and any(uri.lower().startswith("http:") for uri in uris)
+    ):
         raise Refusal("invalid_redirect_uri", f"give at most {_MAX_REDIRECT_URIS}, and under iGov none that is http")
-    if config().igov and not (
+    if profile().requires_bound_tokens and not (
         values["dpop_bound_access_tokens"] or values["tls_client_certificate_bound_access_tokens"]
     ):
         if not vouched.get("dpop_signing_alg_values_supported"):
@@ -134,7 +136,7 @@ def _scope(asked: object) -> str:
     registrable = metadata.registrable_scopes()
     kept = [scope for scope in dict.fromkeys(asked.split() or registrable) if scope in registrable]
     if asked.split() and not kept:
-        raise _bad(f"scope may hold {shown(registrable)}")
+        raise _bad(f"scope may hold {quoted(registrable)}")
     return " ".join(kept)
 
 
@@ -142,7 +144,7 @@ def _check_keys(values: dict[str, Any]) -> None:
     """iGov section 2.6.3. Why a fetch failed is for our log only, or it would tell a stranger about our network."""
     if values["jwks"] == {"keys": []}:
         raise _bad("jwks holds no key")
-    if values["jwks"] and not (pasted := key_sets.load(values["jwks"], from_stranger=True)):
+    if values["jwks"] and not (pasted := key_sets.load(values["jwks"], unverified=True)):
         raise _bad(f"jwks holds no usable key; {pasted.skipped[-1]}")
     try:
         if values["jwks_uri"] and not keysets.Location(values["jwks_uri"], public_only=True).download():
@@ -159,22 +161,19 @@ def abandoned() -> list[tuple[str, QuerySet[Client]]]:
     return [("unused registered clients", Client.objects.filter(Exists(old), ~Exists(used), first_party=False))]
 
 
-@receiver(pre_delete, sender=StatementIssuer)
-def _disable_its_clients(instance: StatementIssuer, **kwargs: Any) -> None:
+def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
     """Disable the issuer's clients, which revokes their grants and tokens. An operator can enable them again."""
     vouched = Registration.objects.filter(client=OuterRef("pk"), vouched_by=instance)
     with atomic_read_write(Client):
         Client.objects.filter(Exists(vouched), enabled=True).update(enabled=False)
 
 
-@receiver(pre_save, sender=StatementIssuer)
-def _replaced(instance: StatementIssuer, **kwargs: Any) -> None:
+def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
     """Treat a changed ``issuer`` as a deletion, because the new issuer has not vouched for these clients."""
     if (stored := StatementIssuer.objects.filter(pk=instance.pk or 0).first()) and stored.issuer != instance.issuer:
-        _disable_its_clients(instance)
+        disable_clients_of_issuer(instance)
 
 
-@receiver([post_save, post_delete], sender=StatementIssuer)
-def _report(instance: StatementIssuer, **kwargs: Any) -> None:
+def report_issuer_change(instance: StatementIssuer, **kwargs: Any) -> None:
     what = "deleted" if "created" not in kwargs else "added" if kwargs["created"] else "changed"
     audit.record("trust_changed", reason=f"software statement issuer {what}: {instance.issuer}")

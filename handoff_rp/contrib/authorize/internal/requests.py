@@ -6,14 +6,14 @@ import secrets
 from dataclasses import dataclass, replace
 from urllib.parse import urlencode
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.oauth import client_authentication, step_up
-from handoff_rp.internal.oauth.exchange_request import read_audiences, without_openid
+from handoff_rp.internal.oauth.exchange import read_audiences, without_openid
 from handoff_rp.internal.sessions.codes import RANDOM
-from handoff_rp.internal.store import budget, store
-from handoff_rp.internal.text import SCOPE, digest, shown
+from handoff_rp.internal.store import budgets, store
+from handoff_rp.internal.text import SCOPE, digest, quoted
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client
@@ -50,12 +50,12 @@ def redirect_uri(form: Form, client: Client) -> str:
     uri = form.require("redirect_uri")
     if _LOOPBACK_PORT.sub(r"\1", uri) not in [_LOOPBACK_PORT.sub(r"\1", each) for each in client.redirect_uris]:
         raise invalid("the redirect_uri is not registered for this client")
-    if config().igov and uri.lower().startswith("http:"):
+    if not profile().allows_http_redirect_uris and uri.lower().startswith("http:"):
         raise invalid("the redirect_uri must not be http")  # iGov section 2.3.1
     return uri
 
 
-def read(form: Form, client: Client, jkt: str = "") -> Request:
+def parse(form: Form, client: Client, jkt: str = "") -> Request:
     """A request that is to go through the browser. ``jkt`` is the key of a DPoP proof that came with it."""
     uri = redirect_uri(form, client)
     form.refuse_repeats()
@@ -63,7 +63,7 @@ def read(form: Form, client: Client, jkt: str = "") -> Request:
         raise Refusal("unsupported_response_type", "response_type must be code")
     if form.get("response_mode") not in ("", "query"):
         raise invalid("response_mode must be query")
-    state = read_state(form, required=config().igov)
+    state = read_state(form, required=profile().requires_state)
     form.require("code_challenge")
     return replace(read_terms(form, client, jkt), redirect_uri=uri, state=state)
 
@@ -105,7 +105,7 @@ def choose_scopes(form: Form, allowed: list[str]) -> list[str]:
     """Those asked for or, by default, all that are allowed."""
     asked = without_openid(list(dict.fromkeys(form.get("scope").split())), allowed)
     if not set(asked) <= set(allowed):
-        raise Refusal("invalid_scope", f"scope may hold {shown(allowed)}")
+        raise Refusal("invalid_scope", f"scope may hold {quoted(allowed)}")
     return asked or allowed
 
 
@@ -123,8 +123,8 @@ def push(request: Request, client: Client, source: str) -> dict[str, object]:
     # Store the raw parameters, so that they are validated against the client's registration again on use.
     pairs = [*parameters.items(), *(("resource", audience) for audience in request.audiences)]
     stored = json.dumps(pairs)
-    if clients.is_stranger(client):
-        budget.PUSHED_REQUESTS.charge(source, len(stored), PUSHED_FOR)
+    if clients.is_unverified(client):
+        budgets.PUSHED_REQUESTS.charge(source, len(stored), PUSHED_FOR)
     store().put(digest("pushed", client.client_id, uri), stored, PUSHED_FOR)
     return {"request_uri": uri, "expires_in": PUSHED_FOR}
 

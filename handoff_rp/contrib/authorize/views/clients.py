@@ -6,10 +6,10 @@ from handoff_rp.conf import config
 from handoff_rp.contrib.authorize.internal import registration, requests
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
+from handoff_rp.internal.http import callers, parsers
+from handoff_rp.internal.http.api import ApiRequest, ApiView, ClientView
+from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.store import rates
-from handoff_rp.internal.web import incoming, parsers
-from handoff_rp.internal.web.api import ApiRequest, ApiView, ClientView
-from handoff_rp.internal.web.routes import POST, Route, as_json
 from handoff_rp.models import Client
 
 
@@ -22,10 +22,10 @@ class PushedRequestView(ClientView):
         if request.form.get("request_uri"):
             raise requests.invalid("a pushed request cannot hold a request_uri")
         sender = request.auth.credentials.sender
-        return requests.read(request.form, client, "" if sender.proof is None else sender.prove_key())
+        return requests.parse(request.form, client, "" if sender.proof is None else sender.prove_key())
 
     def perform(self, request: ApiRequest, client: Client, asked: requests.Request) -> HttpResponse:
-        return as_json(requests.push(asked, client, incoming.source(request.http_request)), 201)
+        return as_json(requests.push(asked, client, callers.source(request.http_request)), 201)
 
 
 class RegistrationView(ApiView):
@@ -38,7 +38,7 @@ class RegistrationView(ApiView):
         if config().registration == "closed":
             raise Refusal("access_denied", "registration is closed", 403)
         audit.note(authenticated=False, explain=True)
-        rates.limit("register", source := incoming.source(request.http_request), config().rates["register"])
+        rates.limit("register", source := callers.source(request.http_request), config().rates["register"])
         try:
             body = request.data
         except ValueError as error:

@@ -19,13 +19,13 @@ from handoff_rp.contrib.authorize.models import Grant, Registration
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
+from handoff_rp.internal.http import pages
+from handoff_rp.internal.http.request_state import audit_context, declared
+from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
-from handoff_rp.internal.web import pages
-from handoff_rp.internal.web.request import audit_context, declared
-from handoff_rp.internal.web.routes import GET, POST, Route
 from handoff_rp.models import Client
 
 _SHOWN, _OPEN_PAGES = "_handoff_consent_shown", 10
@@ -57,7 +57,7 @@ def authorize(request: HttpRequest) -> HttpResponse:
     _back_from_login(request)
     denied = deciding and request.POST.get("decision") != "allow"
     try:
-        asked, person = requests.read(form, client), people.signed_in(request)
+        asked, person = requests.parse(form, client), people.signed_in(request)
         if not denied and not _is_fresh(request, asked, person):
             return _to_login(request)
     except Refusal as refusal:

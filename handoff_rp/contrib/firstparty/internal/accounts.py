@@ -12,7 +12,7 @@ from django.db.models import QuerySet
 
 from handoff_rp.contrib.firstparty.models import E164, Passkey, PhoneNumber
 from handoff_rp.errors import Refusal
-from handoff_rp.internal import causes
+from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity

@@ -26,10 +26,11 @@ from handoff_rp.contrib.firstparty.internal.conf import options
 from handoff_rp.contrib.firstparty.internal.passkeys import PasskeyStep
 from handoff_rp.contrib.firstparty.steps import Attempt, Step
 from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import audit, causes, site_secrets
+from handoff_rp.internal import audit, site_secrets
+from handoff_rp.internal.http import callers
+from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import digest
-from handoff_rp.internal.web import incoming
 from handoff_rp.models.base import atomic
 
 
@@ -84,7 +85,7 @@ class _SentCode(Step):
         if not chosen:
             return {}
         # These two limits also count unknown users, so a 429 reveals nothing. The recipient's limit gives no error.
-        source, rate = incoming.source(attempt.request), options().rate("recipient")
+        source, rate = callers.source(attempt.request), options().rate("recipient")
         allowances.count("messages", source)
         allowances.remember(attempt.memo, "messages", source)
         if attempt.passed and attempt.user:
@@ -103,7 +104,7 @@ class _SentCode(Step):
         # Counted apart, so that strangers cannot use up the codes of someone who has passed the password.
         kind = "new" if attempt.user is None else "proven" if attempt.passed else "unproven"
         mailbox = re.sub(r"(?<=.)\+[^@]*(?=@)", "", recipient.lower())
-        source = "" if kind == "proven" else incoming.source(attempt.request)
+        source = "" if kind == "proven" else callers.source(attempt.request)
         return rates.allows(f"recipient-{kind}", mailbox, options().rate("recipient"), source=source)
 
     def _deliver(self, send: Callable[[], object], code: str) -> None:

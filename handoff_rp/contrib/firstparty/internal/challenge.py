@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from django.contrib.auth import user_logged_in
 from django.utils.module_loading import import_string
 
-from handoff_rp.conf import config
+from handoff_rp.conf import profile
 from handoff_rp.context import Handoff
 from handoff_rp.contrib.authorize.internal import grants, people, requests
 from handoff_rp.contrib.authorize.models import Grant
@@ -29,11 +29,11 @@ from handoff_rp.contrib.firstparty.steps import Attempt
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, hooks, revocation
 from handoff_rp.internal.form import Form
-from handoff_rp.internal.store import budget, rates
+from handoff_rp.internal.http import callers
+from handoff_rp.internal.http.request_state import SiteRequest
+from handoff_rp.internal.store import budgets, rates
 from handoff_rp.internal.text import UNPRINTABLE
 from handoff_rp.internal.trust import clients
-from handoff_rp.internal.web import incoming
-from handoff_rp.internal.web.request import SiteRequest
 from handoff_rp.models import Client
 
 MAX_WRONG = 5
@@ -51,10 +51,12 @@ class Challenge:
     def __init__(self, request: SiteRequest, form: Form, client: Client, value: str, session: AuthSession) -> None:
         self._request, self._form, self._client, self._value, self._session = request, form, client, value, session
         grant = resuming.valid_grant(session.gid) if session.gid else None
-        is_first, self._source = session.terms is None, incoming.source(request)
+        is_first, self._source = session.terms is None, callers.source(request)
         self._terms = self._read_terms(grant) if is_first else self._same_terms()
-        if is_first and clients.is_stranger(client):
-            budget.SIGN_INS.charge(self._source, len(json.dumps(vars(self._terms))) + _SIZE_OF_REST, auth_sessions.LIFE)
+        if is_first and clients.is_unverified(client):
+            budgets.SIGN_INS.charge(
+                self._source, len(json.dumps(vars(self._terms))) + _SIZE_OF_REST, auth_sessions.LIFE
+            )
         if session.signing_up and not (options().sign_up and client.sign_in):
             error = "invalid_request" if is_first else "invalid_grant"
             self._end(Refusal(error, "register=true needs a site that allows signing up"))
@@ -109,7 +111,7 @@ class Challenge:
             raise Refusal("unsupported_response_type", "response_type must be code")
         if form.get("register") not in ("", "true") or (form.get("register") and earlier):
             raise requests.invalid("register=true is for a new auth session")
-        if config().igov:
+        if profile().requires_native_pkce:
             form.require("code_challenge")  # iGov section 3.1.8
         if earlier and not (form.all("resource") or form.all("audience")):
             for audience in earlier.audiences:
@@ -226,7 +228,11 @@ class Challenge:
     def _to_web(self, reason: str) -> NoReturn:
         """Section 5.2.2.1. With no PKCE challenge, nothing would tie a pushed request to this client."""
         refusal = Refusal("redirect_to_web", reason)
-        if self._terms.code_challenge and self._terms.redirect_uri and (self._terms.state or not config().igov):
+        if (
+            self._terms.code_challenge
+            and self._terms.redirect_uri
+            and (self._terms.state or not profile().requires_state)
+        ):
             refusal.members = requests.push(self._terms, self._client, self._source)
         self._end(refusal)
 

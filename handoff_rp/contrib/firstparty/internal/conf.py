@@ -3,15 +3,12 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.core.signals import setting_changed
-from django.dispatch import receiver
 
 from handoff_rp.internal import rules
+from handoff_rp.internal.state import follows_settings
 
 _RATES = {"address": "60/m", "account": "20/15m", "recipient": "5/h", "messages": "30/h"}
 # A step's answer comes in the field of its name, so it must not be a parameter of the request.
@@ -56,7 +53,7 @@ _RULES: dict[str, rules.Rule] = {
 }
 
 
-@cache
+@follows_settings
 def options() -> Options:
     given = getattr(settings, "HANDOFF_FIRSTPARTY", {})
     rules.check("HANDOFF_FIRSTPARTY", given, _RULES)
@@ -64,8 +61,3 @@ def options() -> Options:
     if name := next(filter(_PARAMETER.fullmatch, map(str, given.get("STEPS", ()))), None):
         raise ImproperlyConfigured(f"HANDOFF_FIRSTPARTY['STEPS'] cannot have {name!r}, a parameter. Rename the step.")
     return Options(**{key.lower(): value for key, value in given.items()})
-
-
-@receiver(setting_changed)
-def _forget(**kwargs: Any) -> None:
-    options.cache_clear()

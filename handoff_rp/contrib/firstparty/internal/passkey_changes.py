@@ -4,21 +4,18 @@ from typing import Any
 
 from django.contrib.auth.hashers import get_hasher, identify_hasher
 from django.db.models import QuerySet
-from django.db.models.signals import post_delete
-from django.dispatch import receiver
 
 from handoff_rp.contrib.authorize.internal import grants
 from handoff_rp.contrib.authorize.models import Grant
 from handoff_rp.contrib.firstparty.models import Passkey
 from handoff_rp.internal import audit
-from handoff_rp.internal.compat import passwords
+from handoff_rp.internal.host import auth
 from handoff_rp.internal.users.user_origins import User
 
 _OUTLIVING = "_handoff_outliving_passkeys"
 
 
-@receiver(post_delete, sender=Passkey)
-def _deleted(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
+def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
     if not issubclass(origin.model if isinstance(origin, QuerySet) else type(origin), Passkey):
         return  # its user is being deleted, with all their grants
     audit.record("passkey_deleted", provider="local", subject=str(instance.user_id))
@@ -40,7 +37,7 @@ def before_save(instance: User, update_fields: frozenset[str] | None, **kwargs: 
 
 def _is_rehash(user: User, stored: str, update_fields: frozenset[str] | None) -> bool:
     """At a login, Django saves the same password under a newer hash."""
-    if update_fields != frozenset({"password"}) or passwords.may_have_new_password(user):
+    if update_fields != frozenset({"password"}) or auth.may_have_new_password(user):
         return False
     try:
         outdated = identify_hasher(stored).algorithm != get_hasher().algorithm or get_hasher().must_update(stored)

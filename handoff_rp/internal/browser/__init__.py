@@ -1,0 +1,1 @@
+"""A handoff session in a browser: loading it, signing in and out, cookies and frames."""

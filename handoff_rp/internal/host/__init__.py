@@ -1,0 +1,1 @@
+"""Every patch of Django, and every use of its private parts."""

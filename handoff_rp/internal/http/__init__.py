@@ -1,0 +1,1 @@
+"""Between HTTP and the protocol: routes, request bodies, callers and pages."""

@@ -1,1 +1,0 @@
-"""Between HTTP and the protocol: request bodies, cookies, frames and Django's session."""
