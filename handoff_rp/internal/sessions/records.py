@@ -70,6 +70,11 @@ def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
     return None
 
 
+def same_person(first: HandoffSession, second: HandoffSession) -> bool:
+    """Return whether two sessions are of the same person at the partner, signed in as the same Django user."""
+    return first.token.who == second.token.who and first.user_id == second.user_id
+
+
 def replace(old: HandoffSession, new: HandoffSession) -> bool:
     """End a session for another in the same browser. Returns False if something else has just ended it.
 
@@ -77,8 +82,7 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
     either it finds the new one or we find that it came first.
     """
     unended = HandoffSession.objects.filter(pk=old.pk, ended_at=None)
-    is_same_person = (old.token.who, old.user_id) == (new.token.who, new.user_id)
-    came_first = bool(unended.update(successor=new.pk)) if is_same_person else unended.exists()
+    came_first = bool(unended.update(successor=new.pk)) if same_person(old, new) else unended.exists()
     if old.is_live:
         revocation.end_sessions([old], "replaced by a new handoff")
     return came_first
