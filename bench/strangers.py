@@ -17,9 +17,9 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.contrib.firstparty import views
-from tests.conftest import _fresh_worker, acme, configure, site  # noqa: F401
 from tests.support.apps import CALLBACK, App
 from tests.support.clients import Browser, Https
+from tests.support.fixtures import _fresh_worker, acme, configure, site  # noqa: F401
 from tests.support.native import Native
 from tests.support.partner import ASSERTION_TYPE, key
 from tests.support.senders import Dpop

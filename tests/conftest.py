@@ -1,19 +1,13 @@
 import gc
 import os
-import time
 
 import pytest
-import time_machine
 from django.contrib.contenttypes.management import create_contenttypes
-from django.contrib.contenttypes.models import ContentType
-from django.core.cache import caches
 from django.db.models.signals import post_migrate
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
-from handoff_rp.internal.state import worker
-from tests.support.clients import Backend, Browser
-from tests.support.services import require_redis
+from tests.support.fixtures import _fresh_worker, acme, browser, clock, configure, each_store, globex, site  # noqa: F401
 
 hypothesis_settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -41,62 +35,6 @@ def django_db_setup(django_db_setup):
     """Django makes every permission anew after each test, which took most of the suite's time."""
     post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
     post_migrate.disconnect(create_contenttypes)
-
-
-@pytest.fixture(autouse=True)
-def _fresh_worker(settings):
-    """Each test begins as a new worker would, with nothing in its caches."""
-    worker.reset()
-    ContentType.objects.clear_cache()
-    caches["default"].clear()
-    yield
-    if "redis" in settings.CACHES and settings.HANDOFF_RP.get("CACHE") == "redis":
-        caches["redis"].delete_pattern("*", itersize=10_000)
-
-
-@pytest.fixture
-def configure(settings):
-    """Change keys of HANDOFF_RP."""
-
-    def change(**keys):
-        settings.HANDOFF_RP = settings.HANDOFF_RP | keys
-
-    return change
-
-
-@pytest.fixture(params=["database", "redis"])
-def each_store(request, configure):
-    if request.param == "redis":
-        require_redis()
-    configure(CACHE="redis" if request.param == "redis" else None)
-    return request.param
-
-
-@pytest.fixture
-def site(transactional_db):
-    """Real commits, as in production: much of the product is about what survives a refusal."""
-
-
-@pytest.fixture
-def acme(site):
-    return Backend("acme").register()
-
-
-@pytest.fixture
-def globex(site):
-    return Backend("globex").register()
-
-
-@pytest.fixture
-def browser():
-    return Browser()
-
-
-@pytest.fixture
-def clock():
-    """``clock.shift(seconds)`` moves the wall clock, which keeps running."""
-    with time_machine.travel(time.time()) as traveller:
-        yield traveller
 
 
 def pytest_addoption(parser):

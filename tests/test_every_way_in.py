@@ -15,13 +15,13 @@ from django.contrib.auth.models import User
 from handoff_rp.internal.sessions import watching
 from handoff_rp.internal.trust import schema
 from handoff_rp.models import Provider
-from tests.oauth.test_jwt_bearer import GRANT, JAG
-from tests.saas.conftest import Socket
-from tests.sessions.test_ending import logout
 from tests.site import saas
 from tests.support.apps import App, local_browser
 from tests.support.clients import Backend, Browser, Https, import_file
+from tests.support.idp_messages import logout
+from tests.support.jwt_bearer import GRANT, JAG
 from tests.support.partner import EXCHANGE, JWT_TYPE, RP, key
+from tests.support.sockets import Socket
 
 TABLE = """
                          exchange

@@ -2,7 +2,7 @@ import pytest
 import requests
 
 from handoff_rp.models import Provider
-from tests.admin.pages import Operator
+from tests.support.admin_pages import Operator
 from tests.support.partner import Partner
 from tests.support.servers import Stub, tls
 

@@ -10,7 +10,7 @@ from django.views.debug import ExceptionReporter
 from handoff_rp.internal.provisioning import validation
 from handoff_rp.internal.trust import clients
 from handoff_rp.models import AuditEvent, Client
-from tests.admin.pages import Operator, errors, url
+from tests.support.admin_pages import Operator, errors, url
 from tests.support.partner import Partner
 
 KEY = json.dumps(Partner().client_key.jwk())

@@ -3,7 +3,7 @@
 import pytest
 
 from handoff_rp.models import AuditEvent, Client, Identity, Provider
-from tests.admin.pages import Operator, controls, url
+from tests.support.admin_pages import Operator, controls, url
 from tests.support.clients import Backend, Browser
 from tests.support.partner import RP, Key
 

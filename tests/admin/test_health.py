@@ -8,7 +8,7 @@ from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from handoff_rp.models import AuditEvent, FetchedKeySet
-from tests.admin.pages import Operator, url
+from tests.support.admin_pages import Operator, url
 from tests.support.clients import Backend
 
 LIST = url("provider_changelist")

@@ -3,8 +3,8 @@ from django.contrib import admin
 from django.contrib.auth.models import User
 
 from handoff_rp.models import Identity
-from tests.admin.pages import Operator, errors, url
-from tests.sessions.test_partners_users import handed_in, log_in
+from tests.support.admin_pages import Operator, errors, url
+from tests.support.users import handed_in, log_in
 
 ADD = url("identity_add")
 LINKER = ("add_identity", "change_identity", "change_user")

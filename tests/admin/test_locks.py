@@ -9,7 +9,7 @@ from django.db import connection, transaction
 
 from handoff_rp.internal.trust import discovery, keysets
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider
-from tests.admin.pages import url
+from tests.support.admin_pages import url
 
 
 @contextmanager

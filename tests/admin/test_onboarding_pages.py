@@ -6,17 +6,13 @@ import subprocess
 from base64 import b64encode
 
 import pytest
-from django.apps import apps
 from django.views.debug import ExceptionReporter
 
 from handoff_rp.internal.trust.schema import JWT_BEARER
 from handoff_rp.models import Client, Provider
-from tests.admin.pages import url
+from tests.support.admin_pages import url
 from tests.support.clients import Backend
-
-
-def rows():
-    return {model: list(model.objects.values()) for model in apps.get_app_config("handoff_rp").get_models()}
+from tests.support.database import rows
 
 
 def test_a_good_token_shows_the_claims_and_leaves_no_trace(root, acme, provider, caplog):

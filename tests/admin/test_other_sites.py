@@ -8,8 +8,8 @@ from django.contrib import admin
 
 from handoff_rp.admin import register
 from handoff_rp.models import AuditEvent, Provider
-from tests.docs.pages import ROOT
 from tests.site import back_office_urls
+from tests.support.manual import ROOT
 
 
 def ours(site):

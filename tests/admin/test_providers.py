@@ -1,6 +1,5 @@
 import datetime
 import json
-from pathlib import Path
 
 import pytest
 from cryptography import x509
@@ -14,11 +13,11 @@ from hypothesis import strategies as st
 from handoff_rp.admin import fields
 from handoff_rp.internal.provisioning import validation
 from handoff_rp.models import AuditEvent, Provider
-from tests.admin.pages import controls, errors, url
+from tests.support.admin_pages import controls, errors, url
 from tests.support.clients import Backend, command, import_file
+from tests.support.idp_shapes import SHAPES
 from tests.support.partner import Partner, claims_of
 
-SHAPES = json.loads((Path(__file__).parents[1] / "data" / "idp-shapes.json").read_text())
 KEY = Partner().idp_key
 ADD = url("provider_add") + "?preset=none"
 NEW = {"slug": "acme", "issuer": Partner().issuer, "fixed_tenant": "acme"}

@@ -10,9 +10,9 @@ import pytest
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.provisioning.presets import PRESETS
 from handoff_rp.models import Provider
-from tests.admin.pages import controls, errors, url
-from tests.admin.test_providers import SHAPES
+from tests.support.admin_pages import controls, errors, url
 from tests.support.clients import Backend, import_file
+from tests.support.idp_shapes import SHAPES
 from tests.support.partner import claims_of
 
 RECIPES = (Path(__file__).parents[2] / "docs" / "idp-recipes.md").read_text()

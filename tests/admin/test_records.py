@@ -9,7 +9,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider, SigningKey
-from tests.admin.pages import Operator, url
+from tests.support.admin_pages import Operator, url
 from tests.support.clients import command
 
 SESSIONS = url("handoffsession_changelist")

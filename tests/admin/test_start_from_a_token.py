@@ -8,9 +8,9 @@ from django.views.debug import ExceptionReporter
 
 from handoff_rp.internal.trust import discovery
 from handoff_rp.models import Client, Provider
-from tests.admin.pages import Operator, controls, url
-from tests.admin.test_onboarding_pages import rows
+from tests.support.admin_pages import Operator, controls, url
 from tests.support.clients import Backend
+from tests.support.database import rows
 from tests.support.partner import Key, claims_of
 
 ADD = url("provider_add")

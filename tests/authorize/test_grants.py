@@ -11,9 +11,9 @@ from handoff_rp.models import AuditEvent, Client
 from tests.support.answers import refused
 from tests.support.apps import App, local_browser
 from tests.support.clients import command
+from tests.support.database import race
 from tests.support.partner import RP, claims_of
 from tests.support.senders import Dpop, s256
-from tests.test_store import race
 
 User = get_user_model()
 API = "https://api.example/"

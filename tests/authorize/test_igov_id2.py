@@ -11,15 +11,15 @@ from django.test import Client
 
 from handoff_rp.conf import config
 from handoff_rp.contrib.authorize.models import Grant, StatementIssuer
-from tests.authorize.test_registration import as_app, key_server, register, statement  # noqa: F401
-from tests.oauth.test_jwt_bearer import GRANT, send
-from tests.sessions.test_ending import acting, logout, logout_token, person, push
+from tests.support.access_tokens import API, acting, introspect, server
 from tests.support.answers import refused, told_nothing
 from tests.support.apps import CALLBACK, App, returned
 from tests.support.clients import Backend, Https
+from tests.support.idp_messages import logout, logout_token, person, push
+from tests.support.jwt_bearer import GRANT, send
 from tests.support.partner import EXCHANGE, RP, Key, claims_of, key
+from tests.support.registration import as_app, register
 from tests.support.senders import PROXY, Certificate, Dpop, authority
-from tests.surface.test_resources import API, introspect, server
 
 VOUCHED = {
     "client_uri": "https://app.example/",
@@ -160,7 +160,7 @@ def test_authorization_requests(app, user):
 
 
 @pytest.mark.spec("igovid2", "2.3/registered", "3.1.3/registration", "3.1.3/statement", "3.1.4/consent", "3.5/any")
-def test_registration_and_consent(statement, app, user):  # noqa: F811
+def test_registration_and_consent(statement, app, user):
     assert user.get(App("unknown").url()).status_code == 400
     for name in [*VOUCHED, "client_name", "redirect_uris"]:
         refused(register(software_statement=statement(**VOUCHED | {name: None})), "invalid_software_statement", name)
@@ -172,7 +172,7 @@ def test_registration_and_consent(statement, app, user):  # noqa: F811
 
 
 @pytest.mark.spec("igovid2", "2.6.3/jwks-uri")
-def test_a_registered_jwks_uri_must_serve_keys(key_server, configure):  # noqa: F811
+def test_a_registered_jwks_uri_must_serve_keys(key_server, configure):
     configure(REGISTRATION="open")
     members = {"jwks": None, "dpop_bound_access_tokens": True}
     refused(register(**members, jwks_uri=key_server.named + "/other"), "invalid_client_metadata", "key set")

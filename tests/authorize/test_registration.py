@@ -1,5 +1,4 @@
 import json
-import socket
 from base64 import b64encode
 
 import pytest
@@ -12,36 +11,17 @@ from handoff_rp.models import AuditEvent, Client
 from tests.support.answers import refused
 from tests.support.apps import CALLBACK, App, local_browser, returned
 from tests.support.clients import Https, command
-from tests.support.partner import RP, key, present
+from tests.support.partner import RP, key
+from tests.support.registration import REGISTRY, as_app, register
 from tests.support.senders import PROXY, with_exponent
-from tests.support.servers import Stub, tls
+from tests.support.servers import Stub
 
-REGISTRY = "https://registry.example"
 pytestmark = pytest.mark.usefixtures("site")
 
 
 @pytest.fixture(autouse=True)
 def _open(configure):
     configure(REGISTRATION="open", SCOPES={"api": {"registrable": True}, "records:write": {}})
-
-
-@pytest.fixture
-def statement(site):
-    StatementIssuer.objects.create(name="The Registry", issuer=REGISTRY, jwks={"keys": [key("registry").jwk()]})
-    usual = {"iss": REGISTRY, "redirect_uris": [CALLBACK], "client_name": "Vouched"}
-    return lambda signer="registry", **claims: key(signer).sign(usual | claims, kid="registry")
-
-
-def register(**members):
-    usual = {"redirect_uris": [CALLBACK], "jwks": {"keys": [App().client_key.jwk()]}}
-    return Https().post("/oauth2/register", present(usual | members), content_type="application/json")
-
-
-def as_app(response):
-    assert response.status_code == 201, response.content
-    app = App()
-    app.client_id = response.json()["client_id"]
-    return app
 
 
 @pytest.mark.spec("igov", "3.1.3/registration", "3.1.4/consent")
@@ -205,26 +185,6 @@ def test_a_registration_that_nobody_used_is_removed_after_a_month(user, clock):
 )
 def test_which_addresses_are_not_public(address):
     assert (fetch.is_public(address), fetch.is_public("1.2.3.4"), fetch.is_public("2a00::1")) == (False, True, True)
-
-
-@pytest.fixture
-def key_server(monkeypatch):
-    """A loopback server whose first address the test counts as public, and a resolver that knows only its name."""
-    monkeypatch.setenv("REQUESTS_CA_BUNDLE", tls().ca)
-    monkeypatch.setattr(fetch, "is_public", lambda host: host == "127.0.0.2")
-    resolve, answers = socket.getaddrinfo, ["127.0.0.2"]
-
-    def resolver(host, *arguments, **options):
-        return [
-            found
-            for each in (answers if host == "keys.localhost" else [host])
-            for found in resolve(each, *arguments, **options)
-        ]
-
-    monkeypatch.setattr(socket, "getaddrinfo", resolver)
-    with Stub({"/keys": {"keys": [App().client_key.jwk()]}, "/other": {}}, host="127.0.0.2") as stub:
-        stub.answers, stub.named = answers, stub.url.replace("127.0.0.2", "keys.localhost")
-        yield stub
 
 
 @pytest.mark.spec("igov", "2.6.3/jwks-uri")

@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from bench.__main__ import _options as bench_options
-from tests.docs.pages import PAGES, ROOT, blocks, outline, prose
-from tests.docs.routes import live_routes
+from tests.support.manual import PAGES, ROOT, blocks, outline, prose
+from tests.support.routes import live_routes
 from tests.support.services import program
 
 # page: {heading: (the languages of its blocks, the tests that run them)}

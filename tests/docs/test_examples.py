@@ -23,10 +23,10 @@ from handoff_rp import signals
 from handoff_rp.internal.trust import fetch
 from handoff_rp.models import AuditEvent, Provider
 from handoff_rp.testing import access_token, sign_in
-from tests.docs.pages import ROOT, blocks, quoted, rows, run
-from tests.sessions.test_ending import logout
 from tests.support.answers import bad_code, refused
 from tests.support.clients import Backend, Https, command
+from tests.support.idp_messages import logout
+from tests.support.manual import ROOT, blocks, quoted, rows, run
 from tests.support.partner import JWT_TYPE, key
 
 

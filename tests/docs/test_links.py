@@ -1,6 +1,6 @@
 import re
 
-from tests.docs.pages import PAGES, ROOT, prose
+from tests.support.manual import PAGES, ROOT, prose
 
 
 def anchors(page):

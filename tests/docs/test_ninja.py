@@ -7,8 +7,8 @@ from django.contrib.auth.models import User
 from django.urls import include, path
 from ninja import Body, File, UploadedFile
 
-from tests.docs.pages import blocks
 from tests.support.clients import Browser
+from tests.support.manual import blocks
 from tests.support.partner import RP
 from tests.support.senders import Dpop
 

@@ -3,13 +3,13 @@ import re
 
 from django.contrib.auth import get_user_model
 
-from tests.docs.pages import ROOT
-from tests.docs.routes import live_routes
-from tests.sessions.test_binding import answer
-from tests.sessions.test_ending import logout, push
 from tests.support.apps import CALLBACK, App, local_browser
+from tests.support.binding import answer
+from tests.support.idp_messages import logout, push
+from tests.support.manual import ROOT
 from tests.support.native import Native
 from tests.support.partner import RP
+from tests.support.routes import live_routes
 
 TEXT = (ROOT / "docs" / "openapi.json").read_text()
 DOCUMENT = json.loads(TEXT)

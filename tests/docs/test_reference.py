@@ -32,9 +32,9 @@ from handoff_rp.internal.store import budgets
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import expressions, fetch, fetch_budget, keysets, mapping, registry, schema
 from handoff_rp.models import Client, Provider
-from tests.docs.pages import ROOT, amount, prose, quoted, rows, section, source, text
-from tests.docs.routes import live_routes
+from tests.support.manual import ROOT, amount, prose, quoted, rows, section, source, text
 from tests.support.partner import RP, claims_of
+from tests.support.routes import live_routes
 
 
 def named(page, heading):

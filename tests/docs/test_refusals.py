@@ -12,10 +12,10 @@ from django.test import Client
 
 from handoff_rp.internal.trust import fetch
 from handoff_rp.models import AuditEvent
-from tests.docs.pages import rows
-from tests.sessions.test_binding import answer
-from tests.sessions.test_ending import logout
+from tests.support.binding import answer
 from tests.support.clients import Browser, command
+from tests.support.idp_messages import logout
+from tests.support.manual import rows
 from tests.support.partner import JWT_TYPE, Key, key
 
 LAUNCH = "https://portal.acme.example/launch"

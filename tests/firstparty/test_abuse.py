@@ -11,9 +11,9 @@ from django.db import connection
 from handoff_rp.contrib.firstparty import views
 from handoff_rp.contrib.firstparty.views import _in_background
 from tests.support.answers import refused
+from tests.support.database import race
 from tests.support.native import TEXTS, asks_for, mailed, otp
 from tests.support.servers import eventually
-from tests.test_store import race
 
 User = get_user_model()
 

@@ -12,7 +12,7 @@ from handoff_rp.contrib.authorize.models import Grant
 from handoff_rp.contrib.firstparty.internal import passkeys
 from handoff_rp.contrib.firstparty.models import Passkey
 from handoff_rp.models import AuditEvent, Identity, Provider
-from tests.admin.pages import Operator
+from tests.support.admin_pages import Operator
 from tests.support.answers import refused
 from tests.support.apps import App, local_browser
 from tests.support.native import Authenticator, asks_for, otp

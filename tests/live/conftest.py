@@ -5,11 +5,11 @@ import shlex
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.portal import QUIET
 from tests.support.services import program
 
 expect.set_options(timeout=30_000)
 
-QUIET = ["--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"]
 # For each new window Chromium loads its address bar's pop-ups, which cost more than most tests, and a spare renderer.
 # It heeds only the last --disable-features, so these have to join Playwright's own list.
 LAUNCHER = """#!/bin/sh

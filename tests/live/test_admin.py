@@ -1,17 +1,15 @@
 """An operator in Chromium. With ADMIN_SCREENSHOTS set to a folder, each page is also saved there as a picture."""
 
-import os
-from pathlib import Path
-
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from playwright.sync_api import expect
 
+from tests.support.live_admin import PASSWORD, photograph, save
+from tests.support.live_handoffs import hand_over
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite, Stub, https
 
 pytestmark = pytest.mark.slow
-PASSWORD = "correct horse battery"
 
 
 def sign_in(new_page, site, name="root"):
@@ -22,23 +20,6 @@ def sign_in(new_page, site, name="root"):
     page.click("[type=submit]")
     expect(page.get_by_role("link", name="Providers")).to_be_visible()
     return page
-
-
-def photograph(page, name):
-    if folder := os.environ.get("ADMIN_SCREENSHOTS"):
-        page.screenshot(path=Path(folder) / f"admin-{name}.png", full_page=True)
-
-
-def save(page):
-    page.get_by_role("button", name="Save", exact=True).click()
-
-
-def hand_over(new_page, site, partner, **claims):
-    form = partner.exchange_form(claims, handoff="true")
-    page = new_page()
-    page.goto(https().post(f"{site.url}/oauth2/token", form).json()["handoff_uri"], wait_until="commit")
-    page.wait_for_url("**/whoami/")
-    return lambda: page.request.get(f"{site.url}/whoami/").json()
 
 
 @pytest.fixture(scope="module")

@@ -3,13 +3,14 @@
 import pytest
 
 from tests import settings
+from tests.support.live_handoffs import redeem
 from tests.support.partner import Partner
-from tests.support.servers import LiveSite, https
+from tests.support.servers import LiveSite
 
 LINK = """
 from django.contrib.auth import get_user_model
 from handoff_rp.models import Identity, Provider
-from tests.admin.pages import Operator, errors, url
+from tests.support.admin_pages import Operator, errors, url
 
 model = get_user_model()
 pat = model.objects.create(**{fields})
@@ -23,13 +24,6 @@ root.saved(url("identity_change", Identity.objects.get().pk))
 assert "alice" in root.get(url("identity_changelist"), dict(q=str(pat.get_username())[:3])).text
 print(pat.pk)
 """
-
-
-def redeem(site, partner):
-    browser = https()
-    code = browser.post(f"{site.url}/oauth2/token", partner.exchange_form(handoff="true")).json()["handoff_code"]
-    browser.post(f"{site.url}/session/redeem", json={"code": code}, headers={"Origin": site.url})
-    return browser
 
 
 @pytest.mark.parametrize(("model", "fields"), [("ByEmail", {"email": "pat@site.example"}), ("ByKeyAlone", {})])

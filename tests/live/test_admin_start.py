@@ -5,8 +5,8 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.test_admin import PASSWORD, hand_over, photograph
-from tests.live.test_admin_themes import SITES
+from tests.support.live_admin import PASSWORD, SITES, photograph
+from tests.support.live_handoffs import hand_over
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite, Stub, https
 

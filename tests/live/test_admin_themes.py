@@ -7,16 +7,12 @@ import pytest
 from playwright.sync_api import expect
 
 from handoff_rp.models import HandoffSession
-from tests import settings
-from tests.live.test_admin import PASSWORD, photograph, save
-from tests.live.test_admin_other_sites import redeem
+from tests.support.live_admin import PASSWORD, SITES, photograph, save
+from tests.support.live_handoffs import redeem
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite, Stub
 
 pytestmark = pytest.mark.slow
-OWN_SITE = {"ROOT_URLCONF": "tests.site.back_office_urls"}
-UNFOLD = {"INSTALLED_APPS": ["unfold", *settings.INSTALLED_APPS]}
-SITES = {"own": ("office", OWN_SITE), "unfold": ("admin", UNFOLD)}
 
 
 def run(page, action):

@@ -6,7 +6,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.portal import (
+from tests.support.partner import claims_of
+from tests.support.portal import (
     Portal,
     browser_site,
     code_of,
@@ -19,7 +20,6 @@ from tests.live.portal import (
     shows,
     signed_in,
 )
-from tests.support.partner import claims_of
 from tests.support.servers import eventually, https
 
 # Asked of each document before its own script runs.

@@ -3,8 +3,8 @@
 import django
 import pytest
 
-from tests.live.portal import Portal, browser_site, code_of, signed_in
 from tests.settings import MIDDLEWARE
+from tests.support.portal import Portal, browser_site, code_of, signed_in
 from tests.support.servers import Stub, eventually
 
 pytestmark = pytest.mark.slow

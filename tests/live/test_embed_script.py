@@ -10,11 +10,15 @@ from itertools import count
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.portal import (
+from tests.support.partner import RP
+from tests.support.portal import (
+    BLOCKED,
     Portal,
     browser_site,
     code_of,
     cookie,
+    cookies_blocked_under,
+    open_new_tab,
     press,
     profile,
     refused,
@@ -22,8 +26,6 @@ from tests.live.portal import (
     shows,
     signed_in,
 )
-from tests.live.test_embedding import BLOCKED, cookies_blocked_under, open_new_tab
-from tests.support.partner import RP
 from tests.support.servers import ROOT, eventually
 
 pytestmark = pytest.mark.slow

@@ -5,12 +5,17 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.portal import (
+from tests.settings import MIDDLEWARE
+from tests.support.partner import RP
+from tests.support.portal import (
+    BLOCKED,
     Portal,
     browser_site,
     code_of,
     cookie,
+    cookies_blocked_under,
     frame_is_refused,
+    open_new_tab,
     press,
     profile,
     query_of,
@@ -19,13 +24,9 @@ from tests.live.portal import (
     shows,
     signed_in,
 )
-from tests.settings import MIDDLEWARE
-from tests.support.partner import RP
 from tests.support.servers import ROOT
 
 pytestmark = pytest.mark.slow
-BLOCK = 2  # Chromium's content setting
-BLOCKED = "This page cannot sign you in here"
 
 
 @pytest.fixture(scope="module")
@@ -232,16 +233,6 @@ def test_a_start_for_a_partner_without_a_launch_url_says_so_in_the_frame(live, p
 
 def test_a_start_with_an_unusable_next_signs_in_without_it(live, bound, page):
     signed_in(bound.frame(page, f"{live.url}/session/start?provider=globex&next=no-slash"), "globex:alice in globex")
-
-
-def cookies_blocked_under(portal):
-    return {"profile": {"content_settings": {"exceptions": {"cookies": {f"*,{portal.url}": {"setting": BLOCK}}}}}}
-
-
-def open_new_tab(page, frame):
-    with page.context.expect_page() as opened:
-        frame.get_by_role("link", name="Open in a new tab").click()
-    return opened.value
 
 
 def test_with_all_cookies_blocked_in_the_frame_a_new_tab_is_offered(playwright, chromium_path, tmp_path, portal):

@@ -6,8 +6,8 @@ import time
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.portal import Portal, browser_site, code_of, cookie, press, save_note, shows, signed_in
 from tests.support.partner import claims_of
+from tests.support.portal import Portal, browser_site, code_of, cookie, press, save_note, shows, signed_in
 from tests.support.servers import Process, eventually, https
 
 pytestmark = pytest.mark.slow

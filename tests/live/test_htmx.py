@@ -3,8 +3,8 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.live.node import node_with
-from tests.live.portal import Portal, browser_site, press, signed_in
+from tests.support.node import node_with
+from tests.support.portal import Portal, browser_site, press, signed_in
 
 PAGE = "/app/?year=2024&sort=name"
 FETCH = "fetch('/rows/').then(async answer => [answer.status, await answer.text()])"

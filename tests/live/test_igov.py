@@ -21,10 +21,10 @@ from playwright.sync_api import expect
 from requests_oauth2client import InvalidGrant, MissingDPoPNonce, OAuth2Client, PrivateKeyJwt
 
 from tests import settings as suite
-from tests.live.node import FOLDER, node_with, trusting_test_ca
-from tests.live.portal import Portal, add_superuser, frame_is_refused, press, query_of, shows, signed_in
 from tests.support.infrastructure import Nginx, substitute
+from tests.support.node import FOLDER, node_with, trusting_test_ca
 from tests.support.partner import FORM, Partner, claims_of, key
+from tests.support.portal import Portal, add_superuser, frame_is_refused, press, query_of, shows, signed_in
 from tests.support.senders import Certificate, s256
 from tests.support.servers import ROOT, LiveSite, Process, free_port, https, tls
 from tests.support.services import program

@@ -20,8 +20,8 @@ from build import ProjectBuilder
 from build.env import DefaultIsolatedEnv
 from playwright.sync_api import expect
 
-from tests.docs.pages import blocks, text
 from tests.support.infrastructure import substitute
+from tests.support.manual import blocks, text
 from tests.support.partner import claims_of
 from tests.support.servers import ROOT, Process, free_port, https
 from tests.support.services import program

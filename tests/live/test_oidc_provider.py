@@ -12,9 +12,9 @@ from playwright.sync_api import expect
 
 from handoff_rp.internal.jose.keys import b64
 from handoff_rp.partner import HandoffClient, Refused
-from tests.live.node import FOLDER, node_with, trusting_test_ca
-from tests.live.portal import add_superuser, browser_site, press, query_of, shows, signed_in
+from tests.support.node import FOLDER, node_with, trusting_test_ca
 from tests.support.partner import claims_of, key
+from tests.support.portal import add_superuser, browser_site, press, query_of, shows, signed_in
 from tests.support.servers import Process, Stub, free_port, https, tls
 
 pytestmark = pytest.mark.slow

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.live.test_other_sites import client_of, follow
 from tests.support.infrastructure import PostgreSQL
+from tests.support.live_handoffs import client_of, follow
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite
 from tests.support.services import mariadb_database

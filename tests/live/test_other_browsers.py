@@ -6,8 +6,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.live.other_browsers import Firefox, WebKit, loopback_proxy
-from tests.live.portal import Portal, browser_site, query_of
+from tests.support.other_browsers import Firefox, WebKit, loopback_proxy
+from tests.support.portal import Portal, browser_site, query_of
 from tests.support.servers import Module
 
 pytestmark = pytest.mark.slow

@@ -15,9 +15,9 @@ from playwright.sync_api import expect
 
 from handoff_rp.internal.jose.keys import b64
 from handoff_rp.partner import HandoffClient, Refused
-from tests.live.node import trusting_test_ca
-from tests.live.portal import add_superuser, browser_site, press, query_of, signed_in
+from tests.support.node import trusting_test_ca
 from tests.support.partner import claims_of, key
+from tests.support.portal import add_superuser, browser_site, press, query_of, signed_in
 from tests.support.servers import ROOT, Process, free_port, https, tls
 from tests.support.services import program
 

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives import serialization
 
 from handoff_rp.partner import HandoffClient, HandoffError, Refused, Unavailable
 from tests import settings
+from tests.support.live_handoffs import client_of, follow
 from tests.support.partner import Partner, key
 from tests.support.servers import ROOT, LiveSite, Stub, free_port, https
 
@@ -23,20 +24,6 @@ HOSTILE_DRF = {
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.AdminRenderer"],
     "EXCEPTION_HANDLER": "builtins.int",
 }
-
-
-def client_of(site, partner, private_key=None, **options):
-    private_key = None if "client_secret" in options else private_key or partner.client_key.private
-    return HandoffClient(site.url, partner.client_id, private_key, session=https(), **options)
-
-
-def follow(site, url):
-    browser = https()
-    answer = browser.post(
-        site.url + "/session/redeem", json={"code": url.partition("code=")[2]}, headers={"Origin": site.url}
-    )
-    assert answer.status_code == 200, site.log()
-    return browser
 
 
 LOOK_AT_SOCKETS = """

@@ -15,8 +15,8 @@ from mcp import Client
 from mcp.client.oauth import BrowserAuth, RegisteredClient, ServerSettings, issuer_hash
 from mcp.client.streamable_http import streamable_http_client
 
-from tests.docs.pages import blocks
-from tests.live.node import FOLDER, node_with, trusting_test_ca
+from tests.support.manual import blocks
+from tests.support.node import FOLDER, node_with, trusting_test_ca
 from tests.support.partner import key
 from tests.support.servers import LiveSite, https, tls
 

@@ -10,9 +10,9 @@ import pytest
 from joserfc import jwe, jwk
 
 from handoff_rp.partner import HandoffClient, Refused
-from tests.live.node import FOLDER, node_with, trusting_test_ca
-from tests.live.portal import query_of
+from tests.support.node import FOLDER, node_with, trusting_test_ca
 from tests.support.partner import RP, Partner, claims_of
+from tests.support.portal import query_of
 from tests.support.servers import ROOT, LiveSite, https, tls
 from tests.support.services import program
 

@@ -13,10 +13,10 @@ from http.cookiejar import DefaultCookiePolicy
 import jwt
 import pytest
 
-from tests.live.portal import add_superuser, browser_site
-from tests.sessions.test_ending import DISABLED, LOGOUT, REVOKED
 from tests.settings import MIDDLEWARE
+from tests.support.idp_messages import DISABLED, LOGOUT, REVOKED
 from tests.support.partner import Partner
+from tests.support.portal import add_superuser, browser_site
 from tests.support.servers import eventually, https
 
 WORKERS = 3

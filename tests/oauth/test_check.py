@@ -3,8 +3,8 @@ import time
 import pytest
 
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, StoreEntry
-from tests.sessions.test_ending import logout
 from tests.support.answers import refused, told_nothing
+from tests.support.idp_messages import logout
 from tests.support.partner import Key, key
 from tests.support.senders import Dpop
 

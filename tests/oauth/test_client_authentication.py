@@ -7,10 +7,10 @@ import time_machine
 
 from handoff_rp.internal.store.redis import RedisStore
 from handoff_rp.internal.trust import keysets
-from tests.sessions.test_ending import logout
 from tests.support.answers import refused, told_nothing
 from tests.support.apps import App
 from tests.support.clients import Backend, import_file
+from tests.support.idp_messages import logout
 from tests.support.partner import RP, Key, key
 from tests.support.services import require_redis
 

@@ -11,11 +11,10 @@ from cryptography.x509 import ExtendedKeyUsageOID as Purpose
 from cryptography.x509 import NameOID
 from django.core.management import CommandError
 
-from tests.oauth.test_sender_constraints import by_certificate, pki
 from tests.support.answers import refused
 from tests.support.clients import Https, command
 from tests.support.partner import key
-from tests.support.senders import PROXY, Certificate, authority, with_exponent
+from tests.support.senders import PROXY, Certificate, authority, by_certificate, pki, with_exponent
 from tests.support.services import program
 
 ROOT, MIDDLE = authority(), authority("middle", "ca")

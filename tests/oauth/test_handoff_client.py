@@ -10,8 +10,8 @@ import requests
 
 from handoff_rp.internal import extensions
 from handoff_rp.partner import HandoffClient, HandoffError, Refused
-from tests.oauth.test_jwt_bearer import GRANT, assertion
 from tests.support.clients import Backend
+from tests.support.jwt_bearer import GRANT, assertion
 from tests.support.partner import EXCHANGE, RP, claims_of, key
 from tests.support.sessions import InProcess
 

@@ -1,38 +1,21 @@
-import json
-import secrets
 import time
 
 import pytest
 from django.core.management import CommandError
 
-from tests.docs.pages import blocks
-from tests.sessions.test_ending import logout, person, push
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Https, command, import_file
-from tests.support.partner import EXCHANGE, RP, claims_of, key, present
+from tests.support.idp_messages import logout, person, push
+from tests.support.jwt_bearer import GRANT, JAG, assertion, register, send
+from tests.support.partner import RP, claims_of, key
 from tests.support.senders import Dpop
 
-[GRANT] = json.loads(*blocks("jwt-bearer", "json"))["grant_types"]
-JAG = {"header": {"typ": "oauth-id-jag+jwt"}, "client_id": "acme-portal", "scope": "reports:read", "perms": None}
 either = pytest.mark.parametrize("kind", [{}, JAG], ids=["plain", "identity assertion"])
-
-
-def register(acme, **members):
-    return acme.register(client={"grant_types": [GRANT, EXCHANGE], "scope": "handoff api"}, **members)
 
 
 @pytest.fixture
 def acme(acme):
     return register(acme)
-
-
-def assertion(acme, **claims):
-    return acme.subject_token(**{"aud": RP, "jti": secrets.token_hex(8)} | claims)
-
-
-def send(acme, claims=None, headers=None, **fields):
-    form = {"grant_type": GRANT, "assertion": assertion(acme, **claims or {}), **acme.credentials()}
-    return acme.http.form("/oauth2/token", present(form | fields), headers=headers)
 
 
 def granted(response):

@@ -11,7 +11,7 @@ from handoff_rp.models import Client
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Https
 from tests.support.partner import RP, claims_of, key
-from tests.support.senders import PROXY, Certificate, Dpop
+from tests.support.senders import PROXY, Certificate, Dpop, by_certificate, pki
 
 ROUTES = [("POST", "/session/code"), ("POST", "/session/renew"), ("GET", "/api/me")]
 
@@ -101,17 +101,6 @@ def test_a_client_that_registered_for_dpop_gets_no_bearer_token(acme, browser):
         browser.redeem(acme.exchange(headers=Dpop().headers(), handoff="true").json()["handoff_code"]).status_code
         == 200
     )
-
-
-def by_certificate(backend, headers, **extra):
-    form = backend.exchange_form(client_assertion=None, client_assertion_type=None, client_id=backend.client_id)
-    return backend.http.form("/oauth2/token", form, headers=headers, **extra)
-
-
-def pki(**subject):
-    return {"token_endpoint_auth_method": "tls_client_auth", "jwks": None} | {
-        f"tls_client_auth_{name}": value for name, value in subject.items()
-    }
 
 
 @pytest.mark.spec("igov", "3.1.2/client-auth")

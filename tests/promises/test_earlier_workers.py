@@ -13,9 +13,10 @@ from django.db.migrations.loader import MigrationLoader
 from django.db.models import Q
 
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider, UserOrigin
-from tests.admin.pages import Operator, url
-from tests.sessions.test_ending import acting, logout, push
-from tests.sessions.test_partners_users import handed_in, log_in
+from tests.support.access_tokens import acting
+from tests.support.admin_pages import Operator, url
+from tests.support.idp_messages import logout, push
+from tests.support.users import handed_in, log_in
 
 User = get_user_model()
 

@@ -17,9 +17,9 @@ from handoff_rp.contrib.firstparty.internal import conf as firstparty_conf
 from handoff_rp.internal.profiles import PROFILES
 from handoff_rp.internal.trust import mapping, schema
 from handoff_rp.models import Client, Identity, Provider
-from tests.docs.pages import ROOT, quoted, rows
-from tests.docs.routes import live_routes
+from tests.support.manual import ROOT, quoted, rows
 from tests.support.partner import RP
+from tests.support.routes import live_routes
 
 PINNED = Path(__file__).with_name("interface.txt")
 MODULES = (

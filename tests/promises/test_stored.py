@@ -22,14 +22,14 @@ from django_otp.plugins.otp_totp.models import TOTPDevice
 
 from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import fetch
-from tests.saas.conftest import on
-from tests.sessions.test_frames import run_out
 from tests.site import saas
 from tests.support.answers import bad_code, refused, told_nothing
 from tests.support.apps import App, local_browser
 from tests.support.clients import Backend, Browser, Https, command, import_file
+from tests.support.frames import run_out
 from tests.support.native import Authenticator, Native, otp
 from tests.support.partner import claims_of, encode
+from tests.support.saas import on
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/held.json"))
 after_the_first = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name, indirect=True)

@@ -16,15 +16,16 @@ from django_otp.plugins.otp_totp.models import TOTPDevice
 from handoff_rp.contrib.authorize.models import StatementIssuer
 from handoff_rp.contrib.firstparty.models import PhoneNumber
 from handoff_rp.internal.trust import fetch
-from tests.saas.conftest import arrive
-from tests.sessions.test_binding import LAUNCH, start
-from tests.sessions.test_ending import acting, logout, logout_token, revoke
-from tests.sessions.test_frames import embed
 from tests.site import saas
+from tests.support.access_tokens import acting, revoke
 from tests.support.apps import CALLBACK, App, local_browser
+from tests.support.binding import LAUNCH, start
 from tests.support.clients import Backend, Browser, command
+from tests.support.frames import embed
+from tests.support.idp_messages import logout, logout_token
 from tests.support.native import Authenticator, Native
 from tests.support.partner import RP, claims_of, key
+from tests.support.saas import arrive
 
 FOLDER = Path(__file__).with_name("stored") / version("django-handoff-rp")
 PORTAL = "https://portal.acme.example"

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from handoff_rp import testing
 from handoff_rp.internal import revocation
 from handoff_rp.models import Cutoff, Identity, Provider
-from tests.admin.pages import Operator, controls, url
+from tests.support.admin_pages import Operator, controls, url
 from tests.support.clients import Backend, Browser, command, import_file
 
 BLANKS = " \u00a0\u200b\ufeff\u2028\u3000"

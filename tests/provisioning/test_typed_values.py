@@ -10,7 +10,7 @@ from handoff_rp import providers
 from handoff_rp.internal.jose import private_keys
 from handoff_rp.models import Provider
 from handoff_rp.partner import HandoffClient
-from tests.admin.pages import Operator, url
+from tests.support.admin_pages import Operator, url
 from tests.support.clients import Backend, import_file
 from tests.support.partner import RP
 from tests.support.sessions import InProcess

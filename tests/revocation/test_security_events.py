@@ -10,8 +10,9 @@ from django.db.models.signals import post_init
 
 from handoff_rp.internal.trust import fetch
 from handoff_rp.models import AuditEvent, HandoffSession
-from tests.sessions.test_ending import REVOKED, Holdings, acting, idp_message, logout, opaque, person, push
+from tests.support.access_tokens import Holdings, acting
 from tests.support.answers import refused
+from tests.support.idp_messages import REVOKED, idp_message, logout, opaque, person, push
 from tests.support.partner import RP, key
 
 CAEP, RISC, OAUTH = (f"https://schemas.openid.net/secevent/{each}/event-type/" for each in ("caep", "risc", "oauth"))

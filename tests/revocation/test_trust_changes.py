@@ -11,9 +11,10 @@ from handoff_rp.internal.claims import AccessToken, dated_jti
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
-from tests.sessions.test_ending import acting, logout, logout_token, revoke
+from tests.support.access_tokens import acting, revoke
 from tests.support.answers import bad_code
 from tests.support.clients import Browser, command
+from tests.support.idp_messages import logout, logout_token
 from tests.support.partner import claims_of
 
 WITHDRAWALS = {

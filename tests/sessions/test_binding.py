@@ -1,15 +1,13 @@
 import re
 import secrets
-from urllib.parse import parse_qs, urlsplit
 
 import pytest
 from django.contrib.auth import get_user_model
 
 from handoff_rp.models import HandoffSession
 from tests.support.answers import bad_code, refused
+from tests.support.binding import LAUNCH, answer, start
 from tests.support.clients import Browser, command
-
-LAUNCH = "https://portal.acme.example/launch?app=1"
 
 
 @pytest.fixture
@@ -17,20 +15,8 @@ def acme(acme):
     return acme.register(launch_url=LAUNCH)
 
 
-def start(browser, provider="acme", **query):
-    response = browser.get("/session/start", {"provider": provider, **query})
-    assert response["Location"].startswith(LAUNCH + "&")
-    return parse_qs(urlsplit(response["Location"]).query)["code_challenge"][0]
-
-
 def bindings(browser):
     return [cookie for name, cookie in browser.cookies.items() if name.startswith("__Host-") and cookie.value]
-
-
-def answer(browser, choice, question=None):
-    page = browser.get("/session/switch")
-    question = question or re.search(r'name="question" value="(\w+)"', page.text)[1]
-    return browser.submit("/session/switch", answer=choice, question=question)
 
 
 @pytest.mark.spec("handoff", "4.5/binding")

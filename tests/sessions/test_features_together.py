@@ -5,10 +5,11 @@ from urllib.parse import parse_qs, urlsplit
 import jwt
 import pytest
 
-from tests.sessions.test_ending import acting, logout
+from tests.support.access_tokens import acting
 from tests.support.answers import bad_code, refused
 from tests.support.apps import App, local_browser, returned
 from tests.support.clients import Browser, command
+from tests.support.idp_messages import logout
 from tests.support.senders import Dpop
 
 PORTAL = "https://portal.acme.example"

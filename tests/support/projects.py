@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 from requests.adapters import HTTPAdapter
 
 from handoff_rp.partner import HandoffClient
-from tests.docs.pages import blocks
 from tests.support.forks import django_admin
+from tests.support.manual import blocks
 from tests.support.partner import RP
 from tests.support.servers import ROOT, Module, free_port, https, tls
 

@@ -76,3 +76,14 @@ def with_exponent(bits, modulus_bits=3072):
     """An RSA public key with no private one. A forger needs none."""
     modulus = secrets.randbits(modulus_bits) | 1 << modulus_bits - 1 | 1
     return rsa.RSAPublicNumbers(2**bits - 1, modulus).public_key()
+
+
+def by_certificate(backend, headers, **extra):
+    form = backend.exchange_form(client_assertion=None, client_assertion_type=None, client_id=backend.client_id)
+    return backend.http.form("/oauth2/token", form, headers=headers, **extra)
+
+
+def pki(**subject):
+    return {"token_endpoint_auth_method": "tls_client_auth", "jwks": None} | {
+        f"tls_client_auth_{name}": value for name, value in subject.items()
+    }

@@ -10,11 +10,11 @@ from django.core import signing
 
 from handoff_rp.internal.sessions import watching
 from handoff_rp.models import HandoffSession
-from tests.saas.conftest import socket_sees
-from tests.sessions.test_frames import PORTAL, ask, embed, note, open_form, post, run_out
 from tests.support.apps import local_browser
+from tests.support.frames import PORTAL, ask, embed, note, open_form, post, run_out
 from tests.support.senders import Dpop
 from tests.support.servers import ROOT
+from tests.support.sockets import socket_sees
 
 NEW = "the-new-secret-" + "y" * 40
 FRAME_COOKIE = "__Host-frame_secret"

@@ -8,7 +8,7 @@ import pytest
 from django.core.management import CommandError
 
 from handoff_rp.models import Provider
-from tests.admin.pages import Operator, url
+from tests.support.admin_pages import Operator, url
 from tests.support.answers import refused
 from tests.support.clients import command, import_file
 from tests.support.partner import claims_of

@@ -10,12 +10,12 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from django.db import connection
 
-from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import discovery, fetch, keysets, registry
 from handoff_rp.models import Client, FetchedKeySet
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Backend
-from tests.support.partner import claims_of, key
+from tests.support.idp_keys import restart, signed_by
+from tests.support.partner import key
 from tests.support.servers import Stub, eventually, free_port, tls
 
 OIDC = "/.well-known/openid-configuration"
@@ -31,14 +31,6 @@ def idp(monkeypatch):
 @pytest.fixture
 def acme(site, idp):
     return Backend().register(jwks=None, jwks_uri=idp.url + "/keys")
-
-
-def signed_by(backend, signer):
-    return backend.exchange(subject_token=signer.sign(claims_of(backend.subject_token())))
-
-
-def restart():
-    worker.reset()
 
 
 def settle(backend):

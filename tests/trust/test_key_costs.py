@@ -12,10 +12,9 @@ from handoff_rp.internal.trust import fetch
 from handoff_rp.models import Client, FetchedKeySet, Provider
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Https
+from tests.support.idp_keys import restart
 from tests.support.partner import key
 from tests.support.senders import PROXY, Certificate, Dpop, with_exponent
-from tests.trust.test_fetched_keys import restart
-from tests.trust.test_key_spellings import publish  # noqa: F401
 
 
 def jwk_with_exponent(bits, **members):
@@ -51,7 +50,7 @@ def test_a_stored_key_with_too_long_an_exponent_is_never_tried(acme, checks, cap
 
 
 def test_a_strangers_fetched_key_has_the_same_bound_also_when_an_earlier_release_stored_it(
-    publish,  # noqa: F811
+    publish,
     checks,
     monkeypatch,
 ):
@@ -88,7 +87,7 @@ def test_a_forgery_is_tried_against_few_keys(acme, checks, caplog, kid, self_reg
     assert len(checks) == tried and f"only {tried} of 100 keys were tried" in caplog.text
 
 
-def test_a_forgery_is_tried_once_against_fetched_keys(publish, checks):  # noqa: F811
+def test_a_forgery_is_tried_once_against_fetched_keys(publish, checks):
     acme = publish(key("other", "RS256").jwk(kid=None))
     acme.exchange()
     checks.clear()

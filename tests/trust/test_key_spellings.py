@@ -11,13 +11,12 @@ from django.core.management import CommandError
 
 from handoff_rp.internal.jose import private_keys
 from handoff_rp.models import FetchedKeySet, Provider
-from tests.admin.pages import Operator, url
+from tests.support.admin_pages import Operator, url
 from tests.support.answers import refused
-from tests.support.clients import Backend, command, import_file
+from tests.support.clients import command, import_file
+from tests.support.idp_keys import restart, signed_by
 from tests.support.partner import Key, claims_of, key
 from tests.support.senders import Certificate, Dpop
-from tests.support.servers import Stub, tls
-from tests.trust.test_fetched_keys import restart, signed_by
 
 WEAK = "it is an RSA key of 1024 bits"
 
@@ -38,20 +37,6 @@ def with_leading_zero(alg, coordinate):
         number = getattr(holder.private.public_key().public_numbers(), coordinate)
         if number.bit_length() <= (curve.key_size - 1) // 8 * 8:
             return holder, number.to_bytes((number.bit_length() + 7) // 8, "big")
-
-
-@pytest.fixture
-def publish(site, monkeypatch):
-    """Gives a partner whose IdP serves these keys."""
-    monkeypatch.setenv("REQUESTS_CA_BUNDLE", tls().ca)
-    with Stub() as stub:
-
-        def serve(*jwks):
-            stub.routes["/keys"] = {"keys": jwks}
-            return Backend().register(jwks=None, jwks_uri=stub.url + "/keys")
-
-        serve.stub = stub
-        yield serve
 
 
 @pytest.mark.parametrize(

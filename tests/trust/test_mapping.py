@@ -1,14 +1,11 @@
-import json
 import time
-from pathlib import Path
 
 import pytest
 
 from tests.support.answers import refused
 from tests.support.clients import Backend, import_file
+from tests.support.idp_shapes import SHAPES
 from tests.support.partner import claims_of, key
-
-SHAPES = json.loads((Path(__file__).parents[1] / "data" / "idp-shapes.json").read_text())
 
 
 @pytest.mark.spec("handoff", "5.2/roles")
