@@ -12,7 +12,6 @@ from contextlib import ExitStack, suppress
 import pytest
 from django_redis.pool import ConnectionFactory
 
-from handoff_rp import cluster
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.store import store
 from tests.support.infrastructure import Redis, RedisReplica, Sentinel, redis_cluster
@@ -26,7 +25,6 @@ NAME = "redis.test"
 @pytest.fixture
 def use(settings, configure, monkeypatch):
     monkeypatch.setattr(ConnectionFactory, "_pools", {})
-    monkeypatch.setattr(cluster, "_clients", {})
 
     def use_cache(location, backend=DJANGO_REDIS, **options):
         settings.CACHES = settings.CACHES | {"service": {"BACKEND": backend, "LOCATION": location, "OPTIONS": options}}
