@@ -1,4 +1,4 @@
-"""What the optional apps add to the token service. The core never imports them.
+"""The hooks by which the optional apps add to the token service, so that the core never has to import them.
 
 An optional app's ``AppConfig`` has a method ``handoff_extension``, which returns an ``Extension``.
 """
@@ -20,30 +20,31 @@ class TokenRequest:
 
     form: Form
     client: Client
-    # The key or certificate that the token is to be bound to.
+    # This becomes the new token's ``cnf`` claim, which binds the token to a DPoP key or a certificate.
     cnf: dict[str, str]
 
 
-# A grant type works in two steps. The first validates the request and uses nothing up. It returns the second, a
-# function that issues the token and returns the endpoint's answer.
+# A grant type is a function that validates a token request, without using anything up. It returns a second function,
+# which issues the token and returns the members of the token endpoint's response.
 GrantType = Callable[[TokenRequest], Callable[[], dict[str, Any]]]
-# Given a grant's id, returns its user, permissions and attributes. Raises BadToken if the grant has been revoked.
+# A grant finder takes the id of a user's grant, and returns the grant's user, permissions and attributes. It raises
+# BadToken if the grant has been revoked.
 GrantFinder = Callable[[str], tuple[Any, set[str], dict[str, Any]]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Extension:
-    """What one optional app adds, or all of them together."""
+    """The additions of one optional app, or of all of them together."""
 
     grant_types: Mapping[str, GrantType] = field(default_factory=dict)
     find_grant: GrantFinder | None = None
-    # Functions that add members to our server metadata (RFC 8414).
+    # These functions add members to our server metadata (RFC 8414).
     metadata: Sequence[Callable[[dict[str, Any]], None]] = ()
-    # Modules with ``urlpatterns`` to serve beside ours, and perhaps ``well_known`` patterns for the site's root.
+    # These modules have ``urlpatterns`` to serve beside ours, and may have ``well_known`` patterns for the site's root.
     url_modules: Sequence[str] = ()
-    # Functions that revoke a token of the app's own kind, such as a refresh token, for the client that sent it.
+    # These functions revoke a token of the app's own kind, such as a refresh token, for the client that sent it.
     revokers: Sequence[Callable[[str, Client], None]] = ()
-    # Functions that list expired rows for ``handoff_cleanup``, as pairs of a label and a queryset.
+    # These functions list expired rows for ``handoff_cleanup``, as pairs of a label and a queryset.
     cleanups: Sequence[Callable[[], list[tuple[str, Any]]]] = ()
 
 
@@ -58,6 +59,7 @@ def installed() -> Extension:
 
 
 def _combine(first: Extension, second: Extension) -> Extension:
+    """Return one extension with the additions of both."""
     return Extension(
         grant_types={**first.grant_types, **second.grant_types},
         find_grant=first.find_grant or second.find_grant,

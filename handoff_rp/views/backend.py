@@ -12,30 +12,39 @@ from handoff_rp.internal.trust.schema import HANDOFF
 
 
 class _HandoffTokenAuthentication(BearerAuthentication):
+    """Authentication by an access token with the scope ``handoff``. It also counts the request against a rate."""
+
     def get_auth(self, request: ApiRequest) -> ValidToken:
         valid = super().get_auth(request)
-        token, group = valid.token, request.route.name
+        token = valid.token
         if HANDOFF not in token.scopes:
             reason = "the token lacks the scope handoff"
             raise bearer.challenge(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
-        # The users of an app each have an allowance, as they do not share a backend.
-        client_authentication.count(valid.client, group if token.from_exchange else f"{group}.{token.sub}")
+        rate_group = request.route.name
+        if not token.from_exchange:
+            # A partner's requests all come from its backend, and share one allowance. The users of an app call us from
+            # their own devices, so each of them has an allowance of their own.
+            rate_group += f".{token.sub}"
+        client_authentication.count(valid.client, rate_group)
         return valid
 
 
 class CodeView(ApiView):
-    """Handoff draft, section 4.1."""
+    """The view that trades an access token for a single-use handoff code (handoff draft, section 4.1)."""
 
     route = Route("code", POST, "exchange_refused")
     authentication_classes = (_HandoffTokenAuthentication,)
     parser_classes = (parsers.FormOrMultipartParser,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        token, client = request.auth.token, request.auth.client
-        return as_json(codes.issue(token, client, codes.read_options(request.form, client)))
+        client = request.auth.client
+        options = codes.read_options(request.form, client)
+        return as_json(codes.issue(request.auth.token, client, options))
 
 
 class RenewalView(ApiView):
+    """The view that extends the live sessions of the person whom the access token names."""
+
     route = Route("renew", POST)
     authentication_classes = (_HandoffTokenAuthentication,)
 

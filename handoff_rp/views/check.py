@@ -1,4 +1,4 @@
-"""A partner tries an exchange, and gets every check. Nothing is issued."""
+"""The route at which a partner tries a token exchange and gets the result of every check. Nothing is issued."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ from django.http import HttpResponse
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
+from handoff_rp.internal.form import Form
 from handoff_rp.internal.http.api import ApiRequest, ClientView
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import exchange
@@ -19,42 +20,63 @@ from handoff_rp.models import Client
 
 
 class CheckView(ClientView):
+    """The view that takes the same request as a token exchange, and answers with a report in place of a token."""
+
     route = Route("check", POST)
 
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str] | Refusal:
+        """Return the ``cnf`` claim that a token would get or, for the report, the Refusal that prevents it."""
         try:
             cnf: dict[str, str] = request.auth.confirmation()
         except Refusal as refusal:
-            if refusal.error == "use_dpop_nonce":  # a step of DPoP, after which the client sends the request again
+            # Asking for a nonce is a normal step of DPoP, after which the client sends the request again.
+            if refusal.error == "use_dpop_nonce":
                 raise
             return refusal
         return cnf
 
     def perform(self, request: ApiRequest, client: Client, cnf: dict[str, str] | Refusal) -> HttpResponse:
-        claims, verdict = None, "an exchange of this request would succeed"
+        """Return a report of each check on the subject token, and of whether the whole exchange would succeed."""
+        claims = None
         try:
-            claims = _try_exchange(request, client, cnf)
+            claims = _try_exchange(request.form, client, cnf)
         except Refusal as refusal:
+            reason = refusal.reason
             if refusal.status >= 500:
+                # The cause of an outage goes to the site's log. The partner is told only that there is one.
                 audit.log_refusal(self.route.event, refusal)
-            verdict = f"{refusal.error}: {token_test.OUTAGE if refusal.status >= 500 else refusal.reason}"
-        text = request.form.get("subject_token")
-        findings = token_test.findings_of(text, client.provider, for_partner=True) if client.provider and text else []
-        checks = [{"name": each.check, "passed": not each.problem, "detail": each.detail} for each in findings]
-        checks.append({"name": "exchange", "passed": claims is not None, "detail": verdict})
-        return as_json({"accepted": claims is not None, "checks": checks, "claims": claims})
+                reason = token_test.OUTAGE
+            verdict = f"{refusal.error}: {reason}"
+        else:
+            verdict = "an exchange of this request would succeed"
+        is_accepted = claims is not None
+        checks = _subject_token_checks(request.form.get("subject_token"), client)
+        checks.append({"name": "exchange", "passed": is_accepted, "detail": verdict})
+        return as_json({"accepted": is_accepted, "checks": checks, "claims": claims})
 
 
-def _try_exchange(request: ApiRequest, client: Client, cnf: dict[str, str] | Refusal) -> Mapping[str, Any]:
-    if request.form.require("grant_type") != EXCHANGE:
+def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> Mapping[str, Any]:
+    """Return the claims of the token that this exchange would give, or raise the Refusal that it would get."""
+    if form.require("grant_type") != EXCHANGE:
         raise Refusal("unsupported_grant_type", f"only {EXCHANGE} can be checked")
     if not clients.may_use(client, EXCHANGE):
         raise Refusal("unauthorized_client", "this client is not registered for this grant_type")
     if isinstance(cnf, Refusal):
         raise cnf
-    asked = exchange.parse_request(request.form, client)
-    options = codes.read_options(request.form, client) if asked.wants_code else None
-    token = access_tokens.sign(exchange.assess(asked), cnf)  # signed, as only then is its size known
-    if options:
-        codes.landing_path(options, origins.of(token.handoff))
+    exchange_request = exchange.parse_request(form, client)
+    code_options = None
+    if exchange_request.wants_code:
+        code_options = codes.read_options(form, client)
+    # We sign the token although nobody gets it, because only then do we know whether it would be too large.
+    token = access_tokens.sign(exchange.assess(exchange_request), cnf)
+    if code_options:
+        codes.landing_path(code_options, origins.of(token.handoff))
     return token.claims
+
+
+def _subject_token_checks(text: str, client: Client) -> list[dict[str, Any]]:
+    """Return an entry of the report for each check on the subject token."""
+    if client.provider is None or not text:
+        return []
+    findings = token_test.findings_of(text, client.provider, for_partner=True)
+    return [{"name": finding.check, "passed": not finding.problem, "detail": finding.detail} for finding in findings]

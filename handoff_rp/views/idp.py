@@ -1,4 +1,4 @@
-"""The routes that a partner's IdP calls. Each message is a JWT, and is its own credential."""
+"""The routes that a partner's IdP calls. Each message is a signed JWT, so the IdP needs no other credential."""
 
 from django.http import HttpRequest, HttpResponse
 
@@ -11,7 +11,8 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
 
 
-def _provider(slug: str) -> Provider:
+def _require_provider(slug: str) -> Provider:
+    """Return the enabled provider with this slug, or raise a Refusal."""
     provider = registry.find_provider(slug)
     if provider is None:
         raise Refusal("invalid_request", "the provider is unknown or disabled")
@@ -20,35 +21,42 @@ def _provider(slug: str) -> Provider:
 
 
 class BackChannelLogoutView(ApiView):
+    """The view that receives an IdP's logout tokens (OpenID Connect Back-Channel Logout 1.0)."""
+
     route = Route("provider_logout", POST)
 
     def post(self, request: ApiRequest, slug: str) -> HttpResponse:
-        provider = _provider(slug)
+        provider = _require_provider(slug)
         revocation.receive_logout(request.form.require("logout_token"), provider)
         return HttpResponse()
 
 
-def _to_transmitter(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """RFC 8935 section 2.3."""
+def _event_error_response(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
+    """Return the response that tells an IdP why we refused its security event (RFC 8935 section 2.3)."""
     response = as_json({"err": refusal.error, "description": description or "The event was not accepted."})
     response["Content-Language"] = "en"
     return response
 
 
 class _SecurityEventParser(parsers.Parser):
+    """A parser for a body that consists of one security event token."""
+
     media_type = "application/secevent+jwt"
 
-    def read(self, body: bytes, request: HttpRequest) -> dict[str, str]:
-        self.require_media_type(request)
+    def parse_body(self, body: bytes, request: HttpRequest) -> dict[str, str]:
+        if request.content_type != self.media_type:
+            raise Refusal("invalid_request", f"the body must be {self.media_type}")
         return {"token": body.decode("latin-1")}
 
 
 class SecurityEventView(ApiView):
-    route = Route("provider_events", POST, answer=_to_transmitter)
+    """The view that receives the security events which an IdP pushes to us (RFC 8935)."""
+
+    route = Route("provider_events", POST, answer=_event_error_response)
     parser_classes = (_SecurityEventParser,)
 
     def post(self, request: ApiRequest, slug: str) -> HttpResponse:
-        provider = _provider(slug)
+        provider = _require_provider(slug)
         with explaining_body(request.http_request):
             text = request.data["token"]
         revocation.receive_event(text, provider)

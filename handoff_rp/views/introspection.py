@@ -1,10 +1,11 @@
-"""A resource server asks about a token (RFC 7662)."""
+"""The introspection endpoint (RFC 7662), at which a resource server asks whether one of our access tokens is valid."""
 
 from django.http import HttpResponse
 
 from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import revocation
+from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.http.api import ApiRequest, ClientView
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.jose.tokens import BadToken
@@ -12,34 +13,50 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.users import identities
 from handoff_rp.models import Client
 
-_NOT_SHOWN = ("gid", "idp_act", "idp_sub", "sid")
-
-
-def _audience_of(client: Client) -> str:
-    if not client.resource_server:
-        raise Refusal("unauthorized_client", "only a resource server may introspect", 403)
-    if client.resource_server is True:
-        return client.client_id if client.client_id in config().audiences else config().audiences[0]
-    return str(client.resource_server)
+# A token has these claims only so that we can revoke it, and introspection leaves them out.
+_PRIVATE_CLAIMS = ("gid", "idp_act", "idp_sub", "sid")
 
 
 class IntrospectionView(ClientView):
+    """The view that tells a resource server the claims of a valid token, if the token is for that server."""
+
     route = Route("introspect", POST)
 
     def validate(self, request: ApiRequest, client: Client) -> tuple[str, str]:
-        return _audience_of(client), request.form.require("token")
+        audience = _audience_of(client)
+        return audience, request.form.require("token")
 
     def perform(self, request: ApiRequest, client: Client, validated: tuple[str, str]) -> HttpResponse:
         audience, text = validated
-        try:
-            valid = revocation.check(access_tokens.verify(text))
-        except BadToken:
+        token = _active_token(text, audience)
+        if token is None:
             return as_json({"active": False})
-        token = valid.token
-        lacks_binding = (
-            profile().requires_bound_tokens and not token.cnf
-        )  # it was issued before the profile was switched on
-        if audience not in token.audiences or lacks_binding or identities.is_kept_out(valid):
-            return as_json({"active": False})
-        claims = {name: value for name, value in token.claims.items() if name not in _NOT_SHOWN}
+        claims = {name: value for name, value in token.claims.items() if name not in _PRIVATE_CLAIMS}
         return as_json({"active": True, "token_type": token.type, **claims})
+
+
+def _audience_of(client: Client) -> str:
+    """Return the audience whose tokens this client may ask about, or raise a Refusal if it is no resource server."""
+    if not client.resource_server:
+        raise Refusal("unauthorized_client", "only a resource server may introspect", 403)
+    if client.resource_server is not True:
+        return str(client.resource_server)
+    if client.client_id in config().audiences:
+        return client.client_id
+    return config().audiences[0]
+
+
+def _active_token(text: str, audience: str) -> AccessToken | None:
+    """Return the parsed token if it is one of ours that this audience may still accept, and otherwise None."""
+    try:
+        valid = revocation.check(access_tokens.verify(text))
+    except BadToken:
+        return None
+    if audience not in valid.token.audiences:
+        return None
+    # A token that is bound to no sender may have been issued before the site chose a profile that requires a binding.
+    if profile().requires_bound_tokens and not valid.token.cnf:
+        return None
+    if identities.is_kept_out(valid):
+        return None
+    return valid.token

@@ -1,6 +1,7 @@
-"""The routes that a partner's backend calls with its own credentials."""
+"""The token endpoint and the revocation endpoint, which a partner's backend calls with its own credentials."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from django.http import HttpResponse
@@ -8,7 +9,7 @@ from django.http import HttpResponse
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, extensions, revocation
 from handoff_rp.internal.extensions import TokenRequest
-from handoff_rp.internal.http.api import ApiRequest, ClientView
+from handoff_rp.internal.http.api import ApiRequest, ApiView, ClientAuthentication, ClientView
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.oauth import exchange, jwt_bearer
@@ -18,49 +19,74 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.models import Client
 
+# A function of this type issues a token and returns the members of the response. Its argument is the time of the latest
+# logout at the client's provider, or None if that is not known.
+_Issue = Callable[[float | None], dict[str, Any]]
+# A function of this type validates a token request, without using anything up, and returns the function that issues.
+_Grant = Callable[[TokenRequest], _Issue]
 
-class TokenView(ClientView):
-    """RFC 6749 section 3.2."""
+
+class TokenView(ApiView):
+    """The token endpoint (RFC 6749 section 3.2), which serves every grant type."""
 
     route = Route("token", POST, "exchange_refused")
+    authentication_classes = (ClientAuthentication,)
 
-    def validate(self, request: ApiRequest, client: Client) -> Callable[[], dict[str, Any]]:
-        grant = _grant(request.form.require("grant_type"), client)
-        return grant(TokenRequest(request.form, client, request.auth.confirmation()))
-
-    def perform(self, request: ApiRequest, client: Client, issue: Callable[[], dict[str, Any]]) -> HttpResponse:
-        answer = issue()
+    def post(self, request: ApiRequest) -> HttpResponse:
+        """Validate the request's parameters, then use up the client's assertion, and then issue a token."""
+        caller = request.auth
+        grant = _find_grant(request.form.require("grant_type"), caller.client)
+        issue = grant(TokenRequest(request.form, caller.client, caller.confirmation()))
+        latest_logout = caller.spend()
+        members = issue(latest_logout)
         audit.announce("token_issued")
-        response = as_json(answer)
-        response["Pragma"] = "no-cache"  # RFC 6749 section 5.1
+        response = as_json(members)
+        # RFC 6749 section 5.1 requires this header on a response that holds a token.
+        response["Pragma"] = "no-cache"
         return response
 
 
-def _grant(grant_type: str, client: Client) -> extensions.GrantType:
+def _find_grant(grant_type: str, client: Client) -> _Grant:
+    """Return the function that handles this grant type, or raise a Refusal if it is unknown or not for this client."""
     if grant_type == JWT_DPOP:
         grant_type = JWT_BEARER
-    known = {EXCHANGE: _exchange, JWT_BEARER: jwt_bearer.grant, **extensions.installed().grant_types}
-    if grant_type not in known:
-        raise Refusal("unsupported_grant_type", f"grant_type must be one of {', '.join(known)}")
+    grants: dict[str, _Grant] = {EXCHANGE: _exchange_grant, JWT_BEARER: jwt_bearer.grant}
+    for name, grant in extensions.installed().grant_types.items():
+        grants[name] = partial(_optional_apps_grant, grant)
+    if grant_type not in grants:
+        raise Refusal("unsupported_grant_type", f"grant_type must be one of {', '.join(grants)}")
     if not clients.may_use(client, grant_type):
         raise Refusal("unauthorized_client", "this client is not registered for this grant_type")
-    return known[grant_type]
+    return grants[grant_type]
 
 
-def _exchange(request: TokenRequest) -> Callable[[], dict[str, Any]]:
-    asked = exchange.parse_request(request.form, request.client)
-    options = codes.read_options(request.form, request.client) if asked.wants_code else None
+def _exchange_grant(request: TokenRequest) -> _Issue:
+    """Validate the parameters of a token exchange, and return the function that issues its token and any code."""
+    exchange_request = exchange.parse_request(request.form, request.client)
+    code_options = None
+    if exchange_request.wants_code:
+        code_options = codes.read_options(request.form, request.client)
 
-    def issue() -> dict[str, Any]:
-        token = access_tokens.sign(exchange.assess(asked), request.cnf)
-        code = codes.issue(token, request.client, options) if options else {}
-        return access_tokens.answer(token) | {"issued_token_type": asked.issued_token_type} | code
+    def issue(latest_logout: float | None) -> dict[str, Any]:
+        unsigned = exchange.assess(exchange_request, latest_logout)
+        token = access_tokens.sign(unsigned, request.cnf)
+        members = access_tokens.answer(token)
+        members["issued_token_type"] = exchange_request.issued_token_type
+        if code_options:
+            members.update(codes.issue(token, request.client, code_options))
+        return members
 
     return issue
 
 
+def _optional_apps_grant(grant: extensions.GrantType, request: TokenRequest) -> _Issue:
+    """Run an optional app's grant type, which accepts no token from an IdP and so ignores the IdP's logouts."""
+    issue = grant(request)
+    return lambda latest_logout: issue()
+
+
 class RevocationView(ClientView):
-    """RFC 7009."""
+    """The revocation endpoint (RFC 7009), at which a client revokes one of its own tokens."""
 
     route = Route("revoke", POST)
 
@@ -69,12 +95,16 @@ class RevocationView(ClientView):
 
     def perform(self, request: ApiRequest, client: Client, text: str) -> HttpResponse:
         try:
-            token = access_tokens.verify(text, expired_too=True)  # a renewed session outlives its first token
+            # An expired token can still be revoked, because a renewed session outlives the token that started it.
+            token = access_tokens.verify(text, expired_too=True)
         except BadToken:
-            for revoke_other in extensions.installed().revokers:
-                revoke_other(text, client)
-            return HttpResponse()  # section 2.2: also when there was nothing to revoke
+            # What is not one of our access tokens may be an optional app's token, such as a refresh token.
+            for revoke_other_token in extensions.installed().revokers:
+                revoke_other_token(text, client)
+            # The status is 200 even if there was nothing to revoke (RFC 7009 section 2.2).
+            return HttpResponse()
+        # A client may revoke only the tokens that were issued to it (RFC 7009 section 2.1).
         if token.client_id != client.client_id:
-            raise Refusal("unauthorized_client", "the token was issued to another client")  # section 2.1
+            raise Refusal("unauthorized_client", "the token was issued to another client")
         revocation.revoke_token(token, "token revoked")
         return HttpResponse()

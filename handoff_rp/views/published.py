@@ -1,4 +1,4 @@
-"""What anyone may read: our keys, and our metadata as a server (RFC 8414) and as a resource (RFC 9728)."""
+"""The documents that anyone may read: our public keys, and our metadata as a server and as a resource."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from django.http import Http404, HttpResponse
 
-from handoff_rp.conf import config
+from handoff_rp.conf import config, profile
 from handoff_rp.internal import site_api
 from handoff_rp.internal.http.api import ApiRequest, ApiView
 from handoff_rp.internal.http.routes import GET, Route, as_json
@@ -15,6 +15,8 @@ from handoff_rp.internal.tokens import signing_keys
 
 
 class KeySetView(ApiView):
+    """The view that publishes the public keys with which others verify our access tokens."""
+
     route = Route("jwks", GET)
 
     def get(self, request: ApiRequest) -> HttpResponse:
@@ -22,30 +24,42 @@ class KeySetView(ApiView):
 
 
 class ServerMetadataView(ApiView):
+    """The view that publishes our authorization server metadata (RFC 8414)."""
+
     route = Route("metadata", GET)
 
     def get(self, request: ApiRequest, path: str = "") -> HttpResponse:
-        """RFC 8414 section 3.1 puts an issuer's path after the well-known name."""
-        if path.rstrip("/") not in ("", urlsplit(config().issuer).path.rstrip("/")):
+        """Return the metadata. If our issuer has a path, it may follow the well-known name (RFC 8414 section 3.1)."""
+        if not _is_empty_or_path_of(path, config().issuer):
             raise Http404
-        return _as_public_json(metadata.document(), metadata.max_age())
+        return _as_public_json(metadata.server_document(), profile().metadata_max_age)
 
 
 class ResourceMetadataView(ApiView):
+    """The view that publishes protected resource metadata (RFC 9728), for the whole site or for one URL of its API."""
+
     route = Route("resource_metadata", GET)
 
     def get(self, request: ApiRequest, path: str = "") -> HttpResponse:
-        """RFC 9728 section 3.1 puts a resource's path and query after the well-known name."""
-        called = site_api.resource(request.http_request, after=metadata.RESOURCE_DOCUMENT)
-        is_audience = path.rstrip("/") in ("", urlsplit(config().audiences[0]).path.rstrip("/"))
-        if is_audience and "?" not in (called or ""):
-            called = None
-        elif not called:
+        """Return the metadata of the URL whose path and query follow the well-known name (RFC 9728 section 3.1)."""
+        resource_url = site_api.resource(request.http_request, after=metadata.RESOURCE_DOCUMENT)
+        has_query = resource_url is not None and "?" in resource_url
+        if _is_empty_or_path_of(path, config().audiences[0]) and not has_query:
+            document = metadata.resource_document()
+        elif resource_url:
+            document = metadata.resource_document(resource_url)
+        else:
             raise Http404
-        return _as_public_json(metadata.resource_document(called), metadata.max_age())
+        return _as_public_json(document, profile().metadata_max_age)
+
+
+def _is_empty_or_path_of(path: str, url: str) -> bool:
+    """Return whether the path is empty or is the URL's path, apart from any final slash."""
+    return path.rstrip("/") in ("", urlsplit(url).path.rstrip("/"))
 
 
 def _as_public_json(members: Mapping[str, Any], max_age: int) -> HttpResponse:
+    """Return a JSON response that any cache may keep for ``max_age`` seconds, and that any site's scripts may read."""
     response = as_json(members)
     response["Cache-Control"] = f"public, max-age={max_age}"
     response["Access-Control-Allow-Origin"] = "*"

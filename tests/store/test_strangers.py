@@ -82,7 +82,7 @@ def test_all_addresses_together_are_bounded_and_an_operators_client_is_not(each_
 
 
 def test_replay_marks_are_budgeted(monkeypatch):
-    shrink(monkeypatch, "REPLAY_MARKS", 1000, 10**6)
+    shrink(monkeypatch, "REPLAY_KEYS", 1000, 10**6)
     app, registrant, prover = App(public=True).register(), as_app(register()), Dpop()
     form = {"client_id": app.client_id, "grant_type": "refresh_token", "refresh_token": "x"}
 

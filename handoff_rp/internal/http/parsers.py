@@ -1,4 +1,7 @@
-"""DRF parsers for our routes. DRF's own skip what they cannot read, and take the last of a repeated name."""
+"""Strict DRF parsers for our routes.
+
+DRF's own parsers skip what they cannot read, and take the last value of a repeated name. Ours refuse such a body.
+"""
 
 from collections.abc import Mapping
 from typing import IO, Any
@@ -18,55 +21,70 @@ _MULTIPART = "multipart/form-data"
 
 
 class Parser(BaseParser):
-    """It is given every body, whatever its type, so that it can refuse a wrong one in the words of its protocol."""
+    """The base of our parsers.
+
+    A view's parser gets every body, whatever its Content-Type, so that it can refuse a wrong type with the error that
+    its own protocol defines.
+    """
 
     def parse(
         self, stream: IO[Any], media_type: str | None = None, parser_context: Mapping[str, Any] | None = None
     ) -> Any:
-        return self.read(stream.read(), (parser_context or {})["request"].http_request)
+        context = parser_context or {}
+        return self.parse_body(stream.read(), context["request"].http_request)
 
-    def read(self, body: bytes, request: HttpRequest) -> Any:
+    def parse_body(self, body: bytes, request: HttpRequest) -> Any:
+        """Return the value that the view gets as ``request.data``."""
         raise NotImplementedError
-
-    def require_media_type(self, request: HttpRequest) -> None:
-        if request.content_type != self.media_type:
-            raise Refusal("invalid_request", f"the body must be {self.media_type}")
 
 
 class FormParser(Parser):
-    """The query string is never read, as a token has no place in a URL."""
+    """A parser for a URL-encoded form. It takes no parameter from the query string, as tokens must stay out of URLs."""
 
     media_type = "application/x-www-form-urlencoded"
 
-    def read(self, body: bytes, request: HttpRequest) -> Any:
+    def parse_body(self, body: bytes, request: HttpRequest) -> Any:
         return self.form(body, request).as_query_dict()
 
     def form(self, body: bytes, request: HttpRequest) -> Form:
-        form = self.decode(body, request) if body else Form()
+        """Return the body's parameters, and note the secrets among them so that error reports leave them out."""
+        form = Form()
+        if body:
+            form = self.decode(body, request)
         request_secrets.conceal(request, secret_values(form.pairs()))
-        # Any other parameter is soon missed. Without this one, the caller would get an unbound code and never know.
-        if "code_challenge" in unquote(request.META.get("QUERY_STRING", "")) and not form.all("code_challenge"):
+        # A caller that puts any other parameter in the query string soon notices that we ignore it. If we ignored a
+        # code_challenge there, the caller would get a code that is bound to no browser, and would never know.
+        is_challenge_in_query = "code_challenge" in unquote(request.META.get("QUERY_STRING", ""))
+        if is_challenge_in_query and not form.all("code_challenge"):
             raise Refusal("invalid_request", "code_challenge must be in the body: the query string is not read")
         return form
 
     def decode(self, body: bytes, request: HttpRequest) -> Form:
+        """Return the parameters in a body that is not empty, or raise a Refusal if it is of the wrong type."""
         if request.content_type != self.media_type:
             raise Refusal("invalid_request", f"the body must be {self.media_type}: a form, not JSON or multipart")
         return Form.parse(body)
 
 
 class FormOrMultipartParser(FormParser):
+    """A parser for a form that is either URL-encoded or multipart."""
+
     def decode(self, body: bytes, request: HttpRequest) -> Form:
-        return _multipart(body, request) if request.content_type == _MULTIPART else super().decode(body, request)
+        if request.content_type == _MULTIPART:
+            return _parse_multipart(body, request)
+        return super().decode(body, request)
 
 
 class JSONParser(Parser):
-    """Raises ValueError unless the body is one JSON object, as each protocol has its own error for that."""
+    """A parser for a body that is one JSON object.
+
+    It raises ValueError for any other body, and not a Refusal, because each protocol has its own error code for that.
+    """
 
     media_type = "application/json"
     max_size = bodies.MAX_BODY
 
-    def read(self, body: bytes, request: HttpRequest) -> Any:
+    def parse_body(self, body: bytes, request: HttpRequest) -> Any:
         if request.content_type != self.media_type:
             raise ValueError(f"it is not {self.media_type}")
         if len(body) > self.max_size:
@@ -75,11 +93,16 @@ class JSONParser(Parser):
 
 
 def read_page_form(request: HttpRequest) -> None:
-    """Our pages and the CSRF check use ``request.POST``, which must be the whole form, as on any other route."""
+    """Read the body of a request to one of our pages, and make sure that ``request.POST`` holds the whole form.
+
+    Our pages and Django's CSRF check use ``request.POST``, and not a DRF parser.
+    """
     body = bodies.body(request)
-    if body and request.content_type == _MULTIPART:  # under ASGI, Django would take a chunked one as empty
-        request.POST = _multipart(body, request).as_query_dict()  # type: ignore[assignment]
+    # We parse a multipart body ourselves, because under ASGI Django would take a chunked one to be empty.
+    if body and request.content_type == _MULTIPART:
+        request.POST = _parse_multipart(body, request).as_query_dict()  # type: ignore[assignment]
 
 
-def _multipart(body: bytes, request: HttpRequest) -> Form:
-    return Form.parse_multipart(body, (request.content_params or {}).get("boundary", ""))
+def _parse_multipart(body: bytes, request: HttpRequest) -> Form:
+    content_params = request.content_params or {}
+    return Form.parse_multipart(body, content_params.get("boundary", ""))

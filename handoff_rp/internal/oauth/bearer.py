@@ -1,4 +1,4 @@
-"""One of our tokens in an Authorization header (RFC 6750, and RFC 9449 section 7)."""
+"""Accepting one of our access tokens in an Authorization header (RFC 6750, and RFC 9449 section 7)."""
 
 from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
@@ -10,45 +10,72 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import origins
 
 
-def challenges(scheme: str = "", **parameters: str) -> str:
-    """A WWW-Authenticate value. The scheme that the caller used carries the error (RFC 9449 section 7.2)."""
-    parameters.setdefault("resource_metadata", metadata.resource_document_url())
-    quoted = ", ".join(f'{name}="{value}"' for name, value in parameters.items())
-    algs = f'algs="{" ".join(profile().algorithms)}"'
-    return f"DPoP {quoted}, {algs}" if scheme == "dpop" else f"Bearer {quoted}" + ("" if scheme else f", DPoP {algs}")
-
-
-def challenge(scheme: str, error: str, reason: str, status: int = 401, **parameters: str) -> Refusal:
-    """A refusal in the form of RFC 6750 section 3."""
-    return Refusal(error, reason, status, {"WWW-Authenticate": challenges(scheme, error=error, **parameters)})
-
-
 def authorize(sender: sender_constraints.Sender) -> revocation.ValidToken:
-    """The token in the Authorization header, if it is for this site, has not been revoked, and is this sender's."""
+    """Return the access token in the request's Authorization header, once it has passed every check.
+
+    Raises a Refusal unless the token is for this site, has not been revoked, and may be used by this sender.
+    """
     if sender.scheme not in ("bearer", "dpop"):
         raise Refusal("invalid_token", "no access token", 401, {"WWW-Authenticate": challenges()})
     try:
-        token = access_tokens.verify(sender.authorization.partition(" ")[2].strip())
-        audit.note(**audit.about(token))
-        if config().audiences[0] not in token.audiences:
-            raise BadToken("is for another audience")
-        found = revocation.check(token)
-        sender_constraints.check(sender, token.cnf, token.text, _tenants_origin(found.token, sender.host))
+        valid = _check_token(sender)
     except BadToken as error:
         raise challenge(sender.scheme, "invalid_token", f"the access token {error}") from None
     except Refusal as refusal:
+        # A bad DPoP proof gets the status 400 at the token endpoint, but a protected resource answers it with a 401.
         if refusal.status == 400:
             refusal.status = 401
             refusal.headers["WWW-Authenticate"] = challenges(sender.scheme, error=refusal.error)
         raise
     audit.note(authenticated=True)
-    return found
+    return valid
 
 
-def _tenants_origin(token: AccessToken, host: str) -> str:
-    """The origin of the token's tenant if the request is for that, or "" if it is for one of the site's own."""
-    if not config().origin_resolver or any(origins.is_host_of(each, host) for each in origins.shared()):
-        return ""
-    if not origins.is_host_of(own := origins.of(token.handoff, "invalid_token"), host):
+def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
+    """Verify the sender's access token, check its audience, revocation and binding, and return it."""
+    text = sender.authorization.partition(" ")[2].strip()
+    token = access_tokens.verify(text)
+    audit.note(**audit.about(token))
+    if config().audiences[0] not in token.audiences:
+        raise BadToken("is for another audience")
+    valid = revocation.check(token)
+    tenants_origin = _tenants_origin(valid.token, sender.host)
+    sender_constraints.check_sender(sender, token.cnf, token.text, tenants_origin)
+    return valid
+
+
+def _tenants_origin(token: AccessToken, host: str) -> str | None:
+    """Return the origin of the token's tenant, or None if the request went to a host that all tenants share.
+
+    Raises BadToken if the request went to any other host, such as another tenant's.
+    """
+    if not config().origin_resolver:
+        return None
+    if any(origins.is_host_of(shared_origin, host) for shared_origin in origins.shared()):
+        return None
+    tenants_origin = origins.of(token.handoff, "invalid_token")
+    if not origins.is_host_of(tenants_origin, host):
         raise BadToken("is for another tenant's host")
-    return own
+    return tenants_origin
+
+
+def challenge(scheme: str, error: str, reason: str, status: int = 401, **parameters: str) -> Refusal:
+    """Return a Refusal whose WWW-Authenticate header names the error (RFC 6750 section 3)."""
+    header = challenges(scheme, error=error, **parameters)
+    return Refusal(error, reason, status, {"WWW-Authenticate": header})
+
+
+def challenges(scheme: str = "", **parameters: str) -> str:
+    """Return the value of a WWW-Authenticate header with these parameters.
+
+    The header names the scheme that the caller used (RFC 9449 section 7.2). A caller that sent no token is offered both
+    Bearer and DPoP.
+    """
+    parameters.setdefault("resource_metadata", metadata.resource_document_url())
+    attributes = ", ".join(f'{name}="{value}"' for name, value in parameters.items())
+    algorithms = " ".join(profile().algorithms)
+    if scheme == "dpop":
+        return f'DPoP {attributes}, algs="{algorithms}"'
+    if scheme:
+        return f"Bearer {attributes}"
+    return f'Bearer {attributes}, DPoP algs="{algorithms}"'

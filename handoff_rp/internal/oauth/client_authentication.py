@@ -1,4 +1,8 @@
-"""Client authentication: ``private_key_jwt`` (RFC 7523), mutual TLS (RFC 8705) and, where allowed, a secret."""
+"""Client authentication: ``private_key_jwt`` (RFC 7523), mutual TLS (RFC 8705) and, where allowed, a secret.
+
+``authenticate`` finds out which client sent a request, and returns a ``Caller``. The view validates the request's
+parameters, and then calls ``Caller.spend``, which uses up the client assertion and counts the request.
+"""
 
 import base64
 import math
@@ -13,262 +17,359 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, extensions, revocation
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose import tokens
+from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import mutual_tls, sender_constraints
 from handoff_rp.internal.oauth.sender_constraints import Sender
 from handoff_rp.internal.store import budgets, rates, redis_store, store
 from handoff_rp.internal.text import digest, quoted
 from handoff_rp.internal.trust import clients, keysets, registry
-from handoff_rp.internal.trust.clients import is_public, is_unverified
 from handoff_rp.models import Client
 
 ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
 _MAX_ASSERTION_LIFE = 3600
-# For each client. Each leaves a mark, and such a request does not count against the client's rate.
-_EXPLANATIONS = "60/m"
-_REPLAYED = "the client assertion has been used before"
-# Failures allowed per IP address. A self-registered client chooses its keys, and can make them slow to check.
-_REGISTRANT_FAILURES = "60/m"
-# A JWT that says it is something else must not pass for an assertion (RFC 8725 section 3.11).
+# A client assertion may have only these values of "typ". Otherwise a JWT that the client signed for another purpose
+# could be used to authenticate as that client (RFC 8725 section 3.11).
 _ASSERTION_TYPS = ("", "jwt", "client-authentication+jwt")
+_REPLAYED = "the client assertion has been used before"
+# This rate limits how often we tell one client why its assertion was refused. Each explanation stores a replay key, and
+# no other limit counts refused requests.
+_EXPLANATIONS = "60/m"
+# This rate limits how often one IP address may fail to authenticate as a self-registered client. Whoever registers a
+# client chooses its keys, and can choose keys that take us long to check.
+_REGISTRANT_FAILURES = "60/m"
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Credentials:
+    """The parts of a request that client authentication reads."""
+
     form: Form
     sender: Sender
-    # The URLs that an assertion may name as its audience, beside our issuer. Finding them takes a reverse().
+    # This function returns the URLs that an assertion may name as its audience in place of our issuer. It is called
+    # only when they are needed, because Django's reverse() would add 5% to every exchange.
     endpoints: Callable[[], list[str]]
-    # Gives the address that a public client's requests are counted against.
+    # This function returns the caller's IP address, by which we count the requests of clients that anyone can act as.
     source: Callable[[], str]
 
 
-def methods() -> list[str]:
-    ours = config()
-    allowed = {
-        "private_key_jwt": True,
-        "client_secret_basic": ours.allow_client_secrets,
-        "tls_client_auth": ours.client_cert_header,
-        "self_signed_tls_client_auth": ours.client_cert_header,
-        "none": "authorization_code" in extensions.installed().grant_types and profile().allows_public_clients,
-    }
-    return [method for method, is_on in allowed.items() if is_on]
-
-
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Caller:
-    """An authenticated client. Act on its request only inside ``with caller.spending()``."""
+    """A client that has authenticated. A view must call ``spend`` before it does anything for the client."""
 
     client: Client
     credentials: Credentials
-    assertion: tokens.Token | None
+    assertion: Token | None
     rate_group: str
 
     def confirmation(self) -> dict[str, str]:
+        """Return the ``cnf`` claim, which binds a new token to this caller's DPoP key or certificate."""
         return sender_constraints.confirmation(self.credentials.sender, self.client)
 
-    def spending(self) -> AbstractContextManager[None]:
-        """Use up the assertion and count the request. Nothing may be done for the caller outside this block."""
-        client, latest_logout, second = self.client, None, int(time.time())
-        slug = client.provider.slug if client.provider else ""
+    def spend(self) -> float | None:
+        """Use up the client assertion, and count the request against the client's rate.
+
+        Raises a Refusal if the assertion has been used before or the client is over its rate. Returns the time of the
+        latest logout at the client's provider if Redis reported it in the same round trip, and otherwise None.
+        """
+        # A Retry-After counts from the whole second in which it is worked out. Adding it to a time that was read
+        # earlier cannot give a time after the end of the rate's window.
+        started_at = int(time.time())
         try:
-            if self.assertion and (redis := redis_store()):
-                key, seconds_left = rates.window(self.rate_group, client.client_id, _rate(client))
-                mark, life = _mark(client, self.assertion.claims["jti"]), _life_of_mark(self.assertion)
-                counted, latest_logout = redis.mark_and_count(
-                    mark, life, key, seconds_left + 5, revocation.latest_field(slug)
-                )
-                if not counted:
-                    raise _failed(_REPLAYED)
-                rates.enforce(_rate(client), counted, seconds_left)
-            else:
-                if self.assertion:
-                    _spend(self.assertion, client)
-                if not is_public(client):
-                    count(client, self.rate_group)
+            return self._spend()
         except Refusal as refusal:
-            if refusal.status == 429:  # Retry-After counts from a whole second, which is this one or a later one
-                client.over_rate_until[self.rate_group] = second + int(refusal.headers["Retry-After"])
+            if refusal.status == 429:
+                self.client.over_rate_until[self.rate_group] = started_at + int(refusal.headers["Retry-After"])
             raise
-        return revocation.having_read(slug, latest_logout)
+
+    def _spend(self) -> float | None:
+        """Do the work of ``spend``: in one call to Redis for a client assertion, and otherwise step by step."""
+        client = self.client
+        if self.assertion is None:
+            if not clients.is_public(client):  # ``authenticate`` has already counted a public client's request.
+                count(client, self.rate_group)
+            return None
+
+        replay_key = _replay_key(client, self.assertion.claims["jti"])
+        replay_ttl = _replay_ttl(self.assertion)
+        redis = redis_store()
+        if redis is None:
+            if not store().remember_once(replay_key, replay_ttl):
+                raise _invalid_client(_REPLAYED)
+            count(client, self.rate_group)
+            return None
+
+        rate = _rate(client)
+        window = rates.current_window(self.rate_group, client.client_id, rate)
+        logout_field = revocation.latest_logout_field(_provider_slug(client))
+        requests, latest_logout = redis.remember_and_count(replay_key, replay_ttl, window.key, window.ttl, logout_field)
+        if requests == 0:
+            raise _invalid_client(_REPLAYED)
+        rates.enforce(rate, requests, window.seconds_left)
+        return latest_logout
+
+
+def methods() -> list[str]:
+    """Return the names of the client authentication methods that this site's settings allow."""
+    conf = config()
+    allowed = ["private_key_jwt"]
+    if conf.allow_client_secrets:
+        allowed.append("client_secret_basic")
+    if conf.client_cert_header:
+        allowed += ["tls_client_auth", "self_signed_tls_client_auth"]
+    if "authorization_code" in extensions.installed().grant_types and profile().allows_public_clients:
+        allowed.append("none")
+    return allowed
 
 
 def authenticate(credentials: Credentials, rate_group: str) -> Caller:
-    client, assertion = _identify(credentials, rate_group)
-    unverified = is_unverified(client)
-    audit.note(authenticated=not unverified, explain=True)
-    if is_public(client):
-        # Anyone can pose as a public client, so count it at once, and per IP address to spare its real users.
-        count(client, f"{rate_group}.{credentials.source()}")
+    """Return the client that these credentials prove, as a Caller, or raise a Refusal."""
+    caller = _identify(credentials, rate_group)
+    is_unverified = clients.is_unverified(caller.client)
+    audit.note(authenticated=not is_unverified, explain=True)
+    if clients.is_public(caller.client):
+        # Anyone can pose as a public client, so we count its request before validating it. Each IP address has its own
+        # count, so that an attacker cannot use up the allowance of the client's real users.
+        count(caller.client, f"{rate_group}.{credentials.source()}")
     credentials.form.refuse_repeats()
-    if unverified:
-        _charge_for_marks(credentials, assertion)
+    if is_unverified:
+        _charge_for_replay_keys(credentials, caller.assertion)
+    return caller
+
+
+def count(client: Client, group: str) -> None:
+    """Count one request of the client in this rate group, and raise a Refusal if the client is over its rate."""
+    rates.limit(group, client.client_id, _rate(client))
+
+
+def _identify(credentials: Credentials, rate_group: str) -> Caller:
+    """Authenticate the client by whichever method the request uses."""
+    header = credentials.sender.authorization
+    assertion_text = credentials.form.get("client_assertion")
+    secret = credentials.form.get("client_secret")
+    # A client must not use more than one authentication method in a request (RFC 6749 section 5.2).
+    methods_used = bool(header) + bool(assertion_text) + bool(secret)
+    if methods_used > 1:
+        raise Refusal("invalid_request", "more than one method of client authentication")
+    assertion = None
+    if assertion_text:
+        client, assertion = _identify_by_assertion(assertion_text, credentials, rate_group)
+    elif header:
+        client = _identify_by_secret(credentials)
+    else:
+        client = _identify_by_client_id(credentials)
     return Caller(client, credentials, assertion, rate_group)
 
 
-def _charge_for_marks(credentials: Credentials, assertion: tokens.Token | None) -> None:
-    if credentials.sender.proof is not None:
-        budgets.REPLAY_MARKS.charge(credentials.source(), 0)
-    if assertion:
-        budgets.REPLAY_MARKS.charge(credentials.source(), 0, _life_of_mark(assertion))
+def _identify_by_assertion(text: str, credentials: Credentials, rate_group: str) -> tuple[Client, Token]:
+    """Verify a client assertion (``private_key_jwt``), and return its client and the parsed assertion."""
+    try:
+        assertion = tokens.parse(text)
+    except BadToken as error:
+        raise _bad_assertion(error) from None
+    client = _find_client(assertion.claims.get("iss"), ["private_key_jwt"])
+    _check_not_over_rate(client, rate_group)
+    with _limiting_failures(client, credentials):
+        try:
+            keysets.verify(assertion, client)
+        except BadToken as error:
+            raise _bad_assertion(error) from None
+        try:
+            _check_signed_assertion(assertion, client, credentials)
+        except Refusal:
+            audit.note(authenticated=False, explain=_may_explain(assertion, client, credentials))
+            raise
+    return client, assertion
 
 
-def _counting_failures(client: Client, credentials: Credentials) -> AbstractContextManager[None]:
-    """Limit failures for self-registered clients only, or an attacker behind a partner's proxy could lock it out."""
+def _check_not_over_rate(client: Client, rate_group: str) -> None:
+    """Raise a Refusal if this worker already knows that the client has used up its rate.
+
+    This runs before the signature is checked. Otherwise a client that floods us would have us verify signatures only to
+    refuse the requests, which would slow other partners down.
+    """
+    seconds_left = client.over_rate_until.get(rate_group, 0) - time.time()
+    if seconds_left > 0:
+        raise rates.rate_limited(_rate(client), math.ceil(seconds_left))
+
+
+def _check_signed_assertion(assertion: Token, client: Client, credentials: Credentials) -> None:
+    """Raise a Refusal if anything is wrong with a correctly signed assertion, or with the parameters beside it."""
+    if credentials.form.get("client_assertion_type") != ASSERTION_TYPE:
+        raise _invalid_client(f"client_assertion_type is not {ASSERTION_TYPE}")
+    _check_client_id(client, credentials.form)
+    try:
+        _check_assertion_claims(assertion, client, credentials)
+    except BadToken as error:
+        raise _bad_assertion(error) from None
+
+
+def _check_assertion_claims(assertion: Token, client: Client, credentials: Credentials) -> None:
+    """Raise BadToken unless the assertion has an acceptable ``typ``, ``sub``, ``aud``, lifetime and ``jti``."""
+    claims = assertion.claims
+    now = time.time()
+    skew = config().clock_skew
+    if assertion.type not in _ASSERTION_TYPS:
+        raise BadToken(f"has the typ {quoted(assertion.type)}")
+    if claims.get("sub") != client.client_id:
+        raise BadToken("has a sub that is not the client id")
+    _check_assertion_audience(assertion, client, credentials)
+    tokens.check_times(claims, now, skew)
+    issued_at = min(claims.get("iat", now), now)
+    if claims["exp"] - issued_at > _MAX_ASSERTION_LIFE + skew:
+        raise BadToken("lives longer than an hour")
+    if not isinstance(claims.get("jti"), str) or not claims["jti"]:
+        raise BadToken("has no jti")
+
+
+def _check_assertion_audience(assertion: Token, client: Client, credentials: Credentials) -> None:
+    """Raise BadToken unless the assertion names this server as its only audience.
+
+    If an assertion also named another server, that server could replay the assertion here and act as the client.
+    """
+    audiences = assertion.audiences
+    accepted = [config().issuer]
+    if audiences != accepted and not client.strict_audience:
+        accepted += credentials.endpoints()
+    if len(audiences) != 1 or audiences[0] not in accepted:
+        raise BadToken(f"has the aud {quoted(assertion.claims.get('aud'))}, and needs exactly one of {accepted}")
+
+
+def _may_explain(assertion: Token, client: Client, credentials: Credentials) -> bool:
+    """Return whether to tell the caller why its correctly signed assertion is refused.
+
+    The client that signed the assertion may learn the reason, but someone who replays the assertion may not. So we
+    explain only an assertion that we have not seen before, and then remember that we have explained it.
+    """
+    if clients.is_unverified(client):
+        budgets.REPLAY_KEYS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)
+    explained_key = digest("explained", assertion.signed.decode())
+    if store().peek(explained_key) is not None:
+        return False
+    replay_key = _replay_key(client, str(assertion.claims.get("jti")))
+    if store().peek(replay_key) is not None:
+        return False
+    if not rates.allows("explained", client.client_id, _EXPLANATIONS):
+        return False
+    return store().remember_once(explained_key, _MAX_ASSERTION_LIFE)
+
+
+def _identify_by_secret(credentials: Credentials) -> Client:
+    """Return the client whose id and secret are in the Authorization header (``client_secret_basic``)."""
+    client_id, secret = _parse_basic(credentials.sender.authorization)
+    # RFC 6749 section 2.3.1 tells clients to form-encode their id and secret, but many do not. We try both spellings.
+    if registry.find_client(client_id) is None:
+        client_id = unquote_plus(client_id)
+    client = _find_client(client_id, ["client_secret_basic"])
+    _check_client_id(client, credentials.form)
+    if not any(clients.has_secret(client, spelling) for spelling in (secret, unquote_plus(secret))):
+        raise _invalid_client("the client secret is wrong")
+    return client
+
+
+def _parse_basic(header: str) -> tuple[str, str]:
+    """Return the client id and the secret in an Authorization header of the scheme Basic."""
+    scheme, _, encoded = header.partition(" ")
+    try:
+        decoded = base64.b64decode(encoded.strip(), validate=True).decode()
+    except ValueError:
+        raise _invalid_client("the Authorization header is not valid Basic") from None
+    client_id, colon, secret = decoded.partition(":")
+    if scheme.lower() != "basic" or not colon:
+        raise _invalid_client("the Authorization header is not valid Basic")
+    return client_id, secret
+
+
+def _identify_by_client_id(credentials: Credentials) -> Client:
+    """Return the client that the ``client_id`` parameter names, if it is public or its TLS certificate proves it."""
+    form = credentials.form
+    if not form.get("client_id") or form.get("client_secret"):
+        raise _invalid_client("no client assertion and no Basic credentials")
+    client = _find_client(form.get("client_id"), ["tls_client_auth", "self_signed_tls_client_auth", "none"])
+    if clients.is_public(client):
+        return client
+    with _limiting_failures(client, credentials):
+        try:
+            mutual_tls.authenticate(credentials.sender, client)
+        except mutual_tls.NotAuthenticated as error:
+            raise _invalid_client(str(error)) from None
+    return client
+
+
+def _find_client(client_id: object, possible_methods: list[str]) -> Client:
+    """Return the enabled client with this id, or raise a Refusal.
+
+    The client must be registered for one of ``possible_methods``, and the site's settings must allow that method.
+    """
+    client = None
+    if isinstance(client_id, str):
+        client = registry.find_client(client_id)
+    if client is None:
+        # We do not log an unknown client id, because people sometimes send their secret in its place.
+        raise _invalid_client("the client is unknown or disabled, or its provider is disabled")
+    audit.note(client_id=client.client_id, provider=_provider_slug(client))
+    method = client.token_endpoint_auth_method
+    if method not in possible_methods:
+        raise _invalid_client(f"the client must use {method}")
+    if method not in methods():
+        raise _invalid_client(f"{method} is not allowed by the settings")
+    return client
+
+
+def _check_client_id(client: Client, form: Form) -> None:
+    """Raise a Refusal if the form has a ``client_id`` parameter that names another client."""
+    if form.get("client_id") not in ("", client.client_id):
+        raise _invalid_client("the client_id parameter names another client than the credentials")
+
+
+def _limiting_failures(client: Client, credentials: Credentials) -> AbstractContextManager[None]:
+    """Return a context manager that limits one IP address's failures to authenticate as a self-registered client.
+
+    Other clients have no such limit. If a partner had one, an attacker behind the same proxy as the partner could lock
+    the partner out by failing on purpose.
+    """
     if not client.self_registered:
         return nullcontext()
     return rates.limiting_failures("registrant", credentials.source(), _REGISTRANT_FAILURES)
 
 
+def _charge_for_replay_keys(credentials: Credentials, assertion: Token | None) -> None:
+    """Charge the caller's storage budget for the replay keys of the request's DPoP proof and client assertion."""
+    if credentials.sender.proof is not None:
+        budgets.REPLAY_KEYS.charge(credentials.source(), 0)
+    if assertion:
+        budgets.REPLAY_KEYS.charge(credentials.source(), 0, _replay_ttl(assertion))
+
+
+def _replay_key(client: Client, jti: str) -> str:
+    """Return the key under which the store remembers that a client assertion has been used.
+
+    The key comes from the ``jti`` and not from the JWT's text. One JWT has several valid spellings, so an attacker
+    could otherwise replay an assertion by respelling it.
+    """
+    return digest("assertion", client.client_id, jti)
+
+
+def _replay_ttl(assertion: Token) -> float:
+    """Return for how many more seconds the assertion would be accepted, and so must be remembered."""
+    return float(assertion.claims["exp"] + config().clock_skew - time.time())
+
+
 def _rate(client: Client) -> str:
+    """Return the client's own rate limit, or the site's default if the client has none."""
     return client.rate or config().rates["exchange"]
 
 
-def count(client: Client, group: str) -> None:
-    rates.limit(group, client.client_id, _rate(client))
+def _provider_slug(client: Client) -> str:
+    if client.provider is None:
+        return ""
+    return client.provider.slug
 
 
-def _failed(reason: str) -> Refusal:
+def _invalid_client(reason: str) -> Refusal:
+    """Note in the audit context that the caller has not authenticated, and return the Refusal to raise."""
     audit.note(authenticated=False)
     return Refusal("invalid_client", reason, 401, {"WWW-Authenticate": 'Basic realm="oauth2"'})
 
 
-def _identify(credentials: Credentials, rate_group: str) -> tuple[Client, tokens.Token | None]:
-    form, header = credentials.form, credentials.sender.authorization
-    assertion, secret = form.get("client_assertion"), form.get("client_secret")
-    if bool(header) + bool(assertion) + bool(secret) > 1:
-        raise Refusal("invalid_request", "more than one method of client authentication")  # RFC 6749 section 5.2
-    if assertion:
-        return _by_assertion(assertion, credentials, rate_group)
-    return (_by_secret if header else _by_connection)(credentials), None
-
-
-def _by_assertion(text: str, credentials: Credentials, rate_group: str) -> tuple[Client, tokens.Token]:
-    try:
-        assertion = tokens.parse(text)
-    except tokens.BadToken as error:
-        raise _bad_assertion(error) from None
-    client = _registered(assertion.claims.get("iss"), ["private_key_jwt"])
-    # The client itself has used up its rate. Checking signatures only to refuse them would slow other partners down.
-    if (wait := client.over_rate_until.get(rate_group, 0) - time.time()) > 0:
-        raise rates.over(_rate(client), math.ceil(wait))
-    with _counting_failures(client, credentials):
-        try:
-            keysets.verify(assertion, client)
-        except tokens.BadToken as error:
-            raise _bad_assertion(error) from None
-        try:
-            _check_signed(assertion, client, credentials)
-        except Refusal:
-            audit.note(authenticated=False, explain=_is_first_use(assertion, client, credentials))
-            raise
-    return client, assertion
-
-
-def _is_first_use(assertion: tokens.Token, client: Client, credentials: Credentials) -> bool:
-    """Whoever signed an assertion may hear what else is wrong with it. Someone who replays it may not."""
-    if is_unverified(client):
-        budgets.REPLAY_MARKS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)
-    jti, explained = assertion.claims.get("jti"), digest("explained", assertion.signed.decode())
-    if any(store().peek(mark) is not None for mark in (explained, _mark(client, str(jti)))):
-        return False
-    within_rate = rates.allows("explained", client.client_id, _EXPLANATIONS)
-    return within_rate and store().remember_once(explained, _MAX_ASSERTION_LIFE)
-
-
-def _check_client_id(client: Client, form: Form) -> None:
-    if form.get("client_id") not in ("", client.client_id):
-        raise _failed("the client_id parameter names another client than the credentials")
-
-
-def _bad_assertion(error: tokens.BadToken) -> Refusal:
-    return _failed(f"the client assertion {error}")
-
-
-def _check_signed(assertion: tokens.Token, client: Client, credentials: Credentials) -> None:
-    if credentials.form.get("client_assertion_type") != ASSERTION_TYPE:
-        raise _failed(f"client_assertion_type is not {ASSERTION_TYPE}")
-    _check_client_id(client, credentials.form)
-    try:
-        _check_assertion(assertion, client, credentials.endpoints)
-    except tokens.BadToken as error:
-        raise _bad_assertion(error) from None
-
-
-def _registered(client_id: object, possible: list[str]) -> Client:
-    client = registry.find_client(client_id) if isinstance(client_id, str) else None
-    if client is None:
-        # The id is not logged: people put their secret in its place.
-        raise _failed("the client is unknown or disabled, or its provider is disabled")
-    audit.note(client_id=client.client_id, provider=client.provider.slug if client.provider else "")
-    if (method := client.token_endpoint_auth_method) not in possible:
-        raise _failed(f"the client must use {method}")
-    if method not in methods():
-        raise _failed(f"{method} is not allowed by the settings")
-    return client
-
-
-def _check_assertion(assertion: tokens.Token, client: Client, endpoints: Callable[[], list[str]]) -> None:
-    claims, now, skew = assertion.claims, time.time(), config().clock_skew
-    if assertion.type not in _ASSERTION_TYPS:
-        raise tokens.BadToken(f"has the typ {quoted(assertion.type)}")
-    if claims.get("sub") != client.client_id:
-        raise tokens.BadToken("has a sub that is not the client id")
-    audiences, ours = assertion.audiences, [config().issuer]
-    if audiences != ours and not client.strict_audience:
-        ours += endpoints()
-    # With a second audience, that other server could replay the assertion here.
-    if len(audiences) != 1 or audiences[0] not in ours:
-        raise tokens.BadToken(f"has the aud {quoted(claims.get('aud'))}, and needs exactly one of {ours}")
-    tokens.check_times(claims, now, skew)
-    if claims["exp"] - min(claims.get("iat", now), now) > _MAX_ASSERTION_LIFE + skew:
-        raise tokens.BadToken("lives longer than an hour")
-    if not isinstance(claims.get("jti"), str) or not claims["jti"]:
-        raise tokens.BadToken("has no jti")
-
-
-def _life_of_mark(assertion: tokens.Token) -> float:
-    return float(assertion.claims["exp"] + config().clock_skew - time.time())
-
-
-def _mark(client: Client, jti: str) -> str:
-    """Keyed on the jti, because one JWT has several valid spellings."""
-    return digest("assertion", client.client_id, jti)
-
-
-def _spend(assertion: tokens.Token, client: Client) -> None:
-    if not store().remember_once(_mark(client, assertion.claims["jti"]), _life_of_mark(assertion)):
-        raise _failed(_REPLAYED)
-
-
-def _by_secret(credentials: Credentials) -> Client:
-    scheme, _, encoded = credentials.sender.authorization.partition(" ")
-    try:
-        client_id, colon, secret = base64.b64decode(encoded.strip(), validate=True).decode().partition(":")
-    except ValueError:
-        raise _failed("the Authorization header is not valid Basic") from None
-    if scheme.lower() != "basic" or not colon:
-        raise _failed("the Authorization header is not valid Basic")
-    # RFC 6749 section 2.3.1 has both parts form-encoded, and many clients send them as they are.
-    if registry.find_client(client_id) is None:
-        client_id = unquote_plus(client_id)
-    client = _registered(client_id, ["client_secret_basic"])
-    _check_client_id(client, credentials.form)
-    if not any(clients.has_secret(client, each) for each in (secret, unquote_plus(secret))):
-        raise _failed("the client secret is wrong")
-    return client
-
-
-def _by_connection(credentials: Credentials) -> Client:
-    """The request only names its client, which is public or is known by its certificate."""
-    form = credentials.form
-    if not form.get("client_id") or form.get("client_secret"):
-        raise _failed("no client assertion and no Basic credentials")
-    client = _registered(form.get("client_id"), ["tls_client_auth", "self_signed_tls_client_auth", "none"])
-    if is_public(client):
-        return client
-    with _counting_failures(client, credentials):
-        try:
-            mutual_tls.authenticate(credentials.sender, client)
-        except mutual_tls.NotAuthenticated as error:
-            raise _failed(str(error)) from None
-    return client
+def _bad_assertion(error: BadToken) -> Refusal:
+    return _invalid_client(f"the client assertion {error}")

@@ -1,4 +1,4 @@
-"""DPoP proofs (RFC 9449)."""
+"""DPoP proofs (RFC 9449), by which a client shows that it holds the private key that a token is bound to."""
 
 import posixpath
 import time
@@ -12,7 +12,7 @@ from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import site_secrets
 from handoff_rp.internal.jose import keys, tokens
-from handoff_rp.internal.jose.tokens import BadToken
+from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest, origin, quoted
 
@@ -21,36 +21,38 @@ _MAX_AGE = 60
 _NONCE_PERIOD = 300
 
 
-def _nonces(periods_ago: int = 0) -> list[str]:
-    """Derive a nonce from each of the site's secrets and the time, so that workers agree without storing one."""
-    period = int(time.time() // _NONCE_PERIOD) - periods_ago
-    return [keys.b64(each) for each in site_secrets.hmacs("handoff_rp.dpop", str(period))]
+def verify(
+    text: str, method: str, urls: Iterable[str], access_token: str = "", bound_to: str = ""
+) -> tuple[str, Callable[[], bool]]:
+    """Check a DPoP proof and record it as used, or raise a Refusal.
+
+    Returns the thumbprint of the proof's key, and a function that records the proof as used again. That function is
+    needed if the record is in the database and the view's transaction is rolled back.
+    """
+    with tokens.refusing("invalid_dpop_proof", "DPoP proof"):
+        thumbprint, proof = read_proof(text, method, urls, access_token)
+    if bound_to and bound_to != thumbprint:
+        raise Refusal("invalid_token", "the DPoP proof is from another key than the token is bound to")
+    if not _is_valid_nonce(proof.claims.get("nonce")):
+        raise Refusal("use_dpop_nonce", "the DPoP proof needs the nonce in DPoP-Nonce", headers={"DPoP-Nonce": nonce()})
+    replay_key = digest("dpop", thumbprint, proof.claims["jti"])
+    ttl = proof.claims["iat"] + _MAX_AGE + config().clock_skew - time.time()
+    spend = partial(store().remember_once, replay_key, ttl)
+    if not spend():
+        raise Refusal("invalid_dpop_proof", "the DPoP proof has been used before")
+    return thumbprint, spend
 
 
-def nonce(periods_ago: int = 0) -> str:
-    return _nonces(periods_ago)[0]
+def read_proof(text: str, method: str, urls: Iterable[str], access_token: str = "") -> tuple[str, Token]:
+    """Parse a DPoP proof, and return the thumbprint of its key and the parsed proof.
 
-
-def _is_our_nonce(given: object) -> bool:
-    if not isinstance(given, str) or not given.isascii():
-        return False
-    # Accept the next period's nonce too, as the worker that issued it may have a clock that is a little ahead.
-    return any(constant_time_compare(given, each) for periods_ago in (0, 1, -1) for each in _nonces(periods_ago))
-
-
-def _normal(url: object) -> tuple[str, str] | None:
-    """RFC 3986 section 6.2, less the query and fragment."""
-    if not isinstance(url, str) or not (host := origin(url)):
-        return None
-    return host, posixpath.normpath(unquote(urlsplit(url).path) or "/")
-
-
-def read_proof(text: str, method: str, urls: Iterable[str], access_token: str = "") -> tuple[str, tokens.Token]:
-    """The checks of section 4.3 that need no state. Returns the key's thumbprint, and the proof."""
+    Raises BadToken unless the proof passes the checks of RFC 9449 section 4.3. Those of the nonce and of replay are
+    left to ``verify``.
+    """
     if len(text) > _MAX_PROOF:
         raise BadToken(f"is longer than {_MAX_PROOF} characters")
-    proof = tokens.parse(text)  # two DPoP headers arrive joined by a comma, and fail here
-    claims, now, skew = proof.claims, time.time(), config().clock_skew
+    # If a request has two DPoP headers, the server joins them with a comma, and the result does not parse as a JWT.
+    proof = tokens.parse(text)
     if proof.type != "dpop+jwt":
         raise BadToken("does not have the typ dpop+jwt")
     try:
@@ -58,33 +60,67 @@ def read_proof(text: str, method: str, urls: Iterable[str], access_token: str = 
     except keys.BadKey as error:
         raise BadToken(f"has no usable jwk: {error}") from None
     tokens.verify(proof, [keys.PublicKey(key.key, key.algorithms)], algorithms=profile().algorithms)
-    if claims.get("htm") != method:
-        raise BadToken(f"has the htm {quoted(claims.get('htm'))}, not {method}")
-    if (target := _normal(claims.get("htu"))) is None or target not in map(_normal, urls):
-        raise BadToken("has an htu that is not this URL")
-    iat = tokens.timestamp(claims.get("iat"))
-    if iat is None or not now - _MAX_AGE - skew < iat <= now + skew:
-        raise BadToken("has no iat, or is not fresh")
-    tokens.check_times(claims, now, skew, claims.keys() & {"exp", "nbf"})
-    if not isinstance(claims.get("jti"), str) or not claims["jti"]:
+    _check_method_and_url(proof, method, urls)
+    _check_fresh(proof)
+    if not isinstance(proof.claims.get("jti"), str) or not proof.claims["jti"]:
         raise BadToken("has no jti")
-    if access_token and claims.get("ath") != keys.sha256(access_token):
+    if access_token and proof.claims.get("ath") != keys.sha256(access_token):
         raise BadToken("has an ath that is not the hash of the access token")
     return keys.thumbprint(key.key), proof
 
 
-def verify(
-    text: str, method: str, urls: Iterable[str], access_token: str = "", bound_to: str = ""
-) -> tuple[str, Callable[[], bool]]:
-    """Check a proof and spend it. Returns its key's thumbprint, and the function that spent it."""
-    with tokens.refusing("invalid_dpop_proof", "DPoP proof"):
-        jkt, proof = read_proof(text, method, urls, access_token)
-    if bound_to not in ("", jkt):
-        raise Refusal("invalid_token", "the DPoP proof is from another key than the token is bound to")
-    if not _is_our_nonce(proof.claims.get("nonce")):
-        raise Refusal("use_dpop_nonce", "the DPoP proof needs the nonce in DPoP-Nonce", headers={"DPoP-Nonce": nonce()})
-    ttl = proof.claims["iat"] + _MAX_AGE + config().clock_skew - time.time()
-    spend = partial(store().remember_once, digest("dpop", jkt, proof.claims["jti"]), ttl)
-    if not spend():
-        raise Refusal("invalid_dpop_proof", "the DPoP proof has been used before")
-    return jkt, spend
+def _check_method_and_url(proof: Token, method: str, urls: Iterable[str]) -> None:
+    """Raise BadToken unless the proof was made for this HTTP method and for one of these URLs."""
+    if proof.claims.get("htm") != method:
+        raise BadToken(f"has the htm {quoted(proof.claims.get('htm'))}, not {method}")
+    target = _normalize_url(proof.claims.get("htu"))
+    if target is None or target not in map(_normalize_url, urls):
+        raise BadToken("has an htu that is not this URL")
+
+
+def _normalize_url(url: object) -> tuple[str, str] | None:
+    """Return a URL's origin and path in normal form (RFC 3986 section 6.2), or None if the value is not a URL."""
+    if not isinstance(url, str):
+        return None
+    url_origin = origin(url)
+    if not url_origin:
+        return None
+    path = unquote(urlsplit(url).path) or "/"
+    return url_origin, posixpath.normpath(path)
+
+
+def _check_fresh(proof: Token) -> None:
+    """Raise BadToken unless the proof was made within the last minute, and any ``exp`` or ``nbf`` allows its use."""
+    now = time.time()
+    skew = config().clock_skew
+    issued_at = tokens.timestamp(proof.claims.get("iat"))
+    if issued_at is None or not now - _MAX_AGE - skew < issued_at <= now + skew:
+        raise BadToken("has no iat, or is not fresh")
+    tokens.check_times(proof.claims, now, skew, proof.claims.keys() & {"exp", "nbf"})
+
+
+def nonce(periods_ago: int = 0) -> str:
+    """Return the nonce that we ask clients to put in their DPoP proofs. It changes every five minutes."""
+    return _nonces(periods_ago)[0]
+
+
+def _is_valid_nonce(value: object) -> bool:
+    """Return whether the value is our nonce for the current, the previous or the next period.
+
+    The next period counts because the worker that issued the nonce may have a clock that is a little ahead.
+    """
+    if not isinstance(value, str) or not value.isascii():
+        return False
+    for periods_ago in (0, 1, -1):
+        if any(constant_time_compare(value, expected) for expected in _nonces(periods_ago)):
+            return True
+    return False
+
+
+def _nonces(periods_ago: int) -> list[str]:
+    """Return one period's nonces: one derived from SECRET_KEY, and then one from each of its fallbacks.
+
+    A nonce is derived from a secret and the time, so that all workers agree on it without storing it.
+    """
+    period = int(time.time() // _NONCE_PERIOD) - periods_ago
+    return [keys.b64(mac) for mac in site_secrets.hmacs("handoff_rp.dpop", str(period))]

@@ -1,4 +1,7 @@
-"""The token exchange (RFC 8693): an IdP's token in, one of ours out."""
+"""The token exchange (RFC 8693), in which a partner trades a token from its IdP for one of our access tokens.
+
+``parse_request`` reads the request's parameters. ``assess`` then verifies the IdP's token and builds ours.
+"""
 
 import time
 from collections.abc import Mapping
@@ -12,91 +15,141 @@ from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose.tokens import Token, refusing, timestamp
 from handoff_rp.internal.oauth import delegation, resources, subject_tokens
-from handoff_rp.internal.text import quoted
+from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients, mapping
 from handoff_rp.internal.trust.frozen import AnyClient, AnyProvider
 from handoff_rp.internal.trust.schema import HANDOFF
 
-# Reading the parameters of a token exchange (RFC 8693 section 2.1).
-
-JWT, ACCESS_TOKEN, ID_TOKEN = (
-    f"urn:ietf:params:oauth:token-type:{name}" for name in ("jwt", "access_token", "id_token")
-)
-# OpenID clients add these to every request.
+JWT = "urn:ietf:params:oauth:token-type:jwt"
+ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
+ID_TOKEN = "urn:ietf:params:oauth:token-type:id_token"
+# OpenID Connect client libraries add these scopes to every request.
 _OPENID_SCOPES = ("openid", "profile", "offline_access")
 
 
-@dataclass(slots=True)
-class Request:
+@dataclass(frozen=True, kw_only=True)
+class ExchangeRequest:
+    """The parameters of a token exchange, once they have been read. The tokens in it are not yet verified."""
+
     client: AnyClient
     provider: AnyProvider
     audiences: list[str]
     scopes: list[str]
+    # This is true if the request had a ``scope`` parameter, and false if ``scopes`` holds the client's defaults.
     names_scopes: bool
     subject_token: str = field(repr=False)
-    actor_token: str = field(repr=False)
-    issued_token_type: str
-    # The handoff draft's combined shape: the answer also holds a code.
-    wants_code: bool
-    # True if the token is to have no permission but those in ``scopes``, even where that names none.
+    actor_token: str = field(default="", repr=False)
+    issued_token_type: str = ACCESS_TOKEN
+    # This is true if the request had ``handoff=true``, which asks for a handoff code beside the access token.
+    wants_code: bool = False
+    # If this is true, our token gets only the permissions that ``scopes`` names, even if it names none.
     is_narrowed: bool = False
 
 
-def parse_request(form: Form, client: AnyClient) -> Request:
-    if (provider := client.provider) is None:
+def parse_request(form: Form, client: AnyClient) -> ExchangeRequest:
+    """Return the parameters of a token exchange (RFC 8693 section 2.1), or raise a Refusal if one is wrong."""
+    provider = client.provider
+    if provider is None:
         raise Refusal("unauthorized_client", "only a provider's client may exchange tokens")
-    subject_token, actor_token = _token(form, "subject"), ""
-    if form.get("actor_token") or form.get("actor_token_type"):
-        if not provider.allow_delegation:
-            raise Refusal("invalid_request", "actor_token is not accepted: this provider does not allow delegation")
-        actor_token = _token(form, "actor")
-    wanted = form.get("requested_token_type") or ACCESS_TOKEN
-    if wanted not in (ACCESS_TOKEN, JWT):
+    subject_token = _read_token(form, "subject")
+    actor_token = _read_actor_token(form, provider)
+    issued_token_type = form.get("requested_token_type") or ACCESS_TOKEN
+    if issued_token_type not in (ACCESS_TOKEN, JWT):
         raise Refusal("invalid_request", f"requested_token_type must be {ACCESS_TOKEN} or {JWT}")
     audiences = read_audiences(form)
-    scopes = read_scopes((scope := form.get("scope")).split(), client, provider, audiences)
-    wants_code = _wants_code(form, scopes)
-    return Request(client, provider, audiences, scopes, bool(scope), subject_token, actor_token, wanted, wants_code)
+    scope = form.get("scope")
+    scopes = read_scopes(scope.split(), client, provider, audiences)
+    return ExchangeRequest(
+        client=client,
+        provider=provider,
+        audiences=audiences,
+        scopes=scopes,
+        names_scopes=bool(scope),
+        subject_token=subject_token,
+        actor_token=actor_token,
+        issued_token_type=issued_token_type,
+        wants_code=_wants_code(form, scopes),
+    )
 
 
-def _token(form: Form, role: str) -> str:
+def _read_token(form: Form, role: str) -> str:
+    """Return the form's subject token or actor token, after checking the parameter that gives its type."""
     token = form.require(f"{role}_token")
     if form.require(f"{role}_token_type") not in (JWT, ACCESS_TOKEN, ID_TOKEN):
         raise Refusal("invalid_request", f"{role}_token_type must be {JWT}, {ACCESS_TOKEN} or {ID_TOKEN}")
     return token
 
 
+def _read_actor_token(form: Form, provider: AnyProvider) -> str:
+    """Return the form's actor token, or an empty string if it has none."""
+    if not form.get("actor_token") and not form.get("actor_token_type"):
+        return ""
+    if not provider.allow_delegation:
+        raise Refusal("invalid_request", "actor_token is not accepted: this provider does not allow delegation")
+    return _read_token(form, "actor")
+
+
 def read_audiences(form: Form) -> list[str]:
-    ours = config().audiences
-    located = [ours[0] if each not in ours and resources.is_this_site(each) else each for each in form.all("resource")]
-    asked = list(dict.fromkeys(form.all("audience") + located))
-    if not set(asked) <= set(ours):
-        raise Refusal(
-            "invalid_target", f"audience must be among {quoted(list(ours))}, and resource too or a URL of this site"
-        )
-    return asked or [ours[0]]
+    """Return the audiences that the ``audience`` and ``resource`` parameters ask for. The default is this site.
+
+    Raises a Refusal unless each is in the AUDIENCES setting. A ``resource`` may also be any URL of this site.
+    """
+    allowed = config().audiences
+    this_site = allowed[0]
+    requested = form.all("audience")
+    for resource in form.all("resource"):
+        if resource not in allowed and resources.is_this_site(resource):
+            requested.append(this_site)
+        else:
+            requested.append(resource)
+    if not requested:
+        return [this_site]
+    if not set(requested) <= set(allowed):
+        reason = f"audience must be among {quoted(list(allowed))}, and resource too or a URL of this site"
+        raise Refusal("invalid_target", reason)
+    return list(dict.fromkeys(requested))
+
+
+def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, audiences: list[str]) -> list[str]:
+    """Return the requested scopes without repeats, or the client's default scopes if none was requested.
+
+    Raises a Refusal unless each scope is registered for the client, or is a permission that the provider may grant.
+    """
+    registered = clients.scopes_for(client, audiences)
+    if not requested:
+        if HANDOFF in registered:
+            return [HANDOFF]
+        return registered
+    # An OpenID scope, such as "profile", is kept if it is also the name of a permission. A scope that names a
+    # permission limits the token to the named permissions, so dropping it could give the token more than was asked.
+    openid_permissions = [scope for scope in _OPENID_SCOPES if mapping.may_grant(provider, scope)]
+    requested = without_openid(requested, registered + openid_permissions)
+    is_too_long = len(requested) > mapping.MAX_LIST
+    if is_too_long or not all(scope in registered or _is_permission(scope, provider) for scope in requested):
+        raise Refusal("invalid_scope", f"for this audience, scope may hold {quoted(registered)} and permissions")
+    return list(dict.fromkeys(requested))
 
 
 def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
-    """Drop OpenID's scopes unless they are allowed. If none is left, keep them to be refused: no scope means all."""
-    return [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES] or asked
+    """Return the requested scopes without those of OpenID Connect, except any that ``allowed`` lists.
+
+    If that would leave no scope, the list is returned unchanged, so that the caller refuses it. An empty list would be
+    taken as a request for every scope.
+    """
+    remaining = [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES]
+    if not remaining:
+        return asked
+    return remaining
 
 
-def read_scopes(asked: list[str], client: AnyClient, provider: AnyProvider, audiences: list[str]) -> list[str]:
-    registered = clients.scopes_for(client, audiences)
-    if not asked:
-        return [HANDOFF] if HANDOFF in registered else registered
-    # One that may be a permission stays. It limits the token's permissions, so to drop it could widen them.
-    asked = without_openid(asked, registered + [each for each in _OPENID_SCOPES if mapping.may_grant(provider, each)])
-    if len(asked) > mapping.MAX_LIST or any(
-        scope not in registered and (scope == HANDOFF or not mapping.may_grant(provider, scope)) for scope in asked
-    ):
-        raise Refusal("invalid_scope", f"for this audience, scope may hold {quoted(registered)} and permissions")
-    return list(dict.fromkeys(asked))
+def _is_permission(scope: str, provider: AnyProvider) -> bool:
+    """Return whether the scope names a permission that the provider may grant."""
+    return scope != HANDOFF and mapping.may_grant(provider, scope)
 
 
 def _wants_code(form: Form, scopes: list[str]) -> bool:
+    """Return whether the ``handoff`` parameter asks for a handoff code beside the access token."""
     value = form.get("handoff").lower()
     if value not in ("", "true", "false"):
         raise Refusal("invalid_request", "handoff must be true or false")
@@ -105,55 +158,78 @@ def _wants_code(form: Form, scopes: list[str]) -> bool:
     return value == "true"
 
 
-def assess(request: Request) -> AccessToken:
-    """The token to issue, not yet signed, or a Refusal. Nothing is stored, so the token test calls this too."""
-    with refusing("invalid_request", "subject token"):  # section 2.2.2
-        return token_for(subject_tokens.verify(request.subject_token, request.provider), request)
+def assess(request: ExchangeRequest, latest_logout: float | None = None) -> AccessToken:
+    """Verify the request's subject token, and return the access token to issue, not yet signed.
+
+    Nothing is stored, so the admin's token test calls this too. ``latest_logout`` is the time of the provider's latest
+    logout, if the caller already knows it. Raises a Refusal if the exchange is not allowed (RFC 8693 section 2.2.2).
+    """
+    with refusing("invalid_request", "subject token"):
+        idp_token = subject_tokens.verify(request.subject_token, request.provider, latest_logout)
+        return build_token(idp_token, request, latest_logout)
 
 
-def token_for(theirs: Token, request: Request) -> AccessToken:
-    """Map a verified token of the IdP's, and ask the site's policy. Raises BadToken or a Refusal."""
+def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float | None) -> AccessToken:
+    """Map the claims of the IdP's verified token, and return our access token, not yet signed.
+
+    Raises BadToken if the claims cannot be mapped, and a Refusal if the site's POLICY hook objects.
+    """
     provider = request.provider
-    person = _person(theirs, provider) | delegation.claims_for(theirs, request.actor_token, provider)
+    claims = _person_claims(idp_token, provider)
+    claims.update(delegation.actor_claims(idp_token, request.actor_token, provider, latest_logout))
     scopes = request.scopes
-    if (max_perms := _permissions_asked_for(request)) is not None:
-        person |= {"perms": [perm for perm in person["perms"] if perm in max_perms], "max_perms": max_perms}
-        scopes = _scopes_held(request, person["perms"])
-    ours = access_tokens.new(request.client, request.audiences, scopes, person, subject_tokens.asserted_at(theirs))
-    audit.note(**audit.about(ours))
-    _enforce_policy(ours, theirs.claims)
-    return ours
+    max_perms = _requested_permissions(request)
+    if max_perms is not None:
+        claims["perms"] = [perm for perm in claims["perms"] if perm in max_perms]
+        claims["max_perms"] = max_perms
+        scopes = _granted_scopes(request, claims["perms"])
+    asserted_at = subject_tokens.asserted_at(idp_token)
+    token = access_tokens.new(request.client, request.audiences, scopes, claims, asserted_at)
+    audit.note(**audit.about(token))
+    _enforce_policy(token, idp_token.claims)
+    return token
 
 
-def _person(token: Token, provider: AnyProvider) -> dict[str, Any]:
-    """The claims contract (handoff draft, section 5). Nothing else of the IdP's token is copied."""
-    subject = mapping.subject(token.claims, provider)
-    known = {
-        "idp_sub": subject_tokens.own_name(token, "sub"),
-        "attrs": mapping.attributes(token.claims, provider),
-        "sid": subject_tokens.own_name(token, "sid"),
-        "auth_time": int(min(timestamp(token.claims.get("auth_time")) or 0, time.time())),
-        # An unmapped acr is dropped, so that a partner cannot claim any authentication level it likes.
-        "acr": provider.acr_values.get(subject_tokens.own_name(token, "acr")),
+def _person_claims(idp_token: Token, provider: AnyProvider) -> dict[str, Any]:
+    """Return the claims that describe the person in our token (handoff draft, section 5).
+
+    No other claim of the IdP's token is copied.
+    """
+    idp_claims = idp_token.claims
+    subject = mapping.subject(idp_claims, provider)
+    auth_time = timestamp(idp_claims.get("auth_time")) or 0
+    optional_claims = {
+        "idp_sub": identifier(idp_claims.get("sub")),
+        "attrs": mapping.attributes(idp_claims, provider),
+        "sid": identifier(idp_claims.get("sid")),
+        "auth_time": int(min(auth_time, time.time())),
+        # An acr that the provider does not map is dropped, so that a partner cannot claim any level of authentication.
+        "acr": provider.acr_values.get(identifier(idp_claims.get("acr"))),
     }
-    return {
+    claims = {
         "sub": f"{provider.slug}:{subject}",
-        "tenant_id": mapping.tenant(token.claims, provider),
-        "perms": mapping.perms(token.claims, provider),
-        **mapping.profile(token.claims, provider),
-        **{claim: value for claim, value in known.items() if value},
+        "tenant_id": mapping.tenant(idp_claims, provider),
+        "perms": mapping.perms(idp_claims, provider),
+        **mapping.profile(idp_claims, provider),
     }
+    return claims | {name: value for name, value in optional_claims.items() if value}
 
 
-def _permissions_asked_for(request: Request) -> list[str] | None:
-    """A scope that names a permission asks for a token with the named permissions only. Return those, or else None."""
+def _requested_permissions(request: ExchangeRequest) -> list[str] | None:
+    """Return the permissions to which the request limits our token, or None if it sets no limit.
+
+    A client sets such a limit by naming permissions in the ``scope`` parameter.
+    """
     if not request.names_scopes and not request.is_narrowed:
         return None
-    named = [scope for scope in request.scopes if scope != HANDOFF and mapping.may_grant(request.provider, scope)]
-    return named if named or request.is_narrowed else None
+    permissions = [scope for scope in request.scopes if _is_permission(scope, request.provider)]
+    if permissions or request.is_narrowed:
+        return permissions
+    return None
 
 
-def _scopes_held(request: Request, perms: list[str]) -> list[str]:
+def _granted_scopes(request: ExchangeRequest, perms: list[str]) -> list[str]:
+    """Return the requested scopes, without any that names a permission which the person does not hold."""
     registered = clients.scopes_of(request.client)
     scopes = [scope for scope in request.scopes if scope in registered or scope in perms]
     if request.scopes and not scopes:
@@ -162,7 +238,9 @@ def _scopes_held(request: Request, perms: list[str]) -> list[str]:
 
 
 def _enforce_policy(token: AccessToken, idp_claims: Mapping[str, Any]) -> None:
-    if config().policy:
-        verdict = hooks.call("POLICY", "invalid_request", token.handoff, idp_claims)
-        if verdict is not None and verdict is not True:
-            raise Refusal("invalid_request", "refused by the site's POLICY")
+    """Raise a Refusal if the site has a POLICY hook, and the hook returns anything but None or True."""
+    if not config().policy:
+        return
+    verdict = hooks.call("POLICY", "invalid_request", token.handoff, idp_claims)
+    if verdict is not None and verdict is not True:
+        raise Refusal("invalid_request", "refused by the site's POLICY")

@@ -1,6 +1,7 @@
-"""The jwt-bearer grant (RFC 7523 section 2.1), also for identity assertions. It gives access to the API only.
+"""The jwt-bearer grant (RFC 7523 section 2.1), whose token can call the site's API but cannot start a session.
 
-It is the exchange, run on a frozen copy of the provider whose gate, and perhaps mapping, suit an assertion.
+The grant reuses the token exchange, with the client's assertion in the place of the subject token. It also accepts an
+identity assertion (the Identity Assertion JWT Authorization Grant), whose own claims name its scopes and resources.
 """
 
 import time
@@ -16,138 +17,222 @@ from handoff_rp.internal.form import Form
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import exchange, subject_tokens
+from handoff_rp.internal.oauth.exchange import ExchangeRequest
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest, identifier, quoted
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients, mapping
-from handoff_rp.internal.trust.frozen import AnyProvider, freeze
+from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider, freeze
 from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
-# These name the application or the kind of token. An identity assertion says both in its own way, by its client_id and
-# its typ, so a provider's requirements for them cannot apply to it. Every other required claim does.
-_ABOUT_THE_TOKEN = {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
+# IdPs use these claims to name the application or the kind of token. An identity assertion names both in its own way,
+# by its client_id and its typ, so it is exempt from a provider's requirements for these claims, and from no others.
+_CLAIMS_ABOUT_THE_TOKEN = frozenset(
+    {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
+)
 
 
-def grant(request: TokenRequest) -> Callable[[], dict[str, Any]]:
-    form, client, provider = request.form, request.client, request.client.provider
-    if provider is None:
-        raise Refusal("unauthorized_client", "only a provider's client may use this grant")
-    if form.get("handoff").lower() not in ("", "false") or form.get("authorization_details") or form.get("actor_token"):
-        raise Refusal("invalid_request", "this grant takes no handoff, authorization_details or actor_token")
-    if form.get("grant_type") == JWT_DPOP and "jkt" not in request.cnf:
-        raise Refusal("invalid_grant", "the grant type jwt-dpop needs a DPoP proof")
-    if HANDOFF in (named := form.get("scope").split()):
-        raise Refusal("invalid_scope", "this grant never gives the scope handoff")
-    text, audiences = form.require("assertion"), exchange.read_audiences(form)
-    registered = [scope for scope in clients.scopes_of(client) if scope != HANDOFF]
-    scopes = exchange.read_scopes(named, client, provider, audiences) if named else registered
-    asked = exchange.Request(client, provider, audiences, scopes, bool(named), text, "", "", wants_code=False)
+def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
+    """Validate the parameters of a jwt-bearer request, and return the function that issues its token.
 
-    def issue() -> dict[str, Any]:
+    That function takes the time of the provider's latest logout, or None if the caller does not know it.
+    """
+    exchange_request = _parse_request(request)
+
+    def issue(latest_logout: float | None) -> dict[str, Any]:
         try:
             with tokens.refusing("invalid_grant", "assertion"):
-                return _issue(asked, request)
+                return _issue(exchange_request, request, latest_logout)
         except Refusal as refusal:
-            if refusal.error == "invalid_request":  # as the exchange calls a refusal by POLICY
-                refusal.error = "invalid_grant"  # section 3.1
+            # The token exchange reports an objection of the site's POLICY as invalid_request. This grant must report
+            # it as invalid_grant (RFC 7523 section 3.1).
+            if refusal.error == "invalid_request":
+                refusal.error = "invalid_grant"
             raise
 
     return issue
 
 
-def _issue(asked: exchange.Request, request: TokenRequest) -> dict[str, Any]:
-    assertion = tokens.parse(asked.subject_token)
-    subject_tokens.issuer(assertion, asked.provider)
-    subject_tokens.signature(assertion, asked.provider)
-    _check_claims(assertion)
-    if assertion.type == IDENTITY_ASSERTION or request.form.get("grant_type") == JWT_DPOP:
-        _check_key(assertion, request)
-    if assertion.type == IDENTITY_ASSERTION:
-        _check_identity_assertion(assertion, request)
-        asked = _by_its_own_members(assertion, asked, request.form)
+def _parse_request(request: TokenRequest) -> ExchangeRequest:
+    """Return the request's parameters in the form of a token exchange's, or raise a Refusal if one is wrong."""
+    form = request.form
+    client = request.client
+    provider = client.provider
+    if provider is None:
+        raise Refusal("unauthorized_client", "only a provider's client may use this grant")
+    asks_for_code = form.get("handoff").lower() not in ("", "false")
+    if asks_for_code or form.get("authorization_details") or form.get("actor_token"):
+        raise Refusal("invalid_request", "this grant takes no handoff, authorization_details or actor_token")
+    if form.get("grant_type") == JWT_DPOP and "jkt" not in request.cnf:
+        raise Refusal("invalid_grant", "the grant type jwt-dpop needs a DPoP proof")
+    requested_scopes = form.get("scope").split()
+    if HANDOFF in requested_scopes:
+        raise Refusal("invalid_scope", "this grant never gives the scope handoff")
+    assertion_text = form.require("assertion")
+    audiences = exchange.read_audiences(form)
+    if requested_scopes:
+        scopes = exchange.read_scopes(requested_scopes, client, provider, audiences)
     else:
-        subject_tokens.kind(assertion, asked.provider)
-    for check in (
-        subject_tokens.lifetime,
-        subject_tokens.scope,
-        subject_tokens.required_claims,
-        subject_tokens.not_logged_out,
-    ):
-        check(assertion, asked.provider)
-    token = access_tokens.sign(exchange.token_for(assertion, asked), request.cnf)
-    ttl = assertion.claims["exp"] + config().clock_skew - time.time()
-    if not store().remember_once(digest("grant assertion", asked.provider.issuer, assertion.claims["jti"]), ttl):
-        raise BadToken("has been used before")
-    resource = {"resource": token.claims["aud"]} if "resource" in assertion.claims else {}
-    return access_tokens.answer(token) | resource
+        scopes = [scope for scope in clients.scopes_of(client) if scope != HANDOFF]
+    return ExchangeRequest(
+        client=client,
+        provider=provider,
+        audiences=audiences,
+        scopes=scopes,
+        names_scopes=bool(requested_scopes),
+        subject_token=assertion_text,
+    )
+
+
+def _issue(exchange_request: ExchangeRequest, request: TokenRequest, latest_logout: float | None) -> dict[str, Any]:
+    """Verify the assertion and use it up, and return the token endpoint's response with a new access token."""
+    assertion = tokens.parse(exchange_request.subject_token)
+    _check_assertion(assertion, exchange_request.provider, request)
+    if assertion.type == IDENTITY_ASSERTION:
+        exchange_request = _apply_identity_assertion(assertion, exchange_request, request.form)
+    provider = exchange_request.provider
+    subject_tokens.lifetime(assertion, provider)
+    subject_tokens.scope(assertion, provider)
+    subject_tokens.required_claims(assertion, provider)
+    subject_tokens.not_logged_out(assertion, provider, latest_logout)
+
+    unsigned = exchange.build_token(assertion, exchange_request, latest_logout)
+    token = access_tokens.sign(unsigned, request.cnf)
+    _spend(assertion, provider)
+    members = access_tokens.answer(token)
+    if "resource" in assertion.claims:
+        members["resource"] = token.claims["aud"]
+    return members
+
+
+def _check_assertion(assertion: Token, provider: AnyProvider, request: TokenRequest) -> None:
+    """Raise BadToken unless the provider's IdP signed the assertion, and this request may present it as a grant."""
+    subject_tokens.issuer(assertion, provider)
+    subject_tokens.signature(assertion, provider)
+    _check_claims(assertion)
+    is_identity_assertion = assertion.type == IDENTITY_ASSERTION
+    if is_identity_assertion or request.form.get("grant_type") == JWT_DPOP:
+        _check_bound_key(assertion, request)
+    if is_identity_assertion:
+        _check_identity_assertion(assertion, request)
+    else:
+        subject_tokens.kind(assertion, provider)
 
 
 def _check_claims(assertion: Token) -> None:
-    """Section 3. With a second audience, that other server could use the assertion here."""
+    """Raise BadToken unless the assertion has an acceptable ``aud``, ``jti``, ``sub`` and ``exp`` (RFC 7523 section 3).
+
+    We must be its only audience. If it also named another server, that server could use the assertion here.
+    """
     claims = assertion.claims
     if assertion.audiences != [config().issuer]:
         raise BadToken(f"has {quoted(claims.get('aud'))} as its aud, and {quoted(config().issuer)} alone is expected")
-    if not isinstance(claims.get("jti"), str) or not claims["jti"] or not identifier(claims.get("sub")):
+    has_jti = isinstance(claims.get("jti"), str) and claims["jti"] != ""
+    if not has_jti or not identifier(claims.get("sub")):
         raise BadToken("needs a jti and a sub")
-    if (tokens.timestamp(claims.get("exp")) or 0) > time.time() + revocation.HORIZON:  # its jti is kept until then
+    # We limit an assertion's life because the store must remember its jti until it expires.
+    expires_at = tokens.timestamp(claims.get("exp"))
+    if expires_at is not None and expires_at > time.time() + revocation.HORIZON:
         raise BadToken(f"lives longer than {revocation.HORIZON // 86400} days (exp)")
 
 
+def _check_bound_key(assertion: Token, request: TokenRequest) -> None:
+    """Raise BadToken if the assertion is bound to a key, and the request has no DPoP proof by that key."""
+    if "cnf" not in assertion.claims:
+        return
+    proven_key = request.cnf.get("jkt")
+    if proven_key is None or assertion.claims["cnf"] != {"jkt": proven_key}:
+        raise BadToken("is bound to a key (cnf), and the request has no DPoP proof by that key")
+
+
 def _check_identity_assertion(assertion: Token, request: TokenRequest) -> None:
+    """Raise BadToken unless the identity assertion is for this client, is well formed, and is one that we support."""
     claims = assertion.claims
     if claims.get("client_id") != request.client.client_id:
         raise BadToken(f"is for the client {quoted(claims.get('client_id'))}, and not for this one")
     if "iat" not in claims or not isinstance(claims.get("scope", ""), str):
         raise BadToken("needs an iat, and any scope as one string")
-    if unsupported := claims.keys() & {"authorization_details", "events"}:
-        raise BadToken(f"has {min(unsupported)}, which we do not support")
+    for unsupported in ("authorization_details", "events"):
+        if unsupported in claims:
+            raise BadToken(f"has {unsupported}, which we do not support")
 
 
-def _check_key(assertion: Token, request: TokenRequest) -> None:
-    claims = assertion.claims
-    if "cnf" in claims and ("jkt" not in request.cnf or claims["cnf"] != {"jkt": request.cnf["jkt"]}):
-        raise BadToken("is bound to a key (cnf), and the request has no DPoP proof by that key")
+def _spend(assertion: Token, provider: AnyProvider) -> None:
+    """Record the assertion as used, and raise BadToken if it has been used before."""
+    replay_key = digest("grant assertion", provider.issuer, assertion.claims["jti"])
+    ttl = assertion.claims["exp"] + config().clock_skew - time.time()
+    if not store().remember_once(replay_key, ttl):
+        raise BadToken("has been used before")
 
 
-def _by_its_own_members(assertion: Token, asked: exchange.Request, form: Form) -> exchange.Request:
-    """Let the assertion's own scope give the permissions. The subject and tenant are mapped as for any token."""
-    claims, provider = assertion.claims, asked.provider
-    identifying = {what: place for what, place in provider.claims.items() if what in ("subject", "tenant")}
-    required = {claim: value for claim, value in provider.required_claims.items() if claim not in _ABOUT_THE_TOKEN}
-    held = [scope for scope in claims.get("scope", "").split() if _may_have(scope, asked, provider)]
-    scopes = [scope for scope in dict.fromkeys(held) if not asked.names_scopes or scope in asked.scopes]
-    if asked.names_scopes and not scopes:
+def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> ExchangeRequest:
+    """Return a copy of the request that is limited to the scopes and resources in the identity assertion."""
+    scopes = _asserted_scopes(assertion, exchange_request)
+    return replace(
+        exchange_request,
+        provider=_provider_for_identity_assertion(exchange_request.provider, scopes),
+        audiences=_asserted_audiences(assertion, exchange_request, form),
+        scopes=scopes,
+        names_scopes=False,
+        is_narrowed=True,
+    )
+
+
+def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> list[str]:
+    """Return the identity assertion's scopes that the client may have. If the request names scopes, keep only those."""
+    registered = clients.scopes_of(exchange_request.client)
+    scopes = []
+    for scope in dict.fromkeys(assertion.claims.get("scope", "").split()):
+        is_allowed = scope in registered or mapping.may_grant(exchange_request.provider, scope)
+        is_wanted = not exchange_request.names_scopes or scope in exchange_request.scopes
+        if scope != HANDOFF and is_allowed and is_wanted:
+            scopes.append(scope)
+    if exchange_request.names_scopes and not scopes:
         raise Refusal("invalid_scope", "the assertion holds none of the scopes that are asked for")
-    provider = freeze(
+    return scopes
+
+
+def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -> FrozenProvider:
+    """Return a copy of the provider that reads a person's permissions from the ``scope`` claim, and from nowhere else.
+
+    The copy maps the subject and the tenant as the provider does for any token.
+    """
+    claim_mapping = {name: path for name, path in provider.claims.items() if name in ("subject", "tenant")}
+    claim_mapping["perms"] = "scope"
+    required = {name: value for name, value in provider.required_claims.items() if name not in _CLAIMS_ABOUT_THE_TOKEN}
+    return freeze(
         provider,
-        claims=identifying | {"perms": "scope"},
+        claims=claim_mapping,
         required_claims=required,
         required_scope="",
         role_perms={},
         default_perms=[],
         allowed_perms=[scope for scope in scopes if mapping.may_grant(provider, scope)],
     )
-    audiences = _audiences(claims, asked, form)
-    return replace(asked, provider=provider, scopes=scopes, names_scopes=False, is_narrowed=True, audiences=audiences)
 
 
-def _may_have(scope: str, asked: exchange.Request, provider: AnyProvider) -> bool:
-    return scope != HANDOFF and (scope in clients.scopes_of(asked.client) or mapping.may_grant(provider, scope))
-
-
-def _audiences(claims: mapping.Claims, asked: exchange.Request, form: Form) -> list[str]:
-    if "resource" not in claims:
-        return asked.audiences
-    resources = claims["resource"] if isinstance(claims["resource"], list) else [claims["resource"]]
-    try:
-        if not resources or not all(isinstance(each, str) and each for each in resources):
-            raise Refusal("invalid_target", "it is no URI")
-        allowed = exchange.read_audiences(Form(("resource", each) for each in resources))
-    except Refusal:
-        raise BadToken(f"has the resource {quoted(claims['resource'])}, which is not one of ours") from None
+def _asserted_audiences(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> list[str]:
+    """Return the audiences for our token, which must be within the identity assertion's ``resource`` if it has one."""
+    if "resource" not in assertion.claims:
+        return exchange_request.audiences
+    allowed = _read_resource_claim(assertion.claims["resource"])
     if not form.all("resource") and not form.all("audience"):
         return allowed
-    if not set(asked.audiences) <= set(allowed):
+    if not set(exchange_request.audiences) <= set(allowed):
         raise Refusal("invalid_target", "the assertion is not for the resource that is asked for")
-    return asked.audiences
+    return exchange_request.audiences
+
+
+def _read_resource_claim(claim: Any) -> list[str]:
+    """Return the audiences that a ``resource`` claim names. Raises BadToken unless all of them are ours."""
+    urls = claim
+    if not isinstance(claim, list):
+        urls = [claim]
+    problem = f"has the resource {quoted(claim)}, which is not one of ours"
+    if not urls or not all(isinstance(url, str) and url for url in urls):
+        raise BadToken(problem)
+    try:
+        return exchange.read_audiences(Form(("resource", url) for url in urls))
+    except Refusal:
+        raise BadToken(problem) from None

@@ -1,4 +1,7 @@
-"""Where our endpoints are. Published URLs come from the settings, never from the Host header."""
+"""The URLs of our endpoints, and the metadata documents that publish them.
+
+Published URLs are built from the settings, and never from a request's Host header.
+"""
 
 from typing import Any
 from urllib.parse import urlsplit
@@ -24,25 +27,15 @@ def site_url(route: str) -> str:
     return config().site_url + reverse(f"handoff_rp:{route}")
 
 
-def max_age() -> int:
-    return profile().metadata_max_age
-
-
 def registrable_scopes() -> list[str]:
+    """Return the scopes in the SCOPES setting that a client may ask for when it registers itself."""
     return [scope for scope, options in config().scopes.items() if options.get("registrable")]
 
 
-def _shared() -> dict[str, Any]:
-    return {
-        "jwks_uri": service_url("jwks"),
-        "scopes_supported": list(dict.fromkeys([HANDOFF, *config().scopes])),
-        "dpop_signing_alg_values_supported": list(profile().algorithms),
-        "tls_client_certificate_bound_access_tokens": bool(config().client_cert_header),
-    }
-
-
-def document() -> dict[str, Any]:
-    """RFC 8414 section 2."""
+def server_document() -> dict[str, Any]:
+    """Return our authorization server metadata (RFC 8414 section 2), with what the optional apps add to it."""
+    methods = client_authentication.methods()
+    confidential_methods = [method for method in methods if method != "none"]
     members: dict[str, Any] = {
         "issuer": config().issuer,
         "handoff_code_endpoint": service_url("code"),
@@ -51,37 +44,68 @@ def document() -> dict[str, Any]:
         "grant_types_supported": [EXCHANGE, JWT_BEARER, JWT_DPOP, *extensions.installed().grant_types],
         "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
         "response_types_supported": [],
-        **_shared(),
+        **_common_members(),
+        **_endpoint_members("token", "token", methods),
+        **_endpoint_members("revocation", "revoke", methods),
+        **_endpoint_members("introspection", "introspect", confidential_methods),
     }
-    for endpoint, route in (("token", "token"), ("revocation", "revoke"), ("introspection", "introspect")):
-        methods = [method for method in client_authentication.methods() if method != "none" or route != "introspect"]
-        members[f"{endpoint}_endpoint"] = service_url(route)
-        members[f"{endpoint}_endpoint_auth_methods_supported"] = methods
-        members[f"{endpoint}_endpoint_auth_signing_alg_values_supported"] = list(profile().algorithms)
     for extend in extensions.installed().metadata:
         extend(members)
     return members
 
 
+def _endpoint_members(endpoint: str, route: str, methods: list[str]) -> dict[str, Any]:
+    """Return the metadata members that give one endpoint's URL, and say how clients authenticate there."""
+    return {
+        f"{endpoint}_endpoint": service_url(route),
+        f"{endpoint}_endpoint_auth_methods_supported": list(methods),
+        f"{endpoint}_endpoint_auth_signing_alg_values_supported": list(profile().algorithms),
+    }
+
+
+def resource_document(resource_url: str | None = None) -> dict[str, Any]:
+    """Return the protected resource metadata (RFC 9728 section 2) for one URL of the site's API.
+
+    Without a URL, the document describes the site's own audience.
+    """
+    conf = config()
+    members: dict[str, Any] = {
+        "resource": resource_url or conf.audiences[0],
+        "authorization_servers": [conf.issuer],
+        "bearer_methods_supported": ["header"],
+        "dpop_bound_access_tokens_required": profile().requires_bound_tokens and not conf.client_cert_header,
+        **_common_members(),
+    }
+    if resource_url:
+        # Some clients ask for every scope that the document lists, and no third party may have the scope "handoff".
+        members["scopes_supported"].remove(HANDOFF)
+    # A member whose list is empty must be left out of the document (RFC 9728 section 3.2).
+    return {name: value for name, value in members.items() if value != []}
+
+
 def resource_document_url(called: str | None = None) -> str:
-    """RFC 9728 section 3.1 derives it from the resource's identifier: a URL that was called, or else our audience."""
+    """Return the URL of the protected resource metadata for the URL that was called (RFC 9728 section 3.1).
+
+    Without a URL, the result leads to the metadata of the site's own audience.
+    """
     if called:
         parts = urlsplit(called)
-        return parts._replace(path=RESOURCE_DOCUMENT + ("" if parts.path == "/" else parts.path)).geturl()
-    resource = config().audiences[0]
-    path = urlsplit(resource).path.rstrip("/") if origin(resource) else ""
-    return f"{origin(resource) or config().site_url}{RESOURCE_DOCUMENT}{path}"
+        path = RESOURCE_DOCUMENT
+        if parts.path != "/":
+            path += parts.path
+        return parts._replace(path=path).geturl()
+    audience = config().audiences[0]
+    audience_origin = origin(audience)
+    if not audience_origin:
+        return config().site_url + RESOURCE_DOCUMENT
+    return audience_origin + RESOURCE_DOCUMENT + urlsplit(audience).path.rstrip("/")
 
 
-def resource_document(called: str | None = None) -> dict[str, Any]:
-    """RFC 9728 section 2, for one URL of the site's API or else for our audience."""
-    members: dict[str, Any] = {
-        "resource": called or config().audiences[0],
-        "authorization_servers": [config().issuer],
-        "bearer_methods_supported": ["header"],
-        "dpop_bound_access_tokens_required": profile().requires_bound_tokens and not config().client_cert_header,
-        **_shared(),
+def _common_members() -> dict[str, Any]:
+    """Return the members that the server's and the resource's metadata both have."""
+    return {
+        "jwks_uri": service_url("jwks"),
+        "scopes_supported": list(dict.fromkeys([HANDOFF, *config().scopes])),
+        "dpop_signing_alg_values_supported": list(profile().algorithms),
+        "tls_client_certificate_bound_access_tokens": bool(config().client_cert_header),
     }
-    if called:  # some clients ask for all that is listed, and no third party may have this one
-        members["scopes_supported"].remove(HANDOFF)
-    return {name: value for name, value in members.items() if value != []}  # section 3.2

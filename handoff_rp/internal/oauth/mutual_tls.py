@@ -1,4 +1,4 @@
-"""Client authentication by certificate (RFC 8705 section 2)."""
+"""Client authentication by TLS certificate (RFC 8705 section 2)."""
 
 import os
 from datetime import datetime, timezone
@@ -20,76 +20,54 @@ from handoff_rp.models import Client
 
 
 class NotAuthenticated(ValueError):
-    """Its message is the reason, for the log."""
+    """The certificate does not prove that the caller is the client. The message gives the reason, for the log."""
 
 
 def authenticate(sender: Sender, client: Client) -> None:
+    """Raise NotAuthenticated unless the sender's certificate proves that the sender is this client.
+
+    A client of the method ``tls_client_auth`` has its certificate from a CA. A client with a self-signed certificate
+    must list the certificate's public key among its own keys.
+    """
     try:
+        certificate = sender.certificate()
         if client.token_endpoint_auth_method == "tls_client_auth":
-            _by_ca(sender.certificate(), client)
+            _check_issued_to_client(certificate, client)
         else:
-            keysets.check_listed(sender.certificate().parsed.public_key(), client)
+            keysets.check_listed(certificate.parsed.public_key(), client)
     except BadCertificate as error:
         raise NotAuthenticated(str(error)) from None
     except tokens.BadToken as error:
         raise NotAuthenticated(f"the certificate {error}") from None
 
 
-def _by_ca(certificate: Certificate, client: Client) -> None:
-    """Section 2.1: a validated chain, and the one subject that the client registered."""
-    # An empty path, as from an unset environment variable, must not turn the check off.
+def _check_issued_to_client(certificate: Certificate, client: Client) -> None:
+    """Raise BadCertificate unless a trusted CA issued the certificate to the client's subject (RFC 8705 section 2.1).
+
+    We verify the chain ourselves if CLIENT_CERT_CAS is set. Otherwise we rely on the site's proxy to have done so.
+    """
+    # An empty CLIENT_CERT_CAS, as from an unset environment variable, counts as set. It must not turn our check off.
     if config().client_cert_cas is not None:
         verify_chain(certificate, trusted_authorities())
     elif not certificate.verified:
         raise BadCertificate("the proxy marked the certificate as unverified")
-    subjects = [(member, getattr(client, member)) for member in SUBJECT_MEMBERS if getattr(client, member)]
-    if len(subjects) != 1:
+    filled_members = [member for member in SUBJECT_MEMBERS if getattr(client, member)]
+    if len(filled_members) != 1:
         raise BadCertificate("the client needs exactly one of the tls_client_auth_ members")
-    certificate.check_subject(*subjects[0])
-
-
-# Verifying a client's certificate against the CAs in CLIENT_CERT_CAS (RFC 8705 section 2.1).
-
-
-def _signs_certificates(policy: Policy, certificate: x509.Certificate, usage: x509.KeyUsage | None) -> None:
-    if usage is not None and not usage.key_cert_sign:
-        raise ValueError("an issuer's key usage lacks keyCertSign")
-
-
-def _signs(policy: Policy, certificate: x509.Certificate, usage: x509.KeyUsage | None) -> None:
-    if usage is not None and not usage.digital_signature:
-        raise ValueError("its key usage lacks digitalSignature")
-
-
-def _is_for_clients(policy: Policy, certificate: x509.Certificate, usage: x509.ExtendedKeyUsage | None) -> None:
-    if usage is not None and not {ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE} & {
-        *usage
-    }:
-        raise ValueError("an extended key usage lacks clientAuth")
-
-
-# The library's defaults are the rules for public web CAs. They demand extensions that private CAs often leave out,
-# such as a SAN and key identifiers. Here an extension may be absent, and one that is present is obeyed.
-_ANY = Criticality.AGNOSTIC
-_FOR_CLIENTS = ExtensionPolicy.permit_all().may_be_present(x509.ExtendedKeyUsage, _ANY, _is_for_clients)
-_LEAF = _FOR_CLIENTS.may_be_present(x509.KeyUsage, _ANY, _signs)
-# The verifier itself checks that the basic constraints say CA, and the path length.
-_CA = _FOR_CLIENTS.require_present(x509.BasicConstraints, _ANY, None).may_be_present(
-    x509.KeyUsage, _ANY, _signs_certificates
-)
-
-
-@lru_cache(maxsize=1)
-def _load(path: str, *version: int) -> Store:
-    return Store(x509.load_pem_x509_certificates(Path(path).read_bytes()))
+    [member] = filled_members
+    certificate.check_subject(member, getattr(client, member))
 
 
 def trusted_authorities() -> Store:
-    """The file is read again once it changes. While it cannot be read, no certificate is trusted."""
+    """Return the CA certificates in the file that CLIENT_CERT_CAS names. The file is read again whenever it changes.
+
+    Raises Unavailable if the file cannot be read, so that no certificate is trusted meanwhile.
+    """
     path = os.fspath(config().client_cert_cas or "")
     try:
         status = os.stat(path)
-        return _load(path, status.st_ino, status.st_mtime_ns, status.st_size, status.st_mode)
+        file_version = (status.st_ino, status.st_mtime_ns, status.st_size, status.st_mode)
+        return _load_authorities(path, file_version)
     except OSError as error:
         problem = f"cannot be read ({error.strerror})"
     except ERRORS:
@@ -97,13 +75,54 @@ def trusted_authorities() -> Store:
     raise Unavailable(f"HANDOFF_RP['CLIENT_CERT_CAS'] names {quoted(path)}, which {problem}")
 
 
+@lru_cache(maxsize=1)
+def _load_authorities(path: str, file_version: tuple[int, ...]) -> Store:
+    """Parse a file of PEM certificates, and keep the result until ``file_version`` changes.
+
+    The result is kept because parsing a large bundle of CAs costs more than a whole exchange.
+    """
+    return Store(x509.load_pem_x509_certificates(Path(path).read_bytes()))
+
+
 def verify_chain(certificate: Certificate, authorities: Store) -> None:
+    """Raise BadCertificate unless the certificate has a valid chain to one of these CAs, and is meant for clients."""
     builder = PolicyBuilder().store(authorities).time(datetime.now(timezone.utc)).max_chain_depth(MAX_CHAIN)
-    verifier = builder.extension_policies(ca_policy=_CA, ee_policy=_LEAF).build_client_verifier()
+    verifier = builder.extension_policies(ca_policy=_CA_POLICY, ee_policy=_LEAF_POLICY).build_client_verifier()
     try:
-        # Keep one issuer for each subject name, or the verifier would try duplicates in every order.
-        issuers = {each.subject: each for each in reversed(certificate.issuers)}
+        # We keep one intermediate certificate for each subject name. If a caller sent several with the same name, the
+        # verifier would try them in every order.
+        issuers = {issuer.subject: issuer for issuer in reversed(certificate.issuers)}
         verifier.verify(certificate.parsed, list(issuers.values()))
     except (VerificationError, *ERRORS) as error:
         cause = printable(str(error), 300)
         raise BadCertificate(f"the certificate has no valid chain to a CA in CLIENT_CERT_CAS ({cause})") from None
+
+
+def _check_signs_certificates(policy: Policy, certificate: x509.Certificate, usage: x509.KeyUsage | None) -> None:
+    if usage is not None and not usage.key_cert_sign:
+        raise ValueError("an issuer's key usage lacks keyCertSign")
+
+
+def _check_makes_signatures(policy: Policy, certificate: x509.Certificate, usage: x509.KeyUsage | None) -> None:
+    if usage is not None and not usage.digital_signature:
+        raise ValueError("its key usage lacks digitalSignature")
+
+
+def _check_is_for_clients(policy: Policy, certificate: x509.Certificate, usage: x509.ExtendedKeyUsage | None) -> None:
+    if usage is None:
+        return
+    if ExtendedKeyUsageOID.CLIENT_AUTH not in usage and ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE not in usage:
+        raise ValueError("an extended key usage lacks clientAuth")
+
+
+# The default policies of the cryptography library are made for public web CAs. They demand extensions that private CAs
+# often leave out, such as a subject alternative name and key identifiers. Our policies let such an extension be
+# absent, and obey it if it is present.
+_COMMON_POLICY = ExtensionPolicy.permit_all().may_be_present(
+    x509.ExtendedKeyUsage, Criticality.AGNOSTIC, _check_is_for_clients
+)
+_LEAF_POLICY = _COMMON_POLICY.may_be_present(x509.KeyUsage, Criticality.AGNOSTIC, _check_makes_signatures)
+# A CA's basic constraints need no check of ours, because the verifier itself checks the CA flag and the path length.
+_CA_POLICY = _COMMON_POLICY.require_present(x509.BasicConstraints, Criticality.AGNOSTIC, None).may_be_present(
+    x509.KeyUsage, Criticality.AGNOSTIC, _check_signs_certificates
+)

@@ -1,4 +1,4 @@
-"""Which URLs name this site as a resource (RFC 8707 section 2, and RFC 9728 section 1.2)."""
+"""The URLs that name this site as an OAuth resource (RFC 8707 section 2, and RFC 9728 section 1.2)."""
 
 import re
 from urllib.parse import quote, unquote, urlsplit
@@ -7,9 +7,10 @@ from handoff_rp.conf import config
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust.origins import is_host_of
 
-# The URL goes into a header, and nginx answers 502 if a response's headers pass 4 KB.
+# We limit the length of a resource's URL because it goes into a response header, and nginx answers 502 if a response's
+# headers exceed 4 KB.
 _MAX_URL = 2000
-# A parameter that is named like a credential, or any JWT.
+# This pattern matches a query parameter that is named like a credential, and the beginning of any JWT.
 _SECRET = re.compile(
     r"(?:token|secret|passw(?:or)?d|assertion|verifier|signature|credentials?|authorization|session(?:.?id)?"
     r"|(?:api|access|private|secret).?key|(?:handoff|authorization|email|sms)_code|\b(?:auth|code|key|otp|sig))"
@@ -18,35 +19,75 @@ _SECRET = re.compile(
 )
 
 
-def _origins() -> list[str]:
-    """Not a tenant's. A customer may control that host, and could use a token that it is sent on ours."""
-    ours = config()
-    return [each for each in (origin(ours.audiences[0]), ours.site_url, ours.issuer_origin) if each]
-
-
-def _escaped(url: str) -> str:
-    """Keep the caller's spelling, but for what would end a header's quoted string or begin a fragment."""
-    return quote(url, safe="!$%&'()*+,/:;=?@[]^`{|}", errors="replace")
-
-
-def _segments(url: str) -> list[str]:
-    """The path as the most lenient server would read it, so that no spelling of another audience passes for ours."""
-    parts = re.split(r"[/\\]", unquote(urlsplit(url).path).lower())
-    return [name for part in parts if (name := part.partition(";")[0])]
-
-
 def is_this_site(url: str) -> bool:
-    """Whether a token for this URL may have this site's audience. Whoever serves the URL will be sent that token."""
-    if origin(url) not in _origins() or "#" in url or {".", ".."} & set(path := _segments(url)):
+    """Return whether a client that asks for a token for this URL may be given one with this site's audience.
+
+    The client will send that token to whoever serves the URL. So the URL must be on one of the site's own origins, and
+    must not be under the path of another audience that shares the origin.
+    """
+    url_origin = origin(url)
+    if url_origin not in _site_origins() or "#" in url:
         return False
-    others = [_segments(each) for each in map(_escaped, config().audiences[1:]) if origin(each) == origin(url)]
-    return not any(path[: len(other)] == other for other in others)
+    segments = _path_segments(url)
+    if "." in segments or ".." in segments:
+        return False
+    for audience in config().audiences[1:]:
+        audience_url = _escape(audience)
+        if origin(audience_url) != url_origin:
+            continue
+        prefix = _path_segments(audience_url)
+        if segments[: len(prefix)] == prefix:
+            return False
+    return True
 
 
 def identifier(host: str, path: str, query: str) -> str | None:
-    """The URL that was called, if it is ours. ``host`` only picks among the origins in the settings."""
-    ours = _origins()
-    url = next((each for each in ours if is_host_of(each, host)), ours[0]) + _escaped(path or "/")
-    if query and len(whole := f"{url}?{_escaped(query)}") <= _MAX_URL and not _SECRET.search(unquote(query)):
-        url = whole
-    return url if len(url) <= _MAX_URL and is_this_site(url) else None
+    """Return the URL that a request called, or None if that URL is too long or does not name this site.
+
+    The URL's origin always comes from the settings, and ``host`` only chooses among them. The query is left out if it
+    would make the URL too long, or if it seems to hold a secret.
+    """
+    url = _origin_for_host(host) + _escape(path or "/")
+    if query:
+        url_with_query = f"{url}?{_escape(query)}"
+        if len(url_with_query) <= _MAX_URL and not _SECRET.search(unquote(query)):
+            url = url_with_query
+    if len(url) > _MAX_URL or not is_this_site(url):
+        return None
+    return url
+
+
+def _origin_for_host(host: str) -> str:
+    """Return the site's origin that has this host or, if none has, the site's first origin."""
+    site_origins = _site_origins()
+    for site_origin in site_origins:
+        if is_host_of(site_origin, host):
+            return site_origin
+    return site_origins[0]
+
+
+def _site_origins() -> list[str]:
+    """Return the origins of the site's own audience, of SITE_URL and of ISSUER.
+
+    A tenant's origin is never included. A customer may control that host, and could use a token that a client sends
+    there to call this site.
+    """
+    conf = config()
+    candidates = (origin(conf.audiences[0]), conf.site_url, conf.issuer_origin)
+    return [candidate for candidate in candidates if candidate]
+
+
+def _escape(url: str) -> str:
+    """Percent-encode what would end a header's quoted string or begin a fragment, and keep the URL's other spelling."""
+    return quote(url, safe="!$%&'()*+,/:;=?@[]^`{|}", errors="replace")
+
+
+def _path_segments(url: str) -> list[str]:
+    """Return the segments of the URL's path, as the most lenient web server would read them.
+
+    Escapes, case, backslashes, empty segments and ``;`` parameters make no difference. Otherwise an unusual spelling of
+    another audience's path could pass for a URL of this site.
+    """
+    path = unquote(urlsplit(url).path).lower()
+    segments = [segment.partition(";")[0] for segment in re.split(r"[/\\]", path)]
+    return [segment for segment in segments if segment]

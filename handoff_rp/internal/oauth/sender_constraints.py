@@ -11,10 +11,11 @@ from handoff_rp.internal.oauth import dpop
 from handoff_rp.internal.text import origin
 from handoff_rp.models import Client
 
+# This member of a token's ``cnf`` claim holds the thumbprint of the certificate that the token is bound to.
 X5T = "x5t#S256"
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Sender:
     """The parts of a request that prove who sent it."""
 
@@ -24,59 +25,86 @@ class Sender:
     proof: str | None = field(repr=False)
     certificate_header: Header | None
     host: str
-    # Callbacks that mark this request's DPoP proofs as used again, in case the view's transaction is rolled back.
+    # Each of these functions records a DPoP proof of this request as used. They are called again after the view, in
+    # case the view's transaction was rolled back and took the first record with it.
     spent: list[Callable[[], object]] = field(default_factory=list)
 
     @property
     def scheme(self) -> str:
+        """Return the scheme of the Authorization header, in lower case."""
         return self.authorization.partition(" ")[0].lower()
 
     def certificate(self) -> Certificate:
-        """Raises BadCertificate if there is none, or none that can be read."""
+        """Return the sender's TLS certificate. Raises BadCertificate if there is none, or if it cannot be read."""
         if self.certificate_header is None:
             raise BadCertificate("no client certificate came from a trusted proxy")
         return self.certificate_header.read()
 
-    def prove_key(self, access_token: str = "", bound_to: str = "", tenants_origin: str = "") -> str:
-        """The thumbprint of the key in the DPoP proof. Its ``htu`` is held to our settings, not the Host header."""
-        ours = config()
-        hosts = (
-            {tenants_origin}
-            if tenants_origin
-            else {ours.issuer_origin, ours.site_url, origin(ours.audiences[0])} - {None}
-        )
-        urls = [f"{host}{quote(self.path)}" for host in hosts]
-        jkt, spend = dpop.verify(self.proof or "", self.method, urls, access_token, bound_to)
+    def prove_key(self, access_token: str = "", bound_to: str = "", tenants_origin: str | None = None) -> str:
+        """Verify the request's DPoP proof and use it up, and return the thumbprint of its key."""
+        urls = [proof_origin + quote(self.path) for proof_origin in _proof_origins(tenants_origin)]
+        thumbprint, spend = dpop.verify(self.proof or "", self.method, urls, access_token, bound_to)
         self.spent.append(spend)
-        return jkt
+        return thumbprint
+
+
+def _proof_origins(tenants_origin: str | None) -> set[str]:
+    """Return the origins that a DPoP proof's ``htu`` may have. They come from the settings, not the Host header."""
+    if tenants_origin:
+        return {tenants_origin}
+    conf = config()
+    origins = {conf.issuer_origin, conf.site_url}
+    audience_origin = origin(conf.audiences[0])
+    if audience_origin is not None:
+        origins.add(audience_origin)
+    return origins
 
 
 def confirmation(sender: Sender, client: Client) -> dict[str, str]:
-    """The ``cnf`` claim for a token that this request is to get. Empty for a bearer token."""
-    cnf = {"jkt": sender.prove_key()} if sender.proof is not None else {}
-    if client.dpop_bound_access_tokens and not cnf:
+    """Return the ``cnf`` claim that binds a new token to its sender, or an empty dict for a plain bearer token.
+
+    Raises a Refusal if the client or the profile requires a binding that the request does not provide.
+    """
+    cnf = {}
+    if sender.proof is not None:
+        cnf["jkt"] = sender.prove_key()
+    elif client.dpop_bound_access_tokens:
         raise Refusal("invalid_dpop_proof", "this client must send a DPoP proof")
-    if client.tls_client_certificate_bound_access_tokens or (profile().requires_bound_tokens and not cnf):
-        try:
-            cnf[X5T] = sender.certificate().thumbprint
-        except BadCertificate as error:
-            needed = "a client certificate" if client.tls_client_certificate_bound_access_tokens else "a DPoP proof"
-            raise Refusal(
-                "invalid_request", f"tokens are bound to their sender here: {needed} is needed; {error}"
-            ) from None
+    if client.tls_client_certificate_bound_access_tokens:
+        cnf[X5T] = _require_certificate(sender, needed="a client certificate")
+    elif profile().requires_bound_tokens and not cnf:
+        cnf[X5T] = _require_certificate(sender, needed="a DPoP proof")
     return cnf
 
 
-def check(sender: Sender, cnf: Mapping[str, str], access_token: str, tenants_origin: str) -> None:
-    """Is this the sender that the token is bound to?"""
+def _require_certificate(sender: Sender, needed: str) -> str:
+    """Return the thumbprint of the sender's certificate, or raise a Refusal that tells the client what is needed."""
+    try:
+        return sender.certificate().thumbprint
+    except BadCertificate as error:
+        reason = f"tokens are bound to their sender here: {needed} is needed; {error}"
+        raise Refusal("invalid_request", reason) from None
+
+
+def check_sender(sender: Sender, cnf: Mapping[str, str], access_token: str, tenants_origin: str | None) -> None:
+    """Raise a Refusal unless the sender holds the key or certificate that the access token's ``cnf`` claim names."""
     if not cnf and profile().requires_bound_tokens:
         raise Refusal("invalid_token", "the access token is not bound to a sender")
-    if ("jkt" in cnf) != (sender.scheme == "dpop"):
+    is_bound_to_key = "jkt" in cnf
+    uses_dpop_scheme = sender.scheme == "dpop"
+    if is_bound_to_key != uses_dpop_scheme:
         raise Refusal("invalid_token", "a token goes with the scheme DPoP if it is bound to a DPoP key, and only then")
+    if X5T in cnf:
+        _check_certificate(sender, cnf[X5T])
+    if is_bound_to_key:
+        sender.prove_key(access_token, cnf["jkt"], tenants_origin)
+
+
+def _check_certificate(sender: Sender, bound_to: str) -> None:
+    """Raise a Refusal unless the sender's certificate has the thumbprint that the access token is bound to."""
     try:
-        if X5T in cnf and sender.certificate().thumbprint != cnf[X5T]:
-            raise Refusal("invalid_token", "the access token is bound to another certificate")
+        thumbprint = sender.certificate().thumbprint
     except BadCertificate as error:
         raise Refusal("invalid_token", f"the access token is bound to a certificate, and {error}") from None
-    if "jkt" in cnf:
-        sender.prove_key(access_token, cnf["jkt"], tenants_origin)
+    if thumbprint != bound_to:
+        raise Refusal("invalid_token", "the access token is bound to another certificate")

@@ -1,6 +1,7 @@
 """The checks on a token from a partner's IdP (handoff draft, section 3.4).
 
-The endpoint stops at the first that fails. The admin's token test runs the same list to its end.
+The token endpoint stops at the first check that fails. The admin's token test runs all of ``CHECKS``, and shows each
+result under the name of its function.
 """
 
 import json
@@ -17,51 +18,54 @@ from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust import keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 
-# A token with no iat or nbf counts as issued this long ago. A logout thus keeps such tokens out for as long.
+# We take a token that has neither iat nor nbf to be this many seconds old. So after a person's logout, such tokens for
+# that person are refused for this long.
 ASSUMED_AGE = 3600
 _USER_TYPS = ("", "jwt", "at+jwt", "id_token+jwt", "id+jwt", "jws", "jose")
 
 
-def own_name(token: Token, claim: str) -> str:
-    """The IdP's own ``sub`` or ``sid``, or "" if it has none that we could store."""
-    return identifier(token.claims.get(claim))
-
-
-def login_of(claims: mapping.Claims, provider: AnyProvider, asserted_at: float) -> Login:
-    """Read the IdP login from a token's claims or its ``act``. Unmappable values are left empty, not refused."""
-    subject = email = ""
-    with suppress(BadToken):
-        subject = identifier(mapping.claim_value(claims, provider, "subject"))
-        email = mapping.profile(claims, provider).get("email", "")
-    return Login(identifier(claims.get("sub")), identifier(claims.get("sid")), subject, email, asserted_at)
-
-
-def asserted_at(token: Token) -> int:
-    date = tokens.timestamp(token.claims.get("iat")) or tokens.timestamp(token.claims.get("nbf"))
-    return int(date or time.time() - ASSUMED_AGE)
-
-
-def signature(token: Token, provider: AnyProvider) -> None:
-    keysets.verify(token, provider)
-
-
-def kind(token: Token, provider: AnyProvider) -> None:
-    """Logout tokens, security events and proofs are signed with the same keys (RFC 8725 section 3.12)."""
-    if "events" in token.claims or (token.type not in _USER_TYPS and _names_another_kind(token.type)):
-        raise BadToken(f"is a logout, event or other special token (typ {quoted(token.type)}), not a user's token")
-
-
-def _names_another_kind(typ: str) -> bool:
-    # Vendors label their access tokens freely, as in "okta-internal-at+jwt" or "Bearer".
-    return typ.endswith("+jwt") and not typ.endswith(("-at+jwt", "access+jwt"))
+def verify(text: str, provider: AnyProvider, latest_logout: float | None = None) -> Token:
+    """Parse a token from the provider's IdP and return it. Raises BadToken unless it passes every check."""
+    token = tokens.parse(text)
+    for check in _CHECKS_OF_THE_TOKEN_ITSELF:
+        check(token, provider)
+    not_logged_out(token, provider, latest_logout)
+    return token
 
 
 def issuer(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken unless the token's ``iss`` is the provider's issuer."""
     if token.claims.get("iss") != provider.issuer:
         raise BadToken(f"has the iss {quoted(token.claims.get('iss'))}, and {quoted(provider.issuer)} is expected")
 
 
+def signature(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken unless one of the provider's keys signed the token."""
+    keysets.verify(token, provider)
+
+
+def kind(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken if the token is a logout token, a security event or another special kind of JWT.
+
+    An IdP signs those with the same keys as its users' tokens. Without this check, whoever got hold of one could
+    exchange it as if it were a user's token (RFC 8725 section 3.12).
+    """
+    if "events" in token.claims or _is_special_typ(token.type):
+        raise BadToken(f"is a logout, event or other special token (typ {quoted(token.type)}), not a user's token")
+
+
+def _is_special_typ(typ: str) -> bool:
+    """Return whether a ``typ`` header says that the JWT is neither an access token nor an ID token.
+
+    Vendors label their access tokens freely, for example as "okta-internal-at+jwt" or "Bearer", so those must pass.
+    """
+    if typ in _USER_TYPS or typ.endswith(("-at+jwt", "access+jwt")):
+        return False
+    return typ.endswith("+jwt")
+
+
 def lifetime(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken if the token has expired, is not yet valid, or is older than any logout that we remember."""
     now = time.time()
     tokens.check_times(token.claims, now, config().clock_skew)
     if asserted_at(token) < now - revocation.HORIZON:
@@ -69,52 +73,85 @@ def lifetime(token: Token, provider: AnyProvider) -> None:
 
 
 def audience(token: Token, provider: AnyProvider) -> None:
-    found = token.claims.get("aud")
+    """Raise BadToken unless the token's ``aud`` includes the audience that is set for the provider.
+
+    If none is set, the token must have no ``aud``, because any audience is then someone else (RFC 7519 section 4.1.3).
+    """
+    aud = token.claims.get("aud")
     if provider.audience and provider.audience not in token.audiences:
-        raise BadToken(f"has {quoted(found)} as its aud, and the audience {quoted(provider.audience)} is expected")
-    if not provider.audience and token.audiences:  # RFC 7519 section 4.1.3
-        raise BadToken(f"has {quoted(found)} as its aud, and no audience is set for this provider")
-
-
-def scopes_of(token: Token) -> list[object]:
-    values = (token.claims.get(claim) for claim in ("scope", "scp"))
-    return [each for v in values for each in (v.split() if isinstance(v, str) else v if isinstance(v, list) else [])]
+        raise BadToken(f"has {quoted(aud)} as its aud, and the audience {quoted(provider.audience)} is expected")
+    if not provider.audience and token.audiences:
+        raise BadToken(f"has {quoted(aud)} as its aud, and no audience is set for this provider")
 
 
 def scope(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken if the provider requires a scope that the token does not have."""
     if provider.required_scope and provider.required_scope not in scopes_of(token):
         raise BadToken(f"lacks the scope {quoted(provider.required_scope)}; its scopes are {quoted(scopes_of(token))}")
 
 
 def required_claims(token: Token, provider: AnyProvider) -> None:
+    """Raise BadToken unless the token has each claim that the provider requires, with exactly the required value."""
     for claim, expected in provider.required_claims.items():
-        found = token.claims.get(claim)
-        # Compared as JSON, where true is not 1.
-        if json.dumps(found, sort_keys=True) != json.dumps(expected, sort_keys=True):
-            raise BadToken(f"has {quoted(found)} in the claim {quoted(claim)}, and {quoted(expected)} is required")
+        actual = token.claims.get(claim)
+        # The values are compared as JSON text, because Python's == would take true and 1 to be equal.
+        if json.dumps(actual, sort_keys=True) != json.dumps(expected, sort_keys=True):
+            raise BadToken(f"has {quoted(actual)} in the claim {quoted(claim)}, and {quoted(expected)} is required")
 
 
-def not_logged_out(token: Token, provider: AnyProvider) -> None:
-    if revocation.is_after_all_logouts(provider.slug, date := asserted_at(token)):
+def not_logged_out(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> None:
+    """Raise BadToken if the token's person has logged out at the IdP since the token was issued.
+
+    ``latest_logout`` is the time of the latest logout by anyone at this provider, if the caller knows it. A newer token
+    needs no lookup, which would add about 15% to an exchange.
+    """
+    if is_newer_than(token, latest_logout):
         return
-    if revocation.is_logged_out(provider.slug, login_of(token.claims, provider, date)):
+    login = read_login(token.claims, provider, asserted_at(token))
+    if revocation.is_logged_out(provider.slug, login):
         raise BadToken("was issued before this person's logout at the IdP; get a new one")
 
 
-CHECKS: tuple[Callable[[Token, AnyProvider], None], ...] = (
-    issuer,  # first, as it is free, and the best hint when a token is from the wrong IdP
-    signature,
-    kind,
-    lifetime,
-    audience,
-    scope,
-    required_claims,
-    not_logged_out,
-)
+_Check = Callable[[Token, AnyProvider], None]
+# The issuer is checked first because that costs nothing, and gives the clearest error for a token from the wrong IdP.
+_CHECKS_OF_THE_TOKEN_ITSELF: tuple[_Check, ...] = (issuer, signature, kind, lifetime, audience, scope, required_claims)
+CHECKS: tuple[_Check, ...] = (*_CHECKS_OF_THE_TOKEN_ITSELF, not_logged_out)
 
 
-def verify(text: str, provider: AnyProvider) -> Token:
-    token = tokens.parse(text)
-    for check in CHECKS:
-        check(token, provider)
-    return token
+def asserted_at(token: Token) -> int:
+    """Return when the IdP issued the token: its ``iat``, or else its ``nbf``, or else ``ASSUMED_AGE`` seconds ago."""
+    for claim in ("iat", "nbf"):
+        issued_at = tokens.timestamp(token.claims.get(claim))
+        if issued_at:
+            return int(issued_at)
+    return int(time.time() - ASSUMED_AGE)
+
+
+def is_newer_than(token: Token, latest_logout: float | None) -> bool:
+    """Return whether the IdP issued the token after this logout. The result is False if the time is not known."""
+    return latest_logout is not None and asserted_at(token) > latest_logout
+
+
+def read_login(claims: mapping.Claims, provider: AnyProvider, issued_at: float) -> Login:
+    """Return the login at the IdP that a token's claims, or its ``act`` claim, describe.
+
+    A subject or e-mail address that cannot be mapped is left empty, and raises no error.
+    """
+    subject = ""
+    email = ""
+    with suppress(BadToken):
+        subject = identifier(mapping.claim_value(claims, provider, "subject"))
+        email = mapping.profile(claims, provider).get("email", "")
+    return Login(identifier(claims.get("sub")), identifier(claims.get("sid")), subject, email, issued_at)
+
+
+def scopes_of(token: Token) -> list[object]:
+    """Return the scopes in the token's ``scope`` and ``scp`` claims, each of which may be a string or a list."""
+    scopes: list[object] = []
+    for claim in ("scope", "scp"):
+        value = token.claims.get(claim)
+        if isinstance(value, str):
+            scopes += value.split()
+        elif isinstance(value, list):
+            scopes += value
+    return scopes

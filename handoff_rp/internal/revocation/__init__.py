@@ -1,7 +1,9 @@
-"""Whether a token, a code or a session still counts, and ending it. The architecture page tells the model.
+"""Ending sessions and revoking tokens, and checking whether a token, a code or a session is still valid.
 
-A session *ends*. A token, a grant or a key is *revoked*, which also ends its sessions and takes its unredeemed codes
-along. The rest of the package uses the names below, and ``session_index`` to make a session findable.
+We say that a session *ends*, and that a token, a grant or a key is *revoked*. A revocation also ends the sessions that
+came from what is revoked, and voids its unredeemed codes. docs/architecture.md explains how this works.
+
+Other packages use only the names below, and ``session_index`` to index a new session.
 """
 
 from handoff_rp.internal.revocation.checks import ValidToken as ValidToken
@@ -18,6 +20,4 @@ from handoff_rp.internal.revocation.ending import revoke_token as revoke_token
 from handoff_rp.internal.revocation.ending import sign_out as sign_out
 from handoff_rp.internal.revocation.idp_events import receive_event as receive_event
 from handoff_rp.internal.revocation.idp_events import receive_logout as receive_logout
-from handoff_rp.internal.revocation.logout_marks import having_read as having_read
-from handoff_rp.internal.revocation.logout_marks import is_after_all_logouts as is_after_all_logouts
-from handoff_rp.internal.revocation.logout_marks import latest_field as latest_field
+from handoff_rp.internal.revocation.logout_marks import latest_logout_field as latest_logout_field

@@ -1,10 +1,11 @@
-"""Ending sessions, and revoking the tokens and codes that could start them again. Each returns how many ended."""
+"""Ending sessions, and revoking the tokens and codes that could start them again."""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
+from typing import TypeVar
 
 from django.db.models import Q
 
@@ -16,108 +17,155 @@ from handoff_rp.models import HandoffSession, SigningKey
 from handoff_rp.models.base import after_commit, atomic
 
 _BATCH = 500
-
-
-def end_sessions(records: Iterable[HandoffSession], reason: str) -> int:
-    """End these sessions and nothing else."""
-    count, remaining = 0, iter(records)
-    while batch := list(islice(remaining, _BATCH)):
-        now = time.time()
-        rows = HandoffSession.objects.filter(pk__in=[record.pk for record in batch])
-        with atomic(HandoffSession):
-            changed = rows.filter(ended_at=None).update(ended_at=now)
-            closed = batch if changed == len(batch) else list(rows.filter(ended_at=now))[:changed]
-            audit.record_each("session_ended", [audit.about(each.token) | {"reason": reason} for each in closed])
-        for record in batch:
-            record.ended_at = record.ended_at or now
-        count += changed
-    return count
-
-
-def _live(among: Q) -> Iterator[HandoffSession]:
-    keys = list(HandoffSession.objects.live().filter(among).values_list("pk", flat=True))
-    for start in range(0, len(keys), _BATCH):
-        yield from HandoffSession.objects.filter(pk__in=keys[start : start + _BATCH])
-
-
-def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
-    return any(cutoffs.covers(revoked, cutoffs.of_token(token)) for token in record.source_tokens())
-
-
-def sweep(among: Q, reason: str, is_lost: Callable[[HandoffSession], bool] | None = None) -> int:
-    """End these live sessions, in the transaction that takes away what they rest on.
-
-    It runs again after the commit. Until then a redemption cannot see the change, and may add a session and pass its
-    own check.
-    """
-
-    def once() -> int:
-        return end_sessions(filter(is_lost, _live(among)), reason)
-
-    with atomic(HandoffSession):
-        after_commit(HandoffSession, once)
-        return once()
-
-
-def revoke(keys: list[str], among: Q, reason: str) -> int:
-    """Revoke what these cutoff keys name so far, and end its sessions. ``among`` only narrows the search."""
-
-    def write() -> None:
-        cutoffs.write(dict.fromkeys(keys, time.time()))
-
-    with atomic(HandoffSession):
-        write()
-        after_commit(HandoffSession, write)  # again, as other workers go on issuing tokens until the commit
-        # The sessions end whatever their dates say, since a worker whose clock is ahead may have written those.
-        return sweep(among, reason, partial(is_covered, dict.fromkeys(keys, math.inf)))
+_Item = TypeVar("_Item")
 
 
 def revoke_matching(reason: str, *, provider: str = "", tenant: str = "", subject: str = "") -> int:
-    """Everything issued so far that matches all the given values."""
-    among = Q(provider=provider) if provider else Q()
+    """Revoke every token issued so far that matches all the given values, and return how many sessions ended."""
     if provider and subject:
-        among = session_index.of_people([f"{provider}:{subject}"])
-    return revoke([cutoffs.selection(provider, tenant, subject)], among, reason)
+        candidates = session_index.filter_for_people([f"{provider}:{subject}"])
+    elif provider:
+        candidates = Q(provider=provider)
+    else:
+        candidates = Q()
+    return revoke([cutoffs.selection(provider, tenant, subject)], candidates, reason)
 
 
 def revoke_token(token: AccessToken, reason: str) -> int:
-    return revoke([cutoffs.named("jti", token.jti)], session_index.of_people([token.sub]), reason)
+    """Revoke one access token, and return how many sessions ended with it."""
+    return revoke([cutoffs.named("jti", token.jti)], session_index.filter_for_people([token.sub]), reason)
 
 
 def revoke_grant(grant_id: str, sub: str, reason: str) -> int:
-    return revoke([cutoffs.named("gid", grant_id)], session_index.of_people([sub]), reason)
+    """Revoke every token that came from one of a user's grants, and return how many sessions ended."""
+    return revoke([cutoffs.named("gid", grant_id)], session_index.filter_for_people([sub]), reason)
 
 
 def revoke_key(key: SigningKey) -> int:
+    """Withdraw one of our signing keys and revoke every token that it signed, and return how many sessions ended."""
     with atomic(SigningKey):
         signing_keys.withdraw(key)
         return revoke([cutoffs.named("kid", key.kid)], Q(), "signing key revoked")
 
 
-def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
-    """End these sessions, and revoke the tokens that could start them again. Other browsers stay signed in."""
-    records = list(records)
+def revoke(keys: list[str], candidates: Q, reason: str) -> int:
+    """Revoke every token issued so far that has one of these cutoff keys, and return how many sessions ended.
+
+    ``candidates`` only narrows the search for sessions. A session ends if one of its tokens has one of the keys.
+    """
+
+    def write_cutoffs() -> None:
+        cutoffs.write(dict.fromkeys(keys, time.time()))
+
     with atomic(HandoffSession):
-        cutoffs.write(dict.fromkeys((key for record in records for key in _keys_behind(record)), time.time()))
+        write_cutoffs()
+        # Other workers go on issuing tokens until this transaction commits, so the cutoffs are moved forward after it.
+        after_commit(HandoffSession, write_cutoffs)
+        # A session ends whatever the dates of its tokens are, because a worker whose clock is ahead may have given them
+        # a date that is later than the cutoff.
+        cutoffs_for_any_date = dict.fromkeys(keys, math.inf)
+        return sweep(candidates, reason, partial(is_covered, cutoffs_for_any_date))
+
+
+def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
+    """Return whether these cutoffs revoke any token that started or renewed the session."""
+    return any(cutoffs.covers(revoked, cutoffs.of_token(token)) for token in record.source_tokens())
+
+
+def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
+    """End the live sessions that match the filter and pass ``should_end``, if given, and return how many ended.
+
+    Call this inside the transaction that makes the change for which they must end. The search runs again after the
+    commit. Until then a redemption cannot see the change, and so may start a session that the first search missed.
+    """
+
+    def end_matching() -> int:
+        records = _live_sessions(candidates)
+        if should_end is not None:
+            records = filter(should_end, records)
+        return end_sessions(records, reason)
+
+    with atomic(HandoffSession):
+        after_commit(HandoffSession, end_matching)
+        return end_matching()
+
+
+def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
+    """Yield the live sessions that match the filter, loading one batch of rows at a time."""
+    primary_keys = list(HandoffSession.objects.live().filter(candidates).values_list("pk", flat=True))
+    for batch in _batches(primary_keys):
+        yield from HandoffSession.objects.filter(pk__in=batch)
+
+
+def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
+    """End these sessions and revoke the tokens that could start them again, and return how many sessions ended.
+
+    The person's sessions in other browsers go on.
+    """
+    records = list(records)
+    keys = []
+    for record in records:
+        keys += _keys_to_revoke_at_sign_out(record)
+    with atomic(HandoffSession):
+        cutoffs.write(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)
-    while records := _successors(records):  # the embed script may have renewed one since it was read
-        count += end_sessions(records, reason)
+    # The embed script may have replaced one of the sessions since the caller read it. The replacement must end too.
+    successors = _successors(records)
+    while successors:
+        count += end_sessions(successors, reason)
+        successors = _successors(successors)
     return count
 
 
-def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
-    found: list[HandoffSession] = []
-    keys = (record.pk for record in records)
-    while batch := list(islice(keys, _BATCH)):
-        named = HandoffSession.objects.filter(pk__in=batch).exclude(successor=None).values_list("successor", flat=True)
-        found += HandoffSession.objects.filter(pk__in=list(named))
-    return found
-
-
-def _keys_behind(record: HandoffSession) -> list[str]:
+def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
+    """Return the cutoff keys of the tokens that could start this session again."""
     token = record.token
-    if token.actor:  # an actor who signs out must not revoke the person's own tokens
+    if token.actor:
+        # An actor who signs out of a delegated session must not revoke the tokens of the person they acted for.
         return [cutoffs.delegation(token)]
-    if token.grant_id:  # an app stays signed in when its browser signs out
-        return [cutoffs.named("jti", each.jti) for each in record.source_tokens()]
+    if token.grant_id:
+        # When a user signs out of a browser session that an app opened, the app itself stays signed in.
+        return [cutoffs.named("jti", source.jti) for source in record.source_tokens()]
     return [cutoffs.selection(record.provider, token.tenant_id, token.subject)]
+
+
+def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
+    """Return the sessions that have replaced any of these, by what the database says now."""
+    successors: list[HandoffSession] = []
+    for batch in _batches(record.pk for record in records):
+        replaced = HandoffSession.objects.filter(pk__in=batch).exclude(successor=None)
+        successor_keys = list(replaced.values_list("successor", flat=True))
+        successors += HandoffSession.objects.filter(pk__in=successor_keys)
+    return successors
+
+
+def end_sessions(records: Iterable[HandoffSession], reason: str) -> int:
+    """End these sessions without revoking any token, and return how many of them had not already ended."""
+    count = 0
+    for batch in _batches(records):
+        count += _end_batch(batch, reason)
+    return count
+
+
+def _end_batch(batch: list[HandoffSession], reason: str) -> int:
+    """End these sessions with one UPDATE, write an audit event for each that it ended, and return their number."""
+    now = time.time()
+    rows = HandoffSession.objects.filter(pk__in=[record.pk for record in batch])
+    with atomic(HandoffSession):
+        count = rows.filter(ended_at=None).update(ended_at=now)
+        ended_now = batch
+        if count != len(batch):
+            ended_now = list(rows.filter(ended_at=now))[:count]
+        events = [audit.about(record.token) | {"reason": reason} for record in ended_now]
+        audit.record_each("session_ended", events)
+    for record in batch:
+        if not record.ended_at:
+            record.ended_at = now
+    return count
+
+
+def _batches(items: Iterable[_Item]) -> Iterator[list[_Item]]:
+    """Yield the items in lists of at most ``_BATCH``."""
+    remaining = iter(items)
+    while batch := list(islice(remaining, _BATCH)):
+        yield batch

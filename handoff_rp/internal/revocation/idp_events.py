@@ -1,11 +1,12 @@
-"""An IdP tells us that a login is over: OIDC Back-Channel Logout 1.0, and Shared Signals push (RFC 8935).
+"""Messages in which an IdP tells us that a login is over: OIDC Back-Channel Logout 1.0, and Shared Signals (RFC 8935).
 
-A 202 that leaves the named person signed in is the worst result. So where a message is unclear we end more, one whose
-subject we cannot read is refused, and one that ends nothing gets an audit row that says why.
+The worst outcome is to accept a message and leave its person signed in. So if a message is ambiguous, we end more
+sessions rather than fewer. We refuse a message whose subject we cannot read, and if a security event ends no session,
+an audit row says why.
 """
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from django.db import IntegrityError
@@ -25,155 +26,240 @@ from handoff_rp.models.base import atomic
 LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
 
 
+@dataclass(frozen=True)
+class _Revocation:
+    """One subject whose sessions a message ends, with the reason to write in the audit log."""
+
+    reason: str
+    subject: Subject
+
+
 def receive_logout(text: str, provider: Provider) -> None:
-    with refusing("invalid_request"):  # the only code of section 2.8
-        token = tokens.parse(text)
-        if (iss := token.claims.get("iss")) != provider.issuer:
-            raise BadToken(f"has the iss {quoted(iss)}, and {quoted(provider.issuer)} is expected")
-        keysets.verify(token, provider)
-        _check_audience(token, [provider.logout_audience or provider.audience or config().issuer])
-        _check_form(token, "logout+jwt")
-        sub, sid = identifier(token.claims.get("sub")), identifier(token.claims.get("sid"))
-        if not isinstance(token.claims["events"].get(LOGOUT), dict):
-            raise BadToken("has no back-channel logout event")
-        if "nonce" in token.claims:
-            raise BadToken("has a nonce, so it may be an ID token")
-        if not sub and not sid:
-            raise BadToken("has neither sub nor sid")
-        subject = Subject({sub} - {""}, sids={sid} - {""}, only_sessions=bool(sid))
-        if _apply(token, provider, [("back-channel logout", subject)]) is None:
+    """Verify a back-channel logout token, and end the sessions that it names.
+
+    Every refusal is an ``invalid_request``, the only error code in section 2.8 of Back-Channel Logout.
+    """
+    with refusing("invalid_request"):
+        token = _verify_logout(text, provider)
+        revocation = _Revocation("back-channel logout", _logout_subject(token))
+        ended = _apply_once(token, provider, [revocation])
+        if ended is None:
             raise BadToken("has been used before")
 
 
+def _verify_logout(text: str, provider: Provider) -> Token:
+    """Parse a logout token and return it. Raises BadToken unless the provider's IdP sent it to us as a logout."""
+    token = tokens.parse(text)
+    issuer = token.claims.get("iss")
+    if issuer != provider.issuer:
+        raise BadToken(f"has the iss {quoted(issuer)}, and {quoted(provider.issuer)} is expected")
+    keysets.verify(token, provider)
+    _check_audience(token, [provider.logout_audience or provider.audience or config().issuer])
+    _check_is_event(token, "logout+jwt")
+    if not isinstance(token.claims["events"].get(LOGOUT), dict):
+        raise BadToken("has no back-channel logout event")
+    if "nonce" in token.claims:
+        raise BadToken("has a nonce, so it may be an ID token")
+    return token
+
+
+def _logout_subject(token: Token) -> Subject:
+    """Return the person, or the session at the IdP, that a logout token names."""
+    sub = identifier(token.claims.get("sub"))
+    sid = identifier(token.claims.get("sid"))
+    if not sub and not sid:
+        raise BadToken("has neither sub nor sid")
+    return Subject(people=frozenset({sub} - {""}), sids=frozenset({sid} - {""}), only_sessions=bool(sid))
+
+
 def receive_event(text: str, provider: Provider) -> None:
+    """Verify a security event token, and end the sessions that its events name. Record any event that ends none."""
     token = _verify_event(text, provider)
     with refusing("invalid_request"):
-        named, ignored = _read_events(token, provider)
-    ended = _apply(token, provider, named)
+        revocations, ignored = _read_events(token, provider)
+    ended = _apply_once(token, provider, revocations)
     if ended is None:
         audit.record_bounded("event_ignored", reason="the event was delivered before")
         return
-    if named and not ended:
-        ignored.append(f"{quoted(named[0][0])}: no live session has its subject; tokens so far are revoked")
+    if revocations and ended == 0:
+        ignored.append(f"{quoted(revocations[0].reason)}: no live session has its subject; tokens so far are revoked")
     if ignored:
         audit.record("event_ignored", provider=provider.slug, reason="; ".join(ignored))
 
 
 def _verify_event(text: str, provider: Provider) -> Token:
-    """The error codes are those of RFC 8935 section 2.4."""
+    """Parse a security event token and return it, or raise a Refusal with an error code of RFC 8935 section 2.4."""
     with refusing("invalid_request"):
         token = tokens.parse(text)
     with refusing("invalid_issuer"):
-        issuers = [each for each in (provider.issuer, provider.events_issuer) if each]
-        if (iss := token.claims.get("iss")) not in issuers:
-            raise BadToken(
-                f"has the iss {quoted(iss)}, not one of {quoted(issuers)}; if it is right, set events_issuer"
-            )
+        _check_event_issuer(token, provider)
     with refusing("invalid_key"):
         _check_event_signature(token, provider)
     with refusing("invalid_audience"):
         _check_audience(token, [provider.logout_audience, provider.audience, config().issuer])
     with refusing("invalid_request"):
-        _check_form(token, "secevent+jwt")
+        _check_is_event(token, "secevent+jwt")
     return token
 
 
+def _check_event_issuer(token: Token, provider: Provider) -> None:
+    """Raise BadToken unless the token's ``iss`` is the provider's issuer or its ``events_issuer``."""
+    accepted = [name for name in (provider.issuer, provider.events_issuer) if name]
+    issuer = token.claims.get("iss")
+    if issuer not in accepted:
+        hint = "if it is right, set events_issuer"
+        raise BadToken(f"has the iss {quoted(issuer)}, not one of {quoted(accepted)}; {hint}")
+
+
 def _check_event_signature(token: Token, provider: Provider) -> None:
-    """By the keys for events, or by the provider's usual ones. An outage of either must not look like a bad key."""
-    owners: list[keysets.KeyOwner] = [provider]
+    """Raise BadToken unless a key at the provider's ``events_jwks_uri``, or one of its usual keys, signed the token.
+
+    If no key fits and one of the key sets could not be fetched, that outage is raised instead. The IdP must not be told
+    that its key is bad when we were only unable to check it.
+    """
+    key_owners: list[keysets.KeyOwner] = [provider]
     if provider.events_jwks_uri:
-        owners.insert(0, keysets.PublishedKeys(provider.events_jwks_uri))
-    failures: list[Exception] = []
-    for owner in owners:
+        key_owners.insert(0, keysets.PublishedKeys(provider.events_jwks_uri))
+    outages: list[Refusal] = []
+    rejections: list[BadToken] = []
+    for owner in key_owners:
         try:
             keysets.verify(token, owner)
-        except (BadToken, Refusal) as failure:
-            failures.append(failure)
+        except Refusal as outage:
+            outages.append(outage)
+        except BadToken as rejection:
+            rejections.append(rejection)
         else:
             return
-    hint = "" if provider.events_jwks_uri else "; if the IdP has other keys for events, set events_jwks_uri"
-    raise next((each for each in failures if isinstance(each, Refusal)), BadToken(f"{failures[0]}{hint}"))
+    if outages:
+        raise outages[0]
+    problem = str(rejections[0])
+    if not provider.events_jwks_uri:
+        problem += "; if the IdP has other keys for events, set events_jwks_uri"
+    raise BadToken(problem)
 
 
-def _check_audience(token: Token, accepted: list[str]) -> None:
-    accepted = list(dict.fromkeys(filter(None, accepted)))
+def _check_audience(token: Token, audiences: list[str]) -> None:
+    """Raise BadToken unless the token's ``aud`` includes one of these audiences. Empty ones are skipped."""
+    accepted = [audience for audience in dict.fromkeys(audiences) if audience]
     if not any(audience in token.audiences for audience in accepted):
+        expected = " or ".join(quoted(audience) for audience in accepted)
         raise BadToken(
-            f"has {quoted(token.claims.get('aud'))} as its aud, and {' or '.join(map(quoted, accepted))} is expected; "
+            f"has {quoted(token.claims.get('aud'))} as its aud, and {expected} is expected; "
             "if the IdP is right, set the provider's logout_audience to that"
         )
 
 
-def _check_form(token: Token, typ: str) -> None:
-    claims, now = token.claims, time.time()
-    if token.type not in ("", "jwt", typ) or not isinstance(claims.get("events"), dict) or not claims["events"]:
+def _check_is_event(token: Token, typ: str) -> None:
+    """Raise BadToken unless the token is of this type, and has events, a recent ``iat`` and a ``jti``."""
+    claims = token.claims
+    now = time.time()
+    has_events = isinstance(claims.get("events"), dict) and len(claims["events"]) > 0
+    if token.type not in ("", "jwt", typ) or not has_events:
         raise BadToken(f"is not a {typ} with events")
-    # Users hold tokens that pass the checks above, but only the IdP holds one with events, so this is the IdP.
+    # Any user can send us a token that the IdP has signed. Only the IdP holds one with an "events" claim, so the caller
+    # does not count as authenticated until we have seen that claim.
     audit.note(authenticated=True)
-    tokens.check_times(claims, now, config().clock_skew, [name for name in ("exp", "nbf", "iat") if name in claims])
-    if claims.get("iat", 0) < now - cutoffs.HORIZON or not identifier(token.claims.get("jti")):
+    time_claims = [name for name in ("exp", "nbf", "iat") if name in claims]
+    tokens.check_times(claims, now, config().clock_skew, time_claims)
+    is_recent = claims.get("iat", 0) >= now - cutoffs.HORIZON
+    if not is_recent or not identifier(claims.get("jti")):
         raise BadToken("needs a recent iat and a jti")
 
 
-def _read_events(token: Token, provider: Provider) -> tuple[list[tuple[str, Subject]], list[str]]:
-    """Return the subjects whose sessions must end, each with its event's name, and why other events are ignored."""
-    if LOGOUT in token.claims["events"]:
+def _read_events(token: Token, provider: Provider) -> tuple[list[_Revocation], list[str]]:
+    """Return the revocations that a token's security events ask for, and the reason why each other event is ignored."""
+    events = token.claims["events"]
+    if LOGOUT in events:
         raise BadToken("is a logout token")
-    named: list[tuple[str, Subject]] = []
+    revocations = []
     ignored = []
-    for uri, event in token.claims["events"].items():
-        name = security_events.name_of(uri)
-        if reason := security_events.why_ignored(name, event):
+    for uri, event in events.items():
+        name = security_events.event_name(uri)
+        reason = security_events.reason_to_ignore(name, event)
+        if reason is not None:
             ignored.append(f"{quoted(uri)}: {reason}")
-        elif not isinstance(event, dict):
+            continue
+        if not isinstance(event, dict):
             raise BadToken("has an event that is not an object")
-        elif subjects := security_events.subjects_of(token.claims, event, provider):
-            about_account = name != security_events.SESSION_REVOKED
-            named += [(name, _whole_account(each, provider) if about_account else each) for each in subjects]
-        elif name == security_events.TOKEN_REVOKED:
+        subjects = security_events.read_subjects(token.claims, event, provider)
+        if not subjects:
+            if name != security_events.TOKEN_REVOKED:
+                raise BadToken("names nobody whom we can find; use the format iss_sub, email or opaque")
             ignored.append(f"{quoted(uri)}: it names a token of the IdP's, and no person")
-        else:
-            raise BadToken("names nobody whom we can find; use the format iss_sub, email or opaque")
-    return named, ignored
+        if name != security_events.SESSION_REVOKED:
+            subjects = [_whole_account(subject, provider) for subject in subjects]
+        revocations += [_Revocation(name, subject) for subject in subjects]
+    return revocations, ignored
 
 
 def _whole_account(subject: Subject, provider: Provider) -> Subject:
     """Widen the subject to all sessions of the people whom its ``sid`` or e-mail address identifies."""
-    found = session_index.subjects_with(provider.slug, subject.sids, subject.emails)
-    return replace(subject, people=subject.people | found, only_sessions=False)
+    people = session_index.find_subjects(provider.slug, subject.sids, subject.emails)
+    return replace(subject, people=subject.people | people, only_sessions=False)
 
 
-def _apply(token: Token, provider: Provider, named: list[tuple[str, Subject]]) -> int | None:
-    """Return how many sessions ended, or None for a replay. The jti goes in the database, as Redis may lose it."""
-    slug, iat, iss = provider.slug, token.claims["iat"], token.claims["iss"]
-    # A message that arrives late ends only the sessions that began before it was sent.
-    sent = min(time.time(), iat + config().clock_skew + 1)
-    mark = digest("event", slug, identifier(token.claims.get("jti")), *([] if iss == provider.issuer else [iss]))
-    ended, at_idp = 0, dict[str, float]()
+def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]) -> int | None:
+    """Carry out a message's revocations, and return how many sessions ended, or None if the message is a replay."""
+    slug = provider.slug
+    issued_at = token.claims["iat"]
+    # A message that arrives late must end only the sessions that began before the IdP sent it.
+    sent_at = min(time.time(), issued_at + config().clock_skew + 1)
+    is_logout_token = LOGOUT in token.claims["events"]
+    ended = 0
+    # These cutoffs revoke the IdP's own tokens, so they hold a date by the IdP's clock. The others revoke our tokens.
+    idp_cutoffs: dict[str, float] = {}
     with atomic(Cutoff):
-        try:
-            with atomic(Cutoff):
-                Cutoff.objects.create(key=mark, at=iat)
-        except IntegrityError:
+        if not _remember_once(token, provider):
             return None
-        for reason, subject in named:
-            if subject.tenant:
-                ended += ending.revoke_matching(reason, provider=slug, tenant=subject.tenant)
+        for revocation in revocations:
+            if revocation.subject.tenant:
+                ended += ending.revoke_matching(revocation.reason, provider=slug, tenant=revocation.subject.tenant)
                 continue
-            keys = _cutoff_keys(subject, slug, by_mapped_subject=LOGOUT not in token.claims["events"])
-            at_idp |= dict.fromkeys(map(cutoffs.by_idp_clock, keys), iat)
-            dated = dict.fromkeys(keys, sent) | at_idp
-            cutoffs.write(dated)
-            for among in session_index.of_logins(slug, subject.people, subject.sids, subject.emails):
-                ended += ending.sweep(among, reason, partial(ending.is_covered, dated))
-    logout_marks.add(slug, list(at_idp))
+            keys = _cutoff_keys(revocation.subject, slug, by_mapped_subject=not is_logout_token)
+            for key in keys:
+                idp_cutoffs[cutoffs.by_idp_clock(key)] = issued_at
+            ended += _revoke_logins(revocation, slug, dict.fromkeys(keys, sent_at) | idp_cutoffs)
+    logout_marks.add(slug, list(idp_cutoffs))
+    return ended
+
+
+def _remember_once(token: Token, provider: Provider) -> bool:
+    """Record the message's ``jti``, and return False if it was already recorded.
+
+    The record is a row in the database, because Redis may lose its data.
+    """
+    parts = ["event", provider.slug, identifier(token.claims.get("jti"))]
+    if token.claims["iss"] != provider.issuer:
+        parts.append(token.claims["iss"])
+    try:
+        with atomic(Cutoff):
+            Cutoff.objects.create(key=digest(*parts), at=token.claims["iat"])
+    except IntegrityError:
+        return False
+    return True
+
+
+def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Dated) -> int:
+    """Write these cutoffs, end the subject's sessions that they cover, and return how many ended."""
+    cutoffs.write(new_cutoffs)
+    subject = revocation.subject
+    ended = 0
+    for candidates in session_index.filters_for_logins(slug, subject.people, subject.sids, subject.emails):
+        ended += ending.sweep(candidates, revocation.reason, partial(ending.is_covered, new_cutoffs))
     return ended
 
 
 def _cutoff_keys(subject: Subject, slug: str, *, by_mapped_subject: bool) -> list[str]:
+    """Return the cutoff keys of the logins that the subject names.
+
+    A person's name is matched against the IdP's own ``sub``. With ``by_mapped_subject``, it is also matched against the
+    claim that the provider maps to the subject.
+    """
     keys = [cutoffs.login(slug, sid=sid) for sid in subject.sids]
     keys += [cutoffs.email_login(slug, email) for email in subject.emails]
-    # Access tokens often lack a sid. Such a session of this person may be the one that is meant, so it ends too.
+    # An IdP's access tokens often have no sid. So when a message names one session at the IdP, we also end those of the
+    # person's sessions whose token had no sid, because any of them may be the one that is meant.
     without_sid = subject.only_sessions
     keys += [cutoffs.login(slug, sub=name, without_sid=without_sid) for name in subject.people]
     if by_mapped_subject:

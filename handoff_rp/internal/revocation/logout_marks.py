@@ -1,13 +1,11 @@
-"""A hint in Redis of which logins have a cutoff, so that an exchange needs no SQL to hear the usual "none".
+"""A copy in Redis of the cutoffs that logouts write, so that an exchange needs no SQL to learn that there is none.
 
-Each provider has a hash. Its field ``since`` is the newest cutoff from before the hash was made, so losing the hash
-loses nothing. If a single mark goes missing, a token may be issued, but every use of it asks the database.
+Each provider has one Redis hash, with a field for each of those cutoffs. If Redis loses the whole hash, no logout is
+forgotten, because a new hash sends every older token to the database. If a single field goes missing, we may issue an
+access token after a logout. That token is useless, because every use of it is checked in the database.
 """
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 from django.db.models import Max
 
@@ -18,47 +16,61 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
-# The field that holds a date which no mark in the hash is after.
+# This field holds the date of the newest cutoff that existed when the hash was made. The hash knows nothing about
+# logouts up to that date.
+_SINCE = "since"
+# This field holds a date that is at least as late as every logout at the provider.
 _LATEST = "latest"
-_read_ahead: ContextVar[tuple[str, object] | None] = ContextVar("handoff_rp_logouts", default=None)
 
 
-def latest_field(provider: str) -> tuple[str, str]:
-    """For a caller that goes to Redis anyway. What it finds there goes to ``having_read``."""
-    return f"logouts:{provider}", _LATEST
+def latest_logout_field(slug: str) -> tuple[str, str]:
+    """Return the key and the field of the Redis hash that holds the time of this provider's latest logout.
+
+    Client authentication goes to Redis anyway, and reads the field in the same round trip.
+    """
+    return _hash_key(slug), _LATEST
 
 
-@contextmanager
-def having_read(provider: str, latest: object) -> Iterator[None]:
-    previous = _read_ahead.set((provider, latest))
-    try:
-        yield
-    finally:
-        _read_ahead.reset(previous)
+def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
+    """Return whether one of these cutoffs may revoke a token that the IdP issued at ``asserted_at``.
 
-
-def is_after_all_logouts(provider: str, asserted_at: float) -> bool:
-    """Do we know already that the token is newer than the provider's last logout?"""
-    read_for, latest = _read_ahead.get() or ("", None)
-    return read_for == provider and isinstance(latest, bytes | str) and asserted_at > float(latest)
-
-
-def may_cover(provider: str, keys: list[str], asserted_at: float) -> bool:
-    if (redis := redis_store()) is None:
+    If the result is True, the caller must ask the database. It is always True on a site without Redis.
+    """
+    redis = redis_store()
+    if redis is None:
         return True
-    since, *marks = redis.fields(f"logouts:{provider}", ["since", *keys])
+    hash_key = _hash_key(slug)
+    since, *logout_dates = redis.fields(hash_key, [_SINCE, *keys])
     if since is None:
-        since = Cutoff.objects.exclude(pk=registry.STAMP).aggregate(newest=Max("at"))["newest"] or 0
-        redis.set_field(f"logouts:{provider}", "since", since, _TTL)
-        redis.set_field(f"logouts:{provider}", _LATEST, since, _TTL, unless_set=True)
-    return any(asserted_at <= float(date) for date in (since, *marks) if date is not None)
+        since = _newest_cutoff()
+        redis.set_field(hash_key, _SINCE, since, _TTL)
+        redis.set_field(hash_key, _LATEST, since, _TTL, unless_set=True)
+    return any(asserted_at <= float(date) for date in (since, *logout_dates) if date is not None)
 
 
-def add(provider: str, keys: list[str]) -> None:
-    """Call once the cutoffs are committed. A logout must not fail for want of Redis."""
-    if redis := redis_store():
-        with audit.tolerating("Redis was not told of a logout"):
-            # An event may be dated as far ahead as the skew, and so may any cutoff from before the hash.
-            redis.set_field(f"logouts:{provider}", _LATEST, time.time() + config().clock_skew + 1, _TTL)
-            for key, at in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):
-                redis.set_field(f"logouts:{provider}", key, at, _TTL)
+def add(slug: str, keys: list[str]) -> None:
+    """Copy these cutoffs from the database to the provider's hash. Call this once they have been committed.
+
+    A failure of Redis is only logged, because it must not make the logout fail.
+    """
+    redis = redis_store()
+    if redis is None:
+        return
+    hash_key = _hash_key(slug)
+    with audit.tolerating("Redis was not told of a logout"):
+        # An IdP may date a logout as far ahead as CLOCK_SKEW allows. That also goes for logouts that came before this
+        # hash was made, so we store the latest date that any logout so far can have.
+        latest_possible = time.time() + config().clock_skew + 1
+        redis.set_field(hash_key, _LATEST, latest_possible, _TTL)
+        for key, date in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):
+            redis.set_field(hash_key, key, date, _TTL)
+
+
+def _newest_cutoff() -> float:
+    """Return the date of the newest cutoff in the database, or 0 if there is none."""
+    newest = Cutoff.objects.exclude(pk=registry.STAMP).aggregate(newest=Max("at"))["newest"]
+    return newest or 0
+
+
+def _hash_key(slug: str) -> str:
+    return f"logouts:{slug}"

@@ -1,7 +1,11 @@
-"""Which security events of CAEP and RISC mean that a login or an account is over."""
+"""Reading the security events of OpenID CAEP and RISC: which of them end sessions, and whom they name.
+
+An event names its subject by a subject identifier (RFC 9493), or by a complex subject of the Shared Signals Framework,
+which has one such identifier for each of the user, the session and the tenant.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from handoff_rp.internal import text
@@ -9,136 +13,234 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.models import Identity, Provider
 
 SESSION_REVOKED = "session-revoked"
-# Google sends this event for one refresh token. It often names the token and no person.
+# Google sends this event when one refresh token is revoked. The event often names the token and no person.
 TOKEN_REVOKED = "token-revoked"
-_ALWAYS = {
-    *(SESSION_REVOKED, "sessions-revoked", TOKEN_REVOKED, "tokens-revoked"),
-    *("account-disabled", "account-purged", "identifier-recycled"),
-    *("account-credential-change-required", "credential-compromise"),
+_ALWAYS_ENDS_SESSIONS = (
+    SESSION_REVOKED,
+    "sessions-revoked",
+    TOKEN_REVOKED,
+    "tokens-revoked",
+    "account-disabled",
+    "account-purged",
+    "identifier-recycled",
+    "account-credential-change-required",
+    "credential-compromise",
+)
+# Each of these events ends sessions unless the member that is named beside it has one of the listed harmless values.
+_ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
+    "credential-change": ("change_type", ("create",)),
+    "assurance-level-change": ("change_direction", ("increase",)),
+    "device-compliance-change": ("current_status", ("compliant",)),
+    "risk-level-change": ("current_level", ("low", "medium")),
 }
-# These events also end sessions, unless the given member has one of the given values.
-_UNLESS = {
-    "credential-change": ("change_type", ["create"]),
-    "assurance-level-change": ("change_direction", ["increase"]),
-    "device-compliance-change": ("current_status", ["compliant"]),
-    "risk-level-change": ("current_level", ["low", "medium"]),
-}
 
-
-def name_of(uri: str) -> str:
-    """Drafts and vendors give one event several URIs, which share their last part."""
-    return uri.rstrip("/").rpartition("/")[2]
-
-
-def why_ignored(name: str, event: Any) -> str:
-    """Return why the event is ignored, or "" if it ends sessions."""
-    if name in _UNLESS:
-        member, harmless = _UNLESS[name]
-        value = str(event.get(member)).lower() if isinstance(event, Mapping) else ""
-        return f"its {member} is {value}" if value in harmless else ""
-    return "" if name in _ALWAYS else "this type of event does not say that a login or an account is over"
-
-
-# Whom a security event names: subject identifiers (RFC 9493), and the complex subjects of Shared Signals.
-
-# Keycloak gives this as the session's id when it has ended all of a person's sessions.
+# Keycloak sends this value as the session's id when it has ended all of a person's sessions.
 _EVERY_SESSION = "ALL"
 _MAX_ALIASES = 20
-# Each format maps to the member that holds its value, which counts only if it is a stored identity's subject.
-_OTHER_FORMATS = {"uri": "uri", "did": "url", "phone_number": "phone_number"}
+# This maps some formats of subject identifier to the member that holds the value. We accept a value in one of these
+# formats only if it is the subject of an identity that we have stored.
+_OTHER_FORMATS: Mapping[str, str] = {"uri": "uri", "did": "url", "phone_number": "phone_number"}
+# This maps each format of subject identifier that can carry an e-mail address to the member that holds the address.
+_EMAIL_MEMBERS: Mapping[str, str] = {"email": "email", "id_token_claims": "email", "account": "uri"}
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Subject:
-    """Each name in ``people`` may be the IdP's own ``sub``, or the subject that the provider maps."""
+    """The people, IdP sessions or tenant that a logout or a security event names. It is false if it names nothing."""
 
-    people: set[str] = field(default_factory=set)
-    emails: set[str] = field(default_factory=set)
-    sids: set[str] = field(default_factory=set)
-    # The event is about the sessions in ``sids``, and not about all that the person has.
+    # Each of these names may be the IdP's own ``sub``, or the value that the provider maps to the subject.
+    people: frozenset[str] = frozenset()
+    emails: frozenset[str] = frozenset()
+    sids: frozenset[str] = frozenset()
+    # If this is true, the event is about the sessions in ``sids``, and not about all of the person's sessions.
     only_sessions: bool = False
-    # Our tenant id, if the event is about a whole tenant.
+    # If the event is about a whole tenant, this is our id for that tenant.
     tenant: str = ""
 
     def __bool__(self) -> bool:
         return bool(self.people or self.emails or self.sids or self.tenant)
 
 
-def subjects_of(claims: Mapping[str, Any], event: Mapping[str, Any], provider: Provider) -> list[Subject]:
-    """The final Shared Signals put the subject in ``sub_id``, its drafts in the event, and plain SETs in ``sub``."""
-    given = [each for each in (claims.get("sub_id"), event.get("subject")) if each is not None]
-    if not given:
-        plain = {"user": claims.get("sub"), "session": claims.get("sid")}
-        given = [{member: {"format": "opaque", "id": value} for member, value in plain.items()}]
-    subjects, refusal = [], None
-    for each in given:
+def event_name(uri: str) -> str:
+    """Return the last part of an event type's URI. Drafts and vendors use different URIs that end in the same name."""
+    return uri.rstrip("/").rpartition("/")[2]
+
+
+def reason_to_ignore(name: str, event: Any) -> str | None:
+    """Return why an event of this name is ignored, or None if it ends sessions."""
+    if name in _ALWAYS_ENDS_SESSIONS:
+        return None
+    if name not in _ENDS_SESSIONS_UNLESS:
+        return "this type of event does not say that a login or an account is over"
+    member, harmless_values = _ENDS_SESSIONS_UNLESS[name]
+    if isinstance(event, Mapping):
+        value = str(event.get(member)).lower()
+        if value in harmless_values:
+            return f"its {member} is {value}"
+    return None
+
+
+def read_subjects(claims: Mapping[str, Any], event: Mapping[str, Any], provider: Provider) -> list[Subject]:
+    """Return the subjects that an event names. Raises BadToken if it names only subjects of another issuer."""
+    subjects = []
+    last_error = None
+    for subject_claim in _subject_claims(claims, event):
+        if not isinstance(subject_claim, dict):
+            continue
         try:
-            subjects += [_read(each, provider)] if isinstance(each, dict) else []
+            subject = _read_subject(subject_claim, provider)
         except BadToken as error:
-            refusal = error
-    if refusal and not any(subjects):
-        raise refusal
-    return list(filter(None, subjects))
+            last_error = error
+            continue
+        if subject:
+            subjects.append(subject)
+    if last_error and not subjects:
+        raise last_error
+    return subjects
+
+
+def _subject_claims(claims: Mapping[str, Any], event: Mapping[str, Any]) -> list[Any]:
+    """Return the JSON values in which a security event token names an event's subject.
+
+    The final Shared Signals Framework uses the token's ``sub_id``, and its drafts use the event's ``subject``. A token
+    with neither uses ``sub`` and ``sid``, which we turn into a complex subject.
+    """
+    subject_claims = [value for value in (claims.get("sub_id"), event.get("subject")) if value is not None]
+    if subject_claims:
+        return subject_claims
+    return [{"user": _opaque(claims.get("sub")), "session": _opaque(claims.get("sid"))}]
+
+
+def _read_subject(subject_claim: dict[str, Any], provider: Provider) -> Subject:
+    """Return the Subject for one subject identifier or one complex subject."""
+    has_simple_format = _format(subject_claim) not in ("", "complex")
+    has_user_or_session = "user" in subject_claim or "session" in subject_claim
+    if has_simple_format and not has_user_or_session:
+        return _read_simple_subject(subject_claim, provider)
+    members = subject_claim.keys() - {"format", "subject_type"}
+    if members == {"tenant"}:
+        return Subject(tenant=_read_tenant(subject_claim["tenant"], provider))
+    return _read_complex_subject(subject_claim, provider)
+
+
+def _read_simple_subject(identifier: dict[str, Any], provider: Provider) -> Subject:
+    subject = _read_person(identifier, provider)
+    if _format(identifier) == "opaque":
+        # An opaque identifier does not say whether it names a person or a session, so we match it against both.
+        subject = replace(subject, sids=subject.people)
+    return _with_names_as_emails(subject)
+
+
+def _read_complex_subject(subject_claim: dict[str, Any], provider: Provider) -> Subject:
+    user = subject_claim.get("user")
+    if isinstance(user, str):
+        user = _opaque(user)
+    subject = _read_person(user, provider)
+    sid = _read_value(subject_claim.get("session"), provider)
+    if sid in ("", _EVERY_SESSION):
+        return _with_names_as_emails(subject)
+    return replace(subject, sids=frozenset({sid}), only_sessions=True)
+
+
+def _read_tenant(identifier: Any, provider: Provider) -> str:
+    """Return our id for the tenant that a subject identifier names, or an empty string if we know no such tenant."""
+    idp_tenant = _read_value(identifier, provider)
+    if not idp_tenant:
+        return ""
+    if provider.fixed_tenant:
+        return provider.fixed_tenant
+    if provider.any_tenant:
+        return f"{provider.slug}:{idp_tenant}"
+    tenant: str = provider.tenants.get(idp_tenant, "")
+    return tenant
+
+
+def _read_person(identifier: Any, provider: Provider) -> Subject:
+    """Return a Subject with the names and e-mail addresses that a subject identifier gives for one person."""
+    people = set()
+    emails = set()
+    for alias in _aliases(identifier, provider):
+        name = _read_value(alias, provider)
+        if name:
+            people.add(name)
+        email = _read_email(alias)
+        if email:
+            emails.add(email.casefold())
+    return Subject(people=frozenset(people), emails=frozenset(emails))
+
+
+def _aliases(identifier: Any, provider: Provider) -> list[Any]:
+    """Return the identifiers inside an identifier of the format ``aliases``, without those of other issuers.
+
+    An identifier of any other format is returned as the only item.
+    """
+    if _format(identifier) != "aliases" or not isinstance(identifier.get("identifiers"), list):
+        return [identifier]
+    objects = [alias for alias in identifier["identifiers"] if isinstance(alias, dict)]
+    aliases = [alias for alias in objects if _is_from_provider(alias, provider)]
+    return aliases[:_MAX_ALIASES]
+
+
+def _with_names_as_emails(subject: Subject) -> Subject:
+    """Return the subject, with each of its names that looks like an e-mail address also among its addresses.
+
+    An IdP may use a person's address as the ``sub`` of its events, and another id in its tokens.
+    """
+    addresses = {name.casefold() for name in subject.people if "@" in name}
+    return replace(subject, emails=subject.emails | addresses)
+
+
+def _read_value(identifier: Any, provider: Provider) -> str:
+    """Return the id in a subject identifier, or an empty string if it has none that we can use.
+
+    Raises BadToken if the identifier says that the id belongs to another issuer.
+    """
+    format_name = _format(identifier)
+    if format_name in ("iss_sub", "id_token_claims"):
+        if not _is_from_provider(identifier, provider):
+            raise BadToken("names a subject of another issuer; if that is the IdP's, set events_issuer to it")
+        return text.identifier(identifier.get("sub"))
+    if format_name == "opaque":
+        return text.identifier(identifier.get("id"))
+    if format_name in _OTHER_FORMATS:
+        value = text.identifier(identifier.get(_OTHER_FORMATS[format_name]))
+        if Identity.objects.filter(key=text.digest(f"{provider.slug}:{value}")).exists():
+            return value
+    return ""
+
+
+def _read_email(identifier: Any) -> str:
+    """Return the e-mail address in a subject identifier, or an empty string if it has none."""
+    member = _EMAIL_MEMBERS.get(_format(identifier))
+    if member is None:
+        return ""
+    email = text.identifier(identifier.get(member)).strip().removeprefix("acct:")
+    if "@" not in email:
+        return ""
+    return email
+
+
+def _is_from_provider(identifier: dict[str, Any], provider: Provider) -> bool:
+    """Return whether a subject identifier names one of the provider's issuers, or names no issuer."""
+    issuers = [provider.issuer]
+    if provider.events_issuer:
+        issuers.append(provider.events_issuer)
+    return identifier.get("iss", provider.issuer) in issuers
 
 
 def _format(identifier: Any) -> str:
-    """Google calls the member ``subject_type`` (RISC section 3.1), and writes ``iss-sub``."""
-    name = identifier.get("format") or identifier.get("subject_type") if isinstance(identifier, dict) else None
-    return name.replace("-", "_") if isinstance(name, str) else ""
+    """Return the name of a subject identifier's format, or an empty string if it has none.
+
+    Google calls the member ``subject_type`` (RISC section 3.1), and writes ``iss-sub`` for ``iss_sub``.
+    """
+    if not isinstance(identifier, dict):
+        return ""
+    name = identifier.get("format") or identifier.get("subject_type")
+    if not isinstance(name, str):
+        return ""
+    return name.replace("-", "_")
 
 
-def _read(given: dict[str, Any], provider: Provider) -> Subject:
-    if _format(given) not in ("", "complex") and not given.keys() & {"user", "session"}:
-        subject = _person(given, provider)
-        if _format(given) == "opaque":  # nothing says whether this is a person or a session
-            subject.sids = set(subject.people)
-        return _with_addresses(subject)
-    if given.keys() - {"format", "subject_type"} == {"tenant"}:
-        theirs = _value(given["tenant"], provider)
-        ours = f"{provider.slug}:{theirs}" if provider.any_tenant else provider.tenants.get(theirs, "")
-        return Subject(tenant=(provider.fixed_tenant or ours) if theirs else "")
-    user = given.get("user")
-    subject = _person({"format": "opaque", "id": user} if isinstance(user, str) else user, provider)
-    if (sid := _value(given.get("session"), provider)) in ("", _EVERY_SESSION):
-        return _with_addresses(subject)
-    return replace(subject, sids={sid}, only_sessions=True)
-
-
-def _with_addresses(subject: Subject) -> Subject:
-    """Also match by e-mail address, as an IdP may use one as an event's ``sub`` and another id in its tokens."""
-    return replace(subject, emails=subject.emails | {name.casefold() for name in subject.people if "@" in name})
-
-
-def _person(given: Any, provider: Provider) -> Subject:
-    aliases = given.get("identifiers") if _format(given) == "aliases" else None
-    if isinstance(aliases, list):
-        given = [each for each in aliases if isinstance(each, dict) and _is_ours(each, provider)][:_MAX_ALIASES]
-    subject = Subject()
-    for identifier in given if isinstance(aliases, list) else [given]:
-        subject.people.add(_value(identifier, provider))
-        if email := _email(identifier):
-            subject.emails.add(email.casefold())
-    subject.people.discard("")
-    return subject
-
-
-def _is_ours(identifier: dict[str, Any], provider: Provider) -> bool:
-    return identifier.get("iss", provider.issuer) in (provider.issuer, provider.events_issuer or provider.issuer)
-
-
-def _value(identifier: Any, provider: Provider) -> str:
-    form = _format(identifier)
-    if form in ("iss_sub", "id_token_claims"):
-        if not _is_ours(identifier, provider):
-            raise BadToken("names a subject of another issuer; if that is the IdP's, set events_issuer to it")
-        return text.identifier(identifier.get("sub"))
-    if form in _OTHER_FORMATS:
-        value = text.identifier(identifier.get(_OTHER_FORMATS[form]))
-        return value if Identity.objects.filter(key=text.digest(f"{provider.slug}:{value}")).exists() else ""
-    return text.identifier(identifier.get("id")) if form == "opaque" else ""
-
-
-def _email(identifier: Any) -> str:
-    member = {"email": "email", "id_token_claims": "email", "account": "uri"}.get(_format(identifier))
-    email = text.identifier(identifier.get(member)).strip().removeprefix("acct:") if member else ""
-    return email if "@" in email else ""
+def _opaque(value: object) -> dict[str, object]:
+    """Return a subject identifier of the format ``opaque`` with this value as its id."""
+    return {"format": "opaque", "id": value}

@@ -1,78 +1,123 @@
-"""End sessions and revoke tokens when a provider or a client is disabled, deleted or restricted."""
+"""The receivers that end sessions and revoke tokens when a provider or a client is disabled, deleted or restricted."""
 
+from functools import partial
 from typing import Any
 
 from django.db.models import Q
 
-from handoff_rp.internal.revocation import cutoffs
+from handoff_rp.internal.revocation import cutoffs, session_index
 from handoff_rp.internal.revocation.ending import revoke, revoke_matching, sweep
-from handoff_rp.internal.revocation.session_index import of_people
 from handoff_rp.internal.trust import clients, mapping
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client, HandoffSession, Provider
 
 
-def _rights(client: Client) -> set[object]:
-    """Its tokens and grants are revoked once it loses any of these."""
-    flags = {
-        "enabled": client.enabled,
-        "first party": client.first_party,
-        "confidential": not clients.is_public(client),  # only client authentication binds its refresh tokens
-        HANDOFF: HANDOFF in clients.scopes_of(client),
-    }
-    return {(client.client_id, client.provider_id), *(name for name, holds in flags.items() if holds)}
-
-
 def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
-    if before and before.enabled and not (after and _rights(before) <= _rights(after)):
-        # Not before.provider, which may have been deleted together with the client.
-        slugs = Provider.objects.filter(pk=before.provider_id or 0).values_list("slug", flat=True)
-        reason = "client restricted" if after and after.enabled else "client disabled"
-        revoke([cutoffs.named("client", before.client_id)], Q(provider=slugs[0]) if slugs else Q(), reason)
+    """Revoke a client's tokens and grants, and end their sessions, if it was disabled, deleted or restricted."""
+    if before is None or not before.enabled:
+        return
+    if after is None or not after.enabled:
+        _revoke_client(before, "client disabled")
+    elif _is_restricted(before, after):
+        _revoke_client(before, "client restricted")
+
+
+def _is_restricted(before: Client, after: Client) -> bool:
+    """Return whether a change gave the client another id or provider, or took away something its tokens depend on."""
+    if after.client_id != before.client_id or after.provider_id != before.provider_id:
+        return True
+    if before.first_party and not after.first_party:
+        return True
+    # Only client authentication binds a confidential client's refresh tokens to it. If the client becomes public,
+    # anyone who holds one of those tokens could use it.
+    if clients.is_public(after) and not clients.is_public(before):
+        return True
+    return HANDOFF in clients.scopes_of(before) and HANDOFF not in clients.scopes_of(after)
+
+
+def _revoke_client(client: Client, reason: str) -> None:
+    # We query for the provider instead of reading client.provider, because it may have been deleted with the client.
+    slugs = list(Provider.objects.filter(pk=client.provider_id or 0).values_list("slug", flat=True))
+    candidates = Q()
+    if slugs:
+        candidates = Q(provider=slugs[0])
+    revoke([cutoffs.named("client", client.client_id)], candidates, reason)
 
 
 def on_provider_changed(before: Provider | None, after: Provider | None, **kwargs: Any) -> None:
+    """Revoke the tokens and end the sessions that a changed or deleted provider no longer allows.
+
+    Raises ValueError if the provider's slug was changed.
+    """
     if before and after and after.slug != before.slug:
         raise ValueError("A provider's slug cannot change: its people are known by it.")
     if before is None or not before.enabled:
         return
     if after is None or not after.enabled:
-        # Its clients are revoked by name too, as they may hold grants of the site's own users.
-        own = Client.objects.filter(provider=before.pk).values_list("client_id", flat=True)
-        keys = [cutoffs.selection(before.slug), *(cutoffs.named("client", each) for each in own)]
-        revoke(keys, Q(provider=before.slug), "provider disabled")
+        _revoke_provider(before)
     elif after.issuer != before.issuer or (before.any_tenant and not after.any_tenant):
         revoke_matching("issuer or tenants replaced", provider=before.slug)
     else:
-        _narrow(before, after)
+        _revoke_denied_people(before, after)
+        _end_disallowed_sessions(before, after)
 
 
-def _narrow(before: Provider, after: Provider) -> None:
-    slug, own = before.slug, Q(provider=before.slug)
+def _revoke_provider(provider: Provider) -> None:
+    """Revoke every token of the provider's people, and every token of the provider's clients.
 
-    def over_the_ceiling(record: HandoffSession) -> bool:
-        return not all(mapping.may_grant(after, perm) for perm in record.token.perms)
+    The clients are revoked by their ids as well, because they may also hold grants from the site's own users.
+    """
+    client_ids = Client.objects.filter(provider=provider.pk).values_list("client_id", flat=True)
+    keys = [cutoffs.selection(provider.slug)]
+    keys += [cutoffs.named("client", client_id) for client_id in client_ids]
+    revoke(keys, Q(provider=provider.slug), "provider disabled")
 
-    if denied := set(after.denied_subjects) - set(before.denied_subjects):
-        keys = [cutoffs.selection(slug, subject=subject) for subject in denied]
-        revoke(keys, own & of_people(f"{slug}:{subject}" for subject in denied), "subject denied")
-    if lost := _lost_tenants(before, after):
-        revoke([cutoffs.selection(slug, tenant) for tenant in lost], own, "tenant disabled")
-    if set(before.allowed_perms) - set(after.allowed_perms):
-        sweep(own, "ceiling lowered", over_the_ceiling)
-    if before.allow_staff and not after.allow_staff:
-        sweep(own & Q(staff=True), "staff no longer allowed")
-    if before.allow_delegation and not after.allow_delegation:
-        sweep(own & Q(actor_key__gt=HandoffSession.NOBODY), "delegation no longer allowed")
-    if set(before.frame_ancestors) - set(after.frame_ancestors):
-        sweep(own & ~Q(frame_ancestors=""), "frame ancestor removed")
+
+def _revoke_denied_people(before: Provider, after: Provider) -> None:
+    """Revoke the tokens, and end the sessions, of the subjects and tenants that the changed provider shuts out."""
+    slug = before.slug
+    provider_sessions = Q(provider=slug)
+    denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
+    if denied_subjects:
+        keys = [cutoffs.selection(slug, subject=subject) for subject in denied_subjects]
+        their_sessions = session_index.filter_for_people(f"{slug}:{subject}" for subject in denied_subjects)
+        revoke(keys, provider_sessions & their_sessions, "subject denied")
+    lost_tenants = _lost_tenants(before, after)
+    if lost_tenants:
+        keys = [cutoffs.selection(slug, tenant) for tenant in lost_tenants]
+        revoke(keys, provider_sessions, "tenant disabled")
 
 
 def _lost_tenants(before: Provider, after: Provider) -> set[str]:
-    """Our tenants that some of the provider's people may no longer enter.
+    """Return our ids of the tenants that some of the provider's people may no longer enter.
 
-    A session does not record which value in the IdP's token led to its tenant, so all of that tenant's sessions end.
+    A session does not record which value in the IdP's token led to its tenant. So if any value stops leading to a
+    tenant, all of that tenant's sessions must end.
     """
-    leads_to = {"": before.fixed_tenant} if before.fixed_tenant else before.tenants
-    moved = {ours for theirs, ours in leads_to.items() if ours != (after.fixed_tenant or after.tenants.get(theirs))}
-    return moved | (set(after.denied_tenants) - set(before.denied_tenants))
+    lost = set(after.denied_tenants) - set(before.denied_tenants)
+    tenants_before = before.tenants
+    if before.fixed_tenant:
+        tenants_before = {"": before.fixed_tenant}
+    for idp_value, tenant in tenants_before.items():
+        tenant_now = after.fixed_tenant or after.tenants.get(idp_value)
+        if tenant_now != tenant:
+            lost.add(tenant)
+    return lost
+
+
+def _end_disallowed_sessions(before: Provider, after: Provider) -> None:
+    """End the sessions that rely on a permission, staff access, delegation or framing that the provider has lost."""
+    provider_sessions = Q(provider=before.slug)
+    if set(before.allowed_perms) - set(after.allowed_perms):
+        sweep(provider_sessions, "ceiling lowered", partial(_has_disallowed_permission, after))
+    if before.allow_staff and not after.allow_staff:
+        sweep(provider_sessions & Q(staff=True), "staff no longer allowed")
+    if before.allow_delegation and not after.allow_delegation:
+        sweep(provider_sessions & Q(actor_key__gt=HandoffSession.NOBODY), "delegation no longer allowed")
+    if set(before.frame_ancestors) - set(after.frame_ancestors):
+        sweep(provider_sessions & ~Q(frame_ancestors=""), "frame ancestor removed")
+
+
+def _has_disallowed_permission(provider: Provider, record: HandoffSession) -> bool:
+    """Return whether the session holds a permission that the provider may not grant."""
+    return not all(mapping.may_grant(provider, perm) for perm in record.token.perms)

@@ -1,3 +1,5 @@
+"""The store of a site that has no Redis, which keeps each value in a row of the database."""
+
 import time
 
 from django.db import IntegrityError
@@ -9,37 +11,44 @@ from handoff_rp.models.base import atomic
 
 
 class DatabaseStore:
-    """Our views run in autocommit, so what is taken here stays taken when the request is then refused."""
+    """A ``Store`` in the StoreEntry table.
+
+    Our views run in autocommit mode, so a value that a request has taken stays taken even if the request then fails.
+    """
 
     def put(self, key: str, value: str, ttl: float) -> None:
         StoreEntry.objects.create(key=key, value=value, expires_at=time.time() + ttl)
 
     def take(self, key: str) -> str | None:
         entry = StoreEntry.objects.filter(pk=key).first()
+        if entry is None:
+            return None
         # Several callers may read the row, but only one can delete it, so no lock is needed. The filter on the contents
         # avoids deleting a newer row that another caller has stored under the same key.
-        if (
-            entry is None
-            or StoreEntry.objects.filter(pk=key, expires_at=entry.expires_at, value=entry.value).delete()[0] != 1
-        ):
+        deleted, _ = StoreEntry.objects.filter(pk=key, expires_at=entry.expires_at, value=entry.value).delete()
+        if deleted != 1 or entry.expires_at <= time.time():
             return None
-        return entry.value if entry.expires_at > time.time() else None
+        return entry.value
 
     def peek(self, key: str) -> str | None:
         return StoreEntry.objects.filter(pk=key, expires_at__gt=time.time()).values_list("value", flat=True).first()
 
     def remember_once(self, key: str, ttl: float) -> bool:
-        now, ttl = time.time(), max(1, ttl)
+        now = time.time()
+        ttl = max(1, ttl)
         try:
             with atomic(StoreEntry):
                 self.put(key, "", ttl)
         except IntegrityError:
-            return StoreEntry.objects.filter(pk=key, expires_at__lte=now).update(expires_at=now + ttl) == 1
+            # The key already has a row. If that row has expired, the one caller that manages to renew it gets True.
+            renewed = StoreEntry.objects.filter(pk=key, expires_at__lte=now).update(expires_at=now + ttl)
+            return renewed == 1
         return True
 
     def increment(self, key: str, ttl: int, by: int = 1) -> int:
         counter = StoreEntry.objects.filter(pk=key)
         counter.bulk_create([StoreEntry(key=key, value="0", expires_at=time.time() + ttl)], ignore_conflicts=True)
-        with atomic(StoreEntry):  # the update holds the row until it has been read
+        # The UPDATE locks the counter's row until the transaction ends, so nobody can change it before we read it.
+        with atomic(StoreEntry):
             counter.update(value=Cast(Cast("value", IntegerField()) + by, TextField()))
             return int(counter.get().value)

@@ -1,10 +1,15 @@
-"""Rate limits, in fixed windows. Our store counts them or, where there is no Redis, django-ratelimit does."""
+"""Rate limits, which count requests in fixed windows of time.
+
+A rate is written like "100/m" or "5/10s". A counter belongs to a ``group``, which names the limit, and to a ``name``,
+such as a client id or an IP address. Counters are in Redis if the site has one. Otherwise django-ratelimit keeps them
+in the default cache, except for ``shared`` ones, which go to the database.
+"""
 
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import dataclass
 
 from django.conf import settings
 from django_ratelimit.core import get_usage
@@ -15,102 +20,69 @@ from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import outage_errors, store
 from handoff_rp.internal.text import digest
 
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_SECONDS: Mapping[str, int] = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-@lru_cache(maxsize=256)
-def _parse(rate: str) -> tuple[int, int]:
-    """The allowance, and the window's length in seconds."""
-    allowance, _, period = rate.partition("/")
-    return int(allowance), int(period[:-1] or 1) * _SECONDS[period[-1]]
+@dataclass(frozen=True)
+class Window:
+    """The current window of one rate limit for one caller: the key of its counter, and the time until it ends."""
+
+    key: str
+    seconds_left: int
+
+    @property
+    def ttl(self) -> int:
+        """Return for how many seconds the store must keep the counter, which is a little longer than the window."""
+        return self.seconds_left + 5
 
 
-def window(group: str, who: str, rate: str) -> tuple[str, int]:
-    """The key of the present window's counter, and the seconds that are left of that window."""
-    period = _parse(rate)[1]
-    # Each caller's windows have their own offset, so that throttled callers do not all retry at once.
-    number, elapsed = divmod(int(time.time()) + zlib.crc32(who.encode(errors="replace")), period)
-    return digest(group, who, rate, str(number)), period - elapsed
+def limit(group: str, name: str, rate: str, *, shared: bool = False) -> int:
+    """Count one request and return the count, or raise a Refusal if the request is over the rate.
 
-
-def _in_store(group: str, who: str, rate: str, by: int) -> tuple[int, int]:
-    """The count, and the seconds that are left of its window."""
-    key, seconds_left = window(group, who, rate)
-    try:
-        count = store().increment(key, seconds_left + 5, by) if by else int(store().peek(key) or 0)
-    except outage_errors() as error:
-        raise Unavailable(f"the store that counts rates failed: {causes.describe(error)}") from None
-    return count, seconds_left
-
-
-def _in_cache(group: str, who: str, rate: str, by: int) -> tuple[int, int]:
-    try:
-        usage = get_usage(None, group=f"handoff_rp.{group}", key=lambda *_: who, rate=rate, increment=bool(by))
-    except Exception as error:  # each cache's client has exceptions of its own
-        raise Unavailable(f"the cache that counts rates failed: {causes.describe(error)}") from None
-    if usage is None or usage["limit"] == 0:
-        raise Unavailable("the cache that counts rates did not answer")
-    return usage["count"], usage["time_left"] + 1
-
-
-def _count(group: str, who: str, rate: str, by: int, shared: bool) -> tuple[int, int]:
-    if shared or config().cache or not _default_cache_counts():
-        return _in_store(group, who, rate, by)
-    return _in_cache(group, who, rate, by)
-
-
-def _default_cache_counts() -> bool:
-    """Return whether django-ratelimit would count in the default cache, under the same key for every request.
-
-    Its settings are the site's, for its own views, and must not turn our limits off or move them. A KEY_FUNCTION such
-    as that of django-tenants would give a caller a new allowance on each tenant's host.
+    On a site without Redis, a ``shared`` count is kept in the database. The default cache is not safe enough for it:
+    each worker may have its own, and an attacker can push counters out of a cache by filling it.
     """
-    is_enabled = getattr(settings, "RATELIMIT_ENABLE", True)
-    uses_default = getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"
-    return is_enabled and uses_default and not cache_settings("default").get("KEY_FUNCTION")
-
-
-def over(rate: str, seconds_left: int) -> Refusal:
-    return Refusal("rate_limited", f"over the rate of {rate}", 429, {"Retry-After": str(seconds_left)})
-
-
-def limit(group: str, who: str, rate: str, *, shared: bool = False) -> int:
-    """Count one request, and refuse it if it is over the rate. Returns the count.
-
-    With no Redis, a ``shared`` count is kept in the database: the default cache may be this worker's own, and
-    a stranger can push counters out of it.
-    """
-    return enforce(rate, *_count(group, who, rate, 1, shared))
-
-
-def enforce(rate: str, count: int, seconds_left: int) -> int:
-    if count > _parse(rate)[0]:
-        raise over(rate, seconds_left)
+    count, seconds_left = _count(group, name, rate, 1, shared)
+    enforce(rate, count, seconds_left)
     return count
 
 
-def check(group: str, who: str, rate: str, *, shared: bool = False) -> None:
-    """Refuse if the allowance is used up, and count nothing."""
-    count, seconds_left = _count(group, who, rate, 0, shared)
-    if count >= _parse(rate)[0]:
-        raise over(rate, seconds_left)
+def enforce(rate: str, count: int, seconds_left: int) -> None:
+    """Raise a Refusal if the count is more than the rate allows."""
+    if count > _allowance(rate):
+        raise rate_limited(rate, seconds_left)
 
 
-def add(group: str, who: str, rate: str, amount: int) -> int:
-    """Add to a shared count, or take from it. Returns 0 if it is within the rate, else the seconds to wait."""
-    count, seconds_left = _in_store(group, who, rate, amount)
-    if amount < 0 and count < 0:  # it was counted in an earlier window, and must not add to this one's allowance
-        _in_store(group, who, rate, min(-count, -amount))
-    return seconds_left if count > _parse(rate)[0] else 0
+def rate_limited(rate: str, seconds_left: int) -> Refusal:
+    """Return the Refusal, with the status 429, for a request that is over this rate."""
+    return Refusal("rate_limited", f"over the rate of {rate}", 429, {"Retry-After": str(seconds_left)})
 
 
-def allows(group: str, who: str, rate: str, *, source: str = "") -> bool:
-    """Count against a shared limit, and return False instead of a 429. ``source`` selects ``limit_target``."""
+def add(group: str, name: str, rate: str, amount: int) -> int:
+    """Add an amount, which may be negative, to a shared count, and return how many seconds the caller must wait.
+
+    The result is 0 if the new count is within the rate.
+    """
+    count, seconds_left = _count_in_store(group, name, rate, amount)
+    if amount < 0 and count < 0:
+        # The amount that is being given back was counted in an earlier window. We raise the count back to zero, or the
+        # caller would get more than its allowance in this window.
+        _count_in_store(group, name, rate, min(-count, -amount))
+    if count > _allowance(rate):
+        return seconds_left
+    return 0
+
+
+def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
+    """Count one request against a shared limit, and return whether it is within the rate.
+
+    If ``source`` gives the caller's IP address, the request is counted as by ``limit_target``.
+    """
     try:
         if source:
-            limit_target(group, who, rate, source)
+            limit_target(group, name, rate, source)
         else:
-            limit(group, who, rate, shared=True)
+            limit(group, name, rate, shared=True)
     except Refusal as refusal:
         if refusal.status != 429:
             raise
@@ -123,17 +95,93 @@ def limit_target(group: str, target: str, rate: str, source: str) -> None:
 
     An address may use the whole rate, but only the first half of its attempts count against the account's limit.
     """
-    from_this_address = limit(f"{group}-from-{source}", target, rate, shared=True)  # same target, same window
-    (limit if from_this_address <= max(1, _parse(rate)[0] // 2) else check)(group, target, rate, shared=True)
+    # Both the address's counter and the account's are named by the target, so that their windows begin together.
+    attempts_from_source = limit(f"{group}-from-{source}", target, rate, shared=True)
+    half_of_allowance = max(1, _allowance(rate) // 2)
+    if attempts_from_source <= half_of_allowance:
+        limit(group, target, rate, shared=True)
+    else:
+        _check_not_used_up(group, target, rate, shared=True)
 
 
 @contextmanager
 def limiting_failures(group: str, source: str, rate: str) -> Iterator[None]:
-    """Only a refusal in the block counts, so that a crowd behind one address is not taken for an attack."""
-    check(group, source, rate)
+    """Run the block unless this IP address has failed too often, and count a failure if the block raises a Refusal.
+
+    Successes are not counted, so that many real users behind one address are not taken for an attack.
+    """
+    _check_not_used_up(group, source, rate, shared=False)
     try:
         yield
     except Refusal as refusal:
         if refusal.status < 500:
             limit(group, source, rate)
         raise
+
+
+def current_window(group: str, name: str, rate: str) -> Window:
+    """Return the window in which a request is counted at this moment."""
+    period = _period(rate)
+    # Each caller's windows begin at their own offset, so that throttled callers do not all retry at the same moment.
+    offset = zlib.crc32(name.encode(errors="replace"))
+    window_number, elapsed = divmod(int(time.time()) + offset, period)
+    return Window(digest(group, name, rate, str(window_number)), period - elapsed)
+
+
+def _check_not_used_up(group: str, name: str, rate: str, *, shared: bool) -> None:
+    """Raise a Refusal if the current window's allowance is used up. The request itself is not counted."""
+    count, seconds_left = _count(group, name, rate, 0, shared)
+    if count >= _allowance(rate):
+        raise rate_limited(rate, seconds_left)
+
+
+def _count(group: str, name: str, rate: str, amount: int, shared: bool) -> tuple[int, int]:
+    """Add 0 or 1 to the current window's counter, and return the count and the seconds left in the window."""
+    if shared or config().cache or not _can_count_in_default_cache():
+        return _count_in_store(group, name, rate, amount)
+    return _count_in_cache(group, name, rate, amount)
+
+
+def _count_in_store(group: str, name: str, rate: str, amount: int) -> tuple[int, int]:
+    """Add the amount to a counter in our store, and return the count and the seconds left in its window."""
+    window = current_window(group, name, rate)
+    try:
+        if amount == 0:
+            return int(store().peek(window.key) or 0), window.seconds_left
+        return store().increment(window.key, window.ttl, amount), window.seconds_left
+    except outage_errors() as error:
+        raise Unavailable(f"the store that counts rates failed: {causes.describe(error)}") from None
+
+
+def _count_in_cache(group: str, name: str, rate: str, amount: int) -> tuple[int, int]:
+    """Add 0 or 1 to a counter of django-ratelimit, and return the count and the seconds left in its window."""
+    try:
+        usage = get_usage(None, group=f"handoff_rp.{group}", key=lambda *_: name, rate=rate, increment=bool(amount))
+    except Exception as error:  # We catch every exception because each cache backend has exception classes of its own.
+        raise Unavailable(f"the cache that counts rates failed: {causes.describe(error)}") from None
+    if usage is None or usage["limit"] == 0:
+        raise Unavailable("the cache that counts rates did not answer")
+    return usage["count"], usage["time_left"] + 1
+
+
+def _can_count_in_default_cache() -> bool:
+    """Return whether django-ratelimit would count in the default cache, under the same key on every host.
+
+    A site sets django-ratelimit's settings for its own views, and they must not turn our limits off or move them. A
+    KEY_FUNCTION such as that of django-tenants would give a caller a new allowance on each tenant's host.
+    """
+    is_enabled = getattr(settings, "RATELIMIT_ENABLE", True)
+    uses_default = getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"
+    return is_enabled and uses_default and not cache_settings("default").get("KEY_FUNCTION")
+
+
+def _allowance(rate: str) -> int:
+    """Return how many requests a rate allows in each window, such as 5 for "5/10m"."""
+    return int(rate.partition("/")[0])
+
+
+def _period(rate: str) -> int:
+    """Return the length of a rate's window in seconds, such as 600 for "5/10m"."""
+    period = rate.partition("/")[2]
+    multiplier = int(period[:-1] or 1)
+    return multiplier * _SECONDS[period[-1]]

@@ -1,3 +1,9 @@
+"""The store of a site that has Redis.
+
+Most operations that need several commands are Lua scripts. Each has a fallback in plain commands, for a Redis user that
+may not run scripts. The fallbacks take more round trips, and one of them needs the GETDEL command of Redis 6.2.
+"""
+
 import math
 import re
 import time
@@ -10,53 +16,56 @@ from handoff_rp.errors import Unavailable
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import redis_clients
 
-# Each script has an equivalent in plain commands, for a Redis user that may not run scripts. The plain ones take more
-# round trips, and GETDEL needs Redis 6.2.
 _TAKE = "local value = redis.call('GET', KEYS[1]); redis.call('DEL', KEYS[1]); return value"
 _INCREMENT = """
 local count = redis.call('INCRBY', KEYS[1], ARGV[2])
 if count == tonumber(ARGV[2]) and redis.call('TTL', KEYS[1]) < 0 then redis.call('EXPIRE', KEYS[1], ARGV[1]) end
 return count
 """
-_MARK_AND_COUNT = """
-if not redis.call('SET', KEYS[1], '', 'NX', 'EX', ARGV[1]) then return '0' end
+_REMEMBER_AND_COUNT = """
+if not redis.call('SET', KEYS[1], '', 'NX', 'EX', ARGV[1]) then return {0, ''} end
 local count = redis.call('INCR', KEYS[2])
 if count == 1 then redis.call('EXPIRE', KEYS[2], ARGV[2]) end
-return count .. ' ' .. (redis.call('HGET', KEYS[3], ARGV[3]) or '')
+return {count, redis.call('HGET', KEYS[3], ARGV[3]) or ''}
 """
 _SET_FIELD = """
 redis.call(ARGV[4], KEYS[1], ARGV[1], ARGV[2])
 if redis.call('TTL', KEYS[1]) < 0 then redis.call('EXPIRE', KEYS[1], ARGV[3]) end
 """
-# After a failure that was slow in coming, a worker leaves Redis alone for a moment. Otherwise a frozen Redis would have
-# every thread waiting for its timeout, and none left for the pages of live sessions.
+# If a command fails after _SLOW seconds or more, the worker stops calling Redis for _PAUSE seconds. Otherwise a frozen
+# Redis would leave every thread waiting for its timeout, and none free to serve the pages of live sessions.
 _SLOW = 0.2
 _PAUSE = 1.0
-_paused_until: dict[str, float] = {}
-# Aliases whose keys are spread over several servers, by Cluster or by a proxy. There each command names one key.
-_sharded: set[str] = set()
 
 _CROSS_SLOT = re.compile(r"crossslot|same (key |hash )?slot|same (server|shard|node)", re.IGNORECASE)
 _NO_EVAL = re.compile(r"(permissions to run the|unknown command|unsupported command) .?eval\b", re.IGNORECASE)
 
 
 class _SeveralSlots(Unavailable):
-    pass
+    """Redis refused a command because its keys are on different servers."""
 
 
 class _NoScripts(Unavailable):
-    pass
+    """Redis does not let this site run Lua scripts."""
 
 
 class RedisStore:
-    """Uses a raw client: the cache API pickles, and may be set to hide an outage."""
+    """A ``Store`` in the Redis behind one of the site's cache aliases. Each worker has one, from ``redis_store``.
+
+    It uses a redis-py client and not Django's cache API, which pickles values and can be set to hide an outage.
+    """
 
     def __init__(self, alias: str) -> None:
         self._alias = alias
-        # Not the cache's make_key(). Its KEY_FUNCTION may depend on the request, as that of django-tenants does, and
-        # a code that was stored on one host would be unknown on another.
+        # We build keys ourselves instead of calling the cache's make_key(). A KEY_FUNCTION may depend on the request,
+        # as that of django-tenants does, and then a code that was stored on one host would be unknown on another.
         self._prefix = f"{caches[alias].key_prefix}:{caches[alias].version}:handoff:"
         self._may_run_scripts = True
+        # This becomes true once we learn that Redis Cluster or a proxy spreads the keys over several servers. From then
+        # on, each command names only one key.
+        self._is_sharded = False
+        # After a slow failure, this holds the value of time.monotonic() until which we do not call Redis.
+        self._paused_until: float | None = None
 
     def put(self, key: str, value: str, ttl: float) -> None:
         self._run("SET", self._key(key), value, "PX", math.ceil(ttl * 1000))
@@ -66,14 +75,13 @@ class RedisStore:
             value = self._run("EVAL", _TAKE, 1, self._key(key))
         except _NoScripts:
             value = self._run("GETDEL", self._key(key))
-        return value.decode() if isinstance(value, bytes) else value
+        return _decode(value)
 
     def peek(self, key: str) -> str | None:
-        value = self._run("GET", self._key(key))
-        return value.decode() if isinstance(value, bytes) else value
+        return _decode(self._run("GET", self._key(key)))
 
     def remember_once(self, key: str, ttl: float) -> bool:
-        return bool(self._run("SET", self._key(key), "", "NX", "EX", max(1, math.ceil(ttl))))
+        return bool(self._run("SET", self._key(key), "", "NX", "EX", _whole_seconds(ttl)))
 
     def increment(self, key: str, ttl: int, by: int = 1) -> int:
         try:
@@ -82,32 +90,44 @@ class RedisStore:
             self._run("SET", self._key(key), 0, "NX", "EX", ttl)
             return int(self._run("INCRBY", self._key(key), by))
 
-    def mark_and_count(
-        self, mark: str, ttl: float, counter: str, counter_ttl: int, field: tuple[str, str]
-    ) -> tuple[int, Any]:
-        """``remember_once``, then ``increment`` and a read of one field, in one round trip where that can be.
+    def remember_and_count(
+        self, replay_key: str, replay_ttl: float, counter_key: str, counter_ttl: int, hash_field: tuple[str, str]
+    ) -> tuple[int, float | None]:
+        """Remember a replay key, add one to a counter, and read a number from a hash, all in one round trip.
 
-        The count is 0, and nothing is counted, if the mark was there.
+        Returns the count and the number. If the replay key was already there, nothing is counted and the count is 0.
+        The number is None if the field is absent, or if this Redis cannot do all three things at once.
+
+        A separate round trip for the counter would add about 8% to an exchange, and one for the hash about 15%.
         """
-        if self._alias not in _sharded:
-            keys = [self._key(each) for each in (mark, counter, field[0])]
+        if not self._is_sharded:
+            hash_key, field = hash_field
+            keys = (self._key(replay_key), self._key(counter_key), self._key(hash_key))
+            arguments = (_whole_seconds(replay_ttl), counter_ttl, field)
             try:
-                answer = self._run("EVAL", _MARK_AND_COUNT, 3, *keys, max(1, math.ceil(ttl)), counter_ttl, field[1])
-                count, *value = answer.split()  # one string is quicker to read than an array
-                return int(count), value[0] if value else None
+                count, number = self._run("EVAL", _REMEMBER_AND_COUNT, len(keys), *keys, *arguments)
             except _SeveralSlots:
-                _sharded.add(self._alias)
+                self._is_sharded = True
             except _NoScripts:
                 pass
-        return self.increment(counter, counter_ttl) if self.remember_once(mark, ttl) else 0, None
+            else:
+                return int(count), _optional_number(number)
+        if not self.remember_once(replay_key, replay_ttl):
+            return 0, None
+        return self.increment(counter_key, counter_ttl), None
 
     def fields(self, key: str, names: list[str]) -> list[Any]:
-        """Some fields of a hash, None where absent."""
+        """Return the values of these fields of a hash, with None for each field that is absent."""
         return list(self._run("HMGET", self._key(key), *names))
 
     def set_field(self, key: str, name: str, value: float, ttl: int, *, unless_set: bool = False) -> None:
-        """Set a field of a hash that expires ``ttl`` seconds after creation. Revocations use it, so never pause."""
-        command = "HSETNX" if unless_set else "HSET"
+        """Set a field of a hash. The whole hash expires ``ttl`` seconds after it was created.
+
+        Revocations reach other workers through this method, so it calls Redis even during a pause.
+        """
+        command = "HSET"
+        if unless_set:
+            command = "HSETNX"
         try:
             self._send("EVAL", _SET_FIELD, 1, self._key(key), name, repr(value), ttl, command)
         except _NoScripts:
@@ -119,27 +139,54 @@ class RedisStore:
         return self._prefix + key
 
     def _run(self, *command: object) -> Any:
-        if until := _paused_until.get(self._alias):
-            if time.monotonic() < until:
+        """Send a command and return the reply. Raises Unavailable at once during the pause after a slow failure."""
+        paused_until = self._paused_until
+        if paused_until is not None:
+            if time.monotonic() < paused_until:
                 raise Unavailable("Redis timed out a moment ago")
-            _paused_until[self._alias] = time.monotonic() + _PAUSE  # other threads stay paused during this retry
+            # This thread will find out whether Redis is back. We extend the pause so that other threads do not try too.
+            self._pause()
         return self._send(*command)
 
     def _send(self, *command: object) -> Any:
+        """Send a command and return the reply, which ends any pause. Raises Unavailable if Redis fails."""
         if command[0] == "EVAL" and not self._may_run_scripts:
             raise _NoScripts("this Redis user may not run scripts")
-        began = time.monotonic()
+        started_at = time.monotonic()
         try:
-            answer = redis_clients.execute_on_primary(self._alias, *command)
+            reply = redis_clients.execute_on_primary(self._alias, *command)
         except (RedisError, RedisClusterException, OSError) as error:
             if _CROSS_SLOT.search(str(error)):
                 raise _SeveralSlots("the keys are on several servers") from None
             if _NO_EVAL.search(str(error)):
                 self._may_run_scripts = False
                 raise _NoScripts("this Redis user may not run scripts") from None
-            # Judged by the clock, because Sentinel and Cluster report a timeout under other names.
-            if time.monotonic() - began >= _SLOW:
-                _paused_until[self._alias] = time.monotonic() + _PAUSE
+            # We recognize a timeout by how long the command took, because the clients for Sentinel and Cluster report
+            # a timeout with other exception classes.
+            if time.monotonic() - started_at >= _SLOW:
+                self._pause()
             raise Unavailable(f"Redis failed: {causes.describe(error)}") from None
-        _paused_until.pop(self._alias, None)
-        return answer
+        self._paused_until = None
+        return reply
+
+    def _pause(self) -> None:
+        self._paused_until = time.monotonic() + _PAUSE
+
+
+def _decode(reply: bytes | str | None) -> str | None:
+    """Return a reply of Redis as text. It arrives as bytes unless the site has set ``decode_responses``."""
+    if isinstance(reply, bytes):
+        return reply.decode()
+    return reply
+
+
+def _optional_number(reply: bytes | str) -> float | None:
+    """Return a reply of Redis as a number, or None if the reply is empty."""
+    if not reply:
+        return None
+    return float(reply)
+
+
+def _whole_seconds(ttl: float) -> int:
+    """Round a time to live up to a whole number of seconds, and to at least one."""
+    return max(1, math.ceil(ttl))

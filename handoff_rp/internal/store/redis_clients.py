@@ -1,4 +1,4 @@
-"""A plain client of the Redis primary behind a cache alias."""
+"""The redis-py client for the primary server behind a cache alias, under django-redis or Django's own backend."""
 
 import re
 from typing import Any
@@ -16,27 +16,16 @@ from redis.sentinel import SentinelConnectionPool
 from handoff_rp.conf import cache_settings
 from handoff_rp.internal.state import follows_settings
 
-# Redis 6 wraps the error of a script in other words, so its class does not tell.
+# We recognize a replica's refusal by its text. Redis 6 wraps an error inside a script in another error, so the
+# exception's class does not show the cause.
 _FROM_A_REPLICA = re.compile(r"read only replica|read only slave|link with master is down", re.IGNORECASE)
 
 
-@follows_settings
-def primary(alias: str) -> Any:
-    """One for all threads. Reads go there too: a replica may lack a code that was just made, or a logout."""
-    if isinstance(caches[alias], RedisCache):
-        return _from_settings(alias)
-    client = get_redis_connection(alias, write=True)
-    pool = getattr(client, "connection_pool", None)  # a Cluster's client has none
-    if isinstance(pool, SentinelConnectionPool):
-        _bound_wait_for_sentinels(pool)
-    return client
-
-
 def execute_on_primary(alias: str, *command: object) -> Any:
-    """Run a command, and follow a failover.
+    """Run a command on the primary server and return the reply. Reconnect and try again after a failover.
 
     A managed Redis fails over by moving its DNS name. The old primary becomes a replica and keeps our connections, so
-    nothing but its refusal to write tells us to connect again. The refused command did nothing, and is safe to repeat.
+    only its refusal to write tells us to connect again. The refused command did nothing, and is safe to repeat.
     """
     client = primary(alias)
     try:
@@ -48,18 +37,50 @@ def execute_on_primary(alias: str, *command: object) -> Any:
     return client.execute_command(*command)
 
 
-def _close_idle_connections(pool: Any) -> None:
-    try:
-        pool.disconnect(inuse_connections=False)
-    except TypeError:  # older releases of BlockingConnectionPool can only close all
-        pool.disconnect()
+@follows_settings
+def primary(alias: str) -> Any:
+    """Return the client for the primary server of this cache alias. All threads of a worker share it.
+
+    Reads go to the primary too, because a replica may not yet have a new handoff code or logout.
+    """
+    if isinstance(caches[alias], RedisCache):
+        return _client_from_settings(alias)
+    client = get_redis_connection(alias, write=True)
+    # The client for Redis Cluster has no connection_pool attribute.
+    pool = getattr(client, "connection_pool", None)
+    if isinstance(pool, SentinelConnectionPool):
+        _limit_wait_for_sentinels(pool)
+    return client
 
 
-def _bound_wait_for_sentinels(pool: Any) -> None:
-    """Let a silent Sentinel cost one timeout, after which redis-py asks the next.
+def _client_from_settings(alias: str) -> Redis:
+    """Return a new client for a cache of Django's own Redis backend, built from its ``LOCATION`` and ``OPTIONS``.
 
-    redis-py 6 to 8.1 retries each Sentinel several times. And once the site gives ``SENTINEL_KWARGS``, as for a
-    password, the cache's timeouts no longer apply to the Sentinels.
+    We cannot use the backend's client, because it is private, and under ASGI it connects anew for each request.
+    """
+    cache_conf = cache_settings(alias)
+    servers = cache_conf["LOCATION"]
+    if isinstance(servers, str):
+        servers = re.split("[;,]", servers)
+    options = dict(cache_conf.get("OPTIONS", {}))
+    options.pop("serializer", None)
+    for name in ("pool_class", "parser_class"):
+        class_or_path = options.pop(name, None)
+        if not class_or_path:
+            continue
+        if isinstance(class_or_path, str):
+            options[name] = import_string(class_or_path)
+        else:
+            options[name] = class_or_path
+    pool_class = options.pop("pool_class", ConnectionPool)
+    return Redis(connection_pool=pool_class.from_url(servers[0], **options))
+
+
+def _limit_wait_for_sentinels(pool: Any) -> None:
+    """Make redis-py wait only one timeout for a Sentinel that does not answer, before it asks the next.
+
+    By default, redis-py 6 to 8.1 tries each Sentinel several times. Also, once a site sets ``SENTINEL_KWARGS``, for
+    example to give a password, the cache's timeouts no longer apply to the Sentinels.
     """
     for sentinel in pool.sentinel_manager.sentinels:
         options = sentinel.connection_pool.connection_kwargs
@@ -67,20 +88,13 @@ def _bound_wait_for_sentinels(pool: Any) -> None:
         for name in ("socket_timeout", "socket_connect_timeout"):
             if name in pool.connection_kwargs and name not in pool.sentinel_manager.sentinel_kwargs:
                 options[name] = pool.connection_kwargs[name]
-        sentinel.connection_pool.reset()  # its open connections have the earlier options
+        # Connections that are already open still have the earlier options, so the pool must drop them.
+        sentinel.connection_pool.reset()
 
 
-def _from_settings(alias: str) -> Redis:
-    """Django's backend keeps its client private, and under ASGI connects anew for each request.
-
-    So each worker has a pool of its own, from the ``LOCATION`` and ``OPTIONS`` that Django documents.
-    """
-    given = cache_settings(alias)
-    servers = re.split("[;,]", given["LOCATION"]) if isinstance(given["LOCATION"], str) else given["LOCATION"]
-    options = dict(given.get("OPTIONS", {}))
-    options.pop("serializer", None)
-    for name in ("pool_class", "parser_class"):
-        if chosen := options.pop(name, None):
-            options[name] = import_string(chosen) if isinstance(chosen, str) else chosen
-    pool_class = options.pop("pool_class", ConnectionPool)
-    return Redis(connection_pool=pool_class.from_url(servers[0], **options))
+def _close_idle_connections(pool: Any) -> None:
+    try:
+        pool.disconnect(inuse_connections=False)
+    except TypeError:
+        # In older releases of redis-py, a BlockingConnectionPool can only close all of its connections.
+        pool.disconnect()
