@@ -283,11 +283,12 @@ def test_a_refresh_that_is_overtaken_gives_nothing(app, user, monkeypatch, rival
     tokens = app.tokens(user)
 
     def overtake(grant, request):
-        monkeypatch.setattr(grant_types, "after_issue", [])
+        monkeypatch.setattr(grant_types, "installed_hooks", list)
         app.refresh(tokens) if rival == "refresh" else app.post("/oauth2/revoke", token=tokens["refresh_token"])
         return {}
 
-    monkeypatch.setattr(grant_types, "after_issue", [overtake])
+    hooks = grant_types.GrantHooks(before_refresh=lambda grant, request, scopes: None, after_issue=overtake)
+    monkeypatch.setattr(grant_types, "installed_hooks", lambda: [hooks])
     refused(app.refresh(tokens), "invalid_grant")
 
 

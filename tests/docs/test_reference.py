@@ -18,7 +18,7 @@ from django.utils.module_loading import import_string
 from handoff_rp import conf, partner, signals, testing
 from handoff_rp.context import Handoff
 from handoff_rp.contrib.authorize.internal import registration, requests
-from handoff_rp.contrib.firstparty.internal import challenge, passkeys
+from handoff_rp.contrib.firstparty.internal import challenge, challenge_parameters, passkeys
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, form, strictjson
 from handoff_rp.internal.browser import binding_cookies
@@ -243,7 +243,7 @@ def test_limits():
         "Registrations a day, for each statement issuer and for none": int(
             registration._OVERALL_RATE.removesuffix("/d")
         ),
-        "Username": challenge._MAX_USERNAME,
+        "Username": challenge_parameters._MAX_USERNAME,
         "Answer to a sign-in step": challenge._MAX_ANSWER,
         "Passkeys of one user": passkeys._MAX_PER_USER,
         "Time to finish enrolling one": passkeys._TIME_TO_ENROL,

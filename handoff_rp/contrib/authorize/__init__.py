@@ -1,1 +1,1 @@
-"""The authorization code grant, refresh tokens, client credentials and dynamic registration."""
+"""An optional app for the authorization code grant, refresh tokens, client credentials and dynamic registration."""

@@ -1,3 +1,5 @@
+"""The admin pages for software statement issuers and for grants."""
+
 from typing import Any
 
 from django import forms
@@ -16,29 +18,41 @@ from handoff_rp.internal.provisioning import validation
 
 
 class _IssuerForm(ModelForm):
+    """The form for a software statement issuer."""
+
     def clean(self) -> dict[str, Any]:
+        """Validate each field like a provider's field of the same name, and require exactly one source of keys."""
         values = self.cleaned_data
         for member in values.keys() & validation.PROVIDER.keys():
+            clean_member = validation.PROVIDER[member]
             try:
-                values[member] = validation.PROVIDER[member](values[member] or "")
+                values[member] = clean_member(values[member] or "")
             except ValueError as error:
                 self.add_error(member, str(error))
-        if not self.errors and bool(values["jwks"]) == bool(values["jwks_uri"]):
+        if self.errors:
+            return values
+        has_both_or_neither = bool(values["jwks"]) == bool(values["jwks_uri"])
+        if has_both_or_neither:
             raise forms.ValidationError(_("Give either the key set URL or the public keys."))
         return values
 
 
 @page_for(StatementIssuer)
 class StatementIssuerAdmin(BaseAdmin):
+    """The page on which an operator lists the issuers whose software statements the site trusts."""
+
     form = _IssuerForm
     list_display = ("name", "issuer")
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
+        """Return the same form field for this column as the core's admin pages would use."""
         return field_for(db_field)
 
 
 @page_for(Grant)
 class GrantAdmin(ListAdmin):
+    """The page on which an operator finds grants and revokes them."""
+
     list_display = ("client", "who", "scope", "time", "revoked")
     list_select_related = ("client", "user")
     search_fields = (
@@ -50,25 +64,31 @@ class GrantAdmin(ListAdmin):
     )
 
     def selected_keys(self, ticked: Any) -> list[str]:
-        return [each for each in ticked if each.isalnum()]
+        """Return the values of the ticked checkboxes that have the form of a grant's id."""
+        return [gid for gid in ticked if gid.isalnum()]
 
     @admin.action(description=_("Revoke the selected grants"), permissions=["change"])
     def end(self, request: HttpRequest, queryset: QuerySet[Grant]) -> None:
+        """Revoke the selected grants, and name the operator in the audit log."""
         for grant in queryset:
             grants.revoke(grant, f"revoked in the admin by {request.user.get_username()}")
 
     @admin.display(description=_("user"))
     def who(self, grant: Grant) -> str:
+        """Show the grant's user, with the subject and the tenant that its tokens carry."""
         return cell(str(grant.user.get_username()), grant.person["sub"], grant.person["tenant_id"])
 
     @admin.display(description=_("scope"))
     def scope(self, grant: Grant) -> str:
+        """Show the scopes that the user granted."""
         return cell(" ".join(grant.scopes))
 
     @admin.display(description=_("start and end"))
     def time(self, grant: Grant) -> str:
+        """Show when the grant was given and when it expires."""
         return cell(when(grant.created_at), when(grant.expires_at))
 
     @admin.display(description=_("revoked"))
     def revoked(self, grant: Grant) -> str:
+        """Show when the grant was revoked, or a dash if it was not."""
         return when(grant.ended_at)

@@ -1,3 +1,5 @@
+"""The configuration that Django loads for ``handoff_rp.contrib.authorize``."""
+
 from typing import TYPE_CHECKING
 
 from django.apps import AppConfig, apps
@@ -10,37 +12,41 @@ if TYPE_CHECKING:
 
 
 class AuthorizeConfig(AppConfig):
+    """The app with which users let other applications call the site's API for them."""
+
     name = "handoff_rp.contrib.authorize"
     label = "handoff_authorize"
     verbose_name = _("Application access")
     default_auto_field = "django.db.models.BigAutoField"
 
     def import_models(self) -> None:
+        """Stop the start with a clear message if the core app is missing, before our models try to import it."""
         if not apps.is_installed("handoff_rp"):
             raise ImproperlyConfigured(f"{self.name} needs handoff_rp in INSTALLED_APPS.")
         super().import_models()
 
     def ready(self) -> None:
+        """Connect the app's signal receivers. A second call changes nothing."""
         from django.contrib.auth.signals import user_logged_in
 
-        from handoff_rp.contrib.authorize.internal import people, registration
+        from handoff_rp.contrib.authorize.internal import people, statements
         from handoff_rp.contrib.authorize.models import StatementIssuer
 
         user_logged_in.connect(people.note_sign_in_time)
-        pre_save.connect(registration.disable_clients_if_replaced, sender=StatementIssuer)
-        pre_delete.connect(registration.disable_clients_of_issuer, sender=StatementIssuer)
-        post_save.connect(registration.report_issuer_change, sender=StatementIssuer)
-        post_delete.connect(registration.report_issuer_change, sender=StatementIssuer)
+        pre_save.connect(statements.disable_clients_if_replaced, sender=StatementIssuer)
+        pre_delete.connect(statements.disable_clients_of_issuer, sender=StatementIssuer)
+        post_save.connect(statements.record_issuer_saved, sender=StatementIssuer)
+        post_delete.connect(statements.record_issuer_deleted, sender=StatementIssuer)
 
     def handoff_extension(self) -> "Extension":
         """Return what this app adds to the token service."""
-        from handoff_rp.contrib.authorize.internal import discovery, grant_types, grants, registration
+        from handoff_rp.contrib.authorize.internal import grant_types, grants, registration, requests
         from handoff_rp.internal.extensions import Extension
 
         return Extension(
             grant_types=grant_types.GRANT_TYPES,
             find_grant=grants.holder_of,
-            metadata=[discovery.extend],
+            metadata=[requests.add_metadata, registration.add_metadata],
             url_modules=[f"{self.name}.urls"],
             revokers=[grants.revoke_refresh_token],
             cleanups=[grants.expired, registration.abandoned],

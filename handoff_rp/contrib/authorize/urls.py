@@ -1,4 +1,4 @@
-"""Included by ``handoff_rp.urls`` when this app is installed."""
+"""The routes of the authorize app. ``handoff_rp.urls`` includes them when the app is installed."""
 
 from django.urls import re_path
 

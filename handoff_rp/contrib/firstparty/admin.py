@@ -1,3 +1,5 @@
+"""The admin pages for users' passkeys and phone numbers."""
+
 from typing import Any
 
 from django.contrib.auth import get_user_model
@@ -12,19 +14,24 @@ _USERNAME = f"user__{get_user_model().USERNAME_FIELD}"
 
 @page_for(Passkey)
 class PasskeyAdmin(ReadOnlyAdmin):
-    """To find a lost passkey and delete it, which ends the sign-ins that were made with it."""
+    """The page on which an operator finds a lost passkey and deletes it. That ends the sign-ins made with it."""
 
     cascades = True
-    fields = list_display = ("user", "created_at", "last_used_at")
+    fields = ("user", "created_at", "last_used_at")
+    list_display = fields
     search_fields = (_USERNAME,)
 
     def may_delete(self, request: HttpRequest, obj: Any) -> bool:
+        """Let an operator with the delete permission delete a passkey, although the page is otherwise read-only."""
         return BaseAdmin.may_delete(self, request, obj)
 
 
 @page_for(PhoneNumber)
 class PhoneNumberAdmin(BaseAdmin):
-    """Setting someone's number can be a way to sign in as them, so only a superuser may."""
+    """The page for the phone numbers to which sign-in codes are sent.
+
+    Whoever sets a user's number may be able to sign in as that user, so only a superuser may add or change one.
+    """
 
     cascades = True
     list_display = ("user", "number")
@@ -32,7 +39,9 @@ class PhoneNumberAdmin(BaseAdmin):
     search_fields = (_USERNAME, "number")
 
     def has_add_permission(self, request: HttpRequest) -> bool:
+        """Let only a superuser add a phone number."""
         return bool(getattr(request.user, "is_superuser", False))
 
     def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        """Let only a superuser change a phone number."""
         return self.has_add_permission(request)

@@ -1,4 +1,5 @@
-from collections.abc import Iterator
+"""The system checks of the firstparty app. ``FirstPartyConfig.ready`` registers them."""
+
 from contextlib import suppress
 from typing import Any
 
@@ -11,40 +12,63 @@ from handoff_rp.contrib.firstparty.internal import builtin_steps
 from handoff_rp.contrib.firstparty.internal.conf import options
 from handoff_rp.models import Client
 
-_CONSOLE = "handoff_rp.contrib.firstparty.sms.console"
+_CONSOLE_SENDER = "handoff_rp.contrib.firstparty.sms.console"
 
 
-def _unimportable() -> Iterator[str]:
-    for path in filter(None, [options().risk, options().sms_sender, *options().steps.values()]):
+def check_dotted_paths(**kwargs: Any) -> list[checks.CheckMessage]:
+    """Report each dotted path in HANDOFF_FIRSTPARTY that cannot be imported."""
+    messages: list[checks.CheckMessage] = []
+    for path in (options().risk, options().sms_sender, *options().steps.values()):
+        if not path:
+            continue
         try:
             import_string(path)
         except ImportError:
-            yield path
-
-
-@checks.register("handoff_firstparty")
-def _paths(**kwargs: Any) -> list[checks.CheckMessage]:
-    hint = "Correct the dotted path in HANDOFF_FIRSTPARTY."
-    return [checks.Error(f"{path} cannot be imported.", hint, id="handoff_firstparty.E001") for path in _unimportable()]
-
-
-@checks.register("handoff_firstparty", checks.Tags.security, deploy=True)
-def _sender(**kwargs: Any) -> list[checks.CheckMessage]:
-    warning = checks.Warning(
-        "The console SMS sender is for development.", "Name a real one.", id="handoff_firstparty.W001"
-    )
-    return [warning] if options().sms_sender == _CONSOLE else []
-
-
-@checks.register("handoff_firstparty", checks.Tags.database)
-def _sequences(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
-    messages: list[checks.CheckMessage] = []
-    if router.db_for_write(Client) in (databases or ()):
-        with suppress(DatabaseError, ImportError):
-            usable = builtin_steps.for_sign_in().keys() - (() if options().sms_sender else {"sms_code"})
-            for client in Client.objects.filter(first_party=True, enabled=True):
-                if unusable := sorted({name for sequence in client.sign_in for name in sequence} - usable):
-                    message = f"The client {client.client_id} lists steps that cannot be taken: {', '.join(unusable)}."
-                    hint = "Correct its sign_in, or set STEPS or SMS_SENDER in HANDOFF_FIRSTPARTY."
-                    messages.append(checks.Warning(message, hint, id="handoff_firstparty.W002"))
+            hint = "Correct the dotted path in HANDOFF_FIRSTPARTY."
+            messages.append(checks.Error(f"{path} cannot be imported.", hint, id="handoff_firstparty.E001"))
     return messages
+
+
+def check_sms_sender(**kwargs: Any) -> list[checks.CheckMessage]:
+    """Warn if the site is about to be deployed with the SMS sender that only prints its messages."""
+    if options().sms_sender != _CONSOLE_SENDER:
+        return []
+    message = "The console SMS sender is for development."
+    return [checks.Warning(message, "Name a real one.", id="handoff_firstparty.W001")]
+
+
+def check_client_steps(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
+    """Warn of each first-party client whose ``sign_in`` lists a step that no user could take.
+
+    The check is silent if the clients cannot be read, or if a step cannot be imported. ``check_dotted_paths`` reports
+    such a step.
+    """
+    if not databases or router.db_for_write(Client) not in databases:
+        return []
+    messages: list[checks.CheckMessage] = []
+    with suppress(DatabaseError, ImportError):
+        usable_steps = _usable_steps()
+        for client in Client.objects.filter(first_party=True, enabled=True):
+            unusable_steps = sorted(_steps_listed_by(client) - usable_steps)
+            if unusable_steps:
+                message = (
+                    f"The client {client.client_id} lists steps that cannot be taken: {', '.join(unusable_steps)}."
+                )
+                hint = "Correct its sign_in, or set STEPS or SMS_SENDER in HANDOFF_FIRSTPARTY."
+                messages.append(checks.Warning(message, hint, id="handoff_firstparty.W002"))
+    return messages
+
+
+def _usable_steps() -> set[str]:
+    """Return the names of the sign-in steps that work with the site's settings."""
+    names = set(builtin_steps.for_sign_in())
+    if not options().sms_sender:
+        names.discard("sms_code")
+    return names
+
+
+def _steps_listed_by(client: Client) -> set[str]:
+    names: set[str] = set()
+    for sequence in client.sign_in:
+        names.update(sequence)
+    return names

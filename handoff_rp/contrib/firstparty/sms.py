@@ -1,3 +1,5 @@
+"""A stand-in for an SMS gateway, for use in development."""
+
 import sys
 
 from django.conf import settings
@@ -7,7 +9,10 @@ __all__ = ["console"]
 
 
 def console(number: str, text: str) -> None:
-    """An ``SMS_SENDER`` for development. It prints codes, so it works only while DEBUG is on."""
+    """Print a text message instead of sending it. A developer can name this function as ``SMS_SENDER``.
+
+    The messages hold sign-in codes, so this function raises ImproperlyConfigured unless DEBUG is on.
+    """
     if not settings.DEBUG:
         raise ImproperlyConfigured("The console SMS sender needs DEBUG.")
     print(f"SMS to {number}: {text}", file=sys.stdout, flush=True)

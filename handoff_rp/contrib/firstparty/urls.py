@@ -1,4 +1,4 @@
-"""Included by ``handoff_rp.urls`` when this app is installed."""
+"""The routes of the firstparty app. ``handoff_rp.urls`` includes them when the app is installed."""
 
 from handoff_rp.contrib.firstparty import views
 from handoff_rp.internal.http.routes import path

@@ -1,3 +1,5 @@
+"""The endpoints at which the site's own apps sign a user in, and enrol the user's passkeys."""
+
 import threading
 import time
 from collections.abc import Callable
@@ -5,61 +7,90 @@ from collections.abc import Callable
 from django.db import connections
 from django.http import HttpResponse
 
-from handoff_rp.contrib.firstparty.internal import accounts, allowances, auth_sessions, passkeys, resuming
-from handoff_rp.contrib.firstparty.internal.challenge import Challenge, Unfinished
+from handoff_rp.contrib.firstparty.internal import accounts, auth_sessions, challenge, passkeys, rate_limits, resuming
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
+from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import callers
 from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication, ClientAuthentication, ClientView
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import bearer, client_authentication, step_up
+from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.models import Client
 
-# Any response but a 200 takes at least this long, which hides the extra queries made for a user who exists.
+# Unless a sign-in succeeds, the challenge endpoint takes at least this many seconds to respond. We make more queries
+# for a user who exists, so an attacker could otherwise tell from the response time whether one does.
 _LEAST_TIME = 0.1
-_FRESH = 300
+# A user can enrol a passkey only for this many seconds after the first step of their sign-in.
+_MAX_SIGN_IN_AGE_TO_ENROL = 300
 
 
 class _ChallengeAuthentication(ClientAuthentication):
+    """Client authentication at the challenge endpoint, where an ``auth_session`` may stand in for the ``client_id``."""
+
     def get_auth(self, request: ApiRequest) -> client_authentication.Caller:
-        allowances.count("address", callers.source(request.http_request))
-        form, authorization = request.form, request.META.get("HTTP_AUTHORIZATION")
-        value = form.get("auth_session")
-        if value and not (form.get("client_id") or form.get("client_assertion") or authorization):
+        """Count the request against its IP address, and return the client that sent it."""
+        rate_limits.count_address("address", callers.source(request.http_request))
+        handle = request.form.get("auth_session")
+        # A public client that sends an auth_session may leave out its client_id (first-party apps draft, section 5.1).
+        if handle and not _names_a_client(request.form, request.META.get("HTTP_AUTHORIZATION")):
             audit.note(authenticated=False, explain=True)
-            form.add("client_id", auth_sessions.client_id_of(value))  # section 5.1: a public client may leave it out
+            request.form.add("client_id", auth_sessions.client_id_of(handle))
         return super().get_auth(request)
 
 
+def _names_a_client(form: Form, authorization_header: str | None) -> bool:
+    return bool(form.get("client_id") or form.get("client_assertion") or authorization_header)
+
+
 class ChallengeView(ClientView):
+    """The authorization challenge endpoint, to which an app posts the user's answer to each step of a sign-in."""
+
     route = Route("challenge", POST, "sign_in_refused")
     authentication_classes = (_ChallengeAuthentication,)
 
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str]:
+        """Refuse any client but the site's own apps, and return the caller's DPoP key or certificate, if any."""
         if not client.first_party:
             raise Refusal("unauthorized_client", "this endpoint is for first-party clients")
         cnf: dict[str, str] = request.auth.confirmation()
         return cnf
 
     def perform(self, request: ApiRequest, client: Client, cnf: dict[str, str]) -> HttpResponse:
-        started, turn, http_request = time.monotonic(), None, request.http_request
+        """Check the answers in the request, and respond with an authorization code, the next step or an error."""
+        started = time.monotonic()
+        http_request = request.http_request
+        prepared = None
         try:
-            with auth_sessions.held(request.form.get("auth_session"), client.client_id, cnf) as (value, session):
-                turn = Challenge(http_request, request.form, client, value, session)
-                response = as_json({"authorization_code": turn.run()})
-        except Unfinished as step:
-            response = as_json({"error": step.error, "error_description": step.reason, **step.members}, 400)
-            http_request.handoff_logged_status = 400  # it is a step of the protocol, and no fault
+            sent_handle = request.form.get("auth_session")
+            with auth_sessions.checked_out(sent_handle, client.client_id, cnf) as (handle, session):
+                prepared = challenge.prepare(http_request, request.form, client, handle, session)
+                code = prepared.run()
+            response = as_json({"authorization_code": code})
+        except challenge.Unfinished as unfinished:
+            body = {"error": unfinished.error, "error_description": unfinished.reason, **unfinished.members}
+            response = as_json(body, 400)
+            # A 400 that asks for the next step is a normal part of the protocol, so we keep Django from logging it.
+            http_request.handoff_logged_status = 400
         except Refusal as refusal:
             response = self.route.refuse(http_request, refusal)
-        _in_background(turn.attempt.background if turn else [])
+        if prepared is not None:
+            _in_background(prepared.attempt.background)
         if response.status_code != 200:
-            time.sleep(max(0, started + _LEAST_TIME - time.monotonic()))
+            _sleep_until(started + _LEAST_TIME)
         return response
 
 
+def _sleep_until(monotonic_time: float) -> None:
+    time.sleep(max(0, monotonic_time - time.monotonic()))
+
+
 def _in_background(jobs: list[Callable[[], object]]) -> None:
-    """Run jobs in a thread. Run after the response, they would delay the connection's next request measurably."""
+    """Run the jobs, such as sending a code, in a new thread.
+
+    If this thread ran them after the response, they would delay the next request on the same connection. An attacker
+    could measure that delay, and so learn that the user exists.
+    """
 
     def run() -> None:
         for job in jobs:
@@ -71,25 +102,47 @@ def _in_background(jobs: list[Callable[[], object]]) -> None:
 
 
 class PasskeyView(ApiView):
+    """The endpoint at which an app enrols a passkey for the user of its access token."""
+
     route = Route("passkeys", POST)
     authentication_classes = (BearerAuthentication,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
         """Enrol the posted ``passkey`` or, if there is none, return the options for creating one."""
-        user, client, token = request.auth.user, request.auth.client, request.auth.token
-        scheme = token.type.lower()
-        if not client.first_party or token.provider != "local" or not accounts.may_sign_in(user):
-            raise bearer.challenge(scheme, "insufficient_scope", "this needs a first-party sign-in", 403)
-        client_authentication.count(client, f"passkeys.{user.pk}")
-        # A passkey counts as two factors, so one factor must not add it to an account that has a second.
-        has_second = any(accounts.second_factors(user).values())
-        needed = step_up.Requirement((step_up.MULTI_FACTOR,) if has_second else (), _FRESH)
-        grant = resuming.valid_grant(token.grant_id)
-        # Refuse a grant made in a browser session, which knows only when the last sign-in step was passed.
-        if grant.session or step_up.unmet([needed], token.handoff.acr, resuming.proven_at(grant)):
-            reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"
-            raise bearer.challenge(scheme, "insufficient_user_authentication", reason, 401, **needed.parameters)
-        if credential := request.form.get("passkey"):
-            passkeys.enrol(user, token.grant_id, credential)
-            return as_json({}, 201)
-        return as_json({"passkey_options": passkeys.enrolment_options(user, token.grant_id)})
+        caller = request.auth
+        _check_first_party_sign_in(caller)
+        client_authentication.count(caller.client, f"passkeys.{caller.user.pk}")
+        _check_sign_in_is_fresh_and_strong(caller)
+        gid = caller.token.grant_id
+        credential_json = request.form.get("passkey")
+        if not credential_json:
+            return as_json({"passkey_options": passkeys.enrolment_options(caller.user, gid)})
+        passkeys.enrol(caller.user, gid, credential_json)
+        return as_json({}, 201)
+
+
+def _check_first_party_sign_in(caller: ValidToken) -> None:
+    """Raise a 403 unless the access token was issued to one of the site's own apps, for one of the site's own users."""
+    is_first_party = caller.client.first_party and caller.token.provider == "local"
+    if not is_first_party or not accounts.may_sign_in(caller.user):
+        scheme = caller.token.type.lower()
+        raise bearer.challenge(scheme, "insufficient_scope", "this needs a first-party sign-in", 403)
+
+
+def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
+    """Raise a 401 that asks for a step-up, unless the user's sign-in is recent and strong enough to enrol a passkey.
+
+    A passkey counts as two factors. So if the account has a second factor, the sign-in must have used two. Otherwise
+    someone who knows only the password could enrol a passkey, and get round the second factor with it.
+    """
+    required_acr: tuple[str, ...] = ()
+    if any(accounts.second_factors(caller.user).values()):
+        required_acr = (step_up.MULTI_FACTOR,)
+    requirement = step_up.Requirement(required_acr, _MAX_SIGN_IN_AGE_TO_ENROL)
+    grant = resuming.valid_grant(caller.token.grant_id)
+    # A grant that was given in a handoff session never counts as recent. Such a session knows when the user passed the
+    # last step of their sign-in, but not when they passed the first.
+    if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
+        scheme = caller.token.type.lower()
+        reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"
+        raise bearer.challenge(scheme, "insufficient_user_authentication", reason, 401, **requirement.parameters)

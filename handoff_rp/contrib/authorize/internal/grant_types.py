@@ -1,159 +1,276 @@
-"""The three grant types that this app adds to the token endpoint."""
+"""The grant types that this app adds to the token endpoint: authorization code, refresh token and client credentials.
+
+The function for each grant type reads the request's parameters and uses nothing up. It returns a second function, which
+issues the tokens and returns the body of the endpoint's response.
+"""
 
 import re
 import secrets
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
 
+from django.apps import apps
 from django.utils.crypto import constant_time_compare
 
 from handoff_rp.conf import config
 from handoff_rp.contrib.authorize.internal import grants, requests
 from handoff_rp.contrib.authorize.models import Grant
 from handoff_rp.errors import Refusal
-from handoff_rp.internal import audit, extensions
-from handoff_rp.internal.extensions import TokenRequest
+from handoff_rp.internal import audit
+from handoff_rp.internal.extensions import GrantType, TokenRequest
 from handoff_rp.internal.jose.keys import sha256
 from handoff_rp.internal.jose.tokens import refusing
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.oauth.exchange import read_audiences
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
 
-Answer = dict[str, Any]
-_VERIFIER = re.compile(r"[A-Za-z0-9._~-]{43,128}")  # RFC 7636 section 4.1
-
-# Hooks for the firstparty app: ``before_refresh`` may refuse, and ``after_issue`` may add to the response.
-before_refresh: list[Callable[[Grant, TokenRequest, list[str]], None]] = []
-after_issue: list[Callable[[Grant, TokenRequest], Answer]] = []
+TokenResponse = dict[str, Any]
+# RFC 7636 section 4.1 gives the characters and the length of a PKCE code_verifier.
+_CODE_VERIFIER = re.compile(r"[A-Za-z0-9._~-]{43,128}")
 
 
-def _invalid(reason: str) -> Refusal:
+@dataclass(frozen=True, kw_only=True)
+class GrantHooks:
+    """The functions by which another optional app takes part when we issue tokens for a grant.
+
+    That app's ``AppConfig`` returns them from a method named ``handoff_grant_hooks``.
+    """
+
+    # This hook is called before a refresh, with the scopes that the new token would have. It may raise a Refusal.
+    before_refresh: Callable[[Grant, TokenRequest, list[str]], None]
+    # This hook is called once an access token has been signed. It returns members to add to the token response.
+    after_issue: Callable[[Grant, TokenRequest], TokenResponse]
+
+
+@follows_settings
+def installed_hooks() -> tuple[GrantHooks, ...]:
+    """Return the grant hooks of all apps in INSTALLED_APPS."""
+    return tuple(app.handoff_grant_hooks() for app in apps.get_app_configs() if hasattr(app, "handoff_grant_hooks"))
+
+
+def authorization_code(request: TokenRequest) -> Callable[[], TokenResponse]:
+    """Read a request with ``grant_type=authorization_code``, and return the function that redeems its code."""
+    code = request.form.require("code")
+    return partial(_redeem_code, request, code)
+
+
+def _redeem_code(request: TokenRequest, code: str) -> TokenResponse:
+    """Spend an authorization code, and return the first tokens of its grant."""
+    grant = grants.find(code_digest=digest("grant", code))
+    if grant is None:
+        raise _invalid_grant("the code is unknown")
+    _check_caller_may_redeem(grant, request)
+    if grant.redeemed:
+        _refuse_reused_code(grant)
+    with refusing("invalid_grant", "code"):
+        grants.check(grant)
+        grant.expires_at = time.time() + grants.lifetime(request.client)
+        audiences = _choose_audiences(grant, request)
+        scopes = _choose_scopes(grant, request, audiences)
+        response = _issue_access_token(grant, request, audiences, scopes)
+    family = secrets.token_urlsafe(32)
+    is_first_use = _spend(grant, request, response, family, only_if={"redeemed": False})
+    if not is_first_use:
+        _refuse_reused_code(grant)
+    return response
+
+
+def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
+    """Refuse the request unless it has the client, redirect URI, PKCE verifier and key that the code is bound to.
+
+    Such a refusal neither spends the code nor revokes the tokens that the code has given.
+    """
+    terms = grant.code_terms
+    code_verifier = request.form.get("code_verifier")
+    if grant.client_id != request.client.pk:
+        raise _invalid_grant("the code was issued to another client")
+    redirect_uri = request.form.get("redirect_uri")
+    if terms["redirect_uri"] and redirect_uri != terms["redirect_uri"]:
+        raise _invalid_grant("the redirect_uri is not the one that the code was sent to")
+    if not constant_time_compare(_code_challenge_of(code_verifier), terms["code_challenge"]):
+        raise _invalid_grant("the code_verifier does not match the code_challenge")
+    has_dpop_key = terms["jkt"] in ("", request.cnf.get("jkt"))
+    if not has_dpop_key or not _has_proven(request, terms.get("cnf", {})):
+        raise _invalid_grant("the code is bound to another DPoP key or certificate")
+
+
+def _code_challenge_of(code_verifier: str) -> str:
+    """Return the PKCE challenge that a verifier answers. For a malformed verifier, return a text that matches none.
+
+    Only an absent verifier gives the empty challenge. So if a code was issued without a challenge, a request that has
+    a verifier is refused, as RFC 9700 section 4.8.2 demands.
+    """
+    if not code_verifier:
+        return ""
+    if not _CODE_VERIFIER.fullmatch(code_verifier):
+        return "malformed"
+    return sha256(code_verifier)
+
+
+def _has_proven(request: TokenRequest, cnf: dict[str, str]) -> bool:
+    """Return whether the caller has proven that it holds every DPoP key or certificate that ``cnf`` names."""
+    return cnf.items() <= request.cnf.items()
+
+
+def _refuse_reused_code(grant: Grant) -> NoReturn:
+    """Refuse a code that comes a second time, and revoke its grant, as RFC 6749 section 4.1.2 advises."""
+    grants.revoke(grant, "its code came again")
+    raise _invalid_grant("the code was used before, and what it gave is revoked")
+
+
+def refresh_token(request: TokenRequest) -> Callable[[], TokenResponse]:
+    """Read a request with ``grant_type=refresh_token``, and return the function that issues the new tokens."""
+    token = request.form.require("refresh_token")
+    return partial(_refresh, request, token)
+
+
+def _refresh(request: TokenRequest, token: str) -> TokenResponse:
+    """Spend a refresh token, and return a new access token and a new refresh token."""
+    grant = grants.find_by_refresh_token(token)
+    if grant is None or grant.client_id != request.client.pk:
+        raise _invalid_grant("the refresh token is unknown, or another client's")
+    if not _has_proven(request, grant.refresh_cnf):
+        raise _invalid_grant("the refresh token is bound to another key")
+    is_newest_token = constant_time_compare(grant.refresh_digest, digest("refresh", token))
+    if not is_newest_token:
+        _refuse_reused_refresh_token(grant)
+    with refusing("invalid_grant", "refresh token"):
+        grants.check(grant)
+        audiences = _choose_audiences(grant, request)
+        scopes = _choose_scopes(grant, request, audiences)
+        for hooks in installed_hooks():
+            hooks.before_refresh(grant, request, scopes)
+        _check_step_up(grant, scopes)
+        response = _issue_access_token(grant, request, audiences, scopes)
+    family = grants.family_of(token)
+    is_first_use = _spend(grant, request, response, family, only_if={"refresh_digest": grant.refresh_digest})
+    if not is_first_use:
+        _refuse_reused_refresh_token(grant)
+    return response
+
+
+def _check_step_up(grant: Grant, scopes: list[str]) -> None:
+    """Refuse a refresh if a scope needs a stronger or more recent sign-in than the grant's (iGov section 4.2.2)."""
+    requirements = step_up.of_scopes(scopes)
+    if step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
+        raise Refusal("invalid_scope", "a scope needs a new sign-in; ask for the others only")
+
+
+def _refuse_reused_refresh_token(grant: Grant) -> NoReturn:
+    """Refuse a refresh token that comes a second time, and revoke its grant.
+
+    One of the two callers may have stolen the token, and we cannot tell which (RFC 9700 section 4.14.2).
+    """
+    grants.revoke(grant, "a refresh token came again")
+    raise _invalid_grant("the refresh token was used before, and its grant is revoked")
+
+
+def _choose_audiences(grant: Grant, request: TokenRequest) -> list[str]:
+    """Return the audiences that the request names, or all those of the grant if it names none.
+
+    Each audience must have been granted, and must still be in the site's AUDIENCES setting.
+    """
+    audiences: list[str] = grant.audiences
+    if request.form.all("resource") or request.form.all("audience"):
+        audiences = read_audiences(request.form)
+    allowed = set(grant.audiences) & set(config().audiences)
+    if not set(audiences) <= allowed:
+        raise Refusal("invalid_target", "the resource is not one that was granted")
+    return audiences
+
+
+def _choose_scopes(grant: Grant, request: TokenRequest, audiences: list[str]) -> list[str]:
+    """Return the scopes of the new token. Each must have been granted, and must still be allowed for the client."""
+    clients_scopes = requests.allowed_scopes(request.client, audiences)
+    allowed = [scope for scope in grant.scopes if scope in clients_scopes]
+    return requests.choose_scopes(request.form, allowed)
+
+
+def _issue_access_token(grant: Grant, request: TokenRequest, audiences: list[str], scopes: list[str]) -> TokenResponse:
+    """Sign an access token for the grant, and return a token response that has no refresh token yet."""
+    claims = {**grant.person, "perms": _choose_perms(grant, request, scopes), "gid": grant.gid}
+    token = access_tokens.new(request.client, audiences, scopes, claims, time.time(), not_after=grants.ends_at(grant))
+    audit.note(**audit.about(token))
+    response = access_tokens.answer(access_tokens.sign(token, request.cnf))
+    for hooks in installed_hooks():
+        response.update(hooks.after_issue(grant, request))
+    return response
+
+
+def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> list[str]:
+    """Return the permissions of the new token.
+
+    The site's own app gets all the permissions of a user who signed in at this site. Otherwise the token gets only the
+    permissions that the consent page named as scopes, and that the user had then and still has.
+    """
+    perms = grants.current_perms(grant)
+    acts_as_user = request.client.first_party and grant.person["sub"].startswith("local:") and grant.session is None
+    if acts_as_user:
+        return perms
+    return [perm for perm in perms if perm in scopes and perm in grant.person["perms"]]
+
+
+def _spend(grant: Grant, request: TokenRequest, response: TokenResponse, family: str, only_if: dict[str, Any]) -> bool:
+    """Mark the code or refresh token as used, and add a new refresh token to the response if the client may have one.
+
+    The grant's row is updated only if it still has the values in ``only_if``, so only one of two concurrent requests
+    succeeds. Return whether this request did. Call this last, so that a failure does not cost the client its token.
+    """
+    changes: dict[str, Any] = {"redeemed": True, "expires_at": grant.expires_at}
+    if clients.may_use(request.client, "refresh_token"):
+        new_token = f"{family}.{secrets.token_urlsafe(32)}"
+        response["refresh_token"] = new_token
+        changes["family_digest"] = digest("family", family)
+        changes["refresh_digest"] = digest("refresh", new_token)
+        changes["refresh_cnf"] = _refresh_token_binding(request)
+    updated_rows = Grant.objects.filter(pk=grant.pk, ended_at=None, **only_if).update(**changes)
+    return updated_rows == 1
+
+
+def _refresh_token_binding(request: TokenRequest) -> dict[str, str]:
+    """Return the DPoP key or certificate that a new refresh token is bound to. Only a public client's token is bound.
+
+    A confidential client must authenticate to use its refresh token, so it may change its key (RFC 9449 section 5).
+    """
+    if clients.is_public(request.client):
+        return request.cnf
+    return {}
+
+
+def _invalid_grant(reason: str) -> Refusal:
     return Refusal("invalid_grant", reason)
 
 
-def authorization_code(request: TokenRequest) -> Callable[[], Answer]:
-    code = request.form.require("code")
-
-    def issue() -> Answer:
-        if (grant := grants.find(code_digest=digest("grant", code))) is None:
-            raise _invalid("the code is unknown")
-        _check_terms(grant, request)
-        if not grant.redeemed:
-            with refusing("invalid_grant", "code"):
-                grants.check(grant)
-                grant.expires_at = time.time() + grants.lifetime(request.client)
-                answer = _answer(grant, request, *_narrowed(grant, request))
-            family = secrets.token_urlsafe(32)
-            if _rotate(grant, request, answer, family, {"redeemed": False}):
-                return answer
-        grants.revoke(grant, "its code came again")  # RFC 6749 section 4.1.2
-        raise _invalid("the code was used before, and what it gave is revoked")
-
-    return issue
-
-
-def _check_terms(grant: Grant, request: TokenRequest) -> None:
-    """Check that this caller may redeem the code. A failure neither spends the code nor revokes its tokens."""
-    terms, verifier = grant.code_terms, request.form.get("code_verifier")
-    if grant.client_id != request.client.pk:
-        raise _invalid("the code was issued to another client")
-    if request.form.get("redirect_uri") != terms["redirect_uri"] and terms["redirect_uri"]:
-        raise _invalid("the redirect_uri is not the one that the code was sent to")
-    # With no challenge there must be no verifier either (RFC 9700 section 4.8.2).
-    proof = sha256(verifier) if _VERIFIER.fullmatch(verifier) else verifier and "malformed"
-    if not constant_time_compare(proof, terms["code_challenge"]):
-        raise _invalid("the code_verifier does not match the code_challenge")
-    if terms["jkt"] not in ("", request.cnf.get("jkt")) or not terms.get("cnf", {}).items() <= request.cnf.items():
-        raise _invalid("the code is bound to another DPoP key or certificate")
-
-
-def refresh_token(request: TokenRequest) -> Callable[[], Answer]:
-    text = request.form.require("refresh_token")
-
-    def issue() -> Answer:
-        grant = grants.by_refresh_token(text)
-        if grant is None or grant.client_id != request.client.pk:
-            raise _invalid("the refresh token is unknown, or another client's")
-        if not grant.refresh_cnf.items() <= request.cnf.items():
-            raise _invalid("the refresh token is bound to another key")
-        if constant_time_compare(grant.refresh_digest, digest("refresh", text)):
-            with refusing("invalid_grant", "refresh token"):
-                grants.check(grant)
-                audiences, scopes = _narrowed(grant, request)
-                _check_strength(grant, request, scopes)
-                answer = _answer(grant, request, audiences, scopes)
-            if _rotate(grant, request, answer, text.partition(".")[0], {"refresh_digest": grant.refresh_digest}):
-                return answer
-        grants.revoke(grant, "a refresh token came again")  # RFC 9700 section 4.14.2
-        raise _invalid("the refresh token was used before, and its grant is revoked")
-
-    return issue
-
-
-def _check_strength(grant: Grant, request: TokenRequest, scopes: list[str]) -> None:
-    for check in before_refresh:
-        check(grant, request, scopes)
-    if step_up.unmet(step_up.of_scopes(scopes), grant.person.get("acr"), grant.person.get("auth_time")):
-        raise Refusal("invalid_scope", "a scope needs a new sign-in; ask for the others only")  # iGov section 4.2.2
-
-
-def _narrowed(grant: Grant, request: TokenRequest) -> tuple[list[str], list[str]]:
-    """Return the audiences and scopes, limited to what was granted and what the client and site still allow."""
-    named = request.form.all("resource") or request.form.all("audience")
-    audiences = read_audiences(request.form) if named else grant.audiences
-    if not set(audiences) <= set(grant.audiences) & set(config().audiences):
-        raise Refusal("invalid_target", "the resource is not one that was granted")
-    allowed = requests.allowed_scopes(request.client, audiences)
-    return audiences, requests.choose_scopes(request.form, [scope for scope in grant.scopes if scope in allowed])
-
-
-def _answer(grant: Grant, request: TokenRequest, audiences: list[str], scopes: list[str]) -> Answer:
-    held = grants.held_perms(grant)
-    # The site's own app stands in for its user. Anyone else gets what was named on the consent page.
-    whole = request.client.first_party and grant.person["sub"].startswith("local:") and grant.session is None
-    perms = held if whole else [perm for perm in held if perm in scopes and perm in grant.person["perms"]]
-    person = grant.person | {"perms": perms, "gid": grant.gid}
-    ends = min(grant.expires_at, grant.session.expires_at) if grant.session else grant.expires_at
-    token = access_tokens.new(request.client, audiences, scopes, person, time.time(), not_after=ends)
-    audit.note(**audit.about(token))
-    answer = access_tokens.answer(access_tokens.sign(token, request.cnf))
-    for extend in after_issue:
-        answer |= extend(grant, request)
-    return answer
-
-
-def _rotate(grant: Grant, request: TokenRequest, answer: Answer, family: str, unchanged: dict[str, Any]) -> bool:
-    """Spend the code or refresh token; only one caller succeeds. Call this last, so that no failure wastes it."""
-    values: dict[str, Any] = {"redeemed": True, "expires_at": grant.expires_at}
-    if clients.may_use(request.client, "refresh_token"):
-        answer["refresh_token"] = f"{family}.{secrets.token_urlsafe(32)}"
-        values["family_digest"] = digest("family", family)
-        values["refresh_digest"] = digest("refresh", answer["refresh_token"])
-        # A confidential client's token is bound by client authentication, so its key may change (RFC 9449 section 5).
-        values["refresh_cnf"] = request.cnf if clients.is_public(request.client) else {}
-    return Grant.objects.filter(pk=grant.pk, ended_at=None, **unchanged).update(**values) == 1
-
-
-def client_credentials(request: TokenRequest) -> Callable[[], Answer]:
+def client_credentials(request: TokenRequest) -> Callable[[], TokenResponse]:
+    """Read a request with ``grant_type=client_credentials``, and return the function that issues its token."""
     client = request.client
     if client.self_registered or clients.is_public(client):
         raise Refusal("unauthorized_client", "client_credentials is for confidential clients that an operator entered")
     audiences = read_audiences(request.form)
-    scopes = requests.choose_scopes(request.form, [scope for scope in clients.scopes_of(client) if scope != HANDOFF])
-
-    def issue() -> Answer:
-        # The slug "client" is reserved, so this can be no person's sub and no tenant (RFC 9700 section 4.15).
-        itself = {"sub": f"client:{client.client_id}", "tenant_id": f"client:{client.client_id}", "perms": []}
-        token = access_tokens.new(client, audiences, scopes, itself, time.time())
-        return access_tokens.answer(access_tokens.sign(token, request.cnf))
-
-    return issue
+    allowed = [scope for scope in clients.scopes_of(client) if scope != HANDOFF]
+    scopes = requests.choose_scopes(request.form, allowed)
+    return partial(_issue_to_client, request, audiences, scopes)
 
 
-GRANT_TYPES: dict[str, extensions.GrantType] = {
-    each.__name__: each for each in (authorization_code, refresh_token, client_credentials)
+def _issue_to_client(request: TokenRequest, audiences: list[str], scopes: list[str]) -> TokenResponse:
+    """Return an access token that stands for the client itself, and for no user."""
+    # No provider may have the slug "client". So a client cannot pass for a person or a tenant by means of its id
+    # (RFC 9700 section 4.15).
+    subject = f"client:{request.client.client_id}"
+    claims = {"sub": subject, "tenant_id": subject, "perms": []}
+    token = access_tokens.new(request.client, audiences, scopes, claims, time.time())
+    return access_tokens.answer(access_tokens.sign(token, request.cnf))
+
+
+GRANT_TYPES: Mapping[str, GrantType] = {
+    "authorization_code": authorization_code,
+    "refresh_token": refresh_token,
+    "client_credentials": client_credentials,
 }

@@ -1,4 +1,4 @@
-"""The life of a grant: made with a code, checked at each use, and revoked."""
+"""Grants, which record what a user allowed a client. A grant is created with a code, and checked at each use."""
 
 import secrets
 import time
@@ -9,7 +9,7 @@ from django.db.models import QuerySet
 from handoff_rp.conf import config, profile
 from handoff_rp.contrib.authorize.internal import people
 from handoff_rp.contrib.authorize.internal.people import Person
-from handoff_rp.contrib.authorize.internal.requests import Request
+from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
 from handoff_rp.contrib.authorize.models import Grant, Pseudonym
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
@@ -18,39 +18,27 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.internal.users import admission, user_origins
-from handoff_rp.internal.users.admission import is_staff
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Client
 from handoff_rp.models.base import atomic
 
-_DAY = 24 * 3600
+_KEPT_AFTER_EXPIRY = 7 * 24 * 3600
 
 
-def lifetime(client: Client) -> int:
-    """How long a grant gives access, at most. Refreshing does not extend it."""
-    if not clients.may_use(client, "refresh_token"):
-        return config().token_ttl
-    return profile().max_grant_life or revocation.HORIZON
+def create(client: Client, person: Person, request: AuthorizationRequest, **notes: object) -> str:
+    """Save a new grant, and return its authorization code.
 
-
-def scopes_for(request: Request, person: Person) -> list[str]:
-    """Drop ``handoff`` inside a handoff session, or the grant could start a session of another kind."""
-    return [scope for scope in request.scopes if scope != HANDOFF or person.session is None]
-
-
-def password_digest(user: User) -> str:
-    return digest("password", getattr(user, "password", ""))
-
-
-def create(client: Client, person: Person, request: Request, **notes: object) -> str:
-    """Returns the authorization code. ``notes`` are kept with its terms."""
-    code, now, claims = secrets.token_urlsafe(32), time.time(), dict(person.claims)
-    if not client.first_party:
-        pseudonym, _ = Pseudonym.objects.get_or_create(
-            client=client, user_id=person.user.pk, defaults={"value": secrets.token_hex(16)}
-        )
-        claims["sub"] = f"pairwise:{pseudonym.value}"
-        claims.pop("max_perms", None)  # its token is narrowed in any case, and need not tell it of other permissions
+    Any further keyword arguments are stored in the grant's ``code_terms``.
+    """
+    code = secrets.token_urlsafe(32)
+    now = time.time()
+    claims = _claims_for(client, person)
+    code_terms = {
+        **notes,
+        "redirect_uri": request.redirect_uri,
+        "code_challenge": request.code_challenge,
+        "jkt": request.jkt,
+    }
     with atomic(Grant):
         grant = Grant.objects.create(
             gid=secrets.token_hex(16),
@@ -62,48 +50,142 @@ def create(client: Client, person: Person, request: Request, **notes: object) ->
             audiences=request.audiences,
             password_digest=password_digest(person.user),
             code_digest=digest("grant", code),
-            code_terms=notes | {name: getattr(request, name) for name in ("redirect_uri", "code_challenge", "jkt")},
+            code_terms=code_terms,
             created_at=now,
             expires_at=now + config().code_ttl,
         )
-        audit.record("grant_given", reason=f"scope: {' '.join(grant.scopes)}", **_about(grant))
+        audit.record("grant_given", reason=f"scope: {' '.join(grant.scopes)}", **_audit_fields(grant))
     return code
 
 
-def _about(grant: Grant) -> dict[str, Any]:
-    """The audit log names the real person, and not the pseudonym that the client knows."""
-    who = audit.about(grant.session.token) if grant.session else {"provider": "local", "subject": str(grant.user_id)}
-    return who | {"client_id": grant.client.client_id, "tenant_id": grant.person["tenant_id"]}
+def _claims_for(client: Client, person: Person) -> dict[str, Any]:
+    """Return the claims about the person that this client's tokens will carry. A third party sees a pseudonym."""
+    claims = dict(person.claims)
+    if client.first_party:
+        return claims
+    pseudonym, _ = Pseudonym.objects.get_or_create(
+        client=client, user_id=person.user.pk, defaults={"value": secrets.token_hex(16)}
+    )
+    claims["sub"] = f"pairwise:{pseudonym.value}"
+    # A third party's token is already limited to the granted scopes. The claim max_perms would only tell that party
+    # about the user's other permissions.
+    claims.pop("max_perms", None)
+    return claims
+
+
+def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
+    """Return the requested scopes that this person can grant.
+
+    A person in a handoff session cannot grant the scope ``handoff``. Otherwise the client could use a grant from a
+    partner's session to start a browser session of another kind, such as that of a native sign-in.
+    """
+    if person.session is None:
+        return list(request.scopes)
+    return [scope for scope in request.scopes if scope != HANDOFF]
+
+
+def lifetime(client: Client) -> int:
+    """Return the most seconds for which a grant to this client gives access. Refreshing does not extend that time."""
+    if not clients.may_use(client, "refresh_token"):
+        return config().token_ttl
+    max_life = profile().max_grant_life
+    if max_life:
+        return max_life
+    return revocation.HORIZON
+
+
+def ends_at(grant: Grant) -> float:
+    """Return when the grant expires, or when its handoff session does if that is sooner."""
+    if grant.session:
+        return min(grant.expires_at, grant.session.expires_at)
+    return grant.expires_at
+
+
+def password_digest(user: User) -> str:
+    """Return a digest of the user's password hash, by which we can later tell that the password has changed."""
+    return digest("password", getattr(user, "password", ""))
 
 
 def find(**lookup: object) -> Grant | None:
+    """Return the grant that matches the field lookups, or None. The grant may have expired or been revoked."""
     return Grant.objects.select_related("client", "user", "session").filter(**lookup).first()
 
 
+def find_by_refresh_token(refresh_token: str) -> Grant | None:
+    """Return the grant that a refresh token belongs to, or None. The token may be one that has since been replaced."""
+    return find(family_digest=digest("family", family_of(refresh_token)))
+
+
+def family_of(refresh_token: str) -> str:
+    """Return the part of a refresh token before the dot, which is the same in all refresh tokens of one grant."""
+    return refresh_token.partition(".")[0]
+
+
+def get_valid(gid: str) -> Grant:
+    """Return the grant with this id, and raise BadToken unless it exists and still gives access."""
+    grant = find(pk=gid)
+    if grant is None:
+        raise BadToken("is from a grant that is gone")
+    check(grant)
+    return grant
+
+
 def check(grant: Grant) -> None:
-    """Raises BadToken if anything that the grant rests on has gone."""
-    user: User = grant.user
+    """Raise BadToken unless the grant still gives access."""
+    _check_lifetime(grant)
+    _check_session(grant)
+    _check_user(grant)
+    _check_not_revoked(grant)
+
+
+def _check_lifetime(grant: Grant) -> None:
     if grant.ended_at is not None or grant.expires_at <= time.time():
         raise BadToken("is from a grant that has ended")
     max_life = profile().max_grant_life
     if max_life and grant.created_at + config().code_ttl + max_life <= time.time():
         raise BadToken("is from a grant that is older than the iGov profile allows")
-    if grant.session and (not grant.session.is_live or (is_staff(user) and not grant.session.staff)):
+
+
+def _check_session(grant: Grant) -> None:
+    """Raise BadToken if the grant was given in a handoff session that no longer counts."""
+    if grant.session is None:
+        return
+    has_become_staff = admission.is_staff(grant.user) and not grant.session.staff
+    if not grant.session.is_live or has_become_staff:
         raise BadToken("is from a grant whose session has ended, or whose user has become staff")
+
+
+def _check_user(grant: Grant) -> None:
+    """Raise BadToken if the grant's user has changed in a way that takes the grant's access away."""
+    user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
         raise BadToken("is for a user who is inactive or has changed their password")
-    from_partner = grant.session is not None and grant.session.provider != "local"
-    if not from_partner and user_origins.is_partners(user):
+    is_from_partners_session = grant.session is not None and grant.session.provider != "local"
+    if not is_from_partners_session and user_origins.is_partners(user):
         raise BadToken("is for a partner's user, who can give access only from a handoff session")
-    local_user = None if grant.session else grant.user_id  # a grant made in a session is revoked through that session
-    if revocation.is_revoked(
-        grant.created_at, client_id=grant.client.client_id, tenant=grant.person["tenant_id"], user_id=local_user
-    ):
+
+
+def _check_not_revoked(grant: Grant) -> None:
+    """Raise BadToken if the grant's client or local user has been revoked since the grant was given.
+
+    The user is not looked up for a grant that was given in a handoff session. Revoking that user ends the session, and
+    the grant ends with it.
+    """
+    local_user_id = None
+    if grant.session is None:
+        local_user_id = grant.user_id
+    client_id = grant.client.client_id
+    tenant = grant.person["tenant_id"]
+    if revocation.is_revoked(grant.created_at, client_id=client_id, tenant=tenant, user_id=local_user_id):
         raise BadToken("is from a grant that was revoked")
 
 
-def held_perms(grant: Grant) -> list[str]:
-    """What the person holds now, which a renewal or the site may have changed since the grant."""
+def current_perms(grant: Grant) -> list[str]:
+    """Return the permissions that the grant's user has now.
+
+    They may differ from those at the time of the grant, because a renewal of the handoff session or the site's
+    LOCAL_GRANT hook can change them.
+    """
     if grant.session:
         return list(grant.session.token.perms)
     try:
@@ -117,36 +199,47 @@ def held_perms(grant: Grant) -> list[str]:
     return perms
 
 
-def get_valid(gid: str) -> Grant:
-    if (grant := find(pk=gid)) is None:
-        raise BadToken("is from a grant that is gone")
-    check(grant)
-    return grant
-
-
 def holder_of(gid: str) -> tuple[User, set[str], dict[str, Any]]:
-    """The attributes are the session's as they are now. They are not in the token, which the client can read."""
+    """Return the user of a valid grant, with their current permissions and attributes, or raise BadToken.
+
+    The attributes come from the grant's handoff session. They are not in the access token, which the client can read.
+    """
     grant = get_valid(gid)
-    return grant.user, set(held_perms(grant)), dict(grant.session.token.attributes) if grant.session else {}
+    perms = set(current_perms(grant))
+    if grant.session is None:
+        return grant.user, perms, {}
+    return grant.user, perms, dict(grant.session.token.attributes)
 
 
 def revoke(grant: Grant, reason: str) -> None:
+    """End the grant and revoke its tokens. Do nothing if it has been ended already."""
     with atomic(Grant):
-        if Grant.objects.filter(pk=grant.pk, ended_at=None).update(ended_at=time.time()):
-            audit.record("grant_ended", reason=reason, **_about(grant))
+        updated_rows = Grant.objects.filter(pk=grant.pk, ended_at=None).update(ended_at=time.time())
+        if updated_rows:
+            audit.record("grant_ended", reason=reason, **_audit_fields(grant))
             revocation.revoke_grant(grant.gid, grant.person["sub"], reason)
 
 
-def by_refresh_token(text: str) -> Grant | None:
-    return find(family_digest=digest("family", text.partition(".")[0]))
+def revoke_refresh_token(refresh_token: str, client: Client) -> None:
+    """Revoke the grant of a refresh token that a client sent to the revocation endpoint. Ignore an unknown token."""
+    grant = find_by_refresh_token(refresh_token)
+    if grant is None:
+        return
+    if grant.client_id != client.pk:
+        raise Refusal("unauthorized_client", "the token was issued to another client")
+    revoke(grant, "refresh token revoked")
 
 
-def revoke_refresh_token(text: str, client: Client) -> None:
-    if grant := by_refresh_token(text):
-        if grant.client_id != client.pk:
-            raise Refusal("unauthorized_client", "the token was issued to another client")
-        revoke(grant, "refresh token revoked")
+def _audit_fields(grant: Grant) -> dict[str, Any]:
+    """Return the fields of an audit event about a grant. They name the real user, not a pseudonym."""
+    user_fields: dict[str, Any]
+    if grant.session:
+        user_fields = audit.about(grant.session.token)
+    else:
+        user_fields = {"provider": "local", "subject": str(grant.user_id)}
+    return {**user_fields, "client_id": grant.client.client_id, "tenant_id": grant.person["tenant_id"]}
 
 
 def expired() -> list[tuple[str, QuerySet[Grant]]]:
-    return [("grants", Grant.objects.filter(expires_at__lt=time.time() - 7 * _DAY))]
+    """Return the grants that expired over a week ago, with a label, for the command ``handoff_cleanup`` to delete."""
+    return [("grants", Grant.objects.filter(expires_at__lt=time.time() - _KEPT_AFTER_EXPIRY))]

@@ -1,4 +1,4 @@
-"""Dynamic client registration (RFC 7591)."""
+"""Dynamic client registration (RFC 7591), by which a client adds itself to the site."""
 
 import json
 import secrets
@@ -8,10 +8,11 @@ from typing import Any
 from django.db.models import Exists, OuterRef, QuerySet
 
 from handoff_rp.conf import config, profile
+from handoff_rp.contrib.authorize.internal import requests, statements
 from handoff_rp.contrib.authorize.models import Pseudonym, Registration, StatementIssuer
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
-from handoff_rp.internal.jose import key_sets, tokens
+from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.jose.certificates import SUBJECT_MEMBERS
 from handoff_rp.internal.oauth import client_authentication, metadata
 from handoff_rp.internal.provisioning import validation
@@ -19,161 +20,258 @@ from handoff_rp.internal.store import budgets, rates
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import clients, fetch, keysets
 from handoff_rp.models import Client
-from handoff_rp.models.base import atomic, atomic_read_write
+from handoff_rp.models.base import atomic
 
-_MEMBERS = (
-    *("client_name", "client_uri", "redirect_uris", "grant_types", "scope", "token_endpoint_auth_method"),
-    *("jwks", "jwks_uri", "dpop_bound_access_tokens", "tls_client_certificate_bound_access_tokens", *SUBJECT_MEMBERS),
-)
-_OURS = ("enabled", "rate", "strict_audience", "resource_server", "first_party", "sign_in", "provider")
-# With a software statement, these members come from the statement only, never from the request.
-_VOUCHED = ("redirect_uris", "client_name", "client_uri")
-_IGOV_STATEMENT = (
-    *_VOUCHED,
+_REGISTRABLE_MEMBERS = (
+    "client_name",
+    "client_uri",
+    "redirect_uris",
     "grant_types",
+    "scope",
+    "token_endpoint_auth_method",
+    "jwks",
+    "jwks_uri",
+    "dpop_bound_access_tokens",
     "tls_client_certificate_bound_access_tokens",
-    "dpop_signing_alg_values_supported",
+    *SUBJECT_MEMBERS,
 )
-_KEYS = ("jwks", "jwks_uri")
+_OPERATOR_MEMBERS = ("enabled", "rate", "strict_audience", "resource_server", "first_party", "sign_in", "provider")
+# If a request has a software statement, these members are taken from the statement only, never from the request.
+_STATEMENT_ONLY_MEMBERS = ("redirect_uris", "client_name", "client_uri")
+# These members of a registration name the keys or the certificate with which the client will authenticate.
+_CREDENTIAL_MEMBERS = frozenset({"jwks", "jwks_uri", *SUBJECT_MEMBERS})
+# These authentication methods need no key. The first is the default of RFC 7591 section 2. iGov allows neither.
+_KEYLESS_METHODS = ("client_secret_basic", "none")
 _MAX_REDIRECT_URIS = 20
-# For all of one issuer's statements, and for all without one, so that many addresses cannot fill the database.
+# This rate limits all registrations with one issuer's statements together, and likewise all those with no statement.
+# Without it, someone with many IP addresses could fill the database.
 _OVERALL_RATE = "1000/d"
 _KEPT_UNUSED = 30 * 24 * 3600
 
 
-def _bad(reason: str) -> Refusal:
-    return Refusal("invalid_client_metadata", reason)
-
-
 def register(body: dict[str, Any], source: str) -> dict[str, Any]:
+    """Create the client that a registration request describes, and return the body of the response.
+
+    ``source`` is the caller's address.
+    """
     statement = body.get("software_statement")
-    if statement is None and config().registration != "open":
+    issuer, statement_claims = _verify_statement(statement)
+    if issuer:
+        body = _without_members_left_to_statement(body, statement_claims)
+    values = _clean(body, statement_claims)
+    _check_jwks(values["jwks"])
+    _check_jwks_uri(values["jwks_uri"])
+    _count_against_limits(values, issuer, source)
+    secret = secrets.token_urlsafe(32)
+    registration = _save(values, secret, issuer)
+    audit.note(client_id=registration.client.client_id)
+    response = _describe(values, registration, secret)
+    if issuer:
+        response["software_statement"] = statement
+    return response
+
+
+def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[str, Any]]:
+    """Return the issuer and claims of the request's software statement. Only open registration works without one."""
+    if statement is not None:
+        return statements.verify(statement)
+    if config().registration != "open":
         raise Refusal("invalid_software_statement", "a software statement from a trusted issuer is required")
-    issuer, vouched = (None, {}) if statement is None else _verify(statement)
-    values = _clean({name: value for name, value in body.items() if not issuer or name not in _VOUCHED}, vouched)
-    _check_keys(values)
-    budgets.REGISTRATIONS.charge(source, len(json.dumps(values)), pool=str(issuer and issuer.pk))
-    rates.limit("register-all", str(issuer and issuer.pk), _OVERALL_RATE, shared=True)
-    del values["client_secret"]
-    client, secret, now = Client(**values, self_registered=True), secrets.token_urlsafe(32), time.time()
-    clients.assign_secret(client, secret)
-    with atomic(Client):
-        client.save()
-        Registration.objects.create(client=client, vouched_by=issuer, registered_at=now)
-    audit.note(client_id=client.client_id)
-    answer = {name: values[name] for name in ("client_id", *_MEMBERS) if values[name] not in ("", None)}
-    answer |= {"client_id_issued_at": int(now), "response_types": ["code"]}
-    answer |= {"client_secret": secret, "client_secret_expires_at": 0} if client.secret_digest else {}
-    return answer | ({"software_statement": statement} if issuer else {})
+    return None, {}
 
 
-def _verify(statement: object) -> tuple[StatementIssuer, dict[str, Any]]:
-    with tokens.refusing("invalid_software_statement", "software statement"):
-        token = tokens.parse(statement if isinstance(statement, str) else "")
-        issuer = next((each for each in StatementIssuer.objects.all() if each.issuer == token.claims.get("iss")), None)
-        if issuer is None:
-            raise Refusal("unapproved_software_statement", "the software statement is not from a trusted issuer")
-        keysets.verify(token, keysets.PublishedKeys(issuer.jwks_uri, issuer.jwks))
-        tokens.check_times(token.claims, time.time(), config().clock_skew, token.claims.keys() & {"exp", "nbf", "iat"})
-        if token.audiences and config().issuer not in token.audiences:
-            raise tokens.BadToken("is for another server (aud)")
-        needed = _IGOV_STATEMENT if profile().requires_full_statement else ("redirect_uris",)  # iGov section 3.1.3
-        missing = [name for name in needed if token.claims.get(name) is None]
-        if missing or (
-            profile().requires_full_statement and not (token.claims.get("jwks") or token.claims.get("jwks_uri"))
-        ):
-            raise tokens.BadToken(f"lacks {', '.join(missing) or 'jwks or jwks_uri'}")
-    return issuer, token.claims
+def _without_members_left_to_statement(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
+    """Return the request's members, without those that only its software statement may decide."""
+    members = {name: value for name, value in body.items() if name not in _STATEMENT_ONLY_MEMBERS}
+    # A software statement is no secret, so anyone may present a copy of it. If it names the client's keys or
+    # certificate, the presenter must not be able to register with other credentials, or with none.
+    if statement_claims.keys() & _CREDENTIAL_MEMBERS:
+        members = {name: value for name, value in members.items() if name not in _CREDENTIAL_MEMBERS}
+        if members.get("token_endpoint_auth_method") in _KEYLESS_METHODS:
+            del members["token_endpoint_auth_method"]
+    return members
 
 
-def _clean(given: dict[str, Any], vouched: dict[str, Any]) -> dict[str, Any]:
-    """The statement's members win (section 3.1.1). Members that we do not know are ignored (section 2)."""
-    # A statement is no secret. If it names the client's keys or certificate, its presenter must have those.
-    if vouched.keys() & {*_KEYS, *SUBJECT_MEMBERS}:
-        given = {name: value for name, value in given.items() if name not in (*_KEYS, *SUBJECT_MEMBERS)}
-        if given.get("token_endpoint_auth_method") in ("none", "client_secret_basic"):
-            del given["token_endpoint_auth_method"]
-    asked = {name: value for name, value in (given | vouched).items() if value is not None}
-    if ours := [name for name in _OURS if name in asked]:
-        raise _bad(f"only an operator may set {', '.join(ours)}")
-    entry: dict[str, Any] = {"grant_types": ["authorization_code"]}
-    entry |= {name: asked[name] for name in _MEMBERS if name in asked}
-    if not (asked.keys() | vouched.keys()) & {*_KEYS, *SUBJECT_MEMBERS}:
-        for method in ("client_secret_basic", "none"):  # section 2's default first. iGov allows neither
-            if method in client_authentication.methods():
-                entry.setdefault("token_endpoint_auth_method", method)
-    entry["scope"] = _scope(asked.get("scope", ""))
-    try:
-        values = validation.clean_client(
-            entry | {"client_id": secrets.token_hex(16)}, has_provider=False, has_secret=True
-        )
-    except validation.Invalid as error:
-        code = "invalid_redirect_uri" if "redirect_uris" in error.problems else "invalid_client_metadata"
-        raise Refusal(code, str(error)) from None
-    by_code_alone = set(values["grant_types"]) - {"refresh_token"} == {"authorization_code"}
-    if not by_code_alone or asked.get("response_types", ["code"]) != ["code"]:
-        raise _bad("grant_types must be authorization_code, with or without refresh_token, and response_types code")
-    if values["token_endpoint_auth_method"] not in client_authentication.methods():
-        raise _bad(f"token_endpoint_auth_method must be one of {', '.join(client_authentication.methods())}")
-    uris = values["redirect_uris"]
-    if len(uris) > _MAX_REDIRECT_URIS or (
-        not profile().allows_http_redirect_uris and any(uri.lower().startswith("http:") for uri in uris)
-    ):
-        raise Refusal("invalid_redirect_uri", f"give at most {_MAX_REDIRECT_URIS}, and under iGov none that is http")
-    if profile().requires_bound_tokens and not (
-        values["dpop_bound_access_tokens"] or values["tls_client_certificate_bound_access_tokens"]
-    ):
-        if not vouched.get("dpop_signing_alg_values_supported"):
-            raise _bad("set dpop_bound_access_tokens or tls_client_certificate_bound_access_tokens")  # iGov section 2.3
-        values["dpop_bound_access_tokens"] = True
+def _clean(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
+    """Validate the members of a registration, and return the field values of the new client.
+
+    A claim of the software statement overrides the request's member of the same name (RFC 7591 section 3.1.1).
+    """
+    merged = body | statement_claims
+    requested = {name: value for name, value in merged.items() if value is not None}
+    _check_no_operator_members(requested)
+    entry = _entry_with_defaults(requested, statement_claims)
+    values = _validate_entry(entry)
+    _check_grant_types(values["grant_types"], requested.get("response_types", ["code"]))
+    _check_authentication_method(values["token_endpoint_auth_method"])
+    _check_redirect_uris(values["redirect_uris"])
+    if profile().requires_bound_tokens:
+        _require_bound_tokens(values, statement_claims)
     return values
 
 
-def _scope(asked: object) -> str:
-    """The registrable scopes among those asked for (section 3.2.1), or all of them if none is asked for."""
-    if not isinstance(asked, str):
-        raise _bad("scope must be one string")
+def _check_no_operator_members(requested: dict[str, Any]) -> None:
+    forbidden = [name for name in _OPERATOR_MEMBERS if name in requested]
+    if forbidden:
+        raise _invalid_metadata(f"only an operator may set {', '.join(forbidden)}")
+
+
+def _entry_with_defaults(requested: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
+    """Describe the new client as an entry of a provider file, with a random id and defaults for missing members.
+
+    Members that we do not know are ignored (RFC 7591 section 2).
+    """
+    entry: dict[str, Any] = {"grant_types": ["authorization_code"]}
+    for name in _REGISTRABLE_MEMBERS:
+        if name in requested:
+            entry[name] = requested[name]
+    names_credentials = any(name in requested or name in statement_claims for name in _CREDENTIAL_MEMBERS)
+    keyless_methods = [method for method in _KEYLESS_METHODS if method in client_authentication.methods()]
+    if keyless_methods and not names_credentials:
+        entry.setdefault("token_endpoint_auth_method", keyless_methods[0])
+    entry["scope"] = _choose_scope(requested.get("scope", ""))
+    entry["client_id"] = secrets.token_hex(16)
+    return entry
+
+
+def _choose_scope(requested_scope: object) -> str:
+    """Return the requested scopes that the site lets a client register, or all such scopes if none is requested.
+
+    RFC 7591 section 3.2.1 allows us to register fewer scopes than the client asked for.
+    """
+    if not isinstance(requested_scope, str):
+        raise _invalid_metadata("scope must be one string")
     registrable = metadata.registrable_scopes()
-    kept = [scope for scope in dict.fromkeys(asked.split() or registrable) if scope in registrable]
-    if asked.split() and not kept:
-        raise _bad(f"scope may hold {quoted(registrable)}")
-    return " ".join(kept)
+    requested = requested_scope.split()
+    if not requested:
+        return " ".join(registrable)
+    scopes = [scope for scope in dict.fromkeys(requested) if scope in registrable]
+    if not scopes:
+        raise _invalid_metadata(f"scope may hold {quoted(registrable)}")
+    return " ".join(scopes)
 
 
-def _check_keys(values: dict[str, Any]) -> None:
-    """iGov section 2.6.3. Why a fetch failed is for our log only, or it would tell a stranger about our network."""
-    if values["jwks"] == {"keys": []}:
-        raise _bad("jwks holds no key")
-    if values["jwks"] and not (pasted := key_sets.load(values["jwks"], unverified=True)):
-        raise _bad(f"jwks holds no usable key; {pasted.skipped[-1]}")
+def _validate_entry(entry: dict[str, Any]) -> dict[str, Any]:
+    """Apply the rules that hold for a client that an operator enters, and return the client's field values."""
     try:
-        if values["jwks_uri"] and not keysets.Location(values["jwks_uri"], public_only=True).download():
+        return validation.clean_client(entry, has_provider=False, has_secret=True)
+    except validation.Invalid as error:
+        if "redirect_uris" in error.problems:
+            raise Refusal("invalid_redirect_uri", str(error)) from None
+        raise _invalid_metadata(str(error)) from None
+
+
+def _check_grant_types(grant_types: list[str], response_types: object) -> None:
+    uses_only_codes = set(grant_types) - {"refresh_token"} == {"authorization_code"}
+    if not uses_only_codes or response_types != ["code"]:
+        reason = "grant_types must be authorization_code, with or without refresh_token, and response_types code"
+        raise _invalid_metadata(reason)
+
+
+def _check_authentication_method(method: str) -> None:
+    allowed = client_authentication.methods()
+    if method not in allowed:
+        raise _invalid_metadata(f"token_endpoint_auth_method must be one of {', '.join(allowed)}")
+
+
+def _check_redirect_uris(uris: list[str]) -> None:
+    are_schemes_allowed = all(requests.is_scheme_allowed(uri) for uri in uris)
+    if len(uris) > _MAX_REDIRECT_URIS or not are_schemes_allowed:
+        raise Refusal("invalid_redirect_uri", f"give at most {_MAX_REDIRECT_URIS}, and under iGov none that is http")
+
+
+def _require_bound_tokens(values: dict[str, Any], statement_claims: dict[str, Any]) -> None:
+    """Refuse a client whose access tokens would be bound to neither a DPoP key nor a certificate (iGov section 2.3).
+
+    If the client's software statement lists DPoP algorithms, turn DPoP on for the client instead of refusing it.
+    """
+    if values["dpop_bound_access_tokens"] or values["tls_client_certificate_bound_access_tokens"]:
+        return
+    if not statement_claims.get("dpop_signing_alg_values_supported"):
+        raise _invalid_metadata("set dpop_bound_access_tokens or tls_client_certificate_bound_access_tokens")
+    values["dpop_bound_access_tokens"] = True
+
+
+def _check_jwks(jwks: Any) -> None:
+    """Refuse a registration whose ``jwks`` member holds no usable key (iGov section 2.6.3)."""
+    if not jwks:
+        return
+    if jwks == {"keys": []}:
+        raise _invalid_metadata("jwks holds no key")
+    key_set = key_sets.load(jwks, unverified=True)
+    if not key_set:
+        raise _invalid_metadata(f"jwks holds no usable key; {key_set.skipped[-1]}")
+
+
+def _check_jwks_uri(jwks_uri: str) -> None:
+    """Refuse a registration whose ``jwks_uri`` serves no usable key (iGov section 2.6.3).
+
+    Why the download failed goes only to our log. In the response, it would tell an anonymous caller about our network.
+    """
+    if not jwks_uri:
+        return
+    try:
+        key_set = keysets.Location(jwks_uri, public_only=True).download()
+        if not key_set:
             raise fetch.FetchError("the key set holds no usable key")
     except fetch.FetchError as error:
         audit.announce("keys_unreachable", reason=str(error))
-        raise _bad("jwks_uri must serve a key set, over https, from a public address") from None
+        raise _invalid_metadata("jwks_uri must serve a key set, over https, from a public address") from None
+
+
+def _invalid_metadata(reason: str) -> Refusal:
+    return Refusal("invalid_client_metadata", reason)
+
+
+def _count_against_limits(values: dict[str, Any], issuer: StatementIssuer | None, source: str) -> None:
+    """Count the registration against the storage budget and the overall rate, and refuse it if either is used up.
+
+    Registrations are counted separately for each statement issuer. Those without a statement are counted together.
+    """
+    pool = "None"
+    if issuer:
+        pool = str(issuer.pk)
+    budgets.REGISTRATIONS.charge(source, len(json.dumps(values)), pool=pool)
+    rates.limit("register-all", pool, _OVERALL_RATE, shared=True)
+
+
+def _save(values: dict[str, Any], secret: str, issuer: StatementIssuer | None) -> Registration:
+    """Save the new client, and return the row that records how it registered."""
+    fields = {name: value for name, value in values.items() if name != "client_secret"}
+    client = Client(**fields, self_registered=True)
+    clients.assign_secret(client, secret)
+    with atomic(Client):
+        client.save()
+        return Registration.objects.create(client=client, vouched_by=issuer, registered_at=time.time())
+
+
+def _describe(values: dict[str, Any], registration: Registration, secret: str) -> dict[str, Any]:
+    """Return the response that tells a client what was registered (RFC 7591 section 3.2.1)."""
+    response = {}
+    for name in ("client_id", *_REGISTRABLE_MEMBERS):
+        if values[name] not in ("", None):
+            response[name] = values[name]
+    response["client_id_issued_at"] = int(registration.registered_at)
+    response["response_types"] = ["code"]
+    if registration.client.secret_digest:
+        response["client_secret"] = secret
+        response["client_secret_expires_at"] = 0
+    return response
+
+
+def add_metadata(members: dict[str, Any]) -> None:
+    """Add the registration endpoint to the server's metadata (RFC 8414), unless registration is closed."""
+    if config().registration != "closed":
+        members["registration_endpoint"] = metadata.service_url("register")
 
 
 def abandoned() -> list[tuple[str, QuerySet[Client]]]:
-    """Return the clients that registered themselves over 30 days ago and that no user has ever authorized."""
-    old = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
-    used = Pseudonym.objects.filter(client=OuterRef("pk"))
-    return [("unused registered clients", Client.objects.filter(Exists(old), ~Exists(used), first_party=False))]
+    """Return the clients that registered themselves over 30 days ago and that no user has ever authorized.
 
-
-def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable the issuer's clients, which revokes their grants and tokens. An operator can enable them again."""
-    vouched = Registration.objects.filter(client=OuterRef("pk"), vouched_by=instance)
-    with atomic_read_write(Client):
-        Client.objects.filter(Exists(vouched), enabled=True).update(enabled=False)
-
-
-def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Treat a changed ``issuer`` as a deletion, because the new issuer has not vouched for these clients."""
-    if (stored := StatementIssuer.objects.filter(pk=instance.pk or 0).first()) and stored.issuer != instance.issuer:
-        disable_clients_of_issuer(instance)
-
-
-def report_issuer_change(instance: StatementIssuer, **kwargs: Any) -> None:
-    what = "deleted" if "created" not in kwargs else "added" if kwargs["created"] else "changed"
-    audit.record("trust_changed", reason=f"software statement issuer {what}: {instance.issuer}")
+    The command ``handoff_cleanup`` deletes these clients, and reports them under the label that comes with them.
+    """
+    old_registration = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
+    # A user's first grant to a third-party client creates a pseudonym, which is kept after the grant is deleted.
+    pseudonyms = Pseudonym.objects.filter(client=OuterRef("pk"))
+    unused = Client.objects.filter(Exists(old_registration), ~Exists(pseudonyms), first_party=False)
+    return [("unused registered clients", unused)]

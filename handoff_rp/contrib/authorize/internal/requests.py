@@ -1,15 +1,16 @@
-"""An authorization request (RFC 6749 section 4.1.1), given in the URL or pushed beforehand (RFC 9126)."""
+"""Authorization requests (RFC 6749 section 4.1.1), which a client puts in the URL or pushes beforehand (RFC 9126)."""
 
 import json
 import re
 import secrets
 from dataclasses import dataclass, replace
+from typing import Any
 from urllib.parse import urlencode
 
 from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.form import Form
-from handoff_rp.internal.oauth import client_authentication, step_up
+from handoff_rp.internal.oauth import client_authentication, metadata, step_up
 from handoff_rp.internal.oauth.exchange import read_audiences, without_openid
 from handoff_rp.internal.sessions.codes import RANDOM
 from handoff_rp.internal.store import budgets, store
@@ -18,18 +19,26 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client
 
-_REQUEST_URI = "urn:ietf:params:oauth:request_uri:"
-# Long enough to sign in, which comes between the push and the consent.
-PUSHED_FOR = 300
+_REQUEST_URI_PREFIX = "urn:ietf:params:oauth:request_uri:"
+# A pushed request is kept for this many seconds, because the user may have to sign in before they can consent.
+_PUSHED_REQUEST_LIFE = 300
 _MAX_STATE = 2000
+_MAX_ACR_VALUES = 20
+_MAX_AGE = re.compile(r"[0-9]{0,10}")
 _LOOPBACK_PORT = re.compile(r"\A(http://(?:127\.0\.0\.1|\[::1\]|localhost)):[0-9]{1,5}(?=[/?]|\Z)")
 
 
 @dataclass(frozen=True)
-class Request:
+class AuthorizationRequest:
+    """The validated parameters of an authorization request.
+
+    A native sign-in stores these fields by name between its requests, so renaming one changes a stored format.
+    """
+
     scopes: list[str]
     audiences: list[str]
     code_challenge: str
+    # The thumbprint of the DPoP key that the code will be bound to. It is empty if the code is bound to no key.
     jkt: str
     acr_values: list[str]
     max_age: int | None
@@ -38,106 +47,229 @@ class Request:
 
     @property
     def requirements(self) -> list[step_up.Requirement]:
+        """Return how strong and how recent the user's sign-in must be, for the request itself and for its scopes."""
         return [step_up.requirement(self.acr_values, self.max_age), *step_up.of_scopes(self.scopes)]
 
 
 def invalid(reason: str) -> Refusal:
+    """Return a refusal with the error code ``invalid_request``."""
     return Refusal("invalid_request", reason)
 
 
-def redirect_uri(form: Form, client: Client) -> str:
-    """Matched exactly, but for a native app's port on loopback (RFC 9700 section 4.1.3)."""
-    uri = form.require("redirect_uri")
-    if _LOOPBACK_PORT.sub(r"\1", uri) not in [_LOOPBACK_PORT.sub(r"\1", each) for each in client.redirect_uris]:
-        raise invalid("the redirect_uri is not registered for this client")
-    if not profile().allows_http_redirect_uris and uri.lower().startswith("http:"):
-        raise invalid("the redirect_uri must not be http")  # iGov section 2.3.1
-    return uri
+def parse(form: Form, client: Client, jkt: str = "") -> AuthorizationRequest:
+    """Validate an authorization request that the user will answer in a browser, and return its parameters.
 
-
-def parse(form: Form, client: Client, jkt: str = "") -> Request:
-    """A request that is to go through the browser. ``jkt`` is the key of a DPoP proof that came with it."""
-    uri = redirect_uri(form, client)
+    If the request came with a DPoP proof, ``jkt`` is the thumbprint of that proof's key.
+    """
+    redirect_uri = read_redirect_uri(form, client)
     form.refuse_repeats()
     if form.require("response_type") != "code":
         raise Refusal("unsupported_response_type", "response_type must be code")
     if form.get("response_mode") not in ("", "query"):
         raise invalid("response_mode must be query")
-    state = read_state(form, required=profile().requires_state)
+    if profile().requires_state:
+        form.require("state")
+    state = read_state(form)
     form.require("code_challenge")
-    return replace(read_terms(form, client, jkt), redirect_uri=uri, state=state)
+    terms = read_terms(form, client, jkt)
+    return replace(terms, redirect_uri=redirect_uri, state=state)
 
 
-def read_state(form: Form, *, required: bool) -> str:
-    if len(state := form.require("state") if required else form.get("state")) > _MAX_STATE:
+def read_redirect_uri(form: Form, client: Client) -> str:
+    """Return the ``redirect_uri`` parameter, and refuse the request unless the client has registered that URI.
+
+    The match must be exact, except that a native app on the loopback address may use any port (RFC 9700 section 4.1.3).
+    """
+    uri = form.require("redirect_uri")
+    registered = [_without_loopback_port(registered_uri) for registered_uri in client.redirect_uris]
+    if _without_loopback_port(uri) not in registered:
+        raise invalid("the redirect_uri is not registered for this client")
+    if not is_scheme_allowed(uri):
+        raise invalid("the redirect_uri must not be http")
+    return uri
+
+
+def _without_loopback_port(uri: str) -> str:
+    return _LOOPBACK_PORT.sub(r"\1", uri)
+
+
+def is_scheme_allowed(redirect_uri: str) -> bool:
+    """Return False for an ``http:`` redirect URI if the site's profile forbids those, as iGov section 2.3.1 does."""
+    return profile().allows_http_redirect_uris or not redirect_uri.lower().startswith("http:")
+
+
+def read_state(form: Form) -> str:
+    """Return the ``state`` parameter, which may be empty, and refuse the request if it is too long."""
+    state = form.get("state")
+    if len(state) > _MAX_STATE:
         raise invalid(f"state is longer than {_MAX_STATE} characters")
     return state
 
 
-def read_terms(form: Form, client: Client, jkt: str = "") -> Request:
-    """Read the parameters that the authorization, PAR and challenge endpoints share."""
-    if (
-        not clients.may_use(client, "authorization_code")
-        or client.token_endpoint_auth_method not in client_authentication.methods()
-    ):
-        raise Refusal("unauthorized_client", "this client may not use the authorization code grant")
+def read_terms(form: Form, client: Client, jkt: str = "") -> AuthorizationRequest:
+    """Validate and return the parameters that the authorization, pushed request and challenge endpoints share.
+
+    The result has no ``redirect_uri`` or ``state``, because the endpoints have different rules for those two.
+    """
+    _check_client_may_ask(client)
     if form.get("request"):
         raise Refusal("request_not_supported", "request objects are not supported")
-    challenge, named_key = form.get("code_challenge"), form.get("dpop_jkt")
-    if challenge and (form.get("code_challenge_method") != "S256" or not RANDOM.fullmatch(challenge)):
-        raise invalid("code_challenge must be an S256 challenge, with code_challenge_method=S256")
-    if named_key and (not RANDOM.fullmatch(named_key) or jkt not in ("", named_key)):
-        raise invalid("dpop_jkt must be the thumbprint of the DPoP key")
-    max_age, acr_values = form.get("max_age"), form.get("acr_values").split()
-    if not re.fullmatch(r"[0-9]{0,10}", max_age) or len(acr_values) > 20 or not all(map(SCOPE.fullmatch, acr_values)):
-        raise invalid("max_age must be whole seconds, and acr_values a short list")
+    code_challenge = form.get("code_challenge")
+    dpop_jkt = form.get("dpop_jkt")
+    if code_challenge:
+        _check_code_challenge(code_challenge, form.get("code_challenge_method"))
+    if dpop_jkt:
+        _check_dpop_jkt(dpop_jkt, proven_jkt=jkt)
+        jkt = dpop_jkt
+    max_age, acr_values = _read_step_up(form)
     audiences = read_audiences(form)
     scopes = choose_scopes(form, allowed_scopes(client, audiences))
-    return Request(scopes, audiences, challenge, jkt or named_key, acr_values, int(max_age) if max_age else None)
+    return AuthorizationRequest(scopes, audiences, code_challenge, jkt, acr_values, max_age)
+
+
+def _check_client_may_ask(client: Client) -> None:
+    """Refuse a client that may not use the authorization code grant, or whose way to authenticate is turned off."""
+    has_grant_type = clients.may_use(client, "authorization_code")
+    can_authenticate = client.token_endpoint_auth_method in client_authentication.methods()
+    if not has_grant_type or not can_authenticate:
+        raise Refusal("unauthorized_client", "this client may not use the authorization code grant")
+
+
+def _check_code_challenge(code_challenge: str, method: str) -> None:
+    if method != "S256" or not RANDOM.fullmatch(code_challenge):
+        raise invalid("code_challenge must be an S256 challenge, with code_challenge_method=S256")
+
+
+def _check_dpop_jkt(dpop_jkt: str, proven_jkt: str) -> None:
+    """Refuse a ``dpop_jkt`` parameter that is malformed, or that names another key than the request's DPoP proof."""
+    contradicts_proof = proven_jkt not in ("", dpop_jkt)
+    if not RANDOM.fullmatch(dpop_jkt) or contradicts_proof:
+        raise invalid("dpop_jkt must be the thumbprint of the DPoP key")
+
+
+def _read_step_up(form: Form) -> tuple[int | None, list[str]]:
+    """Validate and return the parameters ``max_age`` and ``acr_values``."""
+    max_age = form.get("max_age")
+    acr_values = form.get("acr_values").split()
+    are_acr_values_valid = len(acr_values) <= _MAX_ACR_VALUES and all(SCOPE.fullmatch(acr) for acr in acr_values)
+    if not _MAX_AGE.fullmatch(max_age) or not are_acr_values_valid:
+        raise invalid("max_age must be whole seconds, and acr_values a short list")
+    if not max_age:
+        return None, acr_values
+    return int(max_age), acr_values
 
 
 def allowed_scopes(client: Client, audiences: list[str]) -> list[str]:
-    """Only the site's own app may turn a user's grant into a browser session."""
-    return [scope for scope in clients.scopes_for(client, audiences) if scope != HANDOFF or client.first_party]
+    """Return the scopes that a user may grant to this client for these audiences.
+
+    The scope ``handoff`` turns a grant into a browser session, so only the site's own apps may have it.
+    """
+    scopes = clients.scopes_for(client, audiences)
+    if client.first_party:
+        return scopes
+    return [scope for scope in scopes if scope != HANDOFF]
 
 
 def choose_scopes(form: Form, allowed: list[str]) -> list[str]:
-    """Those asked for or, by default, all that are allowed."""
-    asked = without_openid(list(dict.fromkeys(form.get("scope").split())), allowed)
-    if not set(asked) <= set(allowed):
+    """Return the scopes that the ``scope`` parameter names, or all the allowed scopes if it names none."""
+    distinct = list(dict.fromkeys(form.get("scope").split()))
+    requested = without_openid(distinct, allowed)
+    if not requested:
+        return allowed
+    if not set(requested) <= set(allowed):
         raise Refusal("invalid_scope", f"scope may hold {quoted(allowed)}")
-    return asked or allowed
+    return requested
 
 
-def push(request: Request, client: Client, source: str) -> dict[str, object]:
-    uri = _REQUEST_URI + secrets.token_urlsafe(32)
-    parameters = {
-        **{name: getattr(request, name) for name in ("redirect_uri", "state", "code_challenge")},
-        "response_type": "code",
-        "code_challenge_method": "S256",
-        "scope": " ".join(request.scopes),
-        "dpop_jkt": request.jkt,
-        "acr_values": " ".join(request.acr_values),
-        "max_age": "" if request.max_age is None else str(request.max_age),
-    }
-    # Store the raw parameters, so that they are validated against the client's registration again on use.
-    pairs = [*parameters.items(), *(("resource", audience) for audience in request.audiences)]
-    stored = json.dumps(pairs)
+def push(request: AuthorizationRequest, client: Client, source: str) -> dict[str, object]:
+    """Store an authorization request, and return the ``request_uri`` and ``expires_in`` to send to the client.
+
+    The request is stored as form parameters. So it is validated again when it is used, against the client's
+    registration as it is then. ``source`` is the caller's address.
+    """
+    request_uri = _REQUEST_URI_PREFIX + secrets.token_urlsafe(32)
+    stored = json.dumps(_as_parameters(request))
     if clients.is_unverified(client):
-        budgets.PUSHED_REQUESTS.charge(source, len(stored), PUSHED_FOR)
-    store().put(digest("pushed", client.client_id, uri), stored, PUSHED_FOR)
-    return {"request_uri": uri, "expires_in": PUSHED_FOR}
+        budgets.PUSHED_REQUESTS.charge(source, len(stored), _PUSHED_REQUEST_LIFE)
+    store().put(_pushed_key(request_uri, client), stored, _PUSHED_REQUEST_LIFE)
+    return {"request_uri": request_uri, "expires_in": _PUSHED_REQUEST_LIFE}
 
 
-def pushed(uri: str, client: Client, *, spend: bool) -> Form:
-    """Load a pushed request. It survives a sign-in or a reload, and is spent only by the user's decision."""
-    key = digest("pushed", client.client_id, uri)
-    if (stored := store().take(key) if spend else store().peek(key)) is None:
-        raise Refusal("invalid_request_uri", "the request_uri is unknown, expired, used, or another client's")
+def _as_parameters(request: AuthorizationRequest) -> list[tuple[str, str]]:
+    """Return the form parameters from which ``parse`` would read the same request again."""
+    max_age = ""
+    if request.max_age is not None:
+        max_age = str(request.max_age)
+    parameters = [
+        ("redirect_uri", request.redirect_uri),
+        ("state", request.state),
+        ("code_challenge", request.code_challenge),
+        ("response_type", "code"),
+        ("code_challenge_method", "S256"),
+        ("scope", " ".join(request.scopes)),
+        ("dpop_jkt", request.jkt),
+        ("acr_values", " ".join(request.acr_values)),
+        ("max_age", max_age),
+    ]
+    for audience in request.audiences:
+        parameters.append(("resource", audience))
+    return parameters
+
+
+def load_pushed(request_uri: str, client: Client) -> Form:
+    """Return the parameters of a pushed request, and leave it in the store so that it survives a sign-in or reload."""
+    stored = store().peek(_pushed_key(request_uri, client))
+    if stored is None:
+        raise _unknown_request_uri()
     return Form(json.loads(stored))
 
 
-def response_url(uri: str, state: str, **parameters: str) -> str:
-    """``iss`` lets the client tell us from another server (RFC 9207)."""
-    query = urlencode(parameters | ({"state": state[:_MAX_STATE]} if state else {}) | {"iss": config().issuer})
-    return f"{uri}{'&' if '?' in uri else '?'}{query}"
+def spend_pushed(request_uri: str, client: Client) -> None:
+    """Remove a pushed request that the user has allowed or denied, and raise a refusal if it is already gone."""
+    if store().take(_pushed_key(request_uri, client)) is None:
+        raise _unknown_request_uri()
+
+
+def _pushed_key(request_uri: str, client: Client) -> str:
+    return digest("pushed", client.client_id, request_uri)
+
+
+def _unknown_request_uri() -> Refusal:
+    return Refusal("invalid_request_uri", "the request_uri is unknown, expired, used, or another client's")
+
+
+def response_url(redirect_uri: str, state: str, **parameters: str) -> str:
+    """Return the URL that takes the browser back to the client, with a code or an error in its query.
+
+    The query also has ``iss``, so that a client of several servers can tell which one is answering (RFC 9207).
+    """
+    if state:
+        parameters["state"] = state[:_MAX_STATE]
+    parameters["iss"] = config().issuer
+    query = urlencode(parameters)
+    if "?" in redirect_uri:
+        return f"{redirect_uri}&{query}"
+    return f"{redirect_uri}?{query}"
+
+
+def add_metadata(members: dict[str, Any]) -> None:
+    """Add to the server's metadata (RFC 8414) where authorization requests go, and what they may ask for.
+
+    The metadata names no ID token, ``openid`` scope or UserInfo endpoint, because this is not an OpenID Provider.
+    """
+    acr_values = [step_up.ONE_FACTOR, step_up.MULTI_FACTOR]
+    for requirement in step_up.of_scopes(config().scopes):
+        acr_values.extend(requirement.acr)
+    members.update(
+        authorization_endpoint=metadata.site_url("authorize"),
+        pushed_authorization_request_endpoint=metadata.service_url("par"),
+        response_types_supported=["code"],
+        response_modes_supported=["query"],
+        code_challenge_methods_supported=["S256"],
+        authorization_response_iss_parameter_supported=True,
+        # OpenID clients take request_uri_parameter_supported to be true if it is left out. The request_uri of a
+        # pushed request works even though it is false.
+        request_uri_parameter_supported=False,
+        subject_types_supported=["pairwise"],
+        acr_values_supported=list(dict.fromkeys(acr_values)),
+    )

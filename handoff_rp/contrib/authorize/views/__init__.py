@@ -1,0 +1,1 @@
+"""The views of the authorize app: pages for users, and endpoints for clients."""

@@ -1,9 +1,10 @@
-"""The routes that a client calls."""
+"""The endpoints at which a client pushes an authorization request, or registers itself."""
 
 from django.http import HttpResponse
 
 from handoff_rp.conf import config
 from handoff_rp.contrib.authorize.internal import registration, requests
+from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.http import callers, parsers
@@ -14,31 +15,39 @@ from handoff_rp.models import Client
 
 
 class PushedRequestView(ClientView):
-    """RFC 9126 section 2."""
+    """The endpoint to which a client sends an authorization request ahead of the browser (RFC 9126 section 2)."""
 
     route = Route("par", POST)
 
-    def validate(self, request: ApiRequest, client: Client) -> requests.Request:
+    def validate(self, request: ApiRequest, client: Client) -> AuthorizationRequest:
+        """Return the authorization request in the form. If it came with a DPoP proof, bind it to that proof's key."""
         if request.form.get("request_uri"):
             raise requests.invalid("a pushed request cannot hold a request_uri")
         sender = request.auth.credentials.sender
-        return requests.parse(request.form, client, "" if sender.proof is None else sender.prove_key())
+        jkt = ""
+        if sender.proof is not None:
+            jkt = sender.prove_key()
+        return requests.parse(request.form, client, jkt)
 
-    def perform(self, request: ApiRequest, client: Client, asked: requests.Request) -> HttpResponse:
-        return as_json(requests.push(asked, client, callers.source(request.http_request)), 201)
+    def perform(self, request: ApiRequest, client: Client, authorization: AuthorizationRequest) -> HttpResponse:
+        """Store the authorization request, and answer with the ``request_uri`` that stands for it."""
+        source = callers.source(request.http_request)
+        return as_json(requests.push(authorization, client, source), 201)
 
 
 class RegistrationView(ApiView):
-    """RFC 7591 section 3."""
+    """The endpoint at which a client registers itself (RFC 7591 section 3)."""
 
     route = Route("register", POST)
     parser_classes = (parsers.JSONParser,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
+        """Create the client that the JSON body describes, and answer with its id and what was registered."""
         if config().registration == "closed":
             raise Refusal("access_denied", "registration is closed", 403)
         audit.note(authenticated=False, explain=True)
-        rates.limit("register", source := callers.source(request.http_request), config().rates["register"])
+        source = callers.source(request.http_request)
+        rates.limit("register", source, config().rates["register"])
         try:
             body = request.data
         except ValueError as error:

@@ -1,21 +1,20 @@
-"""The pages on which a user gives access, and takes it back."""
+"""The pages on which a user gives an application access, and takes that access back."""
 
-import time
-from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Any
 from urllib.parse import urlsplit
 
 from django.contrib.auth.views import redirect_to_login
-from django.core import signing
 from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 from django.utils.timesince import timeuntil
 
 from handoff_rp.conf import MAX_SESSION_LIFE, config
-from handoff_rp.contrib.authorize.internal import grants, people, requests
-from handoff_rp.contrib.authorize.internal.people import SENT_TO_LOGIN, Person
-from handoff_rp.contrib.authorize.models import Grant, Registration
+from handoff_rp.contrib.authorize.internal import grants, login_redirects, people, requests
+from handoff_rp.contrib.authorize.internal.people import Person
+from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
+from handoff_rp.contrib.authorize.models import Grant, Registration, StatementIssuer
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
@@ -23,169 +22,245 @@ from handoff_rp.internal.http import pages
 from handoff_rp.internal.http.request_state import audit_context, declared
 from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
-from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client
 
-_SHOWN, _OPEN_PAGES = "_handoff_consent_shown", 10
-_TIME_TO_DECIDE = 300
-_SENT_COOKIE = "__Host-handoff_sent_to_login"
+# Under this session key, we keep a digest of each of the last few consent pages that the user was shown.
+_CONSENT_PAGES_SHOWN = "_handoff_consent_shown"
+_MAX_CONSENT_PAGES = 10
+
+
+@dataclass(frozen=True)
+class _Callback:
+    """The client's address to which the browser returns with the outcome of an authorization request."""
+
+    client: Client
+    redirect_uri: str
+    state: str
+
+    def url(self, **parameters: str) -> str:
+        """Return the URL that gives the client these response parameters, such as ``code`` or ``error``."""
+        return requests.response_url(self.redirect_uri, self.state, **parameters)
 
 
 def _error_page(request: HttpRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
-    context |= {"error": refusal.error, "description": description, "request_id": audit_context(request).request_id}
+    """Render the page that tells the user why their request was refused."""
+    request_id = audit_context(request).request_id
+    context.update(error=refusal.error, description=description, request_id=request_id)
     return pages.page(request, "authorize_error", **context)
 
 
 @Route("authorize", GET + POST, answer=_error_page, csrf=True)
 def authorize(request: HttpRequest) -> HttpResponse:
-    """Show the consent page on GET, and take the user's decision on POST."""
+    """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
-    registry.refresh()  # in an outage, fail here rather than on the login page
-    query = Form.of(request.GET)
-    if (client := registry.find_client(query.require("client_id"))) is None:
+    # If the list of clients cannot be loaded, the request should fail now, and not later on the site's login page.
+    registry.refresh()
+    form = Form.of(request.GET)
+    client = _find_client(form)
+    request_uri = form.get("request_uri")
+    if request_uri:
+        form = requests.load_pushed(request_uri, client)
+    callback = _read_callback(form, client)
+    # An unknown client or redirect URI is reported on our own page. Any other error redirects the browser to the
+    # client, and we must not do that before the user has signed in (RFC 9700 section 4.11.2).
+    if not request.user.is_authenticated:
+        return login_redirects.send_to_login(request)
+    login_redirects.note_return_from_login(request)
+    return _authorize_signed_in_user(request, form, callback, request_uri)
+
+
+def _find_client(query: Form) -> Client:
+    """Return the client that the ``client_id`` parameter names, or raise a refusal."""
+    client = registry.find_client(query.require("client_id"))
+    if client is None:
         raise Refusal("invalid_client", "the application is unknown or disabled")
     audit.note(client_id=client.client_id)
-    request_uri, deciding = query.get("request_uri"), request.method == "POST" and request.user.is_authenticated
-    form = requests.pushed(request_uri, client, spend=False) if request_uri else query
-    # Errors above are shown on a page. Errors below redirect to the client, so the user must sign in first (RFC 9700
-    # section 4.11.2).
-    uri, state = requests.redirect_uri(form, client), next(iter(form.all("state")), "")
-    if not request.user.is_authenticated:
-        return _to_login(request)
-    _back_from_login(request)
-    denied = deciding and request.POST.get("decision") != "allow"
+    return client
+
+
+def _read_callback(form: Form, client: Client) -> _Callback:
+    """Return where the outcome of the request goes, or raise a refusal if the redirect URI is not the client's.
+
+    If ``state`` is repeated, its first value is taken. The error for the repetition can then be sent to the client.
+    """
+    redirect_uri = requests.read_redirect_uri(form, client)
+    states = form.all("state")
+    if not states:
+        return _Callback(client, redirect_uri, state="")
+    return _Callback(client, redirect_uri, states[0])
+
+
+def _authorize_signed_in_user(request: HttpRequest, form: Form, callback: _Callback, request_uri: str) -> HttpResponse:
+    """Validate the authorization request. Then ask for a new sign-in or for consent, or act on the user's decision."""
+    client = callback.client
+    has_decided = request.method == "POST"
+    has_denied = has_decided and request.POST.get("decision") != "allow"
     try:
-        asked, person = requests.parse(form, client), people.signed_in(request)
-        if not denied and not _is_fresh(request, asked, person):
-            return _to_login(request)
+        authorization = requests.parse(form, client)
+        person = people.signed_in(request)
+        if not has_denied and login_redirects.needs_new_sign_in(request, authorization, person):
+            return login_redirects.send_to_login(request)
     except Refusal as refusal:
         if refusal.status != 400:
             raise
-        return _refuse(request, client, refusal, requests.response_url(uri, state, error=refusal.error))
-    terms, shown = _terms(request, client, asked, person), request.session.get(_SHOWN, [])
-    if not denied and not (deciding and terms in shown):  # also if the client's registration has changed meanwhile
-        request.session[_SHOWN] = [*shown, terms][-_OPEN_PAGES:]
-        return _consent_page(request, client, asked, person)
+        return _send_error_to_client(request, callback, refusal)
+
+    page_digest = _consent_page_digest(request, client, authorization, person)
+    if has_denied:
+        _close_request(request, client, request_uri)
+        _forget_consent_page(request, page_digest)
+        return _send_error_to_client(request, callback, Refusal("access_denied", "the user said no"))
+    # "Allow" counts only for a consent page that the user was shown. If the client's registration has since changed
+    # what the grant would give, the user sees the page again.
+    has_seen_page = page_digest in request.session.get(_CONSENT_PAGES_SHOWN, [])
+    if not has_decided or not has_seen_page:
+        _remember_consent_page(request, page_digest)
+        return _consent_page(request, client, authorization, person)
+    _close_request(request, client, request_uri)
+    code = grants.create(client, person, authorization)
+    return pages.see_other(callback.url(code=code))
+
+
+def _consent_page_digest(
+    request: HttpRequest, client: Client, authorization: AuthorizationRequest, person: Person
+) -> str:
+    """Return a digest of the request's URL and of the access that its consent page asks the user to give."""
+    scopes = grants.scopes_for(authorization, person)
+    access = (client.first_party, scopes, authorization.audiences, grants.lifetime(client))
+    return digest(request.get_full_path(), repr(access))
+
+
+def _remember_consent_page(request: HttpRequest, page_digest: str) -> None:
+    digests = [*request.session.get(_CONSENT_PAGES_SHOWN, []), page_digest]
+    request.session[_CONSENT_PAGES_SHOWN] = digests[-_MAX_CONSENT_PAGES:]
+
+
+def _forget_consent_page(request: HttpRequest, page_digest: str) -> None:
+    digests = request.session.get(_CONSENT_PAGES_SHOWN, [])
+    request.session[_CONSENT_PAGES_SHOWN] = [other for other in digests if other != page_digest]
+
+
+def _close_request(request: HttpRequest, client: Client, request_uri: str) -> None:
+    """Remove what we kept for an authorization request, once the user's decision on it is final.
+
+    A pushed request must not be spent any sooner. "Allow" may send the user to sign in again, and they then come back
+    with the same ``request_uri``.
+    """
     if request_uri:
-        requests.pushed(request_uri, client, spend=True)  # not sooner: "Allow" may lead to another sign-in
-    request.session.pop(SENT_TO_LOGIN, None)
-    if denied:
-        request.session[_SHOWN] = [each for each in shown if each != terms]
-        denial = Refusal("access_denied", "the user said no")
-        return _refuse(request, client, denial, requests.response_url(uri, state, error=denial.error))
-    return pages.see_other(requests.response_url(uri, state, code=grants.create(client, person, asked)))
+        requests.spend_pushed(request_uri, client)
+    login_redirects.forget(request)
 
 
-def _terms(request: HttpRequest, client: Client, asked: requests.Request, person: Person) -> str:
-    """Return a digest of what the consent page shows, to detect a change before the user allows it."""
-    given = (client.first_party, grants.scopes_for(asked, person), asked.audiences, grants.lifetime(client))
-    return digest(request.get_full_path(), repr(given))
+def _send_error_to_client(request: HttpRequest, callback: _Callback, refusal: Refusal) -> HttpResponse:
+    """Log the refusal, and redirect the browser to the client with the error code.
 
-
-def _to_login(request: HttpRequest) -> HttpResponse:
-    response = redirect_to_login(request.get_full_path())
-    response.status_code = 303 if request.method == "POST" else 302
-    sent = [digest(request.get_full_path()), time.time()]
-    if request.user.is_authenticated:
-        request.session[SENT_TO_LOGIN] = sent
-    else:  # use a cookie, so that anonymous requests create no session
-        value = signing.dumps(sent, salt=_SENT_COOKIE)
-        response.set_cookie(_SENT_COOKIE, value, 2 * _TIME_TO_DECIDE, secure=True, httponly=True, samesite="Lax")
-    return response
-
-
-def _back_from_login(request: HttpRequest) -> None:
-    """Move what the cookie says of this request into the session, once."""
-    with suppress(signing.BadSignature):
-        sent = signing.loads(request.COOKIES.get(_SENT_COOKIE, ""), salt=_SENT_COOKIE)
-        if sent[0] == digest(request.get_full_path()) and request.session.get(_SENT_COOKIE) != sent[1]:
-            request.session.update({SENT_TO_LOGIN: sent, _SENT_COOKIE: sent[1]})
-
-
-def _is_fresh(request: HttpRequest, asked: requests.Request, person: Person) -> bool:
-    """Return whether the sign-in meets the requirements, or refuse if a new one cannot (RFC 9470 section 5)."""
-    claims, now = person.claims, time.time()
-    sent_for, sent_at = request.session.get(SENT_TO_LOGIN, ("", 0))
-    was_sent = sent_for == digest(request.get_full_path()) and now - sent_at < 2 * _TIME_TO_DECIDE
-    signed_in_at = people.signed_in_at(request)
-    # A sign-in made for this very request is as fresh as one can be, even for max_age=0.
-    for_this = was_sent and signed_in_at >= sent_at and now - signed_in_at < _TIME_TO_DECIDE
-    if not step_up.unmet(asked.requirements, claims.get("acr"), int(now) + 1 if for_this else claims.get("auth_time")):
-        return True
-    if person.session or was_sent:
-        request.session.pop(SENT_TO_LOGIN, None)
-        raise Refusal("unmet_authentication_requirements", "the sign-in is not as strong or as recent as was asked")
-    return False
-
-
-def _voucher(client: Client) -> Any:
-    found = client.self_registered and Registration.objects.select_related("vouched_by").filter(client=client).first()
-    return found and found.vouched_by
-
-
-def _refuse(request: HttpRequest, client: Client, refusal: Refusal, url: str) -> HttpResponse:
+    If nobody has vouched for the client, show a page with a link instead. Anyone can register such a client with any
+    redirect URI, so an attacker could otherwise use this site as an open redirector.
+    """
+    url = callback.url(error=refusal.error)
     audit.log_refusal("request_refused", refusal)
-    if not client.self_registered or _voucher(client):
+    if not callback.client.self_registered or _statement_issuer_of(callback.client):
         return pages.see_other(url)
-    # Anyone can register a redirect URI, so redirecting on an error would make this an open redirector.
-    response = _error_page(request, refusal, refusal.reason, back_url=url, back_to=_place(url))
+    response = _error_page(request, refusal, refusal.reason, back_url=url, back_to=_describe_destination(url))
     response.status_code = 400
     return response
 
 
-def _place(uri: str) -> str:
-    parts = urlsplit(uri)
-    return parts.netloc if parts.scheme in ("http", "https") else f"{parts.scheme}:"
+def _statement_issuer_of(client: Client) -> StatementIssuer | None:
+    """Return the issuer of the software statement with which the client registered itself, or None."""
+    if not client.self_registered:
+        return None
+    registration = Registration.objects.select_related("vouched_by").filter(client=client).first()
+    if registration is None:
+        return None
+    return registration.vouched_by
 
 
-def _described(scopes: list[str]) -> list[tuple[str, str]]:
-    return [(scope, config().scopes.get(scope, {}).get("description", "")) for scope in scopes]
-
-
-def _consent_page(request: HttpRequest, client: Client, asked: requests.Request, person: Person) -> HttpResponse:
-    """iGov section 3.1.4."""
-    now, handoff = datetime.now(timezone.utc), declared(request).handoff
-    seconds = min(grants.lifetime(client), MAX_SESSION_LIFE) if person.session else grants.lifetime(client)
+def _consent_page(
+    request: HttpRequest, client: Client, authorization: AuthorizationRequest, person: Person
+) -> HttpResponse:
+    """Render the page that asks the user to allow or deny the client, with the facts that iGov section 3.1.4 lists."""
     return pages.form_page(
         request,
         "consent",
         client=client,
-        voucher=_voucher(client),
-        account=handoff.name or handoff.email or handoff.subject or request.user.get_username(),
-        tenant=handoff.tenant_id,
-        scopes=_described(grants.scopes_for(asked, person)),
-        audiences=asked.audiences,
-        duration=timeuntil(now + timedelta(seconds=max(60, seconds)), now),
+        voucher=_statement_issuer_of(client),
+        account=_describe_account(request),
+        tenant=declared(request).handoff.tenant_id,
+        scopes=_describe_scopes(grants.scopes_for(authorization, person)),
+        audiences=authorization.audiences,
+        duration=_describe_duration(client, person),
         ends_with_session=person.session is not None,
-        returns_to=_place(asked.redirect_uri),
+        returns_to=_describe_destination(authorization.redirect_uri),
         grants_url=reverse("handoff_rp:grants"),
     )
 
 
+def _describe_account(request: HttpRequest) -> str:
+    """Return the name under which the consent page shows the signed-in user."""
+    handoff = declared(request).handoff
+    for name in (handoff.name, handoff.email, handoff.subject):
+        if name:
+            return name
+    return request.user.get_username()
+
+
+def _describe_scopes(scopes: list[str]) -> list[tuple[str, str]]:
+    """Return each scope together with its description from the SCOPES setting, which may be empty."""
+    described = []
+    for scope in scopes:
+        scope_options = config().scopes.get(scope, {})
+        described.append((scope, scope_options.get("description", "")))
+    return described
+
+
+def _describe_duration(client: Client, person: Person) -> str:
+    """Return in words how long the grant would last at most, such as "1 day"."""
+    seconds = grants.lifetime(client)
+    if person.session:
+        seconds = min(seconds, MAX_SESSION_LIFE)
+    now = datetime.now(timezone.utc)
+    return timeuntil(now + timedelta(seconds=max(60, seconds)), now)
+
+
+def _describe_destination(uri: str) -> str:
+    """Return the part of a redirect URI that we show the user: a web address's host, or a native app's scheme."""
+    parts = urlsplit(uri)
+    if parts.scheme in ("http", "https"):
+        return parts.netloc
+    return f"{parts.scheme}:"
+
+
 @Route("grants", GET + POST, answer=_error_page, csrf=True)
 def list_grants(request: HttpRequest) -> HttpResponse:
-    """iGov section 3.1.7."""
+    """Show the user their grants on GET, and revoke one of them on POST (iGov section 3.1.7)."""
     if not request.user.is_authenticated:
         return redirect_to_login(request.path)
-    handoff = declared(request).handoff
-    if handoff.actor:
+    if declared(request).handoff.actor:
         raise Refusal("access_denied", "only the user in person can manage access", 403)
-    rows = Grant.objects.live().filter(user=request.user.pk).select_related("client", "user", "session")
-    # In a handoff session, as everywhere, one sees that tenant only.
-    own = [
-        grant for grant in rows.order_by("-created_at") if not handoff or grant.person["tenant_id"] == handoff.tenant_id
-    ]
+    users_grants = _grants_of_user(request)
     if request.method == "POST":
-        for grant in own:
+        for grant in users_grants:
             if grant.gid == request.POST.get("revoke"):
                 grants.revoke(grant, "revoked by the user")
         return pages.see_other(request.path)
-    return pages.form_page(request, "grants", grants=[_shown(grant) for grant in own if _stands(grant)])
+    rows = [_describe_grant(grant) for grant in users_grants if _gives_access(grant)]
+    return pages.form_page(request, "grants", grants=rows)
 
 
-def _stands(grant: Grant) -> bool:
+def _grants_of_user(request: HttpRequest) -> list[Grant]:
+    """Return the signed-in user's live grants, newest first. In a handoff session, return only those of its tenant."""
+    live_grants = Grant.objects.live().filter(user=request.user.pk)
+    newest_first = live_grants.select_related("client", "user", "session").order_by("-created_at")
+    handoff = declared(request).handoff
+    if not handoff:
+        return list(newest_first)
+    return [grant for grant in newest_first if grant.person["tenant_id"] == handoff.tenant_id]
+
+
+def _gives_access(grant: Grant) -> bool:
     try:
         grants.check(grant)
     except BadToken:
@@ -193,7 +268,12 @@ def _stands(grant: Grant) -> bool:
     return True
 
 
-def _shown(grant: Grant) -> dict[str, Any]:
-    until = min(grant.expires_at, grant.session.expires_at) if grant.session else grant.expires_at
-    since, ends = (datetime.fromtimestamp(moment, timezone.utc) for moment in (grant.created_at, until))
-    return {"id": grant.gid, "client": grant.client, "scopes": _described(grant.scopes), "since": since, "until": ends}
+def _describe_grant(grant: Grant) -> dict[str, Any]:
+    """Return what the template ``grants.html`` shows of one grant."""
+    return {
+        "id": grant.gid,
+        "client": grant.client,
+        "scopes": _describe_scopes(grant.scopes),
+        "since": datetime.fromtimestamp(grant.created_at, timezone.utc),
+        "until": datetime.fromtimestamp(grants.ends_at(grant), timezone.utc),
+    }

@@ -1,4 +1,4 @@
-"""Finding the site's own users, and making new ones."""
+"""Finding the user who is signing in natively, and creating the user who is signing up."""
 
 import re
 import unicodedata
@@ -18,106 +18,175 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity
 from handoff_rp.models.base import atomic
 
-
-def _users() -> QuerySet[Any]:
-    model = get_user_model()
-    return model._default_manager.using(router.db_for_write(model))
+_MAX_CANDIDATES = 50
 
 
 def may_sign_in(user: User) -> bool:
+    """Return whether this user may sign in natively.
+
+    A user who is linked to a partner may not, because the partner's IdP could then no longer lock them out.
+    """
     return admission.is_active(user) and not _signs_in_at_a_partner(user)
 
 
 def _signs_in_at_a_partner(user: User) -> bool:
-    """A user linked to a partner never signs in natively, or the partner's IdP could not lock them out."""
     return user_origins.is_partners(user) or Identity.objects.filter(user=user.pk).exists()
 
 
-def folded(name: str) -> str:
-    """One spelling for all those that a database or a backend might take for the same name."""
-    return "".join(each for each in unicodedata.normalize("NFKD", name.casefold()) if each.isalnum())
+def find(name: str) -> User:
+    """Return the user whose username, e-mail address or phone number this is, trying the three in that order.
+
+    Return None unless the name leads to exactly one user who may sign in.
+    """
+    model: User = get_user_model()
+    candidates = _users_with(model.USERNAME_FIELD, "exact", model.normalize_username(name))
+    if not candidates and "@" in name:
+        candidates = _users_with(model.get_email_field_name(), "iexact", name)
+    if not candidates:
+        candidates = _users_with_number(normalize_number(name))
+    eligible = [user for user in candidates if may_sign_in(user)]
+    if len(eligible) != 1:
+        return None
+    return eligible[0]
 
 
-def phone_number(text: str) -> str:
+def find_by_key(primary_key: str) -> User:
+    """Return the user with this primary key, or None if there is no such user who may sign in."""
+    user = _all_users().filter(pk=primary_key).first()
+    if not may_sign_in(user):
+        return None
+    return user
+
+
+def _users_with(field: str, lookup: str, value: str) -> list[User]:
+    """Return the users who have this value in the named field, and who have no identity at a partner.
+
+    A partner can give any e-mail address to any number of its users. If the query included those users, they could
+    crowd the address's real owner out of its limited result.
+    """
+    try:
+        get_user_model()._meta.get_field(field)
+        matching = _all_users().filter(handoff_identities=None, **{f"{field}__{lookup}": value})
+        candidates = list(matching[:_MAX_CANDIDATES])
+    except (FieldDoesNotExist, ValidationError, ValueError):
+        return []
+    # MariaDB ignores accents when it compares text, so we compare each candidate's value again in Python.
+    return [user for user in candidates if str(getattr(user, field)).lower() == value.lower()]
+
+
+def _users_with_number(number: str) -> list[User]:
+    """Return the users who have this phone number. An empty number matches nobody."""
+    rows = PhoneNumber.objects.select_related("user").filter(number=number)
+    return [row.user for row in rows if number]
+
+
+def _all_users() -> QuerySet[Any]:
+    """Return a queryset of the site's users that reads from the primary database, and never from a replica."""
+    model = get_user_model()
+    return model._default_manager.using(router.db_for_write(model))
+
+
+def fold(name: str) -> str:
+    """Return the name in lower case, without accents and punctuation.
+
+    A database or an authentication backend may take several spellings for the same username. Rate limits count the
+    folded name, so that all those spellings share one count.
+    """
+    decomposed = unicodedata.normalize("NFKD", name.casefold())
+    return "".join(character for character in decomposed if character.isalnum())
+
+
+def normalize_number(text: str) -> str:
+    """Return the text as a phone number in the form +15555550100, or an empty string if it is no such number."""
     number = re.sub(r"[ ().-]", "", text)
-    return number if re.match(E164, number) else ""
+    if not re.match(E164, number):
+        return ""
+    return number
 
 
 def email_of(user: User) -> str:
-    return str(getattr(user, user.get_email_field_name(), None) or "")
+    """Return the user's e-mail address, or an empty string if they have none."""
+    email = getattr(user, user.get_email_field_name(), None)
+    if not email:
+        return ""
+    return str(email)
 
 
 def number_of(user: User) -> str:
-    return PhoneNumber.objects.filter(user=user).values_list("number", flat=True).first() or ""
+    """Return the user's phone number, or an empty string if they have none."""
+    number = PhoneNumber.objects.filter(user=user).values_list("number", flat=True).first()
+    if number is None:
+        return ""
+    return number
 
 
 def second_factors(user: User) -> dict[str, bool]:
-    """For each step that needs something enrolled, whether the user has it."""
-    has_passkey = Passkey.objects.filter(user=user).exists()
-    return {"otp": django_otp.user_has_device(user), "passkey": has_passkey, "sms_code": bool(number_of(user))}
-
-
-def by_key(key: str) -> User:
-    user = _users().filter(pk=key).first()
-    return user if may_sign_in(user) else None
-
-
-def find(name: str) -> User:
-    """By username, else by e-mail address, else by phone number. None unless that gives one user who may sign in."""
-    model: User = get_user_model()
-    number = phone_number(name)
-    found = (
-        _having(model.USERNAME_FIELD, "exact", model.normalize_username(name))
-        or ("@" in name and _having(model.get_email_field_name(), "iexact", name))
-        or [row.user for row in PhoneNumber.objects.select_related("user").filter(number=number) if number]
-    )
-    eligible = [user for user in found if may_sign_in(user)]
-    return eligible[0] if len(eligible) == 1 else None
-
-
-def _having(field: str, lookup: str, value: str) -> list[User]:
-    try:
-        get_user_model()._meta.get_field(field)
-        # A partner can give any address to any number of its users, which must not hide the address's owner.
-        found = list(_users().filter(handoff_identities=None, **{f"{field}__{lookup}": value})[:50])
-    except (FieldDoesNotExist, ValidationError, ValueError):
-        return []
-    return [user for user in found if str(getattr(user, field)).lower() == value.lower()]  # MariaDB ignores accents
+    """Return the name of each step that needs a device, passkey or phone number, and whether the user has one."""
+    return {
+        "otp": django_otp.user_has_device(user),
+        "passkey": Passkey.objects.filter(user=user).exists(),
+        "sms_code": bool(number_of(user)),
+    }
 
 
 def new_user(username: str, email: str) -> User:
-    """Not yet saved. Raises a Refusal if the username cannot be one."""
+    """Return an unsaved user with this username and e-mail address, or raise a refusal if the username is invalid."""
     model: User = get_user_model()
-    user = model(**{model.USERNAME_FIELD: model.normalize_username(username), model.get_email_field_name(): email})
+    fields = {model.USERNAME_FIELD: model.normalize_username(username), model.get_email_field_name(): email}
+    user = model(**fields)
     try:
         model._meta.get_field(model.USERNAME_FIELD).clean(user.get_username(), user)
     except ValidationError:
         raise Refusal("invalid_request", "the username is not a valid one") from None
-    name = str(user.get_username())  # as normalized: a full-width @ becomes the real one
-    if name != email and ("@" in name or phone_number(name)):
-        # Such a username would shadow the user who has that e-mail address or phone number.
-        raise Refusal("invalid_request", "a username may look like no address or number but the user's own e-mail")
+    _check_username_shadows_nobody(str(user.get_username()), email)
     return user
 
 
-def create(username: str, email: str, number: str, password_hash: str) -> User:
-    """Create the user. Call this only once the e-mail address is verified, as it reveals existing accounts."""
+def _check_username_shadows_nobody(normalized_username: str, email: str) -> None:
+    """Refuse a username that looks like a phone number, or like an e-mail address other than the user's own.
+
+    A sign-in looks for a username first, so the real owner of that number or address could no longer sign in with it.
+    The username must be normalized already, because that turns a full-width "@" into the ordinary one.
+    """
+    looks_like_contact = "@" in normalized_username or bool(normalize_number(normalized_username))
+    if looks_like_contact and normalized_username != email:
+        raise Refusal("invalid_request", "a username may look like no address or number but the user's own e-mail")
+
+
+def create(*, username: str, email: str, number: str, password_hash: str) -> User:
+    """Save and return the user of a completed sign-up. The phone number and the password hash may be empty.
+
+    Call this only once the e-mail address is verified, because its refusal reveals that an account exists.
+    """
     user = new_user(username, email)
-    taken = Refusal("account_exists", "the username, e-mail address or phone number has an account already")
-    same_address = [
-        each for each in _having(user.get_email_field_name(), "iexact", email) if not _signs_in_at_a_partner(each)
-    ]
-    if same_address or _users().filter(**{f"{user.USERNAME_FIELD}__iexact": user.get_username()}).exists():
-        raise taken
+    if _is_email_taken(user, email) or _is_username_taken(user):
+        raise _account_exists()
     user.set_unusable_password()
-    user.password = password_hash or user.password
+    if password_hash:
+        user.password = password_hash
     try:
         with atomic(PhoneNumber):
             user.save()
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
     except IntegrityError as error:
-        # Usually someone has just taken the name. But a column of the site's that needs a value fails here too.
-        taken.traceback = causes.format_traceback(error)
-        raise taken from None
+        # An IntegrityError usually means that someone has just taken the username. But the site's user model may also
+        # have a required column that a sign-up does not fill, so the traceback goes to the log.
+        refusal = _account_exists()
+        refusal.traceback = causes.format_traceback(error)
+        raise refusal from None
     return user
+
+
+def _is_email_taken(user: User, email: str) -> bool:
+    """Return whether one of the site's own users has this e-mail address. A partner's users do not count."""
+    owners = _users_with(user.get_email_field_name(), "iexact", email)
+    return any(not _signs_in_at_a_partner(owner) for owner in owners)
+
+
+def _is_username_taken(user: User) -> bool:
+    return _all_users().filter(**{f"{user.USERNAME_FIELD}__iexact": user.get_username()}).exists()
+
+
+def _account_exists() -> Refusal:
+    return Refusal("account_exists", "the username, e-mail address or phone number has an account already")

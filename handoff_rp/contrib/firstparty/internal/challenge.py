@@ -1,9 +1,13 @@
-"""One request to the authorization challenge endpoint (section 5)."""
+"""One request to the authorization challenge endpoint (first-party apps draft, section 5).
+
+``prepare`` works out where the sign-in stands, from the request and its auth session. ``Challenge.run`` then checks the
+answers in the request, and either issues an authorization code or tells the client which step comes next.
+"""
 
 import json
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from django.contrib.auth import user_logged_in
@@ -12,13 +16,16 @@ from django.utils.module_loading import import_string
 from handoff_rp.conf import profile
 from handoff_rp.context import Handoff
 from handoff_rp.contrib.authorize.internal import grants, people, requests
+from handoff_rp.contrib.authorize.internal.people import Person
+from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
 from handoff_rp.contrib.authorize.models import Grant
 from handoff_rp.contrib.firstparty.internal import (
     accounts,
-    allowances,
     auth_sessions,
     builtin_steps,
+    challenge_parameters,
     passkeys,
+    rate_limits,
     resuming,
     sequences,
 )
@@ -31,246 +38,387 @@ from handoff_rp.internal import audit, hooks, revocation
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import callers
 from handoff_rp.internal.http.request_state import SiteRequest
-from handoff_rp.internal.store import budgets, rates
-from handoff_rp.internal.text import UNPRINTABLE
+from handoff_rp.internal.store import budgets
 from handoff_rp.internal.trust import clients
+from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Client
 
-MAX_WRONG = 5
-_MAX_USERNAME = 254
+_MAX_WRONG_ANSWERS = 5
 _MAX_ANSWER = 16 * 1024
-# What a sign-in stores beside its terms: the username, the steps' memo, and its rate counts.
-_SIZE_OF_REST = 1024
+# We reckon that an auth session stores this many bytes for the username, the steps' memo and its rate counts.
+_SIZE_BESIDE_TERMS = 1024
 
 
 class Unfinished(Refusal):
-    """Asks for the next step. This is a normal part of a sign-in, so it is not logged."""
+    """The response that asks the client for the next step. It is a normal part of a sign-in, so it is not logged."""
 
 
+def prepare(request: SiteRequest, form: Form, client: Client, handle: str, session: AuthSession) -> "Challenge":
+    """Validate the request, bring its auth session up to date, and return the challenge that is ready to run."""
+    is_first_request = session.terms is None
+    earlier_grant = _find_earlier_grant(session)
+    source = callers.source(request)
+
+    terms = _read_terms(form, client, session, earlier_grant)
+    if is_first_request:
+        _charge_for_storage(client, terms, source)
+    _check_sign_up_is_allowed(client, session, is_first_request)
+
+    steps = _available_steps(session)
+    allowed_sequences = _allowed_sequences(client, session, steps, terms)
+    if is_first_request and earlier_grant:
+        _resume_from_grant(session, earlier_grant, allowed_sequences, terms)
+
+    username, user = challenge_parameters.identify(form, session)
+    if is_first_request:
+        session.expires_at = time.time() + auth_sessions.LIFE
+    _note_claimed_user(session, username, user)
+    rate_limits.note_for_refund(session.memo, "address", source)
+    session.terms = vars(terms)
+
+    attempt = Attempt(
+        request=request,
+        client_id=client.client_id,
+        username=username,
+        user=user,
+        passed=session.passed,
+        memo=session.memo,
+    )
+    return Challenge(
+        request=request,
+        form=form,
+        client=client,
+        source=source,
+        handle=handle,
+        session=session,
+        terms=terms,
+        steps=steps,
+        allowed_sequences=allowed_sequences,
+        attempt=attempt,
+    )
+
+
+def _find_earlier_grant(session: AuthSession) -> Grant | None:
+    """Return the grant that this sign-in steps up or re-authenticates, or None if the sign-in starts from nothing."""
+    if not session.gid:
+        return None
+    return resuming.valid_grant(session.gid)
+
+
+def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant: Grant | None) -> AuthorizationRequest:
+    """Return what the client asks for. A first request states that, and for a later one the auth session has it."""
+    if session.terms is None:
+        return challenge_parameters.read_first_terms(form, client, session, earlier_grant)
+    terms = AuthorizationRequest(**session.terms)
+    challenge_parameters.check_terms_unchanged(form, terms)
+    return terms
+
+
+def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str) -> None:
+    """Charge a new auth session to the storage budget of the caller's address, if anyone could act as this client."""
+    if clients.is_unverified(client):
+        size = len(json.dumps(vars(terms))) + _SIZE_BESIDE_TERMS
+        budgets.SIGN_INS.charge(source, size, auth_sessions.LIFE)
+
+
+def _check_sign_up_is_allowed(client: Client, session: AuthSession, is_first_request: bool) -> None:
+    """End a sign-up with a refusal, unless the site allows signing up and the client has native sign-in."""
+    is_allowed = bool(options().sign_up and client.sign_in)
+    if not session.signing_up or is_allowed:
+        return
+    session.over = True
+    reason = "register=true needs a site that allows signing up"
+    if is_first_request:
+        raise Refusal("invalid_request", reason)
+    raise Refusal("invalid_grant", reason)
+
+
+def _available_steps(session: AuthSession) -> sequences.Steps:
+    if session.signing_up:
+        return builtin_steps.for_sign_up()
+    return builtin_steps.for_sign_in()
+
+
+def _allowed_sequences(
+    client: Client, session: AuthSession, steps: sequences.Steps, terms: AuthorizationRequest
+) -> list[list[str]]:
+    """Return the sequences of steps that can complete this sign-in. A sign-up has one sequence, of all its steps."""
+    if session.signing_up:
+        sign_up_sequence = list(steps)
+        return sequences.strong_enough([sign_up_sequence], steps, terms.requirements)
+    usable_sequences = sequences.usable(client.sign_in, steps)
+    return sequences.strong_enough(usable_sequences, steps, terms.requirements)
+
+
+def _resume_from_grant(
+    session: AuthSession, grant: Grant, allowed_sequences: list[list[str]], terms: AuthorizationRequest
+) -> None:
+    """Give the auth session the user of an earlier grant, and the steps which that user need not repeat."""
+    session.passed = resuming.steps_kept(grant, allowed_sequences, terms.requirements)
+    session.user_key = str(grant.user_id)
+    session.password_digest = grant.password_digest
+    if session.passed:
+        session.proven_at = resuming.proven_at(grant)
+    else:
+        session.proven_at = 0
+
+
+def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
+    """Keep in the auth session the username, and which user it names at this request.
+
+    A username can pass to another user between two requests. The steps' memo is then cleared, so that a code which was
+    sent to the name's former owner cannot sign anyone in as its new owner.
+    """
+    claimed_key = ""
+    if user:
+        claimed_key = str(user.pk)
+    names_another_user = bool(session.username) and claimed_key != session.claimed_key
+    if names_another_user and not session.passed:
+        session.memo.clear()
+    session.claimed_key = claimed_key
+    session.username = username
+
+
+@dataclass(frozen=True, kw_only=True)
 class Challenge:
-    def __init__(self, request: SiteRequest, form: Form, client: Client, value: str, session: AuthSession) -> None:
-        self._request, self._form, self._client, self._value, self._session = request, form, client, value, session
-        grant = resuming.valid_grant(session.gid) if session.gid else None
-        is_first, self._source = session.terms is None, callers.source(request)
-        self._terms = self._read_terms(grant) if is_first else self._same_terms()
-        if is_first and clients.is_unverified(client):
-            budgets.SIGN_INS.charge(
-                self._source, len(json.dumps(vars(self._terms))) + _SIZE_OF_REST, auth_sessions.LIFE
-            )
-        if session.signing_up and not (options().sign_up and client.sign_in):
-            error = "invalid_request" if is_first else "invalid_grant"
-            self._end(Refusal(error, "register=true needs a site that allows signing up"))
-        self._steps = builtin_steps.for_sign_up() if session.signing_up else builtin_steps.for_sign_in()
-        listed = [list(self._steps)] if session.signing_up else sequences.usable(client.sign_in, self._steps)
-        self._sequences = sequences.acceptable(listed, self._steps, self._terms.requirements)
-        if is_first and grant:
-            session.passed = resuming.steps_kept(grant, self._sequences, self._terms.requirements)
-            session.user_key, session.password_digest = str(grant.user_id), grant.password_digest
-            session.proven_at = resuming.proven_at(grant) if session.passed else 0
-        username, user = self._identify()
-        if is_first:
-            session.expires_at = time.time() + auth_sessions.LIFE
-        claimed_key = str(user.pk) if user else ""
-        if session.username and not session.passed and claimed_key != session.claimed_key:
-            # The username now belongs to another user, who must not be verified by a code sent to the former one.
-            session.memo.clear()
-        allowances.remember(session.memo, "address", self._source)
-        session.claimed_key = claimed_key
-        session.terms, session.username = vars(self._terms), username
-        self.attempt = Attempt(
-            request=request,
-            client_id=client.client_id,
-            username=username,
-            user=user,
-            passed=session.passed,
-            memo=session.memo,
-        )
+    """A validated request to the challenge endpoint, with all that is needed to check the answers in it."""
+
+    request: SiteRequest
+    form: Form
+    client: Client
+    # The caller's IP address, in the form in which rate limits count it.
+    source: str
+    # The value by which the client names this sign-in in the parameter ``auth_session``.
+    handle: str
+    session: AuthSession
+    terms: AuthorizationRequest
+    steps: sequences.Steps
+    # The user is signed in once they have passed all the steps of one of these sequences.
+    allowed_sequences: list[list[str]]
+    attempt: Attempt
 
     def run(self) -> str:
-        """The authorization code, or a Refusal that says what comes next."""
-        session = self._session
+        """Check the answers in the request, and return an authorization code if they complete the sign-in.
+
+        Otherwise raise a refusal that tells the client what to do next. One request may answer several steps.
+        """
         self._assess_risk()
-        while choices := sequences.next_steps(self._sequences, session.passed):
-            name = next((name for name in choices if self._form.get(name)), None)
-            if name is None:
-                self._ask(choices, Unfinished("insufficient_authorization", f"send {' or '.join(choices)}"))
-            if not self._is_right(name):
-                self._count_wrong()
-                self._ask(choices, Refusal("insufficient_authorization", f"the {name} is not right"))
-            self._pass(name)
-            if session.passed in self._sequences:
-                self._assess_risk()
-                return self._finish()
-        if self._client.sign_in and any(requirement.acr for requirement in self._terms.requirements):
-            self._end(Refusal("unmet_authentication_requirements", "no sequence of this client is as strong as asked"))
-        self._to_web("this client has no sequence of steps to offer")
+        while True:
+            self._take_next_step()
+            if self.session.passed in self.allowed_sequences:
+                break
+        self._assess_risk()
+        return self._finish()
 
-    def _read_terms(self, earlier: Grant | None) -> requests.Request:
-        form, client = self._form, self._client
-        if form.get("response_type") not in ("", "code"):
-            raise Refusal("unsupported_response_type", "response_type must be code")
-        if form.get("register") not in ("", "true") or (form.get("register") and earlier):
-            raise requests.invalid("register=true is for a new auth session")
-        if profile().requires_native_pkce:
-            form.require("code_challenge")  # iGov section 3.1.8
-        if earlier and not (form.all("resource") or form.all("audience")):
-            for audience in earlier.audiences:
-                form.add("resource", audience)
-        self._session.signing_up = bool(form.get("register"))
-        terms = requests.read_terms(form, client, self._session.cnf.get("jkt", ""))
-        if earlier and not form.get("scope"):
-            terms = replace(terms, scopes=[scope for scope in terms.scopes if scope in earlier.scopes])
-        # The redirect URI and state are needed only if the sign-in continues in a browser.
-        only_uri = client.redirect_uris[0] if len(client.redirect_uris) == 1 else ""
-        uri = requests.redirect_uri(form, client) if form.get("redirect_uri") else only_uri
-        return replace(terms, redirect_uri=uri, state=requests.read_state(form, required=False))
+    def _take_next_step(self) -> None:
+        """Mark one more step as passed if the request has its right answer, and otherwise raise a refusal."""
+        choices = sequences.next_steps(self.allowed_sequences, self.session.passed)
+        if not choices:
+            self._refuse_for_lack_of_steps()
+        name = self._first_answered_step(choices)
+        if name is None:
+            self._ask_for(choices, Unfinished("insufficient_authorization", f"send {' or '.join(choices)}"))
+        if not self._is_answer_right(name):
+            self._count_wrong_answer()
+            self._ask_for(choices, Refusal("insufficient_authorization", f"the {name} is not right"))
+        self._mark_passed(name)
 
-    def _same_terms(self) -> requests.Request:
-        """Return the parameters of the auth session's first request. A later request may not change them."""
-        terms = requests.Request(**self._session.terms or {})
-        fixed = {
-            "scope": terms.scopes,
-            "acr_values": terms.acr_values,
-            "max_age": [str(terms.max_age)],
-            "code_challenge": [terms.code_challenge],
-        }
-        for name, values in fixed.items():
-            if (given := self._form.get(name).split()) and set(given) != set(values):
-                raise requests.invalid(f"{name} differs from that of this auth_session's first request")
-        return terms
+    def _first_answered_step(self, choices: list[str]) -> str | None:
+        for name in choices:
+            if self.form.get(name):
+                return name
+        return None
 
-    def _identify(self) -> tuple[str, Any]:
-        """Return the username and its user. The username cannot change during an auth session."""
-        session, given = self._session, (self._form.get("username") or self._form.get("login_hint")).strip()
-        if len(given) > _MAX_USERNAME or UNPRINTABLE.search(given):
-            raise requests.invalid(f"username must be one line of up to {_MAX_USERNAME} characters")
-        username = session.username or given
-        if not session.user_key:
-            if given not in ("", username):
-                raise requests.invalid("this auth_session is for another username")
-            return username, accounts.find(username) if username and not session.signing_up else None
-        user = accounts.by_key(session.user_key)
-        if user is None or grants.password_digest(user) != session.password_digest:
-            self._end(Refusal("invalid_grant", "the auth_session's user has a new password, or may no longer sign in"))
-        # Compared as text, since looking the name up would tell this user whose it is.
-        own = (session.username, str(user.get_username()), accounts.email_of(user), accounts.number_of(user))
-        if given and given not in own:
-            raise requests.invalid("this auth_session is for another username")
-        return session.username or str(user.get_username()), user
-
-    def _is_right(self, name: str) -> bool:
-        attempt, step, answer = self.attempt, self._steps[name], self._form.get(name)
-        if step.needs_username and not attempt.username and not attempt.user:
+    def _is_answer_right(self, name: str) -> bool:
+        """Count the request's answer to the named step as a guess, and return whether the answer passes the step."""
+        step = self.steps[name]
+        answer = self.form.get(name)
+        if not self._can_take(name):
             raise requests.invalid("the parameter username is missing")
-        # A passkey cannot be guessed, so a stranger's failures must not lock its owner out.
-        has_room = not (step.needs_username and step.factors) or self._count_guess(name)
+        # Only answers that could be guesses at a user's secret count against the account. A passkey cannot be guessed,
+        # so an attacker's failures must not lock its owner out.
+        is_within_rate = True
+        if step.needs_username and step.factors:
+            is_within_rate = rate_limits.count_guess(name, self.attempt, self.session.user_key, self.source)
         if len(answer) > _MAX_ANSWER or "\x00" in answer:
             return False
+        is_verified = self._verify(name, answer)
+        has_user = self.attempt.user is not None or self.session.signing_up
+        return is_verified and is_within_rate and has_user
+
+    def _can_take(self, name: str) -> bool:
+        """Return False if the named step needs a username and the client has not sent one yet."""
+        is_user_named = bool(self.attempt.username or self.attempt.user)
+        return is_user_named or not self.steps[name].needs_username
+
+    def _verify(self, name: str, answer: str) -> bool:
+        """Return whether the named step accepts the answer.
+
+        Until the user is proven, an error in the step is logged and counts as a wrong answer. An error response would
+        tell an anonymous caller that the user exists.
+        """
         try:
-            is_right = self._site_call(f"step {name}", step.verify, attempt, answer) is True
+            return _call_sites_code(f"step {name}", self.steps[name].verify, self.attempt, answer) is True
         except Refusal as refusal:
-            if self._session.user_key or self._session.signing_up:
+            if self.session.user_key or self.session.signing_up:
                 raise
-            audit.log_refusal("sign_in_refused", refusal)  # an error response would reveal that the user exists
+            audit.log_refusal("sign_in_refused", refusal)
             return False
-        return is_right and has_room and (attempt.user is not None or self._session.signing_up)
 
-    def _count_guess(self, name: str) -> bool:
-        """Count a guess by username, which may raise a 429, and by user, silently so as not to link their names."""
-        user_key, user, rate = self._session.user_key, self.attempt.user, options().rate("account")
-        if user_key:
-            rates.limit(f"account-{name}", f"#{user_key}", rate, shared=True)
-            return True
-        rates.limit_target(f"account-{name}", accounts.folded(self.attempt.username), rate, self._source)
-        return user is None or rates.allows(f"account-unproven-{name}", str(user.pk), rate, source=self._source)
-
-    def _pass(self, name: str) -> None:
-        session, user = self._session, self.attempt.user
-        session.passed.append(name)
-        session.chosen.clear()
-        session.proven_at = session.proven_at or time.time()
-        if user is not None:
-            session.user_key, session.password_digest = str(user.pk), grants.password_digest(user)
-
-    def _count_wrong(self) -> None:
-        self._session.wrong += 1
-        if self._session.wrong >= MAX_WRONG:
+    def _count_wrong_answer(self) -> None:
+        """Count a wrong answer in the auth session, and end the sign-in if there have been too many."""
+        self.session.wrong += 1
+        if self.session.wrong >= _MAX_WRONG_ANSWERS:
             self._end(Refusal("invalid_grant", "too many wrong answers: this auth_session is over"))
 
-    def _ask(self, choices: list[str], refusal: Refusal) -> NoReturn:
-        session, attempt, named = self._session, self.attempt, self._form.get("step")
-        usable = [name for name in choices if attempt.username or attempt.user or not self._steps[name].needs_username]
-        if not usable:
-            raise requests.invalid("the parameter username is missing")
-        for name in usable:
-            chosen = name == named or (name == choices[0] and named not in choices and not session.chosen)
-            try:
-                refusal.members |= self._site_call(f"step {name}", self._steps[name].offer, attempt, chosen)
-            except Refusal as fault:
-                # A limit on one kind of message must not hide the other choices, or lose a step just passed.
-                if fault.status != 429 or name == named or (usable == [name] and not session.passed):
-                    raise
-            if chosen and name not in session.chosen:
-                session.chosen.append(name)
-        refusal.members |= {"auth_session": self._value, "next_step": choices[0], "next_steps": choices}
-        refusal.members["attempts_left"] = MAX_WRONG - session.wrong
+    def _mark_passed(self, name: str) -> None:
+        """Record in the auth session that the named step was passed, and which user it proved."""
+        session = self.session
+        session.passed.append(name)
+        session.chosen.clear()
+        if not session.proven_at:
+            session.proven_at = time.time()
+        user = self.attempt.user
+        if user is not None:
+            session.user_key = str(user.pk)
+            session.password_digest = grants.password_digest(user)
+
+    def _ask_for(self, choices: list[str], refusal: Refusal) -> NoReturn:
+        """Raise the refusal, after adding to it all that the client needs to answer one of the steps in ``choices``."""
+        refusal.members.update(self._offer_steps(choices))
+        refusal.members["auth_session"] = self.handle
+        refusal.members["next_step"] = choices[0]
+        refusal.members["next_steps"] = choices
+        refusal.members["attempts_left"] = _MAX_WRONG_ANSWERS - self.session.wrong
         raise refusal
 
+    def _offer_steps(self, choices: list[str]) -> dict[str, Any]:
+        """Let each possible next step get ready, for example by sending a code, and return their response members."""
+        requested_step = self.form.get("step")
+        offered = [name for name in choices if self._can_take(name)]
+        if not offered:
+            raise requests.invalid("the parameter username is missing")
+        members: dict[str, Any] = {}
+        for name in offered:
+            is_requested = name == requested_step
+            is_default = name == choices[0] and requested_step not in choices and not self.session.chosen
+            is_chosen = is_requested or is_default
+            try:
+                members.update(_call_sites_code(f"step {name}", self.steps[name].offer, self.attempt, is_chosen))
+            except Refusal as refusal:
+                # A rate limit on one kind of message, such as SMS, is usually not reported. A 429 would hide the other
+                # choices from the client, or hide that the user has just passed a step.
+                is_only_way_to_begin = offered == [name] and not self.session.passed
+                if refusal.status != 429 or is_requested or is_only_way_to_begin:
+                    raise
+            if is_chosen and name not in self.session.chosen:
+                self.session.chosen.append(name)
+        return members
+
     def _assess_risk(self) -> None:
-        if (path := options().risk) and self._site_call(
-            "RISK", lambda attempt: import_string(path)(attempt), self.attempt
-        ):
-            self._to_web("the sign-in must go on in a browser")
+        """Call the site's RISK hook, if it has one, and send the sign-in to a browser if the hook returns true."""
+        if options().risk and _call_sites_code("RISK", _call_risk_hook, options().risk, self.attempt):
+            self._redirect_to_web("the sign-in must go on in a browser")
 
-    def _site_call(self, what: str, function: Callable[..., Any], *arguments: object) -> Any:
-        return hooks.call_with_passwords(what, "access_denied", function, *arguments)
+    def _refuse_for_lack_of_steps(self) -> NoReturn:
+        """End a sign-in that none of the client's sequences can complete."""
+        demands_acr = any(requirement.acr for requirement in self.terms.requirements)
+        if self.client.sign_in and demands_acr:
+            self._end(Refusal("unmet_authentication_requirements", "no sequence of this client is as strong as asked"))
+        self._redirect_to_web("this client has no sequence of steps to offer")
 
-    def _to_web(self, reason: str) -> NoReturn:
-        """Section 5.2.2.1. With no PKCE challenge, nothing would tie a pushed request to this client."""
+    def _redirect_to_web(self, reason: str) -> NoReturn:
+        """End the sign-in, and tell the client to go on in a browser (first-party apps draft, section 5.2.2.1).
+
+        If the terms are enough for the browser flow, we push them and give the client their ``request_uri``. They must
+        include a PKCE challenge, because nothing else would tie the pushed request to this client.
+        """
         refusal = Refusal("redirect_to_web", reason)
-        if (
-            self._terms.code_challenge
-            and self._terms.redirect_uri
-            and (self._terms.state or not profile().requires_state)
-        ):
-            refusal.members = requests.push(self._terms, self._client, self._source)
+        lacks_state = profile().requires_state and not self.terms.state
+        if self.terms.code_challenge and self.terms.redirect_uri and not lacks_state:
+            refusal.members = requests.push(self.terms, self.client, self.source)
         self._end(refusal)
 
     def _end(self, refusal: Refusal) -> NoReturn:
-        self._session.over = True
+        """Raise the refusal, and mark the auth session as over so that the client cannot use it again."""
+        self.session.over = True
         raise refusal
 
     def _finish(self) -> str:
-        session, attempt = self._session, self.attempt
-        session.over = True
-        if session.signing_up:
-            details = (session.memo.get(name, "") for name in ("email", "phone_number", "password_hash"))
-            attempt.user = accounts.create(session.username, *details)
-        strength = {
-            "acr": sequences.acr_of(session.passed, self._steps),
-            "amr": sequences.amr_of(session.passed, self._steps),
-        }
-        person = people.local(attempt.user, auth_time=int(time.time()), **strength)
-        tenant = person.claims["tenant_id"]
-        if not session.signing_up and revocation.is_revoked(session.proven_at, tenant=tenant, user_id=attempt.user.pk):
-            raise Refusal("invalid_grant", "the user's sessions were ended during this sign-in")
-        if (passkey := session.memo.get(passkeys.USED)) and not Passkey.objects.filter(key=passkey).exists():
-            raise Refusal("invalid_grant", "the passkey was deleted during this sign-in")
-        if not session.signing_up:  # anyone can sign up, so sign-ups are not refunded
-            allowances.give_back(session.memo)
+        """Create the grant for a completed sign-in or sign-up, and return its authorization code."""
+        self.session.over = True
+        if self.session.signing_up:
+            self.attempt.user = self._create_account()
+        person = self._describe_person()
+        self._check_user_not_revoked(person)
+        self._check_passkey_not_deleted()
+        # Anyone can complete a sign-up, so a sign-up stays counted against its IP address.
+        if not self.session.signing_up:
+            rate_limits.refund(self.session.memo)
         audit.note(authenticated=True)
-        steps = [] if session.signing_up else session.passed
-        code = grants.create(
-            self._client,
-            person,
-            replace(self._terms, redirect_uri=""),
-            steps=steps,
-            passkey=passkey,
-            cnf=session.cnf,
-            replaces=session.gid,
-            proven_at=session.proven_at,
-        )
-        self._request.handoff = Handoff()  # a cookie that came with the request is not this sign-in's
-        # On this signal, lock-out packages reset their counts and Django sets last_login.
-        user_logged_in.send_robust(type(attempt.user), request=attempt.request, user=attempt.user)
+        code = self._create_grant(person)
+        self._send_logged_in_signal()
         return code
+
+    def _create_account(self) -> User:
+        """Create the user whose details the steps of a sign-up have collected."""
+        memo = self.session.memo
+        return accounts.create(
+            username=self.session.username,
+            email=memo.get("email", ""),
+            number=memo.get("phone_number", ""),
+            password_hash=memo.get("password_hash", ""),
+        )
+
+    def _describe_person(self) -> Person:
+        """Return the signed-in user, with the claims that say how and when they authenticated."""
+        acr = sequences.acr_of(self.session.passed, self.steps)
+        amr = sequences.amr_of(self.session.passed, self.steps)
+        return people.local(self.attempt.user, auth_time=int(time.time()), acr=acr, amr=amr)
+
+    def _check_user_not_revoked(self, person: Person) -> None:
+        """Refuse the sign-in if the user's sessions were ended after its first step."""
+        if self.session.signing_up:
+            return
+        tenant = person.claims["tenant_id"]
+        if revocation.is_revoked(self.session.proven_at, tenant=tenant, user_id=person.user.pk):
+            raise Refusal("invalid_grant", "the user's sessions were ended during this sign-in")
+
+    def _check_passkey_not_deleted(self) -> None:
+        """Refuse the sign-in if one of its steps used a passkey that has since been deleted."""
+        passkey_key = self.session.memo.get(passkeys.USED)
+        if passkey_key and not Passkey.objects.filter(key=passkey_key).exists():
+            raise Refusal("invalid_grant", "the passkey was deleted during this sign-in")
+
+    def _create_grant(self, person: Person) -> str:
+        """Save the grant, with what a later step-up must know of this sign-in, and return its authorization code."""
+        sign_in_steps = self.session.passed
+        if self.session.signing_up:
+            sign_in_steps = []
+        return grants.create(
+            self.client,
+            person,
+            replace(self.terms, redirect_uri=""),
+            steps=sign_in_steps,
+            passkey=self.session.memo.get(passkeys.USED),
+            cnf=self.session.cnf,
+            replaces=self.session.gid,
+            proven_at=self.session.proven_at,
+        )
+
+    def _send_logged_in_signal(self) -> None:
+        """Send Django's ``user_logged_in``, on which lock-out packages reset their counts and ``last_login`` is set."""
+        # The request may have come with the cookie of a handoff session. The signal's receivers must not take that
+        # handoff for a part of this sign-in.
+        self.request.handoff = Handoff()
+        user = self.attempt.user
+        user_logged_in.send_robust(type(user), request=self.attempt.request, user=user)
+
+
+def _call_risk_hook(path: str, attempt: Attempt) -> Any:
+    return import_string(path)(attempt)
+
+
+def _call_sites_code(description: str, function: Callable[..., Any], *arguments: object) -> Any:
+    """Call a step or hook, which the site may have written, and turn any exception from it into a refusal."""
+    return hooks.call_with_passwords(description, "access_denied", function, *arguments)

@@ -1,4 +1,7 @@
-"""Passkeys, checked by the webauthn library. It keeps no state, so each challenge is spent here."""
+"""Signing in with a passkey, and enrolling one.
+
+The webauthn library verifies the credentials. It keeps no state, so this module sees that each challenge is used once.
+"""
 
 import json
 import secrets
@@ -11,6 +14,7 @@ import webauthn
 from django.db import IntegrityError
 from django.utils import timezone
 from webauthn.helpers import base64url_to_bytes, encode_cbor, parse_cbor, structs
+from webauthn.registration.verify_registration_response import VerifiedRegistration
 
 from handoff_rp.conf import config
 from handoff_rp.contrib.firstparty.internal.conf import options
@@ -24,31 +28,187 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models.base import atomic
 
-# The memo entry that records which passkey a sign-in used.
+# Under this key, a sign-in's memo records which passkey the user signed in with.
 USED = "_passkey_used"
 _TIME_TO_ENROL = 300
 _MAX_PER_USER = 20
-_VERIFIED = structs.UserVerificationRequirement.REQUIRED
 
 
 class _Rejected(Exception):
-    pass
+    """The error for a WebAuthn credential that is malformed or does not verify."""
+
+
+class PasskeyStep(Step):
+    """The sign-in step ``passkey``, in which the user signs our challenge with a passkey that they have enrolled."""
+
+    amr = "pop"
+    # A passkey counts as two factors: the key itself, and the PIN or biometric that unlocks it.
+    factors = 2
+    needs_username = False
+
+    def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
+        """Return the WebAuthn options with which the app asks the device for a passkey.
+
+        The options have no ``allowCredentials``, because that list would tell an attacker whether the user exists. The
+        device needs no such list, as every passkey that we enrol is discoverable.
+        """
+        challenge = attempt.memo.setdefault("passkey", b64(secrets.token_bytes(32)))
+        return {"passkey_options": {"challenge": challenge, "rpId": _rp_id(), "userVerification": "required"}}
+
+    def verify(self, attempt: Attempt, answer: str) -> bool:
+        """Return whether an enrolled passkey signed the answer. If one did, the sign-in is for that passkey's user."""
+        challenge = attempt.memo.pop("passkey", None)
+        try:
+            passkey = _verify_assertion(answer, challenge)
+        except _Rejected:
+            return False
+        # A username that does not exist must fail just as another user's name does. Otherwise anyone with a passkey
+        # could test which usernames exist.
+        is_unknown_username = bool(attempt.username) and attempt.user is None
+        if is_unknown_username or not attempt.identify(passkey.user):
+            return False
+        Passkey.objects.filter(pk=passkey.pk).update(last_used_at=timezone.now())
+        attempt.memo[USED] = passkey.key
+        return True
+
+
+def _verify_assertion(credential_json: str, challenge: str | None) -> Passkey:
+    """Return the enrolled passkey that signed the challenge and save its signature counter, or raise _Rejected."""
+    with _rejecting_errors():
+        credential = _parse_credential(credential_json)
+        key = digest(credential["id"])
+    passkey = Passkey.objects.select_related("user").filter(key=key).first()
+    if challenge is None or passkey is None:
+        raise _Rejected
+    user_handle = credential["response"].get("userHandle")
+    if user_handle not in (None, "", passkey.user_handle):
+        raise _Rejected
+    with _rejecting_errors():
+        verified = webauthn.verify_authentication_response(
+            credential=credential,
+            credential_public_key=base64url_to_bytes(passkey.public_key),
+            credential_current_sign_count=passkey.sign_count,
+            **_expectations(challenge),
+        )
+    sign_count = verified.new_sign_count
+    Passkey.objects.filter(pk=passkey.pk, sign_count__lt=sign_count).update(sign_count=sign_count)
+    return passkey
+
+
+def enrolment_options(user: User, gid: str) -> dict[str, Any]:
+    """Return the WebAuthn options with which the app creates a new passkey for the user.
+
+    The challenge in the options can be answered once, and only with an access token of the grant whose id is ``gid``.
+    """
+    enrolled = list(Passkey.objects.filter(user=user))
+    _check_room_for_another(len(enrolled))
+    credential_ids = [base64url_to_bytes(passkey.credential_id) for passkey in enrolled]
+    creation_options = webauthn.generate_registration_options(
+        rp_id=_rp_id(),
+        rp_name=_rp_id(),
+        user_name=str(user.get_username()),
+        user_id=_user_handle(enrolled),
+        exclude_credentials=[structs.PublicKeyCredentialDescriptor(credential_id) for credential_id in credential_ids],
+        authenticator_selection=structs.AuthenticatorSelectionCriteria(
+            resident_key=structs.ResidentKeyRequirement.REQUIRED,
+            user_verification=structs.UserVerificationRequirement.REQUIRED,
+        ),
+    )
+    challenge_key = digest("enrolment", gid, b64(creation_options.challenge))
+    store().put(challenge_key, b64(creation_options.user.id), _TIME_TO_ENROL)
+    return dict(json.loads(webauthn.options_to_json(creation_options)))
+
+
+def _user_handle(enrolled: list[Passkey]) -> bytes:
+    """Return the random id by which devices know the user: that of the user's other passkeys, or a new one."""
+    if enrolled:
+        return base64url_to_bytes(enrolled[0].user_handle)
+    return secrets.token_bytes(32)
+
+
+def enrol(user: User, gid: str, credential_json: str) -> None:
+    """Verify the credential that the app created from ``enrolment_options``, and save it as a passkey of the user."""
+    _check_room_for_another(Passkey.objects.filter(user=user).count())
+    try:
+        with _rejecting_errors():
+            credential = _parse_credential(credential_json)
+            challenge = _client_data(credential)["challenge"]
+            challenge_key = digest("enrolment", gid, challenge)
+            _drop_attestation(credential["response"])
+            verified = webauthn.verify_registration_response(credential=credential, **_expectations(challenge))
+    except _Rejected as error:
+        raise Refusal("invalid_request", f"the passkey does not verify ({error})") from None
+    user_handle = store().take(challenge_key)
+    if user_handle is None:
+        raise Refusal("invalid_request", "the passkey's challenge is unknown, expired or used")
+    _save(user, user_handle, verified)
+
+
+def _check_room_for_another(enrolled_count: int) -> None:
+    if enrolled_count >= _MAX_PER_USER:
+        raise Refusal("invalid_request", f"a user may have {_MAX_PER_USER} passkeys")
+
+
+def _drop_attestation(response: dict[str, Any]) -> None:
+    """Remove the attestation statement from a new credential, before the webauthn library reads the credential.
+
+    We do not use attestation, and an attacker could put a crafted certificate in it that takes a minute to load.
+    """
+    attestation = parse_cbor(base64url_to_bytes(response["attestationObject"]))
+    without_statement = {"fmt": "none", "attStmt": {}, "authData": attestation["authData"]}
+    response["attestationObject"] = b64(encode_cbor(without_statement))
+
+
+def _save(user: User, user_handle: str, verified: VerifiedRegistration) -> None:
+    """Save a verified credential as a passkey of the user, and record that in the audit log."""
+    credential_id = b64(verified.credential_id)
+    try:
+        with atomic(Passkey):
+            Passkey.objects.create(
+                user=user,
+                key=digest(credential_id),
+                credential_id=credential_id,
+                public_key=b64(verified.credential_public_key),
+                user_handle=user_handle,
+                sign_count=verified.sign_count,
+            )
+            audit.record("passkey_added", provider="local", subject=str(user.pk))
+    except IntegrityError:
+        raise Refusal("invalid_request", "the passkey is enrolled already") from None
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def _rejecting_errors() -> Iterator[None]:
+    """Turn any exception in the block into _Rejected.
+
+    On malformed input, the webauthn library raises many other exceptions than its own.
+    """
     try:
         yield
-    except Exception as error:  # on malformed input the library raises more than its own exceptions
+    except Exception as error:
         raise _Rejected(type(error).__name__) from None
 
 
-def _rp_id() -> str:
-    return str(urlsplit(config().site_url).hostname)
+def _parse_credential(credential_json: str) -> dict[str, Any]:
+    """Parse a WebAuthn credential, and raise ValueError if it was used in a frame on another origin's page.
+
+    The members ``crossOrigin`` and ``topOrigin`` reveal such a frame, and the webauthn library ignores both.
+    """
+    credential = strictjson.load_object(credential_json)
+    client_data = _client_data(credential)
+    if client_data.get("crossOrigin") or "topOrigin" in client_data:
+        raise ValueError
+    return credential
 
 
-def _expected(challenge: str) -> dict[str, Any]:
-    # An iOS app presents the site's domain as its origin, and an Android app the hash of its signing key.
+def _client_data(credential: dict[str, Any]) -> dict[str, Any]:
+    return strictjson.load_object(base64url_to_bytes(credential["response"]["clientDataJSON"]))
+
+
+def _expectations(challenge: str) -> dict[str, Any]:
+    """Return the keyword arguments that tell the webauthn library what a credential must match."""
+    # An iOS app presents the site's domain as its origin. An Android app presents the hash of its signing key, which
+    # the site lists in PASSKEY_ORIGINS.
     origins = [config().site_url, f"https://{_rp_id()}", *options().passkey_origins]
     return {
         "expected_challenge": base64url_to_bytes(challenge),
@@ -58,115 +218,6 @@ def _expected(challenge: str) -> dict[str, Any]:
     }
 
 
-def _client_data(credential: dict[str, Any]) -> dict[str, Any]:
-    return strictjson.load_object(base64url_to_bytes(credential["response"]["clientDataJSON"]))
-
-
-def _credential(text: str) -> dict[str, Any]:
-    credential = strictjson.load_object(text)
-    client_data = _client_data(credential)
-    if client_data.get("crossOrigin") or "topOrigin" in client_data:  # the library ignores both
-        raise ValueError
-    return credential
-
-
-class PasskeyStep(Step):
-    amr = "pop"
-    factors = 2  # the key, and the PIN or biometric that user verification proves
-    needs_username = False
-
-    def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
-        # No allowCredentials, which would tell a real user from an unknown one. Every passkey is discoverable.
-        challenge = attempt.memo.setdefault("passkey", b64(secrets.token_bytes(32)))
-        return {"passkey_options": {"challenge": challenge, "rpId": _rp_id(), "userVerification": "required"}}
-
-    def verify(self, attempt: Attempt, answer: str) -> bool:
-        challenge = attempt.memo.pop("passkey", None)
-        try:
-            with _reading():
-                credential = _credential(answer)
-                key = digest(credential["id"])
-            row = Passkey.objects.select_related("user").filter(key=key).first()
-            if (
-                challenge is None
-                or row is None
-                or credential["response"].get("userHandle") not in (None, "", row.user_handle)
-            ):
-                return False
-            with _reading():
-                verified = webauthn.verify_authentication_response(
-                    credential=credential,
-                    credential_public_key=base64url_to_bytes(row.public_key),
-                    credential_current_sign_count=row.sign_count,
-                    **_expected(challenge),
-                )
-        except _Rejected:
-            return False
-        Passkey.objects.filter(pk=row.pk, sign_count__lt=verified.new_sign_count).update(
-            sign_count=verified.new_sign_count
-        )
-        # Fail for an unknown username too, or a passkey's holder could test which usernames exist.
-        if (attempt.user is None and attempt.username) or not attempt.identify(row.user):
-            return False
-        Passkey.objects.filter(pk=row.pk).update(last_used_at=timezone.now())
-        attempt.memo[USED] = row.key
-        return True
-
-
-def _own(user: User) -> list[Passkey]:
-    if len(own := list(Passkey.objects.filter(user=user))) >= _MAX_PER_USER:
-        raise Refusal("invalid_request", f"a user may have {_MAX_PER_USER} passkeys")
-    return own
-
-
-def enrolment_options(user: User, gid: str) -> dict[str, Any]:
-    own = _own(user)
-    created = webauthn.generate_registration_options(
-        rp_id=_rp_id(),
-        rp_name=_rp_id(),
-        user_name=str(user.get_username()),
-        user_id=base64url_to_bytes(own[0].user_handle) if own else secrets.token_bytes(32),
-        exclude_credentials=[
-            structs.PublicKeyCredentialDescriptor(base64url_to_bytes(each.credential_id)) for each in own
-        ],
-        authenticator_selection=structs.AuthenticatorSelectionCriteria(
-            resident_key=structs.ResidentKeyRequirement.REQUIRED, user_verification=_VERIFIED
-        ),
-    )
-    store().put(digest("enrolment", gid, b64(created.challenge)), b64(created.user.id), _TIME_TO_ENROL)
-    return dict(json.loads(webauthn.options_to_json(created)))
-
-
-def _drop_attestation(response: dict[str, Any]) -> None:
-    """Discard the attestation, which we do not use. A crafted certificate in it can take a minute to load."""
-    attested = parse_cbor(base64url_to_bytes(response["attestationObject"]))
-    response["attestationObject"] = b64(encode_cbor({"fmt": "none", "attStmt": {}, "authData": attested["authData"]}))
-
-
-def enrol(user: User, gid: str, text: str) -> None:
-    _own(user)
-    try:
-        with _reading():
-            credential = _credential(text)
-            challenge = _client_data(credential)["challenge"]
-            key = digest("enrolment", gid, challenge)
-            _drop_attestation(credential["response"])
-            made = webauthn.verify_registration_response(credential=credential, **_expected(challenge))
-    except _Rejected as error:
-        raise Refusal("invalid_request", f"the passkey does not verify ({error})") from None
-    if (handle := store().take(key)) is None:
-        raise Refusal("invalid_request", "the passkey's challenge is unknown, expired or used")
-    name, public_key = b64(made.credential_id), b64(made.credential_public_key)
-    try:
-        with atomic(Passkey):
-            Passkey.objects.create(
-                user=user,
-                key=digest(name),
-                credential_id=name,
-                public_key=public_key,
-                user_handle=handle,
-                sign_count=made.sign_count,
-            )
-            audit.record("passkey_added", provider="local", subject=str(user.pk))
-    except IntegrityError:
-        raise Refusal("invalid_request", "the passkey is enrolled already") from None
+def _rp_id() -> str:
+    """Return the site's WebAuthn relying party id, which is the host of SITE_URL."""
+    return str(urlsplit(config().site_url).hostname)

@@ -1,4 +1,7 @@
-"""Going on from an earlier sign-in: re-authentication (section 6.2) and step-up (section 7)."""
+"""Native sign-ins that go on from an earlier one, so that the user need not repeat every step.
+
+The first-party apps draft has two kinds: re-authentication at a refresh (section 6.2), and step-up (section 7).
+"""
 
 import time
 from typing import Any
@@ -15,55 +18,95 @@ from handoff_rp.internal.jose.tokens import refusing
 from handoff_rp.internal.oauth import step_up
 
 
+def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
+    """Return the members to add to a native app's token response, and revoke any grant that the new one replaces.
+
+    Each token comes with an ``auth_session``, which the app needs for a step-up (first-party apps draft, section 6.1).
+    """
+    if not _is_native(grant, request):
+        return {}
+    if not grant.redeemed:
+        _revoke_replaced_grant(grant)
+    return {"auth_session": _create_auth_session(grant, request, config().token_ttl)}
+
+
+def _revoke_replaced_grant(grant: Grant) -> None:
+    """Revoke the earlier grant that this grant's sign-in went on from, if there is one.
+
+    The app replaces the earlier tokens with the new ones, so it could never revoke the earlier grant itself.
+    """
+    earlier_grant = grants.find(pk=grant.code_terms.get("replaces", ""))
+    if earlier_grant is not None:
+        grants.revoke(earlier_grant, "replaced by a new sign-in")
+
+
+def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> None:
+    """Refuse a native app's refresh if the user must authenticate again.
+
+    That is so if their sign-in is older than REAUTHENTICATE_AFTER, or is too old or too weak for one of the scopes. The
+    refusal carries an ``auth_session`` and the next steps, with which the app goes on at the challenge endpoint.
+    """
+    if not _is_native(grant, request):
+        return
+    requirements = [step_up.Requirement(max_age=options().reauthenticate_after), *step_up.of_scopes(scopes)]
+    if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
+        return
+    # Unless the app names other scopes there, the challenge endpoint will apply the requirements of all granted scopes.
+    challenge_requirements = step_up.of_scopes(grant.scopes)
+    steps = builtin_steps.for_sign_in()
+    usable_sequences = sequences.usable(request.client.sign_in, steps)
+    allowed_sequences = sequences.strong_enough(usable_sequences, steps, challenge_requirements)
+    refusal = Refusal("insufficient_authorization", "the user must authenticate again", 403)
+    refusal.members["auth_session"] = _create_auth_session(grant, request, auth_sessions.LIFE)
+    passed = steps_kept(grant, allowed_sequences, challenge_requirements)
+    choices = sequences.next_steps(allowed_sequences, passed)
+    if choices:
+        refusal.members["next_step"] = choices[0]
+        refusal.members["next_steps"] = choices
+    raise refusal
+
+
 def _is_native(grant: Grant, request: TokenRequest) -> bool:
+    """Return whether the client signs users in natively, and the grant does not depend on a handoff session."""
     return request.client.first_party and bool(request.client.sign_in) and grant.session is None
 
 
-def _auth_session(grant: Grant, request: TokenRequest, life: float) -> str:
-    return auth_sessions.save(AuthSession(request.client.client_id, request.cnf, time.time() + life, gid=grant.gid))
+def _create_auth_session(grant: Grant, request: TokenRequest, life: float) -> str:
+    """Store an auth session that goes on from this grant and lasts ``life`` seconds, and return its handle."""
+    session = AuthSession(request.client.client_id, request.cnf, time.time() + life, gid=grant.gid)
+    return auth_sessions.create(session)
 
 
 def valid_grant(gid: str) -> Grant:
+    """Return the grant with this id, or raise the refusal ``invalid_grant`` if it no longer gives access."""
     with refusing("invalid_grant", "auth_session"):
         return grants.get_valid(gid)
 
 
 def proven_at(grant: Grant) -> float:
-    """Return when the first step was passed. ``auth_time`` is of the last step, which may be repeated alone."""
-    return float(grant.code_terms.get("proven_at") or grant.person.get("auth_time", 0))
+    """Return when the user passed the first step of the sign-in that gave this grant.
+
+    The claim ``auth_time`` may be later, because it is the time of the last step, which the user can repeat by itself.
+    We use that claim only for a grant that does not record its first step.
+    """
+    first_step_at = grant.code_terms.get("proven_at")
+    if first_step_at:
+        return float(first_step_at)
+    return float(grant.person.get("auth_time", 0))
 
 
-def steps_kept(grant: Grant, allowed: list[list[str]], requirements: list[step_up.Requirement]) -> list[str]:
-    """Return the earlier steps that still count: none if they are too old, or a factor has since been removed."""
-    at_all = step_up.Requirement(max_age=grants.lifetime(grant.client))
-    if not all(requirement.fresh_enough(proven_at(grant)) for requirement in (at_all, *requirements)):
-        return []
-    earlier, means = list(grant.code_terms.get("steps", [])), accounts.second_factors(grant.user)
-    if not all(means.get(name, True) for name in earlier):
-        return []
-    return sequences.carried_over(allowed, builtin_steps.for_sign_in(), earlier)
+def steps_kept(grant: Grant, allowed_sequences: list[list[str]], requirements: list[step_up.Requirement]) -> list[str]:
+    """Return the steps of the grant's sign-in that the user need not repeat.
 
-
-def follow_up(grant: Grant, request: TokenRequest) -> dict[str, Any]:
-    """With each token comes the auth_session for a step-up (section 6.1)."""
-    if not _is_native(grant, request):
-        return {}
-    # The new grant replaces the earlier one in the app, which could then never revoke it, so revoke it here.
-    if not grant.redeemed and (earlier := grants.find(pk=grant.code_terms.get("replaces", ""))):
-        grants.revoke(earlier, "replaced by a new sign-in")
-    return {"auth_session": _auth_session(grant, request, config().token_ttl)}
-
-
-def ask_again(grant: Grant, request: TokenRequest, scopes: list[str]) -> None:
-    asked = [step_up.Requirement(max_age=options().reauthenticate_after), *step_up.of_scopes(scopes)]
-    acr, auth_time = grant.person.get("acr"), grant.person.get("auth_time")
-    if not _is_native(grant, request) or not step_up.unmet(asked, acr, auth_time):
-        return
-    requirements = step_up.of_scopes(grant.scopes)  # what the challenge endpoint will ask for by default
-    steps = builtin_steps.for_sign_in()
-    allowed = sequences.acceptable(sequences.usable(request.client.sign_in, steps), steps, requirements)
-    refusal = Refusal("insufficient_authorization", "the user must authenticate again", 403)
-    refusal.members = {"auth_session": _auth_session(grant, request, auth_sessions.LIFE)}
-    if choices := sequences.next_steps(allowed, steps_kept(grant, allowed, requirements)):
-        refusal.members |= {"next_step": choices[0], "next_steps": choices}
-    raise refusal
+    The user must repeat every step if that sign-in is too old, or if it used a second factor that has been removed.
+    """
+    first_step_at = proven_at(grant)
+    within_grant_lifetime = step_up.Requirement(max_age=grants.lifetime(grant.client))
+    for requirement in (within_grant_lifetime, *requirements):
+        if not requirement.fresh_enough(first_step_at):
+            return []
+    earlier_steps = list(grant.code_terms.get("steps", []))
+    for name, is_enrolled in accounts.second_factors(grant.user).items():
+        if name in earlier_steps and not is_enrolled:
+            return []
+    return sequences.carried_over(allowed_sequences, builtin_steps.for_sign_in(), earlier_steps)
