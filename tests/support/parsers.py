@@ -126,7 +126,7 @@ def distinguished_name(data):
     # Whatever value a certificate has, the library's spelling of it matches.
     if value := data.decode(errors="ignore"):
         name = x509.Name([x509.NameAttribute(x509.NameOID.ORGANIZATION_NAME, value)])
-        assert distinguished_names.parse(name.rfc4514_string()) == distinguished_names.of(name)
+        assert distinguished_names.parse(name.rfc4514_string()) == distinguished_names.from_x509(name)
 
 
 def fetched_key_set(data):

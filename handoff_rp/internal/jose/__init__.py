@@ -1,1 +1,1 @@
-"""JWTs and their keys. The only importer of PyJWT, and free of Django."""
+"""JWTs, keys and certificates. Only this package imports PyJWT, and it does not import Django."""

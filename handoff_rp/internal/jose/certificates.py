@@ -1,4 +1,4 @@
-"""Client certificates, as a proxy passes them on (RFC 8705)."""
+"""Client certificates for mutual TLS (RFC 8705), which a proxy passes to us in a request header."""
 
 import base64
 import hashlib
@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from handoff_rp.internal.jose import distinguished_names, keys
 from handoff_rp.internal.text import quoted
 
+# A client's registration names the subject of its certificate in one of these members (RFC 8705 section 2.1.2).
 SUBJECT_MEMBERS = (
     "tls_client_auth_subject_dn",
     "tls_client_auth_san_dns",
@@ -24,153 +25,223 @@ SUBJECT_MEMBERS = (
     "tls_client_auth_san_email",
 )
 MAX_CHAIN = 6
-# A proxy that accepts certificates it could not verify adds this prefix to them.
-_UNVERIFIED = "unverified;"
 _MAX_LENGTH = 16 * 1024
+# The cryptography library raises these errors for a certificate that is malformed or lacks a part that we ask for.
 ERRORS = (*keys.LIBRARY_ERRORS, x509.ExtensionNotFound, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
-# The parts of a URI and of an address whose case does not count (RFC 5280 sections 7.4 and 7.5).
+# If a proxy accepts a certificate that it could not verify, it must put this prefix before the certificate.
+_UNVERIFIED_PREFIX = "unverified;"
+
+# Case does not count in a URI's scheme and host, or in an email address's domain (RFC 5280 sections 7.4 and 7.5).
 _SCHEME_AND_HOST = re.compile(r"^[^:]*:(?://[^/?#@]*(?![^/?#]))?")
 _MAIL_DOMAIN = re.compile(r"@[^@]*$")
+
+# The BEGIN and END lines may have a plus in place of the space, because Go's URL encoder writes a space that way.
+_PEM = re.compile(r"-----BEGIN[ +]CERTIFICATE-----([^-]*)-----END[ +]CERTIFICATE-----[\s,]*")
+_ENVOY_START = re.compile(r"(by|hash|cert|chain|subject|issuer|uri|dns)=", re.IGNORECASE)
+_ENVOY_PAIR = re.compile(r'(?P<name>\w+)=(?:"(?P<quoted>(?:\\.|[^\\"])*)"|(?P<bare>[^",;]*))(?P<separator>[;,]|\Z)')
 
 read_name = distinguished_names.parse
 
 
 class BadCertificate(ValueError):
-    """Its message is the reason, for the log."""
+    """A client certificate that we refuse. The exception's message gives the reason, and is meant for the log."""
 
 
 @dataclass(frozen=True)
 class Certificate:
+    """A client's certificate, with the chain that came with it."""
+
     parsed: x509.Certificate
-    # Each of these issued the one before it. That makes none of them trusted.
+    # Each issuer signed the certificate before it. That does not make an issuer trusted: the caller chose the chain.
     issuers: tuple[x509.Certificate, ...]
-    # True unless the proxy reported that it found no chain to a CA that the site trusts.
+    # A certificate counts as verified unless the proxy reported that it has no chain to a CA that the site trusts.
     verified: bool
 
     @property
     def thumbprint(self) -> str:
-        return keys.b64(hashlib.sha256(self.parsed.public_bytes(Encoding.DER)).digest())
+        """Return the certificate's SHA-256 digest, in the form that a bound token has in ``x5t#S256``."""
+        der = self.parsed.public_bytes(Encoding.DER)
+        return keys.b64(hashlib.sha256(der).digest())
 
     def check_subject(self, member: str, expected: str) -> None:
-        """Require a current certificate that is not self-signed and has the expected subject (section 2.1.2)."""
+        """Raise BadCertificate unless the certificate has the expected subject, is in date and is not self-signed.
+
+        ``member`` is one of SUBJECT_MEMBERS, and says which of the certificate's names to compare (RFC 8705 section
+        2.1.2).
+        """
         parsed = self.parsed
         try:
-            self_signed, subject = parsed.issuer == parsed.subject, parsed.subject.rfc4514_string()
-            current = parsed.not_valid_before_utc <= datetime.now(timezone.utc) <= parsed.not_valid_after_utc
-            named = self._names(member, expected)
+            is_self_signed = parsed.issuer == parsed.subject
+            subject = parsed.subject.rfc4514_string()
+            is_in_date = parsed.not_valid_before_utc <= datetime.now(timezone.utc) <= parsed.not_valid_after_utc
+            has_expected_name = self._has_name(member, expected)
         except ERRORS:
             raise BadCertificate(f"the certificate has nothing readable to compare with {member}") from None
-        if self_signed or not current:
-            raise BadCertificate(f"the certificate is {'self-signed' if self_signed else 'out of date'}")
-        if not named:
+        if is_self_signed:
+            raise BadCertificate("the certificate is self-signed")
+        if not is_in_date:
+            raise BadCertificate("the certificate is out of date")
+        if not has_expected_name:
             raise BadCertificate(f"the certificate of {quoted(subject)} does not match {member}")
 
-    def _names(self, member: str, expected: str) -> bool:
+    def _has_name(self, member: str, expected: str) -> bool:
+        """Return whether the certificate has the expected name, among its names of the kind that ``member`` gives."""
         if member.endswith("subject_dn"):
-            return distinguished_names.of(self.parsed.subject) == read_name(expected)
-        names = self.parsed.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            return distinguished_names.from_x509(self.parsed.subject) == distinguished_names.parse(expected)
+        alternative_names = self.parsed.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         if member.endswith("dns"):
-            return expected.lower() in map(str.lower, names.get_values_for_type(x509.DNSName))
+            hosts = alternative_names.get_values_for_type(x509.DNSName)
+            return expected.lower() in [host.lower() for host in hosts]
         if member.endswith("ip"):
-            return ipaddress.ip_address(expected) in names.get_values_for_type(x509.IPAddress)
+            return ipaddress.ip_address(expected) in alternative_names.get_values_for_type(x509.IPAddress)
         if member.endswith("uri"):
-            return _among(expected, names.get_values_for_type(x509.UniformResourceIdentifier), _SCHEME_AND_HOST)
-        return _among(expected, names.get_values_for_type(x509.RFC822Name), _MAIL_DOMAIN)
+            uris = alternative_names.get_values_for_type(x509.UniformResourceIdentifier)
+            return _is_among(expected, uris, caseless_part=_SCHEME_AND_HOST)
+        email_addresses = alternative_names.get_values_for_type(x509.RFC822Name)
+        return _is_among(expected, email_addresses, caseless_part=_MAIL_DOMAIN)
 
 
-def _among(expected: str, names: list[str], caseless: re.Pattern[str]) -> bool:
-    wanted, *found = (caseless.sub(lambda part: part[0].lower(), name) for name in (expected, *names))
-    return wanted in found
+def _is_among(expected: str, names: list[str], *, caseless_part: re.Pattern[str]) -> bool:
+    """Return whether the expected name is in the list. Ignore case only in the part that the pattern matches."""
+
+    def normalize(name: str) -> str:
+        return caseless_part.sub(lambda match: match[0].lower(), name)
+
+    return normalize(expected) in [normalize(name) for name in names]
 
 
 @dataclass(frozen=True)
 class Header:
-    """The proxy's header, which is parsed only if the request needs the certificate."""
+    """The header in which a proxy passed on a client's certificate. We parse it only if the request needs it."""
 
     value: str
+    # A proxy that follows RFC 9440 sends the rest of the chain in a second header, Client-Cert-Chain.
     chain: str = ""
 
     def read(self) -> Certificate:
+        """Return the certificate that the header holds, or raise BadCertificate."""
         try:
-            leaf, *issuers = chain = self._load()
+            chain = self._load_chain()
         except ValueError as error:
             raise BadCertificate(f"the client certificate header is unreadable: {error}") from None
-        # A proxy that appends to the header, instead of replacing it, puts the caller's real certificate after one
-        # that the caller pasted in. Only the signatures tell such a list from a chain.
-        try:
-            for issued, issuer in pairwise(chain):
-                issued.verify_directly_issued_by(issuer)
-        except (*ERRORS, InvalidSignature):
-            raise BadCertificate(
-                "the client certificate header holds a chain whose links did not issue each other"
-            ) from None
-        return Certificate(leaf, tuple(issuers), not self.value.startswith(_UNVERIFIED))
+        _check_links(chain)
+        leaf, *issuers = chain
+        return Certificate(leaf, tuple(issuers), verified=not self.value.startswith(_UNVERIFIED_PREFIX))
 
-    def _load(self) -> list[x509.Certificate]:
+    def _load_chain(self) -> list[x509.Certificate]:
+        """Return the header's certificates, the client's first. Raise ValueError if they are malformed or too large."""
         if len(self.value) + len(self.chain) > _MAX_LENGTH:
             raise ValueError(f"it is longer than {_MAX_LENGTH // 1024} KB")
-        encoded = parse_header(self.value.removeprefix(_UNVERIFIED), self.chain)
-        if len(encoded) > MAX_CHAIN:
+        encoded_chain = _decode_header(self.value.removeprefix(_UNVERIFIED_PREFIX), self.chain)
+        if len(encoded_chain) > MAX_CHAIN:
             raise ValueError(f"it holds more than {MAX_CHAIN} certificates")
         try:
-            chain = [keys.load_certificate(der) for der in encoded]
-            public_keys = [each.public_key() for each in chain]
+            chain = [keys.load_certificate(der) for der in encoded_chain]
+            public_keys = [certificate.public_key() for certificate in chain]
         except ERRORS:
             raise ValueError("it holds something that is not a certificate for signing") from None
         keys.check_cost(public_keys[0])
-        for key in public_keys[1:]:
-            keys.check_cost(key, unverified=True)
+        for issuer_key in public_keys[1:]:
+            keys.check_cost(issuer_key, unverified=True)
         return chain
 
 
-# The forms in which proxies write a client's certificate, and any chain behind it, into a header.
+def _check_links(chain: list[x509.Certificate]) -> None:
+    """Raise BadCertificate unless each certificate in the list was signed by the next one.
 
-# Go's encoder for URLs writes the space as a plus.
-_PEM = re.compile(r"-----BEGIN[ +]CERTIFICATE-----([^-]*)-----END[ +]CERTIFICATE-----[\s,]*")
-_ENVOY = re.compile(r"(by|hash|cert|chain|subject|issuer|uri|dns)=", re.IGNORECASE)
-_ENVOY_PAIR = re.compile(r'(\w+)=(?:"((?:\\.|[^\\"])*)"|([^",;]*))([;,]|\Z)')
+    A caller can send the certificate header itself, with someone else's certificate in it. If the proxy appends to the
+    header instead of replacing it, the pasted certificate comes first, and we would take it for the caller's. Only the
+    signatures tell such a list from a real chain.
+    """
+    try:
+        for certificate, issuer in pairwise(chain):
+            certificate.verify_directly_issued_by(issuer)
+    except (*ERRORS, InvalidSignature):
+        raise BadCertificate(
+            "the client certificate header holds a chain whose links did not issue each other"
+        ) from None
 
 
-def parse_header(value: str, chain: str = "") -> list[bytes]:
-    """Return each certificate as DER, the client's first, or raise ValueError. ``chain`` is Client-Cert-Chain."""
-    if _ENVOY.match(value):
-        return _envoy(value)
-    found = _listed(value)
-    if value.startswith(":") and len(found) > 1:
+def _decode_header(value: str, chain_header: str) -> list[bytes]:
+    """Return the DER of each certificate in a proxy's headers, the client's first, or raise ValueError."""
+    if _ENVOY_START.match(value):
+        return _decode_envoy_header(value)
+    certificates = _decode_list(value)
+    is_rfc_9440 = value.startswith(":")
+    if is_rfc_9440 and len(certificates) > 1:
         raise ValueError("it holds several values, and RFC 9440 allows one")
-    return found + _listed(chain) if chain else found
+    if chain_header:
+        certificates += _decode_list(chain_header)
+    return certificates
 
 
-def _listed(value: str) -> list[bytes]:
-    """PEM, as from nginx and AWS, or base64 with commas between, as from Traefik, Azure and RFC 9440."""
+def _decode_list(value: str) -> list[bytes]:
+    """Return the DER of each certificate in a list, or raise ValueError.
+
+    nginx and AWS write the list as PEM. Traefik, Azure and RFC 9440 write it as base64, with commas between the items.
+    """
     text = unquote(value).strip()
     bodies = _PEM.findall(text)
-    if bodies and _PEM.sub("", text):
+    if not bodies:
+        bodies = text.split(",")
+    elif _PEM.sub("", text):
         raise ValueError("it holds more than PEM certificates")
+    return [_decode_base64(body) for body in bodies]
+
+
+def _decode_base64(body: str) -> bytes:
+    """Decode one certificate's base64. Ignore white space, and the colons that RFC 9440 puts around it."""
+    bare = "".join(body.split()).strip(":")
     try:
-        return [base64.b64decode("".join(each.split()).strip(":"), validate=True) for each in bodies or text.split(",")]
+        return base64.b64decode(bare, validate=True)
     except ValueError:
         raise ValueError("it is not PEM, base64 or an element of Envoy's") from None
 
 
-def _envoy(value: str) -> list[bytes]:
-    """Envoy's x-forwarded-client-cert. It also quotes names from the certificate, which the caller chose."""
+def _decode_envoy_header(value: str) -> list[bytes]:
+    """Return the DER of each certificate in Envoy's x-forwarded-client-cert header, or raise ValueError."""
+    members = _parse_envoy_element(value)
+    certificates = _decode_envoy_member(members, "cert")
+    chain = _decode_envoy_member(members, "chain")
+    if chain[:1] == certificates:
+        # Envoy's Chain usually begins with the client's own certificate, which must not be listed twice.
+        certificates = chain
+    else:
+        certificates += chain
+    if not certificates:
+        raise ValueError("Envoy's element has no Cert or Chain; turn one on in set_current_client_cert_details")
+    if "hash" in members and members["hash"].lower() != hashlib.sha256(certificates[0]).hexdigest():
+        raise ValueError("the Hash in Envoy's element is not its certificate's")
+    return certificates
+
+
+def _decode_envoy_member(members: dict[str, str], name: str) -> list[bytes]:
+    if not members.get(name):
+        return []
+    return _decode_list(members[name])
+
+
+def _parse_envoy_element(value: str) -> dict[str, str]:
+    """Return the ``name=value`` pairs of Envoy's header, with each name in lower case, or raise ValueError.
+
+    Envoy copies the certificate's subject and other names into the header, and the caller chose those. So we parse the
+    header strictly from its start. Otherwise a caller could hide a ``Cert=`` of its choice inside one of its names.
+    """
     members: dict[str, str] = {}
     position = 0
     while position < len(value):
-        if not (pair := _ENVOY_PAIR.match(value, position)):
+        pair = _ENVOY_PAIR.match(value, position)
+        if pair is None:
             raise ValueError("it is not a well-formed element of Envoy's")
-        if pair[4] == ",":
-            # Each proxy appends an element, so the caller may have forged the first one.
+        if pair["separator"] == ",":
+            # A comma begins another element. Each proxy appends one, so the caller may have forged the first.
             raise ValueError("it holds several of Envoy's elements; set forward_client_cert_details to SANITIZE_SET")
-        name, position = pair[1].lower(), pair.end()
+        name = pair["name"].lower()
         if name in members and name in ("hash", "cert", "chain"):
             raise ValueError(f"Envoy's element has more than one {name.title()}")
-        members[name] = pair[2] or pair[3] or ""
-    own, chain = (_listed(members[name]) if members.get(name) else [] for name in ("cert", "chain"))
-    found = chain if chain[:1] == own else own + chain
-    if not found:
-        raise ValueError("Envoy's element has no Cert or Chain; turn one on in set_current_client_cert_details")
-    if "hash" in members and members["hash"].lower() != hashlib.sha256(found[0]).hexdigest():
-        raise ValueError("the Hash in Envoy's element is not its certificate's")
-    return found
+        if pair["quoted"] is None:
+            members[name] = pair["bare"]
+        else:
+            members[name] = pair["quoted"]
+        position = pair.end()
+    return members

@@ -1,138 +1,223 @@
-"""Distinguished names as people write them, compared as RFC 8705 section 2.1 suggests: by distinguishedNameMatch.
+"""Parsing and comparing the distinguished names of certificates, in the forms in which people write them.
 
-cryptography reads only the strict form of RFC 4514, with few attribute names, and compares letter for letter.
+RFC 8705 section 2.1 suggests comparing names by LDAP's distinguishedNameMatch, which ignores case and extra spaces. The
+cryptography library cannot do this for us. It reads only the strict form of RFC 4514, knows few attribute names, and
+compares values letter for letter.
 """
 
 import re
 import stringprep
 import unicodedata
+from collections.abc import Callable, Mapping
+from functools import cache
+from types import MappingProxyType
 
 from cryptography import x509
 
 from handoff_rp.internal.text import quoted
 
-# A name's RDNs in the certificate's order, each a set of (OID, value). Names that match compare equal.
+# A distinguished name is a sequence of parts (RDNs), in the certificate's order. Each part is a set of attributes, and
+# each attribute is an OID with a normalized value. So two names that match are equal as Python values.
 Name = tuple[frozenset[tuple[str, str]], ...]
 
-# The names of RFC 4519 and OpenSSL, and those that Windows and Java print.
-_SPELLINGS = {
-    "2.5.4.3": "CN commonName",
-    "2.5.4.4": "SN surname",
-    "2.5.4.5": "serialNumber",
-    "2.5.4.6": "C countryName",
-    "2.5.4.7": "L localityName",
-    "2.5.4.8": "ST S stateOrProvinceName",
-    "2.5.4.9": "street streetAddress",
-    "2.5.4.10": "O organizationName",
-    "2.5.4.11": "OU organizationalUnitName",
-    "2.5.4.12": "T title",
-    "2.5.4.13": "description",
-    "2.5.4.15": "businessCategory",
-    "2.5.4.16": "postalAddress",
-    "2.5.4.17": "postalCode",
-    "2.5.4.18": "postOfficeBox",
-    "2.5.4.19": "physicalDeliveryOfficeName",
-    "2.5.4.20": "telephoneNumber",
-    "2.5.4.41": "name",
-    "2.5.4.42": "G GN givenName",
-    "2.5.4.43": "I initials",
-    "2.5.4.44": "generation generationQualifier",
-    "2.5.4.45": "x500UniqueIdentifier",
-    "2.5.4.46": "DNQ dnQualifier",
-    "2.5.4.51": "houseIdentifier",
-    "2.5.4.54": "dmdName",
-    "2.5.4.65": "pseudonym",
-    "2.5.4.72": "role",
-    "2.5.4.97": "organizationIdentifier",
-    "2.5.4.98": "c3 countryCode3c",
-    "2.5.4.99": "n3 countryCode3n",
-    "2.5.4.100": "dnsName",
-    "0.9.2342.19200300.100.1.1": "UID userId",
-    "0.9.2342.19200300.100.1.3": "mail rfc822Mailbox",
-    "0.9.2342.19200300.100.1.25": "DC domainComponent",
-    "0.9.2342.19200300.100.1.44": "uniqueIdentifier",
-    "1.2.643.3.131.1.1": "INN",
-    "1.2.643.100.1": "OGRN",
-    "1.2.643.100.3": "SNILS",
-    "1.2.643.100.5": "OGRNIP",
-    "1.2.840.113549.1.9.1": "E email emailAddress",
-    "1.2.840.113549.1.9.2": "unstructuredName",
-    "1.2.840.113549.1.9.8": "unstructuredAddress",
-    "1.3.6.1.4.1.311.60.2.1.1": "jurisdictionL jurisdictionLocalityName",
-    "1.3.6.1.4.1.311.60.2.1.2": "jurisdictionST jurisdictionStateOrProvinceName",
-    "1.3.6.1.4.1.311.60.2.1.3": "jurisdictionC jurisdictionCountryName",
-}
-_OIDS = {name: oid for oid, names in _SPELLINGS.items() for name in names.lower().split()}
-_DOTTED = re.compile(r"(?:oid\.)?([0-2](?:\.(?:0|[1-9][0-9]*))+)")
-# Each form gives an attribute's type, its value, and what follows it. A plus joins two attributes in one part.
-_WITH_COMMAS = re.compile(r' *([\w.-]+) *=( *"(?:\\.|[^\\"])*" *|(?:\\.|[^\\",;+])*)([,;+](?=.)|\Z)')
-# Older OpenSSL does not escape a slash or a plus in a value, so either counts only before a type.
-_WITH_SLASHES = re.compile(r"([\w.-]+)=((?:\\.|[^\\])*?)([/+](?=[\w.-]+=)|/?\Z)")
-_ESCAPE = re.compile(rb"\\(?:x?(?P<byte>[0-9A-Fa-f]{2})|(?P<point>U[0-9A-F]{4}|W[0-9A-F]{8})|(?P<itself>\W))")
-_SLASH_ESCAPE = re.compile(rb"\\(?:x(?P<byte>[0-9A-Fa-f]{2})|(?P<itself>[/+]))")
-# By ASN.1 tag. The other string types are UTF-8 or a part of it.
-_ENCODINGS = {20: "latin-1", 28: "utf-32-be", 30: "utf-16-be"}
-_BIT_STRING = 3
+# These are the names that each attribute has in RFC 4519 and OpenSSL, and in what Windows and Java print.
+_SPELLINGS = MappingProxyType(
+    {
+        "2.5.4.3": "CN commonName",
+        "2.5.4.4": "SN surname",
+        "2.5.4.5": "serialNumber",
+        "2.5.4.6": "C countryName",
+        "2.5.4.7": "L localityName",
+        "2.5.4.8": "ST S stateOrProvinceName",
+        "2.5.4.9": "street streetAddress",
+        "2.5.4.10": "O organizationName",
+        "2.5.4.11": "OU organizationalUnitName",
+        "2.5.4.12": "T title",
+        "2.5.4.13": "description",
+        "2.5.4.15": "businessCategory",
+        "2.5.4.16": "postalAddress",
+        "2.5.4.17": "postalCode",
+        "2.5.4.18": "postOfficeBox",
+        "2.5.4.19": "physicalDeliveryOfficeName",
+        "2.5.4.20": "telephoneNumber",
+        "2.5.4.41": "name",
+        "2.5.4.42": "G GN givenName",
+        "2.5.4.43": "I initials",
+        "2.5.4.44": "generation generationQualifier",
+        "2.5.4.45": "x500UniqueIdentifier",
+        "2.5.4.46": "DNQ dnQualifier",
+        "2.5.4.51": "houseIdentifier",
+        "2.5.4.54": "dmdName",
+        "2.5.4.65": "pseudonym",
+        "2.5.4.72": "role",
+        "2.5.4.97": "organizationIdentifier",
+        "2.5.4.98": "c3 countryCode3c",
+        "2.5.4.99": "n3 countryCode3n",
+        "2.5.4.100": "dnsName",
+        "0.9.2342.19200300.100.1.1": "UID userId",
+        "0.9.2342.19200300.100.1.3": "mail rfc822Mailbox",
+        "0.9.2342.19200300.100.1.25": "DC domainComponent",
+        "0.9.2342.19200300.100.1.44": "uniqueIdentifier",
+        "1.2.643.3.131.1.1": "INN",
+        "1.2.643.100.1": "OGRN",
+        "1.2.643.100.3": "SNILS",
+        "1.2.643.100.5": "OGRNIP",
+        "1.2.840.113549.1.9.1": "E email emailAddress",
+        "1.2.840.113549.1.9.2": "unstructuredName",
+        "1.2.840.113549.1.9.8": "unstructuredAddress",
+        "1.3.6.1.4.1.311.60.2.1.1": "jurisdictionL jurisdictionLocalityName",
+        "1.3.6.1.4.1.311.60.2.1.2": "jurisdictionST jurisdictionStateOrProvinceName",
+        "1.3.6.1.4.1.311.60.2.1.3": "jurisdictionC jurisdictionCountryName",
+    }
+)
+_DOTTED_OID = re.compile(r"(?:oid\.)?([0-2](?:\.(?:0|[1-9][0-9]*))+)")
+
+# This pattern matches one attribute of a name such as "CN=a, O=b". Its groups are the attribute's type, its value, and
+# the separator that follows.
+_ATTRIBUTE_WITH_COMMAS = re.compile(r' *([\w.-]+) *=( *"(?:\\.|[^\\"])*" *|(?:\\.|[^\\",;+])*)([,;+](?=.)|\Z)')
+# This pattern matches one attribute of a name such as "/O=b/CN=a", with the same groups. Older OpenSSL does not escape
+# a slash or a plus inside a value, so either one counts as a separator only if "type=" follows it.
+_ATTRIBUTE_WITH_SLASHES = re.compile(r"([\w.-]+)=((?:\\.|[^\\])*?)([/+](?=[\w.-]+=)|/?\Z)")
+_ESCAPE_WITH_COMMAS = re.compile(
+    rb"\\(?:x?(?P<byte>[0-9A-Fa-f]{2})|(?P<code_point>U[0-9A-F]{4}|W[0-9A-F]{8})|(?P<character>\W))"
+)
+_ESCAPE_WITH_SLASHES = re.compile(rb"\\(?:x(?P<byte>[0-9A-Fa-f]{2})|(?P<character>[/+]))")
+
+# ASN.1's TeletexString, UniversalString and BMPString have these tags and encodings. Its other strings read as UTF-8.
+_ENCODING_BY_TAG = MappingProxyType({20: "latin-1", 28: "utf-32-be", 30: "utf-16-be"})
+_BIT_STRING_TAG = 3
 
 
-def of(name: x509.Name) -> Name:
-    return tuple(frozenset((each.oid.dotted_string, _prepared(each.value)) for each in part) for part in name.rdns)
+def from_x509(name: x509.Name) -> Name:
+    """Return a name from a certificate in the form that can be compared with the result of ``parse``."""
+    parts = []
+    for rdn in name.rdns:
+        attributes = [(attribute.oid.dotted_string, _normalize(attribute.value)) for attribute in rdn]
+        parts.append(frozenset(attributes))
+    return tuple(parts)
 
 
 def parse(text: str) -> Name:
-    """Parse RFC 4514's form, which reverses the RDNs, or OpenSSL's form with slashes. Raises ValueError."""
+    """Parse a name that is written as in RFC 4514 ("CN=a,O=b") or by OpenSSL ("/O=b/CN=a"), or raise ValueError."""
     text = text.removeprefix("subject=").lstrip()
-    slashes = text.startswith("/")
+    if text.startswith("/"):
+        return _parse_parts(text, _ATTRIBUTE_WITH_SLASHES, _decode_value_with_slashes, position=1)
+    parts = _parse_parts(text, _ATTRIBUTE_WITH_COMMAS, _decode_value_with_commas, position=0)
+    # RFC 4514 writes the parts of a name in the reverse of the certificate's order.
+    return tuple(reversed(parts))
+
+
+def _parse_parts(
+    text: str, attribute_pattern: re.Pattern[str], decode_value: Callable[[str], str | bytes], *, position: int
+) -> Name:
+    """Return the parts of a name in the order in which they are written, starting at ``position`` in the text."""
     parts: list[set[tuple[str, str]]] = []
-    position, joined = int(slashes), False
+    separator = ""
     while not parts or position < len(text):
-        if not (match := (_WITH_SLASHES if slashes else _WITH_COMMAS).match(text, position)):
+        match = attribute_pattern.match(text, position)
+        if match is None:
             raise ValueError(f"it cannot be read from character {position + 1}")
-        if not joined:
+        # Attributes that are joined by a plus belong to the same part of the name.
+        if separator != "+":
             parts.append(set())
-        value = _unescaped(match[2], _SLASH_ESCAPE) if slashes else _value(match[2])
-        parts[-1].add((_oid(match[1]), _prepared(value)))
-        position, joined = match.end(), match[3] == "+"
-    return tuple(map(frozenset, parts if slashes else reversed(parts)))
+        attribute_type, written_value, separator = match.groups()
+        value = decode_value(written_value)
+        parts[-1].add((_find_oid(attribute_type), _normalize(value)))
+        position = match.end()
+    return tuple(frozenset(part) for part in parts)
 
 
-def _oid(name: str) -> str:
-    if dotted := _DOTTED.fullmatch(name.lower()):
+def _find_oid(attribute_type: str) -> str:
+    """Return the OID of an attribute type that is written as a name or in numbers, or raise ValueError."""
+    lowered = attribute_type.lower()
+    dotted = _DOTTED_OID.fullmatch(lowered)
+    if dotted:
         return dotted[1]
-    if name.lower() not in _OIDS:
-        raise ValueError(f"the attribute {quoted(name)} is unknown; give its OID in numbers")
-    return _OIDS[name.lower()]
+    oids = _oids_by_spelling()
+    if lowered not in oids:
+        raise ValueError(f"the attribute {quoted(attribute_type)} is unknown; give its OID in numbers")
+    return oids[lowered]
 
 
-def _value(written: str) -> str | bytes:
-    bare = written.strip(" ")
-    if not bare.startswith("#"):
-        return _unescaped(bare[1:-1] if bare.startswith('"') else written, _ESCAPE)
-    # The value's encoding in hexadecimal (RFC 4514 section 2.4): a tag, a length, and the content.
-    data = bytes.fromhex(bare[1:])
-    for start, length in ((2, data[1:2]), (3, data[2:3]), (4, data[2:4])):
-        if length and int.from_bytes(length, "big") == len(data) - start and (start == 2 or data[1] == 126 + start):
-            return data[start:] if data[0] == _BIT_STRING else data[start:].decode(_ENCODINGS.get(data[0], "utf-8"))
-    return data.decode()  # cryptography writes and reads the content alone
+@cache
+def _oids_by_spelling() -> Mapping[str, str]:
+    """Return the OID for each name of an attribute, with the names in lower case."""
+    oids = {}
+    for oid, spellings in _SPELLINGS.items():
+        for spelling in spellings.lower().split():
+            oids[spelling] = oid
+    return oids
 
 
-def _unescaped(value: str, escape: re.Pattern[bytes]) -> str:
-    def replace(match: re.Match[bytes]) -> bytes:
-        if match.lastgroup == "point":
-            return int(match["point"][1:], 16).to_bytes(4, "big").decode("utf-32-be").encode()
-        return match["itself"] or bytes.fromhex(match["byte"].decode())
+def _decode_value_with_slashes(written: str) -> str:
+    return _unescape(written, _ESCAPE_WITH_SLASHES)
 
-    data = escape.sub(replace, value.encode())
+
+def _decode_value_with_commas(written: str) -> str | bytes:
+    """Decode an attribute's value in RFC 4514's form, where it may be hexadecimal, in quotes or bare."""
+    trimmed = written.strip(" ")
+    if trimmed.startswith("#"):
+        return _decode_asn1(bytes.fromhex(trimmed[1:]))
+    if trimmed.startswith('"'):
+        return _unescape(trimmed[1:-1], _ESCAPE_WITH_COMMAS)
+    return _unescape(written, _ESCAPE_WITH_COMMAS)
+
+
+def _decode_asn1(encoded: bytes) -> str | bytes:
+    """Decode a value that was written in hexadecimal, as a tag, a length and the content (RFC 4514 section 2.4)."""
+    content = _strip_tag_and_length(encoded)
+    if content is None:
+        # The cryptography library writes and reads a hexadecimal value as the content alone, with no tag or length.
+        return encoded.decode()
+    tag = encoded[0]
+    if tag == _BIT_STRING_TAG:
+        return content
+    return content.decode(_ENCODING_BY_TAG.get(tag, "utf-8"))
+
+
+def _strip_tag_and_length(encoded: bytes) -> bytes | None:
+    """Return the content of an ASN.1 value, or None if the bytes do not begin with a tag and the right length.
+
+    The byte after the tag is the length itself, or it is 0x81 or 0x82 and the length follows in one or two bytes.
+    """
+    size = len(encoded)
+    if size >= 2 and encoded[1] == size - 2:
+        return encoded[2:]
+    if size >= 3 and encoded[1] == 0x81 and encoded[2] == size - 3:
+        return encoded[3:]
+    if size >= 4 and encoded[1] == 0x82 and int.from_bytes(encoded[2:4], "big") == size - 4:
+        return encoded[4:]
+    return None
+
+
+def _unescape(value: str, escape_pattern: re.Pattern[bytes]) -> str:
+    """Replace each backslash escape in an attribute's value by the character or byte that it stands for."""
+    unescaped = escape_pattern.sub(_decode_escape, value.encode())
     try:
-        return data.decode()
+        return unescaped.decode()
     except UnicodeDecodeError:
-        return data.decode("latin-1")  # OpenSSL prints Latin-1 by default
+        # By default OpenSSL prints a name's escaped bytes in Latin-1, and not in UTF-8.
+        return unescaped.decode("latin-1")
 
 
-def _prepared(value: str | bytes) -> str:
-    """Normalise case, Unicode and spaces as RFC 4518 does, but keep control characters: a NUL must not vanish."""
+def _decode_escape(escape: re.Match[bytes]) -> bytes:
+    if escape.lastgroup == "code_point":
+        code_point = int(escape["code_point"][1:], 16)
+        return code_point.to_bytes(4, "big").decode("utf-32-be").encode()
+    if escape.lastgroup == "character":
+        return escape["character"]
+    return bytes.fromhex(escape["byte"].decode())
+
+
+def _normalize(value: str | bytes) -> str:
+    """Normalize the case, the Unicode form and the spaces of an attribute's value, as RFC 4518 does.
+
+    Unlike RFC 4518, we keep control characters. Otherwise someone could get a certificate for another client's name
+    with a NUL added, and it would match that client's name.
+    """
     if isinstance(value, bytes):
         return f"#{value.hex()}"
-    visible = "".join(each for each in value if not stringprep.in_table_b1(each))
-    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", visible).casefold())
-    return re.sub(r"[^\S\x1c-\x1f]+", " ", folded).strip(" ")
+    visible = "".join(character for character in value if not stringprep.in_table_b1(character))
+    folded = unicodedata.normalize("NFKC", visible).casefold()
+    normalized = unicodedata.normalize("NFKC", folded)
+    return re.sub(r"[^\S\x1c-\x1f]+", " ", normalized).strip(" ")

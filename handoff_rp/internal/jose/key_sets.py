@@ -1,27 +1,35 @@
-"""JWK Sets: the keys that we can use, and a note on each that we cannot."""
+"""JWK Sets (RFC 7517 section 5): reading a partner's set, and storing it in our database."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from handoff_rp.internal.jose.keys import MAX_KEYS, BadKey, PublicKey, key_name, read_jwk, to_jwk
+from handoff_rp.internal.jose.keys import MAX_KEYS, BadKey, PublicKey, read_jwk, read_key_id, to_jwk
 from handoff_rp.internal.text import printable, quoted
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SkippedKey:
-    """It holds nothing of the key itself, which may be a private one that was published by mistake."""
+    """A note that says why we cannot use one of the keys in a set.
+
+    The note holds only the key's ids, because the key may be a private one that was published by mistake.
+    """
 
     kid: str | None
     x5t: str | None
     reason: str
 
     def __str__(self) -> str:
-        name = self.kid or self.x5t
-        return f"{f'the key {quoted(name)}' if name else 'a key with no id'} is skipped: {self.reason}"
+        if self.kid:
+            return f"the key {quoted(self.kid)} is skipped: {self.reason}"
+        if self.x5t:
+            return f"the key {quoted(self.x5t)} is skipped: {self.reason}"
+        return f"a key with no id is skipped: {self.reason}"
 
 
 @dataclass(frozen=True)
 class KeySet:
+    """The keys of a JWK Set that can verify signatures, and a note on each other key. It is false if it has no keys."""
+
     keys: tuple[PublicKey, ...] = ()
     skipped: tuple[SkippedKey, ...] = ()
 
@@ -29,47 +37,70 @@ class KeySet:
         return bool(self.keys)
 
 
-def members_of(document: object) -> list[Any]:
-    members = document.get("keys") if isinstance(document, dict) else None
-    if not isinstance(members, list):
-        raise BadKey("it is not a key set: an object with a list named 'keys'")
-    if len(members) > MAX_KEYS:
-        raise BadKey(f"it holds more than {MAX_KEYS} keys")
-    return members
-
-
-def _note(jwk: object, reason: str) -> SkippedKey:
-    names = jwk if isinstance(jwk, dict) else {}
-    return SkippedKey(key_name(names, "kid"), key_name(names, "x5t"), printable(reason, 300))
-
-
 def parse(document: object, *, unverified: bool = False) -> KeySet:
-    """One key that cannot verify a signature does not spoil the others (RFC 7517 section 5)."""
-    keys, skipped = [], []
+    """Return the keys in a JWK Set, or raise BadKey if the document is not a JWK Set.
+
+    A key that cannot verify signatures is skipped, and the others still count (RFC 7517 section 5). Pass ``unverified``
+    if no operator has vouched for the keys, so that ``keys.check_cost`` applies its stricter limits.
+    """
+    usable_keys = []
+    skipped_keys = []
     for jwk in members_of(document):
         try:
-            keys.append(read_jwk(jwk, unverified=unverified))
+            usable_keys.append(read_jwk(jwk, unverified=unverified))
         except BadKey as error:
-            skipped.append(_note(jwk, str(error)))
-    return KeySet(tuple(keys), tuple(skipped))
+            skipped_keys.append(_note_skipped_key(jwk, str(error)))
+    return KeySet(tuple(usable_keys), tuple(skipped_keys))
+
+
+def members_of(document: object) -> list[Any]:
+    """Return the JWKs in a JWK Set, unparsed. Raise BadKey if the document is not a JWK Set or has too many keys."""
+    if not isinstance(document, dict) or not isinstance(document.get("keys"), list):
+        raise BadKey("it is not a key set: an object with a list named 'keys'")
+    jwks: list[Any] = document["keys"]
+    if len(jwks) > MAX_KEYS:
+        raise BadKey(f"it holds more than {MAX_KEYS} keys")
+    return jwks
+
+
+def _note_skipped_key(jwk: object, reason: str) -> SkippedKey:
+    reason = printable(reason, 300)
+    if not isinstance(jwk, dict):
+        return SkippedKey(kid=None, x5t=None, reason=reason)
+    return SkippedKey(kid=read_key_id(jwk, "kid"), x5t=read_key_id(jwk, "x5t"), reason=reason)
 
 
 def dump(key_set: KeySet) -> dict[str, Any]:
-    """Serialise the set for storage. Skipped keys go in a ``skipped`` member, which other readers ignore."""
-    members = []
-    for key in key_set.keys:
-        alg = key.algorithms[0] if len(key.algorithms) == 1 else None
-        members.append(to_jwk(key.key) | _present(kid=key.kid, x5t=key.x5t, alg=alg))
-    notes = [_present(kid=each.kid, x5t=each.x5t, reason=each.reason) for each in key_set.skipped]
-    return {"keys": members, **_present(skipped=notes)}
+    """Return the key set as a JWK Set to store.
+
+    The notes on skipped keys go in an extra member, ``skipped``, which other readers of JWK Sets ignore.
+    """
+    document = {"keys": [_dump_key(key) for key in key_set.keys]}
+    if key_set.skipped:
+        document["skipped"] = [_drop_empty(kid=note.kid, x5t=note.x5t, reason=note.reason) for note in key_set.skipped]
+    return document
 
 
-def _present(**members: Any) -> dict[str, Any]:
+def _dump_key(key: PublicKey) -> dict[str, Any]:
+    jwk = to_jwk(key.key) | _drop_empty(kid=key.kid, x5t=key.x5t)
+    if len(key.algorithms) == 1:
+        jwk["alg"] = key.algorithms[0]
+    return jwk
+
+
+def _drop_empty(**members: Any) -> dict[str, Any]:
     return {name: value for name, value in members.items() if value}
 
 
 def load(stored: Any, *, unverified: bool = False) -> KeySet:
-    found, notes = parse(stored, unverified=unverified), stored.get("skipped")
-    notes = notes[: MAX_KEYS - len(stored["keys"])] if isinstance(notes, list) else []
-    earlier = [_note(each, str(each.get("reason"))) for each in notes if isinstance(each, dict)]
-    return KeySet(found.keys, (*earlier, *found.skipped))
+    """Return the key set that ``dump`` stored, with its notes on the keys that were skipped at that time."""
+    key_set = parse(stored, unverified=unverified)
+    stored_notes = stored.get("skipped")
+    if not isinstance(stored_notes, list):
+        return key_set
+    max_notes = MAX_KEYS - len(stored["keys"])
+    earlier_notes = []
+    for note in stored_notes[:max_notes]:
+        if isinstance(note, dict):
+            earlier_notes.append(_note_skipped_key(note, str(note.get("reason"))))
+    return KeySet(key_set.keys, (*earlier_notes, *key_set.skipped))

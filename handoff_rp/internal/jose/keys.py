@@ -1,4 +1,8 @@
-"""Public keys, as JWKs, PEM and certificates."""
+"""Reading public keys from JWKs, PEM and certificates, and deciding which of them may verify signatures.
+
+A "key object" is a key as the cryptography library represents it. An "unverified" key is one that no operator has
+vouched for, such as the key of a DPoP proof or of a client that registered itself.
+"""
 
 import base64
 import hashlib
@@ -6,6 +10,7 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from cryptography import x509
@@ -18,28 +23,36 @@ from jwt.algorithms import ECAlgorithm, OKPAlgorithm, RSAAlgorithm
 from handoff_rp.internal.text import printable, quoted
 
 MAX_KEYS = 100
-# Checking a signature takes time in proportion to the exponent's length, and nearly every real key has 17 bits.
-# FIPS 186 allows 256. A key that no operator has vouched for gets less.
-MAX_EXPONENT_BITS, MAX_UNVERIFIED_EXPONENT_BITS = 256, 33
-_RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
-_CURVES = {"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"}
-_COORDINATE_BYTES = {"P-256": 32, "P-384": 48, "P-521": 66}
-FAMILIES: dict[str, Any] = {"RSA": RSAAlgorithm, "EC": ECAlgorithm, "OKP": OKPAlgorithm}
-_REQUIRED = {"RSA": ("kty", "n", "e"), "EC": ("kty", "crv", "x", "y"), "OKP": ("kty", "crv", "x")}
-_SECRET_MEMBERS = {"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"}
-_PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
-# The two OIDs of Diffie-Hellman keys. DER has one spelling for each.
-_DIFFIE_HELLMAN = (bytes.fromhex("06092a864886f70d010301"), bytes.fromhex("06072a8648ce3e0201"))
+# The time to check an RSA signature grows with the length of the key's exponent. Nearly every real exponent has 17
+# bits, and FIPS 186 allows up to 256. A key that no operator has vouched for gets a lower limit.
+MAX_EXPONENT_BITS = 256
+MAX_UNVERIFIED_EXPONENT_BITS = 33
 NOT_FOR_SIGNATURES = "it is not a key for signatures"
+# PyJWT and the cryptography library raise these errors for a key or a certificate that they cannot read.
 LIBRARY_ERRORS = (PyJWTError, ValueError, TypeError, LookupError, UnsupportedAlgorithm, x509.InvalidVersion)
+
+_RSA_ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+_ALGORITHM_BY_CURVE = MappingProxyType({"secp256r1": "ES256", "secp384r1": "ES384", "secp521r1": "ES512"})
+_COORDINATE_BYTES = MappingProxyType({"P-256": 32, "P-384": 48, "P-521": 66})
+_PYJWT_CLASSES: Mapping[str, Any] = MappingProxyType({"RSA": RSAAlgorithm, "EC": ECAlgorithm, "OKP": OKPAlgorithm})
+_REQUIRED_MEMBERS = MappingProxyType(
+    {"RSA": ("kty", "n", "e"), "EC": ("kty", "crv", "x", "y"), "OKP": ("kty", "crv", "x")}
+)
+_SECRET_MEMBERS = frozenset({"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"})
+_PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
+# A Diffie-Hellman key has one of these two OIDs. DER allows only one encoding of an OID, so a search for these bytes
+# finds every such key.
+_DIFFIE_HELLMAN_OIDS = (bytes.fromhex("06092a864886f70d010301"), bytes.fromhex("06072a8648ce3e0201"))
 
 
 class BadKey(ValueError):
-    """Its message says why a key cannot verify signatures for us."""
+    """A key that we cannot use to verify signatures. The exception's message says why."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PublicKey:
+    """A key object, with the algorithms that it may verify and the ids by which a token's header can name it."""
+
     key: Any
     algorithms: tuple[str, ...]
     kid: str | None = None
@@ -47,62 +60,121 @@ class PublicKey:
 
     @property
     def kind(self) -> str:
+        """Return a short description of the key for an operator, such as "RSA 2048" or "P-256"."""
         if isinstance(self.key, rsa.RSAPublicKey):
             return f"RSA {self.key.key_size}"
         return to_jwk(self.key)["crv"]
 
     @property
     def is_slow(self) -> bool:
-        """Does one check of a signature take about a millisecond? The usual keys take a fraction of that."""
+        """Return whether one signature check with this key takes about a millisecond. Usual keys take far less."""
         if isinstance(self.key, rsa.RSAPublicKey):
             return self.key.key_size > 4096 or self.key.public_numbers().e > 65537
-        return not {"ES256", "Ed25519"} & set(self.algorithms)
+        return "ES256" not in self.algorithms and "Ed25519" not in self.algorithms
 
 
-def b64(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+def read_jwk(document: object, *, unverified: bool = False) -> PublicKey:
+    """Return the public key that a JWK holds. Raise BadKey unless we may verify signatures with it."""
+    if not isinstance(document, dict):
+        raise BadKey("it is not a JSON object")
+    if is_secret(document):
+        raise BadKey("it is a private or symmetric key")
+    jwk = filled_members(document)
+    _check_use(jwk)
+    key = _build_public_key(jwk)
+    algorithms = algorithms_of(key, unverified=unverified)
+    alg = jwk.get("alg")
+    if alg is not None:
+        if alg not in algorithms:
+            raise BadKey(f"its alg {quoted(alg)} is not a signature algorithm for this key")
+        if algorithms == _RSA_ALGORITHMS:
+            algorithms = (alg,)
+    return PublicKey(key, algorithms, kid=read_key_id(jwk, "kid"), x5t=read_key_id(jwk, "x5t"))
 
 
-def _decoded(text: str) -> bytes:
-    """Base64 in either alphabet, with or without padding and line breaks."""
-    bare = re.sub(r"\s", "", text).rstrip("=").replace("-", "+").replace("_", "/")
-    return base64.b64decode(bare + "=" * (-len(bare) % 4), validate=True)
+def is_secret(jwk: object) -> bool:
+    """Return whether a JWK holds a private or a symmetric key."""
+    return isinstance(jwk, dict) and not _SECRET_MEMBERS.isdisjoint(filled_members(jwk))
 
 
-def sha256(text: str) -> str:
-    """Return the SHA-256 digest in base64url, as used by PKCE, DPoP's ``ath`` and JWK thumbprints."""
-    return b64(hashlib.sha256(text.encode()).digest())
+def filled_members(jwk: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the members of a JWK that are not empty, with white space trimmed from names and values.
+
+    Many serializers write every member that they know of, and leave the unused ones empty.
+    """
+    trimmed = {}
+    for name, value in jwk.items():
+        if isinstance(value, str):
+            value = value.strip()
+        trimmed[str(name).strip()] = value
+    return {name: value for name, value in trimmed.items() if value not in (None, "", [], [""], [None], {})}
 
 
-def _harmless(der: bytes) -> bytes:
-    """On loading a Diffie-Hellman key, the library tests its prime, which can take a minute. No such key signs."""
-    if any(oid in der for oid in _DIFFIE_HELLMAN):
-        raise BadKey("it holds a Diffie-Hellman key")
-    return der
+def _check_use(jwk: Mapping[str, Any]) -> None:
+    """Raise BadKey if a JWK's ``use`` or ``key_ops`` says that the key is not for verifying signatures."""
+    if jwk.get("use", "sig") != "sig":
+        raise BadKey(NOT_FOR_SIGNATURES)
+    operations = jwk.get("key_ops", ["verify"])
+    if not isinstance(operations, list) or "verify" not in operations:
+        raise BadKey(NOT_FOR_SIGNATURES)
 
 
-def load_certificate(der: bytes) -> x509.Certificate:
-    return x509.load_der_x509_certificate(_harmless(der))
+def _build_public_key(jwk: Mapping[str, Any]) -> Any:
+    """Return the key object for a JWK's numbers or, if it has none, for its first certificate."""
+    has_only_certificate = "x5c" in jwk and "n" not in jwk and "x" not in jwk
+    try:
+        if has_only_certificate:
+            return load_certificate(_decode_base64(jwk["x5c"][0])).public_key()
+        required_names = _REQUIRED_MEMBERS[jwk["kty"]]
+        return from_members({name: jwk[name] for name in required_names})
+    except LIBRARY_ERRORS:
+        raise BadKey(f"it cannot be read as a public key of type {quoted(jwk.get('kty'))}") from None
 
 
-def check_cost(key: object, *, unverified: bool = False) -> None:
-    """Refuse oversized keys, with which a sender could make each signature check slow."""
-    if isinstance(key, rsa.RSAPublicKey):
-        bits = key.public_numbers().e.bit_length()
-        if bits > (most := MAX_UNVERIFIED_EXPONENT_BITS if unverified else MAX_EXPONENT_BITS):
-            raise BadKey(f"its RSA exponent has {bits} bits, and up to {most} are accepted")
-    if unverified and (size := getattr(key, "key_size", 0)) > 8192:
-        raise BadKey(f"it has a key of {size} bits, and up to 8192 are accepted")
+def from_members(members: Mapping[str, Any]) -> Any:
+    """Return the key object, public or private, that a JWK's members describe.
+
+    Some writers drop a leading zero from an EC coordinate, or add a sign byte to it. PyJWT refuses both, so we bring
+    each coordinate to its proper length first.
+    """
+    coordinate_bytes = None
+    if members["kty"] == "EC":
+        coordinate_bytes = _COORDINATE_BYTES.get(members.get("crv", ""))
+    jwk = dict(members)
+    for name in ("n", "e", "x", "y", "d"):
+        if name not in members:
+            continue
+        number = _decode_base64(members[name])
+        if coordinate_bytes:
+            number = number.lstrip(b"\0").rjust(coordinate_bytes, b"\0")
+        jwk[name] = b64(number)
+    return _PYJWT_CLASSES[members["kty"]].from_jwk(jwk)
+
+
+def read_key_id(members: Mapping[str, Any], name: str) -> str | None:
+    """Return the ``kid`` or the ``x5t`` of a JWK or a token's header as printable text, or None if there is none."""
+    value = members.get(name)
+    if type(value) is int:
+        return str(value)
+    if not isinstance(value, str):
+        return None
+    if name == "x5t":
+        value = value.rstrip("=")
+    key_id = printable(value, 500)
+    if not key_id:
+        return None
+    return key_id
 
 
 def algorithms_of(key: object, *, unverified: bool = False) -> tuple[str, ...]:
+    """Return the signature algorithms that fit a key object. Raise BadKey if we do not accept its type or size."""
     if isinstance(key, rsa.RSAPublicKey):
         if not 2048 <= key.key_size <= 8192:
             raise BadKey(f"it is an RSA key of {key.key_size} bits, and 2048 to 8192 are accepted")
         check_cost(key, unverified=unverified)
-        return _RSA
-    if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in _CURVES:
-        return (_CURVES[key.curve.name],)
+        return _RSA_ALGORITHMS
+    if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in _ALGORITHM_BY_CURVE:
+        return (_ALGORITHM_BY_CURVE[key.curve.name],)
     if isinstance(key, ed25519.Ed25519PublicKey):
         return ("EdDSA", "Ed25519")
     if isinstance(key, ed448.Ed448PublicKey):
@@ -110,102 +182,121 @@ def algorithms_of(key: object, *, unverified: bool = False) -> tuple[str, ...]:
     raise BadKey("it is not an RSA, P-256, P-384, P-521, Ed25519 or Ed448 key")
 
 
-def filled_members(jwk: Mapping[Any, Any]) -> dict[str, Any]:
-    """Many serialisers write every member that they know, and leave the unused ones empty. Those count as absent."""
-    trimmed = {str(name).strip(): value.strip() if isinstance(value, str) else value for name, value in jwk.items()}
-    return {name: value for name, value in trimmed.items() if value not in (None, "", [], [""], [None], {})}
-
-
-def is_secret(jwk: object) -> bool:
-    return isinstance(jwk, dict) and not _SECRET_MEMBERS.isdisjoint(filled_members(jwk))
-
-
-def from_members(members: Mapping[str, Any]) -> Any:
-    """Build a key from JWK members, tolerating a dropped leading zero or an added sign byte."""
-    size = _COORDINATE_BYTES.get(members.get("crv", "")) if members["kty"] == "EC" else None
-    numbers = {name: _decoded(members[name]) for name in members.keys() & {"n", "e", "x", "y", "d"}}
-    spelt = {name: b64(data.lstrip(b"\0").rjust(size, b"\0") if size else data) for name, data in numbers.items()}
-    return FAMILIES[members["kty"]].from_jwk({**members, **spelt})
-
-
-def read_jwk(given: object, *, unverified: bool = False) -> PublicKey:
-    if not isinstance(given, dict):
-        raise BadKey("it is not a JSON object")
-    if is_secret(given):
-        raise BadKey("it is a private or symmetric key")
-    jwk = filled_members(given)
-    operations = jwk.get("key_ops", ["verify"])
-    if jwk.get("use", "sig") != "sig" or not isinstance(operations, list) or "verify" not in operations:
-        raise BadKey(NOT_FOR_SIGNATURES)
-    try:
-        if "x5c" in jwk and "n" not in jwk and "x" not in jwk:
-            key = load_certificate(_decoded(jwk["x5c"][0])).public_key()
-        else:
-            key = from_members({name: jwk[name] for name in _REQUIRED[jwk["kty"]]})
-    except LIBRARY_ERRORS:
-        raise BadKey(f"it cannot be read as a public key of type {quoted(jwk.get('kty'))}") from None
-    algorithms = algorithms_of(key, unverified=unverified)
-    if (alg := jwk.get("alg")) is not None:
-        if alg not in algorithms:
-            raise BadKey(f"its alg {quoted(alg)} is not a signature algorithm for this key")
-        if algorithms == _RSA:
-            algorithms = (alg,)
-    return PublicKey(key, algorithms, key_name(jwk, "kid"), key_name(jwk, "x5t"))
-
-
-def key_name(members: Mapping[str, Any], name: str) -> str | None:
-    value = members.get(name)
-    if type(value) is int:
-        return str(value)
-    if not isinstance(value, str):
-        return None
-    return printable(value.rstrip("=") if name == "x5t" else value, 500) or None
-
-
-def to_jwk(key: Any) -> dict[str, str]:
-    """The members of a public key that RFC 7638 requires."""
-    kty = "RSA" if isinstance(key, rsa.RSAPublicKey) else "EC" if isinstance(key, ec.EllipticCurvePublicKey) else "OKP"
-    jwk = FAMILIES[kty].to_jwk(key, as_dict=True)
-    return {name: jwk[name] for name in _REQUIRED[kty]}
-
-
-def thumbprint(key: Any) -> str:
-    return sha256(json.dumps(to_jwk(key), sort_keys=True, separators=(",", ":")))
-
-
-def with_line_breaks(pem: str) -> str:
-    r"""Undo what an environment variable does to PEM: \n in the place of each line break, and quotes around it all."""
-    return re.sub(r"(?:\\{1,2}[rn])+", "\n", pem).strip().strip("\"'")
+def check_cost(key: object, *, unverified: bool = False) -> None:
+    """Raise BadKey if a key object is oversized. With such a key, a caller could make each signature check slow."""
+    if isinstance(key, rsa.RSAPublicKey):
+        exponent_bits = key.public_numbers().e.bit_length()
+        max_bits = MAX_EXPONENT_BITS
+        if unverified:
+            max_bits = MAX_UNVERIFIED_EXPONENT_BITS
+        if exponent_bits > max_bits:
+            raise BadKey(f"its RSA exponent has {exponent_bits} bits, and up to {max_bits} are accepted")
+    if unverified:
+        key_bits = getattr(key, "key_size", 0)
+        if key_bits > 8192:
+            raise BadKey(f"it has a key of {key_bits} bits, and up to 8192 are accepted")
 
 
 def read_pem(text: str) -> list[dict[str, str]]:
-    """A JWK for each public key or certificate in a text, however its lines were wrapped."""
+    """Return a JWK for each public key or certificate in PEM text, however its lines were wrapped, or raise BadKey."""
     if "PRIVATE KEY" in text:
         raise BadKey("it is a private key. Give the public key or the certificate")
-    text = with_line_breaks(text)
-    # SAML metadata and Keycloak's console leave out the BEGIN and END lines.
-    bodies = [body for _, body in _PEM.findall(text)] or [text]
+    text = restore_line_breaks(text)
+    bodies = [body for _label, body in _PEM.findall(text)]
+    if not bodies:
+        # SAML metadata and Keycloak's console show a key or a certificate without the BEGIN and END lines of PEM.
+        bodies = [text]
     if len(bodies) > MAX_KEYS:
         raise BadKey(f"it holds more than {MAX_KEYS} keys")
     try:
-        loaded = [_load_der(_decoded(body)) for body in bodies]
-        names = {each: (each.subject, each.issuer) for each in loaded if isinstance(each, x509.Certificate)}
-        # A CA's key, pasted as part of a chain, must not come to sign tokens.
-        issuers = {issuer for subject, issuer in names.values() if issuer != subject}
-        found = [
-            each.public_key() if isinstance(each, x509.Certificate) else each
-            for each in loaded
-            if not isinstance(each, x509.Certificate) or names[each][0] not in issuers
-        ]
+        keys_and_certificates = [_load_certificate_or_key(_decode_base64(body)) for body in bodies]
+        public_keys = _leaf_keys(keys_and_certificates)
     except LIBRARY_ERRORS:
         raise BadKey("it is not a key set, a PEM public key or a certificate") from None
-    for key in found:
+    for key in public_keys:
+        # We call algorithms_of only because it raises BadKey for a key of a type or size that we do not accept.
         algorithms_of(key)
-    return [to_jwk(key) for key in found]
+    return [to_jwk(key) for key in public_keys]
 
 
-def _load_der(der: bytes) -> Any:
+def restore_line_breaks(pem: str) -> str:
+    r"""Return PEM from an environment variable with a real line break for each ``\n``, and no quotes around it."""
+    return re.sub(r"(?:\\{1,2}[rn])+", "\n", pem).strip().strip("\"'")
+
+
+def _leaf_keys(keys_and_certificates: list[Any]) -> list[Any]:
+    """Return the key object of each item, leaving out any certificate that issued another one in the list.
+
+    An operator may paste a partner's whole certificate chain. If we kept the CA's key, the CA could sign tokens as
+    that partner.
+    """
+    issuer_names = set()
+    for item in keys_and_certificates:
+        if isinstance(item, x509.Certificate) and item.issuer != item.subject:
+            issuer_names.add(item.issuer)
+    public_keys = []
+    for item in keys_and_certificates:
+        if not isinstance(item, x509.Certificate):
+            public_keys.append(item)
+        elif item.subject not in issuer_names:
+            public_keys.append(item.public_key())
+    return public_keys
+
+
+def _load_certificate_or_key(der: bytes) -> Any:
     try:
         return load_certificate(der)
     except ValueError:
-        return serialization.load_der_public_key(_harmless(der))
+        _refuse_diffie_hellman(der)
+        return serialization.load_der_public_key(der)
+
+
+def load_certificate(der: bytes) -> x509.Certificate:
+    """Parse a certificate from DER. Raise BadKey if it holds a Diffie-Hellman key."""
+    _refuse_diffie_hellman(der)
+    return x509.load_der_x509_certificate(der)
+
+
+def _refuse_diffie_hellman(der: bytes) -> None:
+    """Raise BadKey if the DER holds a Diffie-Hellman key.
+
+    When the cryptography library loads such a key it tests the key's prime, so a caller who sent one could keep a
+    worker busy for a minute. We lose nothing by refusing it, because a Diffie-Hellman key cannot sign.
+    """
+    if any(oid in der for oid in _DIFFIE_HELLMAN_OIDS):
+        raise BadKey("it holds a Diffie-Hellman key")
+
+
+def to_jwk(key: Any) -> dict[str, str]:
+    """Return a public key object as a JWK, with only the members that RFC 7638 requires for a thumbprint."""
+    if isinstance(key, rsa.RSAPublicKey):
+        key_type = "RSA"
+    elif isinstance(key, ec.EllipticCurvePublicKey):
+        key_type = "EC"
+    else:
+        key_type = "OKP"
+    jwk = _PYJWT_CLASSES[key_type].to_jwk(key, as_dict=True)
+    return {name: jwk[name] for name in _REQUIRED_MEMBERS[key_type]}
+
+
+def thumbprint(key: Any) -> str:
+    """Return the JWK thumbprint (RFC 7638) of a public key object."""
+    return sha256(json.dumps(to_jwk(key), sort_keys=True, separators=(",", ":")))
+
+
+def sha256(text: str) -> str:
+    """Return the text's SHA-256 digest in base64url, which is the form that PKCE, DPoP and JWK thumbprints use."""
+    return b64(hashlib.sha256(text.encode()).digest())
+
+
+def b64(data: bytes) -> str:
+    """Encode bytes as base64url without padding."""
+    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
+
+
+def _decode_base64(text: str) -> bytes:
+    """Decode base64 or base64url, with or without padding and line breaks."""
+    unpadded = re.sub(r"\s", "", text).rstrip("=")
+    standard = unpadded.replace("-", "+").replace("_", "/")
+    padding = "=" * (-len(standard) % 4)
+    return base64.b64decode(standard + padding, validate=True)

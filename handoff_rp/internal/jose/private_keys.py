@@ -1,4 +1,4 @@
-"""Making, storing and reading private keys."""
+"""Making, storing and reading private keys: the site's own signing keys, and the key of a partner's client."""
 
 import re
 import textwrap
@@ -9,28 +9,24 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 from handoff_rp.internal import strictjson
-from handoff_rp.internal.jose.keys import (
-    LIBRARY_ERRORS,
-    BadKey,
-    algorithms_of,
-    filled_members,
-    from_members,
-    key_name,
-    with_line_breaks,
-)
+from handoff_rp.internal.jose import keys
 
-_PRIVATE_PEM = re.compile(r"-----BEGIN ([A-Z ]{0,20}PRIVATE KEY)-----([A-Za-z0-9+/=\s]*)-----END \1-----")
+_PRIVATE_PEM = re.compile(
+    r"-----BEGIN (?P<label>[A-Z ]{0,20}PRIVATE KEY)-----(?P<body>[A-Za-z0-9+/=\s]*)-----END (?P=label)-----"
+)
 
 
 def generate(alg: str) -> Any:
+    """Return a new private key for a signing algorithm."""
     if alg == "ES256":
         return ec.generate_private_key(ec.SECP256R1())
     if alg == "EdDSA":
         return ed25519.Ed25519PrivateKey.generate()
-    return rsa.generate_private_key(65537, 2048)
+    return rsa.generate_private_key(public_exponent=65537, key_size=2048)
 
 
 def dump(key: Any) -> bytes:
+    """Return a private key as unencrypted PEM."""
     pem: bytes = key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
@@ -38,34 +34,60 @@ def dump(key: Any) -> bytes:
 
 
 def load(pem: bytes) -> Any:
-    return serialization.load_pem_private_key(pem, None)
+    """Return the private key that unencrypted PEM holds."""
+    return serialization.load_pem_private_key(pem, password=None)
 
 
-def parse(given: Any) -> tuple[Any, tuple[str, ...], str | None]:
-    """A private key, its algorithms with the usual one first, and its id, from PEM, a JWK or a key object."""
+def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
+    """Read a private key that is given as PEM, as a JWK or as a key object, or raise BadKey.
+
+    Return the key object, the algorithms that it can sign with (the usual one first), and its ``kid`` if it has one.
+    """
+    members: dict[str, Any] = {}
     try:
-        if isinstance(given, str | bytes):
-            given = _from_text(given if isinstance(given, str) else given.decode("latin-1"))
-        members = filled_members(given) if isinstance(given, Mapping) else {}
+        if isinstance(key, bytes):
+            key = key.decode("latin-1")
+        if isinstance(key, str):
+            key = _parse_text(key)
+        if isinstance(key, Mapping):
+            members = keys.filled_members(key)
         if members:
-            given = from_members(members)
-        algorithms = algorithms_of(given.public_key())
-    except (*LIBRARY_ERRORS, AttributeError):
-        raise BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
-    if (alg := members.get("alg")) in algorithms:
-        # A JWK's alg is its only algorithm. EdDSA is an older name, so the name of its curve will do too.
-        algorithms = algorithms if alg == "EdDSA" else (alg,)
-    return given, algorithms, key_name(members, "kid")
+            key = keys.from_members(members)
+        algorithms = keys.algorithms_of(key.public_key())
+    except (*keys.LIBRARY_ERRORS, AttributeError):
+        raise keys.BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
+    # A JWK that has an alg may sign with that algorithm only. A JWK that says "EdDSA" may also use the name of its
+    # curve, such as "Ed25519", which is the newer name of the same algorithm.
+    alg = members.get("alg")
+    if alg in algorithms and alg != "EdDSA":
+        algorithms = (alg,)
+    return key, algorithms, keys.read_key_id(members, "kid")
 
 
-def _from_text(text: str) -> Any:
-    """Return the key in PEM text, or the members of a JWK that is written as JSON."""
-    text = with_line_breaks(text) if "-----" in text else text.strip().strip("'")
+def _parse_text(text: str) -> Any:
+    """Return the key object if the text is PEM, or the JWK's members if the text is JSON."""
+    text = _undo_quoting(text)
     if text.startswith("{"):
         return strictjson.load_object(text)
-    found = _PRIVATE_PEM.search(text)
-    if found is None:
-        return load(text.encode())
-    # A shell that expands the variable without quotes turns its line breaks into spaces.
-    label, body = found[1], "\n".join(textwrap.wrap("".join(found[2].split()), 64))
-    return load(f"-----BEGIN {label}-----\n{body}\n-----END {label}-----\n".encode())
+    return load(_rewrap_pem(text).encode())
+
+
+def _undo_quoting(text: str) -> str:
+    """Remove the quotes, and in PEM the escaped line breaks, that a key picks up in an environment variable."""
+    if "-----" in text:
+        return keys.restore_line_breaks(text)
+    return text.strip().strip("'")
+
+
+def _rewrap_pem(text: str) -> str:
+    """Return the PEM of a private key in lines of 64 characters. Return any other text unchanged.
+
+    A shell that expands a variable without quotes turns the PEM's line breaks into spaces.
+    """
+    match = _PRIVATE_PEM.search(text)
+    if match is None:
+        return text
+    label = match["label"]
+    unbroken_body = "".join(match["body"].split())
+    body = "\n".join(textwrap.wrap(unbroken_body, 64))
+    return f"-----BEGIN {label}-----\n{body}\n-----END {label}-----\n"

@@ -1,10 +1,14 @@
-"""Signed JWTs. A token is parsed once; PyJWT's algorithms check and make its signature."""
+"""Parsing, verifying and signing JWTs.
+
+We parse each token once, ourselves. PyJWT's algorithms check and make the signatures.
+"""
 
 import base64
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
+from types import MappingProxyType
 from typing import Any
 
 from jwt import get_algorithm_by_name
@@ -12,92 +16,112 @@ from jwt import get_algorithm_by_name
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose.key_sets import SkippedKey
-from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, key_name
+from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, read_key_id
 from handoff_rp.internal.text import quoted
 
 MAX_TOKEN = 64 * 1024
-_MAX_KEPT_HEADER = 256
-# A token that names no key, or a name that several keys share, is tried against each. Anyone can send one.
-MAX_SLOW_KEYS_TRIED, MAX_UNVERIFIED_KEYS_TRIED = 10, 8
-_ALGORITHMS = {
-    **{alg + bits: get_algorithm_by_name(alg + bits) for alg in ("RS", "PS", "ES") for bits in ("256", "384", "512")},
-    **dict.fromkeys(("EdDSA", "Ed25519", "Ed448"), get_algorithm_by_name("EdDSA")),
-}
-ALGORITHMS = tuple(_ALGORITHMS)
-_URL_SAFE = str.maketrans("+/", "-_")
-_COMPACT = re.compile(r"([A-Za-z0-9_-]+={0,2})\.([A-Za-z0-9_-]+={0,2})\.([A-Za-z0-9_-]*={0,2})")
+# If a token names no key, or an id that several keys share, we try each key that fits. Anyone can send such a token to
+# use up our CPU, so we limit how many slow keys we try, and how many keys that no operator has vouched for.
+MAX_SLOW_KEYS_TRIED = 10
+MAX_UNVERIFIED_KEYS_TRIED = 8
+
+_PYJWT_ALGORITHMS = MappingProxyType(
+    {
+        "RS256": get_algorithm_by_name("RS256"),
+        "RS384": get_algorithm_by_name("RS384"),
+        "RS512": get_algorithm_by_name("RS512"),
+        "PS256": get_algorithm_by_name("PS256"),
+        "PS384": get_algorithm_by_name("PS384"),
+        "PS512": get_algorithm_by_name("PS512"),
+        "ES256": get_algorithm_by_name("ES256"),
+        "ES384": get_algorithm_by_name("ES384"),
+        "ES512": get_algorithm_by_name("ES512"),
+        "EdDSA": get_algorithm_by_name("EdDSA"),
+        "Ed25519": get_algorithm_by_name("EdDSA"),
+        "Ed448": get_algorithm_by_name("EdDSA"),
+    }
+)
+ALGORITHMS = tuple(_PYJWT_ALGORITHMS)
+_COMPACT_JWS = re.compile(r"([A-Za-z0-9_-]+={0,2})\.([A-Za-z0-9_-]+={0,2})\.([A-Za-z0-9_-]*={0,2})")
+_YEAR_5000 = 95_617_584_000
 
 
 class BadToken(ValueError):
-    """Its message completes the sentence "The token ..."."""
+    """A token that we refuse. The exception's message completes a sentence that begins "The token ..."."""
 
 
 class Unverified(BadToken):
-    """None of the keys made this signature. Newer keys might have."""
+    """A token whose signature none of the given keys made. The caller may try again with newer keys."""
 
 
-class refusing:
-    """Turn a BadToken in the block into a Refusal with this error code."""
+@contextmanager
+def refusing(error: str, label: str = "token") -> Iterator[None]:
+    """Turn a BadToken that the block raises into a Refusal with the given OAuth error code.
 
-    def __init__(self, error: str, what: str = "token") -> None:
-        self._error, self._what = error, what
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, problem: BaseException | None, traceback: object) -> None:
-        if isinstance(problem, BadToken):
-            raise Refusal(self._error, f"the {self._what} {problem}") from None
+    ``label`` is what the refusal's reason calls the token, such as "subject token".
+    """
+    try:
+        yield
+    except BadToken as problem:
+        raise Refusal(error, f"the {label} {problem}") from None
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Token:
-    """A parsed token. Nothing in it is to be believed before ``verify`` returns."""
+    """A parsed JWT. Do not trust its header or its claims until ``verify`` has accepted it."""
 
     header: Mapping[str, Any]
     claims: dict[str, Any]
+    # A JWT's signature covers its encoded header and claims, with the dot between them.
     signed: bytes = field(repr=False)
     signature: bytes = field(repr=False)
 
     @property
     def type(self) -> str:
+        """Return the header's ``typ`` in lower case, without the optional prefix "application/"."""
         return str(self.header.get("typ", "")).lower().removeprefix("application/")
 
     @property
     def audiences(self) -> list[Any]:
+        """Return the ``aud`` claim as a list, which is empty if the token has no such claim."""
         aud = self.claims.get("aud")
-        return aud if isinstance(aud, list) else [] if aud is None else [aud]
-
-
-def _decode(segment: str) -> bytes:
-    return base64.urlsafe_b64decode(segment + "==")
-
-
-def _load(segment: str) -> dict[str, Any]:
-    return strictjson.load_object(_decode(segment))
-
-
-# All the tokens that one key signs have the same header.
-_load_header = lru_cache(maxsize=256)(_load)
+        if aud is None:
+            return []
+        if isinstance(aud, list):
+            return aud
+        return [aud]
 
 
 def parse(text: str) -> Token:
-    if len(text) > MAX_TOKEN:
-        raise BadToken(f"is longer than {MAX_TOKEN} characters")
-    match = _COMPACT.fullmatch(text.strip())
-    if not match:
-        raise BadToken(f"is {'encrypted' if text.count('.') == 4 else 'opaque or malformed'}; a signed JWT is needed")
-    head, body, signature = match.groups()
+    """Parse a signed JWT without checking its signature. Raise BadToken if it is malformed or of a kind we refuse."""
+    encoded_header, encoded_claims, encoded_signature = _split(text)
     try:
-        header = _load_header(head) if len(head) <= _MAX_KEPT_HEADER else _load(head)
-        token = Token(header, _load(body), f"{head}.{body}".encode(), _decode(signature))
+        header = strictjson.load_object(_decode(encoded_header))
+        claims = strictjson.load_object(_decode(encoded_claims))
+        signature = _decode(encoded_signature)
     except ValueError as error:
         raise BadToken(f"cannot be read ({error}); a signed JWT is needed") from None
     if header.get("alg") not in ALGORITHMS:
         raise BadToken(f"has alg {quoted(header.get('alg'))}; a JWT signed with RS, PS, ES or EdDSA is needed")
     if "crit" in header or "b64" in header:
         raise BadToken("has a critical header that we do not support")
-    return token
+    return Token(header, claims, f"{encoded_header}.{encoded_claims}".encode(), signature)
+
+
+def _split(text: str) -> tuple[str, ...]:
+    """Return the three encoded segments of a signed JWT, or raise BadToken."""
+    if len(text) > MAX_TOKEN:
+        raise BadToken(f"is longer than {MAX_TOKEN} characters")
+    match = _COMPACT_JWS.fullmatch(text.strip())
+    if match:
+        return match.groups()
+    if text.count(".") == 4:
+        raise BadToken("is encrypted; a signed JWT is needed")
+    raise BadToken("is opaque or malformed; a signed JWT is needed")
+
+
+def _decode(segment: str) -> bytes:
+    return base64.urlsafe_b64decode(segment + "==")
 
 
 def verify(
@@ -108,66 +132,129 @@ def verify(
     algorithms: Collection[str],
     unverified: bool = False,
 ) -> PublicKey:
-    """Return the key that signed the token. Keys that its header carries or points to are never used."""
-    alg, kid, x5t = token.header["alg"], key_name(token.header, "kid"), key_name(token.header, "x5t")
+    """Return whichever of the given keys signed the token, or raise BadToken.
+
+    We never use a key that the token's own header carries or points to, because the sender chose that key.
+
+    ``skipped`` is used only to explain a failure. Pass ``unverified`` if no operator has vouched for the keys, and
+    fewer of them are tried.
+    """
+    alg = token.header["alg"]
     if alg not in algorithms:
         raise BadToken(f"is signed with {alg}, and this site accepts only {', '.join(algorithms)}")
-    fitting = [key for key in keys if alg in key.algorithms and _may_be_named(key, kid, x5t)]
-    tried = fitting if len(fitting) < 2 else _affordable(fitting, kid, x5t, unverified)
-    for key in tried:
-        if _ALGORITHMS[alg].verify(token.signed, key.key, token.signature):
+    hint = _KeyHint(kid=read_key_id(token.header, "kid"), x5t=read_key_id(token.header, "x5t"))
+    candidates = [key for key in keys if alg in key.algorithms and hint.allows(key)]
+    keys_to_try = _limit_candidates(candidates, hint, unverified=unverified)
+    for key in keys_to_try:
+        if _PYJWT_ALGORITHMS[alg].verify(token.signed, key.key, token.signature):
             return key
-    reasons = [f"; {each}" for each in skipped if _may_be_named(each, kid, x5t)]
-    hints, named = "".join(reasons[:3]), f"(alg {alg}, key id {quoted(kid or x5t)})"
-    if len(tried) < len(fitting):
-        hints += f"; only {len(tried)} of {len(fitting)} keys were tried, so give each its own kid and name it"
-    if fitting:
-        raise Unverified(f"has a signature that does not verify{hints}")
-    raise Unverified(f"is signed with an {'unusable or ' if hints else ''}unknown key {named}{hints}")
+
+    notes = [f"; {note}" for note in skipped if hint.allows(note)]
+    advice = "".join(notes[:3])
+    if len(keys_to_try) < len(candidates):
+        advice += (
+            f"; only {len(keys_to_try)} of {len(candidates)} keys were tried, so give each its own kid and name it"
+        )
+    if candidates:
+        raise Unverified(f"has a signature that does not verify{advice}")
+    if advice:
+        raise Unverified(f"is signed with an unusable or unknown key (alg {alg}, key id {hint}){advice}")
+    raise Unverified(f"is signed with an unknown key (alg {alg}, key id {hint})")
 
 
-def _may_be_named(key: PublicKey | SkippedKey, kid: str | None, x5t: str | None) -> bool:
-    if kid and key.kid:
-        return kid == key.kid
-    # Some IdPs write the thumbprint in standard base64 in one place, and in base64url in the other.
-    return not (x5t and key.x5t) or x5t.translate(_URL_SAFE) == key.x5t.translate(_URL_SAFE)
+@dataclass(frozen=True)
+class _KeyHint:
+    """The ids by which a token's header names its key. Either or both may be missing."""
+
+    kid: str | None
+    x5t: str | None
+
+    def __str__(self) -> str:
+        if self.kid:
+            return quoted(self.kid)
+        return quoted(self.x5t)
+
+    def allows(self, key: PublicKey | SkippedKey) -> bool:
+        """Return whether the header could mean this key: compare by ``kid``, or else by ``x5t``, if both have one."""
+        if self.kid and key.kid:
+            return self.kid == key.kid
+        if self.x5t and key.x5t:
+            # Some IdPs write a key's x5t in standard base64 in one place, and in base64url in another.
+            return _to_base64url(self.x5t) == _to_base64url(key.x5t)
+        return True
+
+    def can_compare(self, key: PublicKey) -> bool:
+        """Return whether the header and the key both have a ``kid``, or both have an ``x5t``."""
+        return bool(self.kid and key.kid) or bool(self.x5t and key.x5t)
 
 
-def _affordable(fitting: list[PublicKey], kid: str | None, x5t: str | None, unverified: bool) -> list[PublicKey]:
-    """Choose a bounded number of keys to try, starting with those that match the token's kid or x5t."""
-    ranked = sorted(fitting, key=lambda key: not ((kid and key.kid) or (x5t and key.x5t)))
-    ranked = ranked[: MAX_UNVERIFIED_KEYS_TRIED if unverified else MAX_KEYS]
-    surplus = [place for place, key in enumerate(ranked) if key.is_slow][MAX_SLOW_KEYS_TRIED:]
-    return [key for place, key in enumerate(ranked) if place not in surplus]
+def _to_base64url(encoded: str) -> str:
+    return encoded.replace("+", "-").replace("/", "_")
+
+
+def _limit_candidates(candidates: list[PublicKey], hint: _KeyHint, *, unverified: bool) -> list[PublicKey]:
+    """Return as many of the candidate keys as we are willing to try, starting with those that the header names."""
+    if len(candidates) < 2:
+        return candidates
+    named_keys = [key for key in candidates if hint.can_compare(key)]
+    other_keys = [key for key in candidates if not hint.can_compare(key)]
+    max_keys = MAX_KEYS
+    if unverified:
+        max_keys = MAX_UNVERIFIED_KEYS_TRIED
+    keys_to_try = []
+    slow_count = 0
+    for key in (named_keys + other_keys)[:max_keys]:
+        if key.is_slow:
+            slow_count += 1
+            if slow_count > MAX_SLOW_KEYS_TRIED:
+                continue
+        keys_to_try.append(key)
+    return keys_to_try
 
 
 def sign(header: Mapping[str, Any], claims: Mapping[str, Any], private_key: Any) -> str:
-    signed = f"{b64(strictjson.dump(header).encode())}.{b64(strictjson.dump(claims).encode())}"
-    return f"{signed}.{b64(_ALGORITHMS[header['alg']].sign(signed.encode(), private_key))}"
-
-
-def timestamp(value: object) -> float | None:
-    """A NumericDate before the year 5000, or None. Milliseconds and 1e300 would otherwise never expire."""
-    if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < 95_617_584_000:
-        return value
-    return None
-
-
-def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) -> str | None:
-    """What is wrong with ``exp``, which is required, or with ``nbf`` or ``iat``, which are not."""
-    if name not in claims:
-        return "has no exp claim" if name == "exp" else None
-    value = timestamp(claims[name])
-    if value is None:
-        return f"has an {name} that is not a time in seconds: {quoted(claims[name])}"
-    if name == "exp":
-        return f"expired {now - value:.0f} s ago (exp)" if now >= value + skew else None
-    return f"is not valid for another {value - now:.0f} s ({name})" if value > now + skew else None
+    """Return a JWT with this header and these claims, signed with the algorithm that the header names."""
+    encoded_header = b64(strictjson.dump(header).encode())
+    encoded_claims = b64(strictjson.dump(claims).encode())
+    signing_input = f"{encoded_header}.{encoded_claims}"
+    signature = _PYJWT_ALGORITHMS[header["alg"]].sign(signing_input.encode(), private_key)
+    return f"{signing_input}.{b64(signature)}"
 
 
 def check_times(
     claims: Mapping[str, Any], now: float, skew: float, names: Iterable[str] = ("exp", "nbf", "iat")
 ) -> None:
+    """Raise BadToken unless the named time claims make the token valid now, give or take ``skew`` seconds."""
     for name in names:
-        if problem := time_problem(claims, name, now, skew):
+        problem = time_problem(claims, name, now, skew)
+        if problem:
             raise BadToken(problem)
+
+
+def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) -> str | None:
+    """Return what is wrong with a token's ``exp``, ``nbf`` or ``iat`` claim, or None. Only ``exp`` must be present."""
+    if name not in claims:
+        if name == "exp":
+            return "has no exp claim"
+        return None
+    claimed_time = timestamp(claims[name])
+    if claimed_time is None:
+        return f"has an {name} that is not a time in seconds: {quoted(claims[name])}"
+    if name == "exp":
+        if now >= claimed_time + skew:
+            return f"expired {now - claimed_time:.0f} s ago (exp)"
+    elif claimed_time > now + skew:
+        return f"is not valid for another {claimed_time - now:.0f} s ({name})"
+    return None
+
+
+def timestamp(value: object) -> float | None:
+    """Return a claim's value if it is a time in seconds between 1970 and the year 5000, and otherwise None.
+
+    Without the upper limit, a token whose ``exp`` is in milliseconds, or is 1e300, would never expire.
+    """
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    if 0 <= value < _YEAR_5000:
+        return value
+    return None
