@@ -1,7 +1,10 @@
-"""SECRET_KEY and its fallbacks. While a site changes its secret, workers with either one serve side by side."""
+"""The HMACs, session hashes and encryption that we derive from the site's SECRET_KEY.
+
+While a site changes its secret, workers with the old secret and workers with the new one serve side by side. So we
+make each value with SECRET_KEY, and also accept a value that was made with one of SECRET_KEY_FALLBACKS.
+"""
 
 from base64 import urlsafe_b64encode
-from contextlib import suppress
 from typing import Any
 
 from cryptography.fernet import Fernet, InvalidToken
@@ -11,49 +14,64 @@ from django.conf import settings
 from django.utils.crypto import constant_time_compare, salted_hmac
 from django.utils.encoding import force_bytes
 
+# We encrypt for two purposes: to keep signing keys in the database, and to keep session keys in a cookie. Each purpose
+# has its own encryption key, derived from SECRET_KEY and one of these labels.
+SIGNING_KEYS = b"handoff_rp signing key v1"
+SESSION_KEYS = b"handoff_rp session key v1"
+_VERSION_PREFIX = "v1:"
+
 
 def every_secret() -> list[str | bytes]:
-    """Return the current secret, and then the fallbacks."""
+    """Return SECRET_KEY, followed by each of SECRET_KEY_FALLBACKS."""
     return [settings.SECRET_KEY, *settings.SECRET_KEY_FALLBACKS]
 
 
 def hmacs(salt: str, value: str) -> list[bytes]:
-    """Return the value's HMAC under each secret. Hand out the first, and accept any."""
+    """Return the value's HMAC under each of the site's secrets. Callers hand out the first, and accept any of them."""
     return [salted_hmac(salt, value, secret, algorithm="sha256").digest() for secret in every_secret()]
 
 
 def auth_hash(user: Any) -> str:
-    """Return what Django keeps in a session to notice a new password. It is made with the current secret."""
-    return str(user.get_session_auth_hash()) if hasattr(user, "get_session_auth_hash") else ""
+    """Return the hash that Django keeps in a user's session to notice a change of password, or "" if it keeps none.
+
+    The hash is made with the current SECRET_KEY.
+    """
+    if not hasattr(user, "get_session_auth_hash"):
+        return ""
+    return str(user.get_session_auth_hash())
 
 
-def is_auth_hash_of(user: Any, stored: object) -> bool:
-    """Return whether a hash was made from the user's present password, with any of the secrets."""
-    earlier = user.get_session_auth_fallback_hash() if hasattr(user, "get_session_auth_fallback_hash") else ()
-    return any(constant_time_compare(str(stored), each) for each in (auth_hash(user), *earlier))
+def is_auth_hash_of(user: Any, stored_hash: object) -> bool:
+    """Return whether a session's hash was made from the user's present password, with any of the site's secrets."""
+    valid_hashes = [auth_hash(user)]
+    if hasattr(user, "get_session_auth_fallback_hash"):
+        valid_hashes.extend(user.get_session_auth_fallback_hash())
+    return any(constant_time_compare(str(stored_hash), valid_hash) for valid_hash in valid_hashes)
 
 
-# Encrypting what we keep in the database or in a cookie, under a key derived from SECRET_KEY for each purpose.
-
-SIGNING_KEYS, SESSION_KEYS = b"handoff_rp signing key v1", b"handoff_rp session key v1"
-_VERSION = "v1:"
-
-
-def _fernet(secret: str | bytes, purpose: bytes) -> Fernet:
-    return Fernet(urlsafe_b64encode(HKDF(SHA256(), 32, None, purpose).derive(force_bytes(secret))))
-
-
-def encrypt(plain: bytes, purpose: bytes = SIGNING_KEYS) -> str:
-    return _VERSION + _fernet(settings.SECRET_KEY, purpose).encrypt(plain).decode()
+def encrypt(plaintext: bytes, purpose: bytes = SIGNING_KEYS) -> str:
+    """Encrypt the bytes with the key that SECRET_KEY gives for this purpose."""
+    return _VERSION_PREFIX + _derive_cipher(settings.SECRET_KEY, purpose).encrypt(plaintext).decode()
 
 
 def is_encrypted(text: str) -> bool:
-    return text.startswith(_VERSION)
+    """Return whether the text begins as a result of ``encrypt`` does. Only ``decrypt`` can tell if it is genuine."""
+    return text.startswith(_VERSION_PREFIX)
 
 
 def decrypt(encrypted: str, purpose: bytes = SIGNING_KEYS) -> tuple[bytes, bool] | None:
-    """Return the plaintext and whether a fallback secret was needed, or None if no secret decrypts it."""
+    """Return the plaintext and whether a fallback secret was needed, or None if no secret decrypts the text."""
+    ciphertext = encrypted.removeprefix(_VERSION_PREFIX)
     for index, secret in enumerate(every_secret()):
-        with suppress(InvalidToken, ValueError):
-            return _fernet(secret, purpose).decrypt(encrypted.removeprefix(_VERSION)), index > 0
+        try:
+            plaintext = _derive_cipher(secret, purpose).decrypt(ciphertext)
+        except (InvalidToken, ValueError):
+            continue
+        needed_fallback = index > 0
+        return plaintext, needed_fallback
     return None
+
+
+def _derive_cipher(secret: str | bytes, purpose: bytes) -> Fernet:
+    key = HKDF(SHA256(), length=32, salt=None, info=purpose).derive(force_bytes(secret))
+    return Fernet(urlsafe_b64encode(key))

@@ -1,4 +1,4 @@
-"""Making, signing and reading our own access tokens."""
+"""Making, signing and verifying the access tokens that this site issues."""
 
 import math
 import time
@@ -9,6 +9,7 @@ from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.claims import AccessToken, dated_jti
 from handoff_rp.internal.jose import tokens
+from handoff_rp.internal.jose.keys import PublicKey
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.frozen import AnyClient
@@ -24,13 +25,22 @@ def new(
     asserted_at: float,
     not_after: float = math.inf,
 ) -> AccessToken:
-    """Build an unsigned token. ``asserted_at`` is when the IdP issued the subject token."""
+    """Build an access token that is not signed yet.
+
+    ``person`` holds the claims about the user, and ``asserted_at`` is when the IdP issued the subject token. The token
+    expires after TOKEN_TTL, or at ``not_after`` if that is sooner.
+    """
+    conf = config()
     now = time.time()
+    issued_at = int(now)
+    aud: str | list[str] = audiences
+    if len(audiences) == 1 and not profile().lists_single_audience:
+        aud = audiences[0]
     claims = {
-        "iss": config().issuer,
-        "aud": audiences[0] if len(audiences) == 1 and not profile().lists_single_audience else audiences,
-        "iat": int(now),
-        "exp": int(min(int(now) + config().token_ttl, not_after)),
+        "iss": conf.issuer,
+        "aud": aud,
+        "iat": issued_at,
+        "exp": int(min(issued_at + conf.token_ttl, not_after)),
         "jti": dated_jti(now, asserted_at),
         "client_id": client.client_id,
         "scope": " ".join(scopes),
@@ -39,38 +49,60 @@ def new(
 
 
 def sign(token: AccessToken, cnf: dict[str, str] | None = None) -> AccessToken:
-    claims = {**token.claims, "cnf": cnf} if cnf else token.claims
+    """Return the token signed with our active key. ``cnf``, if given, binds it to a DPoP key or a certificate."""
+    claims = token.claims
+    if cnf:
+        claims = {**claims, "cnf": cnf}
+    else:
+        cnf = {}
     key = signing_keys.active_key()
-    text = tokens.sign({"alg": key.row.alg, "typ": TYPE, "kid": key.row.kid}, claims, key.private)
+    header = {"alg": key.row.alg, "typ": TYPE, "kid": key.row.kid}
+    text = tokens.sign(header, claims, key.private)
     if len(text) > tokens.MAX_TOKEN:
         reason = f"the access token would be over {tokens.MAX_TOKEN} characters; send fewer perms"
         raise Refusal("invalid_request", reason)
-    return replace(token, claims=claims, cnf=cnf or {}, kid=key.row.kid, text=text)
+    return replace(token, claims=claims, cnf=cnf, kid=key.row.kid, text=text)
 
 
 def verify(text: str, *, expired_too: bool = False) -> AccessToken:
-    """A token that we signed and that has not expired, or BadToken. It may since have been revoked.
+    """Return the access token if we signed it and it has not expired, or raise BadToken.
 
-    ``expired_too`` is for revoking. A token's sessions outlive it, and also a change of profile that forbids its
-    algorithm, so its client must still be able to end them.
+    This function does not check whether the token has been revoked.
+
+    The revocation endpoint passes ``expired_too``, which also accepts an expired token, a key that we no longer
+    publish, and an algorithm that the profile now forbids. The sessions that a token started can outlive its expiry,
+    its key and its algorithm, and the client must still be able to end those sessions.
     """
-    algorithms = tokens.ALGORITHMS if expired_too else profile().algorithms
     token = tokens.parse(text)
     if token.type != TYPE or token.claims.get("iss") != config().issuer:
         raise tokens.BadToken("is not one of our access tokens")
-    try:
-        key = tokens.verify(token, [key.public for key in signing_keys.published()], algorithms=algorithms)
-    except tokens.Unverified:
-        registry.refresh()  # another worker may have begun to use a new key a moment ago
-        keys = signing_keys.unrevoked() if expired_too else [key.public for key in signing_keys.published()]
-        key = tokens.verify(token, keys, algorithms=algorithms)
+    key = _verify_signature(token, expired_too=expired_too)
     if not expired_too:
-        tokens.check_times(token.claims, time.time(), 0, ["exp"])
+        tokens.check_times(token.claims, time.time(), skew=0, names=["exp"])
     return AccessToken.parse(token.claims, str(key.kid), text)
 
 
+def _verify_signature(token: tokens.Token, *, expired_too: bool) -> PublicKey:
+    """Return whichever of our keys signed the token, or raise BadToken."""
+    algorithms = profile().algorithms
+    if expired_too:
+        algorithms = tokens.ALGORITHMS
+    try:
+        return tokens.verify(token, _published_keys(), algorithms=algorithms)
+    except tokens.Unverified:
+        # Another worker may have begun to sign with a new key a moment ago, so we bring our cached keys up to date.
+        registry.refresh()
+        if expired_too:
+            return tokens.verify(token, signing_keys.unrevoked(), algorithms=algorithms)
+        return tokens.verify(token, _published_keys(), algorithms=algorithms)
+
+
+def _published_keys() -> list[PublicKey]:
+    return [key.public for key in signing_keys.published()]
+
+
 def answer(token: AccessToken) -> dict[str, Any]:
-    """RFC 6749 section 5.1."""
+    """Return the members of a successful token response for a signed token (RFC 6749 section 5.1)."""
     return {
         "access_token": token.text,
         "token_type": token.type,
