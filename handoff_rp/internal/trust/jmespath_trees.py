@@ -1,7 +1,7 @@
-"""jmespath's syntax tree, interpreter and table of functions.
+"""Our uses of the jmespath library's private parts: its syntax tree, its interpreter and its table of functions.
 
-Its public ``search`` cannot limit the work that an expression does, and finds an unknown function or a wrong number of
-arguments only when a token reaches that call.
+The library's public ``search`` is not enough for us. It cannot limit the work that an expression does, and it notices
+an unknown function or a wrong number of arguments only when a token's claims lead to that call.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,33 @@ import jmespath
 from jmespath.functions import Functions
 from jmespath.visitor import TreeInterpreter
 
-# A dict with a "type", "children" and perhaps a "value".
+# A node of jmespath's syntax tree is a dict with a "type", a list of "children", and sometimes a "value".
 Node = Any
 Observer = Callable[[Node, Any], None]
 
 
-class _Interpreter(TreeInterpreter):
+def parse(text: str) -> Node:
+    """Return the syntax tree of an expression, or raise ValueError."""
+    return jmespath.compile(text).parsed
+
+
+def evaluate(tree: Node, data: Any, options: jmespath.Options, observe: Observer) -> Any:
+    """Evaluate a syntax tree on the data, and call ``observe`` with each node and that node's result.
+
+    ``observe`` may raise an exception to stop the evaluation.
+    """
+    _require_observed_nodes()
+    return _ObservedInterpreter(options, observe).visit(tree, data)
+
+
+def signatures(functions: type[Functions]) -> dict[str, Any]:
+    """Return the parameters of each JMESPath function, by its name, as they were declared with ``@signature``."""
+    return {name: entry["signature"] for name, entry in vars(functions)["FUNCTION_TABLE"].items()}
+
+
+class _ObservedInterpreter(TreeInterpreter):
+    """An interpreter that passes each node that it has evaluated, and the result, to an observer."""
+
     def __init__(self, options: jmespath.Options, observe: Observer) -> None:
         super().__init__(options)
         self.observe = observe
@@ -28,24 +49,17 @@ class _Interpreter(TreeInterpreter):
         return result
 
 
-def parse(text: str) -> Node:
-    return jmespath.compile(text).parsed
-
-
 @cache
 def _require_observed_nodes() -> None:
-    seen = []
-    _Interpreter(jmespath.Options(), lambda node, _: seen.append(node["type"])).visit(parse("[@]"), {})
-    if seen != ["current", "multi_select_list"]:
+    """Raise RuntimeError unless the installed jmespath evaluates inner nodes through ``visit``.
+
+    If a new release stopped doing so, our limit on an expression's cost would silently stop working.
+    """
+    observed_types = []
+
+    def observe(node: Node, result: Any) -> None:
+        observed_types.append(node["type"])
+
+    _ObservedInterpreter(jmespath.Options(), observe).visit(parse("[@]"), {})
+    if observed_types != ["current", "multi_select_list"]:
         raise RuntimeError("this release of jmespath does not let us limit the cost of an expression")
-
-
-def evaluate(tree: Node, data: Any, options: jmespath.Options, observe: Observer) -> Any:
-    """Evaluate the tree, and call ``observe`` with each node and its result. It may raise to end the evaluation."""
-    _require_observed_nodes()
-    return _Interpreter(options, observe).visit(tree, data)
-
-
-def signatures(functions: type[Functions]) -> dict[str, Any]:
-    """The arguments of each function, as they were given to ``@signature``."""
-    return {name: entry["signature"] for name, entry in vars(functions)["FUNCTION_TABLE"].items()}
