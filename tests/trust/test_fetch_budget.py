@@ -111,7 +111,7 @@ def test_a_process_that_can_start_no_thread_answers_503(server, monkeypatch, cap
 
 def test_one_slow_key_server_fails_no_request(server, monkeypatch):
     monkeypatch.setattr(fetch_budget, "BRIEFLY", 0)
-    monkeypatch.setattr(fetch_budget, "_ALONE", 60)
+    monkeypatch.setattr(fetch_budget, "_LONE_FETCH_WAIT", 60)
     waits, wait = [], futures.wait
     monkeypatch.setattr(futures, "wait", lambda pending, seconds: (waits.append(seconds), wait(pending, seconds)))
     stuck = [server.serve(partner.exchange) for partner in partners(server, 1) * 4]

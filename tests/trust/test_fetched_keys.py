@@ -259,7 +259,7 @@ def test_a_slow_worker_does_not_store_its_keys_over_newer_ones(acme, monkeypatch
     acme.token()
     FetchedKeySet.objects.update(jwks={"keys": []}, fetched_at=time.time() + 60)
     restart()
-    monkeypatch.setattr(keysets._Remote, "load", lambda remote: None)  # it looked before the other had written
+    monkeypatch.setattr(keysets._RemoteKeys, "load", lambda remote: None)  # it looked before the other had written
     assert (acme.exchange().status_code, FetchedKeySet.objects.get().jwks) == (200, {"keys": []})
 
 
@@ -281,7 +281,7 @@ def test_a_thread_that_waits_to_read_the_stored_keys_holds_up_no_other(acme, idp
     """It may be waiting for a pooled connection, which the other thread holds."""
     acme.token()
     clock.shift(301)
-    reached, release = held_up(monkeypatch, keysets._Remote, "load")
+    reached, release = held_up(monkeypatch, keysets._RemoteKeys, "load")
     with ThreadPoolExecutor(2) as pool:
         try:
             slow = pool.submit(lambda: (acme.exchange().status_code, connection.close())[0])

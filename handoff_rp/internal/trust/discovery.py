@@ -1,52 +1,79 @@
-"""Finding an IdP's keys from its issuer, by OpenID Connect Discovery or RFC 8414."""
+"""Finding where an IdP publishes its keys, given its issuer, by OpenID Connect Discovery or RFC 8414."""
 
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import urlsplit
 
 from handoff_rp.conf import config
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.fetch import FetchError, get_object
 
-_OIDC = "/.well-known/openid-configuration"
-_OAUTH = "/.well-known/oauth-authorization-server"
+_OPENID_PATH = "/.well-known/openid-configuration"
+_OAUTH_PATH = "/.well-known/oauth-authorization-server"
 
 
 @dataclass(frozen=True)
 class Metadata:
+    """The members of an IdP's metadata document that we use."""
+
     issuer: str
     jwks_uri: str
-    # AD FS signs access tokens under a second name.
+    # AD FS puts a different issuer in its access tokens than in its metadata. Other IdPs have no such member.
     access_token_issuer: str | None
 
 
-def _locations(issuer: str) -> list[str]:
-    parts = urlsplit(issuer)
-    host, path = f"{parts.scheme}://{parts.netloc}", parts.path.rstrip("/")
-    return list(dict.fromkeys([host + path + _OIDC, host + _OAUTH + path, host + path + _OAUTH]))
-
-
 def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
-    """The metadata of an issuer, which must name that issuer (RFC 8414 section 3.3).
+    """Fetch an issuer's metadata, or raise FetchError. The metadata must name that issuer (RFC 8414 section 3.3).
 
-    Without ``exact``, for an operator who then confirms the result, a final slash may differ, and the address of
-    the OpenID document itself is taken too.
+    The admin passes ``exact=False`` when an operator will confirm the result. The two issuers may then differ by a
+    final slash, and the operator may give the URL of the OpenID document in place of the issuer.
     """
     if not config().is_secure_url(issuer):
         raise FetchError(f"{quoted(issuer)}: discovery needs an https issuer")
     if not exact:
-        issuer = issuer.removesuffix(_OIDC)
+        issuer = issuer.removesuffix(_OPENID_PATH)
     problems = []
-    for url in _locations(issuer):
+    for url in _metadata_urls(issuer):
         try:
             document = get_object(url, until)
         except FetchError as error:
             problems.append(str(error))
             continue
-        named, jwks_uri, second = (document.get(name) for name in ("issuer", "jwks_uri", "access_token_issuer"))
-        if not isinstance(named, str) or (named != issuer if exact else named.rstrip("/") != issuer.rstrip("/")):
-            problems.insert(0, f"{quoted(url)}: it names the issuer {quoted(named)}, not {quoted(issuer)}")
-        elif not isinstance(jwks_uri, str) or not config().is_secure_url(jwks_uri):
-            problems.insert(0, f"{quoted(url)}: it has no https jwks_uri")
-        else:
-            return Metadata(named, jwks_uri, second if isinstance(second, str) and second != named else None)
+        try:
+            return _read_metadata(document, issuer, exact=exact)
+        except ValueError as error:
+            # We report only one problem. A document with a fault tells the operator more than a URL that gave nothing.
+            problems.insert(0, f"{quoted(url)}: {error}")
     raise FetchError(problems[0])
+
+
+def _metadata_urls(issuer: str) -> list[str]:
+    """Return the URLs at which an issuer may publish its metadata, in the order in which we try them."""
+    parts = urlsplit(issuer)
+    origin = f"{parts.scheme}://{parts.netloc}"
+    path = parts.path.rstrip("/")
+    urls = [origin + path + _OPENID_PATH, origin + _OAUTH_PATH + path]
+    appended_url = origin + path + _OAUTH_PATH
+    if appended_url not in urls:
+        urls.append(appended_url)
+    return urls
+
+
+def _read_metadata(document: dict[str, Any], issuer: str, *, exact: bool) -> Metadata:
+    """Return the metadata in a document. Raise ValueError unless it names the issuer and an HTTPS ``jwks_uri``."""
+    named_issuer = document.get("issuer")
+    if not isinstance(named_issuer, str) or not _is_same_issuer(named_issuer, issuer, exact=exact):
+        raise ValueError(f"it names the issuer {quoted(named_issuer)}, not {quoted(issuer)}")
+    jwks_uri = document.get("jwks_uri")
+    if not isinstance(jwks_uri, str) or not config().is_secure_url(jwks_uri):
+        raise ValueError("it has no https jwks_uri")
+    access_token_issuer = document.get("access_token_issuer")
+    if not isinstance(access_token_issuer, str) or access_token_issuer == named_issuer:
+        access_token_issuer = None
+    return Metadata(named_issuer, jwks_uri, access_token_issuer)
+
+
+def _is_same_issuer(named_issuer: str, issuer: str, *, exact: bool) -> bool:
+    if exact:
+        return named_issuer == issuer
+    return named_issuer.rstrip("/") == issuer.rstrip("/")
