@@ -150,9 +150,9 @@ def test_a_revoked_code_makes_no_user(acme, browser):
 @pytest.mark.parametrize("members", [{"enabled": False}, {"denied_subjects": ["alice"]}, {"tenants": {"t-2": "x"}}])
 def test_what_a_stale_worker_issues_after_a_change_admits_nobody(acme, browser, members):
     acme.sign_in()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     acme.register(**members)
-    registry._cache().copy, stale.polled_at = stale, time.monotonic() + 60
+    registry._worker_cache().snapshot, stale.polled_at = stale, time.monotonic() + 60
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(revocation, "is_logged_out", lambda *arguments: False)  # its query would refresh the worker
         code = acme.code()
@@ -309,9 +309,9 @@ def test_the_logout_of_the_login_that_renewed_a_session_ends_it(acme):
 def test_a_stale_worker_starts_no_session_on_old_framing_or_binding(acme, browser, members):
     acme.register(frame_ancestors=["https://a.example"]).sign_in()
     code = acme.code()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     acme.register(launch_url="https://a.example/", **members)
-    registry._cache().copy, stale.polled_at = stale, time.monotonic() + 60
+    registry._worker_cache().snapshot, stale.polled_at = stale, time.monotonic() + 60
     bad_code(browser.redeem(code, {"top": False}))
 
 
@@ -347,9 +347,9 @@ def test_a_token_revoked_during_its_renewal_renews_nothing(acme, monkeypatch):
 def test_a_stale_worker_lets_in_no_staff_user_that_was_just_disallowed(acme, browser):
     acme.register(allow_staff=True).sign_in()
     get_user_model().objects.update(is_staff=True)
-    code, stale = acme.code(), registry._cache().copy
+    code, stale = acme.code(), registry._worker_cache().snapshot
     acme.register()
-    registry._cache().copy, stale.polled_at = stale, time.monotonic() + 60
+    registry._worker_cache().snapshot, stale.polled_at = stale, time.monotonic() + 60
     bad_code(browser.redeem(code))
 
 
@@ -431,9 +431,9 @@ def test_a_revocation_is_in_the_transaction_of_the_change(acme):
 def test_a_worker_hears_of_a_change_among_any_revocations(acme):
     command("handoff_sessions", "end", "--subject", "bob")
     acme.token()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     acme.register(enabled=False)
-    registry._cache().copy, stale.polled_at, stale.notice = stale, float("-inf"), None
+    registry._worker_cache().snapshot, stale.polled_at, stale.notice = stale, float("-inf"), None
     assert acme.exchange().status_code == 401
 
 

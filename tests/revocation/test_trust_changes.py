@@ -76,9 +76,9 @@ def test_revoking_a_key_ends_its_sessions_whatever_date_their_tokens_claim(acme)
 
 def test_what_a_stale_worker_issues_for_a_denied_actor_admits_nobody(acme, browser):
     acme.register(allow_delegation=True).sign_in()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     acme.register(allow_delegation=True, denied_subjects=["agent"])
-    registry._cache().copy, stale.polled_at = stale, time.monotonic() + 60
+    registry._worker_cache().snapshot, stale.polled_at = stale, time.monotonic() + 60
     bad_code(browser.redeem(acme.code(**acting(acme))))
 
 
@@ -213,9 +213,9 @@ def test_a_change_ends_only_the_sessions_of_its_provider_that_needed_what_it_too
 @pytest.mark.parametrize("change", [{"client": {"scope": "api"}}, {"denied_tenants": ["acme"]}])
 def test_what_a_stale_worker_issues_by_withdrawn_trust_gets_no_code(acme, change):
     acme.sign_in()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     acme.register(**change)
-    registry._cache().copy, stale.polled_at = stale, time.monotonic() + 60
+    registry._worker_cache().snapshot, stale.polled_at = stale, time.monotonic() + 60
     assert acme.bearer("/session/code", acme.token()).status_code == 401
 
 

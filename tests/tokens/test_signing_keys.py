@@ -60,10 +60,10 @@ def test_rotating_now_skips_the_wait_and_any_waiting_key(acme, clock, configure)
 
 def test_a_worker_that_has_not_heard_of_a_new_key_accepts_its_tokens(acme):
     acme.token()
-    stale = registry._cache().copy
+    stale = registry._worker_cache().snapshot
     command("handoff_keys", "rotate", "--now")
     token = acme.token()
-    registry._cache().copy = stale
+    registry._worker_cache().snapshot = stale
     assert acme.bearer("/session/code", token).status_code == 200
 
 

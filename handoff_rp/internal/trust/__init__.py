@@ -1,1 +1,1 @@
-"""What a request needs of providers and clients: the registry, their keys, and the claim mapping."""
+"""What a request needs to know about providers and clients: their cached rows, their keys and their claim mapping."""

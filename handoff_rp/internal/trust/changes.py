@@ -1,39 +1,64 @@
-"""Report every write to a provider or a client to the other workers and the audit log."""
+"""Reporting each change to a provider, a client or a signing key to the other workers and to the audit log."""
 
 import json
+from types import MappingProxyType
 from typing import Any
 
 from handoff_rp.internal import audit
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client, Provider
 
-
-def changed_members(before: Provider | Client, after: Provider | Client) -> list[str]:
-    # Compared as text, because True == 1 and a required claim tells them apart.
-    names = [field.attname for field in after._meta.concrete_fields if field.name not in ("id", "key")]
-    changed = [name for name in names if _plain(getattr(before, name)) != _plain(getattr(after, name))]
-    return [{"secret_digest": "client_secret", "provider_id": "provider"}.get(name, name) for name in changed]
-
-
-def _plain(value: object) -> str:
-    return json.dumps(value, sort_keys=True)
-
-
-def report(reason: str, **about: str) -> None:
-    """Call inside the transaction that changes trust."""
-    registry.changed()
-    audit.record("trust_changed", reason=reason, **about)
+# Operators know these two columns by the names that they have in the provider file.
+_MEMBER_BY_COLUMN = MappingProxyType({"secret_digest": "client_secret", "provider_id": "provider"})
 
 
 def on_row_changed(before: Provider | Client | None, after: Provider | Client | None, **kwargs: Any) -> None:
-    row = after or before
-    assert row is not None  # noqa: S101
-    what = "added" if before is None else "deleted" if after is None else ", ".join(changed_members(before, after))
-    if not what:
-        return
-    what = f"changed: {what}" if before and after else what
-    if isinstance(row, Provider):
-        report(f"provider {what}", provider=row.slug)
+    """Report that a provider or a client was added, changed or deleted. Ignore a save that changed nothing."""
+    if after is None:
+        assert before is not None  # noqa: S101
+        _report_row(before, "deleted")
+    elif before is None:
+        _report_row(after, "added")
     else:
-        slug = Provider.objects.filter(pk=row.provider_id or 0).values_list("slug", flat=True).first()
-        report(f"client {what}", provider=slug or "", client_id=row.client_id)
+        members = changed_members(before, after)
+        if members:
+            _report_row(after, f"changed: {', '.join(members)}")
+
+
+def _report_row(row: Provider | Client, change: str) -> None:
+    if isinstance(row, Provider):
+        report(f"provider {change}", provider=row.slug)
+    else:
+        report(f"client {change}", provider=_find_provider_slug(row), client_id=row.client_id)
+
+
+def _find_provider_slug(client: Client) -> str:
+    """Return the slug of the client's provider, or "" if it has no provider or the provider has been deleted."""
+    if client.provider_id is None:
+        return ""
+    slug = Provider.objects.filter(pk=client.provider_id).values_list("slug", flat=True).first()
+    if slug is None:
+        return ""
+    return slug
+
+
+def report(reason: str, **event_fields: str) -> None:
+    """Invalidate every worker's cache and record an audit event. Call this in the transaction that makes the change."""
+    registry.changed()
+    audit.record("trust_changed", reason=reason, **event_fields)
+
+
+def changed_members(before: Provider | Client, after: Provider | Client) -> list[str]:
+    """Return the names of the members that differ between two versions of a provider or a client."""
+    members = []
+    for field in after._meta.concrete_fields:
+        if field.name in ("id", "key"):
+            continue
+        column = field.attname
+        # We compare the values as JSON text. Python holds True and 1 to be equal, but in ``required_claims`` they
+        # admit different tokens.
+        old_value = json.dumps(getattr(before, column), sort_keys=True)
+        new_value = json.dumps(getattr(after, column), sort_keys=True)
+        if old_value != new_value:
+            members.append(_MEMBER_BY_COLUMN.get(column, column))
+    return members

@@ -1,4 +1,4 @@
-"""What a client's registration lets it do."""
+"""What follows from a client's registration: how far we trust it, what it may ask for, and which secret is its own."""
 
 import secrets
 
@@ -12,24 +12,40 @@ from handoff_rp.models import Client
 
 
 def is_public(client: Client) -> bool:
+    """Return whether the client is a public one, which has no credentials to authenticate with."""
     return client.token_endpoint_auth_method == "none"
 
 
 def is_unverified(client: Client) -> bool:
-    """Return whether anyone could act as this client, because it is public or registered itself."""
+    """Return whether anyone could be behind this client, because it is public or because it registered itself."""
     return is_public(client) or client.self_registered
 
 
 def scopes_of(client: AnyClient) -> list[str]:
-    return client.scope.split() or ([HANDOFF] if client.provider or client.first_party else [])
+    """Return the client's registered scopes. A partner's or first-party client that lists none gets ``handoff``."""
+    registered_scopes = client.scope.split()
+    if registered_scopes:
+        return registered_scopes
+    if client.provider or client.first_party:
+        return [HANDOFF]
+    return []
 
 
 def scopes_for(client: AnyClient, audiences: list[str]) -> list[str]:
-    """``handoff`` is for this site alone: any other audience could turn the token it is shown into a session here."""
-    return [scope for scope in scopes_of(client) if scope != HANDOFF or audiences == [config().audiences[0]]]
+    """Return the client's scopes that a token for these audiences may have.
+
+    Only a token that is for this site alone may have the scope ``handoff``. Otherwise another audience, on receiving
+    the token, could turn it into a browser session on this site.
+    """
+    scopes = scopes_of(client)
+    is_for_this_site_alone = audiences == [config().audiences[0]]
+    if is_for_this_site_alone:
+        return scopes
+    return [scope for scope in scopes if scope != HANDOFF]
 
 
 def may_use(client: Client, grant_type: str) -> bool:
+    """Return whether the client's registration allows the grant type."""
     members = {
         "grant_types": client.grant_types,
         "redirect_uris": client.redirect_uris,
@@ -38,24 +54,28 @@ def may_use(client: Client, grant_type: str) -> bool:
     return grant_type in grant_types(members, has_provider=client.provider is not None)
 
 
-# Client secrets, stored as salted digests.
-#
-# The digest is a fast one: a password hash would let any stranger spend our CPU at the token endpoint. That is sound
-# for long random secrets only.
-
-
-def _secret_digest(secret: str, salt: str) -> str:
-    return f"sha256${salt}${digest(salt, secret)}"
-
-
 def has_secret(client: Client, secret: str) -> bool:
-    salt = client.secret_digest.partition("$")[2].partition("$")[0]
+    """Return whether the given secret is the client's."""
+    _algorithm, _, salt_and_digest = client.secret_digest.partition("$")
+    salt, _, _digest = salt_and_digest.partition("$")
     return constant_time_compare(client.secret_digest, _secret_digest(secret, salt))
 
 
 def assign_secret(client: Client, secret: str) -> None:
-    """Set the secret, or keep the old one if none is given. A client of another method keeps none."""
+    """Put the secret's digest on the client, without saving it. An empty secret leaves the old digest in place.
+
+    If the client does not authenticate with a secret, its digest is erased instead.
+    """
     if client.token_endpoint_auth_method != "client_secret_basic":
         client.secret_digest = ""
     elif secret and not has_secret(client, secret):
-        client.secret_digest = _secret_digest(secret, secrets.token_hex(16))
+        client.secret_digest = _secret_digest(secret, salt=secrets.token_hex(16))
+
+
+def _secret_digest(secret: str, salt: str) -> str:
+    """Return the salted digest that we store in place of a client's secret.
+
+    We use a fast digest, because with a slow password hash anyone could use up our CPU by sending wrong secrets to the
+    token endpoint. A fast digest is safe only for secrets that are long and random.
+    """
+    return f"sha256${salt}${digest(salt, secret)}"

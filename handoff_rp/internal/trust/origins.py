@@ -1,4 +1,7 @@
-"""One host for each tenant. An origin comes from the site's ORIGIN_RESOLVER alone, and never from a request."""
+"""The origin at which each tenant's users work, for a site that gives each tenant a host of its own.
+
+Only the site's ORIGIN_RESOLVER decides a tenant's origin. We never take it from a request, which anyone can forge.
+"""
 
 from urllib.parse import urlsplit
 
@@ -10,23 +13,44 @@ from handoff_rp.internal.text import origin, quoted, with_ascii_host
 
 
 def of(handoff: Handoff, error: str = "invalid_request") -> str:
-    """Where this person works. ``error`` is the code of the refusal if the hook raises PermissionDenied."""
-    if not config().origin_resolver or (given := hooks.call("ORIGIN_RESOLVER", error, handoff)) is None:
-        return config().site_url
-    if not isinstance(given, str):
-        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an origin or None, not a {type(given).__name__}")
-    given = with_ascii_host(given)
-    if not config().is_secure_url(given) or urlsplit(given).path not in ("", "/") or "?" in given or "#" in given:
-        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an https origin with no path, not {quoted(given)}")
-    return str(origin(given))
+    """Return the origin at which the handoff's user works: the one that ORIGIN_RESOLVER gives, or else SITE_URL.
+
+    If the resolver raises PermissionDenied, the request is refused with ``error`` as its OAuth error code.
+    """
+    conf = config()
+    if not conf.origin_resolver:
+        return conf.site_url
+    resolved = hooks.call("ORIGIN_RESOLVER", error, handoff)
+    if resolved is None:
+        return conf.site_url
+    if not isinstance(resolved, str):
+        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an origin or None, not a {type(resolved).__name__}")
+    url = with_ascii_host(resolved)
+    if not _is_secure_origin(url):
+        raise Unavailable(f"the site's ORIGIN_RESOLVER must return an https origin with no path, not {quoted(url)}")
+    return str(origin(url))
+
+
+def _is_secure_origin(url: str) -> bool:
+    """Return whether the URL is secure, and has no path, query or fragment."""
+    if not config().is_secure_url(url):
+        return False
+    has_path = urlsplit(url).path not in ("", "/")
+    return not has_path and "?" not in url and "#" not in url
 
 
 def shared() -> set[str]:
-    """The site's own origins, on which every tenant's access token counts."""
-    ours = config()
-    return {ours.issuer_origin, ours.site_url, *filter(None, map(origin, ours.audiences))}
+    """Return the site's own origins, at which we accept the access tokens of every tenant."""
+    conf = config()
+    shared_origins = {conf.issuer_origin, conf.site_url}
+    for audience in conf.audiences:
+        audience_origin = origin(audience)
+        if audience_origin:
+            shared_origins.add(audience_origin)
+    return shared_origins
 
 
-def is_host_of(expected: str, host: str) -> bool:
-    """``host`` is spelt as in a Host header, with or without the scheme's usual port."""
-    return origin(f"{expected.partition(':')[0]}://{host}") == expected
+def is_host_of(expected_origin: str, host: str) -> bool:
+    """Return whether a Host header's value names the origin. The value may include the scheme's default port."""
+    scheme = expected_origin.partition(":")[0]
+    return origin(f"{scheme}://{host}") == expected_origin
