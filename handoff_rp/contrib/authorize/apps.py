@@ -20,7 +20,7 @@ class AuthorizeConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def import_models(self) -> None:
-        """Stop the start with a clear message if the core app is missing, before our models try to import it."""
+        """Raise ImproperlyConfigured if ``handoff_rp`` is not installed, before this app's models import from it."""
         if not apps.is_installed("handoff_rp"):
             raise ImproperlyConfigured(f"{self.name} needs handoff_rp in INSTALLED_APPS.")
         super().import_models()

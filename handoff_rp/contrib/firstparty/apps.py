@@ -25,7 +25,7 @@ class FirstPartyConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def import_models(self) -> None:
-        """Stop the start with a clear message if a required app or library is missing, before anything imports it."""
+        """Raise ImproperlyConfigured if a required app or library is missing, before anything imports it."""
         missing = [name for name in _REQUIRED_APPS if not apps.is_installed(name)]
         if missing:
             raise ImproperlyConfigured(f"{self.name} needs {', '.join(missing)} in INSTALLED_APPS.")

@@ -147,7 +147,7 @@ def _check_lifetime(grant: Grant) -> None:
 
 
 def _check_session(grant: Grant) -> None:
-    """Raise BadToken if the grant was given in a handoff session that no longer counts."""
+    """Raise BadToken if the grant was given in a handoff session that has ended, or whose user is newly staff."""
     if grant.session is None:
         return
     has_become_staff = admission.is_staff(grant.user) and not grant.session.staff
@@ -156,7 +156,7 @@ def _check_session(grant: Grant) -> None:
 
 
 def _check_user(grant: Grant) -> None:
-    """Raise BadToken if the grant's user has changed in a way that takes the grant's access away."""
+    """Raise BadToken if the user is inactive, has a new password, or may no longer give access as a local user."""
     user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
         raise BadToken("is for a user who is inactive or has changed their password")

@@ -74,7 +74,7 @@ def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest,
     has_just_signed_in = signed_in_at >= sent_at and now - signed_in_at < _TIME_TO_DECIDE
     auth_time = person.claims.get("auth_time")
     if was_sent_to_login and has_just_signed_in:
-        # No sign-in can be more recent than one that was made for this very request, so it meets even max_age=0.
+        # A sign-in that was made for this very request is as recent as possible, so we let it meet even max_age=0.
         auth_time = int(now) + 1
     if not step_up.unmet(authorization.requirements, person.claims.get("acr"), auth_time):
         return False

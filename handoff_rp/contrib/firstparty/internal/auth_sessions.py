@@ -36,7 +36,7 @@ class AuthSession:
     gid: str = ""
     signing_up: bool = False
     username: str = ""
-    # The primary key of the user whom the username named at the last request. No step may have proven that user yet.
+    # The primary key of the user whom the username named at the last request. That user may still be unproven.
     claimed_key: str = ""
     # Once a step has proven who the user is, the next three fields hold the user's primary key, the time of that step,
     # and a digest of the password hash that the user had.

@@ -106,7 +106,7 @@ def _find_earlier_grant(session: AuthSession) -> Grant | None:
 
 
 def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant: Grant | None) -> AuthorizationRequest:
-    """Return what the client asks for. A first request states that, and for a later one the auth session has it."""
+    """Return the scopes and other terms of the sign-in, from its first request or else from its auth session."""
     if session.terms is None:
         return challenge_parameters.read_first_terms(form, client, session, earlier_grant)
     terms = AuthorizationRequest(**session.terms)
@@ -115,7 +115,7 @@ def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant:
 
 
 def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str) -> None:
-    """Charge a new auth session to the storage budget of the caller's address, if anyone could act as this client."""
+    """Charge a new auth session to the caller's storage budget, if the client is public or registered itself."""
     if clients.is_unverified(client):
         size = len(json.dumps(vars(terms))) + _SIZE_BESIDE_TERMS
         budgets.SIGN_INS.charge(source, size, auth_sessions.LIFE)

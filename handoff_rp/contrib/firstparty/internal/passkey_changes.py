@@ -38,7 +38,8 @@ def _was_deleted_directly(origin: Any) -> bool:
 def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
     """Return whether the grant's sign-in used this passkey, or used a passkey without recording which one.
 
-    Neither a sign-in that kept the passkey step of an earlier one, nor one under release 0.1.0, records its passkey.
+    A grant does not record the passkey if release 0.1.0 created it, or if its sign-in went on from an earlier one in
+    which the passkey was used.
     """
     if "passkey" not in grant.code_terms.get("steps", ()):
         return False

@@ -1,7 +1,8 @@
 """The rate limits of native sign-in, which the site sets under RATES in HANDOFF_FIRSTPARTY.
 
-The rates ``address`` and ``messages`` limit one IP address. What a successful sign-in used of them is refunded, so only
-failures add up. The rate ``account`` limits guesses at one account, and ``recipient`` the codes sent to one person.
+The rates ``address`` and ``messages`` limit one IP address. A successful sign-in is taken off those two counts, so
+only failures add up. The rate ``account`` limits guesses at one account, and the rate ``recipient`` limits the codes
+sent to one person.
 """
 
 import re

@@ -51,7 +51,8 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     requirements = [step_up.Requirement(max_age=options().reauthenticate_after), *step_up.of_scopes(scopes)]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
-    # Unless the app names other scopes there, the challenge endpoint will apply the requirements of all granted scopes.
+    # The next steps must be those that the challenge endpoint will ask for. By default, that endpoint applies the
+    # requirements of all the grant's scopes.
     challenge_requirements = step_up.of_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
