@@ -13,7 +13,7 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.users import identities
 from handoff_rp.models import Client
 
-# A token has these claims only so that we can revoke it, and introspection leaves them out.
+# Introspection leaves out these claims, which identify the token's grant and the logins behind it at the IdP.
 _PRIVATE_CLAIMS = ("gid", "idp_act", "idp_sub", "sid")
 
 

@@ -71,8 +71,8 @@ class Caller:
         Raises a Refusal if the assertion has been used before or the client is over its rate. Returns the time of the
         latest logout at the client's provider if Redis reported it in the same round trip, and otherwise None.
         """
-        # A Retry-After counts from the whole second in which it is worked out. Adding it to a time that was read
-        # earlier cannot give a time after the end of the rate's window.
+        # If the client is over its rate, this worker remembers until when. We read the clock before counting, so that
+        # this time plus the refusal's Retry-After is never later than the end of the rate's window.
         started_at = int(time.time())
         try:
             return self._spend()

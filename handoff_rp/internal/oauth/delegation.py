@@ -62,7 +62,7 @@ def actors_in(token: Token, provider: AnyProvider, latest_logout: float | None =
 
 
 def _name_at_idp(act: object) -> str:
-    """Return the ``sub`` of an ``act`` claim, or its ``client_id`` if it has no ``sub``. Raises BadToken if neither."""
+    """Return an ``act`` claim's ``sub``, or else its ``client_id``. Raises BadToken if the claim has neither."""
     if isinstance(act, dict):
         name = identifier(act.get("sub", act.get("client_id")))
         if name:

@@ -78,7 +78,10 @@ def _site_origins() -> list[str]:
 
 
 def _escape(url: str) -> str:
-    """Percent-encode what would end a header's quoted string or begin a fragment, and keep the URL's other spelling."""
+    """Percent-encode the characters of a URL that would end a quoted string in a header, or begin a fragment.
+
+    Other punctuation and existing escapes stay as the caller wrote them.
+    """
     return quote(url, safe="!$%&'()*+,/:;=?@[]^`{|}", errors="replace")
 
 

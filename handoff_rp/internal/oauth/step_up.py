@@ -20,7 +20,7 @@ class Requirement:
     max_age: int | None = None
 
     def strong_enough(self, acr: str | None) -> bool:
-        """Return whether a sign-in with this ``acr`` is accepted. Several factors are accepted wherever one is."""
+        """Return whether a sign-in with this ``acr`` is accepted. A multi-factor one also counts as one factor."""
         if not self.acr or acr in self.acr:
             return True
         return acr == MULTI_FACTOR and ONE_FACTOR in self.acr

@@ -48,7 +48,7 @@ def check(token: AccessToken) -> ValidToken:
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
     """Return a token from a user's grant, without any permission that the user has lost since it was issued.
 
-    Raises BadToken if the grant has been revoked, or is of a kind that the site or this client no longer has.
+    Raises BadToken if the grant has been revoked, or if the site or this client may no longer use such grants.
     """
     find_grant = extensions.installed().find_grant
     is_third_party_handoff = HANDOFF in token.scopes and not client.first_party

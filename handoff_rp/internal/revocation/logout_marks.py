@@ -1,8 +1,8 @@
 """A copy in Redis of the cutoffs that logouts write, so that an exchange needs no SQL to learn that there is none.
 
 Each provider has one Redis hash, with a field for each of those cutoffs. If Redis loses the whole hash, no logout is
-forgotten, because a new hash sends every older token to the database. If a single field goes missing, we may issue an
-access token after a logout. That token is useless, because every use of it is checked in the database.
+forgotten, because tokens that are older than the new hash are checked in the database. If a single field goes missing,
+we may issue an access token after a logout. That token is useless, because every use of it is checked in the database.
 """
 
 import time
