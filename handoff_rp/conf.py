@@ -47,6 +47,7 @@ _RULES: dict[str, rules.Rule] = {
     "CLIENT_CERT_HEADER": rules.optional(_HEADER),
     "CLIENT_CERT_CAS": rules.optional((lambda path: isinstance(path, str | PathLike), "the path of a PEM file")),
     "HANDOFF_ONLY": rules.FLAG,
+    "REDACT_ERROR_REPORTS": rules.FLAG,
     "PROFILE": rules.choice(*PROFILES),
     "SCOPES": (
         lambda value: isinstance(value, Mapping) and rules.is_list(list(value), SCOPE.fullmatch),
@@ -95,6 +96,7 @@ class Config:
     client_cert_header: str | None = None
     client_cert_cas: str | PathLike[str] | None = None
     handoff_only: bool = False
+    redact_error_reports: bool = True
     profile: str = "default"
     scopes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     registration: str = "closed"

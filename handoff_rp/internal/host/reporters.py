@@ -1,7 +1,7 @@
-"""The undocumented parts of Django's error reports.
+"""Our uses of the undocumented parts of Django's error reports.
 
-The documented ``get_traceback_data`` comes too late to redact variables: by then Django has formatted them, and has
-broken long values into lines in which a secret can no longer be found.
+The documented method ``get_traceback_data`` comes too late to redact variables. By then Django has formatted them, and
+has broken long values into lines in which a secret can no longer be found.
 """
 
 from collections.abc import Callable
@@ -10,28 +10,39 @@ from typing import Any
 from django.utils.log import AdminEmailHandler
 from django.views.debug import ExceptionReporter
 
-Reporter = type[ExceptionReporter]
+ReporterClass = type[ExceptionReporter]
 
 
 class FrameRedactingReporter(ExceptionReporter):
-    """Calls ``redact_frames`` before variables are formatted. If Django bypasses that, the report has no frames."""
+    """A reporter that lets a subclass redact the stack frames before Django formats their variables."""
 
     _frames_redacted = False
 
     def redact_frames(self, frames: list[Any]) -> None:
+        """Hide the secrets in the stack frames, in place. A subclass must implement this."""
         raise NotImplementedError
 
     def get_traceback_frames(self) -> list[Any]:
+        """Return Django's stack frames, after ``redact_frames`` has changed them."""
         frames = super().get_traceback_frames()
         self.redact_frames(frames)
         self._frames_redacted = True
         return frames
 
     def get_traceback_data(self) -> dict[str, Any]:
+        """Return the report's data, with no stack frames at all if they were not redacted.
+
+        A later Django might stop calling ``get_traceback_frames``. The report must not then show every secret.
+        """
         data = super().get_traceback_data()
-        return data if self._frames_redacted else data | {"frames": [], "lastframe": None}
+        if not self._frames_redacted:
+            return data | {"frames": [], "lastframe": None}
+        return data
 
 
-def wrap_mail_reporter(handler: AdminEmailHandler, wrap: Callable[[Reporter], Reporter]) -> None:
-    """The documented way to choose a handler's reporter is the site's ``LOGGING``, which an app cannot change."""
+def wrap_mail_reporter(handler: AdminEmailHandler, wrap: Callable[[ReporterClass], ReporterClass]) -> None:
+    """Replace the mail handler's reporter class with ``wrap(reporter_class)``.
+
+    The documented way to choose a handler's reporter is the site's ``LOGGING`` setting, which an app cannot change.
+    """
     handler.reporter_class = wrap(handler.reporter_class)
