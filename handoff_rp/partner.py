@@ -1,8 +1,8 @@
-"""For the partner's backend. It needs no Django project and no settings."""
+"""The client with which a partner's backend hands its users over to a site. It needs no Django project or settings."""
 
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,60 +16,72 @@ from handoff_rp.internal.reporting import causes, redaction, sentry
 from handoff_rp.internal.text import is_loopback, origin
 
 __all__ = ["HandoffClient", "HandoffError", "Refused", "Token", "Unavailable"]
-_URN = "urn:ietf:params:oauth:"
-_WELL_KNOWN = "/.well-known/oauth-authorization-server"
-# The members of a form, an answer or a private JWK that error reports must not show.
-_SECRET = (
-    "assertion",
-    "subject_token",
-    "actor_token",
-    "token",
-    "access_token",
-    "handoff_code",
-    "d",
-    "p",
-    "q",
-    "dp",
-    "dq",
-    "qi",
-)
+
+_TOKEN_EXCHANGE_GRANT = "urn:ietf:params:oauth:grant-type:token-exchange"
+_JWT_BEARER_GRANT = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+_JWT_TOKEN_TYPE = "urn:ietf:params:oauth:token-type:jwt"
+_JWT_ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+_METADATA_PATH = "/.well-known/oauth-authorization-server"
+# Error reports must not show these members of a form or of the site's answer.
+_SECRET_FIELDS = ("assertion", "subject_token", "actor_token", "token", "access_token", "handoff_code")
+# Error reports must not show these members of a JWK, which make up its private key.
+_SECRET_JWK_MEMBERS = ("d", "p", "q", "dp", "dq", "qi")
 
 
 class HandoffError(Exception):
-    """The base of this module's errors. ``request_id`` finds the request in the site's log."""
+    """The base class of this module's errors. The site's operator can find the request in the log by ``request_id``."""
 
     request_id: str | None = None
 
 
 class Refused(HandoffError):
-    """The site said no, and will say so again. ``error`` is the OAuth error code."""
+    """The site refused the request, and would refuse it again. ``error`` is the OAuth error code."""
 
     def __init__(self, error: str, description: str = "", status: int = 400) -> None:
         super().__init__(error, description, status)
-        self.error, self.description, self.status = error, description, status
+        self.error = error
+        self.description = description
+        self.status = status
 
     def __str__(self) -> str:
-        return f"{self.error}: {self.description}" if self.description else self.error
+        if self.description:
+            return f"{self.error}: {self.description}"
+        return self.error
 
 
 class Unavailable(HandoffError):
-    """No answer, an outage or a rate limit. Try again, after ``retry_after`` seconds if that is not None."""
+    """The site did not answer, has an outage, or has limited the rate of requests.
+
+    Try again later. If ``retry_after`` is not None, wait for that many seconds first.
+    """
 
     retry_after: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Token:
+    """An access token that the site issued. ``handoff_uri`` is set only if a handoff was asked for."""
+
     access_token: str = field(repr=False)
     expires_in: int
     scope: str
     handoff_uri: str | None = field(default=None, repr=False)
 
 
-class HandoffClient:
-    """``private_key`` is PEM text, a private JWK or a ``cryptography`` key. One instance serves many calls.
+@dataclass(frozen=True)
+class _SigningKey:
+    """A private key of the partner's, with the algorithms that it can sign with, the usual one first."""
 
-    With ``dpop_key``, a key in the same forms, tokens are bound to it (RFC 9449).
+    private_key: Any = field(repr=False)
+    algorithms: tuple[str, ...]
+    kid: str | None
+
+
+class HandoffClient:
+    """A partner's client for one site. Make it once, and use it for many calls.
+
+    Give either ``private_key`` or ``client_secret``. A key may be PEM text, a private JWK or a ``cryptography`` key.
+    If you also give ``dpop_key``, the site binds its tokens to that key (RFC 9449).
     """
 
     def __init__(
@@ -84,23 +96,31 @@ class HandoffClient:
         timeout: float = 10,
         session: requests.Session | None = None,
     ) -> None:
-        self._credentials = client_secret, private_key, dpop_key
-        _conceal(*self._credentials)
+        self._credentials = (client_secret, private_key, dpop_key)
+        _hide_from_sentry(*self._credentials)
         if (private_key is None) == (client_secret is None):
             raise ValueError("Give private_key or client_secret, and not both.")
         if not _is_secure(issuer):
             raise ValueError("issuer must be an https URL.")
-        self._issuer, self._client_id, self._secret = issuer, client_id, client_secret
-        self._timeout, self._session = timeout, session or requests.Session()
-        self._dpop = None if dpop_key is None else _private(dpop_key, "dpop_key")
-        self._nonce: str | None = None
-        self._discovered: dict[str, Any] | None = None
+        self._issuer = issuer
+        self._client_id = client_id
+        self._client_secret = client_secret
+        self._kid = kid
+        self._timeout = timeout
+        self._session = session or requests.Session()
+        self._dpop_nonce: str | None = None
+        self._known_metadata: dict[str, Any] | None = None
+        self._dpop_key = None
+        if dpop_key is not None:
+            self._dpop_key = _read_key(dpop_key, "dpop_key")
         if private_key is not None:
-            self._key, self._algorithms, own_kid = _private(private_key, "private_key")
-            self._header = {"typ": "client-authentication+jwt"} | ({"kid": name} if (name := kid or own_kid) else {})
+            self._client_key = _read_key(private_key, "private_key")
 
     def handoff_url(self, subject_token: str, **options: str | None) -> str:
-        """Where to redirect the user's browser, at once. It takes the options of ``exchange``."""
+        """Return the URL that signs the user in to the site. The options are those of ``exchange``.
+
+        Redirect the user's browser to the URL at once, because the code in it soon expires.
+        """
         return str(self.exchange(subject_token, handoff=True, **options).handoff_uri)
 
     def exchange(
@@ -115,19 +135,23 @@ class HandoffClient:
         scope: str | None = None,
         audience: str | None = None,
     ) -> Token:
-        """Exchange the IdP's token for the site's. With ``handoff``, also get a ``handoff_uri``."""
+        """Exchange the IdP's token for the site's access token. With ``handoff=True``, also get a ``handoff_uri``."""
+        # The library requests leaves out each field whose value is None.
         form = _exchange_form(subject_token) | {
             "actor_token": actor_token,
-            "actor_token_type": actor_token and f"{_URN}token-type:jwt",
-            "handoff": "true" if handoff else None,
             "next": next,
             "user_agent": user_agent,
             "code_challenge": code_challenge,
             "scope": scope,
             "audience": audience,
         }
-        needed = ["access_token", "expires_in", "handoff_uri"] if handoff else ["access_token", "expires_in"]
-        answer = self._as_client("token_endpoint", form, *needed)
+        required_members = ["access_token", "expires_in"]
+        if actor_token:
+            form["actor_token_type"] = _JWT_TOKEN_TYPE
+        if handoff:
+            form["handoff"] = "true"
+            required_members.append("handoff_uri")
+        answer = self._post_as_client("token_endpoint", form, required_members)
         return Token(
             access_token=answer["access_token"],
             expires_in=answer["expires_in"],
@@ -136,185 +160,258 @@ class HandoffClient:
         )
 
     def exchange_assertion(self, assertion: str, *, scope: str | None = None, audience: str | None = None) -> Token:
-        """Get a token for the API by the jwt-bearer grant. An assertion works once."""
-        form = {
-            "grant_type": f"{_URN}grant-type:jwt-bearer",
-            "assertion": assertion,
-            "scope": scope,
-            "audience": audience,
-        }
-        answer = self._as_client("token_endpoint", form, "access_token", "expires_in")
+        """Get an access token for the site's API by the jwt-bearer grant. Each assertion can be used only once."""
+        form = {"grant_type": _JWT_BEARER_GRANT, "assertion": assertion, "scope": scope, "audience": audience}
+        answer = self._post_as_client("token_endpoint", form, ["access_token", "expires_in"])
         return Token(
             access_token=answer["access_token"], expires_in=answer["expires_in"], scope=answer.get("scope", "")
         )
 
     def check(self, subject_token: str) -> dict[str, Any]:
-        """Try an exchange, and get nothing issued. The answer has ``accepted``, ``checks`` and ``claims``."""
-        return self._as_client("handoff_check_endpoint", _exchange_form(subject_token), "accepted", "checks")
+        """Ask the site whether it would accept the IdP's token, without having anything issued.
+
+        Return the site's answer, which has the members ``accepted``, ``checks`` and ``claims``.
+        """
+        return self._post_as_client("handoff_check_endpoint", _exchange_form(subject_token), ["accepted", "checks"])
 
     def renew(self, subject_token: str, *, actor_token: str | None = None, scope: str | None = None) -> int:
-        """Extend this person's live sessions, with the permissions in a fresh token. Returns how many there are."""
+        """Extend the person's live sessions, with the permissions in a fresh IdP token. Return how many there are."""
         token = self.exchange(subject_token, actor_token=actor_token, scope=scope)
-        answer = self._send("POST", self._url("handoff_renew_endpoint"), ["renewed"], access_token=token.access_token)
+        url = self._endpoint_url("handoff_renew_endpoint")
+        answer = self._call("POST", url, ["renewed"], access_token=token.access_token)
         return int(answer["renewed"])
 
     def revoke(self, access_token: str | Token) -> None:
-        """End a token from ``exchange``, with its codes and sessions."""
-        text = access_token.access_token if isinstance(access_token, Token) else access_token
-        self._as_client("revocation_endpoint", {"token": text})
+        """Revoke a token that ``exchange`` returned, and end the codes and sessions that came from it."""
+        if isinstance(access_token, Token):
+            access_token = access_token.access_token
+        self._post_as_client("revocation_endpoint", {"token": access_token}, [])
 
-    @property
     def _metadata(self) -> dict[str, Any]:
-        if (metadata := self._discovered) is None:
-            metadata = self._discovered = self._discover()
+        """Return the site's metadata, and fetch it first if we do not have it."""
+        metadata = self._known_metadata
+        if metadata is None:
+            metadata = self._discover()
+            self._known_metadata = metadata
         return metadata
 
     def _discover(self) -> dict[str, Any]:
-        """Look where RFC 8414 says, and then under the issuer, as only that path of the host may reach the site."""
-        host, path = origin(self._issuer), urlsplit(self._issuer).path.rstrip("/")
+        """Fetch the site's metadata from where RFC 8414 puts it, or else from under the issuer's path.
+
+        The second place is for a site to which its host passes only the requests under that path.
+        """
+        issuer_origin = origin(self._issuer)
+        issuer_path = urlsplit(self._issuer).path.rstrip("/")
         try:
-            return self._metadata_at(f"{host}{_WELL_KNOWN}{path}")
+            return self._fetch_metadata(f"{issuer_origin}{_METADATA_PATH}{issuer_path}")
         except HandoffError as error:
-            if not path:
+            if not issuer_path:
                 raise
-            at_the_root = error
+            first_error = error
         try:
-            return self._metadata_at(f"{host}{path}{_WELL_KNOWN}")
+            return self._fetch_metadata(f"{issuer_origin}{issuer_path}{_METADATA_PATH}")
         except Unavailable:
             raise
-        except HandoffError as error:
-            if isinstance(at_the_root, Unavailable):
-                raise at_the_root from None
-            raise HandoffError(f"{at_the_root} {error}") from None
+        except HandoffError as second_error:
+            if isinstance(first_error, Unavailable):
+                raise first_error from None
+            raise HandoffError(f"{first_error} {second_error}") from None
 
-    def _metadata_at(self, url: str) -> dict[str, Any]:
-        metadata = self._send("GET", url, ["issuer"])
-        if metadata["issuer"] != self._issuer:  # RFC 8414 section 3.3
+    def _fetch_metadata(self, url: str) -> dict[str, Any]:
+        """Fetch the metadata at this URL. Raise HandoffError if it is another issuer's (RFC 8414 section 3.3)."""
+        metadata = self._call("GET", url, ["issuer"])
+        if metadata["issuer"] != self._issuer:
             raise HandoffError(f"The site's issuer is {metadata['issuer']!r}, not {self._issuer!r}.")
         return metadata
 
-    def _url(self, endpoint: str) -> str:
-        if not _is_secure(url := str(self._metadata.get(endpoint))):
-            raise self._unsuited(f"The site's metadata has no https {endpoint}.")
+    def _endpoint_url(self, endpoint: str) -> str:
+        """Return the URL that the site's metadata gives for the endpoint. Raise HandoffError unless it is secure."""
+        url = str(self._metadata().get(endpoint))
+        if not _is_secure(url):
+            self._forget_metadata()
+            raise HandoffError(f"The site's metadata has no https {endpoint}.")
         return url
 
-    def _algorithm(self, ours: tuple[str, ...], purpose: str) -> str:
-        """The first of a key's algorithms that the site lists, or the usual one if it lists none."""
-        listed = self._metadata.get(f"{purpose}_signing_alg_values_supported")
-        for alg in ours:
-            if not isinstance(listed, list) or alg in listed:
-                return alg
-        names = ", ".join(ours)
-        raise self._unsuited(f"The key signs with {names}, and for {purpose} the site accepts only {listed}.")
+    def _choose_algorithm(self, key: _SigningKey, purpose: str) -> str:
+        """Return the first of the key's algorithms that the site accepts, or the usual one if the site has no list."""
+        accepted = self._metadata().get(f"{purpose}_signing_alg_values_supported")
+        for algorithm in key.algorithms:
+            if not isinstance(accepted, list) or algorithm in accepted:
+                return algorithm
+        self._forget_metadata()
+        names = ", ".join(key.algorithms)
+        raise HandoffError(f"The key signs with {names}, and for {purpose} the site accepts only {accepted}.")
 
-    def _unsuited(self, problem: str) -> HandoffError:
-        """The metadata rules this call out. The site may change, so the next call reads it again."""
-        self._discovered = None
-        return HandoffError(problem)
+    def _forget_metadata(self) -> None:
+        """Make the next call fetch the metadata again. It ruled out this call, but the site may yet change it."""
+        self._known_metadata = None
 
-    def _as_client(self, endpoint: str, form: dict[str, Any], *needed: str) -> dict[str, Any]:
-        _conceal(*self._credentials, form)
-        known = self._metadata
+    def _post_as_client(self, endpoint: str, form: dict[str, Any], required_members: Sequence[str]) -> dict[str, Any]:
+        """Post the form to an endpoint with the client's credentials, and return the site's answer.
+
+        The site may have changed its algorithms since we read its metadata. So if it refuses the client or the DPoP
+        proof, we read the metadata again, and try once more if the metadata has changed.
+        """
+        _hide_from_sentry(*self._credentials, form)
+        earlier_metadata = self._metadata()
         try:
-            return self._send("POST", self._url(endpoint), list(needed), form=form)
+            return self._call("POST", self._endpoint_url(endpoint), required_members, form=form)
         except Refused as refusal:
             if refusal.error not in ("invalid_client", "invalid_dpop_proof"):
                 raise
-            with suppress(HandoffError):  # the site may have changed its algorithms since we read its metadata
-                self._discovered = self._discover()
-            if self._metadata == known:
+            with suppress(HandoffError):
+                self._known_metadata = self._discover()
+            if self._metadata() == earlier_metadata:
                 raise
-        return self._send("POST", self._url(endpoint), list(needed), form=form)
+        return self._call("POST", self._endpoint_url(endpoint), required_members, form=form)
 
-    def _authenticate(self, form: dict[str, Any]) -> dict[str, Any]:
-        if self._secret is not None:
-            return {"data": form, "auth": (quote(self._client_id, safe=""), quote(self._secret, safe=""))}
-        now = int(time.time())
-        claims = {"iss": self._client_id, "sub": self._client_id, "aud": self._issuer, "iat": now, "exp": now + 60}
-        header = {"alg": self._algorithm(self._algorithms, "token_endpoint_auth")} | self._header
-        assertion = {
-            "client_assertion_type": f"{_URN}client-assertion-type:jwt-bearer",
-            "client_assertion": tokens.sign(header, claims | {"jti": secrets.token_urlsafe()}, self._key),
-        }
-        return {"data": form | assertion}
+    def _call(
+        self,
+        method: str,
+        url: str,
+        required_members: Sequence[str],
+        form: dict[str, Any] | None = None,
+        access_token: str = "",
+    ) -> dict[str, Any]:
+        """Send a request, and return the site's answer. Raise HandoffError unless it is a 200 with these members.
 
-    def _headers(self, method: str, url: str, access_token: str) -> dict[str, str]:
-        headers = {"Authorization": f"{'DPoP' if self._dpop else 'Bearer'} {access_token}"} if access_token else {}
-        if self._dpop and method == "POST":
-            key, algorithms, _ = self._dpop
-            claims = {"jti": secrets.token_urlsafe(), "htm": method, "htu": url, "iat": int(time.time())}
-            claims |= {"nonce": self._nonce} if self._nonce else {}
-            claims |= {"ath": keys.sha256(access_token)} if access_token else {}
-            header = {
-                "typ": "dpop+jwt",
-                "alg": self._algorithm(algorithms, "dpop"),
-                "jwk": keys.to_jwk(key.public_key()),
-            }
-            headers["DPoP"] = tokens.sign(header, claims, key)
-        return headers
+        If the site asks for a DPoP nonce, the request is sent once more, with that nonce.
+        """
+        response, answer = self._send(method, url, form, access_token)
+        if answer.get("error") == "use_dpop_nonce":
+            response, answer = self._send(method, url, form, access_token)
+        is_complete = all(member in answer for member in required_members)
+        if response.status_code == 200 and is_complete:
+            return answer
+        raise _error_for(url, response, answer)
 
     def _send(
-        self, method: str, url: str, needed: list[str], form: dict[str, Any] | None = None, access_token: str = ""
-    ) -> dict[str, Any]:
-        for _ in range(2):  # once more if the site asks for a DPoP nonce
-            # With no auth at all, requests would add credentials from ~/.netrc.
-            options = {"auth": lambda request: request, **(self._authenticate(form) if form else {})}
-            response = self._request(method, url, headers=self._headers(method, url, access_token), **options)
-            try:
-                answer = strictjson.load_object(response.content)
-            except ValueError:
-                answer = {}
-            _conceal(answer)
-            self._nonce = response.headers.get("DPoP-Nonce", self._nonce)
-            if answer.get("error") != "use_dpop_nonce":
-                break
-        if response.status_code == 200 and all(member in answer for member in needed):
-            return answer
-        raise _error(url, response, answer)
-
-    def _request(self, method: str, url: str, **options: Any) -> requests.Response:
+        self, method: str, url: str, form: dict[str, Any] | None, access_token: str
+    ) -> tuple[requests.Response, dict[str, Any]]:
+        """Send one request. Return the response and the JSON object in its body, which is empty if there is none."""
+        options: dict[str, Any] = {"auth": _add_no_credentials}
+        if form:
+            options.update(self._authenticated_form(form))
+        options["headers"] = self._headers(method, url, access_token)
         try:
-            # A redirect would carry the tokens to wherever it points.
-            return self._session.request(method, url, timeout=self._timeout, allow_redirects=False, **options)
+            # We follow no redirect, because that would send the tokens to wherever the redirect points.
+            response = self._session.request(method, url, timeout=self._timeout, allow_redirects=False, **options)
         except requests.RequestException as fault:
             cause = causes.describe_root(fault)
             raise Unavailable(f"{url} did not answer ({type(fault).__name__}). The cause was {cause}") from None
+        try:
+            answer = strictjson.load_object(response.content)
+        except ValueError:
+            answer = {}
+        _hide_from_sentry(answer)
+        self._dpop_nonce = response.headers.get("DPoP-Nonce", self._dpop_nonce)
+        return response, answer
+
+    def _authenticated_form(self, form: dict[str, Any]) -> dict[str, Any]:
+        """Return the options with which the library requests sends the form and the client's secret or assertion."""
+        if self._client_secret is not None:
+            basic_credentials = (quote(self._client_id, safe=""), quote(self._client_secret, safe=""))
+            return {"data": form, "auth": basic_credentials}
+        assertion = {"client_assertion_type": _JWT_ASSERTION_TYPE, "client_assertion": self._client_assertion()}
+        return {"data": form | assertion}
+
+    def _client_assertion(self) -> str:
+        """Return a new JWT, signed with the client's key, by which the client authenticates."""
+        key = self._client_key
+        header = {"alg": self._choose_algorithm(key, "token_endpoint_auth"), "typ": "client-authentication+jwt"}
+        if self._kid:
+            header["kid"] = self._kid
+        elif key.kid:
+            header["kid"] = key.kid
+        now = int(time.time())
+        claims = {
+            "iss": self._client_id,
+            "sub": self._client_id,
+            "aud": self._issuer,
+            "iat": now,
+            "exp": now + 60,
+            "jti": secrets.token_urlsafe(),
+        }
+        return tokens.sign(header, claims, key.private_key)
+
+    def _headers(self, method: str, url: str, access_token: str) -> dict[str, str]:
+        """Return the headers that carry the access token and a DPoP proof, where the request needs them."""
+        headers = {}
+        if access_token and self._dpop_key:
+            headers["Authorization"] = f"DPoP {access_token}"
+        elif access_token:
+            headers["Authorization"] = f"Bearer {access_token}"
+        if self._dpop_key and method == "POST":
+            headers["DPoP"] = self._dpop_proof(self._dpop_key, method, url, access_token)
+        return headers
+
+    def _dpop_proof(self, key: _SigningKey, method: str, url: str, access_token: str) -> str:
+        """Return a new DPoP proof for one request (RFC 9449)."""
+        claims = {"jti": secrets.token_urlsafe(), "htm": method, "htu": url, "iat": int(time.time())}
+        if self._dpop_nonce:
+            claims["nonce"] = self._dpop_nonce
+        if access_token:
+            claims["ath"] = keys.sha256(access_token)
+        header = {
+            "typ": "dpop+jwt",
+            "alg": self._choose_algorithm(key, "dpop"),
+            "jwk": keys.to_jwk(key.private_key.public_key()),
+        }
+        return tokens.sign(header, claims, key.private_key)
 
 
 def _exchange_form(subject_token: str) -> dict[str, str | None]:
-    return {
-        "grant_type": f"{_URN}grant-type:token-exchange",
-        "subject_token": subject_token,
-        "subject_token_type": f"{_URN}token-type:jwt",
-    }
+    """Return the fields that every token exchange has (RFC 8693)."""
+    return {"grant_type": _TOKEN_EXCHANGE_GRANT, "subject_token": subject_token, "subject_token_type": _JWT_TOKEN_TYPE}
 
 
-def _conceal(*given: Any) -> None:
-    """The caller holds these too, in frames that Sentry would send with any later error."""
-    if sentry.protect():
-        for each in given:
-            redaction.remember(map(each.get, _SECRET) if isinstance(each, Mapping) else [each])
+def _add_no_credentials(request: requests.PreparedRequest) -> requests.PreparedRequest:
+    """Return the request unchanged. Given no ``auth`` at all, the library would add credentials from ~/.netrc."""
+    return request
 
 
-def _private(given: Any, argument: str) -> tuple[Any, tuple[str, ...], str | None]:
+def _hide_from_sentry(*values: Any) -> None:
+    """Keep these values out of the partner's Sentry reports. Of a dict, only the secret members are hidden.
+
+    The partner's own code holds the same values in its variables, and Sentry would send those with any later error.
+    """
+    if not sentry.protect():
+        return
+    for value in values:
+        if isinstance(value, Mapping):
+            redaction.remember(value.get(member) for member in _SECRET_FIELDS + _SECRET_JWK_MEMBERS)
+        else:
+            redaction.remember([value])
+
+
+def _read_key(key: Any, argument_name: str) -> _SigningKey:
+    """Parse a private key that the partner gave. Raise ValueError, naming the argument, if it cannot be used."""
     try:
-        return private_keys.parse(given)
+        private_key, algorithms, kid = private_keys.parse(key)
     except keys.BadKey as error:
-        raise ValueError(f"{argument}: {error}.") from None
+        raise ValueError(f"{argument_name}: {error}.") from None
+    return _SigningKey(private_key, algorithms, kid)
 
 
 def _is_secure(url: str) -> bool:
-    return bool(origin(url)) and (url.startswith("https://") or is_loopback(urlsplit(url).hostname))
+    """Return whether the URL uses HTTPS, or uses plain HTTP to a loopback host."""
+    if not origin(url):
+        return False
+    return url.startswith("https://") or is_loopback(urlsplit(url).hostname)
 
 
-def _error(url: str, response: requests.Response, answer: dict[str, Any]) -> HandoffError:
+def _error_for(url: str, response: requests.Response, answer: dict[str, Any]) -> HandoffError:
+    """Return the exception to raise for a response that is not the success we asked for."""
     status = response.status_code
-    error = HandoffError(f"{url} gave an unexpected answer (HTTP {status}).")
+    error: HandoffError
     if status == 429 or status >= 500:
         error = Unavailable(f"{url} answered HTTP {status}.")
-        wait = response.headers.get("Retry-After", "")
-        error.retry_after = int(wait) if wait.isdecimal() else None
+        retry_after = response.headers.get("Retry-After", "")
+        if retry_after.isdecimal():
+            error.retry_after = int(retry_after)
     elif "error" in answer:
         error = Refused(str(answer["error"]), str(answer.get("error_description", "")), status)
+    else:
+        error = HandoffError(f"{url} gave an unexpected answer (HTTP {status}).")
     error.request_id = response.headers.get("X-Request-Id")
     return error
