@@ -1,4 +1,4 @@
-"""The ``HANDOFF_RP`` setting, checked once and frozen."""
+"""Reading and checking the ``HANDOFF_RP`` setting. The rest of the package gets its values from ``config()``."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from django.conf import settings
 from django.core.cache.backends.redis import RedisCache as DjangosRedisCache
 from django.core.exceptions import ImproperlyConfigured
-from django.utils.functional import Promise, cached_property
+from django.utils.functional import Promise
 from django.utils.module_loading import import_string
 
 from handoff_rp.internal import rules
@@ -18,67 +18,18 @@ from handoff_rp.internal.profiles import PROFILES, Profile
 from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import SCOPE, is_loopback, origin
 
-# No session lasts longer than this, however often it is renewed, and no token does.
+# No session lasts longer than this many seconds, however often it is renewed. No token lasts longer either.
 MAX_SESSION_LIFE = 12 * 3600
-_RATES = {"exchange": "6000/m", "redeem": "120/m", "register": "20/h"}
-_URL = rules.text(
-    lambda url: origin(url) and "?" not in url and "#" not in url,
-    "a URL with no query or fragment, such as 'https://your.site'",
-)
-_HEADER = rules.text(re.compile(r"[A-Za-z][A-Za-z0-9_-]*").fullmatch, "a header's name, such as 'X-Client-Cert'")
-_RULES: dict[str, rules.Rule] = {
-    "ISSUER": _URL,
-    "SITE_URL": _URL,
-    "AUDIENCES": (
-        lambda value: value and rules.is_list(value, bool),
-        "a list of strings, with this site first, such as ['https://your.site/']",
-    ),
-    "CACHE": rules.optional(rules.text(lambda alias: alias and alias in settings.CACHES, "an alias in CACHES")),
-    "CODE_TTL": rules.number(1, 120),
-    "TOKEN_TTL": rules.number(1, MAX_SESSION_LIFE),
-    "CLOCK_SKEW": rules.number(0, 300),
-    "SIGNING_ALG": rules.choice("ES256", "RS256", "PS256", "EdDSA"),
-    "RATES": rules.DICT,
-    "TRUSTED_PROXIES": rules.number(0, 20),
-    "ALLOW_CLIENT_SECRETS": rules.FLAG,
-    "ALLOW_INSECURE_LOOPBACK": rules.FLAG,
-    "USER_RESOLVER": rules.FUNCTION,
-    "POLICY": rules.FUNCTION,
-    "CLIENT_CERT_HEADER": rules.optional(_HEADER),
-    "CLIENT_CERT_CAS": rules.optional((lambda path: isinstance(path, str | PathLike), "the path of a PEM file")),
-    "HANDOFF_ONLY": rules.FLAG,
-    "REDACT_ERROR_REPORTS": rules.FLAG,
-    "PROFILE": rules.choice(*PROFILES),
-    "SCOPES": (
-        lambda value: isinstance(value, Mapping) and rules.is_list(list(value), SCOPE.fullmatch),
-        "a dict of scopes with no space or quote, such as {'reports:read': {'description': 'Read your reports'}}",
-    ),
-    "REGISTRATION": rules.choice("closed", "statement", "open"),
-    "LOCAL_GRANT": rules.FUNCTION,
-    "ORIGIN_RESOLVER": rules.FUNCTION,
-    "SYNC_USER": rules.FUNCTION,
-    "DJANGO_PERMS": (
-        lambda value: (
-            isinstance(value, Mapping)
-            and rules.is_list(list(value), re.compile(r"[^\s*]+").fullmatch)
-            and all(rules.is_list(names, re.compile(r"\w+\.\S.*").fullmatch) for names in value.values())
-        ),
-        "a dict from our permissions, with no *, to lists of Django's, such as {'reports:read': ['app.view_report']}",
-    ),
-}
-_SCOPE_RULES: dict[str, rules.Rule] = {
-    "description": (lambda value: isinstance(value, str | Promise), "a string"),
-    "registrable": rules.FLAG,
-    "acr": (
-        lambda value: rules.is_list(value.split() if isinstance(value, str) else value, SCOPE.fullmatch),
-        "an acr value or a list of them",
-    ),
-    "max_age": (lambda value: type(value) is int and value >= 0, "a whole number of seconds"),
-}
+_DEFAULT_RATES: Mapping[str, str] = {"exchange": "6000/m", "redeem": "120/m", "register": "20/h"}
+_HEADER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
+_OUR_PERMISSION = re.compile(r"[^\s*]+")
+_DJANGO_PERMISSION = re.compile(r"\w+\.\S.*")
 
 
 @dataclass(frozen=True)
 class Config:
+    """The checked values of HANDOFF_RP. Each field is the key of the same name in upper case, with its default."""
+
     issuer: str
     site_url: str
     audiences: tuple[str, ...]
@@ -93,6 +44,7 @@ class Config:
     allow_insecure_loopback: bool = False
     user_resolver: str = "handoff_rp.users.create_user"
     policy: str | None = None
+    # The header's name is spelt here as a key of request.META, such as "HTTP_X_CLIENT_CERT".
     client_cert_header: str | None = None
     client_cert_cas: str | PathLike[str] | None = None
     handoff_only: bool = False
@@ -105,40 +57,38 @@ class Config:
     sync_user: str | None = None
     django_perms: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def issuer_origin(self) -> str:
+        """Return the origin of ISSUER, which is the URL without its path."""
         return str(origin(self.issuer))
 
     @property
     def insecure_loopback(self) -> bool:
+        """Return whether plain HTTP is allowed on loopback. That needs both ALLOW_INSECURE_LOOPBACK and DEBUG."""
         return self.allow_insecure_loopback and settings.DEBUG
 
     def is_secure_url(self, url: str) -> bool:
+        """Return whether the URL uses HTTPS, or is a loopback URL while plain HTTP is allowed on loopback."""
         if not origin(url):
             return False
         parts = urlsplit(url)
-        return parts.scheme == "https" or (self.insecure_loopback and is_loopback(parts.hostname))
+        if parts.scheme == "https":
+            return True
+        return self.insecure_loopback and is_loopback(parts.hostname)
 
 
 @follows_settings
 def config() -> Config:
-    given = getattr(settings, "HANDOFF_RP", {})
-    rules.check("HANDOFF_RP", given, _RULES)
-    if "ISSUER" not in given:
-        _fail("ISSUER", "is required. Add HANDOFF_RP = {'ISSUER': 'https://your.site'} to your settings.")
-    rules.check("HANDOFF_RP['RATES']", given.get("RATES", {}), dict.fromkeys(_RATES, rules.A_RATE))
-    for scope, options in given.get("SCOPES", {}).items():
-        rules.check(f"HANDOFF_RP['SCOPES'][{scope!r}]", options, _SCOPE_RULES)
-    values: dict[str, Any] = {**PROFILES[given.get("PROFILE", "default")].setting_defaults}
-    values |= {key.lower(): value for key, value in given.items() if value is not None}
-    site_url = values["site_url"] = origin(given.get("SITE_URL", given["ISSUER"]))
-    values["audiences"] = tuple(given.get("AUDIENCES", [f"{site_url}/"]))
-    values["rates"] = {**_RATES, **given.get("RATES", {})}
-    if header := given.get("CLIENT_CERT_HEADER"):  # as a key of request.META
-        values["client_cert_header"] = "HTTP_" + header.upper().replace("-", "_").removeprefix("HTTP_")
-    checked = Config(**values)
-    _check_whole(checked, given)
-    return checked
+    """Return the values of HANDOFF_RP. Raise ImproperlyConfigured, naming the key and the fix, if one is wrong."""
+    setting = getattr(settings, "HANDOFF_RP", {})
+    _check_each_key(setting)
+    conf = _build_config(setting)
+    _check_urls(conf, setting)
+    if conf.cache is not None:
+        _check_cache(conf.cache)
+    _check_handoff_scope(conf)
+    _check_profile(conf)
+    return conf
 
 
 def profile() -> Profile:
@@ -146,77 +96,11 @@ def profile() -> Profile:
     return PROFILES[config().profile]
 
 
-def _check_whole(checked: Config, given: Mapping[str, Any]) -> None:
-    for key in ("ISSUER", "SITE_URL"):
-        url = given.get(key, checked.site_url)
-        may_be_plain = checked.allow_insecure_loopback and is_loopback(urlsplit(url).hostname)
-        if not url.startswith("https://") and not may_be_plain:
-            _fail(key, "must start with https://. For http://localhost in development, set ALLOW_INSECURE_LOOPBACK.")
-    if urlsplit(given.get("SITE_URL", "")).path.strip("/"):
-        _fail("SITE_URL", "must have no path. A prefix comes from where you include handoff_rp.urls.")
-    if checked.cache is not None:
-        _check_cache(checked.cache)
-    if checked.scopes.get("handoff", {}).keys() - {"description"}:
-        _fail("SCOPES", "may give 'handoff' a description and nothing else.")
-    _check_profile(checked)
-
-
-def _check_cache(alias: str) -> None:
-    from django_redis.cache import RedisCache  # here, so that a site without Redis never imports it
-
-    given = cache_settings(alias)
-    if _has_backend(alias, DjangosRedisCache):
-        if not given.get("LOCATION"):
-            _fail("CACHE", "names a cache with no LOCATION. Give it one, such as 'redis://127.0.0.1:6379/0'.")
-        if foreign := next(filter(str.isupper, given.get("OPTIONS", {})), None):
-            _fail("CACHE", f"has django-redis's option {foreign}. Django's RedisCache takes redis-py's, in lower case.")
-    elif not _has_backend(alias, RedisCache):
-        backends = "'django.core.cache.backends.redis.RedisCache' or 'django_redis.cache.RedisCache'"
-        _fail("CACHE", f"must name a cache whose BACKEND is {backends}, or be None.")
-    elif ".ShardClient" in str(given.get("OPTIONS")):
-        _fail("CACHE", "cannot use ShardClient, which has no raw client. Use one Redis, Sentinel or Cluster.")
-
-
-def _check_profile(checked: Config) -> None:
-    demands = PROFILES[checked.profile]
-    signing_algs, max_ttl = demands.signing_algorithms, demands.max_token_ttl or MAX_SESSION_LIFE
-    for key, contradicts, fix in (
-        ("ALLOW_CLIENT_SECRETS", checked.allow_client_secrets and not demands.allows_client_secrets, "Remove it"),
-        (
-            "ALLOW_INSECURE_LOOPBACK",
-            checked.allow_insecure_loopback and not demands.allows_insecure_loopback,
-            "Remove it",
-        ),
-        ("SIGNING_ALG", checked.signing_alg not in signing_algs, f"Use {' or '.join(signing_algs)}"),
-        ("TOKEN_TTL", checked.token_ttl > max_ttl, f"Use at most {max_ttl}"),
-        (
-            "REGISTRATION",
-            checked.registration == "closed" and demands.requires_authorize_app,
-            "Use 'statement' or 'open'",
-        ),
-    ):
-        if contradicts:
-            _fail(key, f"contradicts PROFILE = {checked.profile!r}. {fix}.")
-
-
-def cache_settings(alias: str) -> dict[str, Any]:
-    caches: Any = settings.CACHES
-    return dict(caches.get(alias, {}))
-
-
-def timeout_options(alias: str) -> list[str]:
-    """The names of Redis's two timeouts, as this cache's backend spells them."""
-    names = ["socket_timeout", "socket_connect_timeout"]
-    return names if _has_backend(alias, DjangosRedisCache) else [name.upper() for name in names]
-
-
-def _has_backend(alias: str, base: type) -> bool:
-    path = cache_settings(alias).get("BACKEND")
-    return issubclass(import_string(path), base) if path else False
-
-
 def hook(key: str) -> Callable[..., Any]:
-    """The function that a setting names. It is imported late, as it may use the site's models."""
+    """Import and return the function that a key of HANDOFF_RP names.
+
+    ``config()`` does not import the function, because its module may use the site's models before they are loaded.
+    """
     path = getattr(config(), key.lower())
     try:
         function: Callable[..., Any] = import_string(path)
@@ -227,5 +111,187 @@ def hook(key: str) -> Callable[..., Any]:
     return function
 
 
+def cache_settings(alias: str) -> dict[str, Any]:
+    """Return a copy of the entry in CACHES for this alias, or an empty dict if there is none."""
+    caches: Any = settings.CACHES
+    return dict(caches.get(alias, {}))
+
+
+def timeout_options(alias: str) -> list[str]:
+    """Return the names of the two options for Redis's timeouts, as this cache's backend spells them."""
+    if _has_backend(alias, DjangosRedisCache):
+        return ["socket_timeout", "socket_connect_timeout"]
+    return ["SOCKET_TIMEOUT", "SOCKET_CONNECT_TIMEOUT"]
+
+
+def _has_backend(alias: str, backend_class: type) -> bool:
+    """Return whether the cache's backend is the given class or a subclass of it."""
+    path = cache_settings(alias).get("BACKEND")
+    if not path:
+        return False
+    return issubclass(import_string(path), backend_class)
+
+
+def _is_url_without_query(url: str) -> bool:
+    return origin(url) is not None and "?" not in url and "#" not in url
+
+
+def _is_audience_list(value: object) -> bool:
+    return bool(value) and rules.is_list(value, bool)
+
+
+def _is_cache_alias(alias: str) -> bool:
+    return bool(alias) and alias in settings.CACHES
+
+
+def _is_scope_dict(value: object) -> bool:
+    return isinstance(value, Mapping) and rules.is_list(list(value), SCOPE.fullmatch)
+
+
+def _is_permission_map(value: object) -> bool:
+    """Return whether the value is a dict from our permissions to lists of Django's permissions."""
+    if not isinstance(value, Mapping) or not rules.is_list(list(value), _OUR_PERMISSION.fullmatch):
+        return False
+    return all(rules.is_list(names, _DJANGO_PERMISSION.fullmatch) for names in value.values())
+
+
+def _is_acr_values(value: object) -> bool:
+    """Return whether the value is a list of acr values, or one string of them with spaces in between."""
+    if isinstance(value, str):
+        value = value.split()
+    return rules.is_list(value, SCOPE.fullmatch)
+
+
+_URL = rules.text(_is_url_without_query, "a URL with no query or fragment, such as 'https://your.site'")
+# These are the rules for the keys of HANDOFF_RP.
+_RULES: Mapping[str, rules.Rule] = {
+    "ISSUER": _URL,
+    "SITE_URL": _URL,
+    "AUDIENCES": (_is_audience_list, "a list of strings, with this site first, such as ['https://your.site/']"),
+    "CACHE": rules.optional(rules.text(_is_cache_alias, "an alias in CACHES")),
+    "CODE_TTL": rules.number(1, 120),
+    "TOKEN_TTL": rules.number(1, MAX_SESSION_LIFE),
+    "CLOCK_SKEW": rules.number(0, 300),
+    "SIGNING_ALG": rules.choice("ES256", "RS256", "PS256", "EdDSA"),
+    "RATES": rules.DICT,
+    "TRUSTED_PROXIES": rules.number(0, 20),
+    "ALLOW_CLIENT_SECRETS": rules.FLAG,
+    "ALLOW_INSECURE_LOOPBACK": rules.FLAG,
+    "USER_RESOLVER": rules.FUNCTION,
+    "POLICY": rules.FUNCTION,
+    "CLIENT_CERT_HEADER": rules.optional(
+        rules.text(_HEADER_NAME.fullmatch, "a header's name, such as 'X-Client-Cert'")
+    ),
+    "CLIENT_CERT_CAS": rules.optional((lambda path: isinstance(path, str | PathLike), "the path of a PEM file")),
+    "HANDOFF_ONLY": rules.FLAG,
+    "REDACT_ERROR_REPORTS": rules.FLAG,
+    "PROFILE": rules.choice(*PROFILES),
+    "SCOPES": (
+        _is_scope_dict,
+        "a dict of scopes with no space or quote, such as {'reports:read': {'description': 'Read your reports'}}",
+    ),
+    "REGISTRATION": rules.choice("closed", "statement", "open"),
+    "LOCAL_GRANT": rules.FUNCTION,
+    "ORIGIN_RESOLVER": rules.FUNCTION,
+    "SYNC_USER": rules.FUNCTION,
+    "DJANGO_PERMS": (
+        _is_permission_map,
+        "a dict from our permissions, with no *, to lists of Django's, such as {'reports:read': ['app.view_report']}",
+    ),
+}
+# These are the rules for the options of each scope in HANDOFF_RP["SCOPES"].
+_SCOPE_RULES: Mapping[str, rules.Rule] = {
+    "description": (lambda value: isinstance(value, str | Promise), "a string"),
+    "registrable": rules.FLAG,
+    "acr": (_is_acr_values, "an acr value or a list of them"),
+    "max_age": (lambda value: type(value) is int and value >= 0, "a whole number of seconds"),
+}
+
+
+def _check_each_key(setting: Any) -> None:
+    """Raise ImproperlyConfigured if ISSUER is missing, or if any key is unknown or has a value that breaks its rule."""
+    rules.check("HANDOFF_RP", setting, _RULES)
+    if "ISSUER" not in setting:
+        _fail("ISSUER", "is required. Add HANDOFF_RP = {'ISSUER': 'https://your.site'} to your settings.")
+    rules.check("HANDOFF_RP['RATES']", setting.get("RATES", {}), dict.fromkeys(_DEFAULT_RATES, rules.A_RATE))
+    for scope, options in setting.get("SCOPES", {}).items():
+        rules.check(f"HANDOFF_RP['SCOPES'][{scope!r}]", options, _SCOPE_RULES)
+
+
+def _build_config(setting: Mapping[str, Any]) -> Config:
+    """Return the setting as a Config. A key that is absent or None gets the profile's default, or else Config's."""
+    values: dict[str, Any] = dict(PROFILES[setting.get("PROFILE", "default")].setting_defaults)
+    for key, value in setting.items():
+        if value is not None:
+            values[key.lower()] = value
+    site_url = origin(setting.get("SITE_URL", setting["ISSUER"]))
+    values["site_url"] = site_url
+    values["audiences"] = tuple(setting.get("AUDIENCES", [f"{site_url}/"]))
+    values["rates"] = {**_DEFAULT_RATES, **setting.get("RATES", {})}
+    header = setting.get("CLIENT_CERT_HEADER")
+    if header:
+        values["client_cert_header"] = "HTTP_" + header.upper().replace("-", "_").removeprefix("HTTP_")
+    return Config(**values)
+
+
+def _check_urls(conf: Config, setting: Mapping[str, Any]) -> None:
+    """Raise ImproperlyConfigured if ISSUER or SITE_URL uses plain HTTP where it may not, or if SITE_URL has a path."""
+    for key in ("ISSUER", "SITE_URL"):
+        url = setting.get(key, conf.site_url)
+        may_use_http = conf.allow_insecure_loopback and is_loopback(urlsplit(url).hostname)
+        if not url.startswith("https://") and not may_use_http:
+            _fail(key, "must start with https://. For http://localhost in development, set ALLOW_INSECURE_LOOPBACK.")
+    if urlsplit(setting.get("SITE_URL", "")).path.strip("/"):
+        _fail("SITE_URL", "must have no path. A prefix comes from where you include handoff_rp.urls.")
+
+
+def _check_cache(alias: str) -> None:
+    """Raise ImproperlyConfigured unless the cache with this alias is a Redis cache that we can use."""
+    # django-redis is imported only here, so that a site without Redis never imports it.
+    from django_redis.cache import RedisCache
+
+    cache = cache_settings(alias)
+    if _has_backend(alias, DjangosRedisCache):
+        _check_djangos_redis_cache(cache)
+    elif not _has_backend(alias, RedisCache):
+        backends = "'django.core.cache.backends.redis.RedisCache' or 'django_redis.cache.RedisCache'"
+        _fail("CACHE", f"must name a cache whose BACKEND is {backends}, or be None.")
+    elif ".ShardClient" in str(cache.get("OPTIONS")):
+        _fail("CACHE", "cannot use ShardClient, which has no raw client. Use one Redis, Sentinel or Cluster.")
+
+
+def _check_djangos_redis_cache(cache: Mapping[str, Any]) -> None:
+    """Raise ImproperlyConfigured if a cache of Django's own Redis backend has no LOCATION or a django-redis option."""
+    if not cache.get("LOCATION"):
+        _fail("CACHE", "names a cache with no LOCATION. Give it one, such as 'redis://127.0.0.1:6379/0'.")
+    for option in cache.get("OPTIONS", {}):
+        if option.isupper():
+            _fail("CACHE", f"has django-redis's option {option}. Django's RedisCache takes redis-py's, in lower case.")
+
+
+def _check_handoff_scope(conf: Config) -> None:
+    """Raise ImproperlyConfigured if SCOPES gives the scope "handoff" any option other than a description."""
+    for option in conf.scopes.get("handoff", {}):
+        if option != "description":
+            _fail("SCOPES", "may give 'handoff' a description and nothing else.")
+
+
+def _check_profile(conf: Config) -> None:
+    """Raise ImproperlyConfigured if another key contradicts the profile that PROFILE names."""
+    demands = PROFILES[conf.profile]
+    contradiction = f"contradicts PROFILE = {conf.profile!r}."
+    if conf.allow_client_secrets and not demands.allows_client_secrets:
+        _fail("ALLOW_CLIENT_SECRETS", f"{contradiction} Remove it.")
+    if conf.allow_insecure_loopback and not demands.allows_insecure_loopback:
+        _fail("ALLOW_INSECURE_LOOPBACK", f"{contradiction} Remove it.")
+    if conf.signing_alg not in demands.signing_algorithms:
+        _fail("SIGNING_ALG", f"{contradiction} Use {' or '.join(demands.signing_algorithms)}.")
+    if demands.max_token_ttl is not None and conf.token_ttl > demands.max_token_ttl:
+        _fail("TOKEN_TTL", f"{contradiction} Use at most {demands.max_token_ttl}.")
+    if conf.registration == "closed" and demands.requires_authorize_app:
+        _fail("REGISTRATION", f"{contradiction} Use 'statement' or 'open'.")
+
+
 def _fail(key: object, problem: str) -> NoReturn:
+    """Raise ImproperlyConfigured about one key of HANDOFF_RP."""
     raise ImproperlyConfigured(f"HANDOFF_RP[{key!r}] {problem}")

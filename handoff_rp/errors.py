@@ -1,11 +1,11 @@
-"""The one way in which a step says no."""
+"""The exceptions with which any step of our code refuses a request."""
 
 
 class Refusal(Exception):
     """A request that we will not serve.
 
-    ``error`` is the public OAuth error code. ``reason`` goes to the log, and to the caller only once it has
-    authenticated. Neither may hold a token, a code or a secret.
+    ``error`` is the public OAuth error code. ``reason`` is written to the log, and is sent to the caller only if the
+    caller has authenticated. Neither may hold a token, a code or a secret.
     """
 
     def __init__(self, error: str, reason: str, status: int = 400, headers: dict[str, str] | None = None) -> None:
@@ -14,14 +14,14 @@ class Refusal(Exception):
         self.reason = reason
         self.status = status
         self.headers = headers or {}
-        # Further members of the JSON answer.
+        # These members are added to the JSON body of the error response.
         self.members: dict[str, object] = {}
-        # For the log only: where the site's own code failed.
+        # If the site's own code failed, this is its traceback. It is logged, and never sent to the caller.
         self.traceback = ""
 
 
 class Unavailable(Refusal):
-    """Something that the decision depends on cannot be reached. The request may succeed later."""
+    """A refusal because something that we need, such as the database, has failed. The request may succeed later."""
 
     def __init__(self, reason: str) -> None:
         super().__init__("temporarily_unavailable", reason, 503, {"Retry-After": "5"})

@@ -1,6 +1,7 @@
-"""Sent for each audit event, with one keyword argument, ``event``: a dict of the fields that are also logged.
+"""Signals for the site. Each one is sent when the audit event of the same name happens.
 
-A receiver that raises is logged and changes nothing.
+A receiver gets one keyword argument, ``event``, which is a dict of the fields that are also logged. If a receiver
+raises an exception, Django logs it and the request goes on.
 """
 
 from django.dispatch import Signal

@@ -1,4 +1,4 @@
-"""One event becomes a log line, a counter, a signal and, for some, a row."""
+"""Audit events. Each event is logged and counted. Some are also sent as a signal, or saved as an ``AuditEvent`` row."""
 
 import json
 import logging
@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 from django.db import Error as DatabaseError
@@ -24,55 +25,73 @@ from handoff_rp.models.base import after_commit
 from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
-_SIZES = {
-    "request_id": 32,
-    "provider": 50,
-    "client_id": 255,
-    "subject": 4096,
-    "tenant_id": 1100,
-    "actor": 4200,
-    "reason": 2000,
-}
-# Rows of refusals per client. Those past the allowance still reach the log.
-_PARTNER_RATE = "60/m"
-_STRANGER_RATE = "10/h"
-# For all clients together, as strangers may have registered thousands.
-_ALL_STRANGERS_RATE = "1000/h"
+
+# An event's row stores these fields, each cut to this many characters.
+_MAX_LENGTHS = MappingProxyType(
+    {
+        "request_id": 32,
+        "provider": 50,
+        "client_id": 255,
+        "subject": 4096,
+        "tenant_id": 1100,
+        "actor": 4200,
+        "reason": 2000,
+    }
+)
+
+# A caller could fill the audit table by causing refusals. So the following rates limit how many refusals get a row,
+# for each client or provider. Refusals beyond the limit are still logged.
+_AUTHENTICATED_RATE = "60/m"
+_UNAUTHENTICATED_RATE = "10/h"
+# Unauthenticated callers also share one limit for all clients together, because they may have registered thousands.
+_ALL_UNAUTHENTICATED_RATE = "1000/h"
 
 
 @dataclass
 class Context:
-    """What one request has shown of itself so far, for the record of its refusal."""
+    """What we have learnt about one request so far. Audit events about that request include it."""
 
     request_id: str = field(default_factory=lambda: secrets.token_hex(16))
+    # These fields, such as ``client_id``, are added to the request's events.
     known: dict[str, str] = field(default_factory=dict)
-    # The caller has shown a valid credential.
+    # This is true once the caller has presented a valid credential.
     authenticated: bool = False
-    # The caller may be told why it is refused. By default only one that has authenticated is.
+    # This is true if the caller may be told why it is refused. By default, only an authenticated caller is told.
     explain: bool = False
 
 
-_context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", default=None)
+_current_context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", default=None)
 
 
 @contextmanager
 def using(context: Context) -> Iterator[None]:
-    previous = _context.set(context)
+    """Make this the context of the audit events that happen inside the ``with`` block."""
+    reset_token = _current_context.set(context)
     try:
         yield
     finally:
-        _context.reset(previous)
+        _current_context.reset(reset_token)
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:
-    """Add what we have learnt of the request, such as its client, to any event about it."""
-    if context := _context.get():
-        context.known.update(known)
-        if authenticated is not None:
-            context.authenticated, context.explain = authenticated, authenticated if explain is None else explain
+    """Add what we have learnt about the current request, such as its client, to its audit context.
+
+    ``explain`` counts only together with ``authenticated``, and has the same value if it is left out.
+    """
+    context = _current_context.get()
+    if context is None:
+        return
+    context.known.update(known)
+    if authenticated is None:
+        return
+    if explain is None:
+        explain = authenticated
+    context.authenticated = authenticated
+    context.explain = explain
 
 
 def about(token: AccessToken) -> dict[str, Any]:
+    """Return the fields of an audit event that say whom an access token is for."""
     return {
         "provider": token.provider,
         "subject": token.subject,
@@ -82,95 +101,54 @@ def about(token: AccessToken) -> dict[str, Any]:
     }
 
 
-def _fields(event: str, given: Mapping[str, Any], *, with_context: bool = True) -> dict[str, str]:
-    context = _context.get()
-    fields = (
-        {"request_id": context.request_id, **(context.known if with_context else {}), **given} if context else given
-    )
-    return {"event": event} | {name: str(value) for name, value in fields.items() if value}
+def announce(event: str, level: int = logging.INFO, /, *, traceback: str = "", **details: Any) -> None:
+    """Log, count and signal an event, without saving a row for it."""
+    _publish(_event_fields(event, details), level, traceback)
 
 
-def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
-    if logger.isEnabledFor(level):
-        # JSON quoting keeps a partner's text on one line and inside its field.
-        line = " ".join(f"{name}={json.dumps(value)}" for name, value in fields.items())
-        # The traceback is text. As ``exc_info`` it would hand the hook's variables to every error tracker.
-        message = f"{line}\n{traceback}" if traceback else line
-        logger.log(level, "%s", message, extra={"handoff": fields})
-
-
-def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
-    log(fields, level, traceback)
-    metrics.count_event(fields["event"])
-    if signal := getattr(signals, fields["event"], None):
-        signal.send_robust(AuditEvent, event=dict(fields))
-
-
-def _rows(events: list[dict[str, str]]) -> list[AuditEvent]:
-    columns, rows = TextColumns(AuditEvent), []
-    for fields in events:
-        values = {name: columns.fit(name, printable(fields.get(name, ""), size)) for name, size in _SIZES.items()}
-        rows.append(AuditEvent(event=fields["event"], **values))
-    return rows
-
-
-def announce(event: str, level: int = logging.INFO, /, *, traceback: str = "", **given: Any) -> None:
-    """Log, count and signal an event that gets no row."""
-    _publish(_fields(event, given), level, traceback)
-
-
-def record(event: str, /, **given: Any) -> None:
-    """Write the row now, and announce the event once what it tells of is committed."""
-    fields = _fields(event, given, with_context=False)
-    _rows([fields])[0].save(force_insert=True)
+def record(event: str, /, **details: Any) -> None:
+    """Save a row for the event now. Log, count and signal the event once the current transaction has committed."""
+    fields = _event_fields(event, details, with_known_fields=False)
+    _save_row(fields)
     after_commit(AuditEvent, partial(_publish, fields))
 
 
-def record_each(event: str, each_given: list[dict[str, Any]]) -> None:
-    events = [_fields(event, given, with_context=False) for given in each_given]
-    AuditEvent.objects.bulk_create(_rows(events))
+def record_each(event: str, details_of_each: list[dict[str, Any]]) -> None:
+    """Record many events of one kind as ``record`` does, but save their rows in bulk."""
+    events = [_event_fields(event, details, with_known_fields=False) for details in details_of_each]
+    AuditEvent.objects.bulk_create(_build_rows(events))
     for fields in events:
         after_commit(AuditEvent, partial(_publish, fields))
 
 
+def record_bounded(event: str, /, **details: Any) -> None:
+    """Log, count and signal an event, and save a row for it unless its client or provider has had too many.
+
+    Use this for an event that anyone who has seen a partner's message can cause again and again, by replaying it.
+    """
+    fields = _event_fields(event, details)
+    _publish(fields)
+    _save_row_within_rate(fields, authenticated=True)
+
+
 def log_refusal(event: str, refusal: Refusal) -> dict[str, str]:
-    fields = _fields(event, {"error": refusal.error, "reason": refusal.reason})
-    _publish(fields, logging.ERROR if refusal.status >= 500 else logging.WARNING, refusal.traceback)
+    """Log, count and signal a refusal, without saving a row for it. Return the event's fields."""
+    fields = _event_fields(event, {"error": refusal.error, "reason": refusal.reason})
+    level = logging.WARNING
+    if refusal.status >= 500:
+        level = logging.ERROR
+    _publish(fields, level, refusal.traceback)
     return fields
 
 
 def refused(event: str, refusal: Refusal, context: Context) -> None:
-    """Report a refusal. It gets a row only if it names a registered client or provider, and only so often."""
+    """Log, count and signal a refusal, and save a row for it if the request named a registered client or provider.
+
+    The rows for each client or provider are rate-limited. A 429 never gets a row.
+    """
     fields = log_refusal(event, refusal)
     if refusal.status != 429:
-        _save_within_rate(fields, authenticated=context.authenticated)
-
-
-def record_bounded(event: str, /, **given: Any) -> None:
-    """For an event that whoever has seen a partner's message can cause again and again."""
-    fields = _fields(event, given)
-    _publish(fields)
-    _save_within_rate(fields, authenticated=True)
-
-
-def _save_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
-    if not (party := fields.get("client_id") or fields.get("provider")):
-        return
-    try:
-        _count_row(party, authenticated=authenticated)
-    except (Refusal, DatabaseError):
-        return  # over the rate, or the store is down, which the request's own line in the log says
-    with tolerating("an audit row was not written"):
-        _rows([fields])[0].save(force_insert=True)
-
-
-def _count_row(party: str, *, authenticated: bool) -> None:
-    if authenticated:
-        rates.limit("audit", party, _PARTNER_RATE)
-    else:
-        rates.limit("audit-stranger", party, _STRANGER_RATE)  # makes the usual "no" cheap
-        rates.limit("audit-stranger-rows", party, _STRANGER_RATE, shared=True)
-        rates.limit("audit-all-strangers", "", _ALL_STRANGERS_RATE, shared=True)
+        _save_row_within_rate(fields, authenticated=context.authenticated)
 
 
 @contextmanager
@@ -185,3 +163,89 @@ def tolerating(loss: str) -> Iterator[None]:
         announce("write_failed", logging.WARNING, reason=f"{loss}: {outage.reason}")
     except DatabaseError as error:
         announce("write_failed", logging.WARNING, reason=f"{loss}: {causes.describe(error)}")
+
+
+def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
+    """Log the fields as one line of ``name="value"`` pairs, followed by the traceback if there is one."""
+    if not logger.isEnabledFor(level):
+        return
+    # Each value is quoted as JSON. Otherwise a partner could forge a field or a log line by putting a quote or a line
+    # break in its text.
+    message = " ".join(f"{name}={json.dumps(value)}" for name, value in fields.items())
+    # The traceback is logged as text. If we passed it as ``exc_info``, every error tracker would collect the variables
+    # of the hook that failed, with the tokens in them.
+    if traceback:
+        message += f"\n{traceback}"
+    logger.log(level, "%s", message, extra={"handoff": fields})
+
+
+def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: bool = True) -> dict[str, str]:
+    """Return an event's fields as strings: its name, what the current context adds, and the details that are set."""
+    values: dict[str, Any] = {}
+    context = _current_context.get()
+    if context is not None:
+        values["request_id"] = context.request_id
+        if with_known_fields:
+            values.update(context.known)
+    values.update(details)
+    fields = {"event": event}
+    for name, value in values.items():
+        if value:
+            fields[name] = str(value)
+    return fields
+
+
+def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
+    """Log and count the event, and send the signal of the same name if there is one."""
+    log(fields, level, traceback)
+    metrics.count_event(fields["event"])
+    signal = getattr(signals, fields["event"], None)
+    if signal is not None:
+        signal.send_robust(AuditEvent, event=dict(fields))
+
+
+def _build_rows(events: list[dict[str, str]]) -> list[AuditEvent]:
+    """Return an unsaved row for each event, with its text cut down to what the columns can hold."""
+    columns = TextColumns(AuditEvent)
+    rows = []
+    for fields in events:
+        values = {}
+        for name, max_length in _MAX_LENGTHS.items():
+            text = printable(fields.get(name, ""), max_length)
+            values[name] = columns.fit(name, text)
+        rows.append(AuditEvent(event=fields["event"], **values))
+    return rows
+
+
+def _save_row(fields: dict[str, str]) -> None:
+    [row] = _build_rows([fields])
+    row.save(force_insert=True)
+
+
+def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
+    """Save a row for the event, if the event names a client or provider that has not had too many rows lately."""
+    party = fields.get("client_id")
+    if not party:
+        party = fields.get("provider")
+    if not party:
+        return
+    try:
+        _count_row(party, authenticated=authenticated)
+    except (Refusal, DatabaseError):
+        # Either the limit is reached, or the store that counts is down. An outage is not logged here, because the
+        # request's own log line already reports it.
+        return
+    with tolerating("an audit row was not written"):
+        _save_row(fields)
+
+
+def _count_row(party: str, *, authenticated: bool) -> None:
+    """Count one more row for the client or provider. Raise a Refusal if that exceeds a rate limit."""
+    if authenticated:
+        rates.limit("audit", party, _AUTHENTICATED_RATE)
+        return
+    # The first limit may be counted in Django's cache, so a flood of refusals is turned away without a query. The other
+    # two limits are counted in the store that all workers share.
+    rates.limit("audit-stranger", party, _UNAUTHENTICATED_RATE)
+    rates.limit("audit-stranger-rows", party, _UNAUTHENTICATED_RATE, shared=True)
+    rates.limit("audit-all-strangers", "", _ALL_UNAUTHENTICATED_RATE, shared=True)

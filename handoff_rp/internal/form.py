@@ -1,4 +1,4 @@
-"""The parameters of an OAuth request (RFC 6749 section 3.2)."""
+"""Reading the parameters of an OAuth request (RFC 6749 section 3.2)."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -11,16 +11,19 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.text import quoted
 
 _MAX_FIELDS = 100
-_REPEATABLE = ("audience", "resource")  # RFC 8693 section 2.1
+# The headers of one part of a multipart body must end within this many bytes.
 _MAX_PART_HEADERS = 1024
-# An unknown parameter is ignored (section 3.2). But a name with one of these shows that the body is no form at all
-# (JSON, XML, UTF-16), or that a code_challenge has been mangled. To ignore that would give an unbound code.
-_MISREAD = re.compile(r"[\x00-\x1f{<\ufeff]|code.?challenge", re.IGNORECASE)
-_BINDING = ("code_challenge", "code_challenge_method")
+# RFC 8693 section 2.1 lets a client send these parameters more than once.
+_REPEATABLE = ("audience", "resource")
+# RFC 6749 section 3.2 has us ignore unknown parameters. But a name that matches this pattern shows that the body is no
+# form at all (it is JSON, XML or UTF-16), or that the client misspelt code_challenge. If we ignored such a parameter,
+# the client would get a code that is not bound to its challenge, and would never know.
+_SUSPICIOUS_NAME = re.compile(r"[\x00-\x1f{<\ufeff]|code.?challenge", re.IGNORECASE)
+_CHALLENGE_PARAMETERS = ("code_challenge", "code_challenge_method")
 
 
 class Form:
-    """An empty parameter counts as absent, and a repeated one is an error."""
+    """The parameters of one request. An empty parameter counts as absent, and a repeated one is an error."""
 
     def __init__(self, pairs: Iterable[tuple[str, str]] = ()) -> None:
         self._values: dict[str, list[str]] = {}
@@ -29,85 +32,123 @@ class Form:
 
     @classmethod
     def of(cls, data: QueryDict) -> "Form":
-        return cls([(name, value) for name, values in data.lists() for value in values])
-
-    def add(self, name: str, value: str) -> None:
-        if value:
-            self._values.setdefault(name, []).append(value)
-
-    def as_query_dict(self) -> QueryDict:
-        data = QueryDict(mutable=True, encoding="utf-8")
-        for name, values in self._values.items():
-            data.setlist(name, values)
-        return data
+        """Return the form that holds every value of one of Django's QueryDicts."""
+        form = cls()
+        for name, values in data.lists():
+            for value in values:
+                form.add(name, value)
+        return form
 
     @classmethod
     def parse(cls, data: bytes) -> "Form":
+        """Return the form in a URL-encoded body. Raise a Refusal if the body is not such a form."""
         try:
-            # parse_qsl is slow at escapes, and the only ones in most requests are the colons of their URNs.
-            text = data.decode().replace("%3A", ":")
-            pairs = parse_qsl(text, keep_blank_values=True, errors="strict", max_num_fields=_MAX_FIELDS)
+            pairs = parse_qsl(data.decode(), keep_blank_values=True, errors="strict", max_num_fields=_MAX_FIELDS)
         except ValueError:
             raise Refusal("invalid_request", f"the form is not UTF-8, or has over {_MAX_FIELDS} fields") from None
         if data.strip() and b"=" not in data:
             raise Refusal("invalid_request", "the body is not a form: it has no name=value")
-        return cls._checked(pairs)
+        _refuse_suspicious_names(pairs)
+        return cls(pairs)
 
     @classmethod
     def parse_multipart(cls, data: bytes, boundary: str) -> "Form":
-        """RFC 7578. Django's parser skips whatever it cannot read, and here no part may go missing."""
+        """Return the form in a multipart body (RFC 7578). Raise a Refusal if any part of the body cannot be read.
+
+        We do not use Django's parser, because it skips the parts that it cannot read, and no parameter may go missing.
+        """
         try:
-            before, *parts, after = (b"\r\n" + data).split(b"\r\n--" + boundary.encode("ascii"), _MAX_FIELDS + 1)
-            if not boundary or before.strip() or after.strip() != b"--":
-                raise ValueError
-            return cls._checked([_field(part) for part in parts])
-        except (ValueError, TypeError):  # the email package raises TypeError for some mixes of name* and name*0
+            pairs = [_read_part(part) for part in _split_parts(data, boundary)]
+        # Python's email package raises TypeError for a header that mixes the forms name* and name*0 in certain ways.
+        except (ValueError, TypeError):
             reason = f"a multipart body must be up to {_MAX_FIELDS} UTF-8 fields between its boundaries, and no file"
             raise Refusal("invalid_request", reason) from None
-
-    @classmethod
-    def _checked(cls, pairs: list[tuple[str, str]]) -> "Form":
-        for name, _ in pairs:
-            if name not in _BINDING and name.strip() and _MISREAD.search(name):
-                raise Refusal("invalid_request", "the body is not a UTF-8 form, or it misspells code_challenge")
+        _refuse_suspicious_names(pairs)
         return cls(pairs)
 
-    def pairs(self) -> Iterator[tuple[str, str]]:
-        return ((name, value) for name, values in self._values.items() for value in values)
-
-    def refuse_repeats(self) -> None:
-        for name, values in self._values.items():
-            if len(values) > 1 and name not in _REPEATABLE:
-                raise _repeated(name)
+    def add(self, name: str, value: str) -> None:
+        """Add a value for the parameter, unless the value is empty."""
+        if value:
+            self._values.setdefault(name, []).append(value)
 
     def get(self, name: str) -> str:
+        """Return the parameter's value, or "" if it is absent. Raise a Refusal if the parameter is repeated."""
         values = self._values.get(name, [""])
         if len(values) > 1:
             raise _repeated(name)
         return values[0]
 
     def require(self, name: str) -> str:
-        if not (value := self.get(name)):
+        """Return the parameter's value. Raise a Refusal if the parameter is absent or repeated."""
+        value = self.get(name)
+        if not value:
             raise Refusal("invalid_request", f"the parameter {name} is missing")
         return value
 
     def all(self, name: str) -> list[str]:
+        """Return all the values of a parameter that may be repeated."""
         return list(self._values.get(name, ()))
+
+    def pairs(self) -> Iterator[tuple[str, str]]:
+        """Yield each value in the form, with the name of its parameter."""
+        for name, values in self._values.items():
+            for value in values:
+                yield name, value
+
+    def refuse_repeats(self) -> None:
+        """Raise a Refusal if any parameter other than ``audience`` and ``resource`` is repeated."""
+        for name, values in self._values.items():
+            if len(values) > 1 and name not in _REPEATABLE:
+                raise _repeated(name)
+
+    def as_query_dict(self) -> QueryDict:
+        """Return the parameters as one of Django's QueryDicts."""
+        data = QueryDict(mutable=True, encoding="utf-8")
+        for name, values in self._values.items():
+            data.setlist(name, values)
+        return data
 
 
 def _repeated(name: str) -> Refusal:
+    """Return the refusal for a parameter that was sent more than once."""
     return Refusal("invalid_request", f"the parameter {quoted(name[:30])} is repeated")
 
 
-def _field(part: bytes) -> tuple[str, str]:
-    """One part of a multipart body. A charset that it names is ignored."""
-    padding, _, content = part.partition(b"\r\n")
-    if padding.strip() or b"\r\n\r\n" not in content[:_MAX_PART_HEADERS]:
+def _refuse_suspicious_names(pairs: list[tuple[str, str]]) -> None:
+    """Raise a Refusal if a parameter's name shows that the body is not a form, or that code_challenge is misspelt."""
+    for name, _ in pairs:
+        if name in _CHALLENGE_PARAMETERS or not name.strip():
+            continue
+        if _SUSPICIOUS_NAME.search(name):
+            raise Refusal("invalid_request", "the body is not a UTF-8 form, or it misspells code_challenge")
+
+
+def _split_parts(data: bytes, boundary: str) -> list[bytes]:
+    """Return the parts of a multipart body. Raise ValueError if there are too many, or any text lies outside them."""
+    delimiter = b"\r\n--" + boundary.encode("ascii")
+    before_first, *parts, after_last = (b"\r\n" + data).split(delimiter, _MAX_FIELDS + 1)
+    is_closed = after_last.strip() == b"--"
+    if not boundary or before_first.strip() or not is_closed:
+        raise ValueError
+    return parts
+
+
+def _read_part(part: bytes) -> tuple[str, str]:
+    """Return the name and value in one part of a multipart body. Raise ValueError unless it is a plain text field.
+
+    The value is read as UTF-8, whatever charset the part names.
+    """
+    rest_of_boundary_line, _, content = part.partition(b"\r\n")
+    headers_end_in_time = b"\r\n\r\n" in content[:_MAX_PART_HEADERS]
+    if rest_of_boundary_line.strip() or not headers_end_in_time:
         raise ValueError
     message = BytesHeaderParser().parsebytes(content)
-    name, value = message.get_param("name", header="content-disposition"), message.get_payload(decode=True)
+    name = message.get_param("name", header="content-disposition")
+    value = message.get_payload(decode=True)
     is_file = message.get_param("filename", header="content-disposition")
     is_nested = message.get_content_maintype() == "multipart"
-    if not isinstance(name, str) or not isinstance(value, bytes) or is_file or is_nested or message.defects:
+    if is_file or is_nested or message.defects:
+        raise ValueError
+    if not isinstance(name, str) or not isinstance(value, bytes):
         raise ValueError
     return name, value.decode()

@@ -1,4 +1,4 @@
-"""Calling the site's own functions."""
+"""Calling the site's own functions, and turning their exceptions into refusals."""
 
 import traceback
 from collections.abc import Callable
@@ -15,38 +15,55 @@ from handoff_rp.internal.reporting import causes
 
 
 def call(setting: str, error: str, *arguments: object) -> Any:
-    """Call the function that a key of HANDOFF_RP names. ``error`` is the refusal's code if it says no."""
+    """Call the function that a key of HANDOFF_RP names, and return its result.
+
+    If the function raises PermissionDenied, raise a Refusal whose OAuth error code is ``error``.
+    """
     path = getattr(config(), setting.lower())
-    is_built_in = path.startswith("handoff_rp.")
-    name = path if is_built_in else f"the site's {setting}"
-    return _run(name, error, lambda: hook(setting)(*arguments), knows_passwords=False)
+    name = f"the site's {setting}"
+    if path.startswith("handoff_rp."):
+        name = path
+    return _run(name, error, lambda: hook(setting)(*arguments), sees_passwords=False)
 
 
-def call_with_passwords(what: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a site's code that can see what the user typed, such as a step of a native sign-in."""
-    return _run(f"the site's {what}", error, lambda: function(*arguments), knows_passwords=True)
+def call_with_passwords(description: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
+    """Call a function of the site's that can see what the user typed, such as a step of a native sign-in.
+
+    If the function fails, its exception's message is not logged. The message may quote a password, and a password
+    looks like any other word, so we could not redact it.
+    """
+    return _run(f"the site's {description}", error, lambda: function(*arguments), sees_passwords=True)
 
 
-def _run(name: str, error: str, function: Callable[[], Any], *, knows_passwords: bool) -> Any:
-    """Turn PermissionDenied into a refusal with the code ``error``, and any other exception into a 503."""
+def _run(name: str, error: str, function: Callable[[], Any], *, sees_passwords: bool) -> Any:
+    """Call the function. Turn PermissionDenied into a Refusal with the code ``error``, and a fault into a 503."""
     try:
         return function()
     except PermissionDenied as denial:
-        raise Refusal(error, f"refused by {name}" + (f": {denial}" if denial.args else "")) from None
+        reason = f"refused by {name}"
+        if denial.args:
+            reason += f": {denial}"
+        raise Refusal(error, reason) from None
     except Refusal:
         raise
     except Exception as fault:
-        raise _failure(name, fault, knows_passwords=knows_passwords) from None
+        failure = Unavailable(_describe_fault(name, fault, sees_passwords=sees_passwords))
+        failure.traceback = _redacted_traceback(fault, sees_passwords=sees_passwords)
+        raise failure from None
 
 
-def _failure(name: str, fault: Exception, *, knows_passwords: bool) -> Unavailable:
-    """A password looks like any other word, so the message of code that was given one is left out of the log."""
-    if isinstance(fault, DatabaseError):
-        cause = type(fault).__name__ if knows_passwords else causes.describe(fault)
-        failure = Unavailable(f"the database failed in {name}: {cause}")
-    else:
-        place = traceback.extract_tb(fault.__traceback__)[-1]
-        failure = Unavailable(f"{name} raised {type(fault).__name__} at {place.filename}:{place.lineno}")
-    secrets = [force_str(secret, errors="replace") for secret in site_secrets.every_secret()]
-    failure.traceback = causes.format_traceback(fault, with_messages=not knows_passwords, hiding=secrets)
-    return failure
+def _describe_fault(name: str, fault: Exception, *, sees_passwords: bool) -> str:
+    """Return one line that says which function failed, and how."""
+    exception_type = type(fault).__name__
+    if not isinstance(fault, DatabaseError):
+        last_frame = traceback.extract_tb(fault.__traceback__)[-1]
+        return f"{name} raised {exception_type} at {last_frame.filename}:{last_frame.lineno}"
+    if sees_passwords:
+        return f"the database failed in {name}: {exception_type}"
+    return f"the database failed in {name}: {causes.describe(fault)}"
+
+
+def _redacted_traceback(fault: Exception, *, sees_passwords: bool) -> str:
+    """Return the fault's traceback for the log, with SECRET_KEY and its fallbacks hidden."""
+    secret_keys = [force_str(secret, errors="replace") for secret in site_secrets.every_secret()]
+    return causes.format_traceback(fault, with_messages=not sees_passwords, hiding=secret_keys)

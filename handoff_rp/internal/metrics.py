@@ -1,31 +1,29 @@
-"""Prometheus counters, in the default registry, when the ``metrics`` extra is installed."""
+"""Our Prometheus metrics. They are in Prometheus's default registry, if the ``metrics`` extra is installed."""
 
-from functools import cache
 from importlib.util import find_spec
-from typing import Any
 
 ENABLED = find_spec("prometheus_client") is not None
 
+# Prometheus lets a process register each metric only once. So the metrics are made at import, and are no part of
+# ``worker``, which can be reset.
 if ENABLED:
     from prometheus_client import Counter, Histogram
 
-    # Every label's values are ours and few. A stranger's text in one would grow the registry without end.
+    # Each label has only a few values, all chosen by us. If a label held text from a request, any caller could make
+    # the registry grow without limit.
     _events = Counter("handoff_rp_events", "Audit events.", ["event"])
     _requests = Counter("handoff_rp_requests", "Requests to the handoff routes.", ["route", "status"])
     _latency = Histogram("handoff_rp_request_seconds", "Time spent in the handoff routes.", ["route"])
 
 
-@cache
-def _labelled(metric: Any, *labels: object) -> Any:
-    return metric.labels(*labels)
-
-
 def count_event(event: str) -> None:
+    """Count one audit event, by its name."""
     if ENABLED:
-        _labelled(_events, event).inc()
+        _events.labels(event).inc()
 
 
 def count_request(route: str, status: int, seconds: float) -> None:
+    """Count one request to one of our routes, and record how long it took."""
     if ENABLED:
-        _labelled(_requests, route, status).inc()
-        _labelled(_latency, route).observe(seconds)
+        _requests.labels(route, status).inc()
+        _latency.labels(route).observe(seconds)

@@ -1,4 +1,4 @@
-"""Checking a dict in the site's settings. Each error names the key and the fix."""
+"""Rules for checking a dict in the site's settings. Each error names the key, and says what its value must be."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,39 +7,65 @@ from django.core.exceptions import ImproperlyConfigured
 
 from handoff_rp.internal.text import RATE, suggestion
 
-# A test, and the words that complete "... must be".
+# A rule is a pair. The first item is a function that returns a true value if a setting's value is valid. The second is
+# the words that complete the error message "... must be".
 Rule = tuple[Callable[[Any], object], str]
 
 
-def check(where: str, given: object, rules: Mapping[str, Rule]) -> None:
-    if not isinstance(given, Mapping):
-        raise ImproperlyConfigured(f"{where} must be a dict.")
-    for key, value in given.items():
+def check(setting_name: str, setting: object, rules: Mapping[str, Rule]) -> None:
+    """Raise ImproperlyConfigured unless the setting is a dict in which every key has a rule, and its value obeys it."""
+    if not isinstance(setting, Mapping):
+        raise ImproperlyConfigured(f"{setting_name} must be a dict.")
+    for key, value in setting.items():
         if key not in rules:
-            raise ImproperlyConfigured(f"{where}[{key!r}] is not a setting. {suggestion(key, rules)}")
-        holds, wanted = rules[key]
-        if not holds(value):
-            raise ImproperlyConfigured(f"{where}[{key!r}] must be {wanted}.")
+            raise ImproperlyConfigured(f"{setting_name}[{key!r}] is not a setting. {suggestion(key, rules)}")
+        is_valid, description = rules[key]
+        if not is_valid(value):
+            raise ImproperlyConfigured(f"{setting_name}[{key!r}] must be {description}.")
 
 
-def text(holds: Callable[[str], object], wanted: str) -> Rule:
-    return (lambda value: isinstance(value, str) and holds(value)), wanted
+def text(is_valid: Callable[[str], object], description: str) -> Rule:
+    """Return the rule that a value is a string which passes the given test."""
+
+    def is_valid_text(value: object) -> object:
+        return isinstance(value, str) and is_valid(value)
+
+    return is_valid_text, description
 
 
-def is_list(value: object, holds: Callable[[str], object]) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(each, str) and holds(each) for each in value)
+def number(lowest: int, highest: int) -> Rule:
+    """Return the rule that a value is a whole number in the given range. True and False do not count as numbers."""
 
+    def is_in_range(value: object) -> bool:
+        return type(value) is int and lowest <= value <= highest
 
-def number(low: int, high: int) -> Rule:
-    return (lambda value: type(value) is int and low <= value <= high), f"a whole number from {low} to {high}"
+    return is_in_range, f"a whole number from {lowest} to {highest}"
 
 
 def choice(*choices: str) -> Rule:
-    return choices.__contains__, f"one of {', '.join(choices)}"
+    """Return the rule that a value is one of the given strings."""
+
+    def is_a_choice(value: object) -> bool:
+        return value in choices
+
+    return is_a_choice, f"one of {', '.join(choices)}"
 
 
 def optional(rule: Rule) -> Rule:
-    return (lambda value: value is None or rule[0](value)), f"None or {rule[1]}"
+    """Return the rule that a value is None or obeys the given rule."""
+    is_valid, description = rule
+
+    def is_none_or_valid(value: object) -> object:
+        return value is None or is_valid(value)
+
+    return is_none_or_valid, f"None or {description}"
+
+
+def is_list(value: object, is_valid: Callable[[str], object]) -> bool:
+    """Return whether the value is a list or tuple of strings that all pass the given test."""
+    if not isinstance(value, list | tuple):
+        return False
+    return all(isinstance(item, str) and is_valid(item) for item in value)
 
 
 FLAG: Rule = (lambda value: isinstance(value, bool), "True or False")

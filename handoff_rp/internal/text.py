@@ -1,4 +1,4 @@
-"""Making other people's text safe to store, compare and show."""
+"""Making text that comes from outside safe to store, compare and show, and reading URLs and IP addresses."""
 
 import difflib
 import hashlib
@@ -9,64 +9,91 @@ from urllib.parse import urlsplit
 
 import idna
 
-# Control characters, and the lone surrogates that JSON allows and no database stores.
+# This matches control characters. It also matches lone surrogates, which JSON allows but no database can store.
 UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+# This matches a rate limit, such as "120/m" or "20/15m".
 RATE = re.compile(r"[1-9][0-9]{0,8}/(?:[1-9][0-9]{0,3})?[smhd]")
-SCOPE = re.compile(r"[!#-\[\]-~]{1,500}")  # RFC 6749 section 3.3
+# This matches one scope, made of the characters that RFC 6749 section 3.3 allows.
+SCOPE = re.compile(r"[!#-\[\]-~]{1,500}")
 MAX_IDENTIFIER = 4096
-_HOST = re.compile(r"[a-z0-9_.-]+|[0-9a-f:]+")
+_MAX_QUOTED = 200
+
+# This matches printable ASCII text that has no space and no backslash.
+_PLAIN_URL = re.compile(r"[!-\[\]-~]+")
+_HOST_NAME_OR_IPV6 = re.compile(r"[a-z0-9_.-]+|[0-9a-f:]+")
 _HOST_NAME = re.compile(r"[a-z0-9_.-]+")
-_AUTHORITY = re.compile(r"https?://(?P<host>[^/?#:@\\]{1,255})(?=[/?#:]|\Z)", re.IGNORECASE)
+_SCHEME_AND_HOST = re.compile(r"https?://(?P<host>[^/?#:@\\]{1,255})(?=[/?#:]|\Z)", re.IGNORECASE)
 
 
 def digest(*parts: str) -> str:
-    """A fixed-length name for a value. Databases compare it exactly, whatever their collation."""
+    """Return the SHA-256 digest of the parts, in hexadecimal.
+
+    A digest has a fixed length, and a database compares it exactly, whatever its collation. Each part is hashed with
+    its length, so that ("ab", "c") and ("a", "bc") have different digests.
+    """
     joined = "".join([f"{len(part)}:{part}" for part in parts])
     return hashlib.sha256(joined.encode("utf-8", "surrogatepass")).hexdigest()
 
 
 def identifier(value: object, limit: int = MAX_IDENTIFIER) -> str:
-    """The value as a subject, tenant or session id, exactly as it is spelt, or "" if it cannot be one."""
-    text = str(value) if type(value) is int else value
-    fits = isinstance(text, str) and text.strip() and len(text) <= limit and not UNPRINTABLE.search(text)
-    return str(text) if fits else ""
+    """Return the value as a subject, tenant id or session id, spelt exactly as it is. Return "" if it cannot be one."""
+    if type(value) is int:
+        value = str(value)
+    if not isinstance(value, str) or not value.strip():
+        return ""
+    if len(value) > limit or UNPRINTABLE.search(value):
+        return ""
+    return str(value)
 
 
 def printable(value: str, limit: int) -> str:
+    """Return at most ``limit`` characters of the text, with a space in place of each unprintable character."""
     return UNPRINTABLE.sub(" ", value[:limit]).strip()
 
 
 def quoted(value: object) -> str:
-    """A value as it is quoted in a message: short, and on one line."""
+    """Return the value as an error message quotes it: on one line, and cut short if it is long."""
     if value is None:
         return "nothing"
     text = repr(value)
-    return text if len(text) <= 200 else text[:200] + "..."
+    if len(text) > _MAX_QUOTED:
+        return text[:_MAX_QUOTED] + "..."
+    return text
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """The fix for a misspelt name."""
+    """Return a sentence that suggests the known name closest to a misspelt one, or else lists all the known names."""
     choices = sorted(known)
-    close = difflib.get_close_matches(str(name)[:100].lower(), [choice.lower() for choice in choices], n=1)
-    if close:
-        return f"Did you mean {next(choice for choice in choices if choice.lower() == close[0])!r}?"
+    lowered_choices = [choice.lower() for choice in choices]
+    close_matches = difflib.get_close_matches(str(name)[:100].lower(), lowered_choices, n=1)
+    if close_matches:
+        closest = choices[lowered_choices.index(close_matches[0])]
+        return f"Did you mean {closest!r}?"
     return f"Use one of: {', '.join(choices)}."
 
 
 def origin(url: str) -> str | None:
-    """The origin of an HTTP(S) URL as a browser spells it, or None if it is not a plain URL."""
-    if not re.fullmatch(r"[!-\[\]-~]+", url):
+    """Return the origin of an HTTP or HTTPS URL, spelt as a browser spells it.
+
+    Return None for any other text, and for a URL that has a user name, a space, a backslash or a non-ASCII character.
+    """
+    if not _PLAIN_URL.fullmatch(url):
         return None
     try:
         parts = urlsplit(url)
-        host, port = parts.hostname or "", parts.port
+        host = parts.hostname or ""
+        port = parts.port
     except ValueError:
         return None
     default_port = {"https": 443, "http": 80}.get(parts.scheme)
-    if default_port is None or "@" in parts.netloc or not _HOST.fullmatch(host):
+    has_user_name = "@" in parts.netloc
+    if default_port is None or has_user_name or not _HOST_NAME_OR_IPV6.fullmatch(host):
         return None
-    host = f"[{host}]" if ":" in host else host
-    return f"{parts.scheme}://{host}" + ("" if port in (None, default_port) else f":{port}")
+    if ":" in host:
+        host = f"[{host}]"
+    if port in (None, default_port):
+        return f"{parts.scheme}://{host}"
+    return f"{parts.scheme}://{host}:{port}"
 
 
 def with_ascii_host(url: str) -> str:
@@ -74,20 +101,32 @@ def with_ascii_host(url: str) -> str:
 
     Python's own codec follows an older standard, which turns "straße.example" into another domain.
     """
-    found = _AUTHORITY.match(url)
-    if not found or found["host"].isascii():
+    match = _SCHEME_AND_HOST.match(url)
+    if not match or match["host"].isascii():
         return url
     try:
-        labels = idna.uts46_remap(found["host"], std3_rules=False).split(".")
-        host = ".".join(label if label.isascii() else idna.alabel(label).decode() for label in labels)
+        labels = idna.uts46_remap(match["host"], std3_rules=False).split(".")
+        host = ".".join(_ascii_label(label) for label in labels)
     except ValueError:
         return url
-    # Some characters map to a slash or a colon, and would move the end of the host.
-    return url[: found.start("host")] + host + url[found.end("host") :] if _HOST_NAME.fullmatch(host) else url
+    # UTS 46 maps some characters to a slash or a colon. In a URL those end the host, so it would name another host.
+    if not _HOST_NAME.fullmatch(host):
+        return url
+    return url[: match.start("host")] + host + url[match.end("host") :]
+
+
+def _ascii_label(label: str) -> str:
+    """Return one label of a host name in ASCII, such as "xn--bcher-kva" for "bücher"."""
+    if label.isascii():
+        return label
+    return idna.alabel(label).decode()
 
 
 def ip_address(value: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    """Read an address as servers and proxies write it: with a port, in brackets, or IPv4-mapped."""
+    """Return the IP address in the text, or None if there is none.
+
+    Servers and proxies may write an address with a port, in brackets, or as an IPv4 address mapped into IPv6.
+    """
     value = value.strip()
     if value.startswith("["):
         value = value[1:].partition("]")[0]
@@ -97,9 +136,16 @@ def ip_address(value: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | No
         address = ipaddress.ip_address(value)
     except ValueError:
         return None
-    return getattr(address, "ipv4_mapped", None) or address
+    if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped is not None:
+        return address.ipv4_mapped
+    return address
 
 
 def is_loopback(host: str | None) -> bool:
-    address = ip_address(host or "")
-    return address.is_loopback if address else f".{host}".endswith(".localhost")
+    """Return whether the host is a loopback address, "localhost", or a name that ends in ".localhost"."""
+    if not host:
+        return False
+    address = ip_address(host)
+    if address is not None:
+        return address.is_loopback
+    return host == "localhost" or host.endswith(".localhost")

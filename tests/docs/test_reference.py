@@ -283,9 +283,9 @@ def test_retentions(site, clock):
     [
         ("keys", f"*active* {signing_keys.PUBLISH_FOR // 60} minutes later"),
         ("keys", f"up to {signing_keys.JWKS_MAX_AGE // 60} minutes"),
-        ("operations", f"{audit._PARTNER_RATE.replace('/m', ' rows a minute')} for callers"),
-        ("operations", f"{audit._STRANGER_RATE.replace('/h', ' an hour')} for others"),
-        ("operations", f"share {int(audit._ALL_STRANGERS_RATE.removesuffix('/h')):,} an hour"),
+        ("operations", f"{audit._AUTHENTICATED_RATE.replace('/m', ' rows a minute')} for callers"),
+        ("operations", f"{audit._UNAUTHENTICATED_RATE.replace('/h', ' an hour')} for others"),
+        ("operations", f"share {int(audit._ALL_UNAUTHENTICATED_RATE.removesuffix('/h')):,} an hour"),
         ("keys", f"Wait {conf.MAX_SESSION_LIFE // 3600} hours"),
         ("sessions", f"up to {conf.MAX_SESSION_LIFE // 3600} hours"),
         ("sessions", "| neither | an hour ago |" if subject_tokens.ASSUMED_AGE == 3600 else "another age"),

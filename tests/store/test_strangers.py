@@ -112,7 +112,7 @@ def test_a_registrants_forgeries_are_counted_and_then_cost_no_signature_check(ac
 
 
 def test_registrants_share_one_allowance_of_audit_rows(monkeypatch):
-    monkeypatch.setattr(audit, "_ALL_STRANGERS_RATE", "3/h")
+    monkeypatch.setattr(audit, "_ALL_UNAUTHENTICATED_RATE", "3/h")
     for app in (as_app(register()), as_app(register())):
         assert {app.post("/oauth2/token", grant_type="password").status_code for _ in range(3)} == {400}
     assert AuditEvent.objects.filter(event="exchange_refused").count() == 3
