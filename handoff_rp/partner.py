@@ -198,7 +198,7 @@ class HandoffClient:
     def _discover(self) -> dict[str, Any]:
         """Fetch the site's metadata from where RFC 8414 puts it, or else from under the issuer's path.
 
-        The second place is for a site to which its host passes only the requests under that path.
+        The second place is needed when a proxy passes only the URLs under the issuer's path on to the site.
         """
         issuer_origin = origin(self._issuer)
         issuer_path = urlsplit(self._issuer).path.rstrip("/")
@@ -243,7 +243,7 @@ class HandoffClient:
         raise HandoffError(f"The key signs with {names}, and for {purpose} the site accepts only {accepted}.")
 
     def _forget_metadata(self) -> None:
-        """Make the next call fetch the metadata again. It ruled out this call, but the site may yet change it."""
+        """Make the next call fetch the metadata again, in case the site has since mended what made this call fail."""
         self._known_metadata = None
 
     def _post_as_client(self, endpoint: str, form: dict[str, Any], required_members: Sequence[str]) -> dict[str, Any]:
@@ -366,7 +366,7 @@ def _exchange_form(subject_token: str) -> dict[str, str | None]:
 
 
 def _add_no_credentials(request: requests.PreparedRequest) -> requests.PreparedRequest:
-    """Return the request unchanged. Given no ``auth`` at all, the library would add credentials from ~/.netrc."""
+    """Return the request unchanged. Without any ``auth``, the library requests adds credentials from ~/.netrc."""
     return request
 
 

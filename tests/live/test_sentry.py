@@ -225,10 +225,10 @@ sentry_sdk.flush()
 def test_no_signing_key_reaches_sentry_from_a_command(run):
     failing = """
 from django.core.management import call_command
-from handoff_rp.internal.tokens import encryption
+from handoff_rp.internal import site_secrets
 from tests.site.with_sentry import sentry_sdk, start_sentry
 start_sentry()
-encryption.encrypt = lambda pem: 1 / 0
+site_secrets.encrypt = lambda pem: 1 / 0
 try:
     call_command("handoff_keys", "rotate")
 except ZeroDivisionError:

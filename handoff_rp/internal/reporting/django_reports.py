@@ -31,6 +31,7 @@ def cover_mail() -> None:
 
     Each mail handler has a reporter class of its own, and ignores the one that ``cover`` sets on the request.
     """
+    # A test may override REDACT_ERROR_REPORTS later, and the mail handlers and Sentry must then follow the new value.
     setting_changed.connect(on_setting_changed)
     if redaction.is_enabled():
         for handler in _mail_handlers():

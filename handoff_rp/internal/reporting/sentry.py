@@ -48,7 +48,7 @@ class _FollowedRequests:
 def protect() -> bool:
     """Put our filter around the site's Sentry callbacks, and return whether reports are now filtered.
 
-    They are not if Sentry is not running, or if REDACT_ERROR_REPORTS is False. A site may call ``sentry_sdk.init`` at
+    Nothing is done if Sentry is not running or REDACT_ERROR_REPORTS is False. A site may call ``sentry_sdk.init`` at
     any time, and more than once, so this function is called whenever our work begins.
     """
     client = _running_client()
