@@ -1,3 +1,5 @@
+"""The app's tables."""
+
 from handoff_rp.models.audit import AuditEvent
 from handoff_rp.models.keys import FetchedKeySet, SigningKey
 from handoff_rp.models.sessions import Cutoff, HandoffSession, SessionLogin

@@ -1,12 +1,14 @@
+"""The table of the audit log."""
+
 from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
-class AuditEvent(models.Model):
-    """An audit log entry. It copies names instead of using foreign keys, so it outlives the rows that it names."""
+class AuditEvent(BaseModel):
+    """An entry in the audit log. It holds names and no foreign keys, so it outlives the rows that it names."""
 
     at = models.DateTimeField(_("time"), default=timezone.now, db_index=True)
     event = models.CharField(_("event"), max_length=40)

@@ -1,4 +1,4 @@
-"""Which characters a column can hold. Many MySQL and MariaDB tables are still utf8mb3, which has no emoji."""
+"""Fitting text to a column's character set. Many MySQL and MariaDB tables are still utf8mb3, which has no emoji."""
 
 import codecs
 import unicodedata
@@ -11,34 +11,41 @@ WHERE table_schema = DATABASE() AND table_name = %s AND character_set_name IS NO
 """
 _WHOLE_UNICODE = ("utf8mb4", "utf16", "utf16le", "utf32", "binary")
 _BASIC_PLANE = ("utf8", "utf8mb3", "ucs2")
-# These join or style the parts of an emoji, and mean nothing once the parts are gone.
+# These two characters join or style the parts of an emoji, and mean nothing once those parts have been dropped.
 _EMOJI_GLUE = "\u200d\ufe0f"
 
 
 class TextColumns:
-    """The text columns of one model. The database is asked about them once, and only for text that is not ASCII."""
+    """The text columns of one model. Their character sets are read once, and only for text that is not ASCII."""
 
     def __init__(self, model: type[models.Model]) -> None:
         self._model = model
         self._charsets: dict[str, dict[str, list[str]]] = {}
 
     def fit(self, field_name: str, text: str) -> str:
-        """Return the text with only what the column can hold. A letter loses its accent sooner than its place."""
+        """Return the text without the characters that the field's column cannot hold.
+
+        If the column cannot hold an accented letter, the letter is kept without its accent.
+        """
         if text.isascii():
             return text
         charsets = self._charsets_of(field_name)
         kept: list[str] = []
         follows_a_gap = False
         for character in text:
-            if _holds(charsets, character):
-                if not (follows_a_gap and character in _EMOJI_GLUE):
-                    kept.append(character)
-                    follows_a_gap = False
-            else:
-                kept += [each for each in unicodedata.normalize("NFKD", character) if _holds(charsets, each)]
+            is_leftover_glue = follows_a_gap and character in _EMOJI_GLUE
+            if not _all_hold(charsets, character):
+                parts = unicodedata.normalize("NFKD", character)
+                kept += [part for part in parts if _all_hold(charsets, part)]
                 follows_a_gap = True
-        fitting = "".join(kept)
-        return text if fitting == text else " ".join(fitting.split())
+            elif not is_leftover_glue:
+                kept.append(character)
+                follows_a_gap = False
+        fitted = "".join(kept)
+        if fitted == text:
+            return text
+        # Dropping a character can leave a space at either end of the text, or two spaces in a row.
+        return " ".join(fitted.split())
 
     def _charsets_of(self, field_name: str) -> list[str]:
         """Return the column's character set and the connection's, as text has to pass through both."""
@@ -54,17 +61,21 @@ class TextColumns:
         return self._charsets[table].get(getattr(field, "column", ""), [])
 
 
-def _holds(charsets: list[str], character: str) -> bool:
-    return all(_has(charset, character) for charset in charsets)
+def _all_hold(charsets: list[str], character: str) -> bool:
+    return all(_holds(charset, character) for charset in charsets)
 
 
-def _has(charset: str, character: str) -> bool:
+def _holds(charset: str, character: str) -> bool:
+    """Return whether a MySQL character set has the character. A set that Python does not know counts as ASCII."""
     if charset in _WHOLE_UNICODE:
         return True
     if charset in _BASIC_PLANE:
         return ord(character) <= 0xFFFF
+    if charset == "latin1":
+        # The character set that MySQL calls latin1 is really Windows-1252.
+        charset = "cp1252"
     try:
-        codecs.encode(character, "cp1252" if charset == "latin1" else charset)  # MySQL's latin1 is Windows's
+        codecs.encode(character, charset)
     except (UnicodeError, LookupError):
         return character.isascii()
     return True

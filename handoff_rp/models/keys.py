@@ -1,13 +1,18 @@
+"""The tables of our own signing keys, and of the keys that we have fetched from partners."""
+
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
-class SigningKey(models.Model):
-    """One of our keys. Its state follows from the clock, so no job has to move it along."""
+class SigningKey(BaseModel):
+    """A key with which we sign access tokens. Its state follows from the clock, so no job has to update it."""
 
-    # Workers that make a key at the same moment choose the same number, and only one row gets it.
+    # Revoking a key erases its private part.
+    may_be_empty = ("sealed_private_key",)
+
+    # Workers that make a key at the same moment choose the same number, so only one of them can insert its key.
     number = models.PositiveIntegerField(primary_key=True)
     kid = models.CharField(_("key id"), max_length=64)
     alg = models.CharField(_("algorithm"), max_length=10)
@@ -15,7 +20,7 @@ class SigningKey(models.Model):
     sealed_private_key = models.TextField()
     signs_from = models.FloatField()
     signs_until = models.FloatField(null=True)
-    # Seconds that the key stays published after ``signs_until``, so that every token it signed can expire.
+    # The key stays published for this many seconds after ``signs_until``, until every token that it signed has expired.
     grace = models.FloatField()
     revoked = models.BooleanField(default=False)
 
@@ -32,20 +37,26 @@ class SigningKey(models.Model):
 
     @property
     def published_until(self) -> float | None:
-        return None if self.signs_until is None else self.signs_until + self.grace
+        """Return when the key leaves our published key set, or None if no end is set yet."""
+        if self.signs_until is None:
+            return None
+        return self.signs_until + self.grace
 
     def state(self, now: float) -> str:
+        """Return the key's state at this time: "next", "active", "retired", "expired" or "revoked"."""
         if self.revoked:
             return "revoked"
         if self.published_until is not None and self.published_until <= now:
             return "expired"
         if self.signs_until is not None and self.signs_until <= now:
             return "retired"
-        return "next" if self.signs_from > now else "active"
+        if self.signs_from > now:
+            return "next"
+        return "active"
 
 
-class FetchedKeySet(models.Model):
-    """The last good keys from a partner's URL, shared by the workers and kept through a restart."""
+class FetchedKeySet(BaseModel):
+    """The last valid key set that was fetched from a partner's URL. All workers share it, and it outlasts a restart."""
 
     key = models.CharField(max_length=64, primary_key=True)
     jwks = models.JSONField()

@@ -1,3 +1,5 @@
+"""The tables of handoff sessions and of revocations."""
+
 import time
 
 from django.conf import settings
@@ -7,24 +9,26 @@ from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.text import digest
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
 class _Sessions(PrimaryManager["HandoffSession"]):
     def live(self) -> models.QuerySet["HandoffSession"]:
+        """Return the sessions that have neither been ended nor expired."""
         return self.filter(ended_at=None, expires_at__gt=time.time())
 
 
-class HandoffSession(models.Model):
+class HandoffSession(BaseModel):
     """The authoritative record of a handoff session. Django's session only holds a reference to it."""
 
-    # This ``sid_key`` means that release 0.1.0 renewed the session under another IdP login, with no SessionLogin.
+    # Release 0.1.0 set ``sid_key`` to this value when a second IdP login renewed a session. It wrote no SessionLogin.
     SEVERAL_LOGINS = -1
-    # As ``email_key``, this means no e-mail address. As ``actor_key``, it means a SessionLogin but no actor: workers of
-    # 0.1.0 do not know that table, but their logouts check every session that has an ``actor_key``.
+    # In ``email_key``, this value means that the person has no e-mail address. In ``actor_key``, it marks a session
+    # that has a SessionLogin but no actor. Workers of release 0.1.0 do not know the SessionLogin table, but their
+    # logouts check every session that has an ``actor_key``.
     NOBODY = 0
 
-    # As the primary key, it lets a code start one session at most, whatever the store forgets or repeats.
+    # The code's digest is the primary key, so a code starts at most one session even if the store hands it out twice.
     code_digest = models.CharField(max_length=64, primary_key=True)
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL,
@@ -35,24 +39,24 @@ class HandoffSession(models.Model):
     )
     provider = models.CharField(_("provider"), max_length=50)
     claims = models.JSONField(_("claims"))
-    # The ids, keys and IdP logins of the tokens that started and renewed it, newest last.
+    # This lists the ``AccessToken.summary`` of the tokens that started and renewed the session, with the newest last.
     tokens = models.JSONField()
     staff = models.BooleanField(default=False)
     frame_ancestors = models.TextField(blank=True)
-    # Digests by which a person's sessions are found: our sub and the actor's, and the IdP's own sub and sid.
+    # A revocation finds sessions by these four digests: of our ``sub``, the actor's, and the IdP's ``sub`` and ``sid``.
     sub_key = models.BigIntegerField(db_index=True)
     actor_key = models.BigIntegerField(db_index=True, null=True)
     idp_sub_key = models.BigIntegerField(db_index=True, null=True)
     sid_key = models.BigIntegerField(db_index=True, null=True)
-    # The digest of the e-mail address, or NULL if release 0.1.0 wrote the row.
+    # This is the digest of the person's e-mail address. It is NULL in the rows that release 0.1.0 wrote.
     email_key = models.BigIntegerField(null=True)
     started_at = models.FloatField()
     granted_at = models.FloatField()
     expires_at = models.FloatField(db_index=True)
     ended_at = models.FloatField(null=True)
-    # The session that took its place, if the same person was handed over again in that browser.
+    # If the same person was handed over again in the same browser, this is the primary key of the newer session.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
-    # What the embed script knows this person by, once it has asked. Each successor takes it over.
+    # The embed script knows the person by this id. It is set when the script first asks, and a successor inherits it.
     embed_id = models.CharField(max_length=16, null=True)  # noqa: DJ001
 
     objects = _Sessions()
@@ -68,27 +72,32 @@ class HandoffSession(models.Model):
 
     @cached_property
     def token(self) -> AccessToken:
-        """Its claims as they are now: the first token's, with the permissions and the expiry of the last renewal."""
+        """Return the session's first token, with the permissions and the expiry of the session's last renewal."""
         return AccessToken.parse(self.claims)
 
     def source_tokens(self) -> list[AccessToken]:
-        """The tokens that started and renewed it, as far as revocation needs them."""
+        """Return the tokens that started and renewed the session, for checking them against revocations.
+
+        Each is rebuilt from its summary, so its other claims are those that the session has now.
+        """
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
     @staticmethod
     def key_of(value: str) -> int:
-        """Return a short digest for an index. It may collide, so check the claims of the rows that it finds."""
+        """Return a short digest for an indexed column. Two values can share one, so check the claims of each match."""
         return int(digest(value)[:15], 16)
 
     @property
     def is_live(self) -> bool:
+        """Return whether the session has neither been ended nor expired."""
         return self.ended_at is None and self.expires_at > time.time()
 
 
-class SessionLogin(models.Model):
-    """An extra lookup key for IdP logouts: the login of a session's actor, or a login that renewed the session."""
+class SessionLogin(BaseModel):
+    """A further key by which an IdP's logout finds a session: the login of its actor, or a login that renewed it."""
 
-    # With no constraint, so that a worker of release 0.1.0, which does not know this table, can delete a session.
+    # The foreign key has no constraint, so that a worker of release 0.1.0, which does not know this table, can still
+    # delete a session.
     session = models.ForeignKey(HandoffSession, models.DO_NOTHING, db_constraint=False, related_name="+")
     key = models.BigIntegerField(db_index=True)
 
@@ -101,7 +110,7 @@ class SessionLogin(models.Model):
         return str(self.key)
 
 
-class Cutoff(models.Model):
+class Cutoff(BaseModel):
     """A revocation. Whatever this key names is revoked if it dates from ``at`` or before."""
 
     key = models.CharField(max_length=64, primary_key=True)

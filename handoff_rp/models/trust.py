@@ -1,4 +1,4 @@
-"""Providers and their clients. Each field is a member of the provider file, under the same name."""
+"""The tables of providers and their clients. Their fields have the names of the provider file's members."""
 
 from typing import Any, TypeVar
 
@@ -8,17 +8,20 @@ from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.text import digest
-from handoff_rp.models.base import PrimaryManager, atomic
+from handoff_rp.models.base import BaseModel, PrimaryManager, atomic
 
-# Sent inside the transaction of every write to these tables, with the row ``before`` and ``after`` (or None).
+# This signal is sent inside the transaction of every write to a provider or a client. Its arguments are the row
+# ``before`` and ``after`` the write. ``before`` is None for a new row, and ``after`` is None for a deleted one.
 row_changed = Signal()
 
 _Row = TypeVar("_Row", bound="_Watched")
 
 
 class _WatchedRows(models.QuerySet[_Row]):
+    """A queryset that reports its updates with ``row_changed``."""
+
     def update(self, **values: Any) -> int:
-        """Send ``row_changed`` as ``save`` does, because ``update(enabled=False)`` must end sessions too."""
+        """Update the rows and send ``row_changed`` for each, as ``update(enabled=False)`` must end sessions too."""
         rows = list(self.all())
         with atomic(self.model):
             count = super().update(**values)
@@ -29,27 +32,37 @@ class _WatchedRows(models.QuerySet[_Row]):
 
 class _WatchedManager(PrimaryManager[_Row]):
     def get_queryset(self) -> models.QuerySet[_Row]:
-        return _WatchedRows(self.model, using=self._db or router.db_for_write(self.model))
+        alias = self._db
+        if not alias:
+            alias = router.db_for_write(self.model)
+        return _WatchedRows(self.model, using=alias)
 
 
-class _Watched(models.Model):
-    # Not a column. ``trust.keysets`` caches this row's parsed keys here, or the object that fetches them.
+class _Watched(BaseModel):
+    """The base of the models that send ``row_changed`` when they are saved."""
+
+    # This is not a column. ``trust.keysets`` keeps the row's parsed keys in it, or the object that fetches them.
     key_source: Any = None
 
     class Meta:
         abstract = True
 
     def save(self, **kwargs: Any) -> None:
-        before = self.stored() if self.pk else None
+        before = None
+        if self.pk:
+            before = self.stored()
         with atomic(type(self)):
             super().save(**kwargs)
             row_changed.send(type(self), before=before, after=self.stored())
 
     def stored(self: _Row) -> _Row | None:
+        """Return this row as the database has it now, or None if it is not there."""
         return type(self)._default_manager.filter(pk=self.pk).first()
 
 
 class Provider(_Watched):
+    """A partner's IdP that the site trusts, with the rules for accepting its tokens and mapping their claims."""
+
     slug = models.CharField(_("slug"), max_length=50, unique=True)
     name = models.CharField(_("name"), max_length=200, blank=True)
     enabled = models.BooleanField(_("enabled"), default=True)
@@ -90,6 +103,8 @@ class Provider(_Watched):
 
 
 class Client(_Watched):
+    """An OAuth client. A partner's backend belongs to a provider, and an app that users authorize needs none."""
+
     provider = models.ForeignKey(
         Provider, models.CASCADE, null=True, blank=True, related_name="clients", verbose_name=_("provider")
     )
@@ -114,11 +129,11 @@ class Client(_Watched):
     tls_client_auth_san_uri = models.TextField(_("certificate URI"), blank=True)
     tls_client_auth_san_ip = models.TextField(_("certificate IP address"), blank=True)
     tls_client_auth_san_email = models.TextField(_("certificate e-mail address"), blank=True)
-    # False, True for this site's audience, or the audience that it serves.
+    # For a resource server, this is the audience whose tokens it may introspect, or True for the default audience.
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)
-    # True after dynamic registration, so the client's URLs are untrusted. Not a member of the provider file.
+    # This is true if the client came by dynamic registration, so its URLs are not trusted. The provider file lacks it.
     self_registered = models.BooleanField(_("registered itself"), default=False, editable=False)
 
     objects = _WatchedManager()
@@ -136,9 +151,10 @@ class Client(_Watched):
 
     @cached_property
     def over_rate_until(self) -> dict[str, float]:
-        """For each endpoint, on this worker's copy of the row: the time until which it is known to be over its rate."""
+        """Return, for each endpoint, the time until which this worker knows the client to be over its rate limit."""
         return {}
 
 
 def send_row_deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
+    """Send ``row_changed`` for a deleted provider or client. This receives ``post_delete``."""
     row_changed.send(sender, before=instance, after=None)

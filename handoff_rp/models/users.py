@@ -1,3 +1,5 @@
+"""The tables that link people at providers to Django's users."""
+
 from typing import Any
 
 from django.conf import settings
@@ -5,17 +7,18 @@ from django.db import models
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.text import digest
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 from handoff_rp.models.trust import Provider
 
 
-class Identity(models.Model):
-    """Ties a person at a provider to a Django user."""
+class Identity(BaseModel):
+    """The link between a person at a provider and a Django user."""
 
     key = models.CharField(max_length=64, unique=True, editable=False)
     provider = models.ForeignKey(Provider, models.CASCADE, related_name="+", verbose_name=_("provider"))
     subject = models.TextField(_("subject"))
-    # Empty only inside the transaction that makes the row, where it serves as the lock on this person.
+    # The user is NULL only inside the transaction that creates the identity. There the row is inserted first, as a lock
+    # that keeps a second request from creating another user for the same person.
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.CASCADE, null=True, related_name="handoff_identities", verbose_name=_("user")
     )
@@ -24,7 +27,7 @@ class Identity(models.Model):
         default=False,
         help_text=_("Copy the name and e-mail address from the provider to the user at each sign-in."),
     )
-    # Our ids of the tenants that the person has been handed over into, newest last.
+    # This lists our ids of the tenants that the person has been handed over into, with the newest last.
     tenants = models.JSONField(null=True, editable=False)
 
     objects = PrimaryManager()
@@ -41,14 +44,15 @@ class Identity(models.Model):
         super().save(**kwargs)
 
 
-class UserOrigin(models.Model):
-    """Marks a user that a handoff created. The mark remains after the identity or the provider is deleted."""
+class UserOrigin(BaseModel):
+    """The record that a handoff created a user. It remains after the user's identity or provider is deleted."""
 
-    # With no constraint, so that a worker of release 0.1.0, which does not know this table, can delete a user.
+    # The foreign key has no constraint, so that a worker of release 0.1.0, which does not know this table, can still
+    # delete a user.
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )
-    # False once the account has been handed to the site.
+    # This becomes false when an operator deletes the user's last identity, which hands the account to the site.
     is_partners = models.BooleanField()
 
     objects = PrimaryManager()

@@ -1,3 +1,5 @@
+"""The tables of the authorization code grant and of dynamic client registration."""
+
 import time
 from typing import Any
 
@@ -6,35 +8,38 @@ from django.db import models
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.models import Client, HandoffSession
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
 class _Grants(PrimaryManager["Grant"]):
     def live(self) -> models.QuerySet["Grant"]:
+        """Return the grants that have neither been ended nor expired, and whose session, if they have one, is live."""
         now = time.time()
-        in_session = models.Q(session=None) | models.Q(session__ended_at=None, session__expires_at__gt=now)
-        return self.filter(in_session, ended_at=None, expires_at__gt=now)
+        has_no_session = models.Q(session=None)
+        has_live_session = models.Q(session__ended_at=None, session__expires_at__gt=now)
+        return self.filter(has_no_session | has_live_session, ended_at=None, expires_at__gt=now)
 
 
-class Grant(models.Model):
-    """What a user allowed a client. Revoking it revokes its code, refresh tokens and access tokens."""
+class Grant(BaseModel):
+    """The access that a user gave to a client. Revoking a grant revokes its code, refresh tokens and access tokens."""
 
     gid = models.CharField(max_length=32, primary_key=True)
     client = models.ForeignKey(Client, models.CASCADE, related_name="+", verbose_name=_("client"))
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
-    # The handoff session that it was made in, and ends with.
+    # A grant that was given in a handoff session ends when that session does.
     session = models.ForeignKey(HandoffSession, models.CASCADE, null=True, related_name="+")
-    # The claims about the person that its tokens carry.
+    # The grant's access tokens carry these claims about the person.
     person = models.JSONField()
     scopes = models.JSONField(_("scopes"))
     audiences = models.JSONField(_("audiences"))
-    # Changes with the user's password, as Django's session hash does.
+    # This digest changes with the user's password, so a new password ends the grant, as it ends Django's sessions.
     password_digest = models.CharField(max_length=64)
     code_digest = models.CharField(max_length=64, unique=True)
-    # What the token request must repeat or prove: redirect_uri, code_challenge, jkt.
+    # The request that redeems the code must match the ``redirect_uri``, ``code_challenge`` and ``jkt`` kept here.
     code_terms = models.JSONField()
     redeemed = models.BooleanField(default=False)
-    # A refresh token is ``family.secret``, and only the secret rotates. A known family with an old secret is a replay.
+    # A refresh token has the form ``family.secret``, and each refresh replaces only the secret. So a token with a known
+    # family and another secret is a replay.
     family_digest = models.CharField(max_length=64, unique=True, null=True)  # noqa: DJ001
     refresh_digest = models.CharField(max_length=64, blank=True)
     refresh_cnf = models.JSONField(default=dict)
@@ -53,8 +58,8 @@ class Grant(models.Model):
         return self.gid
 
 
-class Pseudonym(models.Model):
-    """The pairwise ``sub`` of a user at one client. Random and stored, so it outlasts any change of secret."""
+class Pseudonym(BaseModel):
+    """The pairwise ``sub`` of a user at one client. It is random and stored, so a new SECRET_KEY does not change it."""
 
     client = models.ForeignKey(Client, models.CASCADE, related_name="+")
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+")
@@ -70,8 +75,8 @@ class Pseudonym(models.Model):
         return self.value
 
 
-class StatementIssuer(models.Model):
-    """Someone whose signed software statements (RFC 7591 section 2.3) we believe."""
+class StatementIssuer(BaseModel):
+    """An issuer whose signed software statements (RFC 7591 section 2.3) the site trusts."""
 
     name = models.CharField(_("name"), max_length=200, help_text=_("Users see it on the consent page."))
     issuer = models.TextField(_("issuer"))
@@ -88,8 +93,8 @@ class StatementIssuer(models.Model):
         return self.name
 
 
-class Registration(models.Model):
-    """How a client registered itself."""
+class Registration(BaseModel):
+    """The record of a dynamic registration: when the client registered, and which issuer vouched for it, if any."""
 
     client = models.OneToOneField(Client, models.CASCADE, primary_key=True, related_name="+")
     vouched_by = models.ForeignKey(StatementIssuer, models.SET_NULL, null=True, related_name="+")

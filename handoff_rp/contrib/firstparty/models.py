@@ -1,18 +1,23 @@
+"""The tables of passkeys and phone numbers, for signing in to the site's own apps."""
+
 from django.conf import settings
 from django.core.validators import RegexValidator
 from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.models.base import PrimaryManager
+from handoff_rp.models.base import BaseModel, PrimaryManager
 
 E164 = r"\A\+[1-9][0-9]{6,14}\Z"
 
 
-class Passkey(models.Model):
+class Passkey(BaseModel):
+    """A WebAuthn credential with which a user signs in to one of the site's own apps."""
+
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
-    # The digest of the credential's id. The next three are base64url.
+    # A passkey is looked up by this digest of its credential id.
     key = models.CharField(max_length=64, unique=True)
+    # The credential id, the public key and the user handle are stored in base64url.
     credential_id = models.TextField()
     public_key = models.TextField()
     user_handle = models.CharField(max_length=86)
@@ -31,8 +36,8 @@ class Passkey(models.Model):
         return self.key[:12]
 
 
-class PhoneNumber(models.Model):
-    """Where a user's SMS codes go. Whoever writes a row vouches that the number is the user's."""
+class PhoneNumber(BaseModel):
+    """The number to which a user's SMS codes are sent. Whoever saves a row vouches that the number is the user's."""
 
     user = models.OneToOneField(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
     number = models.CharField(
