@@ -13,21 +13,32 @@ __all__ = ["create_user"]
 
 
 def create_user(handoff: Handoff) -> Any:
-    """Make a new user, with no password, for a person whom we have not seen before.
+    """Create and return a user, with no password, for a person whom we have not seen before.
 
-    The username is random, so nobody can register it ahead of time. Where the e-mail address must be unique it is a
-    stand-in under ``.invalid``, and the real one is ``request.handoff.email``.
+    The username is random, so nobody can register it ahead of time. If the user model's e-mail address must be unique,
+    the user gets a made-up address under ``.invalid``, and the real one is in ``request.handoff.email``.
     """
     model: Any = get_user_model()
     user = model(**user_fields.of_profile(handoff))
-    name = f"{secrets.token_hex(10)}-{handoff.provider}"
+    random_name = f"{secrets.token_hex(10)}-{handoff.provider}"
     for field in model._meta.concrete_fields:
-        if not isinstance(field, models.CharField | models.TextField) or field.has_default():
+        if not _needs_unique_text(model, field):
             continue
-        if field.name == model.USERNAME_FIELD or (not field.null and user_fields.is_unique(field.name)):
-            is_email = isinstance(field, models.EmailField) or field.name == model.get_email_field_name()
-            setattr(user, field.name, f"{name}@handoff.invalid" if is_email else name[: field.max_length])
+        is_email = isinstance(field, models.EmailField) or field.name == model.get_email_field_name()
+        if is_email:
+            setattr(user, field.name, f"{random_name}@handoff.invalid")
+        else:
+            setattr(user, field.name, random_name[: field.max_length])
     user.password = user_origins.NO_PASSWORD + secrets.token_hex(16)
     user.save()
     setattr(user, identities.MADE_BY_US, True)
     return user
+
+
+def _needs_unique_text(model: Any, field: Any) -> bool:
+    """Return whether this is a text field without a default, in which no two users may both be left empty."""
+    if not isinstance(field, models.CharField | models.TextField) or field.has_default():
+        return False
+    if field.name == model.USERNAME_FIELD:
+        return True
+    return not field.null and user_fields.is_unique(field.name)

@@ -1,20 +1,37 @@
 import pytest
 from django.contrib.auth.models import User
 from django.contrib.sessions.models import Session
-from django.db.models.signals import post_save, pre_save
+from django.db.models import F, QuerySet
+from django.db.models.signals import post_init, post_save, pre_save
 
-from handoff_rp.internal.host.queries import Compiled
+from handoff_rp.internal.host import queries
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.state import worker
-from handoff_rp.models import AuditEvent, HandoffSession
+from handoff_rp.internal.users import identities
+from handoff_rp.models import AuditEvent, Cutoff, HandoffSession, Identity, Provider
+from tests.support.clients import Browser
+from tests.support.partner import RP
+from tests.support.servers import LiveSite
 
 
-def test_it_gives_what_the_orm_gives_for_other_values(acme):
+def test_it_gives_what_the_orm_gives_for_other_values(acme, django_assert_num_queries):
     acme.sign_in()
-    rows = HandoffSession.objects.values_list("claims", "staff", "user__date_joined", "ended_at")
-    query = Compiled(rows.filter(provider="placeholder"), "default", ("placeholder",))
-    assert repr(query.run("acme")) == repr([list(rows.get())])
-    assert query.run("' OR '1'='1") == []
+    builds = []
+
+    def build(rows, provider):
+        builds.append(provider)
+        return rows.filter(provider=provider).select_related("user").annotate(joined=F("user__date_joined"))
+
+    def contents(record):
+        rows = (record, record.user)
+        values = [getattr(row, field.attname) for row in rows for field in row._meta.concrete_fields]
+        return repr([values, record.joined, [(row._state.db, row._state.adding) for row in rows]])
+
+    assert queries.read(HandoffSession, build, "' OR '1'='1") == []
+    with django_assert_num_queries(1):
+        kept = [contents(record) for record in queries.read(HandoffSession, build, "acme")]
+    assert len(builds) == 1
+    assert kept == [contents(build(HandoffSession.objects, "acme").get())]
 
 
 def test_a_user_is_loaded_whole(acme):
@@ -24,9 +41,123 @@ def test_a_user_is_loaded_whole(acme):
     assert (record.claims, record.staff) == HandoffSession.objects.values_list("claims", "staff").get()
 
 
-def test_other_parameters_than_the_expected_are_refused(db):
-    with pytest.raises(RuntimeError, match="not the expected"):
-        Compiled(User.objects.filter(username="placeholder", email="x").values_list("pk"), "default", ("placeholder",))
+def test_a_query_with_other_parameters_is_built_each_time(site):
+    user = User.objects.create_user("alice", "first@example.com")
+    wanted = {"email": user.email}
+
+    def build(users, username):
+        return users.filter(username=username, **wanted)
+
+    assert queries.read(User, build, "alice") == [user]
+    wanted["email"] = "second@example.com"
+    assert queries.read(User, build, "alice") == []
+
+
+def test_any_number_of_values_is_read(site):
+    Cutoff.objects.bulk_create(Cutoff(key=str(number), at=1) for number in range(100))
+
+    def build(rows, *keys):
+        return rows.filter(pk__in=keys)
+
+    for count in (1, 64, 65, 100):
+        assert len(queries.read(Cutoff, build, *map(str, range(count)))) == count
+
+
+def test_an_identity_without_a_user_has_none(acme):
+    Identity(provider=Provider.objects.get(), subject="alice").save()
+    assert identities.find("acme:alice").user is None
+
+
+def last_names(backend):
+    """Return the user's last name as a returning person's redemption, a page view and an API call each read it."""
+    seen = []
+
+    def note(sender, instance, **kwargs):
+        seen.append(vars(instance).get("last_name"))
+
+    def read_in(action):
+        seen.clear()
+        response = action()
+        assert response.status_code == 200, response.content
+        return seen[0]
+
+    browser, code, token = Browser(), backend.code(), backend.token()
+    post_init.connect(note, sender=User)
+    try:
+        return [
+            read_in(lambda: browser.redeem(code)),
+            read_in(lambda: browser.get("/whoami/")),
+            read_in(lambda: backend.http.get("/api/me", headers={"Authorization": f"Bearer {token}"})),
+        ]
+    finally:
+        post_init.disconnect(note, sender=User)
+
+
+def test_a_user_column_whose_select_has_a_parameter_is_read_by_the_orm(acme, monkeypatch):
+    fallback = ["first"]
+
+    def select_format(compiler, sql, parameters):
+        return f"COALESCE(NULLIF({sql}, ''), %s)", [*parameters, *fallback]
+
+    monkeypatch.setattr(User._meta.get_field("last_name"), "select_format", select_format)
+    acme.sign_in()
+    assert last_names(acme) == ["first"] * 3
+    fallback[0] = "second"
+    assert last_names(acme) == ["second"] * 3
+
+
+def test_a_user_column_passes_through_its_from_db_value(acme, monkeypatch):
+    field = User._meta.get_field("last_name")
+    monkeypatch.setattr(field, "from_db_value", lambda value, expression, connection: value.upper(), raising=False)
+    acme.sign_in({"name": "Tova Quill"})
+    assert last_names(acme) == ["QUILL"] * 3
+
+
+@pytest.mark.parametrize("place", ["get_queryset", "the manager's filter", "the queryset's filter"])
+def test_a_condition_that_only_some_requests_have_is_never_skipped(acme, monkeypatch, place):
+    manager = User._default_manager
+    conditions = {}
+
+    class Users(QuerySet):
+        def filter(self, *args, **kwargs):
+            return super().filter(*args, **kwargs, **conditions)
+
+    if place == "get_queryset":
+        monkeypatch.setattr(type(manager), "get_queryset", lambda self: QuerySet(User).filter(**conditions))
+    elif place == "the manager's filter":
+        monkeypatch.setattr(type(manager), "filter", lambda self, **by: QuerySet(User).filter(**by, **conditions))
+    else:
+        monkeypatch.setattr(type(manager), "_queryset_class", Users)
+    browser = acme.sign_in()
+    assert browser.info()
+    conditions["last_login__isnull"] = True
+    assert not browser.info()
+
+
+WITH_A_PARENT_TABLE = """
+from django.contrib.auth import get_user_model
+from handoff_rp.internal.sessions import records
+from handoff_rp.internal.users import identities
+from handoff_rp.models import HandoffSession
+from tests.support.clients import Backend
+
+acme = Backend("acme").register()
+acme.sign_in({"name": "Tova Quill"})
+assert acme.sign_in().info()["sub"] == "acme:alice"
+assert acme.http.get("/api/me", headers={"Authorization": f"Bearer {acme.token()}"}).status_code == 200
+stored = get_user_model().objects.values().get()
+assert stored["name"] == "Tova Quill"
+for user in (identities.find("acme:alice").user, records.load(HandoffSession.objects.first().pk)[1]):
+    assert {name: vars(user)[name] for name in stored} == stored
+print("read whole")
+"""
+
+
+def test_a_user_model_with_a_parent_table_is_read_whole(tmp_path, settings):
+    apps = [*settings.INSTALLED_APPS, "tests.site.people"]
+    overrides = {"INSTALLED_APPS": apps, "AUTH_USER_MODEL": "people.WithParentTable"}
+    site = LiveSite(tmp_path, settings=overrides, handoff={"ISSUER": RP})
+    assert "read whole" in site.manage("shell", "--command", WITH_A_PARENT_TABLE).stdout
 
 
 def test_a_manager_that_filters_in_another_way_is_asked_each_time(acme, monkeypatch, request):

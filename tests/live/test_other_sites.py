@@ -29,7 +29,7 @@ HOSTILE_DRF = {
 LOOK_AT_SOCKETS = """
 from handoff_rp.internal.sessions import watching
 from handoff_rp.models import HandoffSession
-print(len(watching.read(HandoffSession.objects.values_list("pk", flat=True))), "sessions count")
+print(len(watching.load_sessions(HandoffSession.objects.values_list("pk", flat=True))), "sessions count")
 """
 
 

@@ -1,113 +1,152 @@
-"""A revocation is a cutoff: a row which says that whatever its key names is revoked, up to a time.
+"""Cutoffs, which are how a revocation is stored. A cutoff says that whatever its key names is revoked, up to a time.
 
-A token has a dozen keys, such as its client's, its tenant's and its person's. So one query checks a token against every
-kind of revocation, and one row revokes any number of tokens and codes.
+A token has about a dozen keys, such as those of its client, its tenant and its person. So one query checks a token
+against every kind of revocation, and one row revokes any number of tokens and codes.
 """
 
 import itertools
 from collections.abc import Mapping
 
-from django.db import router
+from django.db.models import Manager, QuerySet
 
 from handoff_rp.internal.claims import AccessToken, Login
-from handoff_rp.internal.host.queries import Compiled
-from handoff_rp.internal.state import follows_settings
+from handoff_rp.internal.host import queries
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
-# An IdP's token or event older than this is refused, so no cutoff has to be kept for longer.
+# We refuse an IdP's token or event that is older than this many seconds, so no cutoff has to be kept for longer.
 HORIZON = 30 * 24 * 3600
-_MAX_COMPILED = 64
-# From keys to times: either some cutoffs, or a token's keys with the date that each is compared with.
+# A mapping from keys to times. It holds either cutoffs, or a token's keys with the dates to compare with cutoffs.
 Dated = Mapping[str, float]
 
 
 def selection(provider: str = "", tenant: str = "", subject: str = "") -> str:
-    """Everything that matches the values given."""
+    """Return the key for all tokens with this provider, tenant and subject. An empty argument matches any value."""
     return digest("selection", provider, tenant, subject)
 
 
 def selections(provider: str, tenant: str, subjects: list[str]) -> list[str]:
-    """Every selection that takes in these people."""
-    return [selection(*each) for each in itertools.product(("", provider), ("", tenant), ("", *subjects))]
+    """Return the key of every selection that includes one of these subjects, at this provider and in this tenant."""
+    combinations = itertools.product(("", provider), ("", tenant), ("", *subjects))
+    return [selection(*combination) for combination in combinations]
 
 
 def named(kind: str, name: str) -> str:
-    """``kind`` is client, kid, jti or gid."""
+    """Return the key for one client, signing key, token or grant. ``kind`` is "client", "kid", "jti" or "gid"."""
     return digest(kind, name)
 
 
 def delegation(token: AccessToken) -> str:
-    """One actor's work for one person in one tenant."""
+    """Return the key for all tokens in which this token's actor acts for the same person in the same tenant."""
     return digest("delegation", token.sub, token.tenant_id, token.actor_sub)
 
 
 def login(provider: str, *, sub: str = "", sid: str = "", without_sid: bool = False) -> str:
-    """A person or a session at the IdP. ``without_sid`` narrows a person to those of their tokens that had no sid."""
+    """Return the key for a person (``sub``) or a session (``sid``) at the IdP.
+
+    With ``without_sid``, the key covers only those of the person's tokens that had no ``sid``.
+    """
     return digest("login", provider, sub, sid, str(without_sid))
 
 
 def mapped_login(provider: str, subject: str, *, without_sid: bool = False) -> str:
+    """Return the key for a person whom the IdP names by the provider's subject claim, and not by ``sub``."""
     return digest("mapped login", provider, subject, str(without_sid))
 
 
 def email_login(provider: str, email: str) -> str:
+    """Return the key for a person whom the IdP names by their e-mail address."""
     return digest("email login", provider, email.casefold())
 
 
 def by_idp_clock(key: str) -> str:
-    """A logout writes two cutoffs. One revokes our tokens so far, and this one the IdP's, by the IdP's own dates."""
+    """Return the counterpart of a login's key whose cutoff is compared with the IdP's dates, and not with ours.
+
+    A logout writes two cutoffs. One revokes the tokens that we have issued so far. The other, under this key, revokes
+    the tokens that the IdP has issued so far.
+    """
     return "@" + key[1:]
 
 
-def of_login(provider: str, names: Login) -> list[str]:
-    keys = [login(provider, sid=names.sid)] if names.sid else []
-    for without_sid in (False,) if names.sid else (False, True):
-        if names.sub:
-            keys.append(login(provider, sub=names.sub, without_sid=without_sid))
-        if names.subject not in ("", names.sub):
-            keys.append(mapped_login(provider, names.subject, without_sid=without_sid))
-    return keys + [email_login(provider, email) for email in names.emails]
+def of_login(provider: str, idp_login: Login) -> list[str]:
+    """Return every key under which the IdP could end this login."""
+    keys = []
+    if idp_login.sid:
+        keys.append(login(provider, sid=idp_login.sid))
+    keys += _of_person(provider, idp_login, without_sid=False)
+    if not idp_login.sid:
+        keys += _of_person(provider, idp_login, without_sid=True)
+    keys += [email_login(provider, email) for email in idp_login.emails]
+    return keys
+
+
+def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[str]:
+    """Return the keys for the login's ``sub``, and for its mapped subject if that differs."""
+    keys = []
+    if idp_login.sub:
+        keys.append(login(provider, sub=idp_login.sub, without_sid=without_sid))
+    if idp_login.subject not in ("", idp_login.sub):
+        keys.append(mapped_login(provider, idp_login.subject, without_sid=without_sid))
+    return keys
 
 
 def of_token(token: AccessToken) -> dict[str, float]:
-    people = [token.login, token.actor] if token.actor else [token.login]
-    keys = selections(token.provider, token.tenant_id, [each.subject for each in people])
-    keys += [named("client", token.client_id), delegation(token)] if token.actor else [named("client", token.client_id)]
-    keys += [selection(provider, tenant) for tenant in token.actor_tenants for provider in ("", token.provider)]
-    dated = dict.fromkeys(keys, token.issued_at)
-    for person in sorted(people, key=lambda each: -each.asserted_at):  # if the two share a key, the older date counts
-        for key in of_login(token.provider, person):
-            dated[key], dated[by_idp_clock(key)] = token.issued_at, person.asserted_at
-    # These are revoked for good, whatever date the token has. Whoever holds a leaked key could write any.
-    for_good = {"kid": token.kid, "jti": token.jti, "gid": token.grant_id}
-    return dated | {named(kind, name): 0 for kind, name in for_good.items() if name}
+    """Return every key that can revoke the token, each with the date to compare with that key's cutoff."""
+    logins = [token.login]
+    if token.actor:
+        logins.append(token.actor)
+    dated = dict.fromkeys(_of_parties(token, logins), token.issued_at)
+
+    # The person and the actor can share a key. The older login is written last, so that its date counts.
+    for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
+        for key in of_login(token.provider, idp_login):
+            dated[key] = token.issued_at
+            dated[by_idp_clock(key)] = idp_login.asserted_at
+
+    # A signing key, a token or a grant is revoked for good, so these get the date 0, which every cutoff covers.
+    # Otherwise whoever holds a leaked signing key could escape its cutoff by writing a later date into a token.
+    for kind, name in (("kid", token.kid), ("jti", token.jti), ("gid", token.grant_id)):
+        if name:
+            dated[named(kind, name)] = 0
+    return dated
+
+
+def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
+    """Return the keys for the token's provider, tenants, people and client."""
+    keys = selections(token.provider, token.tenant_id, [idp_login.subject for idp_login in logins])
+    keys.append(named("client", token.client_id))
+    if token.actor:
+        keys.append(delegation(token))
+    for tenant in token.actor_tenants:
+        keys.append(selection(tenant=tenant))
+        keys.append(selection(token.provider, tenant))
+    return keys
 
 
 def covers(cutoffs: Dated, dated: Dated) -> bool:
+    """Return whether one of the dated keys has a cutoff at or after its date."""
     return any(key in cutoffs and date <= cutoffs[key] for key, date in dated.items())
 
 
 def any_covers(dated: Dated) -> bool:
-    """Ask the database. The same query brings the registry's stamp, so the registry is current afterwards."""
-    keys = [registry.STAMP, *dated]
-    if len(keys) > _MAX_COMPILED:
-        found = dict(Cutoff.objects.filter(pk__in=keys).values_list("key", "at"))
-    else:
-        found = {row[0]: row[1] for row in _query(router.db_for_write(Cutoff), len(keys)).run(*keys)}
-    registry.observe(found.get(registry.STAMP))
-    return covers(found, dated)
+    """Return whether a cutoff in the database covers one of the dated keys.
+
+    The same query reads the registry's version stamp. So after this call, the worker's copies of providers and clients
+    are up to date.
+    """
+    rows = queries.read(Cutoff, _with_keys, registry.STAMP, *dated)
+    cutoffs = {row.key: row.at for row in rows}
+    registry.observe(cutoffs.get(registry.STAMP))
+    return covers(cutoffs, dated)
 
 
-@follows_settings
-def _query(alias: str, count: int) -> Compiled:
-    placeholders = tuple(map(str, range(count)))
-    return Compiled(Cutoff.objects.filter(pk__in=placeholders).values_list("key", "at"), alias, placeholders)
+def _with_keys(rows: Manager[Cutoff], *keys: str) -> QuerySet[Cutoff]:
+    return rows.filter(pk__in=keys)
 
 
 def write(cutoffs: Dated) -> None:
-    """A cutoff only ever moves forward."""
+    """Store the cutoffs. A cutoff that is stored already only ever moves forward in time."""
     Cutoff.objects.bulk_create([Cutoff(key=key, at=at) for key, at in cutoffs.items()], ignore_conflicts=True)
     for key, at in cutoffs.items():
         Cutoff.objects.filter(pk=key, at__lt=at).update(at=at)

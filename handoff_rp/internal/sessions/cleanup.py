@@ -1,4 +1,4 @@
-"""Removing what has expired."""
+"""Deleting the rows that have expired, for the ``handoff_cleanup`` command."""
 
 import time
 from collections.abc import Iterator
@@ -14,27 +14,42 @@ from handoff_rp.models import AuditEvent, Cutoff, FetchedKeySet, HandoffSession,
 
 _DAY = 24 * 3600
 _SESSION_RETENTION = 7 * _DAY
-_BATCH = 900  # under SQLite's oldest limit on parameters
+# One statement deletes at most this many rows, because older versions of SQLite allow only 999 parameters.
+_BATCH = 900
+
+
+def remove_expired(audit_days: int) -> Iterator[tuple[str, int]]:
+    """Delete all expired rows, and yield the label of each kind of row with the number that were deleted.
+
+    Rows are deleted in batches, each in a short transaction, so that a sign-in never waits long for a lock.
+    """
+    for label, rows in _expired(audit_days):
+        yield label, _delete_in_batches(rows)
 
 
 def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
-    now, its_live_session = time.time(), HandoffSession.objects.live().filter(pk=OuterRef("session"))
-    return [
+    """Return a label and a query for each kind of expired row, including those of the optional apps."""
+    now = time.time()
+    live_session = HandoffSession.objects.live().filter(pk=OuterRef("session"))
+    expired: list[tuple[str, QuerySet[Any]]] = [
         ("codes and replay marks", StoreEntry.objects.filter(expires_at__lte=now)),
         ("sessions", HandoffSession.objects.filter(expires_at__lt=now - _SESSION_RETENTION)),
-        ("logins of sessions", SessionLogin.objects.filter(~Exists(its_live_session))),
+        ("logins of sessions", SessionLogin.objects.filter(~Exists(live_session))),
         ("revocations", Cutoff.objects.filter(at__lt=now - revocation.HORIZON - _DAY).exclude(pk=registry.STAMP)),
         ("fetched key sets", FetchedKeySet.objects.filter(fetched_at__lt=now - keysets.KEPT_FOR)),
         ("signing keys", SigningKey.objects.filter(signs_until__lt=now - _SESSION_RETENTION - F("grace"))),
         ("audit events", AuditEvent.objects.filter(at__lt=timezone.now() - timedelta(days=audit_days))),
-        *(expired for find in extensions.installed().cleanups for expired in find()),
     ]
+    for find_expired in extensions.installed().cleanups:
+        expired.extend(find_expired())
+    return expired
 
 
-def remove_expired(audit_days: int) -> Iterator[tuple[str, int]]:
-    """Delete in short transactions, so that sign-ins never wait long for a lock."""
-    for label, rows in _expired(audit_days):
-        count = 0
-        while batch := list(rows.values_list("pk", flat=True)[:_BATCH]):
-            count += rows.filter(pk__in=batch).delete()[0]
-        yield label, count
+def _delete_in_batches(rows: QuerySet[Any]) -> int:
+    total = 0
+    while True:
+        batch = list(rows.values_list("pk", flat=True)[:_BATCH])
+        if not batch:
+            return total
+        count, _by_model = rows.filter(pk__in=batch).delete()
+        total += count

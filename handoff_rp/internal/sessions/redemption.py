@@ -1,15 +1,17 @@
-"""A browser redeems a code (handoff draft, section 4.5)."""
+"""Redemption, in which a browser turns a handoff code into a session (handoff draft, section 4.5).
+
+``redeem`` runs the steps in order. If the person must first agree to switch accounts, the view calls ``postpone``, and
+after the answer it calls ``resume`` and ``start_session``.
+"""
 
 import logging
 import secrets
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import cast
 
 from django.conf import settings
 from django.shortcuts import resolve_url
-from django.utils.functional import cached_property
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
@@ -26,188 +28,288 @@ from handoff_rp.internal.users import admission, identities
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession, Identity, Provider
 
+# A person has this many seconds to agree to switch accounts.
 _TIME_TO_CONFIRM = 120
 
 
 @dataclass(frozen=True)
 class Browser:
-    # Who is signed in there now.
+    """What a redemption needs to know about the browser that posts the code."""
+
+    # The user and the handoff are those of whoever is signed in to this browser now.
     user: User
     handoff: Handoff
     user_agent: str
     cookies: Mapping[str, str] = field(repr=False)
-    # The provider whose frame policy the page was served with, if any.
+    # The handoff page posts the slug of the provider whose frame policy it was served with. It may be any JSON value.
     page_provider: object
     framed: bool
     origin: str
-    # The embed script asks, on a page of the partner's.
+    # This is true if the embed script, on a page of the partner's, asked for the handoff.
     by_script: bool = False
-    # It means to renew the session that it is showing, and not to mount a new one.
+    # This is true if the embed script means to renew the session that its frames show, and not to mount a new one.
     renews: bool = False
-    # The session that the script is showing, live or run out.
+    # This is the session that the embed script's frames show now. It is live, or has expired without being ended.
     shown: HandoffSession | None = None
 
 
 @dataclass(frozen=True)
 class Redemption:
-    """A code that has been spent, on its way to a session."""
+    """A code that has been spent, with all that is needed to start its session."""
 
     code: Code
     provider: AnyProvider
-    # None for a person who has never been here.
+    # The identity is None at a person's first handoff, and for a code from a user's grant.
     identity: Identity | None
-    # Who may frame the session, if it begins in a frame.
+    # These origins, separated by spaces, may frame the session. There are none unless the session begins in a frame.
     frame_ancestors: str
-    # The one on which the session will count.
+    # The session will be valid on this origin.
     origin: str
-    # The same person's session that the embed script is replacing, and whether as a renewal or for a new mount.
+    # If the embed script is replacing a session of the same person, this is that session.
     earlier: HandoffSession | None = None
+    # This is true if the embed script replaces the earlier session as a renewal, and false for a new mount.
     renews: bool = False
+    # If one of the site's own apps got the code by a user's grant, this is the user who gave the grant.
+    grant_user: User = None
 
-    @cached_property
+    @property
+    def known_user(self) -> User:
+        """Return the user who will be signed in, or None if the person has no user yet."""
+        if self.identity:
+            return self.identity.user
+        return self.grant_user
+
+    @property
     def next(self) -> str:
+        """Return the URL to which the browser goes once it is signed in."""
         if self.code.options.next:
             return self.code.options.next
-        home = settings.LOGIN_REDIRECT_URL
-        # For a path, resolve_url would first search the URLconf for a view by that name.
-        return str(home) if str(home).startswith("/") else resolve_url(home)
+        return resolve_url(settings.LOGIN_REDIRECT_URL)
 
 
-def redeem(given: object, browser: Browser) -> tuple[Redemption, HandoffSession | None]:
-    """With the new session's record, or None if the person must first agree to switch accounts."""
-    if config().origin_resolver and (found := codes.peek(given)):
-        _check_origin(found, browser)
-    code = codes.take(given)  # early, so that the code is spent whatever follows
+def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSession | None]:
+    """Spend the code and start its session, or raise a Refusal.
+
+    Return the redemption and the new session's record. The record is None if the person must first agree to switch
+    accounts.
+    """
+    _check_origin(posted_code, browser)
+    # The code is spent before the other checks, so that nobody can try it again after one of them has refused it.
+    code = codes.take(posted_code)
     if browser.renews and browser.shown is None:
         raise invalid("the session that it was to renew has been ended")
     code, begun_here = binding.finish(code, browser.cookies, framed=browser.framed)
     try:
         redemption = prepare(code, framed=browser.framed, origin=browser.origin)
         _check_page(redemption, browser)
-        if _would_displace(redemption, browser, begun_here):
+        if _must_ask_first(redemption, browser, begun_here):
             return redemption, None
         if browser.shown and browser.shown.token.who == code.token.who:
             redemption = replace(redemption, earlier=browser.shown, renews=browser.renews)
         return redemption, start_session(redemption)
     except Refusal:
-        # The partner now vouches for someone else. Though we refuse them, the earlier person's page must not stay.
-        if (shown := browser.shown) and shown.provider == code.token.provider and shown.token.who != code.token.who:
-            revocation.end_sessions([shown], "the partner vouches for someone else")
+        _end_other_persons_session(code, browser)
         raise
 
 
-def _check_origin(code: Code, browser: Browser) -> None:
-    if browser.origin != (own := origins.of(code.token.handoff, "invalid_code")):
-        raise Refusal("invalid_origin", f"the code redeems on {own} only", 403)
+def _check_origin(posted_code: object, browser: Browser) -> None:
+    """Raise a Refusal, without spending the code, if the code is posted on another host than its tenant's."""
+    if not config().origin_resolver:
+        return
+    code = codes.peek(posted_code)
+    if code is None:
+        return
+    tenants_origin = origins.of(code.token.handoff, "invalid_code")
+    if browser.origin != tenants_origin:
+        raise Refusal("invalid_origin", f"the code redeems on {tenants_origin} only", 403)
 
 
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
-    """Find the provider and the person.
+    """Find the provider and the person that a spent code is for.
 
-    Someone who has been here before is checked only once, by ``start_session``. Anyone else is checked now as well,
-    because a revoked code must make no user, and because only the check finds the user of a grant.
+    ``start_session`` checks every code against revocations, and for a returning person that one check is enough. Any
+    other code is checked here as well, because a revoked code must not create a user, and because only that check finds
+    the user of a grant.
     """
     with tokens.refusing("invalid_code", "code's token"):
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
-    identity = identities.find(code.token.sub) if code.token.from_exchange else None
+    identity = None
+    if code.token.from_exchange:
+        identity = identities.find(code.token.sub)
+
     client = registry.find_client(code.token.client_id)
-    provider: AnyProvider | None = client.provider if client else None
-    if identity is None or provider is None:
-        provider, grants_user = _check(code)
-        identity = Identity(user=grants_user) if grants_user else identity
-    ancestors = " ".join(provider.frame_ancestors) if framed else ""
-    return Redemption(code, provider, identity, ancestors, origin or origins.of(code.token.handoff, "invalid_code"))
+    provider: AnyProvider
+    if identity and client and client.provider:
+        provider = client.provider
+        grant_user = None
+    else:
+        provider, grant_user = _check_code(code)
+
+    frame_ancestors = " ".join(provider.frame_ancestors) if framed else ""
+    if not origin:
+        origin = origins.of(code.token.handoff, "invalid_code")
+    return Redemption(code, provider, identity, frame_ancestors, origin, grant_user=grant_user)
+
+
+def _check_page(redemption: Redemption, browser: Browser) -> None:
+    """Raise a Refusal if the handoff page was served for another provider. Log a User-Agent that is not as expected."""
+    if browser.page_provider not in (None, "", redemption.provider.slug):
+        raise invalid("the page was served for another provider than the code's")
+    if redemption.code.options.user_agent not in ("", digest(browser.user_agent)):
+        # A different User-Agent is no reason to refuse, because in-app browsers pass links on to the system's browser.
+        audit.announce("user_agent_mismatch", logging.WARNING, reason="the User-Agent is not the one the partner saw")
+
+
+def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) -> bool:
+    """Return whether the person must agree before this handoff replaces whoever is signed in.
+
+    An attacker can send a victim a link with a code for the attacker's own account, and the victim would then work in
+    that account without noticing. A binding alone does not prevent that, because another site can make the browser
+    begin a bound handoff. So we switch unasked only if the handoff began on this site, or if the partner that began it
+    is also the partner of the current session.
+    """
+    if not browser.user.is_authenticated or begun_here:
+        return False
+    code = redemption.code
+    is_in_partners_frame = browser.by_script and redemption.frame_ancestors
+    is_begun_by_partner = code.options.code_challenge or is_in_partners_frame
+    if is_begun_by_partner and browser.handoff.provider == redemption.provider.slug:
+        return False
+    user = redemption.known_user
+    is_same_user = user is not None and user.pk == browser.user.pk
+    return not is_same_user or code.token.handoff.actor != browser.handoff.actor
+
+
+def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
+    """End the session in the embed script's frames, if the refused code is for another person of the same provider.
+
+    The code shows that someone else now uses the partner's page, and they must not see the earlier person's frames.
+    """
+    current = browser.shown
+    if current is None or current.provider != refused_code.token.provider:
+        return
+    if current.token.who != refused_code.token.who:
+        revocation.end_sessions([current], "the partner vouches for someone else")
 
 
 def start_session(redemption: Redemption) -> HandoffSession:
-    """Find or make the user, write the record, and only then check the code.
+    """Find or create the user, write the session's record, and only then check the code against revocations.
 
     A revocation writes its cutoff and then looks for sessions. We write the session and then look for cutoffs. So
     however the two interleave, one of them sees what the other wrote.
     """
-    code, provider = redemption.code, redemption.provider
-    granted, with_newer_token = code, None
-    if earlier := redemption.earlier:
-        granted = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
-        with_newer_token = None if renewal.is_newer(code.token, earlier) else earlier
     with identities.sync_transaction():
-        identity = redemption.identity or identities.create(code.token.handoff, cast(Provider, provider))
-        identities.check_admitted(identity.user, provider)
-        if config().sync_user and not with_newer_token:  # an older token would give back a role that was taken away
-            _confirm(redemption, identity.user)  # and so would a revoked code
-            identities.sync(identity, granted.token.handoff, provider)
-        record = records.create(granted, identity.user, provider.slug, redemption.frame_ancestors, with_newer_token)
+        redemption = _with_user(redemption)
+        admission.check(redemption.known_user, redemption.provider)
+        record = _write_record(redemption)
     try:
-        _confirm(redemption, identity.user)
-        identities.update(identity, code.token.handoff)
-        if admission.is_staff(identity.user) and not record.staff:  # a receiver of post_save may go by the new address
-            identities.check_admitted(identity.user, provider)
-            record.staff = True
-            record.save(update_fields=["staff"])
+        _confirm(redemption)
+        if redemption.identity:
+            identities.update(redemption.identity, redemption.code.token.handoff)
+        _record_promotion(record, redemption.provider)
     except Exception:
         HandoffSession.objects.filter(pk=record.pk).update(ended_at=time.time())
         raise
     if record.staff:
-        # Outside a request, HandoffBackend would keep this user out while a session from before is live.
-        from_before = HandoffSession.objects.live().filter(user=record.user, staff=False)
-        revocation.end_sessions(from_before, "the user became staff")
+        _end_sessions_from_before_promotion(record.user)
     return record
 
 
-def _check(code: Code) -> tuple[AnyProvider, User]:
-    """The provider as the database has it now, and the user if the token is from a grant."""
+def _with_user(redemption: Redemption) -> Redemption:
+    """Create the identity and the user if this is the person's first handoff, and return the redemption with them."""
+    if redemption.identity or redemption.grant_user:
+        return redemption
+    if not isinstance(redemption.provider, Provider):
+        raise invalid("the code is from neither a provider nor a user's grant")
+    identity = identities.create(redemption.code.token.handoff, redemption.provider)
+    return replace(redemption, identity=identity)
+
+
+def _write_record(redemption: Redemption) -> HandoffSession:
+    """Work out what the new session is granted, pass that to the site's SYNC_USER hook, and write the record."""
+    code = redemption.code
+    earlier = redemption.earlier
+    newer_session = None
+    if earlier:
+        if not renewal.is_newer(code.token, earlier):
+            newer_session = earlier
+        code = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
+
+    user = redemption.known_user
+    # SYNC_USER must not run for an outdated token or a revoked code, or it could give back a role that was taken away.
+    if config().sync_user and newer_session is None:
+        _confirm(redemption)
+        if redemption.identity:
+            identities.update(redemption.identity, code.token.handoff)
+        identities.sync(user, code.token.handoff, redemption.provider)
+    return records.create(code, user, redemption.provider.slug, redemption.frame_ancestors, newer_session)
+
+
+def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
+    """Mark the session as staff if its user has just become staff. Raise a Refusal if the provider allows no staff.
+
+    We save the user's new e-mail address after writing the record, and a site's ``post_save`` receiver may make a user
+    staff because of that address.
+    """
+    if admission.is_staff(record.user) and not record.staff:
+        admission.check(record.user, provider)
+        record.staff = True
+        record.save(update_fields=["staff"])
+
+
+def _end_sessions_from_before_promotion(user: User) -> None:
+    """End the sessions that a staff user began before becoming staff.
+
+    While such a session is live, ``HandoffBackend`` refuses to load the user outside a request.
+    """
+    sessions = HandoffSession.objects.live().filter(user=user, staff=False)
+    revocation.end_sessions(sessions, "the user became staff")
+
+
+def _confirm(redemption: Redemption) -> None:
+    """Raise a Refusal unless the code, the user and the frame ancestors are allowed by what the database says now.
+
+    ``prepare`` may have used this worker's copy of the provider, which can be two seconds old.
+    """
+    provider, _grant_user = _check_code(redemption.code)
+    if provider is not redemption.provider:
+        admission.check(redemption.known_user, provider)
+    if not set(redemption.frame_ancestors.split()) <= set(provider.frame_ancestors):
+        raise invalid("the provider's frame_ancestors have just changed")
+
+
+def _check_code(code: Code) -> tuple[AnyProvider, User]:
+    """Raise a Refusal if the code's token has been revoked, or if the code lacks a binding that its provider requires.
+
+    Return the provider as the database has it now, and the user if the token is from a user's grant.
+    """
     with tokens.refusing("invalid_code", "code's token"):
         valid = revocation.check(code.token)
-    # The site's own app has no provider. It hands over as one with every default would.
-    provider = valid.provider or FrozenProvider(slug="local", name=str(valid.client))
+    provider: AnyProvider | None = valid.provider
+    if provider is None:
+        # One of the site's own apps has no provider, so its handoffs follow a provider's default rules.
+        provider = FrozenProvider(slug="local", name=str(valid.client))
     if provider.require_browser_binding and not code.options.code_challenge:
         raise invalid("the code is not bound to a browser, and the provider requires it")
     return provider, valid.user
 
 
-def _confirm(redemption: Redemption, user: User) -> None:
-    """``prepare`` may have used this worker's copy of the provider, which can be two seconds old."""
-    provider, _ = _check(redemption.code)
-    if provider is not redemption.provider:
-        identities.check_admitted(user, provider)
-    if not set(redemption.frame_ancestors.split()) <= set(provider.frame_ancestors):
-        raise invalid("the provider's frame_ancestors have just changed")
-
-
-def _check_page(redemption: Redemption, browser: Browser) -> None:
-    if browser.page_provider not in (None, "", redemption.provider.slug):
-        raise invalid("the page was served for another provider than the code's")
-    if redemption.code.options.user_agent not in ("", digest(browser.user_agent)):
-        # It is only logged, as in-app browsers hand links on to the system's browser.
-        audit.announce("user_agent_mismatch", logging.WARNING, reason="the User-Agent is not the one the partner saw")
-
-
-def _would_displace(redemption: Redemption, browser: Browser, begun_here: bool) -> bool:
-    """Anyone can send anyone a link. It must not silently swap who is signed in.
-
-    A binding shows that this browser began the handoff, but another site can make it begin one.
-    """
-    identity, code = redemption.identity, redemption.code
-    if not browser.user.is_authenticated or begun_here:
-        return False
-    by_partner = code.options.code_challenge or (browser.by_script and redemption.frame_ancestors)
-    if by_partner and browser.handoff.provider == redemption.provider.slug:
-        return False
-    return identity is None or identity.user_id != browser.user.pk or code.token.handoff.actor != browser.handoff.actor
-
-
 def postpone(redemption: Redemption) -> str:
-    """Keep the spent code while the person decides, unless it would be refused. Returns the key for ``resume``."""
-    user = redemption.identity and redemption.identity.user
-    if user is not None:
-        identities.check_admitted(user, redemption.provider)
-        _confirm(redemption, user)
+    """Store the spent code while the person decides whether to switch accounts, and return the key for ``resume``.
+
+    Raise a Refusal now if the user would be refused after the answer.
+    """
+    if redemption.known_user is not None:
+        admission.check(redemption.known_user, redemption.provider)
+        _confirm(redemption)
     key = digest("switch", secrets.token_hex(32))
     store().put(key, redemption.code.dump(_TIME_TO_CONFIRM), _TIME_TO_CONFIRM)
     return key
 
 
 def resume(key: str, *, framed: bool) -> Redemption:
-    if (code := codes.take_stored(key)) is None:
+    """Return the redemption that ``postpone`` stored under this key, or raise a Refusal if it has expired."""
+    code = codes.take_stored(key)
+    if code is None:
         raise invalid("the account switch was not confirmed in time")
     return prepare(code, framed=framed)

@@ -1,10 +1,14 @@
-"""Looking at the sessions of open sockets. All of an event loop's are read together."""
+"""Checking, every few seconds, that the people on open WebSockets are still signed in.
+
+The checks run in *rounds*. Each socket adds its session or user to the next round, and the round reads them all
+together. So the number of queries does not grow with each socket.
+"""
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextvars import Context
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from django.contrib.auth import get_user_model
@@ -13,107 +17,146 @@ from django.db import router
 from django.db.models import Count, Max
 
 from handoff_rp.internal.sessions import records
+from handoff_rp.internal.state import worker
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
+# A round waits this many seconds for sockets to join it, and then reads.
 INTERVAL = 4.0
+# One query asks about at most this many rows.
 BATCH = 500
-Found = dict[str, HandoffSession]
+_MAX_SUCCESSORS = 20
 
-
-def load_sessions(keys: Iterable[str]) -> Found:
-    """For each of these sessions, it or its successor, if that is live and its user still counts as signed in."""
-    found, keys = {}, list(keys)
-    for start in range(0, len(keys), BATCH):
-        rows = HandoffSession.objects.filter(pk__in=keys[start : start + BATCH])
-        for row in rows.select_related("user").defer("tokens"):
-            record = records.latest(row.successor, 20) if row.successor else row
-            if record and _counts(record):
-                found[row.pk] = record
-    _note_memberships([record.user for record in found.values()])
-    return found
-
-
-def _note_memberships(users: list[User]) -> None:
-    """Leave on each user a summary of their groups and permissions, so that a socket can tell when those change."""
-    user_ids = list({user.pk for user in users})
-    groups, permissions = _related_ids(user_ids, "groups"), _related_ids(user_ids, "user_permissions")
-    versions = _versions_of_groups(list(set().union(*groups.values())))
-    for user in users:
-        user.handoff_memberships = {group: versions.get(group) for group in groups[user.pk]}, permissions[user.pk]
-
-
-def _related_ids(user_ids: list[Any], relation: str) -> dict[Any, set[Any]]:
-    """Return each user's ids in one of the relations of Django's PermissionsMixin. A user model may have neither."""
-    model, found = get_user_model(), defaultdict(set)
-    if any(each.name == relation and each.related_model in (Group, Permission) for each in model._meta.many_to_many):
-        for start in range(0, len(user_ids), BATCH):
-            rows = model._base_manager.using(router.db_for_write(model)).filter(pk__in=user_ids[start : start + BATCH])
-            for user_id, related_id in rows.values_list("pk", relation):
-                if related_id is not None:
-                    found[user_id].add(related_id)
-    return found
-
-
-def _versions_of_groups(group_ids: list[Any]) -> dict[Any, object]:
-    """Return for each group a value that changes with its permissions: how many it has, and the latest row's id."""
-    grants: Any = Group.permissions.through
-    versions: dict[Any, object] = {}
-    for start in range(0, len(group_ids), BATCH):
-        rows = grants.objects.using(router.db_for_write(Group)).filter(group__in=group_ids[start : start + BATCH])
-        for group_id, *version in rows.values_list("group").annotate(Count("pk"), Max("pk")):
-            versions[group_id] = version
-    return versions
-
-
-def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
-    """Return those of these partners' users who may still have another login than a handoff."""
-    found: dict[Any, User] = {}
-    user_ids, model = list(user_ids), get_user_model()
-    for start in range(0, len(user_ids), BATCH):
-        batch = user_ids[start : start + BATCH]
-        shut_out = admission.shut_out_among(batch)
-        users = model._default_manager.using(router.db_for_write(model)).filter(pk__in=batch)
-        found |= {user.pk: user for user in users if user.pk not in shut_out and getattr(user, "is_active", True)}
-    _note_memberships(list(found.values()))
-    return found
-
-
-def _counts(record: HandoffSession) -> bool:
-    stays = record.is_live and admission.may_stay(record.user, began_as_staff=record.staff)
-    # If the site's own app began the session, it has the site's own tenant, which is not for a partner's user.
-    is_shut_out = stays and record.provider == "local" and user_origins.is_partners(record.user)
-    return stays and not is_shut_out and admission.is_active(record.user)
-
-
-# Given the keys that sockets have asked about, it returns a value for each that still counts.
+# A reader is given the keys that sockets have asked about. It returns a value for each key that is still signed in.
 Reader = Callable[[set[Any]], Awaitable[dict[Any, Any]]]
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Round:
+    """One reading of the database: the keys that it will ask about, and the task that will give the result."""
+
+    keys: set[Any]
     task: "asyncio.Task[tuple[float, dict[Any, Any]]]"
-    keys: set[Any] = field(default_factory=set)
 
 
-_rounds: dict[tuple[asyncio.AbstractEventLoop, Reader], _Round] = {}
+class _OpenRounds:
+    """The rounds that sockets can still join. A worker has at most one for each event loop and reader."""
 
+    def __init__(self) -> None:
+        self._rounds: dict[tuple[asyncio.AbstractEventLoop, Reader], _Round] = {}
 
-async def next_look(key: Any, aread: Reader) -> tuple[float, Any]:
-    """Wait for this reader's next round. Returns the loop's time when its query began, and what it found, or None."""
-    loop = asyncio.get_running_loop()
+    def join(self, key: Any, reader: Reader) -> _Round:
+        """Add the key to the reader's next round, and return that round. Start a round if none is open."""
+        loop = asyncio.get_running_loop()
+        if (loop, reader) not in self._rounds:
+            # The task gets an empty context, because it outlives the socket that happens to start it.
+            task = Context().run(loop.create_task, self._wait_and_read(loop, reader))
+            self._rounds[loop, reader] = _Round(set(), task)
+        next_round = self._rounds[loop, reader]
+        next_round.keys.add(key)
+        return next_round
 
-    async def run() -> tuple[float, dict[Any, Any]]:
+    async def _wait_and_read(self, loop: asyncio.AbstractEventLoop, reader: Reader) -> tuple[float, dict[Any, Any]]:
         try:
             await asyncio.sleep(INTERVAL)
         finally:
-            keys = _rounds.pop((loop, aread)).keys
-        return loop.time(), await aread(keys)
+            closed_round = self._rounds.pop((loop, reader))
+        began_at = loop.time()
+        return began_at, await reader(closed_round.keys)
 
-    if (loop, aread) not in _rounds:
-        # In a context of its own, as it outlives the socket that began it.
-        _rounds[loop, aread] = _Round(Context().run(loop.create_task, run()))
-    _rounds[loop, aread].keys.add(key)
-    began, found = await asyncio.shield(_rounds[loop, aread].task)
-    return began, found.get(key)
+
+async def next_look(key: Any, aread: Reader) -> tuple[float, Any]:
+    """Wait for the reader's next round. Return the loop's time when its query began, and the key's value or None."""
+    next_round = worker.part(_OpenRounds).join(key, aread)
+    # The shield keeps a socket that closes from cancelling the round for all the other sockets.
+    began_at, values = await asyncio.shield(next_round.task)
+    return began_at, values.get(key)
+
+
+def load_sessions(keys: Iterable[str]) -> dict[str, HandoffSession]:
+    """Return, by key, those of these sessions that are still signed in. A replaced session gives its successor."""
+    sessions = {}
+    for batch in _batches(keys):
+        for row in HandoffSession.objects.filter(pk__in=batch).select_related("user").defer("tokens"):
+            record: HandoffSession | None = row
+            if row.successor:
+                record = records.latest(row.successor, _MAX_SUCCESSORS)
+            if record and _is_signed_in(record):
+                sessions[row.pk] = record
+    _note_memberships([record.user for record in sessions.values()])
+    return sessions
+
+
+def _is_signed_in(record: HandoffSession) -> bool:
+    """Return whether the session is live, and its user may still use it."""
+    if not record.is_live or not admission.may_stay(record.user, began_as_staff=record.staff):
+        return False
+    # A session that one of the site's own apps began has the site's own tenant, which a partner's user must not get.
+    if record.provider == "local" and user_origins.is_partners(record.user):
+        return False
+    return admission.is_active(record.user)
+
+
+def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
+    """Return, by id, those of these partners' users who may still be signed in by another way than a handoff."""
+    model = get_user_model()
+    users: dict[Any, User] = {}
+    for batch in _batches(user_ids):
+        shut_out = admission.shut_out_among(batch)
+        for user in model._default_manager.using(router.db_for_write(model)).filter(pk__in=batch):
+            if user.pk not in shut_out and getattr(user, "is_active", True):
+                users[user.pk] = user
+    _note_memberships(list(users.values()))
+    return users
+
+
+def _note_memberships(users: list[User]) -> None:
+    """Set ``handoff_memberships`` on each user, to a value that changes when their groups or permissions do.
+
+    A socket compares the value from one round to the next.
+    """
+    user_ids = {user.pk for user in users}
+    group_ids = _related_ids(user_ids, "groups")
+    permission_ids = _related_ids(user_ids, "user_permissions")
+    versions = _versions_of_groups(set().union(*group_ids.values()))
+    for user in users:
+        group_versions = {group_id: versions.get(group_id) for group_id in group_ids[user.pk]}
+        user.handoff_memberships = (group_versions, permission_ids[user.pk])
+
+
+def _related_ids(user_ids: set[Any], relation: str) -> dict[Any, set[Any]]:
+    """Return the ids of each user's ``groups`` or ``user_permissions``. A custom user model may lack both relations."""
+    model = get_user_model()
+    related_ids: dict[Any, set[Any]] = defaultdict(set)
+    has_relation = any(
+        field.name == relation and field.related_model in (Group, Permission) for field in model._meta.many_to_many
+    )
+    if not has_relation:
+        return related_ids
+    for batch in _batches(user_ids):
+        users = model._base_manager.using(router.db_for_write(model)).filter(pk__in=batch)
+        for user_id, related_id in users.values_list("pk", relation):
+            if related_id is not None:
+                related_ids[user_id].add(related_id)
+    return related_ids
+
+
+def _versions_of_groups(group_ids: set[Any]) -> dict[Any, object]:
+    """Return, for each group, a value that changes whenever the group gains or loses a permission.
+
+    The value is the number of the group's rows in the table that links groups to permissions, and their highest id.
+    """
+    link_model: Any = Group.permissions.through
+    versions: dict[Any, object] = {}
+    for batch in _batches(group_ids):
+        links = link_model.objects.using(router.db_for_write(Group)).filter(group__in=batch)
+        for group_id, count, highest_id in links.values_list("group").annotate(Count("pk"), Max("pk")):
+            versions[group_id] = (count, highest_id)
+    return versions
+
+
+def _batches(keys: Iterable[Any]) -> Iterator[list[Any]]:
+    keys = list(keys)
+    for start in range(0, len(keys), BATCH):
+        yield keys[start : start + BATCH]

@@ -1,1 +1,1 @@
-"""From a person at a provider to a Django user, and whether that user may be here."""
+"""Finding the Django user for a person at a provider, and deciding whether that user may be signed in."""

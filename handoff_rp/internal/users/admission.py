@@ -1,4 +1,7 @@
-"""The one answer to "may this user be here?". Every way into the site asks it."""
+"""The rules for whether a user may be signed in. Every way into the site uses them.
+
+A *partner's user* is one whose account was created by a handoff. See ``user_origins``.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ from django.db import router
 from django.db.models import Manager
 
 from handoff_rp.conf import config
+from handoff_rp.errors import Refusal
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.internal.users import user_origins
@@ -14,66 +18,85 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, UserOrigin
 
 
-def is_staff(user: User) -> bool:
-    return bool(getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
-
-
-def objection(user: User, provider: AnyProvider | None) -> str:
-    """Why the user may not come in, or "" if they may.
-
-    ``provider`` is the partner that vouches for them now. It is None for any other way in: a session of another
-    backend, a grant that rests on no handoff, or a native sign-in.
-    """
+def check(user: User, provider: AnyProvider, error: str = "invalid_code") -> None:
+    """Raise a Refusal with the code ``error`` unless this provider may sign the user in."""
     if not is_active(user):
-        return "the user is inactive"
-    if provider is None:
-        return partners_objection(user)
+        raise Refusal(error, "the user is inactive")
     if is_staff(user) and not provider.allow_staff:
-        return "the user is staff or a superuser, and the provider does not have allow_staff"
-    return ""
+        raise Refusal(error, "the user is staff or a superuser, and the provider does not have allow_staff")
 
 
 def may_stay(user: User, *, began_as_staff: bool) -> bool:
-    """In a live handoff session. A user who is made staff after the handoff is signed out, not promoted."""
-    return user is not None and getattr(user, "is_active", True) and (began_as_staff or not is_staff(user))
+    """Return whether the user may go on using a live handoff session.
+
+    A user who is made staff after the handoff is signed out, because the provider may not be allowed to sign staff in.
+    """
+    if user is None or not getattr(user, "is_active", True):
+        return False
+    return began_as_staff or not is_staff(user)
+
+
+def is_staff(user: User) -> bool:
+    """Return whether the user is staff or a superuser. A custom user model may have neither flag."""
+    return bool(getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
 
 
 def is_active(user: User) -> bool:
-    """Django's backends do not find a user whom the default manager hides, as it may hide deleted ones."""
+    """Return whether the user is active, and is not hidden by the user model's default manager.
+
+    Some sites mark a user as deleted and have the manager hide them. Django's own backends do not find such a user.
+    """
     if user is None or not getattr(user, "is_active", True):
         return False
     model = get_user_model()
-    return has_plain_manager() or model._default_manager.using(router.db_for_write(model)).filter(pk=user.pk).exists()
-
-
-def has_plain_manager() -> bool:
-    """Does the user model's default manager give the table's rows as they are?"""
-    return type(get_user_model()._default_manager).get_queryset is Manager.get_queryset
+    manager = model._default_manager
+    hides_nobody = type(manager).get_queryset is Manager.get_queryset
+    if hides_nobody:
+        return True
+    return manager.using(router.db_for_write(model)).filter(pk=user.pk).exists()
 
 
 def partners_objection(user: User) -> str:
-    """A partner's user has the site's other logins only while the partner could still hand them over."""
+    """Return why the user may not sign in by another way than a handoff, such as a password. Return "" if they may.
+
+    A partner's user may use the site's other logins only while the partner could still hand them over. Otherwise a
+    person who has been denied could come back in by resetting their password.
+    """
     if not user_origins.is_partners(user):
         return ""
     if config().handoff_only:
         return "the user is a partner's, and HANDOFF_ONLY is set"
-    if all(map(_is_denied, Identity.objects.select_related("provider").filter(user=user.pk))):
+    identities = Identity.objects.select_related("provider").filter(user=user.pk)
+    if all(_is_denied(identity) for identity in identities):
         return "the user is a partner's, and is denied, or that partner is disabled or gone"
     return ""
 
 
 def shut_out_among(user_ids: list[Any]) -> set[Any]:
-    """Return the users that ``partners_objection`` would object to, in a few queries. Each was a partner's user."""
+    """Return the ids of those users whom ``partners_objection`` would object to, with a few queries for all of them.
+
+    Each id must be of a user who has been a partner's user.
+    """
     shut_out = set(user_ids)
-    shut_out -= set(UserOrigin.objects.filter(pk__in=user_ids, is_partners=False).values_list("pk", flat=True))
-    if not config().handoff_only:
-        identities = Identity.objects.filter(user__in=user_ids).prefetch_related("provider")
-        shut_out -= {each.user_id for each in identities if not _is_denied(each)}
+    handed_to_site = UserOrigin.objects.filter(pk__in=user_ids, is_partners=False)
+    shut_out.difference_update(handed_to_site.values_list("pk", flat=True))
+    if config().handoff_only:
+        return shut_out
+    for identity in Identity.objects.filter(user__in=user_ids).prefetch_related("provider"):
+        if not _is_denied(identity):
+            shut_out.discard(identity.user_id)
     return shut_out
 
 
 def _is_denied(identity: Identity) -> bool:
+    """Return whether the identity's provider is disabled, denies the person, or has lost all the person's tenants."""
     provider = identity.provider
-    tenants = identity.tenants or [each for each in (provider.fixed_tenant, *provider.tenants.values()) if each]
-    has_lost_its_tenants = bool(tenants) and not any(mapping.owns_tenant(provider, each) for each in tenants)
-    return not provider.enabled or identity.subject in provider.denied_subjects or has_lost_its_tenants
+    if not provider.enabled or identity.subject in provider.denied_subjects:
+        return True
+    tenants = identity.tenants
+    if not tenants:
+        # No tenant is recorded for this person, so they may belong to any tenant that the provider names.
+        tenants = [tenant for tenant in (provider.fixed_tenant, *provider.tenants.values()) if tenant]
+    if not tenants:
+        return False
+    return not any(mapping.owns_tenant(provider, tenant) for tenant in tenants)

@@ -1,4 +1,4 @@
-"""Which fields of the site's user model may hold what a partner asserts."""
+"""Fitting the name and e-mail address that a partner asserts into the fields of the site's user model."""
 
 import re
 from typing import Any
@@ -10,86 +10,122 @@ from handoff_rp.context import Handoff
 from handoff_rp.internal.claims import name_parts
 from handoff_rp.models.charsets import TextColumns
 
-
-def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
-    """The user's fields that can hold the name and the e-mail address, but for those that ``user`` has already.
-
-    A unique field is left alone. A partner can assert any address, and must not take it from its owner.
-    """
-    model: Any = get_user_model()
-    first, last = split_name(handoff.name, *name_parts(handoff))
-    wanted = {"first_name": first, "last_name": last, "name": handoff.name} if handoff.name else {}
-    columns = TextColumns(model)
-    fitting = {}
-    for name, value in (wanted | {model.get_email_field_name(): handoff.email}).items():
-        if user is not None and vars(user).get(name) == value:
-            continue
-        try:
-            field = model._meta.get_field(name)
-            if field.get_internal_type() not in ("CharField", "TextField") or is_unique(name):
-                continue
-            if name in wanted:
-                fitting[name] = columns.fit(name, value)[: field.max_length]
-            elif value and columns.fit(name, value) == value:  # part of an address would be someone else's
-                fitting[name] = field.clean(value, None)
-        except (FieldDoesNotExist, ValidationError):
-            continue
-    return fitting
-
-
-def is_unique(name: str) -> bool:
-    model: Any = get_user_model()
-    if name == model.USERNAME_FIELD or model._meta.get_field(name).unique:
-        return True
-    for constraint in model._meta.constraints:
-        expressions = (node for each in getattr(constraint, "expressions", ()) for node in _flat(each))
-        if name in getattr(constraint, "fields", ()) or any(
-            getattr(node, "name", None) == name for node in expressions
-        ):
-            return True
-    return any(name in together for together in model._meta.unique_together)
-
-
-def _flat(expression: Any) -> Any:
-    return expression.flatten() if hasattr(expression, "flatten") else [expression]
-
-
-# Splitting a person's name into Django's first and last name.
-
-# What follows a comma in "Tova Quill, Jr.", without its dots. Degrees count in capitals only, as Md and Do are names.
+# This matches a suffix that follows a comma, as in "Tova Quill, Jr.", once its dots are removed. The degrees in the
+# second line match only as they are spelt there, because words such as "Md" and "Do" are also names.
 _SUFFIX = re.compile(
     r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|dphil|edd|psyd|bsc|msc|llb|llm)"
     r"|BEng|MEng|BA|BS|MA|MS|MD|DO|JD|DDS|DMD|DVM|MPH|RN|CPA|CFA|CISSP|MBA|PE|PMP"
 )
 
 
+def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
+    """Return the handoff's name and e-mail address as values for the user model's fields, by field name.
+
+    If ``user`` is given, leave out the values that this user has already.
+    """
+    model: Any = get_user_model()
+    names = _name_values(handoff)
+    asserted = {**names, model.get_email_field_name(): handoff.email}
+    columns = TextColumns(model)
+    values = {}
+    for field_name, value in asserted.items():
+        if user is not None and vars(user).get(field_name) == value:
+            continue
+        field = _writable_field(model, field_name)
+        if field is None:
+            continue
+        fitted = columns.fit(field_name, value)
+        if field_name in names:
+            values[field_name] = fitted[: field.max_length]
+        elif value and fitted == value:
+            # An e-mail address is stored whole or not at all, because a shortened address could be someone else's.
+            try:
+                values[field_name] = field.clean(value, None)
+            except ValidationError:
+                continue
+    return values
+
+
+def _name_values(handoff: Handoff) -> dict[str, str]:
+    """Return the handoff's name for each of the fields in which user models usually keep a name."""
+    if not handoff.name:
+        return {}
+    first, last = split_name(handoff.name, *name_parts(handoff))
+    return {"first_name": first, "last_name": last, "name": handoff.name}
+
+
+def _writable_field(model: Any, name: str) -> Any:
+    """Return the user model's text field of this name, or None if there is none that a partner may fill.
+
+    A partner may not fill a unique field. It can assert any e-mail address, and could take one from its real owner.
+    """
+    try:
+        field = model._meta.get_field(name)
+    except FieldDoesNotExist:
+        return None
+    if field.get_internal_type() not in ("CharField", "TextField") or is_unique(name):
+        return None
+    return field
+
+
+def is_unique(name: str) -> bool:
+    """Return whether a field of the user model is unique, alone or as part of a constraint."""
+    model: Any = get_user_model()
+    if name == model.USERNAME_FIELD or model._meta.get_field(name).unique:
+        return True
+    if any(_uses_field(constraint, name) for constraint in model._meta.constraints):
+        return True
+    return any(name in field_names for field_names in model._meta.unique_together)
+
+
+def _uses_field(constraint: Any, name: str) -> bool:
+    """Return whether a constraint names the field, in its ``fields`` or in an expression such as ``Lower("email")``."""
+    if name in getattr(constraint, "fields", ()):
+        return True
+    for expression in getattr(constraint, "expressions", ()):
+        nodes = [expression]
+        if hasattr(expression, "flatten"):
+            nodes = expression.flatten()
+        if any(getattr(node, "name", None) == name for node in nodes):
+            return True
+    return False
+
+
 def split_name(name: str, given_name: str = "", family_name: str = "") -> tuple[str, str]:
-    """Return the first and the last name. What the IdP says of either wins over a guess from the whole name."""
-    first, last = _guess(name)
-    if given_name and not family_name:
-        return given_name, _without(given_name, name, otherwise=last)
-    if family_name and not given_name:
-        return _without(family_name, name, otherwise=first), family_name
-    return given_name or first, family_name or last
+    """Return the first and the last name. The IdP's ``given_name`` and ``family_name`` win over a guess."""
+    if given_name and family_name:
+        return given_name, family_name
+    guessed_first, guessed_last = _guess_split(name)
+    if given_name:
+        return given_name, _rest_of_name(name, given_name, default=guessed_last)
+    if family_name:
+        return _rest_of_name(name, family_name, default=guessed_first), family_name
+    return guessed_first, guessed_last
 
 
-def _guess(name: str) -> tuple[str, str]:
-    """Directories often write "Quill, Tova". Otherwise the first word is the first name."""
+def _guess_split(name: str) -> tuple[str, str]:
+    """Guess the first and the last name from a whole name.
+
+    Directories often put the last name first, with a comma, as in "Quill, Tova". In any other name, the first word is
+    taken as the first name. A suffix such as "Jr." goes with the last name.
+    """
     parts = [part.strip() for part in name.split(",") if part.strip()]
     suffixes = ""
     while len(parts) > 1 and _SUFFIX.fullmatch(parts[-1].replace(".", "")):
-        suffixes = f", {parts.pop()}{suffixes}"
+        suffix = parts.pop()
+        suffixes = f", {suffix}{suffixes}"
     if len(parts) == 2:
         last, first = parts
     else:
         first, _, last = ", ".join(parts).partition(" ")
-    return first.rstrip(","), (last.strip() + suffixes).removeprefix(", ")
+    last = last.strip() + suffixes
+    return first.rstrip(","), last.removeprefix(", ")
 
 
-def _without(part: str, name: str, *, otherwise: str) -> str:
-    """Return the rest of the name, if it begins or ends with this part."""
+def _rest_of_name(name: str, part: str, *, default: str) -> str:
+    """Return the name without this part, if the name begins or ends with the part. Otherwise return the default."""
     if name == part or name.startswith((f"{part} ", f"{part},")):
         return name.removeprefix(part).strip(", ")
     if name.endswith((f" {part}", f",{part}")):
         return name.removesuffix(part).strip(", ")
-    return otherwise
+    return default

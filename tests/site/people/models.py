@@ -36,3 +36,17 @@ class ByShortHandle(AbstractBaseUser):
 
     class Meta:
         constraints = [models.UniqueConstraint(Lower("email"), name="one_address")]
+
+
+class Party(models.Model):
+    id = models.AutoField(primary_key=True)
+    name = models.CharField(max_length=100)
+
+    def __str__(self):
+        return self.name
+
+
+class WithParentTable(Party, AbstractBaseUser):
+    handle = models.CharField(max_length=50, unique=True)
+    objects = BaseUserManager()
+    USERNAME_FIELD = "handle"
