@@ -24,10 +24,10 @@ class Login:
 
     sub: str
     sid: str
-    # This is the value of the claim that the provider uses as the subject, which need not be ``sub``.
+    # ``subject`` is the value of the claim that the provider uses as the subject, which need not be ``sub``.
     subject: str
     email: str
-    # This is when the IdP issued the token for this login, by the IdP's own clock.
+    # ``asserted_at`` is when the IdP issued the token for this login, by the IdP's own clock.
     asserted_at: float
 
     @property
@@ -40,7 +40,7 @@ class Login:
 class AccessToken:
     """One of our access tokens, signed or not. Make one with ``parse``."""
 
-    # This is a provider's slug. A token that is not from a token exchange has "local", "pairwise" or "client" here.
+    # ``provider`` is a slug. A token that is not from a token exchange has "local", "pairwise" or "client" here.
     provider: str
     tenant_id: str
     client_id: str
@@ -51,14 +51,14 @@ class AccessToken:
     issued_at: float
     expires_at: int
     login: Login
-    # In a delegated token, this is the login of the person who acts for the subject.
+    # In a delegated token, ``actor`` is the login of the person who acts for the subject.
     actor: Login | None
-    # If the token comes from a user's grant, this is the grant's id. Otherwise it is empty.
+    # If the token comes from a user's grant, ``grant_id`` names that grant. Otherwise it is empty.
     grant_id: str
     # The confirmation claim names the DPoP key or the certificate that the token is bound to.
     cnf: Mapping[str, str]
     attributes: Mapping[str, Any]
-    # These are all the token's claims, in the form in which they are signed and stored.
+    # ``claims`` holds all the token's claims, in the form in which they are signed and stored.
     claims: Mapping[str, Any] = field(repr=False)
     # Signing sets ``kid`` and ``text``. We never store the signed text, so a token from storage has only ``kid``.
     kid: str = ""

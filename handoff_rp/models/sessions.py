@@ -39,7 +39,7 @@ class HandoffSession(BaseModel):
     )
     provider = models.CharField(_("provider"), max_length=50)
     claims = models.JSONField(_("claims"))
-    # This lists the ``AccessToken.summary`` of the tokens that started and renewed the session, with the newest last.
+    # ``tokens`` lists a summary of each token that started or renewed the session, with the newest last.
     tokens = models.JSONField()
     staff = models.BooleanField(default=False)
     frame_ancestors = models.TextField(blank=True)
@@ -48,13 +48,13 @@ class HandoffSession(BaseModel):
     actor_key = models.BigIntegerField(db_index=True, null=True)
     idp_sub_key = models.BigIntegerField(db_index=True, null=True)
     sid_key = models.BigIntegerField(db_index=True, null=True)
-    # This is the digest of the person's e-mail address. It is NULL in the rows that release 0.1.0 wrote.
+    # ``email_key`` is the digest of the person's e-mail address. It is NULL in the rows that release 0.1.0 wrote.
     email_key = models.BigIntegerField(null=True)
     started_at = models.FloatField()
     granted_at = models.FloatField()
     expires_at = models.FloatField(db_index=True)
     ended_at = models.FloatField(null=True)
-    # If the same person was handed over again in the same browser, this is the primary key of the newer session.
+    # If the same person was handed over again in the same browser, ``successor`` is the newer session's key.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
     # The embed script knows the person by this id. It is set when the script first asks, and a successor inherits it.
     embed_id = models.CharField(max_length=16, null=True)  # noqa: DJ001

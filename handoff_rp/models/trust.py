@@ -41,7 +41,7 @@ class _WatchedManager(PrimaryManager[_Row]):
 class _Watched(BaseModel):
     """The base of the models that send ``row_changed`` when they are saved."""
 
-    # This is not a column. ``trust.keysets`` keeps the row's parsed keys in it, or the object that fetches them.
+    # ``key_source`` is not a column. ``trust.keysets`` keeps the row's parsed keys in it, or their fetcher.
     key_source: Any = None
 
     class Meta:
@@ -133,7 +133,7 @@ class Client(_Watched):
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)
-    # This is true if the client came by dynamic registration, so its URLs are not trusted. The provider file lacks it.
+    # A client that came by dynamic registration has URLs that we do not trust. The provider file has no such member.
     self_registered = models.BooleanField(_("registered itself"), default=False, editable=False)
 
     objects = _WatchedManager()

@@ -27,7 +27,7 @@ class Identity(BaseModel):
         default=False,
         help_text=_("Copy the name and e-mail address from the provider to the user at each sign-in."),
     )
-    # This lists our ids of the tenants that the person has been handed over into, with the newest last.
+    # ``tenants`` lists our ids of the tenants that the person has been handed over into, with the newest last.
     tenants = models.JSONField(null=True, editable=False)
 
     objects = PrimaryManager()
@@ -52,7 +52,7 @@ class UserOrigin(BaseModel):
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )
-    # This becomes false when an operator deletes the user's last identity, which hands the account to the site.
+    # A user stops being a partner's when their last identity is deleted, which hands the account to the site.
     is_partners = models.BooleanField()
 
     objects = PrimaryManager()

@@ -111,9 +111,9 @@ def test_a_replayed_logout_is_refused(acme):
 
 
 def test_a_worker_that_loses_the_race_for_a_key_number_gets_an_integrity_error():
-    number = signing_keys.ensure_key().row.number
+    signing_keys.ensure_key()
     with pytest.raises(IntegrityError):
-        signing_keys._add(number, 0)
+        SigningKey.objects.create(**SigningKey.objects.values().get())
 
 
 def test_a_session_is_saved_without_looking_for_its_user_on_a_replica(acme, settings):

@@ -36,7 +36,7 @@ class Options:
     """The optional parameters that a partner may send with its request for a code."""
 
     next: str = ""
-    # This is the digest of the User-Agent header that the partner saw, and not the header itself.
+    # We keep only the digest of the User-Agent header that the partner saw.
     user_agent: str = ""
     code_challenge: str = ""
 

@@ -45,11 +45,11 @@ class Browser:
     page_provider: object
     framed: bool
     origin: str
-    # This is true if the embed script, on a page of the partner's, asked for the handoff.
+    # ``by_script`` is true if the embed script, on a page of the partner's, asked for the handoff.
     by_script: bool = False
-    # This is true if the embed script means to renew the session that its frames show, and not to mount a new one.
+    # ``renews`` is true if the embed script means to renew the session in its frames, and not to mount a new one.
     renews: bool = False
-    # This is the session that the embed script's frames show now. It is live, or has expired without being ended.
+    # ``shown`` is the session in the embed script's frames now. It is live, or has expired without being ended.
     shown: HandoffSession | None = None
 
 
@@ -65,11 +65,11 @@ class Redemption:
     frame_ancestors: str
     # The session will be valid on this origin.
     origin: str
-    # If the embed script is replacing a session of the same person, this is that session.
+    # If the embed script is replacing a session of the same person, ``earlier`` is that session.
     earlier: HandoffSession | None = None
-    # This is true if the embed script replaces the earlier session as a renewal, and false for a new mount.
+    # ``renews`` is true if the embed script replaces the earlier session as a renewal, and false for a new mount.
     renews: bool = False
-    # If one of the site's own apps got the code by a user's grant, this is the user who gave the grant.
+    # If one of the site's own apps got the code by a user's grant, ``grant_user`` is the user who gave it.
     grant_user: User = None
 
     @property

@@ -111,9 +111,9 @@ def _note_tenant(identity: Identity, handoff: Handoff) -> None:
 
 
 def for_token(valid: ValidToken) -> User:
-    """Return the user that an access token is for, and create them if the person is new. A client's own token has none.
+    """Return the user that an access token is for, and create the user if the person is new.
 
-    Raise a Refusal if the user is not admitted.
+    Return None for a token from client credentials. Raise a Refusal if the user is not admitted.
     """
     if valid.provider is None:
         return valid.user
@@ -168,7 +168,7 @@ def sync(user: User, handoff: Handoff, provider: AnyProvider) -> None:
 def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
     """Call the site's SYNC_USER hook, which keeps a user's groups and memberships in step with a handoff.
 
-    The site must have the hook. If the hook raises PermissionDenied, raise a Refusal with the code ``error``.
+    Call this only if SYNC_USER is set. If the hook raises PermissionDenied, raise a Refusal with the code ``error``.
     """
     result = hooks.call("SYNC_USER", error, user, handoff)
     # A hook that returns False probably means to refuse, and a hook that is a coroutine or a generator has not run.
