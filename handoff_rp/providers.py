@@ -1,4 +1,4 @@
-"""Providers from Python, for a site that builds its own settings page."""
+"""The Python interface for adding and changing providers, for a site that builds its own settings page."""
 
 import json
 from typing import Any
@@ -13,9 +13,10 @@ __all__ = ["apply"]
 
 @sensitive_variables()
 def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
-    """Import a provider file, given as a dict, wholly or not at all. Returns the changes and warnings as lines.
+    """Import a provider file, given as a dict, wholly or not at all. Return the changes and warnings as lines.
 
-    Raises ValidationError with a message for each fault. An entry replaces the whole provider or client.
+    Each entry replaces the whole provider or client that it names. If the document has faults, raise ValidationError
+    with a message for each.
     """
     try:
         text = json.dumps(document, allow_nan=False)
@@ -27,4 +28,8 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
             provider_file.apply(changes)
     except saved_json.BadFile as error:
         raise ValidationError(str(error).split("\n")) from None
-    return [line for change in changes for line in (*change.lines(dry_run=dry_run), *change.warning_lines())]
+    lines = []
+    for change in changes:
+        lines += change.lines(dry_run=dry_run)
+        lines += change.warning_lines()
+    return lines

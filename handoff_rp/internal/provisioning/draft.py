@@ -1,4 +1,7 @@
-"""Proposing a provider from one of its tokens. Nothing is verified, fetched or granted."""
+"""A draft of a provider, proposed from one sample token of its IdP.
+
+Making a draft verifies no signature, fetches nothing and grants no permission. The operator reviews the draft first.
+"""
 
 import time
 from dataclasses import dataclass, field
@@ -9,21 +12,30 @@ from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import subject_tokens
 from handoff_rp.internal.provisioning import claim_search, organizations, pasted, validation, vendors, warnings
+from handoff_rp.internal.provisioning.claim_search import Claim
 from handoff_rp.internal.provisioning.organizations import Organization
 from handoff_rp.internal.text import identifier, origin, quoted
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import FrozenProvider
+from handoff_rp.internal.trust.mapping import Claims
 from handoff_rp.internal.trust.schema import HANDOFF
 
-_APPLICATIONS = ("azp", "client_id", "cid", "appid", "clientId", "applicationId")
-_SUBJECTS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
+# IdPs use these claims to name the application that a token was issued to.
+_APPLICATION_CLAIMS = ("azp", "client_id", "cid", "appid", "clientId", "applicationId")
+# Besides sub, IdPs use these claims for a person's permanent id.
+_USER_ID_CLAIMS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
+# This JMESPath expression is always null. A provider that maps something to it stops reading the default claim.
 _NOWHERE = "`null`"
 
 
 @dataclass(frozen=True)
 class Proposal:
+    """One choice that a draft makes, as it is explained to the operator.
+
+    ``place`` is a claim's name or an expression, and ``value`` is what the sample token has there. Either may be empty.
+    """
+
     what: str
-    # The claim or expression, and what this token has there. Either may be empty.
     place: str
     value: str
     reason: str
@@ -31,46 +43,68 @@ class Proposal:
 
 @dataclass
 class Draft:
+    """A proposed provider, which the steps of ``from_text`` fill in.
+
+    ``entry`` is an entry of the provider file, with no keys and no client. ``roles`` and ``perms`` are the roles and
+    permissions in the sample token, which the operator may go on to map or allow.
+    """
+
     vendor: str
-    # An entry of the provider file, with no keys and no client.
     entry: dict[str, Any]
     proposals: list[Proposal] = field(default_factory=list)
-    # What the token holds, for the operator to map.
     roles: list[str] = field(default_factory=list)
     perms: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def explain(self, what: str, place: str, value: object, reason: str) -> None:
-        self.proposals.append(Proposal(what, place, "" if value is None else quoted(value), reason))
+        """Record a choice and its reason for the operator to read."""
+        quoted_value = "" if value is None else quoted(value)
+        self.proposals.append(Proposal(what, place, quoted_value, reason))
 
     def map(self, what: str, place: str, value: object, reason: str) -> None:
+        """Make the provider read ``what``, such as the subject, from this place in a token, and explain the choice."""
+        # A default place is left out of the entry. The place for roles is written even so, because a provider with no
+        # role_perms reads roles only if its entry says where they are.
         if place != mapping.DEFAULTS[what] or what == "roles":
             self.entry.setdefault("claims", {})[what] = place
         self.explain(what, place, value, reason)
 
     def require(self, what: str, claim: str, value: object, reason: str) -> None:
+        """Make the provider require this value of the claim in every token, and explain the choice."""
         self.entry.setdefault("required_claims", {})[claim] = value
         self.explain(what, claim, value, reason)
 
 
 def from_text(text: str, slug: str) -> Draft:
-    """Raises BadToken if no safe provider follows from the token, and ValueError for a bad slug."""
-    slug, token = validation.PROVIDER["slug"](slug), tokens.parse(pasted.token_in(text))
+    """Return a draft of a provider for the token in the pasted text.
+
+    Raise BadToken if no safe provider follows from the token, and ValueError if the slug is not valid.
+    """
+    slug = validation.PROVIDER["slug"](slug)
+    token = tokens.parse(pasted.token_in(text))
+    claims = token.claims
     _check_usable(token)
-    vendor = vendors.recognize(token.claims)
-    draft = Draft(vendor.name, {"slug": slug, "issuer": token.claims["iss"]})
-    draft.explain("issuer", "iss", token.claims["iss"], "Check that this is the partner's IdP: we will trust its keys.")
-    levels = organizations.find(token.claims, slug, vendor.keyed_claim)
-    _gate(draft, token, vendor, levels[0] if levels else None)
-    _subject(draft, token.claims, vendor)
-    _tenant(draft, token.claims, levels)
-    _rights(draft, token.claims)
-    _profile(draft, token.claims)
-    _check_admits(draft, token)
+    vendor = vendors.recognize(claims)
+    draft = Draft(vendor.name, {"slug": slug, "issuer": claims["iss"]})
+    draft.explain("issuer", "iss", claims["iss"], "Check that this is the partner's IdP: we will trust its keys.")
+    levels = organizations.find(claims, slug, vendor.keyed_claim)
+    _propose_gate(draft, token, levels)
+    _propose_kind_of_token(draft, claims, vendor)
+    _propose_subject(draft, claims, vendor)
+    _propose_tenant(draft, claims, levels)
+    _propose_roles(draft, claims)
+    _propose_perms(draft, claims)
+    _propose_profile(draft, claims)
+    provider = _as_provider(draft)
+    _check_admits(provider, token)
+    draft.warnings += warnings.about(provider)
+    if not config().is_secure_url(provider.issuer):
+        draft.warnings.append("The issuer is no https URL, so its keys cannot be discovered. Give jwks_uri or jwks.")
     return draft
 
 
 def _check_usable(token: Token) -> None:
+    """Raise BadToken unless the token has an issuer and an expiry, and comes from a person's own sign-in."""
     claims = token.claims
     subject_tokens.kind(token, FrozenProvider())
     if not isinstance(claims.get("iss"), str) or not identifier(claims["iss"]):
@@ -83,74 +117,128 @@ def _check_usable(token: Token) -> None:
         raise BadToken("is an anonymous visitor's; paste one from a person's sign-in")
     if claims.get("drn") == "DSR":
         raise BadToken("is Descope's refresh token; paste the session token")
-    is_the_client = claims.get("sub") in [claims[name] for name in _APPLICATIONS if name in claims]
-    if is_the_client or claims.get("idtyp") == "app" or str(claims.get("sub")).endswith("@clients"):
+    subject = claims.get("sub")
+    application_ids = [claims[name] for name in _APPLICATION_CLAIMS if name in claims]
+    if subject in application_ids or claims.get("idtyp") == "app" or str(subject).endswith("@clients"):
         raise BadToken("is an application's own, and names no person; paste one from a person's sign-in")
 
 
-def _gate(draft: Draft, token: Token, vendor: vendors.Vendor, organization: Organization | None) -> None:
-    claims, scopes = token.claims, [each for each in subject_tokens.scopes_of(token) if isinstance(each, str)]
-    application = next((name for name in _APPLICATIONS if identifier(claims.get(name))), None)
+def _propose_gate(draft: Draft, token: Token, levels: list[Organization]) -> None:
+    """Propose the gate: the audience, scope and required claims that show that a token is meant for this site.
 
-    def is_shared(audience: str) -> bool:
-        return warnings.is_shared_audience(audience, claims["iss"]) or audience in scopes
-
-    def rank(audience: str) -> tuple[bool, bool, bool]:
-        is_ours = audience in config().audiences or origin(audience) == config().site_url
-        return not is_ours, is_shared(audience), audience == claims.get(application or "")
-
-    audience = min((each for each in token.audiences if isinstance(each, str)), key=rank, default="")
+    Raise BadToken if the token has nothing from which to make a gate.
+    """
+    claims = token.claims
+    scopes = [scope for scope in subject_tokens.scopes_of(token) if isinstance(scope, str)]
+    application_claim = _first_with_an_id(claims, _APPLICATION_CLAIMS)
+    audience = _best_audience(token, scopes, claims.get(application_claim))
+    has_own_audience = bool(audience) and not _is_shared(audience, claims, scopes)
     if audience:
         draft.entry["audience"] = audience
-        reason = "Other applications' tokens have it too." if is_shared(audience) else "It says what the token is for."
+        reason = "It says what the token is for." if has_own_audience else "Other applications' tokens have it too."
         draft.explain("audience", "aud", audience, reason)
-    if scope := next((each for each in scopes if each.replace(":", "/").rpartition("/")[2] == HANDOFF), ""):
-        draft.entry["required_scope"] = scope
-        draft.explain("scope", "", scope, "The partner asks for it only when it hands someone over.")
-    if application:
-        draft.require(
-            "application", application, claims[application], "Tokens of the IdP's other applications stay out."
+    _propose_scope(draft, scopes)
+    if application_claim:
+        reason = "Tokens of the IdP's other applications stay out."
+        draft.require("application", application_claim, claims[application_claim], reason)
+    elif levels and not has_own_audience:
+        place = levels[0].place
+        if identifier(claims.get(place)):
+            reason = "The token names no application, so this is the narrowest gate that it supports."
+            draft.require("organization", place, claims[place], reason)
+    if draft.entry.keys() & {"audience", "required_scope", "required_claims"}:
+        return
+    if not levels:
+        raise BadToken(
+            "has no aud, and names no application or organization, so nothing shows that it is meant for us; "
+            "ask the partner for one with this site as its audience"
         )
-    elif (not audience or is_shared(audience)) and organization and identifier(claims.get(organization.place)):
-        reason = "The token names no application, so this is the narrowest gate that it supports."
-        draft.require("organization", organization.place, claims[organization.place], reason)
-    if not draft.entry.keys() & {"audience", "required_scope", "required_claims"}:
-        if not organization:
-            raise BadToken(
-                "has no aud, and names no application or organization, so nothing shows that it is meant for us; "
-                "ask the partner for one with this site as its audience"
-            )
-        draft.require("gate", "iss", claims["iss"], "It has no audience or application, so only the tenant narrows it.")
-    for claim in (each for each in vendor.kind if claims.get(each)):
-        others = "People with no confirmed address" if claim == "email_verified" else "Other kinds of token"
-        draft.require("kind of token", claim, claims[claim], f"{others} stay out.")
+    draft.require("gate", "iss", claims["iss"], "It has no audience or application, so only the tenant narrows it.")
+
+
+def _first_with_an_id(claims: Claims, names: tuple[str, ...], *, ignoring: str = "") -> str:
+    """Return the first of these names whose claim holds an identifier other than ``ignoring``, or "" if none does."""
+    for name in names:
+        if identifier(claims.get(name)) not in ("", ignoring):
+            return name
+    return ""
+
+
+def _is_shared(audience: str, claims: Claims, scopes: list[str]) -> bool:
+    """Return whether the IdP probably puts this audience in other applications' tokens too."""
+    return warnings.is_shared_audience(audience, claims["iss"]) or audience in scopes
+
+
+def _best_audience(token: Token, scopes: list[str], application_id: object) -> str:
+    """Return the token's audience that best shows that it is meant for this site, or "" if it has no audience.
+
+    An audience that names this site is best. Next comes one that other applications' tokens lack. Among equals, the
+    application's own id comes last.
+    """
+
+    def rank(audience: str) -> tuple[bool, bool, bool]:
+        names_this_site = audience in config().audiences or origin(audience) == config().site_url
+        return not names_this_site, _is_shared(audience, token.claims, scopes), audience == application_id
+
+    audiences = [audience for audience in token.audiences if isinstance(audience, str)]
+    return min(audiences, key=rank, default="")
+
+
+def _propose_scope(draft: Draft, scopes: list[str]) -> None:
+    """Require the token's "handoff" scope if it has one. The scope may have a prefix, as in "api://site/handoff"."""
+    for scope in scopes:
+        without_prefix = scope.replace(":", "/").rpartition("/")[2]
+        if without_prefix == HANDOFF:
+            draft.entry["required_scope"] = scope
+            draft.explain("scope", "", scope, "The partner asks for it only when it hands someone over.")
+            return
+
+
+def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
+    """Require the claims that keep out other kinds of token, unconfirmed addresses and anonymous visitors."""
+    for name in vendor.kind_claims:
+        if claims.get(name):
+            kept_out = "People with no confirmed address" if name == "email_verified" else "Other kinds of token"
+            draft.require("kind of token", name, claims[name], f"{kept_out} stay out.")
     if claims.get("is_anonymous") is False:
         draft.require("kind of token", "is_anonymous", False, "Visitors who have not signed in stay out.")
     elif "firebase" in claims and not claims.get("email_verified"):
         draft.warnings.append("If the partner allows anonymous sign-in, any visitor's token passes too.")
 
 
-def _subject(draft: Draft, claims: mapping.Claims, vendor: vendors.Vendor) -> None:
-    def first(*names: str) -> str | None:
-        return next((name for name in names if identifier(claims.get(name)) not in ("", vendors.NO_SUBJECT)), None)
+def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
+    """Map the subject to the claim that is least likely to change. Raise BadToken if no claim identifies a person."""
 
-    ids = [name for name in _SUBJECTS if "@" not in str(claims.get(name))]
-    if place := first(*vendor.subjects):
-        reason = f"It never changes, whereas {vendor.why_not_sub}."
-    elif "@" not in str(claims.get("sub")) and (place := first("sub")):
-        reason = "It is the IdP's standard id for a person."
-    elif place := first(*ids):
-        reason = "It looks like an id that never changes, and sub is absent or is an address."
-    elif place := first("sub", "upn", "email", "preferred_username", "unique_name"):
-        reason = "The token has no better id. A name can be changed or given to someone else, so ask for one."
-    else:
-        raise BadToken("names no person: it has no sub, and no other id that we know")
-    draft.map("subject", place, claims[place], reason)
+    def without_addresses(*names: str) -> tuple[str, ...]:
+        return tuple(name for name in names if "@" not in str(claims.get(name)))
+
+    choices = (
+        (vendor.subject_claims, f"It never changes, whereas {vendor.why_not_sub}."),
+        (without_addresses("sub"), "It is the IdP's standard id for a person."),
+        (
+            without_addresses(*_USER_ID_CLAIMS),
+            "It looks like an id that never changes, and sub is absent or is an address.",
+        ),
+        (
+            ("sub", "upn", "email", "preferred_username", "unique_name"),
+            "The token has no better id. A name can be changed or given to someone else, so ask for one.",
+        ),
+    )
+    for names, reason in choices:
+        name = _first_with_an_id(claims, names, ignoring=vendors.PLACEHOLDER_SUBJECT)
+        if name:
+            draft.map("subject", name, claims[name], reason)
+            return
+    raise BadToken("names no person: it has no sub, and no other id that we know")
 
 
-def _tenant(draft: Draft, claims: mapping.Claims, levels: list[Organization]) -> None:
+def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
+    """Admit only the token's organization or, if the token names none, give everyone at the IdP one tenant.
+
+    Raise BadToken if that would admit the public, because anyone can get an account at the IdP.
+    """
     slug = draft.entry["slug"]
-    is_personal_account = any(vendors.CONSUMERS in level.ids for level in levels)
+    is_personal_account = any(vendors.PERSONAL_ACCOUNTS_DIRECTORY in level.ids for level in levels)
     if is_personal_account or (not levels and vendors.serves_everyone(claims)):
         raise BadToken(
             "is from an issuer at which anyone can get an account, and names no organization; "
@@ -160,87 +248,126 @@ def _tenant(draft: Draft, claims: mapping.Claims, levels: list[Organization]) ->
         draft.warnings.append(
             f"This token's {quoted(place)} is empty, so people are admitted whatever they have there."
         )
-    if not levels:
+    if levels:
+        _admit_organization(draft, claims, levels)
+    else:
         draft.entry["fixed_tenant"] = slug
         draft.explain("tenant", "", slug, "The token names no organization, so everyone at this IdP gets this tenant.")
-        return
-    organization, *others = levels
+
+
+def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
+    """Make the first level of organization the tenant, and require the token's value at every other level."""
+    slug = draft.entry["slug"]
+    organization, *other_levels = levels
     place = organization.as_tenant_claim
-    for other in others:
+    for level in other_levels:
         reason = "The token names this too, and people from any other stay out."
-        if claims.get(other.place) == other.chosen:
-            draft.require("organization", other.place, other.chosen, reason)
-        else:  # required_claims can hold only a whole claim at the top of the token
-            place = f"{other.as_condition} && ({organization.path if place == organization.place else place})"
-            draft.explain("organization", other.place, other.chosen, reason)
+        if claims.get(level.place) == level.chosen:
+            draft.require("organization", level.place, level.chosen, reason)
+            continue
+        # A provider's required_claims can compare only a whole top-level claim. An organization that is nested, or is
+        # one of several, therefore becomes a condition in the expression that selects the tenant.
+        expression = organization.path if place == organization.place else place
+        place = f"{level.as_condition} && ({expression})"
+        draft.explain("organization", level.place, level.chosen, reason)
     reason = f"Only this organization is admitted, as the tenant {slug}."
-    if not_chosen := [each for each in organization.ids if each != organization.chosen]:
-        reason += f" The token also names {quoted(not_chosen)}, so check the choice."
+    other_ids = [other_id for other_id in organization.ids if other_id != organization.chosen]
+    if other_ids:
+        reason += f" The token also names {quoted(other_ids)}, so check the choice."
     draft.entry["tenants"] = {str(organization.chosen): slug}
     draft.map("tenant", place, organization.chosen, reason)
     if organization.is_display_name:
         draft.warnings.append("The organization is known only by its name. Ask whether another could take that name.")
 
 
-def _rights(draft: Draft, claims: mapping.Claims) -> None:
-    for what, names, seen in (("roles", claim_search.ROLES, draft.roles), ("perms", claim_search.PERMS, draft.perms)):
-        places = (
-            *organizations.claims_inside(claims, draft.entry.get("tenants", ()), names),
-            *claim_search.named(claims, names),
-        )
-        # Everyone at Supabase has the role "authenticated", which is that of its database.
-        lists = filter(None, (claim_search.as_list(each) for each in places if each.value != "authenticated"))
-        if found := next((each for each in lists if what == "roles" or _are_texts(each.value)), None):
-            seen += map(str, found.value) if what == "roles" else " ".join(found.value).split()
-            draft.map(what, found.place, seen, "They grant nothing until you map or allow them.")
-        elif what == "perms" and "perms" in claims:
-            draft.map(what, _NOWHERE, None, "The claim perms holds something else than permissions.")
-    if not draft.roles and ("_claim_names" in claims or "hasgroups" in claims):
+def _propose_roles(draft: Draft, claims: Claims) -> None:
+    """Map the claim that holds the person's roles, or warn if the IdP has left out their groups."""
+    candidates = _lists_of_names(draft, claims, claim_search.ROLES)
+    if candidates:
+        draft.roles = [str(role) for role in candidates[0].value]
+        draft.map("roles", candidates[0].place, draft.roles, "They grant nothing until you map or allow them.")
+    groups_were_left_out = "_claim_names" in claims or "hasgroups" in claims
+    if groups_were_left_out and not draft.roles:
         draft.warnings.append("This person has too many groups for a token. Ask the partner to send app roles.")
 
 
-def _are_texts(values: list[object]) -> bool:
-    return all(isinstance(each, str) for each in values)
+def _propose_perms(draft: Draft, claims: Claims) -> None:
+    """Map the claim that holds the person's permissions, or ignore a ``perms`` claim that holds something else."""
+    for claim in _lists_of_names(draft, claims, claim_search.PERMS):
+        if all(isinstance(value, str) for value in claim.value):
+            draft.perms = " ".join(claim.value).split()
+            draft.map("perms", claim.place, draft.perms, "They grant nothing until you map or allow them.")
+            return
+    if "perms" in claims:
+        draft.map("perms", _NOWHERE, None, "The claim perms holds something else than permissions.")
 
 
-def _profile(draft: Draft, claims: mapping.Claims) -> None:
-    for what, names in (("email", claim_search.EMAIL), ("name", claim_search.NAME)):
-        holders = {
-            name: value for name, value in claims.items() if not isinstance(value, dict) or name in ("user", "profile")
-        }
-        values = (
-            (found.place, found.value[0] if isinstance(found.value, list) and found.value else found.value)
-            for found in claim_search.named(holders, names)
-            if not found.place.startswith("urn:")
-        )
-        fitting = (
-            (place, value) for place, value in values if isinstance(value, str) and (what == "name" or "@" in value)
-        )
-        found = next(fitting, None)
-        if (
-            what == "name"
-            and "name" not in claims
-            and _are_texts([claims.get("given_name"), claims.get("family_name")])
-        ):
-            continue  # those two are read without a mapping, and need no splitting
-        if found:
-            draft.map(what, *found, "It is for display only, and links no accounts.")
-        elif claims.get(what) is not None:
-            draft.map(what, _NOWHERE, None, f"The claim {what} holds something else.")
+def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> list[Claim]:
+    """Return the claims with these names, each read as a list. Those under the admitted organization come first."""
+    in_organization = organizations.claims_inside(claims, draft.entry.get("tenants", ()), names)
+    lists = []
+    for claim in (*in_organization, *claim_search.find_named(claims, names)):
+        # Supabase gives everyone the role "authenticated". That is a role in its database, so a draft ignores it.
+        if claim.value == "authenticated":
+            continue
+        as_names = claim_search.as_names(claim)
+        if as_names is not None:
+            lists.append(as_names)
+    return lists
 
 
-def _check_admits(draft: Draft, token: Token) -> None:
-    """A draft that would not import, or would refuse its own token, is no draft."""
+def _propose_profile(draft: Draft, claims: Claims) -> None:
+    """Map the claims that hold the person's e-mail address and name."""
+    addresses = [claim for claim in _profile_texts(claims, claim_search.EMAIL) if "@" in claim.value]
+    _map_for_display(draft, claims, "email", addresses)
+    # A provider reads given_name and family_name without any mapping, and they spare us splitting a full name. So a
+    # token that has both, and no "name" claim, needs no mapping for the name.
+    has_name_parts = isinstance(claims.get("given_name"), str) and isinstance(claims.get("family_name"), str)
+    if "name" in claims or not has_name_parts:
+        _map_for_display(draft, claims, "name", _profile_texts(claims, claim_search.NAME))
+
+
+def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
+    """Return the claims about the person that have one of these names and hold text. A list gives its first item.
+
+    The search enters only the objects "user" and "profile", and skips any claim whose name is a URN.
+    """
+    searched = {
+        name: value for name, value in claims.items() if not isinstance(value, dict) or name in ("user", "profile")
+    }
+    texts = []
+    for claim in claim_search.find_named(searched, names):
+        value = claim.value
+        if isinstance(value, list) and value:
+            value = value[0]
+        if isinstance(value, str) and not claim.place.startswith("urn:"):
+            texts.append(Claim(claim.place, claim.path, value))
+    return texts
+
+
+def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[Claim]) -> None:
+    """Map "email" or "name" to the best candidate. If there is none, ignore an unsuitable claim of that name."""
+    if candidates:
+        draft.map(what, candidates[0].place, candidates[0].value, "It is for display only, and links no accounts.")
+    elif claims.get(what) is not None:
+        draft.map(what, _NOWHERE, None, f"The claim {what} holds something else.")
+
+
+def _as_provider(draft: Draft) -> FrozenProvider:
+    """Return the provider that importing the draft would give. Raise BadToken if an import would refuse the draft."""
     try:
+        # A draft has no keys yet, so it is validated with an empty key set. Otherwise validation would refuse an issuer
+        # whose keys cannot be discovered, before the operator has had a chance to give them.
         members = validation.clean_provider(draft.entry | {"jwks": {"keys": []}})
-        members["jwks"] = None
-        provider = FrozenProvider(**members)
     except validation.Invalid as error:
         raise BadToken(f"has values that a provider cannot hold ({error})") from None
+    members["jwks"] = None
+    return FrozenProvider(**members)
+
+
+def _check_admits(provider: FrozenProvider, token: Token) -> None:
+    """Raise BadToken if the drafted provider would refuse the claims of the token that it was drafted from."""
     for check in (subject_tokens.issuer, subject_tokens.audience, subject_tokens.scope, subject_tokens.required_claims):
         check(token, provider)
-    for read in (mapping.subject, mapping.tenant, mapping.perms, mapping.profile):
-        read(token.claims, provider)
-    draft.warnings += warnings.about(provider)
-    if not config().is_secure_url(provider.issuer):
-        draft.warnings.append("The issuer is no https URL, so its keys cannot be discovered. Give jwks_uri or jwks.")
+    for map_claims in (mapping.subject, mapping.tenant, mapping.perms, mapping.profile):
+        map_claims(token.claims, provider)

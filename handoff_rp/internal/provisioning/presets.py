@@ -1,5 +1,9 @@
-"""What the common IdPs call things. A preset fills in a new provider's form, and is not remembered."""
+"""Starting values for the admin's form for a new provider, with one set for each common IdP.
 
+A preset only fills in the form. The saved provider does not record which preset was used.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,20 +14,26 @@ from handoff_rp.conf import config
 
 @dataclass(frozen=True)
 class Preset:
+    """The usual settings of a provider for one IdP, and a hint for the operator."""
+
     name: str
     example_issuer: str
-    # Members of the provider file. An empty required claim is one that only the partner knows, and must be filled in.
-    members: dict[str, Any]
+    # The preset's values are written as in the provider file. If a required claim is empty, only the partner knows its
+    # value, and the operator must fill it in.
+    members: Mapping[str, Any]
     hint: object
-    # Can the partner make this site's URL the audience of its tokens?
-    our_audience: bool = False
+    # If the partner can make this site's URL the audience of its tokens, the preset fills in that audience.
+    has_site_as_audience: bool = False
 
     def entry(self) -> dict[str, Any]:
-        return ({"audience": config().audiences[0]} if self.our_audience else {}) | self.members
+        """Return the initial values for the provider form."""
+        if self.has_site_as_audience:
+            return {"audience": config().audiences[0], **self.members}
+        return dict(self.members)
 
 
-PLAIN = Preset("", "https://idp.partner.example/", {}, "", our_audience=True)
-PRESETS = {
+PLAIN = Preset("", "https://idp.partner.example/", {}, "", has_site_as_audience=True)
+PRESETS: Mapping[str, Preset] = {
     "entra": Preset(
         "Microsoft Entra ID",
         "https://login.microsoftonline.com/TENANT-ID/v2.0",
@@ -46,14 +56,14 @@ PRESETS = {
             "tenant. Security events come from the org: their issuer is https://PARTNER.okta.com, and their key set "
             "URL is that with /oauth2/v1/keys."
         ),
-        our_audience=True,
+        has_site_as_audience=True,
     ),
     "auth0": Preset(
         "Auth0",
         "https://PARTNER.auth0.com/",
         {"claims": {"tenant": "org_id", "perms": "permissions"}},
         _("The partner registers this site as an API. List its organization ids under Tenants, or set Fixed tenant."),
-        our_audience=True,
+        has_site_as_audience=True,
     ),
     "keycloak": Preset(
         "Keycloak",

@@ -1,14 +1,17 @@
-"""Applying the provider file to the database, and writing it back."""
+"""Import and export of the provider file, which lists providers and their clients as JSON.
+
+An import has two steps. ``plan`` checks the whole file and writes nothing. ``apply`` then saves it in one transaction.
+"""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from django.db import IntegrityError
 
 from handoff_rp.internal.provisioning import validation, warnings
-from handoff_rp.internal.provisioning.saved_json import BadFile
+from handoff_rp.internal.provisioning.saved_json import BadFile, escaped
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.text import digest, quoted, suggestion
@@ -22,108 +25,214 @@ _Row = TypeVar("_Row", Provider, Client)
 
 @dataclass(frozen=True)
 class Change:
+    """What an import will do to one provider or client.
+
+    ``row`` is the row to save, ``stored`` is the row as the database has it now, if it exists, and ``members`` names
+    the members in which the two differ.
+    """
+
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
-    # Warnings that take the other providers to find.
-    shared_tenants: Sequence[str] = ()
+    # Warnings about tenants that a provider shares with others can be worked out only once the whole file is read.
+    shared_tenant_warnings: Sequence[str] = ()
 
     @property
-    def action(self) -> str:
-        return "add" if self.stored is None else "change" if self.members else "keep"
-
-    @property
-    def differences(self) -> list[str]:
-        return [
-            f"{member}: {quoted(getattr(self.stored, member))} -> {quoted(getattr(self.row, member))}"
-            for member in self.members
-            if member != "client_secret"
-        ]
+    def outcome(self) -> str:
+        """Return "added", "changed" or "unchanged"."""
+        if self.stored is None:
+            return "added"
+        if self.members:
+            return "changed"
+        return "unchanged"
 
     @property
     def label(self) -> str:
-        return f"provider {self.row.slug}" if isinstance(self.row, Provider) else f"client {self.row.client_id}"
+        """Return the row's name in a report, such as "provider acme"."""
+        if isinstance(self.row, Provider):
+            return f"provider {self.row.slug}"
+        return f"client {self.row.client_id}"
 
     def lines(self, *, dry_run: bool) -> list[str]:
-        done = {"add": "added", "change": "changed", "keep": "unchanged"}[self.action]
-        members = f" ({', '.join(self.members)})" if self.members else ""
-        if not dry_run or self.action == "keep":
-            return [f"{self.label}: {done}{members}"]
-        return [f"{self.label}: would be {done}{members}", *(f"  {line}" for line in self.differences)]
+        """Return the lines that report this change. A dry run also shows old and new values, but never a secret."""
+        summary = self.outcome
+        if self.members:
+            summary += f" ({', '.join(self.members)})"
+        if not dry_run or self.outcome == "unchanged":
+            return [f"{self.label}: {summary}"]
+        lines = [f"{self.label}: would be {summary}"]
+        for member in self.members:
+            if member != "client_secret":
+                old_value = quoted(getattr(self.stored, member))
+                new_value = quoted(getattr(self.row, member))
+                lines.append(f"  {member}: {old_value} -> {new_value}")
+        return lines
 
     def warning_lines(self) -> list[str]:
-        found = [*warnings.about(self.row), *self.shared_tenants]
+        """Return the warnings about the row, and about any block that the import lifts, such as a denied subject."""
+        messages = [*warnings.about(self.row), *self.shared_tenant_warnings]
         if self.stored and self.row.enabled and not self.stored.enabled:
-            found.append("It was disabled, and this file enables it.")
+            messages.append("It was disabled, and this file enables it.")
         for member in ("denied_subjects", "denied_tenants"):
-            if freed := sorted(set(getattr(self.stored, member, ())) - set(getattr(self.row, member, ()))):
-                found.append(f"This file takes {quoted(freed)} off {member}.")
-        return [f"Warning, {self.label}: {warning}" for warning in found]
+            denied_before = set(getattr(self.stored, member, ()))
+            denied_after = set(getattr(self.row, member, ()))
+            no_longer_denied = sorted(denied_before - denied_after)
+            if no_longer_denied:
+                messages.append(f"This file takes {quoted(no_longer_denied)} off {member}.")
+        return [f"Warning, {self.label}: {message}" for message in messages]
+
+
+def plan(document: dict[str, Any]) -> list[Change]:
+    """Return the changes that importing the document would make, or raise BadFile with all of its faults."""
+    planner = _Planner()
+    planner.plan_document(document)
+    if planner.problems:
+        raise BadFile("\n".join(planner.problems))
+    providers = [change.row for change in planner.changes if isinstance(change.row, Provider)]
+    tenant_owners = warnings.TenantOwners(providers)
+    changes = []
+    for change in planner.changes:
+        if isinstance(change.row, Provider):
+            change = replace(change, shared_tenant_warnings=tenant_owners.warnings(change.row))
+        changes.append(change)
+    return changes
+
+
+def apply(changes: list[Change]) -> None:
+    """Save all the changes in one transaction. Raise BadFile if someone else has since added or deleted such a row."""
+    try:
+        with atomic_read_write(Provider):
+            for change in changes:
+                if change.outcome != "unchanged":
+                    change.row.save()
+    except IntegrityError as error:
+        cause = f"The database refused it ({causes.describe(error)})."
+        raise BadFile(f"Someone has just added or deleted one of these entries. Try again. {cause}") from None
+
+
+def export() -> dict[str, Any]:
+    """Return the providers and clients that operators entered, as a provider file. It holds no secret.
+
+    Clients that registered themselves are left out. An import at another site would treat them as if an operator had
+    entered them.
+    """
+    entered_clients = Client.objects.filter(self_registered=False)
+    clients_by_provider: dict[int | None, list[dict[str, Any]]] = {}
+    for client in sorted(entered_clients, key=lambda client: client.client_id):
+        clients_by_provider.setdefault(client.provider_id, []).append(_as_entry(client))
+    providers = []
+    for provider in Provider.objects.order_by("slug"):
+        entry = _as_entry(provider)
+        entry["clients"] = clients_by_provider.get(provider.pk, [])
+        providers.append(entry)
+    return {"providers": providers, "clients": clients_by_provider.get(None, [])}
+
+
+def _as_entry(row: Provider | Client) -> dict[str, Any]:
+    """Return the row as an entry of the provider file, with only the members that differ from their defaults."""
+    defaults = schema.defaults(type(row))
+    # An import demands one of tenants, fixed_tenant and any_tenant. So a provider that has neither of the last two is
+    # exported with its tenants, even if it has none.
+    if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
+        defaults["tenants"] = None
+    entry = {}
+    for member, default in defaults.items():
+        value = getattr(row, member, "")
+        if value != default:
+            entry[member] = value
+    return entry
 
 
 class _Planner:
-    """Checks a whole document against the database, and writes nothing."""
+    """One pass over a provider file, which collects its changes and its faults. It writes nothing to the database.
+
+    A ``place`` is an entry's position as an error message gives it, such as "providers[0] (acme).clients[1]".
+    """
 
     def __init__(self) -> None:
         self.changes: list[Change] = []
         self.problems: list[str] = []
-        self._places: dict[tuple[str, str], str] = {}
+        self._first_places: dict[tuple[str, str], str] = {}
 
-    def document(self, document: dict[str, Any]) -> None:
+    def plan_document(self, document: dict[str, Any]) -> None:
+        """Plan each provider with its clients, and then the clients that have no provider."""
         for member in document.keys() - {"providers", "clients"}:
             self.problems.append(f"{quoted(member)} is not a member. {suggestion(member, ['providers', 'clients'])}")
         for place, entry in self._entries(document, "providers", ""):
-            provider = self._provider(place, {name: value for name, value in entry.items() if name != "clients"})
-            for client_place, client in self._entries(entry, "clients", f"{place}."):
-                self._client(client_place, client, provider)
+            provider_entry = {name: value for name, value in entry.items() if name != "clients"}
+            provider = self._plan_provider(place, provider_entry)
+            for client_place, client_entry in self._entries(entry, "clients", f"{place}."):
+                self._plan_client(client_place, client_entry, provider, has_provider=True)
         for place, entry in self._entries(document, "clients", ""):
-            self._client(place, entry, None)
+            self._plan_client(place, entry, None, has_provider=False)
 
-    def _entries(self, holder: dict[str, Any], member: str, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-        entries = [] if holder.get(member) is None else holder[member]
+    def _entries(self, parent: dict[str, Any], member: str, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield each entry of the list ``parent[member]``, together with the entry's position in the file."""
+        entries = parent.get(member)
+        if entries is None:
+            return
         if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
             self.problems.append(f"{prefix}{member}: must be a list of objects")
             return
         for index, entry in enumerate(entries):
+            place = f"{prefix}{member}[{index}]"
             name = entry.get("slug") or entry.get("client_id")
-            yield f"{prefix}{member}[{index}]" + (f" ({quoted(name)[1:-1]})" if isinstance(name, str) else ""), entry
+            if isinstance(name, str):
+                place += f" ({escaped(name)})"
+            yield place, entry
 
-    def _provider(self, place: str, entry: dict[str, Any]) -> Provider:
-        stored = Provider.objects.filter(slug=_lookup(entry, "slug", validation.PROVIDER)).first()
-        row = copy.copy(stored) if stored else Provider()
+    def _plan_provider(self, place: str, entry: dict[str, Any]) -> Provider | None:
+        """Plan the change for one provider, and return the row that its clients belong to.
+
+        If the entry is invalid, return the stored provider with its slug, or None if there is none.
+        """
+        slug = _valid_or_empty(entry, "slug", validation.PROVIDER)
+        stored = Provider.objects.filter(slug=slug).first()
         try:
-            _assign(row, validation.clean_provider(entry))
+            values = validation.clean_provider(entry)
         except validation.Invalid as error:
-            self._refuse(place, error.problems)
-        else:
-            self._add(place, ("slug", row.slug), stored, row)
+            self._add_problems(place, error.problems)
+            return stored
+        row = copy.copy(stored) if stored else Provider()
+        _assign(row, values)
+        self._add_change(place, "slug", stored, row)
         return row
 
-    def _client(self, place: str, entry: dict[str, Any], provider: Provider | None) -> None:
-        stored = Client.objects.filter(key=digest(_lookup(entry, "client_id", validation.CLIENT))).first()
-        row = copy.copy(stored) if stored else Client()
+    def _plan_client(self, place: str, entry: dict[str, Any], provider: Provider | None, *, has_provider: bool) -> None:
+        """Plan the change for one client. ``has_provider`` says whether the file lists it under a provider.
+
+        If that provider is new and invalid, ``provider`` is None. The import will fail, but the client is still checked
+        so that the operator sees every fault at once.
+        """
+        client_id = _valid_or_empty(entry, "client_id", validation.CLIENT)
+        stored = Client.objects.filter(key=digest(client_id)).first()
+        has_secret = bool(stored and stored.secret_digest)
         try:
-            values = validation.clean_client(entry, has_provider=bool(provider), has_secret=bool(row.secret_digest))
+            values = validation.clean_client(entry, has_provider=has_provider, has_secret=has_secret)
         except validation.Invalid as error:
-            self._refuse(place, error.problems)
+            self._add_problems(place, error.problems)
             return
         secret = values.pop("client_secret")
+        row = copy.copy(stored) if stored else Client()
         _assign(row, values)
         clients.assign_secret(row, secret)
         row.provider = provider
-        if stored and stored.provider != provider and (provider is None or provider.slug):
+        provider_is_invalid = has_provider and provider is None
+        if stored and stored.provider != provider and not provider_is_invalid:
             owner = f"the provider {stored.provider.slug}" if stored.provider else "no provider"
-            self._refuse(
-                place, {"client_id": f"is already registered with {owner}; choose another, or delete it there"}
-            )
-        self._add(place, ("client_id", row.client_id), stored, row)
+            problem = f"is already registered with {owner}; choose another, or delete it there"
+            self._add_problems(place, {"client_id": problem})
+        self._add_change(place, "client_id", stored, row)
 
-    def _refuse(self, place: str, problems: dict[str, str]) -> None:
-        self.problems += [f"{place}.{quoted(member)[1:-1]}: {problem}" for member, problem in problems.items()]
+    def _add_problems(self, place: str, problems: dict[str, str]) -> None:
+        for member, problem in problems.items():
+            self.problems.append(f"{place}.{escaped(member)}: {problem}")
 
-    def _add(self, place: str, name: tuple[str, str], stored: _Row | None, row: _Row) -> None:
-        if (first := self._places.setdefault(name, place)) != place:
-            self._refuse(place, {name[0]: f"is a duplicate of {first}; keep one"})
+    def _add_change(self, place: str, id_member: str, stored: _Row | None, row: _Row) -> None:
+        """Record the change for a row, and report a fault if an earlier entry has the same slug or client id."""
+        first_place = self._first_places.setdefault((id_member, getattr(row, id_member)), place)
+        if first_place != place:
+            self._add_problems(place, {id_member: f"is a duplicate of {first_place}; keep one"})
         members = changed_members(stored, row) if stored else []
         self.changes.append(Change(row, stored, members))
 
@@ -133,50 +242,9 @@ def _assign(row: Provider | Client, values: dict[str, Any]) -> None:
         setattr(row, member, value)
 
 
-def _lookup(entry: dict[str, Any], member: str, members: dict[str, Validator]) -> str:
+def _valid_or_empty(entry: dict[str, Any], member: str, validators: Mapping[str, Validator]) -> str:
+    """Return one member of the entry as it would be stored, or "" if that member is missing or invalid."""
     try:
-        return str(members[member](entry.get(member)))
+        return str(validators[member](entry.get(member)))
     except ValueError:
         return ""
-
-
-def plan(document: dict[str, Any]) -> list[Change]:
-    planner = _Planner()
-    planner.document(document)
-    if planner.problems:
-        raise BadFile("\n".join(planner.problems))
-    owners = warnings.TenantOwners(each.row for each in planner.changes if isinstance(each.row, Provider))
-    return [
-        replace(each, shared_tenants=owners.warnings(each.row)) if isinstance(each.row, Provider) else each
-        for each in planner.changes
-    ]
-
-
-def apply(changes: list[Change]) -> None:
-    try:
-        with atomic_read_write(Provider):
-            for change in changes:
-                if change.action != "keep":
-                    change.row.save()
-    except IntegrityError as error:
-        refused = f"The database refused it ({causes.describe(error)})."
-        raise BadFile(f"Someone has just added or deleted one of these entries. Try again. {refused}") from None
-
-
-def export() -> dict[str, Any]:
-    """What operators entered, with the members that differ from their defaults. It holds no secret.
-
-    Clients that registered themselves are left out: an import elsewhere would pass them off as an operator's.
-    """
-    clients: dict[int | None, list[dict[str, Any]]] = {}
-    for client in sorted(Client.objects.filter(self_registered=False), key=lambda client: client.client_id):
-        clients.setdefault(client.provider_id, []).append(_entry(client))
-    providers = [_entry(row) | {"clients": clients.get(row.pk, [])} for row in Provider.objects.order_by("slug")]
-    return {"providers": providers, "clients": clients.get(None, [])}
-
-
-def _entry(row: Provider | Client) -> dict[str, Any]:
-    defaults = schema.defaults(type(row))
-    if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
-        defaults["tenants"] = None  # an empty list of tenants is a choice, and is written
-    return {member: value for member, default in defaults.items() if (value := getattr(row, member, "")) != default}

@@ -1,4 +1,7 @@
-"""JSON as people and their editors save it. A fault is named with its place and its fix."""
+"""A parser for JSON files that people edit by hand.
+
+It accepts the encodings and line endings that editors produce. Its errors say where a mistake is and how to fix it.
+"""
 
 import json
 import re
@@ -11,26 +14,23 @@ MAX_SIZE = 32 * 1024 * 1024
 
 
 class BadFile(ValueError):
-    """Its message has a line for each fault, with the place and the cause."""
+    """The provider file cannot be applied. The message has one line for each fault, with its place and its cause."""
 
 
 class _Pairs(list[tuple[str, Any]]):
-    """An object as written, with any repeats."""
+    """A JSON object as a list of names and values. Unlike a dict, it still shows a name that was written twice."""
 
 
 def parse(data: bytes) -> dict[str, Any]:
+    """Return the JSON object that the file holds, or raise BadFile."""
     if len(data) > MAX_SIZE:
         raise BadFile(f"the file is larger than {MAX_SIZE // 2**20} MB; split it")
+    text = _decode(data)
     try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise BadFile(f"line {line}: the text is not UTF-8 or UTF-16; save the file as UTF-8") from None
-    text = re.sub("\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    try:
-        document = _objects(json.loads(text, object_pairs_hook=_Pairs), "", 0)
+        with_pairs = json.loads(text, object_pairs_hook=_Pairs)
+        document = _pairs_to_dicts(with_pairs, place="", depth=0)
     except json.JSONDecodeError as error:
-        raise BadFile(f"line {error.lineno}, column {error.colno}: {_cause(error)}") from None
+        raise BadFile(f"line {error.lineno}, column {error.colno}: {_explain(error)}") from None
     except RecursionError:
         raise BadFile(f"the file is nested more than {strictjson.MAX_DEPTH} deep") from None
     except ValueError as error:
@@ -40,30 +40,55 @@ def parse(data: bytes) -> dict[str, Any]:
     return document
 
 
-def _cause(error: json.JSONDecodeError) -> str:
-    before, at = error.doc[: error.pos].rstrip()[-1:], error.doc[error.pos : error.pos + 1]
-    if (before == "," and at in ("]", "}")) or "trailing comma" in error.msg:
+def escaped(name: str) -> str:
+    """Return a name from the file as an error message shows it: short, on one line, and without quotes around it."""
+    return quoted(name)[1:-1]
+
+
+def _decode(data: bytes) -> str:
+    """Return the file's text with Unix line endings, and without a byte order mark or a DOS end-of-file character."""
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise BadFile(f"line {line}: the text is not UTF-8 or UTF-16; save the file as UTF-8") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return re.sub("\r+\n?", "\n", text)
+
+
+def _explain(error: json.JSONDecodeError) -> str:
+    """Return the likely cause of a JSON syntax error, and its fix if the mistake is a common one."""
+    character = error.doc[error.pos : error.pos + 1]
+    follows_comma = error.doc[: error.pos].rstrip().endswith(",")
+    if (follows_comma and character in ("]", "}")) or "trailing comma" in error.msg:
         return "a trailing comma before the closing bracket; remove it"
-    if at in ("/", "#"):
+    if character in ("/", "#"):
         return "JSON has no comments; remove it"
-    if at and at in "'\u201c\u201d\u2018\u2019":
+    if character in ("'", "\u201c", "\u201d", "\u2018", "\u2019"):
         return 'JSON needs straight double quotes (")'
-    if at.isspace() and not at.isascii():
-        return f"a special space (U+{ord(at):04X}); use an ordinary one"
-    return "the file is empty" if not error.doc.strip() else f"not valid JSON: {error.msg}"
+    if character.isspace() and not character.isascii():
+        return f"a special space (U+{ord(character):04X}); use an ordinary one"
+    if not error.doc.strip():
+        return "the file is empty"
+    return f"not valid JSON: {error.msg}"
 
 
-def _objects(value: Any, place: str, depth: int) -> Any:
-    """Turn pairs into dicts, with names trimmed, and say where a name is repeated."""
+def _pairs_to_dicts(value: Any, place: str, depth: int) -> Any:
+    """Return the value with every JSON object in it turned from a list of pairs into a dict with trimmed names.
+
+    Raise ValueError if an object has the same name twice. ``place`` is the value's path in the file, for that message.
+    """
     if depth > strictjson.MAX_DEPTH:
         raise RecursionError
     if isinstance(value, _Pairs):
         members = {}
-        for name, each in value:
-            if (name := name.strip()) in members:
-                raise ValueError(f"{place.lstrip('.') or 'the file'}: duplicate member {quoted(name)}; keep one")
-            members[name] = _objects(each, f"{place}.{quoted(name)[1:-1]}", depth + 1)
+        for written_name, member in value:
+            name = written_name.strip()
+            if name in members:
+                where = place.lstrip(".") or "the file"
+                raise ValueError(f"{where}: duplicate member {quoted(name)}; keep one")
+            members[name] = _pairs_to_dicts(member, f"{place}.{escaped(name)}", depth + 1)
         return members
     if isinstance(value, list):
-        return [_objects(each, f"{place}[{index}]", depth + 1) for index, each in enumerate(value)]
+        return [_pairs_to_dicts(item, f"{place}[{index}]", depth + 1) for index, item in enumerate(value)]
     return value

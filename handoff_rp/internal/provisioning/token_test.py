@@ -1,4 +1,7 @@
-"""Trying a subject token against a provider: every check, and nothing issued."""
+"""The token test, which tries a subject token against a provider and reports on every check. It issues nothing.
+
+An operator runs it from the admin or the command line, and a partner from the check endpoint.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -20,12 +23,15 @@ from handoff_rp.internal.trust import keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenClient, freeze
 from handoff_rp.models import Provider
 
-_ROLES_SHOWN = 50
+_MAX_ROLES_LISTED = 50
+# When a check fails because of a fault on our side, a partner gets this text in place of the fault's details.
 OUTAGE = "we cannot check this now; try again, or ask the site's operator, quoting X-Request-Id"
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The result of one check of a token. ``problem`` is empty if the check passed."""
+
     check: str
     expected: str
     found: str
@@ -33,40 +39,60 @@ class Finding:
 
     @property
     def detail(self) -> str:
-        return self.problem or f"expected {self.expected}; found {self.found}"
+        """Return why the check failed or, if it passed, what it expected and what it found."""
+        if self.problem:
+            return self.problem
+        return f"expected {self.expected}; found {self.found}"
 
 
 @dataclass(frozen=True)
 class Report:
+    """The result of a token test for an operator.
+
+    If the token endpoint would accept the token, ``claims`` are those that we would issue. If not, ``refusal`` says
+    why. ``warnings`` are about the provider's claim mapping, and do not change that verdict.
+    """
+
     findings: list[Finding]
-    # What the endpoint would answer: one of these two is empty.
     claims: dict[str, Any]
     refusal: str
-    # Warnings about the provider's claim mapping. They do not change the verdict.
     warnings: list[str]
 
 
 def try_token(text: str, provider: Provider) -> Report:
-    """The verdict is ``exchange.assess``'s own. The findings run its checks one by one, past any failure."""
+    """Test the token in the pasted text against the provider, and return the report for an operator.
+
+    The verdict comes from ``exchange.assess``, as it does at the token endpoint. That function stops at the first
+    failure, so the findings come from running its checks again one by one.
+    """
     try:
         text = pasted.token_in(text)
     except BadToken as error:
         return Report([_bad_format(error)], {}, f"the subject token {error}", list(warnings.about_claims(provider, {})))
-    findings, given = findings_of(text, provider), {}
+    findings = findings_of(text, provider)
+    unverified_claims = {}
     with suppress(BadToken):
-        given = tokens.parse(text).claims
-    warned = list(warnings.about_claims(provider, given))
-    client = _first_client(provider)
+        unverified_claims = tokens.parse(text).claims
+    mapping_warnings = list(warnings.about_claims(provider, unverified_claims))
     try:
-        form = Form([("subject_token", text), ("subject_token_type", exchange.JWT)])
-        claims = dict(exchange.assess(exchange.parse_request(form, client)).claims)
-        if not provider.enabled:
-            raise Refusal("invalid_client", "the provider is disabled")
+        claims = _claims_to_issue(text, provider)
     except Refusal as refusal:
-        if refusal.traceback:  # a hook has failed, and the report says only where
+        # If one of the site's hooks raised an exception, the report says only where. The log gets the traceback.
+        if refusal.traceback:
             audit.log_refusal("request_refused", refusal)
-        return Report(findings, {}, refusal.reason, warned)
-    return Report(findings, claims, "", warned)
+        return Report(findings, {}, refusal.reason, mapping_warnings)
+    return Report(findings, claims, "", mapping_warnings)
+
+
+def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
+    """Return the claims of the access token that an exchange of the subject token would issue, or raise Refusal."""
+    client = _first_client(provider)
+    form = Form([("subject_token", subject_token), ("subject_token_type", exchange.JWT)])
+    request = exchange.parse_request(form, client)
+    claims = dict(exchange.assess(request).claims)
+    if not provider.enabled:
+        raise Refusal("invalid_client", "the provider is disabled")
+    return claims
 
 
 def _first_client(provider: Provider) -> FrozenClient:
@@ -77,100 +103,138 @@ def _first_client(provider: Provider) -> FrozenClient:
     return FrozenClient(client_id=row.client_id, provider=provider, scope=row.scope, first_party=row.first_party)
 
 
-def _bad_format(error: BadToken) -> Finding:
-    return Finding("format", "a signed JWT", "", f"the token {error}")
-
-
 def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> list[Finding]:
+    """Run every check on the token, even after one has failed, and return a finding for each.
+
+    A partner is told about a denial or a logout only if the token's issuer and signature are right. Otherwise it could
+    make up a token for any person, and learn whether that person is denied here or has logged out.
+    """
     try:
         token = tokens.parse(text)
     except BadToken as error:
         return [_bad_format(error)]
-    return [Finding("format", "a signed JWT", "a signed JWT"), *_findings(token, provider, for_partner)]
+    findings = [Finding("format", "a signed JWT", "a signed JWT")]
+    may_be_forged = False
+    for check in subject_tokens.CHECKS:
+        if may_be_forged and check is subject_tokens.not_logged_out:
+            continue
+        finding = _check_finding(check, token, provider, for_partner=for_partner)
+        findings.append(finding)
+        proves_origin = check in (subject_tokens.issuer, subject_tokens.signature)
+        if for_partner and proves_origin and finding.problem:
+            may_be_forged = True
+    if may_be_forged:
+        without_denylists = freeze(provider, denied_subjects=[], denied_tenants=[])
+        findings.extend(_mapping_findings(token, without_denylists))
+    else:
+        findings.extend(_mapping_findings(token, provider))
+        findings.append(_actor_finding(token, provider, for_partner=for_partner))
+    return findings
+
+
+def _bad_format(error: BadToken) -> Finding:
+    """Return the finding for text that cannot be parsed as a JWT."""
+    return Finding("format", "a signed JWT", "", f"the token {error}")
 
 
 def _attempt(step: Callable[..., Any], *arguments: object, hide_outages: bool = False) -> tuple[Any, str]:
+    """Call one step of an exchange. Return its result and "", or None and the reason why it refused the token."""
     try:
         return step(*arguments), ""
     except BadToken as error:
         return None, f"the token {error}"
     except Refusal as refusal:
-        return None, OUTAGE if hide_outages and refusal.status >= 500 else refusal.reason
+        if hide_outages and refusal.status >= 500:
+            return None, OUTAGE
+        return None, refusal.reason
 
 
-def _findings(token: Token, provider: AnyProvider, for_partner: bool) -> Iterator[Finding]:
-    """A partner learns of a denial or a logout only for someone whose real token it has."""
-    is_made_up = False
-    for check in subject_tokens.CHECKS:
-        if is_made_up and check is subject_tokens.not_logged_out:
-            continue
-        _, problem = _attempt(check, token, provider, hide_outages=for_partner)
-        is_made_up |= for_partner and bool(problem) and check in (subject_tokens.issuer, subject_tokens.signature)
-        expected, found = _values(token, provider)[check.__name__]
-        yield Finding(check.__name__.replace("_", " "), expected, found, problem)
-    if is_made_up:
-        provider = freeze(provider, denied_subjects=[], denied_tenants=[])
-    places = {**mapping.DEFAULTS, **provider.claims}
-    tenants = provider.fixed_tenant or (
-        "any value" if provider.any_tenant else f"one of {quoted(list(provider.tenants))}"
-    )
-    steps: list[tuple[str, str, Callable[..., Any]]] = [
-        ("subject", f"a value in {quoted(places['subject'])}", mapping.subject),
-        ("tenant", tenants if provider.fixed_tenant else f"{tenants} in {quoted(places['tenant'])}", mapping.tenant),
-        ("permissions", f"within {quoted(provider.allowed_perms)}", _permissions),
-        ("profile", f"optional, in {quoted(places['email'])} and {quoted(places['name'])}", mapping.profile),
-    ]
-    if provider.attributes:
-        steps.append(("attributes", f"optional, in {quoted(provider.attributes)}", mapping.attributes))
-    for name, expected, step in steps:
-        value, problem = _attempt(step, token.claims, provider)
-        yield Finding(name, expected, "" if problem else value if name == "permissions" else quoted(value), problem)
-    if is_made_up:
-        return
-    _, problem = _attempt(delegation.actors_in, token, provider, hide_outages=for_partner)
-    yield Finding("actor", "any" if provider.allow_delegation else "none", quoted(token.claims.get("act")), problem)
+def _check_finding(check: Callable[..., Any], token: Token, provider: Provider, *, for_partner: bool) -> Finding:
+    """Run one of ``subject_tokens.CHECKS`` on the token, and return its finding."""
+    _, problem = _attempt(check, token, provider, hide_outages=for_partner)
+    expected, found = _expected_and_found(token, provider)[check.__name__]
+    return Finding(check.__name__.replace("_", " "), expected, found, problem)
 
 
-def _permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
-    granted = mapping.perms(claims, provider)
-    dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
-    found = quoted(granted) + (f"; dropped: {quoted(dropped)}" if dropped else "")
-    # A provider that maps no roles never reads them, so their shape is no fault.
-    with suppress(BadToken):
-        if unmapped := mapping.unmapped_roles(claims, provider):
-            found += f"; roles that map to nothing: {', '.join(map(quoted, unmapped[:_ROLES_SHOWN]))}"
-            found += f" and {len(unmapped) - _ROLES_SHOWN} more" if unmapped[_ROLES_SHOWN:] else ""
-    return found
-
-
-def _when(value: object) -> str:
-    seconds = tokens.timestamp(value)
-    return (
-        quoted(value) if seconds is None else f"{datetime.fromtimestamp(seconds, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
-    )
-
-
-def _values(token: Token, provider: AnyProvider) -> dict[str, tuple[str, str]]:
-    """What each check expects and what it finds, for display."""
-    claims, header = token.claims, token.header
-    keys = [key.kid or key.x5t or key.kind for key in keysets.held_keys(provider).keys]
-    times = ", ".join(f"{name} {_when(claims[name])}" for name in ("iat", "nbf", "exp") if name in claims)
+def _expected_and_found(token: Token, provider: Provider) -> dict[str, tuple[str, str]]:
+    """Return two texts for each check of a subject token: what the check expects, and what this token has."""
+    claims = token.claims
+    header = token.header
+    provider_keys = [key.kid or key.x5t or key.kind for key in keysets.held_keys(provider).keys]
+    key_id = header.get("kid", header.get("x5t"))
+    times = ", ".join(f"{name} {_format_time(claims[name])}" for name in ("iat", "nbf", "exp") if name in claims)
+    now = _format_time(time.time())
+    expected_scope = quoted(provider.required_scope) if provider.required_scope else "any"
+    required_values = {name: claims.get(name) for name in provider.required_claims}
     return {
         "issuer": (quoted(provider.issuer), quoted(claims.get("iss"))),
-        "signature": (
-            f"a key of {quoted(keys)}",
-            f"{header['alg']}, key {quoted(header.get('kid', header.get('x5t')))}",
-        ),
+        "signature": (f"a key of {quoted(provider_keys)}", f"{header['alg']}, key {quoted(key_id)}"),
         "kind": ("an access token or ID token", f"typ {quoted(header.get('typ'))}"),
-        "lifetime": (f"valid at {_when(time.time())}, give or take {config().clock_skew} s", times or "nothing"),
+        "lifetime": (f"valid at {now}, give or take {config().clock_skew} s", times or "nothing"),
         "audience": (quoted(provider.audience or None), quoted(claims.get("aud"))),
-        "scope": (
-            quoted(provider.required_scope) if provider.required_scope else "any",
-            quoted(subject_tokens.scopes_of(token)),
-        ),
-        "required_claims": (
-            quoted(provider.required_claims or None),
-            quoted({name: claims.get(name) for name in provider.required_claims} or None),
-        ),
-        "not_logged_out": ("issued after any logout", f"issued {_when(subject_tokens.asserted_at(token))}"),
+        "scope": (expected_scope, quoted(subject_tokens.scopes_of(token))),
+        "required_claims": (quoted(provider.required_claims or None), quoted(required_values or None)),
+        "not_logged_out": ("issued after any logout", f"issued {_format_time(subject_tokens.asserted_at(token))}"),
     }
+
+
+def _format_time(value: object) -> str:
+    """Return a token's timestamp as a date and time in UTC. Quote a value that is not a timestamp."""
+    seconds = tokens.timestamp(value)
+    if seconds is None:
+        return quoted(value)
+    return f"{datetime.fromtimestamp(seconds, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _mapping_findings(token: Token, provider: AnyProvider) -> Iterator[Finding]:
+    """Yield a finding for each thing that the provider reads from a token, such as the subject and the tenant."""
+
+    def finding(name: str, expected: str, step: Callable[..., Any], describe: Callable[[Any], str] = quoted) -> Finding:
+        value, problem = _attempt(step, token.claims, provider)
+        if problem:
+            return Finding(name, expected, "", problem)
+        return Finding(name, expected, describe(value))
+
+    places = {**mapping.DEFAULTS, **provider.claims}
+    yield finding("subject", f"a value in {quoted(places['subject'])}", mapping.subject)
+    yield finding("tenant", _expected_tenant(provider, places["tenant"]), mapping.tenant)
+    yield finding("permissions", f"within {quoted(provider.allowed_perms)}", _describe_permissions, describe=str)
+    yield finding("profile", f"optional, in {quoted(places['email'])} and {quoted(places['name'])}", mapping.profile)
+    if provider.attributes:
+        yield finding("attributes", f"optional, in {quoted(provider.attributes)}", mapping.attributes)
+
+
+def _expected_tenant(provider: AnyProvider, place: str) -> str:
+    """Return a text that says which tenants the provider accepts, and in which claim it looks for them."""
+    if provider.fixed_tenant:
+        return provider.fixed_tenant
+    if provider.any_tenant:
+        return f"any value in {quoted(place)}"
+    return f"one of {quoted(list(provider.tenants))} in {quoted(place)}"
+
+
+def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
+    """Return a text that lists the permissions granted, the permissions dropped, and the roles that map to nothing."""
+    granted = mapping.perms(claims, provider)
+    description = quoted(granted)
+    dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
+    if dropped:
+        description += f"; dropped: {quoted(dropped)}"
+    # An exchange never reads the roles claim for a provider that maps no roles. So the token test must not report a
+    # malformed roles claim as a failure either.
+    unmapped_roles = []
+    with suppress(BadToken):
+        unmapped_roles = mapping.unmapped_roles(claims, provider)
+    if unmapped_roles:
+        listed_roles = ", ".join(quoted(role) for role in unmapped_roles[:_MAX_ROLES_LISTED])
+        description += f"; roles that map to nothing: {listed_roles}"
+    if len(unmapped_roles) > _MAX_ROLES_LISTED:
+        description += f" and {len(unmapped_roles) - _MAX_ROLES_LISTED} more"
+    return description
+
+
+def _actor_finding(token: Token, provider: Provider, *, for_partner: bool) -> Finding:
+    """Return the finding for the token's ``act`` claim, which names someone who acts for the subject."""
+    _, problem = _attempt(delegation.actors_in, token, provider, hide_outages=for_partner)
+    expected = "any" if provider.allow_delegation else "none"
+    return Finding("actor", expected, quoted(token.claims.get("act")), problem)

@@ -1,8 +1,11 @@
-"""What a valid provider or client is. The provider file and the admin both ask here."""
+"""The rules for a valid provider or client, which the provider file and the admin both apply.
+
+An *entry* is a dict that describes one provider or client, as the provider file does. Its keys are called *members*.
+"""
 
 import ipaddress
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,14 +22,16 @@ _GRANT_TYPES = (EXCHANGE, JWT_BEARER, "authorization_code", "refresh_token", "cl
 
 
 class Invalid(ValueError):
-    """``problems`` maps each faulty member to what is wrong with it."""
+    """A provider or client is not valid. ``problems`` maps the name of each faulty member to an error message."""
 
     def __init__(self, problems: dict[str, str]) -> None:
         super().__init__("; ".join(f"{member}: {problem}" for member, problem in problems.items()))
         self.problems = problems
 
 
-PROVIDER: dict[str, Validator] = {
+# These two tables give the validator for each member of a provider and of a client. The admin shows a client's fields
+# in the order of its table.
+PROVIDER: Mapping[str, Validator] = {
     "slug": validators.slug,
     "name": lambda value: validators.line(value, 200),
     "enabled": validators.flag,
@@ -35,7 +40,7 @@ PROVIDER: dict[str, Validator] = {
     "jwks": validators.key_set,
     "audience": validators.line,
     "required_scope": validators.one_scope,
-    "required_claims": validators.object_of(validators.exact),
+    "required_claims": validators.object_of(validators.required_claim_value),
     "tenants": validators.object_of(lambda value: validators.tenant_id(validators.filled(value))),
     "fixed_tenant": validators.tenant_id,
     "any_tenant": validators.flag,
@@ -57,18 +62,16 @@ PROVIDER: dict[str, Validator] = {
     "acr_values": validators.object_of(lambda value: validators.one_scope(validators.filled(value))),
 }
 
-CLIENT: dict[str, Validator] = {
-    "client_id": validators.like(re.compile(r"[ -~]{1,255}"), "up to 255 printable ASCII characters"),
+CLIENT: Mapping[str, Validator] = {
+    "client_id": validators.matching(re.compile(r"[ -~]{1,255}"), "up to 255 printable ASCII characters"),
     "client_name": lambda value: validators.line(value, 200),
     "enabled": validators.flag,
     "token_endpoint_auth_method": validators.one_of(AUTH_METHODS),
     "jwks_uri": validators.https_url,
     "jwks": validators.key_set,
     "client_secret": validators.client_secret,
-    "scope": lambda value: " ".join(
-        dict.fromkeys(validators.one_scope(scope) for scope in validators.line(value, 10_000).split())
-    ),
-    "rate": validators.like(RATE, "a rate such as 600/m, with the unit s, m, h or d"),
+    "scope": validators.scopes,
+    "rate": validators.matching(RATE, "a rate such as 600/m, with the unit s, m, h or d"),
     "strict_audience": validators.flag,
     "client_uri": validators.https_url,
     "grant_types": validators.list_of(validators.one_of(_GRANT_TYPES)),
@@ -78,22 +81,52 @@ CLIENT: dict[str, Validator] = {
     **dict.fromkeys(certificates.SUBJECT_MEMBERS, validators.line),
     "tls_client_auth_subject_dn": validators.parsed_by(certificates.read_name, "a name such as CN=portal,O=Acme"),
     "tls_client_auth_san_ip": validators.parsed_by(ipaddress.ip_address, "an IP address"),
-    "resource_server": lambda value: value if isinstance(value, bool) else validators.filled(value),
+    "resource_server": validators.flag_or_text,
     "first_party": validators.flag,
-    "sign_in": validators.sequences,
+    "sign_in": validators.sign_in_sequences,
 }
 
 
-def _members(entry: Mapping[str, Any], model: type[Provider | Client]) -> dict[str, Any]:
-    known = PROVIDER if model is Provider else CLIENT
-    values, problems = defaults(model), {}
+def clean_provider(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every member of a provider as it is stored, with defaults for those left out, or raise Invalid."""
+    values = _clean_members(entry, Provider)
+    _raise_if_any(_provider_problems(values, has_empty_tenants=entry.get("tenants") == {}))
+    slug = values["slug"]
+    is_stored_subject = partial(identifiers.is_stored_subject, slug)
+    values["denied_subjects"] = _denylist(values, "denied_subjects", is_stored_subject)
+    denied_tenants = _denylist(values, "denied_tenants", identifiers.is_stored_tenant)
+    values["denied_tenants"] = [tenant for tenant in denied_tenants if _is_possible_tenant(tenant, slug)]
+    return values
+
+
+def clean_client(entry: Mapping[str, Any], *, has_provider: bool, has_secret: bool) -> dict[str, Any]:
+    """Return every member of a client as it is stored, with defaults for those left out, or raise Invalid.
+
+    ``has_secret`` says that the entry needs no secret, because one is stored already or will be generated.
+    """
+    values = _clean_members(entry, Client)
+    problems = list(_credential_problems(values, has_secret=has_secret))
+    problems.extend(_usage_problems(values, has_provider=has_provider))
+    _raise_if_any(problems)
+    return values
+
+
+def _clean_members(entry: Mapping[str, Any], model: type[Provider | Client]) -> dict[str, Any]:
+    """Validate each member of the entry by itself, and fill in defaults. Raise Invalid with every faulty member."""
+    if model is Provider:
+        member_validators = PROVIDER
+        known_names = [*PROVIDER, "clients"]
+    else:
+        member_validators = CLIENT
+        known_names = list(CLIENT)
+    values = defaults(model)
+    problems = {}
     for member, value in entry.items():
-        if member not in known:
-            members = [*known, "clients"] if model is Provider else list(known)
-            problems[member] = f"is not a member. {suggestion(member, members)}"
+        if member not in member_validators:
+            problems[member] = f"is not a member. {suggestion(member, known_names)}"
         elif value is not None:
             try:
-                values[member] = known[member](value)
+                values[member] = member_validators[member](value)
             except ValueError as error:
                 problems[member] = str(error)
     if problems:
@@ -101,107 +134,111 @@ def _members(entry: Mapping[str, Any], model: type[Provider | Client]) -> dict[s
     return values
 
 
-def _require(*rules: tuple[object, str, str]) -> None:
-    """Each rule is (what must be true, the member to blame, the message)."""
-    if problems := {member: message for holds, member, message in reversed(rules) if not holds}:
-        raise Invalid(problems)
+def _raise_if_any(problems: Iterable[tuple[str, str]]) -> None:
+    """Raise Invalid if there are any pairs of member and message. A member with several messages keeps its first."""
+    messages = dict(reversed(list(problems)))
+    if messages:
+        raise Invalid(messages)
 
 
-def clean_provider(entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Every member of a provider, trimmed and with defaults, or Invalid."""
-    values = _members(entry, Provider)
-    _require(
-        (values["slug"], "slug", "is required"),
-        (values["issuer"], "issuer", "is required"),
-        (not (values["jwks_uri"] and values["jwks"]), "jwks", "give jwks or jwks_uri, not both"),
-        (
-            not values["issuer"] or values["jwks_uri"] or values["jwks"] or config().is_secure_url(values["issuer"]),
-            "jwks_uri",
-            "give jwks or jwks_uri: discovery needs an https issuer",
-        ),
-        (
-            values["audience"] or values["required_scope"] or values["required_claims"],
-            "audience",
-            "set audience, required_scope or required_claims, or any token of this IdP would be accepted",
-        ),
-        (
-            sum(bool(values[member]) for member in ("tenants", "fixed_tenant", "any_tenant")) <= 1
-            and (values["fixed_tenant"] or values["any_tenant"] or values["tenants"] or entry.get("tenants") == {}),
-            "tenants",
-            "set exactly one of tenants, fixed_tenant and any_tenant",
-        ),
-        (values["launch_url"] or not values["require_browser_binding"], "launch_url", "is needed for browser binding"),
-    )
-    return values | _denylists(values)
+def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) -> Iterator[tuple[str, str]]:
+    """Yield a member and an error message for each rule that the provider's members break when taken together.
+
+    ``has_empty_tenants`` says that the entry has "tenants": {}, which counts as a choice to list no tenant.
+    """
+    if not values["slug"]:
+        yield "slug", "is required"
+    if not values["issuer"]:
+        yield "issuer", "is required"
+    if values["jwks_uri"] and values["jwks"]:
+        yield "jwks", "give jwks or jwks_uri, not both"
+    needs_discovery = not values["jwks_uri"] and not values["jwks"]
+    if needs_discovery and values["issuer"] and not config().is_secure_url(values["issuer"]):
+        yield "jwks_uri", "give jwks or jwks_uri: discovery needs an https issuer"
+    if not (values["audience"] or values["required_scope"] or values["required_claims"]):
+        yield "audience", "set audience, required_scope or required_claims, or any token of this IdP would be accepted"
+    tenant_members = [member for member in ("tenants", "fixed_tenant", "any_tenant") if values[member]]
+    makes_no_choice = not tenant_members and not has_empty_tenants
+    if makes_no_choice or len(tenant_members) > 1:
+        yield "tenants", "set exactly one of tenants, fixed_tenant and any_tenant"
+    if values["require_browser_binding"] and not values["launch_url"]:
+        yield "launch_url", "is needed for browser binding"
 
 
-def _denylists(values: Mapping[str, Any]) -> dict[str, list[str]]:
-    """Expand padded entries with ``identifiers.spellings``. Those already on the stored list keep their meaning."""
-    slug = values["slug"]
+def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str], bool]) -> list[str]:
+    """Return a provider's denied subjects or tenants, adding the trimmed form of any that was pasted with blanks.
 
-    def named(member: str, is_stored: Callable[[str], bool]) -> list[str]:
-        def is_known(text: str) -> bool:
-            listed = Provider.objects.filter(slug=slug).values_list(member, flat=True).first() or ()
-            return (text in listed and identifiers.trimmed(text) not in listed) or is_stored(text)
+    No trimmed form is added for an identifier that really has blanks. That is so if ``is_stored`` finds it, or if the
+    saved denylist already has it without its trimmed form.
+    """
 
-        return list(dict.fromkeys(each for text in values[member] for each in identifiers.spellings(text, is_known)))
+    def is_meant_exactly(text: str) -> bool:
+        saved_list = Provider.objects.filter(slug=values["slug"]).values_list(member, flat=True).first()
+        if saved_list and text in saved_list and identifiers.trimmed(text) not in saved_list:
+            return True
+        return is_stored(text)
 
-    subjects = named("denied_subjects", partial(identifiers.is_stored_subject, slug))
-    tenants = named("denied_tenants", identifiers.is_stored_tenant)
-    # Only a partner's own spelling of a tenant, under any_tenant, can be padded.
-    possible = [each for each in tenants if each.startswith(f"{slug}:") or each == identifiers.trimmed(each)]
-    return {"denied_subjects": subjects, "denied_tenants": possible}
+    denied = []
+    for text in values[member]:
+        denied += identifiers.spellings(text, is_meant_exactly)
+    return list(dict.fromkeys(denied))
 
 
-def clean_client(entry: Mapping[str, Any], *, has_provider: bool, has_secret: bool) -> dict[str, Any]:
-    """Every member of a client, or Invalid. ``has_secret`` says that one is stored already, or will be generated."""
-    values = _members(entry, Client)
-    method, grants = values["token_endpoint_auth_method"], grant_types(values, has_provider=has_provider)
-    by_secret, has_keys = method == "client_secret_basic", values["jwks_uri"] or values["jwks"]
-    subjects = sum(bool(values[member]) for member in certificates.SUBJECT_MEMBERS)
-    first_party, serves = values["first_party"], values["resource_server"]
-    _require(
-        (values["client_id"], "client_id", "is required"),
-        (not (values["jwks_uri"] and values["jwks"]), "jwks", "give jwks or jwks_uri, not both"),
-        (
-            by_secret or not values["client_secret"],
-            "client_secret",
-            "is used only when token_endpoint_auth_method is client_secret_basic",
-        ),
-        (
-            has_keys or method not in ("private_key_jwt", "self_signed_tls_client_auth"),
-            "jwks",
-            f"{method} needs jwks or jwks_uri",
-        ),
-        (not by_secret or has_secret or values["client_secret"], "client_secret", "is required for a new client"),
-        (
-            subjects == (method == "tls_client_auth"),
+def _is_possible_tenant(tenant: str, slug: str) -> bool:
+    """Return whether a tenant of this provider could have this id.
+
+    Only an id that ``any_tenant`` makes from a token, in the form ``slug:value``, can end in blanks.
+    """
+    return tenant.startswith(f"{slug}:") or tenant == identifiers.trimmed(tenant)
+
+
+def _credential_problems(values: Mapping[str, Any], *, has_secret: bool) -> Iterator[tuple[str, str]]:
+    """Yield a member and an error message for each fault in how the client identifies and authenticates itself."""
+    method = values["token_endpoint_auth_method"]
+    if not values["client_id"]:
+        yield "client_id", "is required"
+    if values["jwks_uri"] and values["jwks"]:
+        yield "jwks", "give jwks or jwks_uri, not both"
+    uses_secret = method == "client_secret_basic"
+    if values["client_secret"] and not uses_secret:
+        yield "client_secret", "is used only when token_endpoint_auth_method is client_secret_basic"
+    has_keys = bool(values["jwks_uri"] or values["jwks"])
+    if method in ("private_key_jwt", "self_signed_tls_client_auth") and not has_keys:
+        yield "jwks", f"{method} needs jwks or jwks_uri"
+    if uses_secret and not has_secret and not values["client_secret"]:
+        yield "client_secret", "is required for a new client"
+    certificate_subjects = [member for member in certificates.SUBJECT_MEMBERS if values[member]]
+    subjects_needed = 1 if method == "tls_client_auth" else 0
+    if len(certificate_subjects) != subjects_needed:
+        yield (
             "tls_client_auth_subject_dn",
             "tls_client_auth, and no other method, needs exactly one of the tls_client_auth_ members",
-        ),
-        (
-            method != "none" or not (has_provider or serves or "client_credentials" in grants),
+        )
+
+
+def _usage_problems(values: Mapping[str, Any], *, has_provider: bool) -> Iterator[tuple[str, str]]:
+    """Yield a member and an error message for each grant, scope or role that this kind of client may not have."""
+    grants = grant_types(values, has_provider=has_provider)
+    is_first_party = values["first_party"]
+    is_resource_server = bool(values["resource_server"])
+    must_authenticate = has_provider or is_resource_server or "client_credentials" in grants
+    if must_authenticate and values["token_endpoint_auth_method"] == "none":
+        yield (
             "token_endpoint_auth_method",
             "none is not for a provider's client, a resource server or client_credentials",
-        ),
-        (has_provider or EXCHANGE not in grants, "grant_types", "token exchange is for a provider's clients"),
-        (has_provider or JWT_BEARER not in grants, "grant_types", "jwt-bearer is for a provider's clients"),
-        (
-            "authorization_code" not in grants or values["redirect_uris"] or first_party,
-            "redirect_uris",
-            "authorization_code needs at least one",
-        ),
-        (
-            not serves or not (has_provider or grants),
-            "resource_server",
-            "needs a client of its own, with no provider or grant",
-        ),
-        (not (first_party and has_provider), "first_party", "is not for a provider's clients"),
-        (first_party or not values["sign_in"], "sign_in", "is for first_party clients"),
-        (
-            has_provider or first_party or "handoff" not in values["scope"].split(),
-            "scope",
-            "handoff is for a provider's clients and first_party ones",
-        ),
-    )
-    return values
+        )
+    if EXCHANGE in grants and not has_provider:
+        yield "grant_types", "token exchange is for a provider's clients"
+    if JWT_BEARER in grants and not has_provider:
+        yield "grant_types", "jwt-bearer is for a provider's clients"
+    if "authorization_code" in grants and not values["redirect_uris"] and not is_first_party:
+        yield "redirect_uris", "authorization_code needs at least one"
+    if is_resource_server and (has_provider or grants):
+        yield "resource_server", "needs a client of its own, with no provider or grant"
+    if is_first_party and has_provider:
+        yield "first_party", "is not for a provider's clients"
+    if values["sign_in"] and not is_first_party:
+        yield "sign_in", "is for first_party clients"
+    may_hand_over = has_provider or is_first_party
+    if "handoff" in values["scope"].split() and not may_hand_over:
+        yield "scope", "handoff is for a provider's clients and first_party ones"

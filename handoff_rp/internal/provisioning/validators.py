@@ -1,4 +1,8 @@
-"""Validators for the values in a provider or a client. Each returns the value as it is stored, or raises ValueError."""
+"""Validators for the single values in a provider or a client.
+
+Each validator takes what an operator entered, and returns the value as it is stored or raises ValueError. The error's
+message is written to follow the member's name, as in "enabled: must be true or false".
+"""
 
 import re
 from collections.abc import Callable
@@ -12,18 +16,24 @@ from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, qu
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.schema import SLUG
 
+Validator = Callable[[Any], Any]
+
 _RESERVED_SLUGS = ("local", "client", "pairwise")
 _MIN_SECRET = 16
 _NOT_HTTPS = "must be an https:// URL with no user name, password or fragment"
-# White space, and the invisible characters that come along with pasted text.
+_STEP_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
+# We trim all of Unicode's white space from a value, and also two invisible characters that come along with pasted text.
 _BLANK = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
-# A browser would run or fetch these itself.
-_NOT_APP_SCHEMES = {"http", "https", "javascript", "vbscript", "data", "blob", "file", "filesystem", "about", "ftp"}
-_NOT_APP_SCHEMES |= {"ws", "wss", "view-source", "intent", "mailto", "urn", "localhost", "smb", "search-ms"}
-Validator = Callable[[Any], Any]
+# A native app's redirect URI may not have one of these schemes, because the browser would run or fetch such a URI
+# itself and not pass it to the app.
+_NOT_APP_SCHEMES = (
+    *("http", "https", "javascript", "vbscript", "data", "blob", "file", "filesystem", "about", "ftp"),
+    *("ws", "wss", "view-source", "intent", "mailto", "urn", "localhost", "smb", "search-ms"),
+)
 
 
 def line(value: object, limit: int = 2000) -> str:
+    """Return the value as one trimmed line of printable text, which may be empty."""
     if not isinstance(value, str):
         raise ValueError(f"must be a string in quotes, not {quoted(value)}")
     text = value.strip(_BLANK)
@@ -33,45 +43,90 @@ def line(value: object, limit: int = 2000) -> str:
 
 
 def filled(value: object, limit: int = 2000) -> str:
-    if not (text := line(value, limit)):
+    """Return the value as one trimmed line of printable text, which must not be empty."""
+    text = line(value, limit)
+    if not text:
         raise ValueError("holds an empty string")
     return text
 
 
-def like(pattern: re.Pattern[str], wanted: str) -> Validator:
-    def clean(value: object) -> str:
-        if (text := line(value)) and not pattern.fullmatch(text):
-            raise ValueError(f"{quoted(text)} must be {wanted}")
-        return text
-
-    return clean
-
-
 def flag(value: object) -> bool:
+    """Return the value if it is true or false, and raise ValueError for anything else."""
     if not isinstance(value, bool):
         raise ValueError(f"must be true or false, with no quotes, not {quoted(value)}")
     return value
 
 
-def list_of(item: Validator) -> Validator:
-    def clean(value: object) -> list[Any]:
-        if not isinstance(value, list):
-            raise ValueError(f"must be a list in [ ], not {quoted(value)}")
-        return list(dict.fromkeys(item(each) for each in value))
+def flag_or_text(value: object) -> bool | str:
+    """Return the value if it is true or false, and otherwise as a line of text that must not be empty."""
+    if isinstance(value, bool):
+        return value
+    return filled(value)
+
+
+def matching(pattern: re.Pattern[str], description: str) -> Validator:
+    """Return a validator for text that is empty or matches the pattern. Its error message gives the description."""
+
+    def clean(value: object) -> str:
+        text = line(value)
+        if text and not pattern.fullmatch(text):
+            raise ValueError(f"{quoted(text)} must be {description}")
+        return text
 
     return clean
 
 
-def object_of(item: Validator) -> Validator:
+def parsed_by(parse: Callable[[str], object], description: str) -> Validator:
+    """Return a validator for text that is empty or that ``parse`` accepts. Its error message gives the description."""
+
+    def clean(value: object) -> str:
+        text = line(value)
+        if text:
+            try:
+                parse(text)
+            except ValueError as error:
+                raise ValueError(f"{quoted(text)} must be {description}: {error}") from None
+        return text
+
+    return clean
+
+
+def one_of(choices: tuple[str, ...]) -> Validator:
+    """Return a validator that accepts only these choices, and suggests the nearest one for a misspelling."""
+
+    def clean(value: object) -> str:
+        choice = line(value)
+        if choice not in choices:
+            raise ValueError(f"{quoted(choice)} is not supported. {suggestion(choice, choices)}")
+        return choice
+
+    return clean
+
+
+def list_of(clean_item: Validator) -> Validator:
+    """Return a validator for a list, which validates each item with ``clean_item`` and drops repeated items."""
+
+    def clean(value: object) -> list[Any]:
+        if not isinstance(value, list):
+            raise ValueError(f"must be a list in [ ], not {quoted(value)}")
+        return list(dict.fromkeys(clean_item(item) for item in value))
+
+    return clean
+
+
+def object_of(clean_member: Validator) -> Validator:
+    """Return a validator for a JSON object, which trims each name and validates each value with ``clean_member``."""
+
     def clean(value: object) -> dict[str, Any]:
         if not isinstance(value, dict):
             raise ValueError(f"must be an object in {{ }}, not {quoted(value)}")
         members = {}
-        for name, each in value.items():
-            if (name := filled(name)) in members:
+        for written_name, member in value.items():
+            name = filled(written_name)
+            if name in members:
                 raise ValueError(f"{quoted(name)} appears twice")
             try:
-                members[name] = item(each)
+                members[name] = clean_member(member)
             except ValueError as error:
                 raise ValueError(f"{quoted(name)}: {error}") from None
         return members
@@ -80,150 +135,191 @@ def object_of(item: Validator) -> Validator:
 
 
 def slug(value: object) -> str:
-    text: str = like(SLUG, "up to 50 lower-case letters, digits, - or _")(value)
+    """Return a provider's slug. Refuse the names that this package reserves for itself, such as "local"."""
+    text: str = matching(SLUG, "up to 50 lower-case letters, digits, - or _")(value)
     if text in _RESERVED_SLUGS:
         raise ValueError(f"{quoted(text)} is reserved; choose another")
     return text
 
 
-def https_url(value: object) -> str:
-    url = _web_url(value)
-    if url and (not config().is_secure_url(url) or "#" in url):
-        raise ValueError(_NOT_HTTPS)
-    return url
-
-
-def frame_ancestor(value: object) -> str:
-    """Plain HTTP is allowed on loopback, where a partner's developer runs the portal and no network is crossed."""
-    url = _web_url(filled(value))
-    found = origin(url)
-    if found is None or "#" in url or not (found.startswith("https://") or is_loopback(urlsplit(url).hostname)):
-        raise ValueError(_NOT_HTTPS)
-    if url.rstrip("/").count("/") != 2 or "?" in url:
-        raise ValueError(f"{quoted(url)} must be an origin with no path, such as https://portal.example")
-    return found
-
-
-def _web_url(value: object) -> str:
-    """Return the URL in ASCII, as a browser would send what its address bar shows."""
-    url = with_ascii_host(line(value))
-    authority = re.match(r"(?:[^/]*//)?[^/?#]*", url)
-    head = authority[0] if authority else ""
-    if "*" in head:
-        raise ValueError("wildcards are not allowed; give each host in full")
-    if "@" not in head and (not head.isascii() or "%" in head):
-        raise ValueError("has a host that we cannot spell in ASCII; give it as in https://xn--bcher-kva.example")
-    rest = re.sub(r"[^\x00-\x7f]+", lambda run: quote(run[0]), url.removeprefix(head))
-    return line(head + rest)
-
-
 def tenant_id(value: object) -> str:
+    """Return one of this site's tenant ids. Refuse "local" and any id with a colon, which this package reserves."""
     tenant = line(value, 255)
     if ":" in tenant or tenant == "local":
         raise ValueError(f"{quoted(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
     return tenant
 
 
-def permission(value: object) -> str:
-    if not mapping.PERMISSION.fullmatch(perm := filled(value)):
-        raise ValueError(f"{quoted(perm)} must be one permission with no space; * works only in allowed_perms")
-    return perm
+def https_url(value: object) -> str:
+    """Return an HTTPS URL with no fragment, spelt in ASCII. The value may be empty."""
+    url = _ascii_url(value)
+    if not url:
+        return url
+    if not config().is_secure_url(url) or "#" in url:
+        raise ValueError(_NOT_HTTPS)
+    return url
 
 
-def permission_pattern(value: object) -> str:
-    if not mapping.PERMISSION.fullmatch((pattern := filled(value)).replace("*", "x")):
-        raise ValueError(f"{quoted(pattern)} must be one permission with no space")
-    return pattern
+def frame_ancestor(value: object) -> str:
+    """Return the origin of a site that may show ours in a frame.
+
+    Plain HTTP is allowed on a loopback address. A partner's developer runs their portal there, and the traffic
+    crosses no network.
+    """
+    url = _ascii_url(filled(value))
+    url_origin = origin(url)
+    if url_origin is None or "#" in url:
+        raise ValueError(_NOT_HTTPS)
+    if not url_origin.startswith("https://") and not is_loopback(urlsplit(url).hostname):
+        raise ValueError(_NOT_HTTPS)
+    has_path = url.rstrip("/").count("/") != 2
+    if has_path or "?" in url:
+        raise ValueError(f"{quoted(url)} must be an origin with no path, such as https://portal.example")
+    return url_origin
 
 
-def exact(value: object) -> object:
-    if isinstance(value, list):
-        return [exact(item) for item in value]
-    if isinstance(value, dict):
-        return object_of(exact)(value)
-    return value if isinstance(value, bool | int) else filled(value)
-
-
-def claim_place(value: object) -> str:
-    expressions.check(place := filled(value, 500))
-    return place
-
-
-def claim_places(value: object) -> dict[str, str]:
-    places: dict[str, str] = object_of(claim_place)(value)
-    for what in places:
-        if what not in mapping.DEFAULTS:
-            raise ValueError(f"{quoted(what)} is not something we map. {suggestion(what, mapping.DEFAULTS)}")
-    return places
-
-
-def key_set(value: object) -> dict[str, Any] | None:
-    """A JWK Set from a set, one JWK, or the text of either, of PEM keys or of certificates."""
-    if isinstance(value, str):
-        if not (text := value.strip()):
-            return None
-        value = strictjson.load_object(text) if text.startswith("{") else {"keys": keys.read_pem(text)}
-    if isinstance(value, dict) and "kty" in value:
-        value = {"keys": [value]}
-    members = key_sets.members_of(value)
-    if any(keys.is_secret(member) for member in members):
-        raise ValueError("it holds a private or symmetric key. Give public keys only")
-    found = key_sets.load(value)
-    if not members:
-        return {"keys": []}
-    if not found.keys:
-        keys.read_jwk(members[0])  # raises, with the reason
-    # Many IdPs also publish an encryption key. Skipping it deserves no warning.
-    missed = tuple(each for each in found.skipped if each.reason != keys.NOT_FOR_SIGNATURES)
-    return key_sets.dump(key_sets.KeySet(found.keys, missed))
-
-
-def one_of(choices: tuple[str, ...]) -> Validator:
-    def clean(value: object) -> str:
-        if (choice := line(value)) not in choices:
-            raise ValueError(f"{quoted(choice)} is not supported. {suggestion(choice, choices)}")
-        return choice
-
-    return clean
+def _ascii_url(value: object) -> str:
+    """Return the URL in ASCII, as a browser would send it: with the host in Punycode and the rest percent-encoded."""
+    url = with_ascii_host(line(value))
+    match = re.match(r"(?:[^/]*//)?[^/?#]*", url)
+    scheme_and_host = match[0] if match else ""
+    if "*" in scheme_and_host:
+        raise ValueError("wildcards are not allowed; give each host in full")
+    has_user_name = "@" in scheme_and_host
+    is_plain_ascii = scheme_and_host.isascii() and "%" not in scheme_and_host
+    if not has_user_name and not is_plain_ascii:
+        raise ValueError("has a host that we cannot spell in ASCII; give it as in https://xn--bcher-kva.example")
+    rest = re.sub(r"[^\x00-\x7f]+", lambda non_ascii: quote(non_ascii[0]), url.removeprefix(scheme_and_host))
+    return line(scheme_and_host + rest)
 
 
 def redirect_uri(value: object) -> str:
-    """RFC 9700 section 2.6, and RFC 8252 section 7 for native apps."""
+    """Return a client's redirect URI, which must use HTTPS, HTTP on a loopback address, or a native app's own scheme.
+
+    The rules are those of RFC 9700 section 2.6, and of RFC 8252 section 7 for native apps.
+    """
     uri = filled(value)
     if not re.fullmatch(r"[A-Za-z0-9._~:/?@!$&'()+,;=%\[\]-]+", uri):
         raise ValueError(f"{quoted(uri)} must be a full URI with no fragment, wildcard or space")
     parts = urlsplit(uri)
-    on_the_web = origin(uri) and (parts.scheme == "https" or is_loopback(parts.hostname))
-    if not on_the_web and (not parts.scheme or parts.scheme in _NOT_APP_SCHEMES or parts.scheme.startswith("ms-")):
+    is_safe_web_url = bool(origin(uri)) and (parts.scheme == "https" or is_loopback(parts.hostname))
+    if not is_safe_web_url and not _is_app_scheme(parts.scheme):
         raise ValueError(f"{quoted(uri)} must be https, http on loopback, or an app's own scheme")
-    if parse_qs(parts.query, keep_blank_values=True).keys() & {"code", "state", "iss", "error"}:
+    parameters = parse_qs(parts.query, keep_blank_values=True)
+    if parameters.keys() & {"code", "state", "iss", "error"}:
         raise ValueError(f"{quoted(uri)} has a query parameter that the response needs")
     return uri
 
 
-def parsed_by(parse: Callable[[str], object], wanted: str) -> Validator:
-    def clean(value: object) -> str:
-        text = line(value)
-        try:
-            _ = text and parse(text)
-        except ValueError as error:
-            raise ValueError(f"{quoted(text)} must be {wanted}: {error}") from None
-        return text
-
-    return clean
+def _is_app_scheme(scheme: str) -> bool:
+    """Return whether a native app may use this URI scheme as its own."""
+    return bool(scheme) and scheme not in _NOT_APP_SCHEMES and not scheme.startswith("ms-")
 
 
-def sequences(value: object) -> list[list[str]]:
-    if not isinstance(value, list) or not all(isinstance(each, list) and each for each in value):
+def one_scope(value: object) -> str:
+    """Return a single scope, or another value with the same syntax, such as an ``acr``. The value may be empty."""
+    scope: str = matching(SCOPE, "one scope or value, with no space or quote")(value)
+    return scope
+
+
+def scopes(value: object) -> str:
+    """Return a client's scopes with one space between them, and with repeated scopes dropped."""
+    names = [one_scope(name) for name in line(value, 10_000).split()]
+    return " ".join(dict.fromkeys(names))
+
+
+def permission(value: object) -> str:
+    """Return the name of one permission, which may not hold a space or the wildcard ``*``."""
+    name = filled(value)
+    if not mapping.PERMISSION.fullmatch(name):
+        raise ValueError(f"{quoted(name)} must be one permission with no space; * works only in allowed_perms")
+    return name
+
+
+def permission_pattern(value: object) -> str:
+    """Return the name of one permission, in which ``*`` may stand for any characters."""
+    pattern = filled(value)
+    if not mapping.PERMISSION.fullmatch(pattern.replace("*", "x")):
+        raise ValueError(f"{quoted(pattern)} must be one permission with no space")
+    return pattern
+
+
+def required_claim_value(value: object) -> object:
+    """Return a required claim's value, which is text, a whole number, true, false, or a list or object of these."""
+    if isinstance(value, list):
+        return [required_claim_value(item) for item in value]
+    if isinstance(value, dict):
+        return object_of(required_claim_value)(value)
+    if isinstance(value, bool | int):
+        return value
+    return filled(value)
+
+
+def claim_place(value: object) -> str:
+    """Return a claim's name or a JMESPath expression, either of which says where a value is in a token."""
+    place = filled(value, 500)
+    expressions.check(place)
+    return place
+
+
+def claim_places(value: object) -> dict[str, str]:
+    """Return a provider's ``claims``, which says where its tokens hold the subject, the tenant and so on."""
+    places: dict[str, str] = object_of(claim_place)(value)
+    for name in places:
+        if name not in mapping.DEFAULTS:
+            raise ValueError(f"{quoted(name)} is not something we map. {suggestion(name, mapping.DEFAULTS)}")
+    return places
+
+
+def key_set(value: object) -> dict[str, Any] | None:
+    """Return a JWK Set of public keys, or None for empty text.
+
+    The value may be a JWK Set or a single JWK, as an object or as JSON text. It may also be PEM keys or certificates.
+    """
+    if isinstance(value, str):
+        text = value.strip()
+        if not text:
+            return None
+        value = _parse_keys(text)
+    if isinstance(value, dict) and "kty" in value:
+        value = {"keys": [value]}
+    jwks = key_sets.members_of(value)
+    if any(keys.is_secret(jwk) for jwk in jwks):
+        raise ValueError("it holds a private or symmetric key. Give public keys only")
+    loaded = key_sets.load(value)
+    if not jwks:
+        return {"keys": []}
+    if not loaded.keys:
+        # If no key in the set is usable, reading the first one again raises an error that tells the operator why.
+        keys.read_jwk(jwks[0])
+    # The keys that we skip are stored so that the operator can be warned of them. Many IdPs also publish an encryption
+    # key, and skipping that one deserves no warning.
+    skipped = tuple(key for key in loaded.skipped if key.reason != keys.NOT_FOR_SIGNATURES)
+    return key_sets.dump(key_sets.KeySet(loaded.keys, skipped))
+
+
+def _parse_keys(text: str) -> dict[str, Any]:
+    """Return the JSON object in the text or, if the text is PEM, a JWK Set of its keys."""
+    if text.startswith("{"):
+        return strictjson.load_object(text)
+    return {"keys": keys.read_pem(text)}
+
+
+def sign_in_sequences(value: object) -> list[list[str]]:
+    """Return the sequences of steps, such as password then otp, by which a first-party client may sign a user in."""
+    if not isinstance(value, list) or not all(isinstance(sequence, list) and sequence for sequence in value):
         raise ValueError('must be a list of lists of steps, such as [["passkey"], ["password", "otp"]]')
-    step = like(re.compile(r"[a-z][a-z0-9_]{0,39}"), "a step's name")
-    return [list_of(lambda name: step(filled(name)))(each) for each in value]
+    clean_sequence = list_of(_step_name)
+    return [clean_sequence(sequence) for sequence in value]
+
+
+def _step_name(value: object) -> str:
+    name: str = matching(_STEP_NAME, "a step's name")(filled(value))
+    return name
 
 
 def client_secret(value: object) -> str:
-    if not isinstance(value, str) or len(value.strip()) < _MIN_SECRET:  # the error must not quote the secret
+    """Return a client's secret. Unlike other validators, this one never quotes the value in an error message."""
+    if not isinstance(value, str) or len(value.strip()) < _MIN_SECRET:
         raise ValueError(f"must be a string of at least {_MIN_SECRET} random characters")
     return line(value, 500)
-
-
-one_scope = like(SCOPE, "one scope or value, with no space or quote")

@@ -1,4 +1,7 @@
-"""What a token's shape says of the IdP that made it. None of this is verified, so it only ever makes a proposal."""
+"""What we know about particular IdP products, and how to recognize each from the claims of a token.
+
+The claims are not verified, so this knowledge is used only to propose a provider that an operator then reviews.
+"""
 
 import re
 from collections.abc import Callable
@@ -8,101 +11,130 @@ from urllib.parse import urlsplit
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust.mapping import Claims
 
-
-@dataclass(frozen=True)
-class Vendor:
-    name: str
-    is_its: Callable[[Claims], object]
-    # Its stable ids for a person, best first, and why they are better than sub.
-    subjects: tuple[str, ...] = ()
-    why_not_sub: str = ""
-    # Claims that tell this kind of token from others with the same audience.
-    kind: tuple[str, ...] = ()
-    # The claim in which it keeps an object under each organization's id.
-    keyed_claim: str = ""
-
-
-def _host(claims: Claims) -> str:
-    issuer = claims["iss"] if "//" in claims["iss"] else f"https://{claims['iss']}"
-    return str(urlsplit(issuer).hostname) if origin(issuer) else ""
-
-
-def _at(*domains: str) -> Callable[[Claims], bool]:
-    return lambda claims: f".{_host(claims)}".endswith(tuple(f".{domain}" for domain in domains))
-
-
-_SID = "http://schemas.microsoft.com/ws/2008/06/identity/claims/primarysid"
-_VENDORS = (
-    Vendor(
-        "AD FS",
-        lambda claims: "primarysid" in claims or "/adfs" in claims["iss"],
-        ("primarysid", _SID),
-        "an account's other names can change",
-    ),
-    Vendor(
-        "Azure AD B2C",
-        lambda claims: "tfp" in claims or _at("b2clogin.com")(claims),
-        ("oid",),
-        "sub may be the same text for everyone",
-    ),
-    Vendor(
-        "Microsoft Entra ID",
-        lambda claims: {"oid", "tid"} <= claims.keys() or _at("sts.windows.net", "login.microsoftonline.com")(claims),
-        ("oid",),
-        "sub differs for each application",
-    ),
-    Vendor(
-        "Okta",
-        lambda claims: {"uid", "cid"} <= claims.keys() or _at("okta.com", "oktapreview.com", "okta-emea.com")(claims),
-        ("uid",),
-        "sub is the login name, which can change",
-    ),
-    Vendor("Google", _at("accounts.google.com"), kind=("email_verified",)),
-    Vendor("Firebase", _at("securetoken.google.com"), kind=("email_verified",)),
-    Vendor("Descope", lambda claims: "drn" in claims, kind=("drn",), keyed_claim="tenants"),
-    Vendor("Amazon Cognito", lambda claims: "token_use" in claims and "cognito" in repr(claims), kind=("token_use",)),
-    Vendor(
-        "Keycloak",
-        lambda claims: "realm_access" in claims or "/realms/" in claims["iss"],
-        kind=("typ",),
-        keyed_claim="organization",
-    ),
-    Vendor("Zitadel", lambda claims: any(name.startswith("urn:zitadel:") for name in claims)),
-    Vendor("Auth0", lambda claims: "auth0" in _host(claims) or str(claims.get("sub")).startswith("auth0|")),
-)
-UNKNOWN = Vendor("", lambda claims: True, kind=("token_use",))
-_SERVES_EVERYONE = _at(
+# Microsoft Entra ID keeps all personal Microsoft accounts in the directory with this id.
+PERSONAL_ACCOUNTS_DIRECTORY = "9188040d-6c67-4c5b-b112-36a304b66dad"
+# Some of Azure AD B2C's policies put this same sentence in the sub claim of every user.
+PLACEHOLDER_SUBJECT = "Not supported currently. Use oid claim."
+# Anyone can get an account at the issuers in these domains.
+_PUBLIC_ISSUERS = (
     *("accounts.google.com", "appleid.apple.com", "account.apple.com", "facebook.com", "linkedin.com", "live.com"),
     *("slack.com", "gitlab.com", "github.com", "githubusercontent.com", "salesforce.com", "yahoo.com", "line.me"),
     *("twitch.tv", "orcid.org", "kakao.com", "paypal.com", "discord.com", "atlassian.com", "zoom.us", "dropbox.com"),
     *("xero.com", "intuit.com", "login.gov", "id.me", "hello.coop", "cilogon.org", "globus.org", "adobelogin.com"),
 )
-# Entra's directory of personal Microsoft accounts.
-CONSUMERS = "9188040d-6c67-4c5b-b112-36a304b66dad"
-# What some of Azure AD B2C's policies put in everyone's sub.
-NO_SUBJECT = "Not supported currently. Use oid claim."
+
+
+@dataclass(frozen=True)
+class Vendor:
+    """An IdP product, with a test that recognizes its tokens and the facts that a draft needs about them."""
+
+    name: str
+    matches: Callable[[Claims], bool]
+    # Some IdPs have a more stable id for a person than sub. These are the claims that hold it, best first, and the
+    # reason that we give the operator for not using sub.
+    subject_claims: tuple[str, ...] = ()
+    why_not_sub: str = ""
+    # A draft requires these claims, because they tell the sample token from other kinds with the same audience.
+    kind_claims: tuple[str, ...] = ()
+    # Some IdPs have a claim whose keys are the ids of organizations, with an object under each. This is its name.
+    keyed_claim: str = ""
+
+
+_VENDORS = (
+    Vendor(
+        "AD FS",
+        lambda claims: "primarysid" in claims or "/adfs" in claims["iss"],
+        subject_claims=("primarysid", "http://schemas.microsoft.com/ws/2008/06/identity/claims/primarysid"),
+        why_not_sub="an account's other names can change",
+    ),
+    Vendor(
+        "Azure AD B2C",
+        lambda claims: "tfp" in claims or _is_issued_at(claims, "b2clogin.com"),
+        subject_claims=("oid",),
+        why_not_sub="sub may be the same text for everyone",
+    ),
+    Vendor(
+        "Microsoft Entra ID",
+        lambda claims: (
+            {"oid", "tid"} <= claims.keys() or _is_issued_at(claims, "sts.windows.net", "login.microsoftonline.com")
+        ),
+        subject_claims=("oid",),
+        why_not_sub="sub differs for each application",
+    ),
+    Vendor(
+        "Okta",
+        lambda claims: (
+            {"uid", "cid"} <= claims.keys() or _is_issued_at(claims, "okta.com", "oktapreview.com", "okta-emea.com")
+        ),
+        subject_claims=("uid",),
+        why_not_sub="sub is the login name, which can change",
+    ),
+    Vendor("Google", lambda claims: _is_issued_at(claims, "accounts.google.com"), kind_claims=("email_verified",)),
+    Vendor("Firebase", lambda claims: _is_issued_at(claims, "securetoken.google.com"), kind_claims=("email_verified",)),
+    Vendor("Descope", lambda claims: "drn" in claims, kind_claims=("drn",), keyed_claim="tenants"),
+    Vendor(
+        "Amazon Cognito", lambda claims: "token_use" in claims and "cognito" in repr(claims), kind_claims=("token_use",)
+    ),
+    Vendor(
+        "Keycloak",
+        lambda claims: "realm_access" in claims or "/realms/" in claims["iss"],
+        kind_claims=("typ",),
+        keyed_claim="organization",
+    ),
+    Vendor("Zitadel", lambda claims: any(name.startswith("urn:zitadel:") for name in claims)),
+    Vendor("Auth0", lambda claims: "auth0" in _issuer_host(claims) or str(claims.get("sub")).startswith("auth0|")),
+)
+_UNKNOWN = Vendor("", lambda claims: True, kind_claims=("token_use",))
 
 
 def recognize(claims: Claims) -> Vendor:
-    return next((vendor for vendor in _VENDORS if vendor.is_its(claims)), UNKNOWN)
+    """Return the first vendor whose test matches the claims, or a vendor with no name if none does."""
+    for vendor in _VENDORS:
+        if vendor.matches(claims):
+            return vendor
+    return _UNKNOWN
 
 
 def serves_everyone(claims: Claims) -> bool:
-    """Can anyone get an account at this issuer? Then the issuer alone says nothing of whose people they are."""
-    return _SERVES_EVERYONE(claims) or bool(
-        re.search(f"/(common|organizations|consumers|{CONSUMERS})(/|$)", claims["iss"])
-    )
+    """Return whether anyone can get an account at the token's issuer.
+
+    A token from such an issuer does not show that its holder is one of the partner's people.
+    """
+    if _is_issued_at(claims, *_PUBLIC_ISSUERS):
+        return True
+    return bool(re.search(f"/(common|organizations|consumers|{PERSONAL_ACCOUNTS_DIRECTORY})(/|$)", claims["iss"]))
 
 
 def is_anonymous(claims: Claims) -> bool:
-    """Supabase and Firebase can give a token to a visitor who has not signed in."""
+    """Return whether the token belongs to a visitor who has not signed in. Supabase and Firebase issue such tokens."""
+    if claims.get("is_anonymous") is True:
+        return True
     firebase = claims.get("firebase")
-    return claims.get("is_anonymous") is True or (
-        isinstance(firebase, dict) and firebase.get("sign_in_provider") == "anonymous"
-    )
+    return isinstance(firebase, dict) and firebase.get("sign_in_provider") == "anonymous"
 
 
 def discovery_issuer(issuer: str) -> str:
-    """Where the metadata is. AD FS's access tokens have another issuer, which is no https URL."""
-    found = re.fullmatch(r"http://([^/]+/adfs)/services/trust", issuer)
-    return f"https://{found[1]}" if found else issuer
+    """Return the issuer URL under which the IdP publishes its metadata, given the ``iss`` of one of its tokens.
+
+    The two differ only for AD FS, whose access tokens have the issuer http://HOST/adfs/services/trust.
+    """
+    adfs = re.fullmatch(r"http://([^/]+/adfs)/services/trust", issuer)
+    if adfs:
+        return f"https://{adfs[1]}"
+    return issuer
+
+
+def _issuer_host(claims: Claims) -> str:
+    """Return the host of the token's issuer, which may be a URL or a bare host name. Return "" if it is neither."""
+    issuer = claims["iss"]
+    if "//" not in issuer:
+        issuer = f"https://{issuer}"
+    if not origin(issuer):
+        return ""
+    return str(urlsplit(issuer).hostname)
+
+
+def _is_issued_at(claims: Claims, *domains: str) -> bool:
+    """Return whether the host of the token's issuer is one of these domains, or a subdomain of one."""
+    host = _issuer_host(claims)
+    return any(host == domain or host.endswith(f".{domain}") for domain in domains)

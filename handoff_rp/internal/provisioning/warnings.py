@@ -1,4 +1,8 @@
-"""Set-ups that are valid, and probably not what the operator meant."""
+"""Warnings about providers and clients that are valid, but probably not set up as the operator meant.
+
+A provider's *gate* is its audience, required scope and required claims. Together they show that a token is meant for
+this site.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,74 +19,37 @@ from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.models import Client, Provider
 
-# Audiences and scopes that IdPs put in tokens for every application.
+# IdPs put these audiences and scopes in the tokens of every application, so none of them shows that a token is for us.
 _SHARED_AUDIENCE = re.compile(
     r"account|api://default|authenticated|urn:microsoft:userinfo|0000000[23]-0000-0000-c000-000000000000"
     r"|https://graph\.(microsoft\.com|windows\.net)/?|https://.*/userinfo"
 )
-_SHARED_SCOPES = {"openid", "profile", "email", "phone", "address", "offline_access", "aws.cognito.signin.user.admin"}
-# Claims that say what kind of token or person this is, and nothing of what the token is for.
-_SHARED_CLAIMS = {
+_SHARED_SCOPES = frozenset(
+    {"openid", "profile", "email", "phone", "address", "offline_access", "aws.cognito.signin.user.admin"}
+)
+# These claims say what kind of token or person this is, but not which application the token is for.
+_SHARED_CLAIMS = (
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
-}
-_MOST_NAMED = 5
-
-
-def is_scope_name(audience: str) -> bool:
-    """Some IdPs, such as Glewlwyd, put the scopes that a client asked for in ``aud``."""
-    return not _SHARED_SCOPES.isdisjoint(audience.split())
-
-
-def is_shared_audience(audience: str, issuer: str) -> bool:
-    is_the_idp = audience.rstrip("/") in (issuer.rstrip("/"), origin(issuer))
-    return is_the_idp or is_scope_name(audience) or bool(_SHARED_AUDIENCE.fullmatch(audience))
-
-
-def gate_is_loose(provider: AnyProvider) -> bool:
-    """Would tokens minted for another purpose pass? (handoff draft, section 6.3)"""
-    own_audience = provider.audience and not is_shared_audience(provider.audience, provider.issuer)
-    own_scope = provider.required_scope and provider.required_scope not in _SHARED_SCOPES
-    return not (own_audience or own_scope or set(provider.required_claims) - _SHARED_CLAIMS)
+)
+_MAX_LISTED = 5
 
 
 def about(owner: AnyProvider | Client) -> list[str]:
-    found = list(_about_provider(owner) if isinstance(owner, AnyProvider) else _about_client(owner))
+    """Return the warnings about a provider or a client. ``TenantOwners`` gives those that involve other providers."""
+    messages: list[str] = []
+    if isinstance(owner, AnyProvider):
+        messages.extend(_about_provider(owner))
+    else:
+        messages.extend(_about_client(owner))
     if owner.jwks and "skipped" in owner.jwks:
-        found += [f"In jwks, {each}." for each in key_sets.load(owner.jwks).skipped]
-    return found
-
-
-def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]:
-    """Yield warnings about the claim mapping. ``claims`` are those of a sample token, or empty.
-
-    ``org.cost-centre`` may be a claim's name or a path that lacks quotes. If the token has an object ``org``, it is a
-    path.
-    """
-    places = {f"claims.{what}": place for what, place in provider.claims.items()}
-    for what, place in (places | {f"attributes.{name}": place for name, place in provider.attributes.items()}).items():
-        first, dot, _ = str(place).partition(".")
-        is_path = bool(dot) and place not in claims and isinstance(claims.get(first), dict)
-        if warning := expressions.warning(str(place), surely_meant=is_path):
-            yield f"{what}, {quoted(place)}, {warning}"
+        for skipped_key in key_sets.load(owner.jwks).skipped:
+            messages.append(f"In jwks, {skipped_key}.")
+    return messages
 
 
 def _about_provider(provider: AnyProvider) -> Iterator[str]:
-    if gate_is_loose(provider):
-        yield (
-            "The gate also admits tokens meant for other applications of this IdP. Ask the partner for an audience "
-            "or a scope of our own, or pin the application with a required claim such as azp or client_id."
-        )
-    elif not provider.required_scope and not provider.required_claims and "//" not in provider.audience:
-        yield (
-            "The audience looks like a client id and is the only gate, so tokens that this client gets for its own "
-            "sign-in also pass. If the IdP can issue one, require a scope as well."
-        )
-    if is_scope_name(provider.audience):
-        yield (
-            "The audience is the name of a scope, which any application can ask for. Tokens with other scopes may have "
-            "another audience, and are then refused. Ask the partner for an audience of our own."
-        )
+    yield from _about_gate(provider)
     if provider.jwks == {"keys": []}:
         yield "The key set is empty, so every token is refused."
     if not (provider.tenants or provider.fixed_tenant or provider.any_tenant):
@@ -94,82 +61,151 @@ def _about_provider(provider: AnyProvider) -> Iterator[str]:
         )
     if provider.claims.get("subject") in ("email", "upn", "preferred_username"):
         yield "The subject is a name that can be changed or given to someone else. Map a stable id if there is one."
-    granted = {*provider.default_perms, *(perm for perms in provider.role_perms.values() for perm in perms)}
-    if dropped := sorted(perm for perm in granted if not mapping.may_grant(provider, perm)):
+    yield from _about_dropped_perms(provider)
+    yield from _about_denylists(provider)
+    yield from _about_frame_ancestors(provider)
+    yield from _about_unreachable_tenants(provider)
+    yield from _about_several_tenants(provider)
+    yield from about_claims(provider, {})
+
+
+def _about_gate(provider: AnyProvider) -> Iterator[str]:
+    """Yield warnings if the provider's audience, scope and required claims would admit tokens not meant for us."""
+    has_only_audience = not provider.required_scope and not provider.required_claims
+    audience_is_url = "//" in provider.audience
+    if gate_is_loose(provider):
+        yield (
+            "The gate also admits tokens meant for other applications of this IdP. Ask the partner for an audience "
+            "or a scope of our own, or pin the application with a required claim such as azp or client_id."
+        )
+    elif has_only_audience and not audience_is_url:
+        yield (
+            "The audience looks like a client id and is the only gate, so tokens that this client gets for its own "
+            "sign-in also pass. If the IdP can issue one, require a scope as well."
+        )
+    if _is_scope_name(provider.audience):
+        yield (
+            "The audience is the name of a scope, which any application can ask for. Tokens with other scopes may have "
+            "another audience, and are then refused. Ask the partner for an audience of our own."
+        )
+
+
+def gate_is_loose(provider: AnyProvider) -> bool:
+    """Return whether the provider would accept tokens that its IdP issued for other applications.
+
+    Section 6.3 of the handoff draft is the source of this check.
+    """
+    if provider.audience and not is_shared_audience(provider.audience, provider.issuer):
+        return False
+    if provider.required_scope and provider.required_scope not in _SHARED_SCOPES:
+        return False
+    return all(name in _SHARED_CLAIMS for name in provider.required_claims)
+
+
+def is_shared_audience(audience: str, issuer: str) -> bool:
+    """Return whether the IdP probably puts this audience in the tokens of all its applications."""
+    names_the_idp = audience.rstrip("/") in (issuer.rstrip("/"), origin(issuer))
+    return names_the_idp or _is_scope_name(audience) or bool(_SHARED_AUDIENCE.fullmatch(audience))
+
+
+def _is_scope_name(audience: str) -> bool:
+    """Return whether the audience holds a common scope, such as "openid".
+
+    Some IdPs, such as Glewlwyd, put the scopes that a client asked for in ``aud``.
+    """
+    return not _SHARED_SCOPES.isdisjoint(audience.split())
+
+
+def _about_dropped_perms(provider: AnyProvider) -> Iterator[str]:
+    """Yield a warning if ``default_perms`` or ``role_perms`` names permissions outside ``allowed_perms``."""
+    named_perms = set(provider.default_perms)
+    for role_perms in provider.role_perms.values():
+        named_perms.update(role_perms)
+    dropped = sorted(perm for perm in named_perms if not mapping.may_grant(provider, perm))
+    if dropped:
         yield f"{quoted(dropped)} will never be granted: allowed_perms does not admit them."
-    if with_slug := [each for each in provider.denied_subjects if each.startswith(f"{provider.slug}:")]:
-        yield f"{quoted(with_slug)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
-    if theirs := [each for each in provider.denied_tenants if _is_the_partners_name(each, provider)]:
-        yield f"{quoted(theirs)} in denied_tenants denies nobody: give our id for the tenant, not the token's value."
-    on_loopback = [each for each in provider.frame_ancestors if is_loopback(urlsplit(each).hostname)]
-    is_a_developers_site = settings.DEBUG and is_loopback(urlsplit(config().site_url).hostname)
-    if on_loopback and not is_a_developers_site:
+
+
+def _about_denylists(provider: AnyProvider) -> Iterator[str]:
+    """Yield warnings about denied subjects and tenants that are written in the wrong form, and so may deny nobody."""
+    subjects = [subject for subject in provider.denied_subjects if subject.startswith(f"{provider.slug}:")]
+    if subjects:
+        yield f"{quoted(subjects)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
+    tenants = [tenant for tenant in provider.denied_tenants if _is_value_from_token(tenant, provider)]
+    if tenants:
+        yield f"{quoted(tenants)} in denied_tenants denies nobody: give our id for the tenant, not the token's value."
+
+
+def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
+    """Return whether this is what the IdP's tokens call a tenant, and not the tenant's id at this site."""
+    if provider.any_tenant:
+        return not tenant.startswith(f"{provider.slug}:")
+    return tenant in provider.tenants and tenant not in provider.tenants.values()
+
+
+def _about_frame_ancestors(provider: AnyProvider) -> Iterator[str]:
+    """Yield a warning if a loopback origin may frame this site, unless the site is on a developer's machine."""
+    on_loopback = [ancestor for ancestor in provider.frame_ancestors if is_loopback(urlsplit(ancestor).hostname)]
+    is_development_site = settings.DEBUG and is_loopback(urlsplit(config().site_url).hostname)
+    if on_loopback and not is_development_site:
         yield (
             f"{quoted(on_loopback)} in frame_ancestors lets a program on any visitor's own computer frame this site. "
             "Remove it once the partner's developers are done."
         )
-    yield from _about_tenants(provider)
-    yield from about_claims(provider, {})
 
 
-def _about_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Warn of a provider that was written for one organization, and has since been given more tenants."""
-    place = provider.claims.get("tenant") or mapping.DEFAULTS["tenant"]
-    pinned = {"claims.tenant": expressions.only_value(place), "required_claims": provider.required_claims.get(place)}
-    for member, value in pinned.items():
-        unreachable = [each for each in provider.tenants if each != str(value)]
+def _tenant_place(provider: AnyProvider) -> str:
+    """Return the claim name or expression from which the provider reads a token's tenant."""
+    place: str = provider.claims.get("tenant") or mapping.DEFAULTS["tenant"]
+    return place
+
+
+def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
+    """Yield warnings about listed tenants that no token can name, because the provider admits only one other value.
+
+    This happens when a provider was written for one organization, and has since been given more tenants.
+    """
+    place = _tenant_place(provider)
+    only_values = {
+        "claims.tenant": expressions.only_value(place),
+        "required_claims": provider.required_claims.get(place),
+    }
+    for member, value in only_values.items():
+        unreachable = [tenant for tenant in provider.tenants if tenant != str(value)]
         if isinstance(value, str | int) and unreachable:
             yield (
                 f"No token can name the tenants {quoted(unreachable)}, because {member} admits only {quoted(value)}. "
                 f"Change {member} too."
             )
+
+
+def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
+    """Yield warnings if the provider has several tenants, but its claim mapping was written for one organization."""
     if len(provider.tenants) < 2:
         return
-    if required := expressions.required_values(place):
+    required = expressions.required_values(_tenant_place(provider))
+    if required:
         yield f"claims.tenant admits only people who also have {quoted(required)}, whichever tenant they name."
-    for what in ("roles", "perms"):
-        for tenant in sorted(expressions.fields(provider.claims.get(what, "")) & provider.tenants.keys()):
-            yield f"claims.{what} reads what a person has in {quoted(tenant)}, and grants it in every other tenant too."
+    for name in ("roles", "perms"):
+        fields_read = expressions.fields(provider.claims.get(name, ""))
+        for tenant in sorted(fields_read & provider.tenants.keys()):
+            yield f"claims.{name} reads what a person has in {quoted(tenant)}, and grants it in every other tenant too."
 
 
-class TenantOwners:
-    """Which providers lead into each of our tenants. Made once, it answers for any number of providers."""
+def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]:
+    """Yield warnings about the provider's claim mapping. ``claims`` are those of a sample token, or empty.
 
-    def __init__(self, unsaved: Iterable[Provider] = ()) -> None:
-        """``unsaved`` providers count in the place of the stored ones with their slugs."""
-        rows = Provider.objects.values_list("slug", "fixed_tenant", "tenants")
-        listed = {slug: _tenant_ids(fixed, tenants) for slug, fixed, tenants in rows}
-        listed |= {each.slug: _tenant_ids(each.fixed_tenant, each.tenants) for each in unsaved}
-        self._slugs: dict[str, list[str]] = {}
-        for slug, tenant_ids in sorted(listed.items()):
-            for tenant in tenant_ids:
-                self._slugs.setdefault(tenant, []).append(slug)
-
-    def of(self, tenant: str) -> list[str]:
-        return self._slugs.get(tenant, [])
-
-    def warnings(self, provider: AnyProvider) -> list[str]:
-        found = []
-        for tenant in sorted(_tenant_ids(provider.fixed_tenant, provider.tenants)):
-            others = [slug for slug in self.of(tenant)[: _MOST_NAMED + 1] if slug != provider.slug]
-            if others:
-                found.append(
-                    f"The tenant {quoted(tenant)} is also a tenant of {', '.join(others)}, so each partner's people "
-                    "see the same data. If that is not meant, give it another tenant id."
-                )
-        if len(found) > _MOST_NAMED:
-            return [*found[:_MOST_NAMED], f"{len(found) - _MOST_NAMED} more tenants are shared with other providers."]
-        return found
-
-
-def _tenant_ids(fixed_tenant: str, tenants: Mapping[str, str]) -> set[str]:
-    return {fixed_tenant, *tenants.values()} - {""}
-
-
-def _is_the_partners_name(tenant: str, provider: AnyProvider) -> bool:
-    if provider.any_tenant:
-        return not tenant.startswith(f"{provider.slug}:")
-    return tenant in provider.tenants and tenant not in provider.tenants.values()
+    A sample token helps to tell what the operator meant. For example, ``org.cost-centre`` may be a claim's name, or a
+    JMESPath expression that lacks its quotes. If the token has an object called ``org``, an expression was meant.
+    """
+    places = {f"claims.{name}": place for name, place in provider.claims.items()}
+    places.update({f"attributes.{name}": place for name, place in provider.attributes.items()})
+    for member, place in places.items():
+        first_step, dot, _ = str(place).partition(".")
+        is_expression = bool(dot) and place not in claims and isinstance(claims.get(first_step), dict)
+        warning = expressions.warning(str(place), surely_meant=is_expression)
+        if warning:
+            yield f"{member}, {quoted(place)}, {warning}"
 
 
 def _about_client(client: Client) -> Iterator[str]:
@@ -179,18 +215,64 @@ def _about_client(client: Client) -> Iterator[str]:
 
 
 def obstacles(client: Client) -> Iterator[str]:
-    if client.token_endpoint_auth_method == "client_secret_basic" and not config().allow_client_secrets:
+    """Yield each reason why the client cannot work with its present keys and the site's present settings."""
+    method = client.token_endpoint_auth_method
+    if method == "client_secret_basic" and not config().allow_client_secrets:
         yield "It cannot authenticate until HANDOFF_RP['ALLOW_CLIENT_SECRETS'] is True. Prefer private_key_jwt."
     if client.jwks == {"keys": []}:
         yield "The key set is empty, so it cannot authenticate."
-    if "tls" in client.token_endpoint_auth_method and not config().client_cert_header:
+    if "tls" in method and not config().client_cert_header:
         yield "It cannot authenticate until HANDOFF_RP['CLIENT_CERT_HEADER'] is set."
-    if client.token_endpoint_auth_method == "tls_client_auth" and config().client_cert_cas is not None:
+    if method == "tls_client_auth" and config().client_cert_cas is not None:
         try:
             mutual_tls.trusted_authorities()
         except Unavailable as error:
             yield f"It cannot authenticate: {error.reason}."
-    if client.token_endpoint_auth_method == "none" and not profile().allows_public_clients:
+    if method == "none" and not profile().allows_public_clients:
         yield "It cannot be used: the iGov profile has no public clients."
     if isinstance(client.resource_server, str) and client.resource_server not in config().audiences:
         yield f"No token is issued for {quoted(client.resource_server)}: add it to HANDOFF_RP['AUDIENCES']."
+
+
+class TenantOwners:
+    """An index of the providers that sign people in to each of this site's tenants.
+
+    Building it takes one query. It can then answer for any number of providers.
+    """
+
+    def __init__(self, about_to_be_saved: Iterable[Provider] = ()) -> None:
+        """Index the stored providers. A provider that is about to be saved replaces the stored one with its slug."""
+        tenants_by_slug = {}
+        for slug, fixed_tenant, tenants in Provider.objects.values_list("slug", "fixed_tenant", "tenants"):
+            tenants_by_slug[slug] = _tenant_ids(fixed_tenant, tenants)
+        for provider in about_to_be_saved:
+            tenants_by_slug[provider.slug] = _tenant_ids(provider.fixed_tenant, provider.tenants)
+        self._slugs_by_tenant: dict[str, list[str]] = {}
+        for slug, tenant_ids in sorted(tenants_by_slug.items()):
+            for tenant in tenant_ids:
+                self._slugs_by_tenant.setdefault(tenant, []).append(slug)
+
+    def slugs_for(self, tenant: str) -> list[str]:
+        """Return the slugs of the providers that sign people in to this tenant, in alphabetical order."""
+        return self._slugs_by_tenant.get(tenant, [])
+
+    def warnings(self, provider: AnyProvider) -> list[str]:
+        """Return a warning for each tenant that the provider shares with another. After the first few, give a count."""
+        messages = []
+        for tenant in sorted(_tenant_ids(provider.fixed_tenant, provider.tenants)):
+            first_slugs = self.slugs_for(tenant)[: _MAX_LISTED + 1]
+            other_slugs = [slug for slug in first_slugs if slug != provider.slug]
+            if other_slugs:
+                messages.append(
+                    f"The tenant {quoted(tenant)} is also a tenant of {', '.join(other_slugs)}, so each partner's "
+                    "people see the same data. If that is not meant, give it another tenant id."
+                )
+        unlisted = len(messages) - _MAX_LISTED
+        if unlisted > 0:
+            return [*messages[:_MAX_LISTED], f"{unlisted} more tenants are shared with other providers."]
+        return messages
+
+
+def _tenant_ids(fixed_tenant: str, tenants: Mapping[str, str]) -> set[str]:
+    """Return this site's ids for the tenants that a provider lists, including its fixed tenant."""
+    return {fixed_tenant, *tenants.values()} - {""}
