@@ -1,3 +1,5 @@
+"""The base class of the management commands that have subcommands."""
+
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
@@ -11,30 +13,38 @@ from handoff_rp.models import Provider
 
 
 class ActionCommand(BaseCommand):
-    """A command whose first argument names one of its ``do_`` methods."""
+    """A management command with subcommands. For example, the subcommand "list" runs the method ``do_list``."""
 
-    # A system check may be failing for the very reason that the command is being run.
+    # Django's system checks are skipped, because an operator may be running the command to fix what a check reports.
     requires_system_checks = []
 
     def actions(self, parser: CommandParser) -> Any:
+        """Return the argparse object to which a subclass adds its subcommands."""
         return parser.add_subparsers(dest="action", required=True)
 
     def handle(self, *args: Any, **options: Any) -> None:
+        """Run the chosen subcommand, and report a refusal or a database error as a CommandError."""
+        run_action = getattr(self, f"do_{options['action']}")
         try:
-            getattr(self, f"do_{options['action']}")(**options)
+            run_action(**options)
         except Refusal as refusal:
             raise CommandError(refusal.reason) from None
         except DatabaseError as error:
-            hint = " Some migrations are not applied: run 'migrate'." if _lacks_migrations() else ""
-            raise CommandError(
-                f"The database failed, and nothing was changed ({causes.describe(error)}).{hint}"
-            ) from None
+            message = f"The database failed, and nothing was changed ({causes.describe(error)})."
+            if _lacks_migrations():
+                message += " Some migrations are not applied: run 'migrate'."
+            raise CommandError(message) from None
 
 
 def _lacks_migrations() -> bool:
+    """Return whether any migration of this package's apps has yet to be applied.
+
+    Return False if the database cannot be reached, because running the migrations would not mend that.
+    """
     try:
         executor = MigrationExecutor(connections[router.db_for_write(Provider)])
-        ours = [node for node in executor.loader.graph.leaf_nodes() if node[0].startswith("handoff_")]
-        return bool(executor.migration_plan(ours))
+        latest_migrations = executor.loader.graph.leaf_nodes()
+        targets = [(app_label, name) for app_label, name in latest_migrations if app_label.startswith("handoff_")]
+        return bool(executor.migration_plan(targets))
     except DatabaseError:
-        return False  # the database is out of reach, which no migration would mend
+        return False

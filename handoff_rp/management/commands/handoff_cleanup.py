@@ -1,3 +1,5 @@
+"""The management command that deletes expired rows and old audit events."""
+
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser

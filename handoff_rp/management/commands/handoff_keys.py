@@ -1,3 +1,5 @@
+"""The management command that lists, rotates and revokes the keys that sign our access tokens."""
+
 import time
 from datetime import datetime, timezone
 from typing import Any
@@ -25,30 +27,42 @@ class Command(ActionCommand):
         revoke.add_argument("kid")
 
     def do_list(self, **options: Any) -> None:
-        signing_keys.load()  # re-encrypts keys that only a fallback secret decrypts
+        """Print each signing key and its state, and warn if a key can no longer be decrypted."""
+        # Loading the signing keys also re-encrypts any that only one of SECRET_KEY_FALLBACKS can decrypt.
+        signing_keys.load()
         if signing_keys.unreadable():
             self.stderr.write(f"Warning: {signing_keys.LOST_SECRET}.")
-        rows = list(SigningKey.objects.all())
-        for row in rows:
-            self._show(row)
-        if not rows:
+        keys = list(SigningKey.objects.all())
+        for key in keys:
+            self.stdout.write(_describe(key))
+        if not keys:
             self.stdout.write("No key yet. The first is made when it is first needed.")
 
     def do_rotate(self, now: bool, **options: Any) -> None:
-        self._show(signing_keys.rotate(now=now))
+        """Make a new signing key, and print it with the time at which it starts to sign."""
+        key = signing_keys.rotate(now=now)
+        self.stdout.write(_describe(key))
 
     def do_revoke(self, kid: str, **options: Any) -> None:
-        row = next((row for row in SigningKey.objects.all() if row.kid == kid), None)
-        if row is None:
-            raise CommandError(f"There is no key {quoted(kid)}. 'handoff_keys list' shows them.")
-        self.stdout.write(f"Revoked {kid}. Sessions ended: {revocation.revoke_key(row)}.")
+        """Revoke the signing key with this id, along with its tokens and sessions."""
+        for key in SigningKey.objects.all():
+            if key.kid == kid:
+                sessions_ended = revocation.revoke_key(key)
+                self.stdout.write(f"Revoked {kid}. Sessions ended: {sessions_ended}.")
+                return
+        raise CommandError(f"There is no key {quoted(kid)}. 'handoff_keys list' shows them.")
 
-    def _show(self, row: SigningKey) -> None:
-        state = row.state(time.time())
-        label, moment = {
-            "next": ("signs from", row.signs_from),
-            "active": ("signs since", row.signs_from),
-            "retired": ("published until", row.published_until),
-        }.get(state, ("", None))
-        when = f"{label} {datetime.fromtimestamp(moment, timezone.utc):%Y-%m-%d %H:%M:%S} UTC" if moment else ""
-        self.stdout.write(f"{row.kid}  {row.alg}  {state:<7}  {when}".rstrip())
+
+def _describe(key: SigningKey) -> str:
+    """Return one line with the key's id, algorithm and state, and the time that matters in that state."""
+    state = key.state(time.time())
+    times_by_state = {
+        "next": ("signs from", key.signs_from),
+        "active": ("signs since", key.signs_from),
+        "retired": ("published until", key.published_until),
+    }
+    label, seconds = times_by_state.get(state, ("", None))
+    line = f"{key.kid}  {key.alg}  {state:<7}"
+    if seconds:
+        line += f"  {label} {datetime.fromtimestamp(seconds, timezone.utc):%Y-%m-%d %H:%M:%S} UTC"
+    return line.rstrip()

@@ -1,3 +1,5 @@
+"""The management command that imports and exports the provider file, drafts a provider and tests a token."""
+
 import json
 import sys
 from pathlib import Path
@@ -19,19 +21,21 @@ class Command(ActionCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         actions = self.actions(parser)
-        load = actions.add_parser("import", help="Apply a provider file, wholly or not at all.")
-        load.add_argument("file", help="A path, or - for standard input.")
-        load.add_argument("--dry-run", action="store_true", help="Show the changes, and make none.")
-        dump = actions.add_parser("export", help="Write every provider and client, without secrets.")
-        dump.add_argument("file", nargs="?", default="-", help="Default: standard output.")
-        propose = actions.add_parser("draft", help="Propose a provider from a token in standard input.")
-        propose.add_argument("slug")
-        test = actions.add_parser("test", help="Check a token from standard input. Exits with 0 if it is accepted.")
-        test.add_argument("slug")
+        importing = actions.add_parser("import", help="Apply a provider file, wholly or not at all.")
+        importing.add_argument("file", help="A path, or - for standard input.")
+        importing.add_argument("--dry-run", action="store_true", help="Show the changes, and make none.")
+        exporting = actions.add_parser("export", help="Write every provider and client, without secrets.")
+        exporting.add_argument("file", nargs="?", default="-", help="Default: standard output.")
+        drafting = actions.add_parser("draft", help="Propose a provider from a token in standard input.")
+        drafting.add_argument("slug")
+        testing = actions.add_parser("test", help="Check a token from standard input. Exits with 0 if it is accepted.")
+        testing.add_argument("slug")
 
     def do_import(self, file: str, dry_run: bool, **options: Any) -> None:
+        """Apply a provider file, wholly or not at all, and print its changes and warnings."""
+        data = _read_bytes(file, saved_json.MAX_SIZE)
         try:
-            changes = provider_file.plan(saved_json.parse(_read(file, saved_json.MAX_SIZE)))
+            changes = provider_file.plan(saved_json.parse(data))
             if not dry_run:
                 provider_file.apply(changes)
         except saved_json.BadFile as error:
@@ -42,6 +46,10 @@ class Command(ActionCommand):
                 self.stderr.write(warning, self.style.WARNING)
 
     def do_draft(self, slug: str, **options: Any) -> None:
+        """Draft a provider from the token in standard input.
+
+        The draft goes to standard output as a provider file. The reasons for it go to standard error.
+        """
         try:
             proposed = draft.from_text(_read_token(), slug)
         except BadToken as error:
@@ -49,17 +57,11 @@ class Command(ActionCommand):
         except ValueError as error:
             raise CommandError(f"The slug {error}.") from None
         self.stdout.write(json.dumps({"providers": [proposed.entry]}, indent=2))
-        lines = [f"The token looks like one from {proposed.vendor}."] if proposed.vendor else []
-        for each in proposed.proposals:
-            found = " in ".join(filter(None, (each.value, each.place and quoted(each.place))))
-            lines.append(f"{each.what}: {found}. {each.reason}")
-        lines += [f"Warning: {warning}" for warning in proposed.warnings]
-        lines.append(
-            "The signature was not checked. Add a client and permissions, import the file, and test the token."
-        )
-        self.stderr.write("\n".join(lines), str)
+        # Django colours standard error as an error. Passing str as the style leaves the explanation uncoloured.
+        self.stderr.write(_explain(proposed), str)
 
     def do_export(self, file: str, **options: Any) -> None:
+        """Write the stored providers and clients as a provider file, to a path or to standard output."""
         text = json.dumps(provider_file.export(), indent=2)
         if file == "-":
             self.stdout.write(text)
@@ -70,12 +72,16 @@ class Command(ActionCommand):
             raise CommandError(f"{file} cannot be written: {error.strerror}") from None
 
     def do_test(self, slug: str, **options: Any) -> None:
-        provider = Provider.objects.filter(slug=slug).first() if SLUG.fullmatch(slug) else None
+        """Test the token in standard input against a provider. Raise CommandError if it would be refused."""
+        provider = None
+        if SLUG.fullmatch(slug):
+            provider = Provider.objects.filter(slug=slug).first()
         if provider is None:
             raise CommandError(f"There is no provider {quoted(slug)}.")
         report = try_token(_read_token(), provider)
         for finding in report.findings:
-            self.stdout.write(f"{'FAIL' if finding.problem else 'pass'}  {finding.check}: {finding.detail}")
+            result = "FAIL" if finding.problem else "pass"
+            self.stdout.write(f"{result}  {finding.check}: {finding.detail}")
         for warning in report.warnings:
             self.stderr.write(f"Warning: {warning}", self.style.WARNING)
         if report.refusal:
@@ -83,16 +89,40 @@ class Command(ActionCommand):
         self.stdout.write(f"Accepted. We would issue:\n{json.dumps(report.claims, indent=2)}")
 
 
+def _explain(proposed: draft.Draft) -> str:
+    """Return the reason for each choice in a draft, then its warnings, and then what the operator should do next."""
+    lines = []
+    if proposed.vendor:
+        lines.append(f"The token looks like one from {proposed.vendor}.")
+    for proposal in proposed.proposals:
+        evidence = []
+        if proposal.value:
+            evidence.append(proposal.value)
+        if proposal.place:
+            evidence.append(quoted(proposal.place))
+        lines.append(f"{proposal.what}: {' in '.join(evidence)}. {proposal.reason}")
+    lines += [f"Warning: {warning}" for warning in proposed.warnings]
+    lines.append("The signature was not checked. Add a client and permissions, import the file, and test the token.")
+    return "\n".join(lines)
+
+
 def _read_token() -> str:
-    data = _read("-", 2 * pasted.MAX_SIZE)
+    """Return the text in standard input, which may be in UTF-8 or UTF-16."""
+    data = _read_bytes("-", 2 * pasted.MAX_SIZE)
     return data.decode(json.detect_encoding(data), "replace")
 
 
-def _read(file: str, limit: int) -> bytes:
-    """One byte more than the limit at most, which is enough for the reader to refuse it."""
+def _read_bytes(file: str, limit: int) -> bytes:
+    """Return the contents of a file, or of standard input if ``file`` is "-".
+
+    At most one byte more than ``limit`` is read. That is enough for the caller to see that the input is too long.
+    """
     if file == "-":
-        data: str | bytes = getattr(sys.stdin, "buffer", sys.stdin).read(limit + 1)
-        return data.encode() if isinstance(data, str) else data
+        stream = getattr(sys.stdin, "buffer", sys.stdin)
+        data: str | bytes = stream.read(limit + 1)
+        if isinstance(data, str):
+            return data.encode()
+        return data
     try:
         with open(file, "rb") as opened:
             return opened.read(limit + 1)

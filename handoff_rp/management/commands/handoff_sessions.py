@@ -1,3 +1,5 @@
+"""The management command that ends the sessions of a provider, a tenant or a person."""
+
 from itertools import product
 from typing import Any
 
@@ -22,33 +24,69 @@ class Command(ActionCommand):
         end.add_argument("--subject", help="The mapped subject, or our sub (slug:subject).")
 
     def do_end(self, provider: str | None, tenant: str | None, subject: str | None, **options: Any) -> None:
-        # An empty value is usually an unset shell variable, and must not widen the selection.
+        """End the sessions, and revoke the tokens and codes, that match every option given."""
+        # An option with an empty value usually comes from an unset shell variable. If we ignored that option, the
+        # command would end more sessions than the operator meant.
         if "" in (provider, tenant, subject) or not (provider or tenant or subject):
             raise CommandError("Give --provider, --tenant or --subject, each with a value.")
-        slugs = set(Provider.objects.values_list("slug", flat=True)) | {"local"}
-        if provider and provider not in slugs:
+        known_slugs = {"local", *Provider.objects.values_list("slug", flat=True)}
+        if provider and provider not in known_slugs:
             raise CommandError(f"There is no provider {quoted(provider)}.")
         try:
-            tenants = identifiers.spellings(identifiers.entry(tenant), identifiers.is_stored_tenant) if tenant else [""]
-            people = _people(provider or "", subject, slugs) if subject else [(provider or "", "")]
+            tenants = _possible_tenants(tenant)
+            people = _possible_people(provider or "", subject, known_slugs)
         except ValueError as error:
             raise CommandError(f"The subject or tenant {error}.") from None
+        count = 0
         with atomic(HandoffSession):
-            count = sum(
-                revocation.revoke_matching("ended by command", provider=slug, tenant=each, subject=person)
-                for (slug, person), each in product(people, tenants)
-            )
+            for (slug, person), tenant_id in product(people, tenants):
+                count += revocation.revoke_matching("ended by command", provider=slug, tenant=tenant_id, subject=person)
         self.stdout.write(f"Sessions ended: {count}.")
 
 
-def _people(provider: str, subject: str, slugs: set[str]) -> list[tuple[str, str]]:
-    """Read ``subject`` both as given and as ``slug:subject``. Prefer a reading that is stored, or else use both."""
-    prefix, _, rest = subject.partition(":")
-    readings = [(provider, identifiers.entry(subject))] if len(subject) <= MAX_SUBJECT else []
-    if rest.strip() and prefix.strip() in slugs and provider in ("", prefix.strip()):
-        readings.insert(1 if provider else 0, (prefix.strip(), identifiers.entry(rest)))
-    if stored := next((each for each in readings if identifiers.is_stored_subject(*each)), None):
-        return [stored]
-    if not readings:
+def _possible_tenants(tenant: str | None) -> list[str]:
+    """Return the tenant ids that the --tenant option may mean. Without the option, return "", which matches any."""
+    if not tenant:
+        return [""]
+    return identifiers.spellings(identifiers.entry(tenant), identifiers.is_stored_tenant)
+
+
+def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) -> list[tuple[str, str]]:
+    """Return each pair of provider slug and subject that the options may mean. In a pair, "" matches anything.
+
+    If one interpretation of --subject names a stored identity, return only that one. Otherwise return them all, each
+    with and without any blanks around the subject.
+    """
+    if not subject:
+        return [(provider, "")]
+    interpretations = _interpretations(provider, subject, known_slugs)
+    if not interpretations:
         raise ValueError(f"must be one line of at most {MAX_SUBJECT} characters")
-    return [(slug, each) for slug, text in readings for each in identifiers.spellings(text, lambda text: False)]
+    for slug, person in interpretations:
+        if identifiers.is_stored_subject(slug, person):
+            return [(slug, person)]
+    people = []
+    for slug, person in interpretations:
+        for spelling in identifiers.spellings(person, is_stored=lambda text: False):
+            people.append((slug, spelling))
+    return people
+
+
+def _interpretations(provider: str, subject: str, known_slugs: set[str]) -> list[tuple[str, str]]:
+    """Return the ways to read --subject as a provider's slug and a subject, with the likelier one first.
+
+    For example, "acme:42" may be the subject "42" at the provider acme, or a subject that has a colon in it. The latter
+    is likelier if the operator also gave --provider.
+    """
+    as_whole = []
+    if len(subject) <= MAX_SUBJECT:
+        as_whole.append((provider, identifiers.entry(subject)))
+    prefix, _, rest = subject.partition(":")
+    slug = prefix.strip()
+    begins_with_slug = slug in known_slugs and provider in ("", slug)
+    as_slug_and_subject = []
+    if begins_with_slug and rest.strip():
+        as_slug_and_subject.append((slug, identifiers.entry(rest)))
+    if provider:
+        return as_whole + as_slug_and_subject
+    return as_slug_and_subject + as_whole
