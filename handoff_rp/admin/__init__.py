@@ -1,4 +1,7 @@
-"""The admin. No other part of the package imports it, so a site without ``django.contrib.admin`` loses nothing else."""
+"""This package's pages in Django's admin.
+
+Only admin modules import this one, so everything else works on a site without ``django.contrib.admin``.
+"""
 
 from handoff_rp.admin import clients, identities, providers, records, sessions  # noqa: F401
 from handoff_rp.admin.registry import register

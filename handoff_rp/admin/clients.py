@@ -1,3 +1,5 @@
+"""The admin pages for OAuth clients: their own page, and the inline form on a provider's page."""
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,27 +14,54 @@ from handoff_rp.internal.provisioning import validation
 from handoff_rp.models import Client
 
 
-def _fieldsets(*first: str, clients: Iterable[Client], editable: bool, without: tuple[str, ...] = ()) -> Any:
-    """The schema's members in its order. A secret is generated, never typed or shown again."""
-    names = ["replace_secret" if member == "client_secret" else member for member in validation.CLIENT]
-    names = [name for name in names if (editable or name != "replace_secret") and name not in without]
-    usual = names.index("scope")
-    in_use = any(getattr(client, name) for client in clients for name in names[usual:])
-    rest = {"fields": names[usual:], "classes": [] if in_use else ["collapse"]}
-    return [(None, {"fields": [*first, *names[:usual]]}), (_("Scope, rate, other grants, DPoP and mutual TLS"), rest)]
+def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool, without: tuple[str, ...] = ()) -> Any:
+    """Return the two fieldsets of a client form: the usual fields, and then the rest, from ``scope`` on.
+
+    The second fieldset is collapsed unless one of ``clients`` has a value in it.
+    """
+    names = [name for name in _field_names(can_replace_secret=can_replace_secret) if name not in without]
+    usual_names = names[: names.index("scope")]
+    other_names = names[names.index("scope") :]
+    other_classes = ["collapse"]
+    for client in clients:
+        if any(getattr(client, name) for name in other_names):
+            other_classes = []
+    return [
+        (None, {"fields": [*first, *usual_names]}),
+        (_("Scope, rate, other grants, DPoP and mutual TLS"), {"fields": other_names, "classes": other_classes}),
+    ]
+
+
+def _field_names(*, can_replace_secret: bool) -> list[str]:
+    """Return the name of the form field for each member of a client.
+
+    The secret has no field, because the admin generates it and shows it only once. A checkbox that replaces the secret
+    may stand in its place.
+    """
+    names = []
+    for member in validation.CLIENT:
+        if member != "client_secret":
+            names.append(member)
+        elif can_replace_secret:
+            names.append("replace_secret")
+    return names
 
 
 class ClientInline(StackedInline):
+    """The forms for a provider's clients, on that provider's page."""
+
     model = Client
     form = forms.ClientForm
     formset = forms.ClientFormSet
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
-        editable = obj is not None and self.has_change_permission(request, obj)
+        can_replace_secret = obj is not None and self.has_change_permission(request, obj)
         clients = obj.clients.all() if obj and obj.pk else []
-        return _fieldsets(clients=clients, editable=editable, without=("resource_server", "first_party", "sign_in"))
+        not_for_providers = ("resource_server", "first_party", "sign_in")
+        return _fieldsets(clients=clients, can_replace_secret=can_replace_secret, without=not_for_providers)
 
     def get_extra(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> int:
+        """Show one empty client form for a new provider, and none for an existing one."""
         return 0 if obj else 1
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
@@ -41,6 +70,8 @@ class ClientInline(StackedInline):
 
 @page_for(Client)
 class ClientAdmin(TrustAdmin):
+    """The admin page for all clients, whether or not they belong to a provider."""
+
     form = forms.ClientForm
     cascades = True
     list_display = ("client_id", "client_name", "provider", "token_endpoint_auth_method", "enabled", "warnings")
@@ -50,8 +81,9 @@ class ClientAdmin(TrustAdmin):
     ordering = ("client_id",)
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
-        editable = obj is not None and self.has_change_permission(request, obj)
-        return _fieldsets("provider", clients=[obj] if obj else [], editable=editable)
+        if obj is None:
+            return _fieldsets("provider", clients=[], can_replace_secret=False)
+        return _fieldsets("provider", clients=[obj], can_replace_secret=self.has_change_permission(request, obj))
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         return ["provider"] if obj else []

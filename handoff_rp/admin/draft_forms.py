@@ -1,4 +1,7 @@
-"""The forms of "Start from a token". None has a field for the token, so none can show it again."""
+"""The forms on the admin page "Start from a token".
+
+None of them has a field for the token itself, so that Django cannot show the token again when it redisplays a form.
+"""
 
 import json
 from typing import Any
@@ -16,11 +19,14 @@ from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Client, Provider
 
-# Of roles, and of permissions. Django refuses a form of more than 1000 fields.
-_MOST = 100
+# The form has a field for at most this many of a token's roles, and for as many of its permissions, because Django
+# refuses a request with more than 1000 fields.
+_MAX_FIELDS = 100
 
 
 class SlugForm(forms.Form):
+    """The form in which the operator names the new provider."""
+
     slug = forms.CharField(
         label=_("Short name"),
         help_text=_("Such as acme. It is also the partner's tenant id here, and cannot be changed later."),
@@ -38,19 +44,25 @@ class SlugForm(forms.Form):
 
 
 class _Permissions(forms.CharField):
+    """A form field for a list of permissions, with spaces or commas between them."""
+
     def __init__(self, label: Any) -> None:
         widget = forms.TextInput({"class": "vTextField", "placeholder": _("nothing"), "spellcheck": "false"})
         super().__init__(label=label, label_suffix="", required=False, widget=widget)
 
     def clean(self, value: Any) -> Any:
+        permissions = super().clean(value).replace(",", " ").split()
         try:
-            return validation.PROVIDER["default_perms"](super().clean(value).replace(",", " ").split())
+            return validation.PROVIDER["default_perms"](permissions)
         except ValueError as error:
             raise forms.ValidationError(str(error)) from None
 
 
 class DraftForm(forms.Form):
-    """What a token cannot say: what its roles and permissions are worth, and where the keys are without discovery."""
+    """The form in which the operator adds to a draft what a token cannot say.
+
+    It asks which permissions people get at this site, and where the IdP's keys are if discovery cannot find them.
+    """
 
     default_perms = _Permissions(_("Everyone"))
     jwks_uri = forms.CharField(
@@ -64,54 +76,77 @@ class DraftForm(forms.Form):
     )
 
     def __init__(self, draft: Draft, data: Any) -> None:
-        # The page sends this back. If it differs, the operator has yet to see this draft, and answered for another.
+        """Build the fields for this draft, and bind the posted data only if it was entered for the same draft.
+
+        The page posts back a fingerprint of the draft that it showed. If the operator has since changed the token or
+        the name, the fingerprint differs, and their answers must not be applied to a draft that they have not seen.
+        """
         self.fingerprint = digest(json.dumps([draft.entry, draft.roles, draft.perms]))
-        super().__init__(data if data.get("seen") == self.fingerprint else None)
+        was_seen = data.get("seen") == self.fingerprint
+        super().__init__(data if was_seen else None)
         self.draft = draft
-        roles = [each for each in dict.fromkeys(draft.roles) if identifier(each)]
-        # In allowed_perms, a * from the token would be a pattern.
-        perms = [each for each in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(each)]
-        self.has_more = max(len(roles), len(perms)) > _MOST
-        self._roles = {f"role_{number}": role for number, role in enumerate(roles[:_MOST])}
-        self._perms = {f"perm_{number}": perm for number, perm in enumerate(perms[:_MOST])}
-        for name, role in self._roles.items():
+        roles = [role for role in dict.fromkeys(draft.roles) if identifier(role)]
+        # We do not offer a permission from the token that holds a *. Copied into allowed_perms, it would act as a
+        # wildcard and allow more than the operator meant.
+        perms = [perm for perm in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(perm)]
+        self.has_more = len(roles) > _MAX_FIELDS or len(perms) > _MAX_FIELDS
+        self._role_by_field = {f"role_{number}": role for number, role in enumerate(roles[:_MAX_FIELDS])}
+        self._perm_by_field = {f"perm_{number}": perm for number, perm in enumerate(perms[:_MAX_FIELDS])}
+        for name, role in self._role_by_field.items():
             self.fields[name] = _Permissions(role)
-        for name, perm in self._perms.items():
+        for name, perm in self._perm_by_field.items():
             self.fields[name] = forms.BooleanField(label=perm, required=False)
 
     def roles(self) -> list[forms.BoundField]:
-        return [self[name] for name in self._roles]
+        """Return a text field for each role in the token, in which the operator lists the role's permissions."""
+        return [self[name] for name in self._role_by_field]
 
     def perms(self) -> list[forms.BoundField]:
-        return [self[name] for name in self._perms]
+        """Return a checkbox for each permission in the token, with which the operator allows that permission."""
+        return [self[name] for name in self._perm_by_field]
 
     def needs_keys(self) -> bool:
-        is_used = any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks"))
-        return is_used or not config().is_secure_url(vendors.discovery_issuer(self.draft.entry["issuer"]))
+        """Return whether the page should unfold the fields for keys, because they are in use or discovery must fail."""
+        if any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks")):
+            return True
+        issuer = vendors.discovery_issuer(self.draft.entry["issuer"])
+        return not config().is_secure_url(issuer)
 
     def warnings(self) -> list[str]:
-        """Without the draft's warning about discovery, for which this page opens the fields for keys."""
-        found = [each for each in self.draft.warnings if "cannot be discovered" not in each]
+        """Return the draft's warnings, and a warning for each provider that already has the draft's tenant id.
+
+        The warning that the keys cannot be discovered is left out, because the page unfolds the fields for keys
+        instead.
+        """
+        messages = [warning for warning in self.draft.warnings if "cannot be discovered" not in warning]
         tenant = self.draft.entry["slug"]
         shared = _("%(tenant)s is already a tenant of %(slug)s. With this short name, both partners' people enter it.")
-        return found + [shared % {"tenant": tenant, "slug": slug} for slug in TenantOwners().of(tenant)]
+        for slug in TenantOwners().slugs_for(tenant):
+            messages.append(shared % {"tenant": tenant, "slug": slug})
+        return messages
 
     def entry(self) -> dict[str, Any]:
-        given = self.cleaned_data
-        role_perms = {role: given[name] for name, role in self._roles.items() if given[name]}
-        allowed = {perm for name, perm in self._perms.items() if given[name]}
-        return self.draft.entry | {
-            "role_perms": role_perms,
-            "allowed_perms": sorted(allowed.union(given["default_perms"], *role_perms.values())),
-            **{name: given[name] for name in ("default_perms", "jwks_uri", "jwks")},
-        }
+        """Return the draft's entry of the provider file, completed with the operator's answers.
 
-    def refuse(self, error: validation.Invalid) -> None:
-        for member, problem in error.problems.items():
-            self.add_error(*((member, problem) if member in self.fields else (None, f"{member}: {problem}")))
+        Every permission that the operator typed or ticked goes into ``allowed_perms``.
+        """
+        answers = self.cleaned_data
+        role_perms = {role: answers[name] for name, role in self._role_by_field.items() if answers[name]}
+        ticked_perms = {perm for name, perm in self._perm_by_field.items() if answers[name]}
+        allowed_perms = ticked_perms.union(answers["default_perms"], *role_perms.values())
+        return {
+            **self.draft.entry,
+            "role_perms": role_perms,
+            "allowed_perms": sorted(allowed_perms),
+            "default_perms": answers["default_perms"],
+            "jwks_uri": answers["jwks_uri"],
+            "jwks": answers["jwks"],
+        }
 
 
 class FirstClientForm(ClientForm):
+    """A short form for the new provider's first client, which the operator may leave for later."""
+
     prefix = "client"
 
     class Meta:
@@ -124,7 +159,8 @@ class FirstClientForm(ClientForm):
         del self.fields["replace_secret"]
         self.fields["client_id"].help_text = _("Empty it to add the client later.")
         method: Any = self.fields["token_endpoint_auth_method"]
-        method.help_text, method.choices = "", [("private_key_jwt", _("With its key, given below"))]
+        method.help_text = ""
+        method.choices = [("private_key_jwt", _("With its key, given below"))]
         if config().allow_client_secrets:
             method.choices += [("client_secret_basic", _("With a secret, made now"))]
         else:

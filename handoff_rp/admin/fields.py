@@ -1,4 +1,7 @@
-"""Form fields that edit lists, objects and keys as plain text. ``provisioning.validation`` checks the values."""
+"""Form fields with which an operator edits a JSON column, such as a list or an object, as plain lines of text.
+
+The fields only convert between text and values. ``provisioning.validation`` checks the values afterwards.
+"""
 
 import json
 import re
@@ -11,137 +14,199 @@ from django.utils.translation import gettext as _
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.provisioning import validation
 
-_QUOTED = r'"(?:[^"\\]|\\.)*"'
-# In this order, so that CN=Staff,DC=acme = reports:read needs no quotes.
-_PAIRS = [re.compile(each) for each in (rf"({_QUOTED})\s*=(.*)", r"(.*?)\s=(\s.*|)", r"(.*?)=(.*)")]
+# A "name = value" line is split by the first of these patterns that fits: after a name in quotes, at an equals sign
+# with spaces around it, or at the first equals sign. So the name in "CN=Staff,DC=acme = reports:read" needs no quotes.
+_PAIR_PATTERNS = (
+    re.compile(r'("(?:[^"\\]|\\.)*")\s*=(.*)'),
+    re.compile(r"(.*?)\s=(\s.*|)"),
+    re.compile(r"(.*?)=(.*)"),
+)
 
 
-def _quoted(value: object) -> str:
+def _as_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
 def _unquoted(text: str) -> str:
-    with suppress(ValueError):
-        return str(json.loads(text)) if text.startswith('"') else text
+    """Return the contents of a JSON string in double quotes. Return any other text unchanged."""
+    if text.startswith('"'):
+        with suppress(ValueError):
+            return str(json.loads(text))
     return text
 
 
-def _lines(text: str) -> list[str]:
-    # Not splitlines(), which also breaks at characters that a value may hold.
-    return [line.strip() for line in re.split(r"[\r\n]+", text) if line.strip()]
+def _untrimmed_lines(text: str | None) -> list[str]:
+    """Return the lines of the text that are not blank.
+
+    This avoids ``str.splitlines``, which also splits at characters that a value may hold, such as U+2028.
+    """
+    return [line for line in re.split(r"[\r\n]+", text or "") if line.strip()]
+
+
+def _lines(text: str | None) -> list[str]:
+    """Return the lines of the text that are not blank, each without the white space around it."""
+    return [line.strip() for line in _untrimmed_lines(text)]
+
+
+def _split_pair(line: str) -> tuple[str, str]:
+    """Return the name and the value's text from a "name = value" line, or raise ValidationError."""
+    for pattern in _PAIR_PATTERNS:
+        match = pattern.fullmatch(line)
+        if match:
+            return _unquoted(match[1].strip()), match[2].strip()
+    raise forms.ValidationError(_("Write “%(line).80s” as name = value."), params={"line": line})
 
 
 class Lines(forms.Field):
-    """A list, with one item on each line."""
+    """A form field for a list of strings, with one item on each line."""
 
     def __init__(self, **options: Any) -> None:
         widget = forms.Textarea({"rows": 3, "class": "vLargeTextField handoff-code", "spellcheck": "false"})
         super().__init__(required=False, widget=widget, **options)
 
-    def write(self, value: Any) -> str:
+    def to_text(self, value: Any) -> str:
+        """Return a stored value as the text that the operator edits."""
         return "\n".join(value)
 
     def to_python(self, value: Any) -> Any:
-        return _lines(value or "")
+        return _lines(value)
 
     def prepare_value(self, value: Any) -> str:
-        return value if isinstance(value, str) else "" if value is None else self.write(value)
+        if value is None:
+            return ""
+        if isinstance(value, str):
+            return value
+        return self.to_text(value)
 
     def has_changed(self, initial: Any, data: Any) -> bool:
-        return _lines(self.prepare_value(initial)) != _lines(data or "")
+        return _lines(self.prepare_value(initial)) != _lines(data)
 
 
 class Identifiers(Lines):
-    """A list whose lines keep their padding, which may be part of an identifier."""
+    """A form field for a list of subjects or tenants. It keeps the blanks around each, which may be part of the id."""
 
     def to_python(self, value: Any) -> Any:
-        return [line for line in re.split(r"[\r\n]+", value or "") if line.strip()]
+        return _untrimmed_lines(value)
 
     def has_changed(self, initial: Any, data: Any) -> bool:
-        return bool(self.to_python(self.prepare_value(initial)) != self.to_python(data))
+        return _untrimmed_lines(self.prepare_value(initial)) != _untrimmed_lines(data)
 
 
 class Pairs(Lines):
-    """An object, with ``name = value`` on each line."""
+    """A form field for a JSON object, with ``name = value`` on each line."""
 
-    def write_value(self, value: Any) -> str:
+    def format_value(self, value: Any) -> str:
+        """Return one member's value as the text that follows the equals sign."""
         return str(value)
 
-    def read_value(self, text: str) -> Any:
+    def parse_value(self, text: str) -> Any:
+        """Return the value that the text after the equals sign stands for."""
         return text
 
-    def write(self, value: Any) -> str:
-        names = {name: _quoted(name) if "=" in name or name.startswith('"') else name for name in value}
-        return "\n".join(f"{names[name]} = {self.write_value(each)}" for name, each in value.items())
+    def to_text(self, value: Any) -> str:
+        lines = []
+        for name, member in value.items():
+            if "=" in name or name.startswith('"'):
+                name = _as_json(name)
+            lines.append(f"{name} = {self.format_value(member)}")
+        return "\n".join(lines)
 
     def to_python(self, value: Any) -> dict[str, Any]:
         members = {}
-        for line in _lines(value or ""):
-            match = next(filter(None, (pattern.fullmatch(line) for pattern in _PAIRS)), None)
-            if match is None:
-                raise forms.ValidationError(_("Write “%(line).80s” as name = value."), params={"line": line})
-            if (name := _unquoted(match[1].strip())) in members:
+        for line in _lines(value):
+            name, text = _split_pair(line)
+            if name in members:
                 raise forms.ValidationError(_("%(name).80r appears twice."), params={"name": name})
-            members[name] = self.read_value(match[2].strip())
+            members[name] = self.parse_value(text)
         return members
 
 
 class ExactValues(Pairs):
-    """``true``, whole numbers, lists and objects are read as in JSON. Quotes make a string of them."""
+    """A form field for required claims, whose values may have other types than string.
 
-    def write_value(self, value: Any) -> str:
-        return value if isinstance(value, str) and self.read_value(value) == value else _quoted(value)
+    It reads ``true``, ``false``, whole numbers, lists and objects as JSON. To mean the string "true", write the quotes.
+    """
 
-    def read_value(self, text: str) -> Any:
-        with suppress(ValueError):
+    def format_value(self, value: Any) -> str:
+        needs_no_quotes = isinstance(value, str) and self.parse_value(value) == value
+        if needs_no_quotes:
+            return str(value)
+        return _as_json(value)
+
+    def parse_value(self, text: str) -> Any:
+        try:
             [value] = strictjson.load_object(f'{{"value": {text}}}').values()
-            if value is not None and not isinstance(value, float):  # ver = 2.0 means the string
-                return value
-        return text
+        except ValueError:
+            return text
+        # A required claim cannot be null or a decimal number. An operator who writes "ver = 2.0" means the string
+        # "2.0".
+        if value is None or isinstance(value, float):
+            return text
+        return value
 
 
 class WordLists(Pairs):
-    """Each value is a list of words, with spaces between them. A comma after a word is forgiven."""
+    """A form field for an object whose values are lists of words, as in ``role = reports:read reports:export``.
 
-    def write_value(self, value: Any) -> str:
-        return " ".join(_quoted(word) if word.startswith('"') or word.endswith(",") else word for word in value)
+    Spaces separate the words, and a comma after a word is ignored.
+    """
 
-    def read_value(self, text: str) -> Any:
-        return [_unquoted(word) for each in text.split() if (word := each.rstrip(","))]
+    def format_value(self, value: Any) -> str:
+        words = []
+        for word in value:
+            if word.startswith('"') or word.endswith(","):
+                word = _as_json(word)
+            words.append(word)
+        return " ".join(words)
+
+    def parse_value(self, text: str) -> Any:
+        words = [word.rstrip(",") for word in text.split()]
+        return [_unquoted(word) for word in words if word]
 
 
 class Sequences(Lines):
-    """A list of lists of words, with one list on each line."""
+    """A form field for a list of lists of words, with one list on each line."""
 
-    def write(self, value: Any) -> str:
+    def to_text(self, value: Any) -> str:
         return "\n".join(" ".join(words) for words in value)
 
     def to_python(self, value: Any) -> Any:
-        return [line.replace(",", " ").split() for line in _lines(value or "")]
+        return [line.replace(",", " ").split() for line in _lines(value)]
 
 
 class FlagOrText(Lines):
+    """A one-line form field for a value that is true, false or a string. An empty field means false."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.widget = forms.TextInput({"class": "vTextField"})
 
-    def write(self, value: Any) -> str:
+    def to_text(self, value: Any) -> str:
         return "true" if value else ""
 
     def to_python(self, value: Any) -> Any:
         text = (value or "").strip()
-        return {"": False, "false": False, "true": True}.get(text.lower(), text)
+        if text.lower() in ("", "false"):
+            return False
+        if text.lower() == "true":
+            return True
+        return text
 
 
 class PublicKeys(Lines):
-    def write(self, value: Any) -> str:
+    """A form field for a key set. It shows stored keys as JSON, and passes submitted text on unchanged."""
+
+    def to_text(self, value: Any) -> str:
         return json.dumps(value, indent=2)
 
     def to_python(self, value: Any) -> Any:
         return value
 
     def bound_data(self, data: Any, initial: Any) -> Any:
-        """Redisplay only the parsed public keys, never the submitted text, which may be a private key."""
+        """Return the keys to show when the form is displayed again: the parsed public keys, or else the initial ones.
+
+        The submitted text itself is never shown again, because the operator may have pasted a private key by mistake.
+        """
         try:
             return validation.PROVIDER["jwks"](data or "")
         except ValueError:

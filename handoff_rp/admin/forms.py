@@ -1,6 +1,10 @@
-"""The provider and client forms. Each builds an entry of the provider file, and validates it as an import does."""
+"""The admin's forms for a provider and a client, with the help text of their fields.
+
+Each form builds an entry of the provider file from its fields, and validates that entry just as an import does.
+"""
 
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 from django import forms
@@ -10,15 +14,17 @@ from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.admin import fields
 from handoff_rp.admin.base import InlineFormSet, ModelForm
-from handoff_rp.admin.help import HELP
 from handoff_rp.internal.provisioning import validation
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import clients, discovery, fetch, mapping
 from handoff_rp.models import Client
 
-CLAIM_FIELDS = {what: f"claim_{what}" for what in mapping.DEFAULTS}
-_JSON_FIELDS = {
+# The provider form splits the member ``claims`` into one field for each thing that can be mapped, such as
+# claim_subject.
+CLAIM_FIELDS: Mapping[str, str] = {name: f"claim_{name}" for name in mapping.DEFAULTS}
+# These JSON columns need a special form field. Any other gets ``Pairs`` if it holds an object, and ``Lines`` if a list.
+_JSON_FIELDS: Mapping[str, type[fields.Lines]] = {
     "jwks": fields.PublicKeys,
     "denied_subjects": fields.Identifiers,
     "denied_tenants": fields.Identifiers,
@@ -27,14 +33,75 @@ _JSON_FIELDS = {
     "sign_in": fields.Sequences,
     "resource_server": fields.FlagOrText,
 }
+# Django shows a field's help text as HTML without escaping it. So these texts must never include outside input.
+_HELP: Mapping[str, Any] = {
+    "provider.slug": _("A short name, such as <code>acme</code>. It begins each subject, and cannot be changed later."),
+    "provider.enabled": _("Disabling a provider ends its sessions."),
+    "provider.issuer": _(
+        "The <code>iss</code> of its tokens. Saving finds its keys by discovery, unless you give them."
+    ),
+    "provider.jwks_uri": _("Leave it empty to have it found from the issuer."),
+    "provider.jwks": _("In place of a URL: a key set, a PEM public key or a certificate."),
+    "provider.audience": _("The <code>aud</code> of its tokens. If empty, a token that has one is refused."),
+    "provider.required_scope": _("One scope, looked for in <code>scope</code> or <code>scp</code>."),
+    "provider.required_claims": _(
+        "One on each line, as <code>azp = acme-portal</code>. <code>true</code> and <code>1</code> are not strings; "
+        '<code>"true"</code> and <code>"1"</code> are.'
+    ),
+    "provider.attributes": _(
+        "Further values for the site, one on each line: our name, then a claim, as <code>region = org.region</code>."
+    ),
+    "provider.tenants": _("One on each line: the value in the token, then our tenant id, as <code>t-42 = acme</code>."),
+    "provider.fixed_tenant": _("Our tenant id for everyone, whatever the token says."),
+    "provider.any_tenant": _("Accept each value, as the tenant <code>slug:value</code>."),
+    "provider.allowed_perms": _(
+        "The most that this partner may grant, one on each line, as <code>reports:*</code>. Others are dropped."
+    ),
+    "provider.role_perms": _("One role on each line, as <code>Report Readers = reports:read reports:export</code>."),
+    "provider.default_perms": _("What everyone gets, one on each line."),
+    "provider.denied_tenants": _("Our tenant ids, one on each line. Adding one ends its sessions."),
+    "provider.denied_subjects": _("Without the slug, one on each line. Adding one ends that person's sessions."),
+    "provider.allow_staff": _("Let this partner sign in staff and superusers who are linked to it."),
+    "provider.launch_url": _("The partner's page that starts a handoff, for sign-ins that begin at this site."),
+    "provider.require_browser_binding": _("A link works only in the browser that began the sign-in here."),
+    "provider.frame_ancestors": _("Origins that may show this site in a frame, one on each line."),
+    "provider.allow_delegation": _("Accept tokens in which one person acts for another."),
+    "provider.logout_audience": _("The <code>aud</code> of its logout tokens. If empty: the audience, or our issuer."),
+    "provider.events_issuer": _("If its security events have another <code>iss</code> than its tokens."),
+    "provider.events_jwks_uri": _("If it signs its security events with other keys than its tokens."),
+    "client.client_id": _("It cannot be changed later."),
+    "client.enabled": _("Disabling a client ends its sessions."),
+    "client.token_endpoint_auth_method": _("For <code>client_secret_basic</code>, saving shows a new secret once."),
+    "client.jwks": _("In place of a URL: the client's own key set, PEM public key or certificate."),
+    "client.scope": _("With spaces between them. If empty, a provider's client has <code>handoff</code>."),
+    "client.rate": _("Such as <code>600/m</code>. If empty, the site's rate applies."),
+    "client.strict_audience": _("Its assertions must name our issuer, not an endpoint's URL."),
+    "provider.acr_values": _(
+        "One on each line: the <code>acr</code> in the token, then ours, as <code>2 = mfa</code>."
+    ),
+    "client.grant_types": _("One on each line. If empty, they follow from the provider and the redirect URIs."),
+    "client.redirect_uris": _("One on each line. They are matched exactly."),
+    "client.tls_client_auth_subject_dn": _("For <code>tls_client_auth</code>, fill in this or one of the next four."),
+    "client.resource_server": _("The audience whose tokens it may introspect, or <code>true</code> for this site's."),
+    "client.first_party": _("The site's own app, which may take passwords and start browser sessions."),
+    "client.sign_in": _("One allowed sequence on each line, as <code>password otp</code>."),
+    "replace_secret": _("For <code>client_secret_basic</code>. The old secret stops working."),
+}
 
 
 def field_for(column: "models.Field[Any, Any]") -> forms.Field | None:
-    """The form field of a member. It follows from the column, so a new member needs no code here."""
-    help_text = HELP.get(f"{column.model._meta.model_name}.{column.name}", column.help_text)
+    """Return the form field for a column of a provider or a client.
+
+    The field follows from the column's type, so a new column needs no code here.
+    """
+    help_text = _HELP.get(f"{column.model._meta.model_name}.{column.name}", column.help_text)
     options: dict[str, Any] = {"label": capfirst(column.verbose_name), "help_text": help_text}
     if isinstance(column, models.JSONField):
-        return _JSON_FIELDS.get(column.name, fields.Pairs if column.default is dict else fields.Lines)(**options)
+        if column.name in _JSON_FIELDS:
+            return _JSON_FIELDS[column.name](**options)
+        if column.default is dict:
+            return fields.Pairs(**options)
+        return fields.Lines(**options)
     if column.name == "token_endpoint_auth_method":
         choices = [(method, method) for method in validation.AUTH_METHODS]
         return forms.ChoiceField(choices=choices, initial=column.default, **options)
@@ -45,125 +112,178 @@ def field_for(column: "models.Field[Any, Any]") -> forms.Field | None:
     return column.formfield(**options)
 
 
+def add_problems(form: forms.BaseForm, error: validation.Invalid) -> None:
+    """Show each validation problem beside its field, or at the top of the form if there is no such field."""
+    for member, problem in error.problems.items():
+        if member in form.fields:
+            form.add_error(member, problem)
+        else:
+            form.add_error(None, f"{member}: {problem}")
+
+
 class EntryForm(ModelForm):
-    # Tokens, sessions and identities carry these, so they cannot change once saved.
-    permanent: tuple[str, ...] = ()
+    """The base of the provider and client forms, which validates their fields as one entry of the provider file."""
+
+    # These fields cannot be edited once the row is saved, because tokens, sessions and identities carry their values.
+    permanent_fields: tuple[str, ...] = ()
+    # If saving the form generated a client secret, this holds the secret so that the admin can show it once.
     new_secret = ""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        for name in self.fields.keys() & self.permanent:
+        for name in self.fields.keys() & self.permanent_fields:
             self.fields[name].disabled = not self.instance._state.adding
 
-    def read_entry(self) -> dict[str, Any]:
-        """Return the validated members, or raise ``validation.Invalid``."""
+    def validated_members(self) -> dict[str, Any]:
+        """Return every member of the provider or client as it is to be stored, or raise ``validation.Invalid``."""
         raise NotImplementedError
 
-    def entry(self, members: dict[str, Validator]) -> dict[str, Any]:
-        """A member that is not on the page keeps its value."""
+    def entry(self, members: Mapping[str, Validator]) -> dict[str, Any]:
+        """Return the form's data as an entry of the provider file. A member with no field keeps its stored value."""
         return {name: self.cleaned_data.get(name, getattr(self.instance, name, None)) for name in members}
 
     def clean(self) -> dict[str, Any]:
-        super().clean()  # turns on the check that the slug is unique
+        """Validate the fields together as one entry, and copy the result to the instance."""
+        # Django checks that a provider's slug is unique only if ModelForm's own ``clean`` has been called.
+        super().clean()
         if self.errors:
             return self.cleaned_data
         try:
-            values = self.read_entry()
+            values = self.validated_members()
         except validation.Invalid as error:
-            for member, problem in error.problems.items():
-                if member in self.fields:
-                    self.add_error(member, problem)
-                else:
-                    self.add_error(None, f"{member}: {problem}")
+            add_problems(self, error)
             return self.cleaned_data
         for member, value in values.items():
             setattr(self.instance, member, value)
         return self.cleaned_data | values
 
 
-def _claim(what: str, label: Any) -> forms.CharField:
-    widget = forms.TextInput({"class": "vTextField", "placeholder": mapping.DEFAULTS[what]})
+def _claim_field(name: str, label: Any) -> forms.CharField:
+    """Return the field for one entry of a provider's ``claims``. Its placeholder shows the default claim."""
+    widget = forms.TextInput({"class": "vTextField", "placeholder": mapping.DEFAULTS[name]})
     return forms.CharField(label=label, required=False, widget=widget)
 
 
 class NeedsDiscovery(Exception):
-    """Its argument is an issuer. The view fetches its metadata outside the transaction, and tries the form again."""
+    """The provider form cannot finish validating until an issuer's metadata has been fetched.
+
+    The view catches this, fetches the metadata outside the database transaction, and runs the form again.
+    """
+
+    def __init__(self, issuer: str) -> None:
+        super().__init__(issuer)
+        self.issuer = issuer
 
 
 class ProviderForm(EntryForm):
-    permanent = ("slug",)
+    """The form for a provider. If the operator gives no keys, it finds the key set's URL by discovery."""
+
+    permanent_fields = ("slug",)
+    # After the form has raised NeedsDiscovery, the view sets this to the issuer's metadata or to the fetch's error.
     discovered: discovery.Metadata | fetch.FetchError | None = None
-    claim_subject = _claim("subject", _("Subject claim"))
-    claim_tenant = _claim("tenant", _("Tenant claim"))
-    claim_perms = _claim("perms", _("Permissions claim"))
-    claim_roles = _claim("roles", _("Roles claim"))
-    claim_email = _claim("email", _("E-mail claim"))
-    claim_name = _claim("name", _("Name claim"))
+    claim_subject = _claim_field("subject", _("Subject claim"))
+    claim_tenant = _claim_field("tenant", _("Tenant claim"))
+    claim_perms = _claim_field("perms", _("Permissions claim"))
+    claim_roles = _claim_field("roles", _("Roles claim"))
+    claim_email = _claim_field("email", _("E-mail claim"))
+    claim_name = _claim_field("name", _("Name claim"))
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         places = self.initial.get("claims", self.instance.claims)
-        self.initial = {**self.initial, **{name: places.get(what, "") for what, name in CLAIM_FIELDS.items()}}
+        initial_places = {field_name: places.get(name, "") for name, field_name in CLAIM_FIELDS.items()}
+        self.initial = {**self.initial, **initial_places}
 
-    def read_entry(self) -> dict[str, Any]:
-        places = {what: self.cleaned_data[name] for what, name in CLAIM_FIELDS.items() if self.cleaned_data[name]}
-        values = validation.clean_provider(self.entry(validation.PROVIDER) | {"claims": places})
-        # A provider that was imported without keys discovers them at run time. Keep that unless these fields changed.
-        if values["jwks_uri"] or values["jwks"] or {"issuer", "jwks_uri", "jwks"}.isdisjoint(self.changed_data):
+    def validated_members(self) -> dict[str, Any]:
+        entry = self.entry(validation.PROVIDER)
+        entry["claims"] = {}
+        for name, field_name in CLAIM_FIELDS.items():
+            if self.cleaned_data[field_name]:
+                entry["claims"][name] = self.cleaned_data[field_name]
+        values = validation.clean_provider(entry)
+        if values["jwks_uri"] or values["jwks"]:
             return values
-        return self._discover(values)
+        # A provider that was imported without keys discovers them at run time. Saving it in the admin keeps it that
+        # way, unless the operator has edited the issuer or the keys.
+        if {"issuer", "jwks_uri", "jwks"}.isdisjoint(self.changed_data):
+            return values
+        return self._with_discovered_keys(values)
 
-    def _discover(self, values: dict[str, Any]) -> dict[str, Any]:
-        if (found := self.discovered) is None:
+    def _with_discovered_keys(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the provider's members with the issuer and key set URL from its IdP's metadata.
+
+        Raise NeedsDiscovery if the metadata has not been fetched yet.
+        """
+        metadata = self.discovered
+        if metadata is None:
             raise NeedsDiscovery(values["issuer"])
-        if isinstance(found, fetch.FetchError):
+        if isinstance(metadata, fetch.FetchError):
             problem = _("Discovery failed: %s. Correct the issuer, or give the key set URL or the public keys.")
-            raise validation.Invalid({"issuer": problem % found})
-        filled = {"issuer": found.access_token_issuer or found.issuer, "jwks_uri": found.jwks_uri}
-        values = validation.clean_provider(values | filled)
-        if found.access_token_issuer:
-            # Nothing verifies ``access_token_issuer``, so the operator must confirm it before it is trusted.
-            data: Any = self.data
-            self.data = data = data.copy()
-            for name in filled:
-                data[self.add_prefix(name)] = values[name]
-            offer = _(
-                "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "
-                "If the partner sends ID tokens, put back %r."
-            )
-            raise validation.Invalid({"issuer": offer % found.issuer})
-        return values
+            raise validation.Invalid({"issuer": problem % metadata})
+        issuer = metadata.access_token_issuer or metadata.issuer
+        values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
+        if not metadata.access_token_issuer:
+            return values
+        # An IdP's metadata can give any name as its ``access_token_issuer``, and nothing verifies that name. So the
+        # form fills it in but saves nothing, and the operator must confirm it by saving again.
+        self._fill_in(issuer=values["issuer"], jwks_uri=values["jwks_uri"])
+        offer = _(
+            "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "
+            "If the partner sends ID tokens, put back %r."
+        )
+        raise validation.Invalid({"issuer": offer % metadata.issuer})
+
+    def _fill_in(self, **values: str) -> None:
+        """Replace what the operator submitted in these fields, so that the form shows the new values."""
+        submitted: Any = self.data
+        data = submitted.copy()
+        for name, value in values.items():
+            data[self.add_prefix(name)] = value
+        self.data = data
 
 
 class ClientForm(EntryForm):
-    permanent = ("client_id",)
-    replace_secret = forms.BooleanField(label=_("Replace the secret"), required=False, help_text=HELP["replace_secret"])
+    """The form for a client. It generates the client's secret, which an operator never types."""
+
+    permanent_fields = ("client_id",)
+    replace_secret = forms.BooleanField(
+        label=_("Replace the secret"), required=False, help_text=_HELP["replace_secret"]
+    )
 
     def has_provider(self) -> bool:
+        """Return whether the client will belong to a provider once it is saved."""
         return self.cleaned_data.get("provider", self.instance.provider_id) is not None
 
-    def read_entry(self) -> dict[str, Any]:
+    def validated_members(self) -> dict[str, Any]:
         entry = self.entry(validation.CLIENT)
         values = validation.clean_client(entry, has_provider=self.has_provider(), has_secret=True)
-        if Client.objects.filter(key=digest(values["client_id"])).exclude(pk=self.instance.pk).exists():
+        other_clients = Client.objects.exclude(pk=self.instance.pk)
+        if other_clients.filter(key=digest(values["client_id"])).exists():
             raise validation.Invalid({"client_id": str(_("A client with this id exists already."))})
         del values["client_secret"]
         return values
 
     def save(self, commit: bool = True) -> Any:
-        wanted = self.cleaned_data.get("replace_secret") or not self.instance.secret_digest
-        secret = secrets.token_urlsafe(32) if wanted else ""
+        """Save the client. If it authenticates by a secret, generate one when it has none or the operator asks."""
+        secret = ""
+        if self.cleaned_data.get("replace_secret") or not self.instance.secret_digest:
+            secret = secrets.token_urlsafe(32)
         clients.assign_secret(self.instance, secret)
-        self.new_secret = secret if self.instance.secret_digest else ""
+        uses_secret = bool(self.instance.secret_digest)
+        self.new_secret = secret if uses_secret else ""
         return super().save(commit)
 
 
 class ClientFormSet(InlineFormSet):
+    """The client forms on a provider's page. It refuses two clients with the same id."""
+
     def clean(self) -> None:
         super().clean()
-        seen = set()
+        client_ids = set()
         for form in self.forms:
-            if (client_id := form.cleaned_data.get("client_id")) and not form.cleaned_data.get("DELETE"):
-                if client_id in seen:
-                    form.add_error("client_id", _("Another client on this page has this id."))
-                seen.add(client_id)
+            client_id = form.cleaned_data.get("client_id")
+            if not client_id or form.cleaned_data.get("DELETE"):
+                continue
+            if client_id in client_ids:
+                form.add_error("client_id", _("Another client on this page has this id."))
+            client_ids.add(client_id)

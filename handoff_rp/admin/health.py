@@ -1,7 +1,10 @@
-"""How the providers on one page of the list are doing. It takes three queries, and fetches nothing."""
+"""The health columns in the admin's list of providers: the last sign-in, recent refusals, and the state of the keys.
+
+A whole page of the list takes three queries, and fetches nothing from any IdP.
+"""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -17,44 +20,78 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import AuditEvent, FetchedKeySet, Provider
 
-# The audit table can be huge, so each query reads only a range of the index on its time.
+# We look back only this many days for a provider's last sign-in. The audit table can be huge, and a time limit lets the
+# query read just one range of the index on its time column.
 SIGN_IN_DAYS = 7
-_REFUSALS = ("exchange_refused", "redemption_refused", "request_refused")
+_REFUSAL_EVENTS = ("exchange_refused", "redemption_refused", "request_refused")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Health:
+    """One provider's health. ``keys`` is HTML about its keys, and ``refusals`` counts the past day's by reason."""
+
     keys: str
     signed_in_at: float = 0
-    reasons: Counter[str] = field(default_factory=Counter)
+    refusals: Counter[str] = field(default_factory=Counter)
 
 
-def of(providers: Iterable[Provider]) -> dict[str, Health]:
-    rows = {provider: _fetched_row(provider) for provider in providers}
-    fetched = {row.pk: row for row in FetchedKeySet.objects.filter(pk__in=rows.values())}
-    found = {provider.slug: Health(_keys(provider, fetched.get(row))) for provider, row in rows.items()}
-    events, now = AuditEvent.objects.filter(provider__in=list(found)), timezone.now()
-    sign_ins = events.filter(event="session_started", at__gte=now - timedelta(days=SIGN_IN_DAYS))
-    for slug, last in sign_ins.values_list("provider").annotate(Max("at")):
-        found[slug].signed_in_at = last.timestamp()
-    refusals = events.filter(event__in=_REFUSALS, at__gte=now - timedelta(days=1))
-    for slug, reason, count in refusals.values_list("provider", "reason").annotate(Count("pk")):
-        found[slug].reasons[reason] = count
-    return found
+def by_slug(providers: Iterable[Provider]) -> dict[str, Health]:
+    """Return the health of each of these providers, under its slug."""
+    key_set_ids = {provider: _fetched_key_set_id(provider) for provider in providers}
+    key_sets_by_id = {row.pk: row for row in FetchedKeySet.objects.filter(pk__in=key_set_ids.values())}
+    slugs = [provider.slug for provider in key_set_ids]
+    last_sign_ins = _last_sign_ins(slugs)
+    refusals = _refusals(slugs)
+    health = {}
+    for provider, key_set_id in key_set_ids.items():
+        health[provider.slug] = Health(
+            keys=_describe_keys(provider, key_sets_by_id.get(key_set_id)),
+            signed_in_at=last_sign_ins.get(provider.slug, 0),
+            refusals=refusals[provider.slug],
+        )
+    return health
 
 
-def _fetched_row(provider: Provider) -> str:
-    """The key under which ``keysets`` keeps them. Its ``held_keys`` would cost a query for each provider."""
-    place = keysets.location(provider)
-    return digest(place.url, str(place.by_discovery), str(place.public_only)) if place else ""
+def _last_sign_ins(slugs: list[str]) -> dict[str, float]:
+    """Return the Unix time of the last sign-in through each of these providers that has had a recent one."""
+    since = timezone.now() - timedelta(days=SIGN_IN_DAYS)
+    events = AuditEvent.objects.filter(provider__in=slugs, event="session_started", at__gte=since)
+    return {slug: last.timestamp() for slug, last in events.values_list("provider").annotate(Max("at"))}
 
 
-def _keys(provider: Provider, fetched: FetchedKeySet | None) -> str:
-    if (document := fetched.jwks if fetched else provider.jwks) is None:
+def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
+    """Return, for each of these providers, how many requests were refused in the past day for each reason."""
+    since = timezone.now() - timedelta(days=1)
+    events = AuditEvent.objects.filter(provider__in=slugs, event__in=_REFUSAL_EVENTS, at__gte=since)
+    refusals: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for slug, reason, count in events.values_list("provider", "reason").annotate(Count("pk")):
+        refusals[slug][reason] = count
+    return refusals
+
+
+def _fetched_key_set_id(provider: Provider) -> str:
+    """Return the primary key of the row that stores the provider's fetched keys, or "" if its keys are inline.
+
+    This must match the key that ``keysets`` computes. Calling ``keysets.held_keys`` instead would cost one query for
+    each provider.
+    """
+    location = keysets.location(provider)
+    if location is None:
+        return ""
+    return digest(location.url, str(location.by_discovery), str(location.public_only))
+
+
+def _describe_keys(provider: Provider, fetched: FetchedKeySet | None) -> str:
+    """Return a table cell that says how many usable keys the provider has, and when they were fetched."""
+    jwks = fetched.jwks if fetched else provider.jwks
+    if jwks is None:
         return _("Not fetched yet")
-    count = len(key_sets.load(document).keys)
-    usable = ngettext("%d key", "%d keys", count) % count if count else _("No usable key")
+    count = len(key_sets.load(jwks).keys)
+    summary = _("No usable key")
+    if count:
+        summary = ngettext("%d key", "%d keys", count) % count
     if fetched is None:
-        return cell(usable, _("stored here"))
-    is_stale = time.time() - fetched.fetched_at >= keysets.KEPT_FOR
-    return cell(_("Due for a fetch") if is_stale else usable, _("fetched %s") % when(fetched.fetched_at))
+        return cell(summary, _("stored here"))
+    if time.time() - fetched.fetched_at >= keysets.KEPT_FOR:
+        summary = _("Due for a fetch")
+    return cell(summary, _("fetched %s") % when(fetched.fetched_at))

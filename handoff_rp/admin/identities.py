@@ -1,4 +1,8 @@
-"""Linking a person at a provider to an account. Whoever can make a link can sign in as that account."""
+"""The admin page for identities, each of which links a person at a provider to a user account at this site.
+
+An operator who could link themselves to any account could sign in as that account. So making or changing a link also
+needs permission to change the account.
+"""
 
 from collections import Counter
 from typing import Any
@@ -18,18 +22,23 @@ from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.models import Identity
 from handoff_rp.models.base import atomic
 
-_HANDED_OVER = _(
+_ACCOUNT_STAYS = _(
     "The account %(account)s is not deleted: it becomes one of this site's own. Its password and other logins will "
     "work, even if the partner has denied this person. To keep them out, deny them and keep the identity."
 )
 
 
-def _is_a_partners(identity: Identity) -> bool:
+def _has_partner_account(identity: Identity) -> bool:
+    """Return whether the identity's account was made by a partner's handoff, and is not one of the site's own."""
     return identity.user is not None and user_origins.is_partners(identity.user)
 
 
 class IdentityForm(ModelForm):
-    operator: "tuple[IdentityAdmin, HttpRequest]"
+    """The form that links a provider's subject to an existing account."""
+
+    # IdentityAdmin sets these two for each request, so that the form can check the operator's permissions.
+    model_admin: "IdentityAdmin"
+    request: HttpRequest
     subject = forms.CharField(
         label=_("Subject"),
         strip=False,
@@ -45,7 +54,8 @@ class IdentityForm(ModelForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.fields["account"].initial = self.instance.user and self.instance.user.get_username()
+        if self.instance.user:
+            self.fields["account"].initial = self.instance.user.get_username()
 
     def clean_subject(self) -> str:
         try:
@@ -54,20 +64,21 @@ class IdentityForm(ModelForm):
             raise forms.ValidationError(_("The subject %s.") % error) from None
 
     def clean_account(self) -> Any:
+        """Return the user with the entered name, or raise ValidationError if the operator may not link to that user."""
         model: Any = get_user_model()
         try:
             user = model._default_manager.get(**{model.USERNAME_FIELD: self.cleaned_data["account"]})
         except (model.DoesNotExist, model.MultipleObjectsReturned, ValueError):
             raise forms.ValidationError(_("No single account has this name.")) from None
-        model_admin, request = self.operator
-        if admission.is_staff(user) and not getattr(request.user, "is_superuser", False):
+        if admission.is_staff(user) and not getattr(self.request.user, "is_superuser", False):
             raise forms.ValidationError(_("Only a superuser may link to a staff account."))
-        if not model_admin.may_change_users(request, user):
+        if not self.model_admin.may_change_users(self.request, user):
             raise forms.ValidationError(_("You may not change this account."))
         return user
 
     def clean(self) -> dict[str, Any]:
-        provider, subject = self.cleaned_data.get("provider"), self.cleaned_data.get("subject")
+        provider = self.cleaned_data.get("provider")
+        subject = self.cleaned_data.get("subject")
         if provider and subject and identities.find(f"{provider.slug}:{subject}"):
             self.add_error("subject", _("This person is linked already. Open that identity to change its account."))
         return self.cleaned_data
@@ -75,6 +86,8 @@ class IdentityForm(ModelForm):
 
 @page_for(Identity)
 class IdentityAdmin(BaseAdmin):
+    """The admin page for identities. Changing or deleting a link ends the sessions of that person."""
+
     form = IdentityForm
     cascades = True
     list_display = ("subject", "provider", "account", "follows_provider")
@@ -88,27 +101,39 @@ class IdentityAdmin(BaseAdmin):
         return ["subject", "provider__slug", f"user__{model.USERNAME_FIELD}"]
 
     def get_fields(self, request: HttpRequest, obj: Any = None) -> Any:
-        return ["provider", "subject", "account", *(["follows_provider"] if obj else [])]
+        fields = ["provider", "subject", "account"]
+        if obj:
+            fields.append("follows_provider")
+        return fields
 
     @admin.display(description=_("account"))
     def account(self, identity: Identity) -> str:
-        return str(identity.user.get_username()) if identity.user else ""
+        if not identity.user:
+            return ""
+        return str(identity.user.get_username())
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         return ["provider", "subject"] if obj else []
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        form: Any = super().get_form(request, *args, **kwargs)  # a new class for each request
-        form.operator = self, request
-        return form
+        # Django builds a new form class for each request, so attributes set on that class reach no other request.
+        form_class: Any = super().get_form(request, *args, **kwargs)
+        form_class.model_admin = self
+        form_class.request = request
+        return form_class
 
     def may_change_users(self, request: HttpRequest, user: Any = None) -> bool:
+        """Return whether the operator may change this user or, if none is given, users in general.
+
+        If the admin site has a page for users, that page decides. Any limits that the site has put on it then apply.
+        """
         model = get_user_model()
-        if self.admin_site.is_registered(model):
-            users = self.admin_site.get_model_admin(model)
-            in_reach = user is None or users.get_queryset(request).filter(pk=user.pk).exists()
-            return in_reach and users.has_change_permission(request, user)
-        return request.user.has_perm(f"{model._meta.app_label}.{get_permission_codename('change', model._meta)}")
+        if not self.admin_site.is_registered(model):
+            return request.user.has_perm(f"{model._meta.app_label}.{get_permission_codename('change', model._meta)}")
+        user_admin = self.admin_site.get_model_admin(model)
+        if user is not None and not user_admin.get_queryset(request).filter(pk=user.pk).exists():
+            return False
+        return user_admin.has_change_permission(request, user)
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return super().has_add_permission(request) and self.may_change_users(request)
@@ -117,42 +142,57 @@ class IdentityAdmin(BaseAdmin):
         return super().has_change_permission(request, obj) and self.may_change_users(request)
 
     def may_delete(self, request: HttpRequest, obj: Any) -> bool:
-        """Deleting a partner's user's identity opens the site's other logins to them, even if they are denied."""
+        """Allow the identity of a partner's account to be deleted only by an operator who may change that account.
+
+        Without its identity, the account becomes one of the site's own. Its owner can then use the site's other logins,
+        even if the partner has denied them.
+        """
         if not super().may_delete(request, obj):
             return False
-        return obj is None or not _is_a_partners(obj) or self.may_change_users(request, obj.user)
+        if obj is not None and _has_partner_account(obj):
+            return self.may_change_users(request, obj.user)
+        return True
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Add to the confirmation page what becomes of the accounts."""
+        """Add a note to the confirmation page for each partner's account that would lose its last identity."""
         listed, *rest = super().get_deleted_objects(objs, request)
-        identities_going = Counter(each.user for each in objs if _is_a_partners(each))
-        for user, count in identities_going.items():
+        deletions_by_user = Counter(identity.user for identity in objs if _has_partner_account(identity))
+        for user, count in deletions_by_user.items():
             if Identity.objects.filter(user=user).count() == count:
-                listed.append(_HANDED_OVER % {"account": user.get_username()})
+                listed.append(_ACCOUNT_STAYS % {"account": user.get_username()})
         return listed, *rest
 
     def save_model(self, request: HttpRequest, obj: Identity, form: Any, change: bool) -> None:
-        relinked = change and obj.user != form.cleaned_data["account"]
+        """Save the link, and end the person's sessions if it now leads to another account."""
+        is_relinked = change and obj.user != form.cleaned_data["account"]
         obj.user = form.cleaned_data["account"]
-        # The partner must not come to set the e-mail address of an account that it did not make.
-        obj.follows_provider = obj.follows_provider and not relinked
+        # An identity that is moved to another account stops following its provider. Otherwise the partner could set the
+        # e-mail address of an account that it did not create.
+        if is_relinked:
+            obj.follows_provider = False
         obj.save()
+        # If a new subject has blanks around it, we link only that exact spelling and warn the operator. Linking the
+        # trimmed spelling as well could give the account to two different people.
         if not change and obj.subject != identifiers.trimmed(obj.subject):
-            # Linking both spellings would give the account to two people.
-            padded = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
-            self.message_user(request, padded % obj.subject, messages.WARNING)
-        if relinked:
+            warning = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
+            self.message_user(request, warning % obj.subject, messages.WARNING)
+        if is_relinked:
             self._end_sessions(request, obj, "relinked")
 
     def delete_model(self, request: HttpRequest, obj: Identity) -> None:
+        """End the person's sessions, and then delete the identity.
+
+        The sessions are ended first so that the audit log names the operator in the reason.
+        """
         with atomic(Identity):
-            self._end_sessions(request, obj, "unlinked")  # first, so that the audit log names the operator
+            self._end_sessions(request, obj, "unlinked")
             obj.delete()
 
     def delete_queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
         for identity in queryset:
             self.delete_model(request, identity)
 
-    def _end_sessions(self, request: HttpRequest, identity: Identity, what: str) -> None:
-        reason = f"identity {what} in the admin by {request.user.get_username()}"
+    def _end_sessions(self, request: HttpRequest, identity: Identity, action: str) -> None:
+        """End the sessions, tokens and codes of the identity's person, and record which operator did so."""
+        reason = f"identity {action} in the admin by {request.user.get_username()}"
         revocation.revoke_matching(reason, provider=identity.provider.slug, subject=identity.subject)

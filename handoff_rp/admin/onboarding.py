@@ -1,4 +1,8 @@
-"""The page "Start from a token". The first post shows a draft; the second checks the signature and saves it."""
+"""The admin page "Start from a token", on which an operator adds a provider by pasting one of its tokens.
+
+The first POST shows a draft of the provider. The second verifies the token's signature and saves the provider. The
+token is never stored, so both requests carry it.
+"""
 
 import re
 from typing import Any
@@ -9,6 +13,7 @@ from django.utils.translation import gettext as _
 
 from handoff_rp.admin.base import ModelAdmin
 from handoff_rp.admin.draft_forms import DraftForm, FirstClientForm, SlugForm
+from handoff_rp.admin.forms import add_problems
 from handoff_rp.conf import profile
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import tokens
@@ -19,87 +24,126 @@ from handoff_rp.internal.trust import discovery, fetch, keysets, mapping
 from handoff_rp.models import Provider
 from handoff_rp.models.base import atomic_read_write
 
-# Not the "eyJ" in a name such as "publickeyJson".
+# A JWT begins with "eyJ". This pattern finds a JWT in a form's value, but ignores those three letters in a word such as
+# "publickeyJson".
 _PART_OF_A_TOKEN = re.compile(r"(?<![Kk])eyJ[\w-]{8,}\.|^\W*(Bearer )?eyJ")
 
 
-def context(request: HttpRequest, admin: ModelAdmin, *, with_client: bool) -> dict[str, Any]:
+def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool) -> dict[str, Any]:
+    """Handle a request for the page, and return its template context. A confirmed draft is saved as a provider.
+
+    ``with_client`` says whether the operator may also add the provider's first client.
+    """
     if request.method != "POST":
         return {"naming": SlugForm()}
-    text, data = request.POST.get("token", ""), QueryDict(mutable=True)
-    # A form shows again what was typed into it, so none is given a token that was pasted into the wrong field.
-    data.update({name: value for name, value in request.POST.dict().items() if not _PART_OF_A_TOKEN.search(value)})
-    naming = SlugForm(data)
-    page: dict[str, Any] = {"naming": naming}
-    if not naming.is_valid():
+    pasted_text = request.POST.get("token", "")
+    data = _without_tokens(request.POST)
+    slug_form = SlugForm(data)
+    page: dict[str, Any] = {"naming": slug_form}
+    if not slug_form.is_valid():
         return page
     try:
-        proposed = draft.from_text(text, naming.cleaned_data["slug"])
+        proposed = draft.from_text(pasted_text, slug_form.cleaned_data["slug"])
     except BadToken as error:
         return page | {"problem": _("The token %s.") % error}
-    form = DraftForm(proposed, data)
-    wants_client = form.is_bound and with_client and data.get("client-client_id", "").strip()
-    initial = {} if form.is_bound else {"client_id": f"{proposed.entry['slug']}-backend"}
-    client = FirstClientForm(data if wants_client else None, initial=initial)
-    page |= {"draft": proposed, "form": form, "client": with_client and client}
-    if not form.is_bound:
+    draft_form = DraftForm(proposed, data)
+    client_form = _client_form(draft_form, data, with_client=with_client)
+    page["draft"] = proposed
+    page["form"] = draft_form
+    page["client"] = client_form if with_client else None
+    if not draft_form.is_bound:
         return page | {"changed": "seen" in data}
-    if request.POST.keys() - data.keys() - {"token"}:
+    other_fields_with_a_token = request.POST.keys() - data.keys() - {"token"}
+    if other_fields_with_a_token:
         return page | {"problem": _("A token was pasted into another field, which is now empty.")}
-    if not form.is_valid() or client.errors:
-        return page | {"problem": _("Nothing was added. Correct the errors below.")}
-    token = tokens.parse(pasted.token_in(text))
-    try:
-        provider = _provider(form.entry())
-        key = _verify(token, provider)
-        _save(request, admin, provider, client)
-    except validation.Invalid as error:
-        form.refuse(error)
-        return page | {"problem": _("Nothing was added. Correct the errors below.")}
-    return {
-        "added": provider,
-        "key": key,
-        "client": client.is_bound and client,
-        "warnings": warnings.about(provider),
-        "subject": f"{provider.slug}:{mapping.subject(token.claims, provider)}",
-        "tenant": mapping.tenant(token.claims, provider),
-        "granted": mapping.perms(token.claims, provider),
-    }
-
-
-def _provider(entry: dict[str, Any]) -> Provider:
-    if not entry["jwks_uri"] and not entry["jwks"]:
+    if draft_form.is_valid() and not client_form.errors:
+        token = tokens.parse(pasted.token_in(pasted_text))
         try:
-            found = discovery.discover(vendors.discovery_issuer(entry["issuer"]), fetch.deadline(), exact=False)
+            provider = _new_provider(draft_form.entry())
+            key = _verify_signature(token, provider)
+            _save(request, model_admin, provider, client_form)
+        except validation.Invalid as error:
+            add_problems(draft_form, error)
+        else:
+            return _success_context(provider, client_form, token, key)
+    return page | {"problem": _("Nothing was added. Correct the errors below.")}
+
+
+def _without_tokens(posted: QueryDict) -> QueryDict:
+    """Return the posted data without any field that holds a token.
+
+    A Django form shows again what was typed into it. So a token that was pasted into the wrong field must not reach
+    one.
+    """
+    data = QueryDict(mutable=True)
+    data.update({name: value for name, value in posted.dict().items() if not _PART_OF_A_TOKEN.search(str(value))})
+    return data
+
+
+def _client_form(draft_form: DraftForm, data: QueryDict, *, with_client: bool) -> FirstClientForm:
+    """Return the form for the first client. It is bound only if the operator confirmed the draft with a client id."""
+    if not draft_form.is_bound:
+        slug = draft_form.draft.entry["slug"]
+        return FirstClientForm(initial={"client_id": f"{slug}-backend"})
+    if with_client and data.get("client-client_id", "").strip():
+        return FirstClientForm(data)
+    return FirstClientForm()
+
+
+def _new_provider(entry: dict[str, Any]) -> Provider:
+    """Return the provider row to save, or raise Invalid. If the entry has no keys, find their URL by discovery."""
+    if not entry["jwks_uri"] and not entry["jwks"]:
+        issuer = vendors.discovery_issuer(entry["issuer"])
+        try:
+            metadata = discovery.discover(issuer, fetch.deadline(), exact=False)
         except fetch.FetchError as error:
             problem = _("Discovery failed: %s. Ask the partner for its IdP's key set URL or public keys.")
             raise validation.Invalid({"jwks_uri": problem % error}) from None
-        entry = entry | {"jwks_uri": found.jwks_uri}
+        entry = entry | {"jwks_uri": metadata.jwks_uri}
     return Provider(**validation.clean_provider(entry))
 
 
-def _verify(token: Token, provider: Provider) -> PublicKey:
-    """Only the signature: the draft has passed the other checks, and an expired token will do."""
-    place = keysets.location(provider)
+def _verify_signature(token: Token, provider: Provider) -> PublicKey:
+    """Return the provider's key that signed the token, or raise Invalid.
+
+    Only the signature is checked. Making the draft has checked the token's claims, and an expired token will do here.
+    """
+    location = keysets.location(provider)
     try:
-        held = place.download() if place else keysets.held_keys(provider)
-        return tokens.verify(token, held.keys, held.skipped, algorithms=profile().algorithms)
+        key_set = location.download() if location else keysets.held_keys(provider)
+        return tokens.verify(token, key_set.keys, key_set.skipped, algorithms=profile().algorithms)
     except fetch.FetchError as error:
         problem = _("The keys cannot be fetched: %s.") % error
     except Unavailable:
         problem = _("No answer yet, or too many fetches are under way. Try again.")
     except BadToken as error:
         problem = _("The signature is not verified: the token %s. Ask for a new token, or give other keys.") % error
-    raise validation.Invalid({"jwks_uri" if place else "jwks": problem})
+    field_name = "jwks_uri" if location else "jwks"
+    raise validation.Invalid({field_name: problem})
 
 
-def _save(request: HttpRequest, admin: ModelAdmin, provider: Provider, client: FirstClientForm) -> None:
+def _save(request: HttpRequest, model_admin: ModelAdmin, provider: Provider, client_form: FirstClientForm) -> None:
+    """Save the provider and any first client in one transaction, and record both in the admin's history."""
     try:
         with atomic_read_write(Provider):
             provider.save()
-            admin.log_addition(request, provider, [{"added": {}}])
-            if client.is_bound:
-                client.instance.provider = provider
-                admin.log_addition(request, client.save(), [{"added": {}}])
+            model_admin.log_addition(request, provider, [{"added": {}}])
+            if client_form.is_bound:
+                client_form.instance.provider = provider
+                client = client_form.save()
+                model_admin.log_addition(request, client, [{"added": {}}])
     except IntegrityError:
         raise validation.Invalid({"slug": _("Someone has just taken this name or the client id.")}) from None
+
+
+def _success_context(provider: Provider, client_form: FirstClientForm, token: Token, key: PublicKey) -> dict[str, Any]:
+    """Return the template context that shows the new provider, and what the token's owner would get from it."""
+    return {
+        "added": provider,
+        "key": key,
+        "client": client_form if client_form.is_bound else None,
+        "warnings": warnings.about(provider),
+        "subject": f"{provider.slug}:{mapping.subject(token.claims, provider)}",
+        "tenant": mapping.tenant(token.claims, provider),
+        "granted": mapping.perms(token.claims, provider),
+    }

@@ -1,4 +1,8 @@
+"""The admin pages for providers: the list, the form, the token test and the partner sheet."""
+
 import json
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, cast
 
 from django.contrib import admin
@@ -20,31 +24,76 @@ from handoff_rp.internal.provisioning import presets, token_test, validation
 from handoff_rp.internal.trust import discovery, fetch
 from handoff_rp.models import Client, Provider
 
-_GROUPS = [
-    (None, "", ["slug", "name", "enabled"]),
-    (_("Identity provider"), "", ["issuer"]),
-    (_("Its keys, if it has no discovery"), "", ["jwks_uri", "jwks"]),
-    (
+
+@dataclass(frozen=True)
+class _Section:
+    """One fieldset of the provider form, with the members of a provider that it shows."""
+
+    title: Any
+    members: tuple[str, ...]
+    description: Any = ""
+
+
+_SECTIONS = (
+    _Section(None, ("slug", "name", "enabled")),
+    _Section(_("Identity provider"), ("issuer",)),
+    _Section(_("Its keys, if it has no discovery"), ("jwks_uri", "jwks")),
+    _Section(
         _("Which tokens are meant for this site"),
+        ("audience", "required_scope", "required_claims"),
         _("Set at least one. All that are set must hold."),
-        ["audience", "required_scope", "required_claims"],
     ),
-    (_("Tenants"), _("Use one of the three."), ["tenants", "fixed_tenant", "any_tenant"]),
-    (_("Permissions"), "", ["allowed_perms", "role_perms", "default_perms"]),
-    (
+    _Section(_("Tenants"), ("tenants", "fixed_tenant", "any_tenant"), _("Use one of the three.")),
+    _Section(_("Permissions"), ("allowed_perms", "role_perms", "default_perms")),
+    _Section(
         _("Claims"),
+        ("claims", "attributes"),
         _("Each is a claim's name, or a JMESPath expression. Empty means the name in grey."),
-        ["claims", "attributes"],
     ),
-    (_("Denylists"), "", ["denied_tenants", "denied_subjects"]),
-    (_("Logout and security events"), "", ["logout_audience", "events_issuer", "events_jwks_uri"]),
-]
-# A group with none of these is folded, unless it has a value. Django itself opens one that has an error.
-_NEEDED = {"slug", "issuer", "audience", "tenants", "allowed_perms"}
+    _Section(_("Denylists"), ("denied_tenants", "denied_subjects")),
+    _Section(_("Logout and security events"), ("logout_audience", "events_issuer", "events_jwks_uri")),
+)
+# A fieldset with one of these members is always open, because nearly every provider needs them.
+_ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
+
+
+def _last_section() -> _Section:
+    """Return the provider form's last fieldset, which shows every member that no other fieldset does."""
+    placed: set[str] = set()
+    for section in _SECTIONS:
+        placed.update(section.members)
+    remaining = tuple(member for member in validation.PROVIDER if member not in placed)
+    return _Section(_("Sign-in, frames and delegation"), remaining)
+
+
+def _fieldset(section: _Section, request: HttpRequest, values: Mapping[str, Any], *, editable: bool) -> Any:
+    """Return Django's fieldset for a section of the provider form.
+
+    It is collapsed unless one of its members is essential or has a value. Django itself opens one that has an error.
+    """
+    fields = list(section.members)
+    if editable and "claims" in fields:
+        fields.remove("claims")
+        fields = [*forms.CLAIM_FIELDS.values(), *fields]
+    is_essential = any(member in _ESSENTIAL_MEMBERS for member in section.members)
+    has_value = any(values.get(name) or request.POST.get(name) for name in (*section.members, *fields))
+    options = {"fields": fields, "description": "", "classes": []}
+    if editable:
+        options["description"] = section.description
+    if not is_essential and not has_value:
+        options["classes"] = ["collapse"]
+    return section.title, options
+
+
+def _preset(request: HttpRequest) -> presets.Preset:
+    """Return the preset that the URL's query names, or the plain one if it names none that we have."""
+    return presets.PRESETS.get(request.GET.get("preset", ""), presets.PLAIN)
 
 
 @page_for(Provider)
 class ProviderAdmin(TrustAdmin):
+    """The admin page for providers, with the forms of each provider's clients inline."""
+
     form = forms.ProviderForm
     inlines = [ClientInline]
     change_form_template = "admin/handoff_rp/provider_form.html"
@@ -54,42 +103,45 @@ class ProviderAdmin(TrustAdmin):
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         editable = obj is None or self.has_change_permission(request, obj)
-        grouped = {name for group in _GROUPS for name in group[2]}
-        rest = (_("Sign-in, frames and delegation"), "", [name for name in validation.PROVIDER if name not in grouped])
         values = vars(obj) if obj else _preset(request).entry()
-        fieldsets: Any = []
-        for title, description, names in [*_GROUPS, rest]:
-            fields = [*forms.CLAIM_FIELDS.values(), *names[1:]] if editable and names[0] == "claims" else names
-            is_open = any(name in _NEEDED or values.get(name) or request.POST.get(name) for name in [*names, *fields])
-            options = {"description": description if editable else "", "classes": [] if is_open else ["collapse"]}
-            fieldsets.append((title, {"fields": fields, **options}))
-        return fieldsets
+        return [_fieldset(section, request, values, editable=editable) for section in (*_SECTIONS, _last_section())]
 
     def get_list_display(self, request: HttpRequest) -> Any:
-        from_audit = () if request.user.has_perm("handoff_rp.view_auditevent") else ("last_sign_in", "refusals")
-        return [name for name in self.list_display if name not in from_audit]
+        """Return the list's columns. Those made from the audit log are only for an operator who may view that log."""
+        if request.user.has_perm("handoff_rp.view_auditevent"):
+            return list(self.list_display)
+        return [name for name in self.list_display if name not in ("last_sign_in", "refusals")]
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
-        page = super().get_changelist_instance(request)
-        # An action is posted inside a write transaction, which should not wait for the audit table.
-        found = health.of(page.result_list) if request.method != "POST" else {}
-        for provider in page.result_list:
-            provider.health = found.get(provider.slug, health.Health("-"))
-        return page
+        """Return the list, with a ``health`` attribute on each of its providers for the columns to read."""
+        changelist = super().get_changelist_instance(request)
+        # A POST to the provider list runs an action inside a write transaction. We skip the health queries then, so
+        # that the transaction does not wait for the audit table, which can be huge.
+        health_by_slug = {}
+        if request.method != "POST":
+            health_by_slug = health.by_slug(changelist.result_list)
+        for provider in changelist.result_list:
+            provider.health = health_by_slug.get(provider.slug, health.Health(keys="-"))
+        return changelist
 
     @admin.display(description=_("name and issuer"), ordering="name")
     def who(self, provider: Provider) -> str:
+        """Return a table cell with the provider's name, and its issuer under that."""
         return cell(provider.name, provider.issuer)
 
     @admin.display(description=_("last sign-in"))
     def last_sign_in(self, provider: Any) -> str:
-        at = provider.health.signed_in_at
-        return cell(*when(at).split()) if at else gettext("None in %d days") % health.SIGN_IN_DAYS
+        if not provider.health.signed_in_at:
+            return gettext("None in %d days") % health.SIGN_IN_DAYS
+        date, time = when(provider.health.signed_in_at).split()
+        return cell(date, time)
 
     @admin.display(description=_("refusals in a day"))
     def refusals(self, provider: Any) -> str:
-        reasons = provider.health.reasons
-        return cell(str(reasons.total()), *(reason for reason, _count in reasons.most_common(1)))
+        """Return a table cell with the number of refusals in the past day, and their most common reason."""
+        refusals = provider.health.refusals
+        top_reasons = [reason for reason, _count in refusals.most_common(1)]
+        return cell(str(refusals.total()), *top_reasons)
 
     @admin.display(description=_("keys"))
     def key_state(self, provider: Any) -> Any:
@@ -97,68 +149,81 @@ class ProviderAdmin(TrustAdmin):
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def add_view(self, request: HttpRequest, form_url: str = "", extra_context: Any = None) -> HttpResponse:
-        """Start from a token, unless the plain form is asked for or posted."""
+        """Serve the page "Start from a token", unless the request asks for the ordinary add form or submits it."""
         asks_for_form = "preset" in request.GET or IS_POPUP_VAR in request.GET
-        if "token" not in request.POST and (request.method == "POST" or asks_for_form):
+        is_for_ordinary_form = "token" not in request.POST and (request.method == "POST" or asks_for_form)
+        if is_for_ordinary_form:
             return super().add_view(request, form_url, extra_context)
         if not self.has_add_permission(request):
             raise PermissionDenied
         with_client = ClientInline(Provider, self.admin_site).has_add_permission(request, None)
         context = onboarding.context(request, self, with_client=with_client)
-        context |= {"presets": presets.PRESETS, "may_view": self.has_view_or_change_permission(request)}
-        return self.page(request, None, "start", gettext("Start from a token"), context)
+        context["presets"] = presets.PRESETS
+        context["may_view"] = self.has_view_or_change_permission(request)
+        return self.render_page(request, None, "start", gettext("Start from a token"), context)
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Run discovery outside the transaction. On SQLite, a slow IdP would otherwise block every sign-in."""
+        """Serve the provider form. If the form needs its IdP's metadata, fetch that and run the form again.
+
+        The fetch happens outside the form's transaction. On SQLite, a slow IdP would otherwise block every sign-in.
+        """
         try:
             return super().changeform_view(request, *args, **kwargs)
         except forms.NeedsDiscovery as needed:
             request = cast(ChangeFormRequest, request)
             try:
-                request.handoff_discovered = discovery.discover(needed.args[0], fetch.deadline(), exact=False)
+                request.handoff_discovered = discovery.discover(needed.issuer, fetch.deadline(), exact=False)
             except fetch.FetchError as error:
                 request.handoff_discovered = error
         return super().changeform_view(request, *args, **kwargs)
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        form: Any = super().get_form(request, *args, **kwargs)  # a new class for each request
-        form.discovered = getattr(request, "handoff_discovered", None)
-        return form
+        # Django builds a new form class for each request, so an attribute set on that class reaches no other request.
+        form_class: Any = super().get_form(request, *args, **kwargs)
+        form_class.discovered = getattr(request, "handoff_discovered", None)
+        return form_class
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return _preset(request).entry()
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Render the form. For a new provider, also show the choice of presets and an example of an issuer."""
         if context["original"] is None:
-            context.update(presets=presets.PRESETS, preset=_preset(request))
-            context["adminform"].form.fields["issuer"].widget.attrs["placeholder"] = _preset(request).example_issuer
+            preset = _preset(request)
+            context.update(presets=presets.PRESETS, preset=preset)
+            issuer_field = context["adminform"].form.fields["issuer"]
+            issuer_field.widget.attrs["placeholder"] = preset.example_issuer
         return super().render_change_form(request, context, *args, **kwargs)
 
-    def owners(self, request: HttpRequest, row: Any) -> list[Owner]:
-        return [row, *self._clients(request, row)]
+    def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
+        return [row, *self._visible_clients(request, row)]
 
-    def _clients(self, request: HttpRequest, provider: Provider) -> list[Client]:
-        visible = ClientInline(Provider, self.admin_site).has_view_or_change_permission(request, provider)
-        return list(provider.clients.order_by("pk")) if visible else []
+    def _visible_clients(self, request: HttpRequest, provider: Provider) -> list[Client]:
+        """Return the provider's clients, or an empty list if the operator may not view clients."""
+        if not ClientInline(Provider, self.admin_site).has_view_or_change_permission(request, provider):
+            return []
+        return list(provider.clients.order_by("pk"))
 
     def get_urls(self) -> list[URLPattern]:
-        ours = [self.route("test_token", self.test_token, "GET", "POST"), self.route("sheet", self.sheet, "GET")]
-        return [*ours, *super().get_urls()]
+        return [
+            self.row_route("test_token", self.test_token, "GET", "POST"),
+            self.row_route("sheet", self.sheet, "GET"),
+            *super().get_urls(),
+        ]
 
     def test_token(self, request: HttpRequest, provider: Provider) -> HttpResponse:
+        """Serve the page on which an operator pastes a token and sees the result of every check."""
         context = {}
         if request.method == "POST":
             report = token_test.try_token(request.POST.get("token", ""), provider)
-            if not self._clients(request, provider):
+            # The claims that we would issue name a client. An operator who may not view clients must not learn its id.
+            if not self._visible_clients(request, provider):
                 report.claims.pop("client_id", None)
             context = {"report": report, "claims": json.dumps(report.claims, indent=2)}
-        return self.page(request, provider, "test_token", gettext("Test a token"), context)
+        return self.render_page(request, provider, "test_token", gettext("Test a token"), context)
 
     def sheet(self, request: HttpRequest, provider: Provider) -> HttpResponse:
-        context = sheet.contents(provider, self._clients(request, provider))
-        return self.page(request, provider, "sheet", gettext("Partner sheet"), context)
-
-
-def _preset(request: HttpRequest) -> presets.Preset:
-    return presets.PRESETS.get(request.GET.get("preset", ""), presets.PLAIN)
+        """Serve the page of addresses and sample requests that an operator sends to the partner's developer."""
+        context = sheet.contents(provider, self._visible_clients(request, provider))
+        return self.render_page(request, provider, "sheet", gettext("Partner sheet"), context)

@@ -1,6 +1,7 @@
 """Read-only admin pages for signing keys and the audit log."""
 
 import time
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -16,10 +17,21 @@ from handoff_rp.admin.registry import page_for
 from handoff_rp.models import AuditEvent, SigningKey
 
 _EVENTS = (
-    "exchange_refused redemption_refused request_refused session_started session_ended trust_changed "
-    "event_ignored grant_given grant_ended sign_in_refused passkey_added passkey_deleted passkeys_outlived_password"
+    "exchange_refused",
+    "redemption_refused",
+    "request_refused",
+    "session_started",
+    "session_ended",
+    "trust_changed",
+    "event_ignored",
+    "grant_given",
+    "grant_ended",
+    "sign_in_refused",
+    "passkey_added",
+    "passkey_deleted",
+    "passkeys_outlived_password",
 )
-_STATES = {
+_KEY_STATE_LABELS: Mapping[str, Any] = {
     "next": _("next"),
     "active": _("active"),
     "retired": _("retired"),
@@ -30,6 +42,8 @@ _STATES = {
 
 @page_for(SigningKey)
 class SigningKeyAdmin(ReadOnlyAdmin):
+    """The admin page for the keys that sign our access tokens. It never loads a private key."""
+
     list_display = ("kid", "alg", "state", "first_use", "last_use", "withdrawal")
     fields = (*list_display, "public_jwk")
     ordering = ("-number",)
@@ -39,7 +53,7 @@ class SigningKeyAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("state"))
     def state(self, key: SigningKey) -> str:
-        return str(_STATES[key.state(time.time())])
+        return str(_KEY_STATE_LABELS[key.state(time.time())])
 
     @admin.display(description=_("signs from"))
     def first_use(self, key: SigningKey) -> str:
@@ -55,18 +69,24 @@ class SigningKeyAdmin(ReadOnlyAdmin):
 
 
 class _EventFilter(admin.SimpleListFilter):
+    """A filter of the audit log by the kind of event."""
+
     title = _("event")
     parameter_name = "event"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        """Use a fixed list, because finding the distinct events would scan the whole table."""
-        return [(name, name) for name in _EVENTS.split()]
+        """Return a fixed list of events, because asking the database for them would scan the whole audit table."""
+        return [(name, name) for name in _EVENTS]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
-        return queryset.filter(event=self.value()) if self.value() else queryset
+        if not self.value():
+            return queryset
+        return queryset.filter(event=self.value())
 
 
 class _AgeFilter(admin.SimpleListFilter):
+    """A filter that limits the audit log to the past hour, day or week."""
+
     title = _("time")
     parameter_name = "hours"
 
@@ -74,13 +94,17 @@ class _AgeFilter(admin.SimpleListFilter):
         return [("1", _("Past hour")), ("24", _("Past day")), ("168", _("Past week"))]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
-        if (hours := self.value()) and hours in dict(self.lookups(request, None)):
+        hours = self.value()
+        choices = dict(self.lookups(request, None))
+        if hours and hours in choices:
             return queryset.filter(at__gte=timezone.now() - timedelta(hours=int(hours)))
         return queryset
 
 
 @page_for(AuditEvent)
 class AuditEventAdmin(ReadOnlyAdmin):
+    """The admin page for the audit log, with the newest events first."""
+
     list_display = ("time", "who", "why")
     list_filter = (_EventFilter, ProviderFilter, _AgeFilter)
     search_fields = ("request_id", "provider", "subject", "client_id", "actor")

@@ -1,4 +1,7 @@
-"""Handoff sessions, to find and to end. The primary key is the code's digest, and no page or URL holds it."""
+"""The admin page on which an operator finds handoff sessions and ends them.
+
+A session's primary key is the digest of the code that started it. No page or URL shows that digest.
+"""
 
 import re
 import time
@@ -20,6 +23,8 @@ from handoff_rp.models import HandoffSession
 
 
 class _LiveFilter(admin.SimpleListFilter):
+    """A filter that leaves out the sessions that have ended or expired."""
+
     title = _("state")
     parameter_name = "state"
 
@@ -27,11 +32,15 @@ class _LiveFilter(admin.SimpleListFilter):
         return [("live", _("Live"))]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
-        return queryset & HandoffSession.objects.live() if self.value() == "live" else queryset
+        if self.value() == "live":
+            return queryset & HandoffSession.objects.live()
+        return queryset
 
 
 @page_for(HandoffSession)
 class HandoffSessionAdmin(ListAdmin):
+    """The list of handoff sessions, with an action that ends the selected ones."""
+
     list_display = ("who", "tenant", "time", "live")
     list_filter = (_LiveFilter, ProviderFilter)
     search_fields = ("claims__sub", "claims__tenant_id", "claims__email", "claims__client_id")
@@ -39,31 +48,49 @@ class HandoffSessionAdmin(ListAdmin):
     sortable_by = ()
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        return super().changelist_view(request, {"title": _("Sessions"), **(extra_context or {})})
+        context = {"title": _("Sessions")}
+        context.update(extra_context or {})
+        return super().changelist_view(request, context)
 
     def action_checkbox(self, obj: HandoffSession) -> Any:
+        """Return a row's checkbox, which names the session by its person and start time and not by its primary key."""
         return format_html(
             '<input type="checkbox" name="{}" value="{}_{}" class="action-select" aria-label="{}">',
-            *(ACTION_CHECKBOX_NAME, obj.sub_key, repr(obj.started_at), obj),
+            ACTION_CHECKBOX_NAME,
+            obj.sub_key,
+            repr(obj.started_at),
+            obj,
         )
 
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
-        matches = filter(None, (re.fullmatch(r"([0-9]{1,19})_([0-9]{1,12}\.[0-9]{1,12})", each) for each in ticked))
-        found = (HandoffSession.objects.filter(sub_key=int(each[1]), started_at=float(each[2])) for each in matches)
-        return [key for rows in found for key in rows.values_list("pk", flat=True)]
+        """Return the primary keys of the sessions that the ticked checkboxes name by person and start time."""
+        keys: list[str] = []
+        for value in ticked:
+            match = re.fullmatch(r"([0-9]{1,19})_([0-9]{1,12}\.[0-9]{1,12})", value)
+            if match:
+                sessions = HandoffSession.objects.filter(sub_key=int(match[1]), started_at=float(match[2]))
+                keys.extend(sessions.values_list("pk", flat=True))
+        return keys
 
     @admin.action(description=_("End the selected sessions"), permissions=["change"])
     def end(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
-        reason = f"ended in the admin by {request.user.get_username()}"
-        # The embed script may have renewed one since the list was shown, or may yet resume one that has run out.
-        in_frame = ~Q(frame_ancestors="") & (Q(ended_at=None) | Q(successor__isnull=False))
-        count = revocation.sign_out(queryset.filter(Q(ended_at=None, expires_at__gt=time.time()) | in_frame), reason)
+        """End the selected sessions, and tell the operator how many were ended."""
+        is_live = Q(ended_at=None, expires_at__gt=time.time())
+        # A session in a frame must be ended even if it is no longer live. The embed script may yet resume an expired
+        # one, or may have replaced it with a successor since the operator loaded the list.
+        is_in_frame = ~Q(frame_ancestors="")
+        may_continue = Q(ended_at=None) | Q(successor__isnull=False)
+        sessions = queryset.filter(is_live | (is_in_frame & may_continue))
+        count = revocation.sign_out(sessions, f"ended in the admin by {request.user.get_username()}")
         self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
 
     @admin.display(description=_("subject"))
     def who(self, record: HandoffSession) -> str:
         token = record.token
-        return cell(token.sub, token.login.email, token.actor and _("actor: %s") % token.actor_sub)
+        notes = [token.login.email]
+        if token.actor:
+            notes.append(_("actor: %s") % token.actor_sub)
+        return cell(token.sub, *notes)
 
     @admin.display(description=_("tenant and client"))
     def tenant(self, record: HandoffSession) -> str:

@@ -1,4 +1,4 @@
-"""The partner sheet: what a partner's developer needs, and no secret."""
+"""The partner sheet, an admin page with all that a partner's developer needs to call this site. It holds no secret."""
 
 import json
 import shlex
@@ -18,65 +18,106 @@ from handoff_rp.models import Client, Provider
 
 
 def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
-    places = mapping.DEFAULTS | provider.claims
-    # The binding cookie stays on the host that set it, and the code is redeemed on the tenant's.
-    start = f"https://TENANT-HOST{reverse('handoff_rp:start')}" if config().origin_resolver else site_url("start")
-    addresses = [
+    """Return the sheet's template context: two tables, and a sample request for each client that can hand users over.
+
+    The template leaves out any row whose value is empty.
+    """
+    return {
+        "tables": [
+            (_("Our addresses"), _addresses(provider)),
+            (_("What your tokens must hold"), _token_requirements(provider)),
+        ],
+        "requests": [(client, _curl_command(provider, client)) for client in clients if _can_hand_over(client)],
+    }
+
+
+def _addresses(provider: Provider) -> list[tuple[str, str]]:
+    """Return a label and a value for each of this site's URLs and names that the partner needs."""
+    return [
         (_("Issuer, and the audience of client assertions"), config().issuer),
         (_("Token endpoint"), service_url("token")),
         (_("Code endpoint"), service_url("code")),
         (_("Renewal endpoint"), service_url("renew")),
         (_("Revocation endpoint"), service_url("revoke")),
         (_("Our public keys"), service_url("jwks")),
-        (_("Start of a sign-in"), provider.launch_url and f"{start}?provider={provider.slug}"),
+        (_("Start of a sign-in"), _start_url(provider)),
         (_("Back-channel logout"), service_url("provider_logout", provider.slug)),
         (_("Security events"), service_url("provider_events", provider.slug)),
         (_("Issuer of security events"), provider.events_issuer),
         (_("Audience of logout and event tokens"), provider.logout_audience or provider.audience or config().issuer),
     ]
-    needs = [
+
+
+def _start_url(provider: Provider) -> str:
+    """Return the URL at which a sign-in begins on this site, or "" if the provider has no launch URL."""
+    if not provider.launch_url:
+        return ""
+    # If tenants have their own hosts, a sign-in must start on the tenant's host. The code is redeemed there, and a
+    # browser sends the cookie that binds it to the sign-in only to the host that set that cookie.
+    if config().origin_resolver:
+        return f"https://TENANT-HOST{reverse('handoff_rp:start')}?provider={provider.slug}"
+    return f"{site_url('start')}?provider={provider.slug}"
+
+
+def _token_requirements(provider: Provider) -> list[tuple[str, str]]:
+    """Return a label and a value for each thing that the provider requires of a token, or reads from one."""
+    places = {**mapping.DEFAULTS, **provider.claims}
+    required_claims = ""
+    if provider.required_claims:
+        required_claims = json.dumps(provider.required_claims, ensure_ascii=False)
+    if provider.fixed_tenant:
+        places["tenant"] = ""
+    if not provider.role_perms:
+        places["roles"] = ""
+    return [
         (_("Issuer"), provider.issuer),
         (_("Audience"), provider.audience),
         (_("Scope"), provider.required_scope),
-        (_("Required claims"), provider.required_claims and json.dumps(provider.required_claims, ensure_ascii=False)),
+        (_("Required claims"), required_claims),
         (_("Subject claim"), places["subject"]),
-        (_("Tenant claim"), not provider.fixed_tenant and places["tenant"]),
+        (_("Tenant claim"), places["tenant"]),
         (_("Tenants"), "\n".join(provider.tenants)),
-        (_("Roles claim"), provider.role_perms and places["roles"]),
+        (_("Roles claim"), places["roles"]),
         (_("Roles"), "\n".join(provider.role_perms)),
         (_("Further claims that we read"), "\n".join(provider.attributes.values())),
         (_("Permissions claim"), places["perms"]),
         (_("Allowed permissions"), "\n".join(provider.allowed_perms)),
     ]
-    return {
-        "tables": [(_("Our addresses"), addresses), (_("What your tokens must hold"), needs)],
-        "requests": [(client, _curl(provider, client)) for client in clients if _hands_over(client)],
-    }
 
 
-def _hands_over(client: Client) -> bool:
+def _can_hand_over(client: Client) -> bool:
+    """Return whether the client is enabled, and may exchange a token for one that starts a browser session."""
     return client.enabled and may_use(client, schema.EXCHANGE) and schema.HANDOFF in scopes_of(client)
 
 
-def _curl(provider: Provider, client: Client) -> str:
-    """Someone will paste this in a shell, so every value is quoted."""
-    values = {"grant_type": schema.EXCHANGE, "subject_token_type": JWT, "handoff": "true"}
-    variables = {"subject_token": "IDP_TOKEN"}
+def _curl_command(provider: Provider, client: Client) -> str:
+    """Return a curl command with which this client exchanges a token and gets a handoff link.
+
+    A developer will paste the command into a shell. Every value is quoted, so that none can run as a command there.
+    """
+    method = client.token_endpoint_auth_method
+    literal_fields = {"grant_type": schema.EXCHANGE, "subject_token_type": JWT, "handoff": "true"}
+    variable_fields = {"subject_token": "IDP_TOKEN"}
     lines = [f"curl {shlex.quote(service_url('token'))}"]
-    by_certificate = client.token_endpoint_auth_method.endswith("tls_client_auth")
-    if shows_certificate := by_certificate or client.tls_client_certificate_bound_access_tokens:
+    authenticates_by_certificate = method.endswith("tls_client_auth")
+    sends_certificate = authenticates_by_certificate or client.tls_client_certificate_bound_access_tokens
+    if sends_certificate:
         lines.append('--cert "$CLIENT_CERTIFICATE" --key "$CLIENT_KEY"')
-    if client.dpop_bound_access_tokens or (profile().requires_bound_tokens and not shows_certificate):
+    profile_needs_dpop = profile().requires_bound_tokens and not sends_certificate
+    if client.dpop_bound_access_tokens or profile_needs_dpop:
         lines.append('--header "DPoP: $DPOP_PROOF"')
-    if client.token_endpoint_auth_method == "client_secret_basic":
+    if method == "client_secret_basic":
         lines.append(f'--user {shlex.quote(quote_plus(client.client_id))}:"$CLIENT_SECRET"')
-    elif by_certificate:
-        values["client_id"] = client.client_id
+    elif authenticates_by_certificate:
+        literal_fields["client_id"] = client.client_id
     else:
-        values |= {"client_id": client.client_id, "client_assertion_type": ASSERTION_TYPE}
-        variables["client_assertion"] = "CLIENT_ASSERTION"
+        literal_fields["client_id"] = client.client_id
+        literal_fields["client_assertion_type"] = ASSERTION_TYPE
+        variable_fields["client_assertion"] = "CLIENT_ASSERTION"
     if provider.require_browser_binding:
-        variables["code_challenge"] = "CODE_CHALLENGE"
-    lines += [f"--data-urlencode {shlex.quote(f'{name}={value}')}" for name, value in values.items()]
-    lines += [f'--data-urlencode {name}="${variable}"' for name, variable in variables.items()]
+        variable_fields["code_challenge"] = "CODE_CHALLENGE"
+    for name, value in literal_fields.items():
+        lines.append("--data-urlencode " + shlex.quote(f"{name}={value}"))
+    for name, variable in variable_fields.items():
+        lines.append(f'--data-urlencode {name}="${variable}"')
     return " \\\n  ".join(lines)

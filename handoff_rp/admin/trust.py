@@ -1,6 +1,7 @@
-"""What the provider and client pages share: warnings, keys, and a secret that is shown once."""
+"""The base of the admin pages for providers and clients. It shows their warnings, their keys and any new secret."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 from django.contrib import admin, messages
@@ -18,23 +19,37 @@ from django.views.decorators.http import require_http_methods
 from handoff_rp.admin import forms
 from handoff_rp.admin.base import BaseAdmin, non_atomic, when
 from handoff_rp.errors import Unavailable
+from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import discovery, fetch, keysets
 from handoff_rp.models import Client, Provider
 
 Owner = Provider | Client
+_MAX_KEYS_LISTED = 10
+
+
+@dataclass(frozen=True)
+class _NewSecrets:
+    """The client secrets that were generated while ``row`` was saved, as pairs of client id and secret."""
+
+    row: Owner
+    secrets: list[tuple[str, str]] = field(repr=False)
 
 
 class ChangeFormRequest(HttpRequest):
-    """Declares what we keep on the request. One ModelAdmin serves every request, so it cannot hold these itself."""
+    """A type that declares the attributes that our change forms set on a request.
 
-    # The row that was saved, and the id and secret of each client that was given a new secret.
-    handoff_new_secrets: tuple[Owner, list[tuple[str, str]]] | None
+    One ModelAdmin instance serves every request, so these values cannot be kept on the ModelAdmin.
+    """
+
+    handoff_new_secrets: _NewSecrets | None
     handoff_discovered: discovery.Metadata | fetch.FetchError
 
 
 class TrustAdmin(BaseAdmin):
+    """The ModelAdmin that the provider page and the client page both extend."""
+
     change_form_template = "admin/handoff_rp/trust_form.html"
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
@@ -44,68 +59,106 @@ class TrustAdmin(BaseAdmin):
 
     @admin.display(description=gettext_lazy("warnings"))
     def warnings(self, owner: Owner) -> int | None:
+        """Return the number of warnings about the row, or None if there are none, which the list shows as a dash."""
         return len(warnings.about(owner)) or None
 
-    def owners(self, request: HttpRequest, row: Any) -> list[Owner]:
-        """Return the providers and clients whose keys and warnings the page shows."""
+    def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
+        """Return the providers and clients whose keys and warnings appear on the row's page."""
         return [row]
 
-    def url(self, page: str, row: Owner) -> str:
+    def row_url(self, page: str, row: Owner) -> str:
+        """Return the URL of one of the row's pages on this admin site, such as "change"."""
         return reverse(f"{self.admin_site.name}:handoff_rp_{row._meta.model_name}_{page}", args=[row.pk])
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
-        # Use the stored row, because an invalid form has already modified the instance.
-        if stored := context["original"] and context["original"].stored():
-            context["owners"] = [self._status(owner) for owner in self.owners(request, stored)]
+        """Render the form, with the keys and warnings of the row as it is stored.
+
+        The row is read again from the database, because a form that failed validation has already changed the instance.
+        """
+        instance = context["original"]
+        stored = instance.stored() if instance else None
+        if stored:
+            context["owners"] = [self._status(owner) for owner in self.key_owners(request, stored)]
         return super().render_change_form(request, context, *args, **kwargs)
 
     def _status(self, owner: Owner) -> dict[str, Any]:
-        held = keysets.held_keys(owner)
-        shared_tenants = warnings.TenantOwners().warnings(owner) if isinstance(owner, Provider) else []
+        """Return what the template shows about the keys and warnings of one provider or client."""
+        keys = keysets.held_keys(owner)
+        owner_warnings = warnings.about(owner)
+        if isinstance(owner, Provider):
+            owner_warnings += warnings.TenantOwners().warnings(owner)
+        check_url = None
+        if keysets.location(owner):
+            check_url = self.row_url("check_keys", owner)
         return {
             "client_id": getattr(owner, "client_id", ""),
             "by_secret": bool(getattr(owner, "secret_digest", "")),
-            "warnings": [*warnings.about(owner), *shared_tenants],
-            "held": held,
-            "fetched": when(held.fetched_at),
-            "check_url": keysets.location(owner) and self.url("check_keys", owner),
+            "warnings": owner_warnings,
+            "held": keys,
+            "fetched": when(keys.fetched_at),
+            "check_url": check_url,
         }
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Serve the form. If saving it generated client secrets, show them in place of the usual redirect.
+
+        Only a secret's digest is stored, so this response is the one chance to show the secret.
+        """
         request = cast(ChangeFormRequest, request)
         request.handoff_new_secrets = None
         response = super().changeform_view(request, *args, **kwargs)
-        if request.handoff_new_secrets:
-            row, made = request.handoff_new_secrets
-            request.handoff_new_secrets = None
-            context = {"secrets": made, "next": response.get("Location") or self.url("change", row)}
-            return self.page(request, row, "secrets", _("Client secret"), context)
-        return response
+        new_secrets = _take_new_secrets(request)
+        if new_secrets is None:
+            return response
+        next_url = response.get("Location") or self.row_url("change", new_secrets.row)
+        context = {"secrets": new_secrets.secrets, "next": next_url}
+        return self.render_page(request, new_secrets.row, "secrets", _("Client secret"), context)
 
     def save_related(self, request: HttpRequest, form: Any, formsets: Any, change: bool) -> None:
+        """Save the inline forms, and note on the request any client secrets that the page's forms generated."""
         super().save_related(request, form, formsets, change)
-        saved = [form, *(each for formset in formsets for each in formset.forms)]
-        made = [(each.instance.client_id, each.new_secret) for each in saved if getattr(each, "new_secret", "")]
-        cast(ChangeFormRequest, request).handoff_new_secrets = (form.instance, made) if made else None
+        saved_forms = [form]
+        for formset in formsets:
+            saved_forms.extend(formset.forms)
+        secrets = []
+        for saved_form in saved_forms:
+            if getattr(saved_form, "new_secret", ""):
+                secrets.append((saved_form.instance.client_id, saved_form.new_secret))
+        request = cast(ChangeFormRequest, request)
+        request.handoff_new_secrets = _NewSecrets(form.instance, secrets) if secrets else None
 
     def response_post_save_add(self, request: HttpRequest, obj: Any) -> HttpResponseRedirect:
         """Redirect to the new row's change page, which shows the warnings and the next steps."""
         if self.has_view_or_change_permission(request, obj):
-            return HttpResponseRedirect(self.url("change", obj))
+            return HttpResponseRedirect(self.row_url("change", obj))
         return super().response_post_save_add(request, obj)
 
-    def page(
-        self, request: HttpRequest, row: Owner | None, name: str, title: str, context: dict[str, Any]
+    def render_page(
+        self, request: HttpRequest, row: Owner | None, template: str, title: str, context: dict[str, Any]
     ) -> HttpResponse:
-        """Render at once, so that rendering happens inside the caller's ``sensitive_variables``."""
-        request.current_app = self.admin_site.name
-        shared = {"title": title, "subtitle": row and str(row), "original": row, "opts": self.opts, "media": self.media}
-        context = self.admin_site.each_context(request) | shared | context
-        return TemplateResponse(request, f"admin/handoff_rp/{name}.html", context).render()
+        """Render one of our own admin templates, with the admin's usual context added.
 
-    def route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
-        """A page about one row, for whoever may view it. ``admin_view`` adds the login, CSRF and no-store."""
+        Django would render the response after the view returns. We render it at once, so that the caller's
+        ``sensitive_variables`` still keeps tokens and secrets out of the error report if the template fails.
+        """
+        request.current_app = self.admin_site.name
+        full_context = {
+            **self.admin_site.each_context(request),
+            "title": title,
+            "subtitle": str(row) if row else None,
+            "original": row,
+            "opts": self.opts,
+            "media": self.media,
+            **context,
+        }
+        return TemplateResponse(request, f"admin/handoff_rp/{template}.html", full_context).render()
+
+    def row_route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
+        """Return the URL pattern for an extra page about one row, open to any operator who may view that row.
+
+        Django's ``admin_view`` adds the login check, the CSRF check and the headers that forbid caching.
+        """
 
         @sensitive_variables()
         @sensitive_post_parameters()
@@ -118,28 +171,44 @@ class TrustAdmin(BaseAdmin):
                 raise Http404
             return view(request, row)
 
-        address, url_name = f"<object_id>/{name.replace('_', '-')}/", f"handoff_rp_{self.opts.model_name}_{name}"
-        # It may wait for an IdP's keys. On SQLite, an open transaction would meanwhile block every sign-in.
-        return non_atomic(path(address, self.admin_site.admin_view(guarded), name=url_name))
+        route = f"<object_id>/{name.replace('_', '-')}/"
+        url_name = f"handoff_rp_{self.opts.model_name}_{name}"
+        # These pages may wait for an IdP's keys, so they are exempt from ATOMIC_REQUESTS. On SQLite, a transaction that
+        # stayed open during the wait would block every sign-in.
+        return non_atomic(path(route, self.admin_site.admin_view(guarded), name=url_name))
 
     def get_urls(self) -> list[URLPattern]:
-        return [self.route("check_keys", self.check_keys, "POST"), *super().get_urls()]
+        return [self.row_route("check_keys", self.check_keys, "POST"), *super().get_urls()]
 
     def check_keys(self, request: HttpRequest, owner: Owner) -> HttpResponse:
-        if (place := keysets.location(owner)) is None:
+        """Fetch the keys of a provider or client from its URL now, and tell the operator what came back."""
+        location = keysets.location(owner)
+        if location is None:
             raise Http404
         try:
-            found = place.download()
+            key_set = location.download()
         except fetch.FetchError as error:
             self.message_user(request, _("The keys cannot be fetched: %s.") % error, messages.ERROR)
         except Unavailable:
-            self.message_user(
-                request, _("No answer yet, or too many fetches are under way. Try again."), messages.ERROR
-            )
+            problem = _("No answer yet, or too many fetches are under way. Try again.")
+            self.message_user(request, problem, messages.ERROR)
         else:
-            names = ", ".join(f"{quoted(key.kid or key.x5t)} ({key.kind})" for key in found.keys[:10])
-            text = _("The URL serves these keys: %s.") % names if names else _("The URL serves no key that we can use.")
-            self.message_user(request, text, messages.SUCCESS if names else messages.ERROR)
-            for skipped in found.skipped[:10]:
-                self.message_user(request, f"{capfirst(str(skipped))}.", messages.WARNING)
-        return HttpResponseRedirect(self.url("change", owner))
+            self._report_keys(request, key_set)
+        return HttpResponseRedirect(self.row_url("change", owner))
+
+    def _report_keys(self, request: HttpRequest, key_set: KeySet) -> None:
+        """Show the operator a message with the usable keys in the set, and a warning for each skipped key."""
+        if key_set.keys:
+            names = [f"{quoted(key.kid or key.x5t)} ({key.kind})" for key in key_set.keys[:_MAX_KEYS_LISTED]]
+            self.message_user(request, _("The URL serves these keys: %s.") % ", ".join(names), messages.SUCCESS)
+        else:
+            self.message_user(request, _("The URL serves no key that we can use."), messages.ERROR)
+        for skipped in key_set.skipped[:_MAX_KEYS_LISTED]:
+            self.message_user(request, f"{capfirst(str(skipped))}.", messages.WARNING)
+
+
+def _take_new_secrets(request: ChangeFormRequest) -> _NewSecrets | None:
+    """Return any client secrets that were noted on the request, and remove them from it."""
+    new_secrets = request.handoff_new_secrets
+    request.handoff_new_secrets = None
+    return new_secrets
