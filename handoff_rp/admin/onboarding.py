@@ -72,11 +72,13 @@ def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool)
 def _without_tokens(posted: QueryDict) -> QueryDict:
     """Return the posted data without any field that holds a token.
 
-    A Django form shows again what was typed into it. So a token that was pasted into the wrong field must not reach
-    one.
+    A Django form shows again what was typed into it. If the operator pasted a token into the wrong field, the form
+    would put that token on the page.
     """
     data = QueryDict(mutable=True)
-    data.update({name: value for name, value in posted.dict().items() if not _PART_OF_A_TOKEN.search(str(value))})
+    for name, value in posted.items():
+        if not _PART_OF_A_TOKEN.search(str(value)):
+            data[name] = str(value)
     return data
 
 

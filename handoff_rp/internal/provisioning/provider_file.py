@@ -34,7 +34,7 @@ class Change:
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
-    # Warnings about tenants that a provider shares with others can be worked out only once the whole file is read.
+    # ``plan`` adds the warnings about shared tenants last, because they depend on every other provider in the file.
     shared_tenant_warnings: Sequence[str] = ()
 
     @property

@@ -30,13 +30,13 @@ class Vendor:
 
     name: str
     matches: Callable[[Claims], bool]
-    # Some IdPs have a more stable id for a person than sub. These are the claims that hold it, best first, and the
-    # reason that we give the operator for not using sub.
+    # Some IdPs have a more stable id for a person than sub. ``subject_claims`` lists the claims that hold that id,
+    # best first, and ``why_not_sub`` is the reason that we give the operator for not using sub.
     subject_claims: tuple[str, ...] = ()
     why_not_sub: str = ""
     # A draft requires these claims, because they tell the sample token from other kinds with the same audience.
     kind_claims: tuple[str, ...] = ()
-    # Some IdPs have a claim whose keys are the ids of organizations, with an object under each. This is its name.
+    # If the IdP has a claim whose keys are the ids of organizations, ``keyed_claim`` is that claim's name.
     keyed_claim: str = ""
 
 

@@ -93,7 +93,7 @@ def _about_gate(provider: AnyProvider) -> Iterator[str]:
 def gate_is_loose(provider: AnyProvider) -> bool:
     """Return whether the provider would accept tokens that its IdP issued for other applications.
 
-    Section 6.3 of the handoff draft is the source of this check.
+    The handoff draft forbids accepting a token that was issued for an unrelated purpose (its section 6.3).
     """
     if provider.audience and not is_shared_audience(provider.audience, provider.issuer):
         return False
