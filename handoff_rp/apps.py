@@ -1,3 +1,5 @@
+"""Joining the site at start-up. ``docs/host.md`` lists all that this changes, and why."""
+
 import logging
 from importlib import import_module
 from typing import Any
@@ -9,8 +11,8 @@ from django.db.models.signals import post_delete, post_save, pre_delete
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.conf import config
-from handoff_rp.internal import state
-from handoff_rp.internal.host import cookie_jar
+from handoff_rp.internal import host, state
+from handoff_rp.internal.host.sessions import SessionHooks
 from handoff_rp.internal.reporting import sentry
 
 
@@ -20,47 +22,92 @@ class HandoffConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        config()  # WSGI servers run no system checks, so a bad setting must stop the start here
-        import_module("handoff_rp.checks")
-        from django.contrib.auth.signals import user_logged_in, user_logged_out
+        """Patch Django, and connect our receivers, log filters and checks. A second call adds nothing."""
+        from handoff_rp import checks
 
-        from handoff_rp.internal.browser import loading, session_cookies, signing_in
-        from handoff_rp.internal.http import before_middleware, bodies, routes
-        from handoff_rp.internal.reporting import django_reports, request_secrets
-        from handoff_rp.internal.revocation import trust_changes
-        from handoff_rp.internal.trust import changes
-        from handoff_rp.internal.users import identities, user_origins
-        from handoff_rp.models import Client, Identity, Provider
-        from handoff_rp.models.trust import row_changed, send_row_deleted
-
-        if apps.is_installed("drf_spectacular"):
-            import_module("handoff_rp.internal.http.spectacular")  # which registers itself
+        # WSGI servers run no system checks, so a bad setting must stop the start here.
+        config()
         setting_changed.connect(state.on_setting_changed)
-        setting_changed.connect(loading.install)
-        post_delete.connect(send_row_deleted, sender=Provider)
-        post_delete.connect(send_row_deleted, sender=Client)
-        row_changed.connect(changes.on_row_changed)
-        row_changed.connect(trust_changes.on_client_changed, sender=Client)
-        row_changed.connect(trust_changes.on_provider_changed, sender=Provider)
-        pre_delete.connect(user_origins.on_provider_deleting, sender=Provider)
-        post_delete.connect(identities.on_identity_deleted, sender=Identity)
-        user_origins.connect_to_user_models(post_save, user_origins.note_insert)
-        user_logged_in.connect(signing_in.on_logged_in)
-        user_logged_out.connect(signing_in.on_logged_out)
-        loading.install()
-        cookie_jar.enforce_on_replaced_responses(session_cookies.enforce)
-        logging.getLogger("django.request").addFilter(routes.is_not_logged_yet)
-        logging.getLogger("django.server").addFilter(request_secrets.hide_codes)
-        request_started.connect(request_secrets.on_request_started)
-        request_started.connect(before_middleware.on_request_started)
-        request_started.connect(bodies.measure)
-        request_started.connect(django_reports.cover_mail_once)
-        got_request_exception.connect(django_reports.cover)
-        django_reports.cover_mail()
-        sentry.protect()
-        connection_created.connect(_protect_sentry)
+        setting_changed.connect(_follow_session_engine)
+        _patch_django()
+        _connect_request_receivers()
+        _connect_model_receivers()
+        _protect_logs_and_reports()
+        checks.register()
+        if apps.is_installed("drf_spectacular"):
+            # drf-spectacular registers an extension when its class is defined.
+            import_module("handoff_rp.internal.http.spectacular")
+
+
+# The functions below import late, because most of the package needs the models, and those load after this module.
+
+
+def _patch_django() -> None:
+    from handoff_rp.internal.browser import finishing, loading
+
+    hooks = SessionHooks(
+        is_valid=loading.is_valid,
+        on_cleared=loading.forget_handoff,
+        on_request=finishing.on_session_request,
+        on_response=finishing.on_session_response,
+    )
+    host.install(hooks)
+
+
+def _follow_session_engine(setting: str, **kwargs: Any) -> None:
+    """Patch the new session engine when a test overrides SESSION_ENGINE."""
+    if setting == "SESSION_ENGINE":
+        _patch_django()
+
+
+def _connect_request_receivers() -> None:
+    from django.contrib.auth.signals import user_logged_in, user_logged_out
+
+    from handoff_rp.internal.browser import signing_in
+    from handoff_rp.internal.http import before_middleware
+    from handoff_rp.internal.reporting import request_secrets
+
+    # The first of these notes the secrets in the query, so it must run before the second removes the code.
+    request_started.connect(request_secrets.on_request_started)
+    request_started.connect(before_middleware.on_request_started)
+    user_logged_in.connect(signing_in.on_logged_in)
+    user_logged_out.connect(signing_in.on_logged_out)
+
+
+def _connect_model_receivers() -> None:
+    from handoff_rp.internal.revocation import trust_changes
+    from handoff_rp.internal.trust import changes
+    from handoff_rp.internal.users import identities, user_origins
+    from handoff_rp.models import Client, Identity, Provider
+    from handoff_rp.models.trust import row_changed, send_row_deleted
+
+    post_delete.connect(send_row_deleted, sender=Provider)
+    post_delete.connect(send_row_deleted, sender=Client)
+    row_changed.connect(changes.on_row_changed)
+    row_changed.connect(trust_changes.on_client_changed, sender=Client)
+    row_changed.connect(trust_changes.on_provider_changed, sender=Provider)
+    pre_delete.connect(user_origins.on_provider_deleting, sender=Provider)
+    post_delete.connect(identities.on_identity_deleted, sender=Identity)
+    user_origins.connect_to_user_models(post_save, user_origins.note_insert)
+
+
+def _protect_logs_and_reports() -> None:
+    from handoff_rp.internal.http import routes
+    from handoff_rp.internal.reporting import django_reports, request_secrets
+
+    logging.getLogger("django.request").addFilter(routes.is_not_logged_yet)
+    logging.getLogger("django.server").addFilter(request_secrets.hide_codes)
+    request_started.connect(django_reports.cover_mail_once)
+    got_request_exception.connect(django_reports.cover)
+    setting_changed.connect(django_reports.on_setting_changed)
+    connection_created.connect(_protect_sentry)
+    django_reports.cover_mail()
+    sentry.protect()
 
 
 def _protect_sentry(**kwargs: Any) -> None:
-    """A command or a task has no request, and may start Sentry after Django. It connects before it reads a key."""
+    """Protect a Sentry that was started after Django, in a command or a task that serves no request.
+
+    Such a process must connect to the database before it can read any secret of ours.
+    """
     sentry.protect()

@@ -1,3 +1,5 @@
+"""The DRF authentication class for the site's own API."""
+
 from typing import Any
 
 from django.contrib.auth.models import AnonymousUser
@@ -10,12 +12,12 @@ from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit
-from handoff_rp.internal.http import callers, private_pages, request_state
-from handoff_rp.internal.http.request_state import declared, has_middleware
+from handoff_rp.internal.http import callers, private_pages
+from handoff_rp.internal.http.request_state import django_request, state_of
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
 from handoff_rp.internal.reporting import causes, request_secrets
-from handoff_rp.internal.site_api import ApiRefusal, challenges
+from handoff_rp.internal.site_api import ApiRefusal, www_authenticate
 from handoff_rp.internal.users import identities, user_permissions
 
 __all__ = ["AccessTokenAuthentication"]
@@ -30,40 +32,53 @@ class AccessTokenAuthentication(BaseAuthentication):
     @sensitive_variables()
     def authenticate(self, request: Request) -> tuple[Any, Handoff] | None:
         private_pages.watch_api_request(request)
-        if (sender := callers.sender(request)).scheme not in ("bearer", "dpop"):
+        sender = callers.sender(request)
+        if sender.scheme not in ("bearer", "dpop"):
             return None
-        http_request = declared(request_state.http_request(request))
+        http_request = django_request(request)
         private_pages.note_private(http_request)
-        # Also if we refuse it: a caller may have sent its IdP's token by mistake.
+        # The token is hidden from error reports before we judge it. A caller may have sent its IdP's token by mistake.
         request_secrets.conceal(http_request, sender.authorization.split()[1:2], ours=False)
         with audit.using(audit.Context()):
             try:
                 user, handoff = _admit(request, sender)
             except Refusal as refusal:
-                audit.log_refusal("api_refused", refusal)
-                if "DPoP-Nonce" in refusal.headers:  # DRF's exceptions carry no such header
-                    request.parser_context["view"].headers["DPoP-Nonce"] = refusal.headers["DPoP-Nonce"]
-                raise ApiRefusal(request, refusal) from None
-        if not config().cache and has_middleware(http_request):
-            # Under ATOMIC_REQUESTS a view that fails would roll back the row that marks the DPoP proof as used.
-            http_request.handoff_after_view += sender.spent
-        http_request.handoff = handoff
+                raise _as_api_refusal(request, refusal) from None
+        state = state_of(http_request)
+        if state.has_middleware and not config().cache:
+            # Without Redis, a row records that the DPoP proof is used. Under ATOMIC_REQUESTS, a view that fails would
+            # roll that row back, so the middleware writes it again after the view.
+            state.jobs_after_view += sender.spent
+        http_request.handoff = handoff  # type: ignore[attr-defined]
         return user, handoff
 
     def authenticate_header(self, request: Request) -> str:
-        return challenges(request)
+        return www_authenticate(request)
 
 
 def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
+    """Return the token's user and handoff, or raise a Refusal. A client's own token has an anonymous user."""
     callers.check_transport(request)
     try:
         valid = bearer.authorize(sender)
-        if user := identities.for_token(valid):
-            user_permissions.attach(user, valid.token)
-        return user or AnonymousUser(), valid.token.handoff
+        user = identities.for_token(valid)
     except DatabaseError as error:
         raise Unavailable(f"the database failed: {causes.describe(error)}") from None
     except Refusal as refusal:
-        if refusal.status == 400:  # the user is not admitted
+        if refusal.status == 400:
+            # The token is good, but its user is not admitted. To an API client that is an invalid token too.
             raise Refusal("invalid_token", refusal.reason, 401) from None
         raise
+    if not user:
+        return AnonymousUser(), valid.token.handoff
+    user_permissions.attach(user, valid.token)
+    return user, valid.token.handoff
+
+
+def _as_api_refusal(request: Request, refusal: Refusal) -> ApiRefusal:
+    """Log the refusal, and return it as an exception that DRF can render."""
+    audit.log_refusal("api_refused", refusal)
+    if "DPoP-Nonce" in refusal.headers:
+        # DRF's exceptions cannot carry this header, but DRF adds the view's own headers to every response.
+        request.parser_context["view"].headers["DPoP-Nonce"] = refusal.headers["DPoP-Nonce"]
+    return ApiRefusal(request, refusal)

@@ -1,14 +1,17 @@
+"""The authentication backend that a site lists in AUTHENTICATION_BACKENDS."""
+
 from typing import Any
 
-from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.contrib.auth.backends import BaseBackend
 from django.db import router
 from django.db.models import Exists, OuterRef, Subquery
+from django.http import HttpRequest
 
 from handoff_rp.conf import config
-from handoff_rp.internal.browser import loading, signing_in
-from handoff_rp.internal.http.request_state import MIDDLEWARE, current_request
+from handoff_rp.internal.browser import loading
+from handoff_rp.internal.host import listed
+from handoff_rp.internal.http.request_state import current_request, session_state_of, state_of
 from handoff_rp.internal.users import admission, user_permissions
 from handoff_rp.models import HandoffSession
 from handoff_rp.models.base import one
@@ -20,21 +23,20 @@ class HandoffBackend(BaseBackend):
     """Gives the user of a handoff session, and the permissions that DJANGO_PERMS maps. It accepts no credentials."""
 
     def get_user(self, user_id: Any) -> Any:
-        if MIDDLEWARE not in settings.MIDDLEWARE:
+        """Return the user of the handoff session that is asking, or None if they do not count as signed in."""
+        request = current_request.get()
+        if not _is_middleware_in_use(request):
+            # Without the middleware, nothing would protect the session's cookie.
             return None
-        if request := current_request.get():
-            record, user, _ = loading.loaded(request.session)
-            last = getattr(request, "handoff_last_loaded", None)
-            # If the site has opened another session of this user, we cannot tell which of the two asks.
-            is_ambiguous = record and last and last.user_id == user_id and last.pk != record.pk
-            if record and record.user_id == user_id and not is_ambiguous:
-                if user is None or not record.is_live or signing_in.is_elsewhere(request):
-                    return None
-                user_permissions.attach(user, record.token)
-                return user
-        return None if config().origin_resolver else _with_some_session(user_id)  # the host is unknown here
+        if request is not None and _is_asking(request, user_id):
+            return _user_of_own_session(request)
+        if config().origin_resolver:
+            # A session counts on one host only, and without its request we do not know the host.
+            return None
+        return _user_with_some_session(user_id)
 
     def get_user_permissions(self, user_obj: Any, obj: Any = None) -> set[str]:
+        """Return what DJANGO_PERMS maps from the user's handoff. A handoff gives no permissions on single objects."""
         return _mapped_permissions(user_obj) if obj is None else set()
 
     async def aget_user_permissions(self, user_obj: Any, obj: Any = None) -> set[str]:
@@ -47,20 +49,60 @@ class HandoffBackend(BaseBackend):
         return self.has_module_perms(user_obj, app_label)
 
 
-def _mapped_permissions(user: Any) -> set[str]:
-    return user_permissions.mapped_from(user_permissions.token_of(user)) if getattr(user, "is_active", True) else set()
+def _is_middleware_in_use(request: HttpRequest | None) -> bool:
+    """Return whether the site has our middleware. A site may also wrap it in a middleware of its own."""
+    if request is not None and state_of(request).has_middleware:
+        return True
+    return listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is not None
 
 
-def _with_some_session(user_id: Any) -> Any:
-    """For code outside our middleware, such as Channels' own. Its session was checked when it was loaded."""
-    live = HandoffSession.objects.live().filter(user=OuterRef("pk")).order_by("staff")
+def _is_asking(request: HttpRequest, user_id: Any) -> bool:
+    """Return whether it is the request's own handoff session that wants this user."""
+    record = loading.loaded_record(request)
+    if record is None or record.user_id != user_id:
+        return False
+    state = state_of(request)
+    if state.users_being_loaded:
+        return True
+    # The site has called Django's get_user() itself. If it has just opened another session of the same user by its
+    # key, we cannot tell which of the two is asking.
+    last_loaded = state.last_loaded_record
+    return last_loaded is None or last_loaded.user_id != user_id or last_loaded.pk == record.pk
+
+
+def _user_of_own_session(request: HttpRequest) -> Any:
+    """Return the user who was loaded with the request's session, with that session's permissions."""
+    session_state = session_state_of(request.session)
+    record = session_state.record
+    if record is None or session_state.user is None or not record.is_live or loading.is_for_another_host(request):
+        return None
+    user_permissions.attach(session_state.user, record.token)
+    return session_state.user
+
+
+def _user_with_some_session(user_id: Any) -> Any:
+    """Return the user if they have any live handoff session, without the permissions that DJANGO_PERMS would map.
+
+    This serves code outside our middleware, such as the AuthMiddleware of Channels. Its session was checked when it
+    was loaded, but we are not told which of the user's sessions that is.
+    """
     model = get_user_model()
+    live_sessions = HandoffSession.objects.live().filter(user=OuterRef("pk"))
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    narrowed = live.filter(claims__has_key="max_perms")
-    user: Any = one(users.annotate(handoff_staff=Subquery(live.values("staff")[:1]), handoff_narrowed=Exists(narrowed)))
+    # Ordered by ``staff``, so that the answer is True only if every live session began as staff.
+    began_as_staff = Subquery(live_sessions.order_by("staff").values("staff")[:1])
+    is_narrowed = Exists(live_sessions.filter(claims__has_key="max_perms"))
+    user: Any = one(users.annotate(handoff_staff=began_as_staff, handoff_narrowed=is_narrowed))
     has_session = user is not None and user.handoff_staff is not None
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
-    if user.handoff_narrowed:  # we cannot tell which of the user's sessions this is, so it may be that one
+    if user.handoff_narrowed:
+        # The session that asks may be the narrowed one, so the user must not have their own permissions either.
         user_permissions.limit(user, allowed=lambda: set())
     return user
+
+
+def _mapped_permissions(user: Any) -> set[str]:
+    if not getattr(user, "is_active", True):
+        return set()
+    return user_permissions.mapped_from(user_permissions.token_of(user))

@@ -1,4 +1,4 @@
-"""For a site that has Channels. Nothing else in the package imports this module."""
+"""The middleware stack for a site that uses Channels. Nothing else in the package imports this module."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -18,10 +18,10 @@ from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.browser import loading
 from handoff_rp.internal.host import auth, lazy
-from handoff_rp.internal.http import private_pages
-from handoff_rp.internal.http.request_state import current_request
+from handoff_rp.internal.http.request_state import current_request, session_state_of
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.sessions import watching
+from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import origins
 from handoff_rp.internal.users import user_origins, user_permissions
 from handoff_rp.models import HandoffSession
@@ -31,137 +31,175 @@ __all__ = ["HandoffMiddlewareStack"]
 _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
 _Send = Callable[[_Message], Awaitable[None]]
+
+# The close code of a socket whose login has ended.
 _ENDED = 4401
-# "Try again later", and the same for a server that lets an application send only codes from 3000 up, as Daphne does.
-_TRY_AGAIN, _TRY_AGAIN_PRIVATE = 1013, 4013
-# Seconds after the last good look at its session by which a socket is closed, should the database not answer.
+# The close code "try again later", for a socket whose login we cannot check.
+_TRY_AGAIN = 1013
+# Daphne lets an application send only codes from 3000 up, so there this one stands in for 1013.
+_TRY_AGAIN_PRIVATE = 4013
+# If the database does not answer, a socket is closed this many seconds after its login was last checked.
 _DEADLINE = 9.0
-# We wait for that look in steps, so that a consumer which blocks the event loop uses up one and not the whole time.
+# We wait for the database in this many steps. A consumer that blocks the event loop then uses up one step, and not the
+# whole time, so other people's sockets stay open.
 _STEPS = 3
-# Channels runs all synchronous consumers in one thread. A slow one there must not hold up our look at the sessions.
-_threads = ThreadPoolExecutor(4, "handoff-sockets")
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
-    """Channels' AuthMiddlewareStack, which also sets ``scope["handoff"]`` and closes a socket with its session."""
+    """Wrap an ASGI app as Channels' AuthMiddlewareStack does, set ``scope["handoff"]``, and watch each socket.
+
+    A socket is closed when its handoff session ends, or when a partner's user may no longer have their other login.
+    """
 
     async def middleware(scope: dict[str, Any], receive: _Receive, send: _Send) -> Any:
         request = _as_request(scope)
-        previous = current_request.set(request)
+        previous_request = current_request.set(request)
         try:
-            if settings.SECRET_KEY_FALLBACKS:
-                await database_sync_to_async(_follow_new_secret)(request.session)
-            user = await get_user(scope)
-            record, _, origin = loading.loaded(request.session)
-            # Tenants' hosts are often the same site to a browser, which then sends the cookie from any of their pages.
-            if origin and request.META.get("HTTP_ORIGIN", origin) != origin:
-                user = AnonymousUser()
-            login: _Login
-            if record is not None and user_permissions.token_of(user) is not None:
-                login = _HandoffLogin(user, record, origin)
-            elif user.is_authenticated and private_pages.partner_can_end(request.session):
-                login = _OtherLogin(user)
-            else:
-                return await app(scope | {"user": user, "handoff": Handoff()}, receive, send)
-            scope = scope | {"user": user, "handoff": login.handoff}
-            if scope["type"] != "websocket":
+            user = await _load_user(scope, request)
+            login = _login_to_watch(request, user)
+            handoff = login.handoff if login else Handoff()
+            scope = {**scope, "user": user, "handoff": handoff}
+            if login is None or scope["type"] != "websocket":
                 return await app(scope, receive, send)
             return await _Socket(login, receive, send).serve(app, scope)
         finally:
-            current_request.reset(previous)
+            current_request.reset(previous_request)
 
     return SessionMiddlewareStack(middleware)
 
 
-def _follow_new_secret(session: Any) -> None:
-    """Update the password's hash in a session of another login. A handoff session's is updated as it is loaded."""
-    if (user_id := session.get(SESSION_KEY)) is not None and loading.loaded(session).record is None:
-        loading.follow_new_secret(session, data=session, user=user_origins.load(user_id))
-
-
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
-    """As much of a request as our backend reads."""
+    """Return a request with as much of the scope as our backend reads: the session, the host and the origin."""
     request = HttpRequest()
-    headers = {name: value.decode("latin-1") for name, value in scope.get("headers", ())}
-    for name in ("host", "x-forwarded-host", "origin"):
-        if name.encode() in headers:
-            request.META["HTTP_" + name.upper().replace("-", "_")] = headers[name.encode()]
-    request.META.setdefault("HTTP_HOST", "")
+    headers = dict(scope.get("headers", ()))
+    request.META["HTTP_HOST"] = headers.get(b"host", b"").decode("latin-1")
+    for name, meta_key in ((b"x-forwarded-host", "HTTP_X_FORWARDED_HOST"), (b"origin", "HTTP_ORIGIN")):
+        if name in headers:
+            request.META[meta_key] = headers[name].decode("latin-1")
     request.session = scope["session"]
     return request
 
 
+async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
+    """Return the connection's user, who is anonymous if another tenant's page has opened the connection."""
+    if settings.SECRET_KEY_FALLBACKS:
+        await database_sync_to_async(_follow_new_secret)(request.session)
+    user = await get_user(scope)
+    # To a browser, the hosts of all tenants are often one site. It then sends the cookie from a page on any of them.
+    sessions_origin = session_state_of(request.session).origin
+    if sessions_origin and request.META.get("HTTP_ORIGIN", sessions_origin) != sessions_origin:
+        return AnonymousUser()
+    return user
+
+
+def _follow_new_secret(session: Any) -> None:
+    """Update the password's hash in the session of another login. A handoff session's is updated as it is loaded."""
+    user_id = session.get(SESSION_KEY)
+    if user_id is not None and session_state_of(session).record is None:
+        loading.follow_new_secret(session, data=session, user=user_origins.load(user_id))
+
+
+def _login_to_watch(request: HttpRequest, user: Any) -> "_Login | None":
+    """Return the connection's login if a partner can end it, or else None."""
+    session_state = session_state_of(request.session)
+    if session_state.record is not None and user_permissions.token_of(user) is not None:
+        return _HandoffLogin(user, session_state.record, session_state.origin)
+    if user.is_authenticated and session_state.partner_can_end:
+        return _OtherLogin(user)
+    return None
+
+
+class _Threads:
+    """The threads in which this worker checks logins.
+
+    Channels runs all synchronous consumers in one thread, where a slow one would hold up our checks.
+    """
+
+    def __init__(self) -> None:
+        self.executor = ThreadPoolExecutor(4, "handoff-sockets")
+
+
 async def _in_own_thread(function: Callable[..., Any], *arguments: object) -> Any:
-    return await database_sync_to_async(function, thread_sensitive=False, executor=_threads)(*arguments)
+    executor = worker.part(_Threads).executor
+    return await database_sync_to_async(function, thread_sensitive=False, executor=executor)(*arguments)
 
 
-async def _read_sessions(keys: set[str]) -> Any:
+async def _load_sessions(keys: set[str]) -> Any:
     return await _in_own_thread(watching.load_sessions, keys)
 
 
-async def _read_partners_users(user_ids: set[Any]) -> Any:
+async def _load_partners_users(user_ids: set[Any]) -> Any:
     return await _in_own_thread(watching.load_partners_users, user_ids)
 
 
 class _Login:
-    """The login behind an open socket, where a partner can end it."""
+    """The login behind an open socket, which a partner can end."""
 
     def __init__(self, user: Any) -> None:
         self.handoff: Any = Handoff()
         self._user = user
         self._auth_hash = site_secrets.auth_hash(user)
+        # A summary of the user's rights at the last check, by which we notice a change.
         self._rights: object = None
 
-    async def look(self) -> float | None:
-        """Wait for the next look at the database. Return when its query began, or None if the login has ended."""
+    async def check(self) -> float | None:
+        """Wait for the next check of the database. Return when its query began, or None if the login has ended."""
         raise NotImplementedError
 
     def end(self) -> None:
         """Take the handoff, if there is one, away from the consumer and from its user."""
 
-    async def _follow_rights(self, fresh: Any, renewed_at: float = 0) -> None:
-        """Let the consumer's user lose a group, a permission or a flag that the user in the database has lost."""
-        flags = {name: getattr(fresh, name) for name in ("is_staff", "is_superuser") if name in vars(fresh)}
-        rights = flags, fresh.handoff_memberships, renewed_at
+    async def _follow_rights(self, fresh_user: Any, renewed_at: float = 0) -> None:
+        """Give the consumer's user object the flags and the permissions that the user now has in the database."""
+        flags = {name: getattr(fresh_user, name) for name in ("is_staff", "is_superuser") if name in vars(fresh_user)}
+        rights = (flags, fresh_user.handoff_memberships, renewed_at)
         if rights == self._rights:
             return
         self._rights = rights
         vars(self._user).update(flags)
         if auth.has_cached_permissions(self._user):
-            await _in_own_thread(auth.refill_permission_caches, self._user, fresh)
+            await _in_own_thread(auth.refill_permission_caches, self._user, fresh_user)
 
 
 class _OtherLogin(_Login):
-    """A partner's user who has signed in by another way than a handoff, such as a password."""
+    """The login of a partner's user who has signed in without a handoff, as by password."""
 
-    async def look(self) -> float | None:
-        looked_at, fresh = await watching.next_look(self._user.pk, _read_partners_users)
-        if fresh is None or not site_secrets.is_auth_hash_of(fresh, self._auth_hash):
+    async def check(self) -> float | None:
+        checked_at, fresh_user = await watching.next_look(self._user.pk, _load_partners_users)
+        if fresh_user is None or not site_secrets.is_auth_hash_of(fresh_user, self._auth_hash):
             return None
-        await self._follow_rights(fresh)
-        return looked_at
+        await self._follow_rights(fresh_user)
+        return checked_at
 
 
 class _HandoffLogin(_Login):
-    """A handoff session."""
+    """A handoff session, which the socket follows through its renewals."""
 
     def __init__(self, user: Any, record: HandoffSession, origin: str) -> None:
         super().__init__(user)
-        self.handoff = lazy.Proxy(record.token.handoff)
-        self._record, self._origin = record, origin
+        self.handoff = lazy.ReplaceableHandoff(record.token.handoff)
+        self._record = record
+        self._origin = origin
 
-    async def look(self) -> float | None:
-        looked_at, record = await watching.next_look(self._record.pk, _read_sessions)
+    async def check(self) -> float | None:
+        checked_at, record = await watching.next_look(self._record.pk, _load_sessions)
         if record is None or not site_secrets.is_auth_hash_of(record.user, self._auth_hash):
             return None
-        is_renewed = record.granted_at != self._record.granted_at
-        if is_renewed and self._origin and await _in_own_thread(origins.of, record.token.handoff) != self._origin:
+        if await self._has_moved_to_another_host(record):
             return None
         await self._follow_rights(record.user, record.granted_at)
         self._record = record
         lazy.replace(self.handoff, record.token.handoff)
         user_permissions.attach(self._user, record.token)
-        return looked_at
+        return checked_at
+
+    async def _has_moved_to_another_host(self, record: HandoffSession) -> bool:
+        """Return whether a renewal has made ORIGIN_RESOLVER choose another host for the session."""
+        is_renewed = record.granted_at != self._record.granted_at
+        if not is_renewed or not self._origin:
+            return False
+        new_origin: str = await _in_own_thread(origins.of, record.token.handoff)
+        return new_origin != self._origin
 
     def end(self) -> None:
         lazy.replace(self.handoff, Handoff())
@@ -172,68 +210,85 @@ class _Socket:
     """Stands between the server and the consumer. Once the login has ended, no message passes either way."""
 
     def __init__(self, login: _Login, receive: _Receive, send: _Send) -> None:
-        self._login, self._receive, self._send = login, receive, send
-        self._closed = self._is_served = False
+        self._login = login
+        self._receive = receive
+        self._send = send
+        # The browser or the consumer has closed the socket, so we must not send a close of our own.
+        self._is_closed = False
+        self._has_consumer_returned = False
+        # This gets its result when we decide to close the socket.
         self._close_code: asyncio.Future[int] = asyncio.get_running_loop().create_future()
 
     async def serve(self, app: Any, scope: dict[str, Any]) -> Any:
-        watch = asyncio.create_task(self._watch())
+        """Run the consumer, and watch its login for as long as it runs."""
+        watcher = asyncio.create_task(self._watch())
         try:
             return await app(scope, self.receive, self.send)
         finally:
             if not self._close_code.done():
-                self._closed = self._is_served = True
-                watch.cancel()
-            await asyncio.gather(watch, return_exceptions=True)  # so that our close goes out before the server's own
+                self._is_closed = True
+                self._has_consumer_returned = True
+                watcher.cancel()
+            # If the watcher is closing the socket, let it finish. Once we return, the server closes with its own code.
+            await asyncio.gather(watcher, return_exceptions=True)
 
     async def receive(self) -> _Message:
-        message = asyncio.ensure_future(self._receive())
+        """Return the browser's next message, or a disconnect as soon as the login has ended."""
+        next_message = asyncio.ensure_future(self._receive())
         try:
-            either: list[asyncio.Future[Any]] = [message, self._close_code]
+            either: list[asyncio.Future[Any]] = [next_message, self._close_code]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            message.cancel()
+            next_message.cancel()
         if self._close_code.done():
             return {"type": "websocket.disconnect", "code": self._close_code.result()}
-        self._closed = self._closed or message.result()["type"] == "websocket.disconnect"
-        return message.result()
+        message = next_message.result()
+        if message["type"] == "websocket.disconnect":
+            self._is_closed = True
+        return message
 
     async def send(self, message: _Message) -> None:
-        if not self._close_code.done():
-            self._closed = self._closed or message["type"] == "websocket.close"
-            await self._send(message)
+        """Pass the consumer's message on, unless the login has ended."""
+        if self._close_code.done():
+            return
+        if message["type"] == "websocket.close":
+            self._is_closed = True
+        await self._send(message)
 
     async def _watch(self) -> None:
+        """Close the socket when its login ends, or can no longer be checked."""
         try:
-            await self._follow_login()
+            await self._wait_for_end_of_login()
             code = _ENDED
         except Exception as error:
             audit.log_refusal("request_refused", _as_outage(error))
             code = _TRY_AGAIN
         self._login.end()
         self._close_code.set_result(code)
-        if not self._closed:
+        if not self._is_closed:
             await self._close(code)
+
+    async def _wait_for_end_of_login(self) -> None:
+        now = asyncio.get_running_loop().time
+        checked_at: float | None = now()
+        while checked_at is not None and not self._has_consumer_returned:
+            # The time since the last check counts towards the deadline, but a blocked loop costs one step at most.
+            time_used = min(now() - checked_at, _DEADLINE / _STEPS)
+            checked_at = await _wait_in_steps(self._login.check(), _DEADLINE - time_used)
 
     async def _close(self, code: int) -> None:
         try:
             await self._send({"type": "websocket.close", "code": code})
-        except Exception:  # Daphne refuses a code with a bare Exception
+        except Exception:
+            # Daphne refuses the code 1013 by raising a plain Exception.
             if code != _TRY_AGAIN:
                 raise
             await self._send({"type": "websocket.close", "code": _TRY_AGAIN_PRIVATE})
 
-    async def _follow_login(self) -> None:
-        """Return when the login has ended."""
-        now = asyncio.get_running_loop().time
-        looked_at: float | None = now()
-        while looked_at is not None and not self._is_served:
-            spent = min(now() - looked_at, _DEADLINE / _STEPS)
-            looked_at = await _wait_patiently(self._login.look(), _DEADLINE - spent)
 
-
-async def _wait_patiently(look: Awaitable[float | None], seconds: float) -> float | None:
-    task = asyncio.ensure_future(look)
+async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> float | None:
+    """Return the result of the check, or raise TimeoutError after waiting ``_STEPS`` times for a part of the time."""
+    task = asyncio.ensure_future(check)
     try:
         for _ in range(_STEPS):
             await asyncio.wait([task], timeout=seconds / _STEPS)
@@ -245,6 +300,7 @@ async def _wait_patiently(look: Awaitable[float | None], seconds: float) -> floa
 
 
 def _as_outage(error: Exception) -> Refusal:
-    if isinstance(error, Refusal):  # from ORIGIN_RESOLVER, with its traceback
+    if isinstance(error, Refusal):
+        # ORIGIN_RESOLVER has failed, and its refusal already has the traceback for the log.
         return error
     return Unavailable(f"a socket's session cannot be read: {causes.describe(error)}")

@@ -1,7 +1,6 @@
-"""System checks. An id keeps its meaning for ever."""
+"""Django's system checks for this app. An id keeps its meaning for ever."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 from urllib.parse import urlsplit
@@ -10,7 +9,7 @@ from django.apps import apps
 from django.conf import settings
 from django.contrib.auth import get_permission_codename, get_user_model
 from django.core import checks
-from django.core.checks import CheckMessage, Error, Warning
+from django.core.checks import CheckMessage, Error, Tags, Warning
 from django.core.exceptions import ImproperlyConfigured
 from django.db import Error as DatabaseError
 from django.db import router
@@ -18,240 +17,330 @@ from django.urls import NoReverseMatch, reverse
 
 from handoff_rp.conf import cache_settings, config, hook, profile, timeout_options
 from handoff_rp.internal import extensions
-from handoff_rp.internal.browser.loading import BACKEND
+from handoff_rp.internal.host import listed
 from handoff_rp.internal.http import mounting
-from handoff_rp.internal.http.request_state import MIDDLEWARE
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import Client, Provider
 
-_AUTHENTICATION = "django.contrib.auth.middleware.AuthenticationMiddleware"
+_AUTHENTICATION_MIDDLEWARE = "django.contrib.auth.middleware.AuthenticationMiddleware"
 _METADATA = "/.well-known/oauth-authorization-server"
 _HOOKS = ("USER_RESOLVER", "POLICY", "LOCAL_GRANT", "ORIGIN_RESOLVER", "SYNC_USER")
-_Finder = Callable[[], Iterator[CheckMessage]]
 
 
-def _say(code: str, message: str, hint: str) -> CheckMessage:
-    return (Error if code.startswith("E") else Warning)(message, hint=hint, id=f"handoff_rp.{code}")
+def register() -> None:
+    """Register the checks with Django."""
+    checks.register(check_settings, "handoff_rp")
+    checks.register(check_routes, "handoff_rp", Tags.urls)
+    checks.register(check_deployment, "handoff_rp", Tags.security, deploy=True)
+    checks.register(check_database, "handoff_rp", Tags.database)
+
+
+def check_settings(**kwargs: Any) -> list[CheckMessage]:
+    """Check that the site has installed the app properly, and that its other settings suit it."""
+    try:
+        config()
+    except ImproperlyConfigured as error:
+        return [_message("E001", str(error), "Correct HANDOFF_RP.")]
+    return _run(_installation, _hooks, _options, _session_settings, _django_tenants, _django_perms)
+
+
+def check_routes(**kwargs: Any) -> list[CheckMessage]:
+    """Check that partners can reach our routes."""
+    return _run(_routes)
+
+
+def check_deployment(**kwargs: Any) -> list[CheckMessage]:
+    """Warn of settings that do for development, and not for production."""
+    return _run(_development_settings, _caches, _proxies, _lifetimes)
+
+
+def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
+    """Warn of stored keys, providers and clients that will not work. An error here would stop ``migrate``."""
+    if router.db_for_write(Provider) not in (databases or ()):
+        return []
+    try:
+        return _run(_signing_keys, _providers_and_clients, _forbidden_keys)
+    except DatabaseError:
+        # The tables do not exist before the first ``migrate``.
+        return []
+
+
+def _run(*finders: Callable[[], Iterator[CheckMessage]]) -> list[CheckMessage]:
+    """Return the messages of these functions, or none while HANDOFF_RP is bad, which E001 reports."""
+    try:
+        config()
+    except ImproperlyConfigured:
+        return []
+    return [message for finder in finders for message in finder()]
+
+
+def _message(code: str, text: str, hint: str) -> CheckMessage:
+    level = Error if code.startswith("E") else Warning
+    return level(text, hint=hint, id=f"handoff_rp.{code}")
 
 
 def _cache_backend(alias: str) -> str:
+    """Return the class name of a cache's backend, or an empty string if there is no such cache."""
     return str(cache_settings(alias).get("BACKEND", "")).rpartition(".")[2]
 
 
-def _registered(*tags: str, deploy: bool = False) -> Callable[[_Finder], _Finder]:
-    """Register a generator of messages. While the settings are bad, only E001 speaks."""
-
-    def register(find: _Finder) -> _Finder:
-        def check(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
-            try:
-                config()
-            except ImproperlyConfigured as error:
-                return [_say("E001", str(error), "Correct HANDOFF_RP.")] if find is _wiring else []
-            if checks.Tags.database in tags and router.db_for_write(Provider) not in (databases or ()):
-                return []
-            return list(find())
-
-        checks.register(check, "handoff_rp", *tags, deploy=deploy)
-        return find
-
-    return register
+def _installation() -> Iterator[CheckMessage]:
+    if listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is None:
+        yield _message("E002", "HandoffMiddleware is missing.", f"Add {listed.HANDOFF_MIDDLEWARE!r} to MIDDLEWARE.")
+    elif listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, _AUTHENTICATION_MIDDLEWARE):
+        yield _message("E003", "HandoffMiddleware comes too early.", "Move it after AuthenticationMiddleware.")
+    if not listed.handoff_backends():
+        hint = f"Add {listed.HANDOFF_BACKEND!r} to AUTHENTICATION_BACKENDS."
+        yield _message("E004", "HandoffBackend is missing.", hint)
 
 
-@_registered()
-def _wiring() -> Iterator[CheckMessage]:
-    listed = list(settings.MIDDLEWARE)
-    if MIDDLEWARE not in listed:
-        yield _say("E002", "HandoffMiddleware is missing.", f"Add {MIDDLEWARE!r} to MIDDLEWARE.")
-    elif _AUTHENTICATION in listed[listed.index(MIDDLEWARE) :]:
-        yield _say("E003", "HandoffMiddleware comes too early.", "Move it after AuthenticationMiddleware.")
-    if BACKEND not in settings.AUTHENTICATION_BACKENDS:
-        yield _say("E004", "HandoffBackend is missing.", f"Add {BACKEND!r} to AUTHENTICATION_BACKENDS.")
-    for key in filter(lambda key: getattr(config(), key.lower()), _HOOKS):
+def _hooks() -> Iterator[CheckMessage]:
+    for key in _HOOKS:
+        if not getattr(config(), key.lower()):
+            continue
         try:
             hook(key)
         except ImproperlyConfigured as error:
-            yield _say("E005", str(error), "Correct the dotted path.")
-    if not config().cache and _cache_backend("default") in ("DummyCache", ""):
-        yield _say(
+            yield _message("E005", str(error), "Correct the dotted path.")
+
+
+def _options() -> Iterator[CheckMessage]:
+    conf = config()
+    if not conf.cache and _cache_backend("default") in ("DummyCache", ""):
+        yield _message(
             "E006",
             "The default cache keeps nothing, so no rate would be limited (handoff draft, section 6.8).",
             "Use another default cache, or set HANDOFF_RP['CACHE'] to a Redis cache.",
         )
-    if config().client_cert_header and not config().trusted_proxies:
-        yield _say("W015", "CLIENT_CERT_HEADER is ignored, as no proxy is trusted.", "Set TRUSTED_PROXIES.")
+    if conf.client_cert_header and not conf.trusted_proxies:
+        yield _message("W015", "CLIENT_CERT_HEADER is ignored, as no proxy is trusted.", "Set TRUSTED_PROXIES.")
     if profile().requires_authorize_app and "authorization_code" not in extensions.installed().grant_types:
-        yield _say(
+        yield _message(
             "W016",
             "The iGov profile needs the authorization code grant and dynamic registration (sections 3.1.1, 3.1.3).",
             "Add the optional authorize app to INSTALLED_APPS.",
         )
+
+
+def _session_settings() -> Iterator[CheckMessage]:
     if settings.SESSION_COOKIE_DOMAIN:
-        yield _say(
+        yield _message(
             "W001",
             "SESSION_COOKIE_DOMAIN sends the session cookie to every subdomain (handoff draft, section 6.5).",
             "Remove it, unless you trust every host under that domain.",
         )
     if settings.SESSION_ENGINE.endswith("signed_cookies"):
-        yield _say(
+        yield _message(
             "W002",
             "With signed_cookies, session data lives in the browser. Expiry and ending still hold.",
             "Use a server-side SESSION_ENGINE (handoff draft, section 4.5).",
         )
+    if settings.SESSION_EXPIRE_AT_BROWSER_CLOSE:
+        yield _message(
+            "W025",
+            "SESSION_EXPIRE_AT_BROWSER_CLOSE does not apply to handoff sessions. Their cookie must have a Max-Age "
+            "(handoff draft, section 6.5), so it outlasts the browser for up to TOKEN_TTL.",
+            "Keep HANDOFF_RP['TOKEN_TTL'] as short as you can accept, and add this id to SILENCED_SYSTEM_CHECKS.",
+        )
+    token_ttl = config().token_ttl
+    if token_ttl > settings.SESSION_COOKIE_AGE:
+        yield _message(
+            "W027",
+            f"SESSION_COOKIE_AGE does not apply to handoff sessions. They last for TOKEN_TTL, {token_ttl} seconds, "
+            "which is longer.",
+            "Lower HANDOFF_RP['TOKEN_TTL'] to match, or add this id to SILENCED_SYSTEM_CHECKS.",
+        )
 
 
-@_registered()
-def _schemas() -> Iterator[CheckMessage]:
-    """For django-tenants."""
-    if (tenant_apps := getattr(settings, "TENANT_APPS", None)) is None:
+def _django_tenants() -> Iterator[CheckMessage]:
+    tenant_apps = getattr(settings, "TENANT_APPS", None)
+    if tenant_apps is None:
         return
-    shared = ("handoff_rp", "django.contrib.sessions", get_user_model()._meta.app_config.name)
-    for app in (app for app in tenant_apps if any(f"{app}.".startswith(f"{each}.") for each in shared)):
-        yield _say(
-            "W019",
-            f"{app} is in TENANT_APPS. We know nothing of schemas, and could take one tenant's row for another's.",
-            "List handoff_rp, the sessions app and the app of your user model in SHARED_APPS only.",
-        )
+    must_be_shared = ("handoff_rp.", "django.contrib.sessions.", f"{get_user_model()._meta.app_config.name}.")
+    for app in tenant_apps:
+        if f"{app}.".startswith(must_be_shared):
+            yield _message(
+                "W019",
+                f"{app} is in TENANT_APPS. We know nothing of schemas, and could take one tenant's row for another's.",
+                "List handoff_rp, the sessions app and the app of your user model in SHARED_APPS only.",
+            )
     if not config().origin_resolver:
-        yield _say("W023", "Each tenant's access tokens count on every tenant's host.", "Set ORIGIN_RESOLVER.")
+        yield _message("W023", "Each tenant's access tokens count on every tenant's host.", "Set ORIGIN_RESOLVER.")
 
 
-@_registered()
-def _permissions() -> Iterator[CheckMessage]:
-    declared = {
-        f"{meta.app_label}.{codename}"
-        for meta in (model._meta for model in apps.get_models())
-        for codename in [
-            *(get_permission_codename(each, meta) for each in meta.default_permissions),
-            *dict(meta.permissions),
-        ]
-    }
-    for name in sorted({name for names in config().django_perms.values() for name in names} - declared):
-        close = "".join(f" Did you mean {each!r}?" for each in get_close_matches(name, declared, n=1))
-        yield _say(
-            "W020", f"DJANGO_PERMS names {name!r}, which no model declares.", f"Use 'app_label.codename'.{close}"
-        )
+def _django_perms() -> Iterator[CheckMessage]:
+    declared = _declared_permissions()
+    mapped = {name for names in config().django_perms.values() for name in names}
+    for name in sorted(mapped - declared):
+        hint = "Use 'app_label.codename'."
+        similar = get_close_matches(name, declared, n=1)
+        if similar:
+            hint += f" Did you mean {similar[0]!r}?"
+        yield _message("W020", f"DJANGO_PERMS names {name!r}, which no model declares.", hint)
 
 
-@_registered(checks.Tags.urls)
+def _declared_permissions() -> set[str]:
+    """Return every permission that the site's models declare, as "app_label.codename"."""
+    names: set[str] = set()
+    for model in apps.get_models():
+        meta = model._meta
+        codenames = [get_permission_codename(action, meta) for action in meta.default_permissions]
+        codenames += [codename for codename, _ in meta.permissions]
+        names.update(f"{meta.app_label}.{codename}" for codename in codenames)
+    return names
+
+
 def _routes() -> Iterator[CheckMessage]:
     if not getattr(settings, "ROOT_URLCONF", None):
         return
     try:
         reverse("handoff_rp:token")
     except NoReverseMatch:
-        yield _say("E007", "The routes are missing.", "Add path('', include('handoff_rp.urls')) to urlpatterns.")
+        yield _message("E007", "The routes are missing.", "Add path('', include('handoff_rp.urls')) to urlpatterns.")
         return
-    if not mounting.is_served(_METADATA):
-        yield _say(
-            "W003",
-            f"Clients look for {_METADATA} at the site's root, and it is not there (RFC 8414 section 3).",
-            "Add path('', include('handoff_rp.well_known_urls')) to urlpatterns, before any catch-all.",
-        )
-    prefix = (settings.FORCE_SCRIPT_NAME or "").rstrip("/")
-    if prefix and not f"{urlsplit(config().issuer).path}/".startswith(f"{prefix}/"):
-        yield _say(
-            "W003",
-            f"The site is served under {prefix}/, and clients look for {_METADATA} at the host's root or under ISSUER.",
-            f"End ISSUER with {prefix}, or have your proxy pass that path at the root on to this site.",
-        )
+    yield from _metadata_location()
     if mounting.has_language_prefix():
-        yield _say(
+        yield _message(
             "W021",
             "The routes are under i18n_patterns, so their URLs change with the language. Partners need fixed ones.",
             "Move the include() of handoff_rp's URLs out of i18n_patterns, and before it.",
         )
-    if shadowed := mounting.shadowed():
-        path = min(shadowed, key=lambda path: path.endswith("/"))  # we publish the spelling with no final slash
+    shadowed = mounting.shadowed_paths()
+    if shadowed:
+        # We publish each path without a final slash, so name such a one if there is any.
+        path = min(shadowed, key=lambda path: path.endswith("/"))
         which = "Our routes, when called with a final slash," if path.endswith("/") else "Our routes"
-        yield _say(
+        yield _message(
             "W022",
             f"{which} are shadowed: {path} goes to the earlier pattern '{shadowed[path]}'.",
             "Move the include() of handoff_rp.urls before that pattern in urlpatterns.",
         )
 
 
-@_registered(checks.Tags.security, deploy=True)
-def _deployment() -> Iterator[CheckMessage]:
-    ours = config()
-    if ours.allow_insecure_loopback:
-        yield _say("W004", "ALLOW_INSECURE_LOOPBACK is for development.", "Remove it, and use an https ISSUER.")
-    if ours.allow_client_secrets:
-        yield _say(
+def _metadata_location() -> Iterator[CheckMessage]:
+    if not mounting.is_served(_METADATA):
+        yield _message(
+            "W003",
+            f"Clients look for {_METADATA} at the site's root, and it is not there (RFC 8414 section 3).",
+            "Add path('', include('handoff_rp.well_known_urls')) to urlpatterns, before any catch-all.",
+        )
+    prefix = (settings.FORCE_SCRIPT_NAME or "").rstrip("/")
+    issuer_path = urlsplit(config().issuer).path
+    if prefix and not f"{issuer_path}/".startswith(f"{prefix}/"):
+        yield _message(
+            "W003",
+            f"The site is served under {prefix}/, and clients look for {_METADATA} at the host's root or under ISSUER.",
+            f"End ISSUER with {prefix}, or have your proxy pass that path at the root on to this site.",
+        )
+
+
+def _development_settings() -> Iterator[CheckMessage]:
+    conf = config()
+    if conf.allow_insecure_loopback:
+        yield _message("W004", "ALLOW_INSECURE_LOOPBACK is for development.", "Remove it, and use an https ISSUER.")
+    if conf.allow_client_secrets:
+        yield _message(
             "W005",
             "Client secrets should not be used in production (handoff draft, section 3.1).",
             "Move the clients to private_key_jwt, and remove ALLOW_CLIENT_SECRETS.",
         )
-    if not ours.cache and _cache_backend("default") in ("LocMemCache", "FileBasedCache", "DatabaseCache"):
-        yield _say(
-            "W006",
-            "The default cache cannot count rates exactly across workers, and drops counters when it is full.",
-            "Set HANDOFF_RP['CACHE'] to a Redis cache, or make the default cache Redis or Memcached.",
-        )
-    timeouts = timeout_options(ours.cache) if ours.cache else []
-    if ours.cache and not all(map(cache_settings(ours.cache).get("OPTIONS", {}).get, timeouts)):
-        yield _say(
-            "W007",
-            "A frozen Redis would hold requests up instead of giving a quick 503.",
-            f"Set {' and '.join(timeouts)} (say 1) in CACHES[{ours.cache!r}]['OPTIONS'].",
-        )
-    if settings.SECURE_PROXY_SSL_HEADER and not ours.trusted_proxies:
-        yield _say(
-            "W008",
-            "The site is behind a proxy, so all browsers may share the proxy's allowance of redemptions.",
-            "Set HANDOFF_RP['TRUSTED_PROXIES'] to the number of proxies that append to X-Forwarded-For.",
-        )
     if "HANDOFF_ONLY" not in settings.HANDOFF_RP:
-        yield _say(
+        yield _message(
             "W017",
             "Someone who leaves a partner unannounced can still get in by this site's password reset or e-mail link.",
             "Set HANDOFF_RP['HANDOFF_ONLY'] to True, or to False if partners' users are to have other logins.",
         )
-    if ours.client_cert_header and not ours.client_cert_cas:
-        yield _say(
-            "W018",
-            "tls_client_auth believes any certificate that the proxy forwards, and some proxies check none.",
-            "Set HANDOFF_RP['CLIENT_CERT_CAS'] to a PEM file of the CAs that issue your clients' certificates.",
+    if not conf.redact_error_reports:
+        yield _message(
+            "W026",
+            "REDACT_ERROR_REPORTS is off, so Sentry and error mail can receive live tokens, codes and session keys.",
+            "Remove it, unless your own filters keep those out.",
         )
-    if not 900 <= ours.token_ttl <= 3600:
-        yield _say("W009", "Tokens should live 15 to 60 minutes (handoff draft, section 5.4).", "Set TOKEN_TTL so.")
-    if not 30 <= ours.clock_skew <= 60:
-        yield _say("W010", "The skew should be 30 to 60 seconds (handoff draft, section 6.7).", "Set CLOCK_SKEW so.")
-    if ours.cache and ours.cache == settings.SESSION_CACHE_ALIAS and ".cache" in settings.SESSION_ENGINE:
-        yield _say(
+
+
+def _caches() -> Iterator[CheckMessage]:
+    alias = config().cache
+    if not alias:
+        if _cache_backend("default") in ("LocMemCache", "FileBasedCache", "DatabaseCache"):
+            yield _message(
+                "W006",
+                "The default cache cannot count rates exactly across workers, and drops counters when it is full.",
+                "Set HANDOFF_RP['CACHE'] to a Redis cache, or make the default cache Redis or Memcached.",
+            )
+        return
+    timeouts = timeout_options(alias)
+    options = cache_settings(alias).get("OPTIONS", {})
+    if not all(options.get(name) for name in timeouts):
+        yield _message(
+            "W007",
+            "A frozen Redis would hold requests up instead of giving a quick 503.",
+            f"Set {' and '.join(timeouts)} (say 1) in CACHES[{alias!r}]['OPTIONS'].",
+        )
+    if alias == settings.SESSION_CACHE_ALIAS and ".cache" in settings.SESSION_ENGINE:
+        yield _message(
             "W011",
             "Django's sessions are in the same Redis as the codes, so an outage also stops live sessions.",
             "Use the db SESSION_ENGINE, or another cache for sessions.",
         )
 
 
-@_registered(checks.Tags.database)
-def _stored() -> Iterator[CheckMessage]:
-    # Warnings only: an error here would stop the migrate that runs these checks.
-    with suppress(DatabaseError):
-        if signing_keys.unreadable():
-            yield _say(
-                "W012",
-                "A signing key cannot be opened.",
-                f"{signing_keys.LOST_SECRET[0].upper()}{signing_keys.LOST_SECRET[1:]}.",
+def _proxies() -> Iterator[CheckMessage]:
+    conf = config()
+    if settings.SECURE_PROXY_SSL_HEADER and not conf.trusted_proxies:
+        yield _message(
+            "W008",
+            "The site is behind a proxy, so all browsers may share the proxy's allowance of redemptions.",
+            "Set HANDOFF_RP['TRUSTED_PROXIES'] to the number of proxies that append to X-Forwarded-For.",
+        )
+    if conf.client_cert_header and not conf.client_cert_cas:
+        yield _message(
+            "W018",
+            "tls_client_auth believes any certificate that the proxy forwards, and some proxies check none.",
+            "Set HANDOFF_RP['CLIENT_CERT_CAS'] to a PEM file of the CAs that issue your clients' certificates.",
+        )
+
+
+def _lifetimes() -> Iterator[CheckMessage]:
+    conf = config()
+    if not 900 <= conf.token_ttl <= 3600:
+        yield _message("W009", "Tokens should live 15 to 60 minutes (handoff draft, section 5.4).", "Set TOKEN_TTL so.")
+    if not 30 <= conf.clock_skew <= 60:
+        yield _message(
+            "W010", "The skew should be 30 to 60 seconds (handoff draft, section 6.7).", "Set CLOCK_SKEW so."
+        )
+
+
+def _signing_keys() -> Iterator[CheckMessage]:
+    if signing_keys.unreadable():
+        advice = signing_keys.LOST_SECRET
+        yield _message("W012", "A signing key cannot be opened.", f"{advice[0].upper()}{advice[1:]}.")
+
+
+def _providers_and_clients() -> Iterator[CheckMessage]:
+    for provider in Provider.objects.filter(enabled=True):
+        if warnings.gate_is_loose(provider):
+            yield _message("W013", f"The provider {provider.slug} has a loose gate.", warnings.about(provider)[0])
+    for client in Client.objects.filter(enabled=True):
+        for problem in warnings.obstacles(client):
+            yield _message("W014", f"The client {client.client_id} cannot authenticate.", problem)
+
+
+def _forbidden_keys() -> Iterator[CheckMessage]:
+    """Warn of each client or provider that has no key which PROFILE allows. Keys at a URL count as last fetched."""
+    signers: dict[str, Provider | Client] = {}
+    for client in Client.objects.filter(enabled=True):
+        if client.token_endpoint_auth_method.endswith("jwt"):
+            signers[f"client {client.client_id}"] = client
+    for provider in Provider.objects.filter(enabled=True):
+        signers[f"provider {provider.slug}"] = provider
+    allowed = profile().algorithms
+    for name, signer in signers.items():
+        offered = {algorithm for key in keysets.held_keys(signer).keys for algorithm in key.algorithms}
+        if offered and offered.isdisjoint(allowed):
+            yield _message(
+                "W024",
+                f"The keys of the {name} are for {', '.join(sorted(offered))}, which PROFILE forbids.",
+                f"It needs a key for one of {', '.join(allowed)}.",
             )
-        for provider in Provider.objects.filter(enabled=True):
-            if warnings.gate_is_loose(provider):
-                yield _say("W013", f"The provider {provider.slug} has a loose gate.", warnings.about(provider)[0])
-        for client in Client.objects.filter(enabled=True):
-            for problem in warnings.obstacles(client):
-                yield _say("W014", f"The client {client.client_id} cannot authenticate.", problem)
-        for message in _forbidden_keys():
-            yield _say("W024", message, f"It needs a key for one of {', '.join(profile().algorithms)}.")
-
-
-def _forbidden_keys() -> Iterator[str]:
-    """Nothing is fetched, so keys at a URL are judged as they were last seen."""
-    signers = [each for each in Client.objects.filter(enabled=True) if each.token_endpoint_auth_method.endswith("jwt")]
-    owners: dict[str, Provider | Client] = {f"client {each.client_id}": each for each in signers}
-    owners |= {f"provider {each.slug}": each for each in Provider.objects.filter(enabled=True)}
-    for name, owner in owners.items():
-        offered = {alg for key in keysets.held_keys(owner).keys for alg in key.algorithms}
-        if offered and offered.isdisjoint(profile().algorithms):
-            yield f"The keys of the {name} are for {', '.join(sorted(offered))}, which PROFILE forbids."

@@ -12,7 +12,10 @@ __all__ = ["Handoff", "HandoffRequest"]
 
 
 class _Attributes(Mapping[str, Any]):
-    """Read-only to any depth, as each read gives a new copy of the value. It can be hashed and pickled."""
+    """A handoff's attributes, as a mapping that can be hashed and pickled.
+
+    Each read returns a new copy of the value, so a view cannot change even a nested list or dict.
+    """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._json = {name: json.dumps(value) for name, value in values.items()}
@@ -66,13 +69,15 @@ class Handoff:
 
     @property
     def sub(self) -> str | None:
+        """The person's id across all providers, as "provider:subject"."""
         return f"{self.provider}:{self.subject}" if self else None
 
     def has_perm(self, perm: str) -> bool:
+        """Return whether the handoff holds this permission, such as "reports:read"."""
         return perm in self.perms
 
 
 class HandoffRequest(HttpRequest):
-    """To annotate a view's ``request`` with."""
+    """A request that has ``handoff``. Use it as the type of a view's ``request``."""
 
     handoff: Handoff

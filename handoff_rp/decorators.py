@@ -1,3 +1,5 @@
+"""The decorator that guards a site's views."""
+
 from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, TypeVar, cast, overload
@@ -23,21 +25,30 @@ def handoff_required(
 def handoff_required(
     *perms: Any, allow_delegated: bool = True, acr: str | Iterable[str] = (), max_age: int | None = None
 ) -> Any:
-    """Let in a handoff session that holds every one of ``perms``.
+    """Let only a handoff session that holds every one of ``perms`` into the view.
 
-    An anonymous visitor is sent to ``LOGIN_URL``, and anyone else gets a 403. With ``allow_delegated=False`` so does
-    a session in which someone acts for the user. ``acr`` and ``max_age`` ask for a strength and a recency.
+    An anonymous visitor is sent to ``LOGIN_URL``, and anyone else gets a 403. With ``allow_delegated=False``, a session
+    in which someone acts for the user gets a 403 too. ``acr`` and ``max_age`` require a strong and a recent sign-in.
     """
-    if len(perms) == 1 and callable(perms[0]):  # used with no parentheses
+    is_used_without_parentheses = len(perms) == 1 and callable(perms[0])
+    if is_used_without_parentheses:
         return handoff_required()(perms[0])
     if not all(isinstance(perm, str) and perm for perm in perms):
         raise TypeError('Give each permission as a string of its own: "reports:read", "records:write".')
     requirement = step_up.requirement(acr, max_age)
 
+    def is_allowed(handoff: Handoff) -> bool:
+        if not handoff or not handoff.perms.issuperset(perms):
+            return False
+        if handoff.actor and not allow_delegated:
+            return False
+        requirements = [requirement, *step_up.of_scopes(perms)]
+        return step_up.unmet(requirements, handoff.acr, handoff.auth_time) is None
+
     def turn_away(request: HttpRequest) -> HttpResponse | None:
-        handoff: Handoff = getattr(request, "handoff", Handoff())  # without the middleware, nobody gets in
-        permitted = handoff and handoff.perms.issuperset(perms) and (allow_delegated or not handoff.actor)
-        if permitted and not step_up.unmet([requirement, *step_up.of_scopes(perms)], handoff.acr, handoff.auth_time):
+        """Return None if the request may go on. Otherwise return a redirect to the login page, or raise a 403."""
+        # Without our middleware the request has no handoff, and nobody gets in.
+        if is_allowed(getattr(request, "handoff", Handoff())):
             return None
         if request.user.is_authenticated:
             raise PermissionDenied
@@ -45,12 +56,18 @@ def handoff_required(
 
     def decorate(view: _View) -> _View:
         def guarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-            return turn_away(request) or view(request, *args, **kwargs)
+            redirect = turn_away(request)
+            if redirect is not None:
+                return redirect
+            return view(request, *args, **kwargs)
 
         async def aguarded(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-            refusal = await sync_to_async(turn_away)(request)
-            return refusal or await view(request, *args, **kwargs)
+            redirect = await sync_to_async(turn_away)(request)
+            if redirect is not None:
+                return redirect
+            return await view(request, *args, **kwargs)
 
-        return cast(_View, wraps(view)(aguarded if iscoroutinefunction(view) else guarded))
+        wrapper = aguarded if iscoroutinefunction(view) else guarded
+        return cast(_View, wraps(view)(wrapper))
 
     return decorate

@@ -1,149 +1,150 @@
+"""The middleware that a site lists after AuthenticationMiddleware."""
+
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.db import Error as DatabaseError
 from django.http import HttpRequest, HttpResponseBase
-from django.utils.cache import patch_vary_headers
-from django.utils.functional import SimpleLazyObject
 
 from handoff_rp.conf import profile
-from handoff_rp.context import Handoff
-from handoff_rp.errors import Unavailable
+from handoff_rp.context import HandoffRequest
 from handoff_rp.internal import audit
-from handoff_rp.internal.browser import expiry, frames, replaced_keys, session_cookies, signing_in
+from handoff_rp.internal.browser import expiry, finishing, frames, loading, replaced_keys, request_attributes
 from handoff_rp.internal.host import responses
-from handoff_rp.internal.http import private_pages
-from handoff_rp.internal.http.before_middleware import HANDOFF_PATHS
-from handoff_rp.internal.http.request_state import SiteRequest, current_request
-from handoff_rp.internal.http.routes import route_of
-from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.http import before_middleware, private_pages
+from handoff_rp.internal.http.request_state import current_request, state_of
+from handoff_rp.internal.http.routes import route_of, route_of_request
 
 __all__ = ["HandoffMiddleware"]
 
 
 class HandoffMiddleware:
-    """Sets ``request.handoff``, holds a handoff session to its record and its cookie to the draft's attributes, and
-    enforces TLS, Origin and Referrer-Policy on our routes."""
+    """Sets ``request.handoff``, guards our own routes, and gives a handoff session's responses their headers.
+
+    Under ASGI, each step that may run a query goes to a thread, and only for a request that needs that step.
+    """
 
     sync_capable = async_capable = True
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         self.get_response = get_response
-        self._async = iscoroutinefunction(get_response)
-        if self._async:
+        self._is_async = iscoroutinefunction(get_response)
+        if self._is_async:
             markcoroutinefunction(self)
-            # Django would move a synchronous hook to a thread for every request of the site.
+        # Under ASGI, Django would send a synchronous hook to a thread for every request, so we give it async ones.
+        # If a subclass has a hook of its own, we leave that in place.
+        if self._is_async and type(self).process_view is HandoffMiddleware.process_view:
             self.process_view = self._aprocess_view  # type: ignore[method-assign,assignment]
-        self.process_template_response = self._abefore_rendering if self._async else self._before_rendering
+        if not hasattr(self, "process_template_response"):
+            self.process_template_response = self._abefore_rendering if self._is_async else self._before_rendering
 
-    def __call__(self, request: SiteRequest) -> Any:
-        if self._async:
+    def __call__(self, request: HandoffRequest) -> Any:
+        if self._is_async:
             return self._acall(request)
-        started, previous = time.perf_counter(), current_request.set(request)
+        started_at = time.perf_counter()
+        previous_request = current_request.set(request)
         try:
             _begin(request)
+            if frames.may_be_in_partners_frame(request):
+                frames.load_session(request)
             response = self.get_response(request)
-            if _has_more_to_do(request):
+            if _has_work_after_view(request):
                 response = _after_view(request, response)
-            return _finish(request, response, started)
+            _finish(request, response, started_at)
+            return response
         finally:
-            current_request.reset(previous)
+            current_request.reset(previous_request)
 
-    async def _acall(self, request: SiteRequest) -> HttpResponseBase:
-        started, previous = time.perf_counter(), current_request.set(request)
+    async def _acall(self, request: HandoffRequest) -> HttpResponseBase:
+        started_at = time.perf_counter()
+        previous_request = current_request.set(request)
         try:
-            if frames.is_framed(request):
-                await sync_to_async(_begin)(request)
-            else:
-                _begin(request)
-            response = await self.get_response(request)
-            if _has_more_to_do(request):
+            _begin(request)
+            if frames.may_be_in_partners_frame(request):
+                await sync_to_async(frames.load_session)(request)
+            response: HttpResponseBase = await self.get_response(request)
+            if _has_work_after_view(request):
                 response = await sync_to_async(_after_view)(request, response)
-            return _finish(request, response, started)
+            _finish(request, response, started_at)
+            return response
         finally:
-            current_request.reset(previous)
+            current_request.reset(previous_request)
 
-    def process_view(self, request: SiteRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
-        if route := route_of(view):
+    def process_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
+        """Check a request to one of our routes, or load the session for an async view that will need it."""
+        route = route_of(view)
+        if route is not None:
             return route.guard(request)
-        if iscoroutinefunction(view):
-            # An async view cannot run a query when it reads request.handoff, so it is read now.
-            request.handoff = signing_in.get_handoff(request)
+        before_middleware.restore_query(request)
+        if request_attributes.needs_preloaded_session(request):
+            loading.preload(request)
         return None
 
-    async def _aprocess_view(self, request: SiteRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
-        if route_of(view) or (iscoroutinefunction(view) and request.session.session_key):
-            return await sync_to_async(HandoffMiddleware.process_view)(self, request, view, args, kwargs)
-        return None
+    async def _aprocess_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> Any:
+        process_view = partial(HandoffMiddleware.process_view, self, request, view, args, kwargs)
+        may_run_queries = route_of(view) is not None or request_attributes.needs_preloaded_session(request)
+        if may_run_queries:
+            return await sync_to_async(process_view)()
+        return process_view()
 
-    def _before_rendering(self, request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
-        """Label a response that has yet to be rendered, such as DRF's. ``cache_page`` looks at it only after that."""
-        private_pages.label(request, response)
+    def _before_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+        """Mark a response as private before it is rendered, because ``cache_page`` stores it right after that."""
+        private_pages.add_header(request, response)
         return response
 
-    async def _abefore_rendering(self, request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
+    async def _abefore_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
         return self._before_rendering(request, response)
 
 
-def _begin(request: SiteRequest) -> None:
+def _begin(request: HandoffRequest) -> None:
+    """Prepare the request for its view. This loads nothing."""
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
-    request.handoff = cast(Handoff, SimpleLazyObject(partial(signing_in.get_handoff, request)))
-    request.handoff_after_view = []
-    # A page that ignores the session still needs its frame policy. The handoff page has its own, and must not load the
-    # session: if another frame has just replaced it, Django would delete the new cookie.
-    if frames.is_framed(request) and not request.path_info.endswith(HANDOFF_PATHS):
-        request.handoff_loaded_for_frame = True
-        try:
-            with private_pages.for_the_frame_policy(request):
-                signing_in.get_record(request)
-        except DatabaseError as error:
-            # The view may not need the database. If it does, it will meet the outage and answer for it.
-            reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
-            audit.log_refusal("request_refused", Unavailable(reason))
+    state_of(request).has_middleware = True
+    request_attributes.attach_handoff(request)
+    request_attributes.bind_user(request)
+    frames.withhold_conditions(request)
 
 
-def _has_more_to_do(request: SiteRequest) -> bool:
-    """Whatever may need a query. Most requests have nothing, and under ASGI are then spared a thread."""
-    return bool(request.handoff_after_view) or replaced_keys.may_concern(request) or expiry.may_concern(request)
+def _has_work_after_view(request: HttpRequest) -> bool:
+    """Return whether ``_after_view`` has anything to do. For most requests it has not."""
+    if state_of(request).jobs_after_view:
+        return True
+    return replaced_keys.may_have_replaced_key(request) or expiry.has_had_framed_session(request)
 
 
-def _after_view(request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
-    if replaced_keys.may_concern(request):
-        response = replaced_keys.answer(request, response)
-    if expiry.may_concern(request):
-        with private_pages.for_the_frame_policy(request):
-            response = expiry.answer(request, response)
-    if jobs := request.handoff_after_view:
-        _run(jobs)
-        responses.before_close(response, partial(_run, jobs))  # a middleware before ours may yet roll them back
+def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+    """Do what may need a query after the view, and return the response to send."""
+    if replaced_keys.may_have_replaced_key(request):
+        response = replaced_keys.rescue(request, response)
+    if expiry.has_had_framed_session(request):
+        response = expiry.answer_frame(request, response)
+    jobs = state_of(request).jobs_after_view
+    if jobs:
+        _run_jobs(jobs)
+        # A middleware before ours may have its own transaction, and roll the jobs back. So they run once more after it.
+        responses.before_close(response, partial(_run_jobs, jobs))
     return response
 
 
-def _run(jobs: list[Callable[[], object]]) -> None:
+def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # The view has done its work, and its answer must go out.
+        # The view has done its work, so its response must go out even if a job fails.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 
 
-def _finish(request: SiteRequest, response: HttpResponseBase, started: float) -> HttpResponseBase:
-    if route := route_of(request.resolver_match and request.resolver_match.func):
-        route.finish(request, response, started)
-    else:
-        private_pages.label(request, response)
-    if hasattr(request, "handoff_loaded_for_frame"):
-        patch_vary_headers(response, ["Cookie"])  # another partner's frame needs another policy
-    # Our pages have their own policy. Django's page for a CSRF failure at one of our routes has none.
-    is_unset = not route or (route.csrf and response.status_code == 403 and "Content-Security-Policy" not in response)
-    if is_unset and (ancestors := signing_in.frame_ancestors(request)):
-        frames.allow(response, ancestors)
+def _finish(request: HttpRequest, response: HttpResponseBase, started_at: float) -> None:
+    """Add our headers and cookie attributes to the response. This makes no query."""
+    route = route_of_request(request)
+    if route is not None:
+        route.finish(request, response, started_at)
     if profile().requires_hsts and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
-        response.setdefault("Strict-Transport-Security", "max-age=31536000")  # iGov section 1.4
-    session_cookies.enforce(request, response)
-    return response
+        response.setdefault("Strict-Transport-Security", "max-age=31536000")
+    frames.note_default_options(response)
+    frames.restore_conditions(request)
+    finishing.finish(request, response)

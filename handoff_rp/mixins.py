@@ -1,3 +1,5 @@
+"""The mixin that guards a site's class-based views."""
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ __all__ = ["HandoffRequiredMixin"]
 
 
 class HandoffRequiredMixin:
-    """``handoff_required`` for a class-based view. Put it first among the bases."""
+    """Applies ``handoff_required`` to a class-based view. Put it first among the base classes."""
 
     required_perms: str | Sequence[str] = ()
     allow_delegated = True

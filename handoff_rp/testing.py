@@ -25,11 +25,14 @@ __all__ = ["access_token", "sign_in"]
 
 def sign_in(client: Any, **claims: Any) -> Any:
     """Give a test client a handoff session, and return its user. It takes ``access_token``'s arguments."""
-    code = codes.Code(secrets.token_hex(32), access_tokens.verify(access_token(**claims)), codes.Options())
-    record = redemption.start_session(redeemed := redemption.prepare(code, framed=False))
-    request, response = RequestFactory().get("/"), HttpResponse()
-    request.session, request.user = import_module(settings.SESSION_ENGINE).SessionStore(), AnonymousUser()
-    signing_in.login(request, response, record, redeemed)
+    token = access_tokens.verify(access_token(**claims))
+    code = codes.Code(secrets.token_hex(32), token, codes.Options())
+    prepared = redemption.prepare(code, framed=False)
+    record = redemption.start_session(prepared)
+    request = RequestFactory().get("/")
+    request.session = import_module(settings.SESSION_ENGINE).SessionStore()
+    request.user = AnonymousUser()
+    signing_in.login(request, HttpResponse(), record, prepared)
     request.session.save()
     client.cookies[settings.SESSION_COOKIE_NAME] = request.session.session_key
     return record.user
@@ -50,27 +53,17 @@ def access_token(
     attributes: Mapping[str, Any] | None = None,
     user: Any = None,
 ) -> str:
-    """A real access token, for ``Authorization: Bearer`` on a request with ``secure=True``.
+    """Return a real access token, to send as ``Authorization: Bearer`` in a request with ``secure=True``.
 
     ``user`` is an existing user to link the person to.
     """
     if isinstance(perms, str) or isinstance(scopes, str):
         raise TypeError("perms and scopes are lists of strings.")
-    row, _ = Provider.objects.get_or_create(
-        slug=provider, defaults={"issuer": "https://idp.invalid", "audience": "test", "jwks": {"keys": []}}
-    )
-    if not mapping.owns_tenant(row, tenant_id):
-        row.tenants[tenant_id] = tenant_id
     perms = sorted(perms)
-    row.allowed_perms += [perm for perm in perms if not mapping.may_grant(row, perm)]
-    row.allow_staff = row.allow_staff or admission.is_staff(user)
-    row.allow_delegation = row.allow_delegation or bool(actor)
-    row.save()
+    row = _provider_that_allows(provider, tenant_id, perms, staff=admission.is_staff(user), delegation=bool(actor))
     client, _ = Client.objects.get_or_create(provider=row, client_id=f"{provider}-testing")
     if user is not None:
-        identity = identities.find(f"{provider}:{subject}") or Identity(provider=row, subject=subject)
-        identity.user = user
-        identity.save()
+        _link(row, subject, user)
     person: dict[str, Any] = {
         "sub": f"{provider}:{subject}",
         "tenant_id": tenant_id,
@@ -78,8 +71,37 @@ def access_token(
         "email": email or "",
         "name": name,
     }
-    optional = {"acr": acr, "auth_time": auth_time, "attrs": dict(attributes or {})}
-    person |= {claim: value for claim, value in optional.items() if value}
-    person |= delegation.act_claim([actor] if actor else [], row)
+    if acr:
+        person["acr"] = acr
+    if auth_time:
+        person["auth_time"] = auth_time
+    if attributes:
+        person["attrs"] = dict(attributes)
+    if actor:
+        person.update(delegation.act_claim([actor], row))
     token = access_tokens.new(client, [config().audiences[0]], list(scopes), person, time.time())
     return access_tokens.sign(token).text
+
+
+def _provider_that_allows(slug: str, tenant_id: str, perms: list[str], *, staff: bool, delegation: bool) -> Provider:
+    """Return the provider with this slug, made or widened as far as the test's token needs."""
+    defaults = {"issuer": "https://idp.invalid", "audience": "test", "jwks": {"keys": []}}
+    provider, _ = Provider.objects.get_or_create(slug=slug, defaults=defaults)
+    if not mapping.owns_tenant(provider, tenant_id):
+        provider.tenants[tenant_id] = tenant_id
+    missing_perms = [perm for perm in perms if not mapping.may_grant(provider, perm)]
+    provider.allowed_perms = provider.allowed_perms + missing_perms
+    if staff:
+        provider.allow_staff = True
+    if delegation:
+        provider.allow_delegation = True
+    provider.save()
+    return provider
+
+
+def _link(provider: Provider, subject: str, user: Any) -> None:
+    identity = identities.find(f"{provider.slug}:{subject}")
+    if identity is None:
+        identity = Identity(provider=provider, subject=subject)
+    identity.user = user
+    identity.save()

@@ -1,3 +1,5 @@
+"""Our routes, for the site to include in its URLconf."""
+
 from importlib import import_module
 
 from handoff_rp import well_known_urls
@@ -25,6 +27,7 @@ urlpatterns = [
     path("session/logout", browser.logout, "logout"),
     path("providers/(?P<slug>[^/]+)/logout", idp.BackChannelLogoutView.as_view(), "provider_logout"),
     path("providers/(?P<slug>[^/]+)/events", idp.SecurityEventView.as_view(), "provider_events"),
-    *(pattern for module in extensions.installed().url_modules for pattern in import_module(module).urlpatterns),
-    *well_known_urls.urlpatterns,
 ]
+for module in extensions.installed().url_modules:
+    urlpatterns += import_module(module).urlpatterns
+urlpatterns += well_known_urls.urlpatterns

@@ -19,9 +19,6 @@ urlpatterns = [
         published.ResourceMetadataView.as_view(),
         name="resource",
     ),
-    *(
-        pattern
-        for module in extensions.installed().url_modules
-        for pattern in getattr(import_module(module), "well_known", ())
-    ),
 ]
+for module in extensions.installed().url_modules:
+    urlpatterns += getattr(import_module(module), "well_known", [])

@@ -1,103 +1,219 @@
-"""What the DRF classes for the site's own API share."""
+"""What the DRF classes for the site's own API share: the request's handoff, and the challenges of a refusal."""
 
 from collections.abc import Mapping
-from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote, unquote
 
 from django.core.exceptions import DisallowedHost, ImproperlyConfigured
 from django.http import HttpRequest
 from rest_framework.exceptions import APIException
-from rest_framework.permissions import AND, OR
+from rest_framework.permissions import AND, NOT, OR, BasePermission
 from rest_framework.request import Request
 
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.browser import signing_in
-from handoff_rp.internal.http import callers, private_pages, request_state
-from handoff_rp.internal.http.request_state import has_middleware
+from handoff_rp.internal.browser import loading
+from handoff_rp.internal.http import callers, private_pages
+from handoff_rp.internal.http.request_state import django_request, state_of
 from handoff_rp.internal.oauth import bearer, metadata, resources
 from handoff_rp.internal.text import SCOPE
 
 
 class ApiRefusal(APIException):
-    """Not an AuthenticationFailed, whose challenge DRF would replace with that of the view's first authenticator."""
+    """A refusal that DRF renders with our WWW-Authenticate header.
+
+    It is no AuthenticationFailed, because DRF would replace that one's header with the first authenticator's.
+    """
 
     def __init__(self, request: Request, refusal: Refusal, **parameters: str) -> None:
         super().__init__({"error": refusal.error}, refusal.error)
         self.status_code = refusal.status
         self.wait = int(refusal.headers.get("Retry-After", 0))
-        self._request, self._parameters = request, {"error": refusal.error, **parameters}
+        self._request = request
+        self._parameters = {"error": refusal.error, **parameters}
 
     @property
     def auth_header(self) -> str | None:
-        """Made late. A view's ``get_permissions`` may read ``request.user``, which would authenticate again."""
+        """The WWW-Authenticate header.
+
+        It is made only when DRF asks for it. Making it calls the view's ``get_permissions``, which may read
+        ``request.user``, and during authentication that would start authenticating all over again.
+        """
         if self.status_code != 401 and "scope" not in self._parameters:
             return None
-        return challenges(self._request, callers.sender(self._request).scheme, **self._parameters)
-
-
-def required(permission: Any, request: Request, view: Any) -> list[str] | None:
-    """What the view needs for this method, or None if its dict leaves the method out."""
-    needed = getattr(view, permission._required_in, None)
-    if needed is None:
-        raise ImproperlyConfigured(f"{type(view).__name__} must set {permission._required_in}.")
-    if isinstance(needed, Mapping):
-        needed = needed.get(request.method, needed.get("GET") if request.method in ("HEAD", "OPTIONS") else None)
-    return None if needed is None else [needed] if isinstance(needed, str) else list(needed)
-
-
-def challenges(request: Request, scheme: str = "", **parameters: str) -> str:
-    """A WWW-Authenticate value that says which scopes to ask for, and where (RFC 9728 section 5.1)."""
-    scopes = parameters.pop("scope", "").split() or _scopes_of_view(request)
-    if scope := " ".join(filter(SCOPE.fullmatch, dict.fromkeys(scopes))):
-        parameters["scope"] = scope
-    url = metadata.resource_document_url(resource(request_state.http_request(request)))
-    return bearer.challenges(scheme, **parameters, resource_metadata=url)
-
-
-def _scopes_of_view(request: Request) -> list[str]:
-    try:
-        view = request.parser_context["view"]
-        needed = [scope for each in view.get_permissions() for scope in _scopes_of(each, request, view)]
-    except Exception:  # the site's code may count on a user. This caller has none, and is owed a 401 all the same
-        return []
-    return needed or metadata.registrable_scopes()
-
-
-def _scopes_of(permission: object, request: Request, view: Any) -> list[str]:
-    if hasattr(permission, "_required_in"):  # HasPerms or HasScopes, which are in a layer above
-        return required(permission, request, view) or []
-    if not isinstance(permission, (AND, OR)):
-        return []
-    operator: Any = permission  # DRF's stubs leave out the operands
-    sides = [_scopes_of(each, request, view) for each in (operator.op1, operator.op2)]
-    if isinstance(permission, OR):  # a registrant asks for all that we name, and one scope too many is refused
-        sides = [side for side in sides if side and set(side) <= set(metadata.registrable_scopes())] or sides
-    return [scope for side in sides for scope in side]
-
-
-def resource(request: HttpRequest, after: str = "") -> str | None:
-    """The URL that was called, less its path up to and including ``after``, if it is one of this site's."""
-    host = ""
-    with suppress(DisallowedHost):
-        host = request.get_host()
-    # RFC 9728 section 3.3 compares spellings. Django decodes the path, but most servers also pass it on as it came.
-    raw = getattr(request, "scope", {}).get("raw_path") or b""
-    path = (request.META.get("RAW_URI") or request.META.get("REQUEST_URI") or raw.decode("latin-1")).partition("?")[0]
-    if unquote(path) != request.path:
-        path = quote(request.path, safe="!$&'()*+,/:;=@", errors="replace")
-    return resources.identifier(host, path.partition(after)[2] if after else path, request.META.get("QUERY_STRING", ""))
+        return www_authenticate(self._request, callers.sender(self._request).scheme, **self._parameters)
 
 
 def handoff_in(request: Request) -> Handoff:
-    """The handoff of whoever DRF authenticated.
+    """Return the handoff of whoever DRF has authenticated, by our token or by the session cookie.
 
-    A session's cookie counts only if an authenticator accepted it, because that is where DRF checks CSRF.
+    The cookie counts only if one of the view's authenticators accepted it, because that is where DRF checks CSRF.
     """
     private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
         return request.auth
-    if not has_middleware(request) or request.successful_authenticator is None or request.auth is not None:
+    http_request = django_request(request)
+    is_by_session = request.successful_authenticator is not None and request.auth is None
+    if not is_by_session or not state_of(http_request).has_middleware:
         return Handoff()
-    return signing_in.get_handoff(request_state.http_request(request))
+    return loading.get_handoff(http_request)
+
+
+def required_names(permission: Any, request: Request, view: Any) -> list[str] | None:
+    """Return the permissions or scopes that HasPerms or HasScopes requires of this request.
+
+    Return None if the view gives them as a dict by HTTP method, and that dict leaves this method out.
+    """
+    required = getattr(view, permission._required_in, None)
+    if required is None:
+        raise ImproperlyConfigured(f"{type(view).__name__} must set {permission._required_in}.")
+    if isinstance(required, Mapping):
+        counts_as_get = request.method in ("HEAD", "OPTIONS") and request.method not in required
+        required = required.get("GET" if counts_as_get else request.method)
+    if required is None:
+        return None
+    return [required] if isinstance(required, str) else list(required)
+
+
+def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> str:
+    """Return a WWW-Authenticate value that says which scopes to ask for, and where (RFC 9728 section 5.1)."""
+    scopes = parameters.pop("scope", "").split() or _scopes_of_view(request)
+    valid_scopes = [scope for scope in dict.fromkeys(scopes) if SCOPE.fullmatch(scope)]
+    if valid_scopes:
+        parameters["scope"] = " ".join(valid_scopes)
+    url = metadata.resource_document_url(resource(django_request(request)))
+    return bearer.challenges(scheme, **parameters, resource_metadata=url)
+
+
+def _scopes_of_view(request: Request) -> list[str]:
+    """Return the scopes that the view's permissions name or, if they name none, all that a client can register."""
+    scopes = []
+    try:
+        view = request.parser_context["view"]
+        for permission in view.get_permissions():
+            scopes += _scopes_of(permission, request, view)
+    except Exception:
+        # The site's get_permissions() may count on having a user. This caller has none, and must still get its 401.
+        return []
+    return scopes or metadata.registrable_scopes()
+
+
+def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
+    # HasPerms and HasScopes are recognized by this attribute, because this layer may not import them.
+    if hasattr(permission, "_required_in"):
+        return required_names(permission, request, view) or []
+    if not isinstance(permission, AND | OR):
+        return []
+    alternatives = [_scopes_of(operand, request, view) for operand in _operands(permission)]
+    if isinstance(permission, OR):
+        # A client that registers itself asks for every scope that we name, and is refused if it may not have one.
+        registrable = set(metadata.registrable_scopes())
+        open_to_all = [scopes for scopes in alternatives if scopes and registrable.issuperset(scopes)]
+        alternatives = open_to_all or alternatives
+    return [scope for scopes in alternatives for scope in scopes]
+
+
+def _operands(permission: Any) -> tuple[Any, Any]:
+    return permission.op1, permission.op2
+
+
+def resource(request: HttpRequest, after: str = "") -> str | None:
+    """Return the URL that was called, as a resource identifier, or None if it cannot be one of this site's.
+
+    With ``after``, the path is cut so that it begins behind that text.
+    """
+    try:
+        host = request.get_host()
+    except DisallowedHost:
+        host = ""
+    path = _path_as_sent(request)
+    if after:
+        path = path.partition(after)[2]
+    return resources.identifier(host, path, request.META.get("QUERY_STRING", ""))
+
+
+def _path_as_sent(request: HttpRequest) -> str:
+    """Return the path with the caller's own percent-encoding, because RFC 9728 section 3.3 compares spellings.
+
+    Django decodes the path, but most servers also pass it on as it came.
+    """
+    asgi_path = getattr(request, "scope", {}).get("raw_path") or b""
+    url = request.META.get("RAW_URI") or request.META.get("REQUEST_URI") or asgi_path.decode("latin-1")
+    path: str = url.partition("?")[0]
+    if unquote(path) == request.path:
+        return path
+    return quote(request.path, safe="!$&'()*+,/:;=@", errors="replace")
+
+
+def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
+    """Have the view answer with this challenge, if the calling permission turns out to be why it denies the request.
+
+    The permission cannot raise the challenge itself: in ``HasPerms | Other``, the other may still let the caller in.
+    """
+    denial = vars(view).get("permission_denied")
+    if not isinstance(denial, _Denial):
+        denial = view.permission_denied = _Denial(view, view.permission_denied)
+    denial.challenge = challenge
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    is_allowed: bool
+    # What the caller could do about a refusal, if one of our permissions has refused.
+    challenge: ApiRefusal | None = None
+
+
+@dataclass
+class _Denial:
+    """Stands in for one view's ``permission_denied``, from the moment when one of our permissions has refused."""
+
+    view: Any
+    views_own_method: Any
+    # The challenge of the permission that refused last.
+    challenge: ApiRefusal | None = None
+
+    def __call__(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        challenge = self._deciding_challenge(request)
+        if challenge is not None:
+            raise challenge
+        self.views_own_method(request, *args, **kwargs)
+
+    def _deciding_challenge(self, request: Request) -> ApiRefusal | None:
+        """Return the challenge of the permission that denies the request, or None if that is one of the site's.
+
+        In ``[StepUp | HasHandoff, Unpaid]``, StepUp may refuse and yet not be the reason. DRF does not say which
+        permission is, so in a view that combines permissions with operators we ask them again.
+        """
+        permissions = self.view.get_permissions()
+        if not any(isinstance(permission, AND | OR | NOT) for permission in permissions):
+            return self.challenge
+        # If every permission allows the request as such, the denial is about an object.
+        for about_object in (False, True):
+            for permission in permissions:
+                verdict = self._ask(permission, request, about_object)
+                if not verdict.is_allowed:
+                    return verdict.challenge
+        return None
+
+    def _ask(self, permission: Any, request: Request, about_object: bool) -> _Verdict:
+        """Evaluate a permission as DRF does, and keep the challenge that explains a refusal."""
+        if isinstance(permission, AND | OR):
+            first_operand, second_operand = _operands(permission)
+            first = self._ask(first_operand, request, about_object)
+            is_decided = first.is_allowed if isinstance(permission, OR) else not first.is_allowed
+            if is_decided:
+                return first
+            second = self._ask(second_operand, request, about_object)
+            if second.is_allowed or second.challenge:
+                return second
+            return _Verdict(False, first.challenge)
+        self.challenge = None
+        if not permission.has_permission(request, self.view):
+            return _Verdict(False, self.challenge)
+        # We are not given the object. So any permission that looks at objects is taken to have refused it.
+        return _Verdict(not (about_object and _looks_at_objects(permission)))
+
+
+def _looks_at_objects(permission: Any) -> bool:
+    return getattr(type(permission), "has_object_permission", None) is not BasePermission.has_object_permission

@@ -1,4 +1,4 @@
-"""A browser turns a code into a session, after asking if that would replace someone who is signed in."""
+"""A browser turns a code into a session. If that would replace someone who is signed in, we ask first."""
 
 import secrets
 from typing import Any
@@ -10,27 +10,31 @@ from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from handoff_rp.conf import config
-from handoff_rp.context import Handoff
+from handoff_rp.context import Handoff, HandoffRequest
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.browser import binding_cookies, links, previous_session, signing_in
-from handoff_rp.internal.browser.loading import HANDOFF_KEY
+from handoff_rp.internal.browser import cookies, expiry, frames, previous_session, signing_in
 from handoff_rp.internal.http import callers, pages, parsers
 from handoff_rp.internal.http.api import ApiRequest, ApiView
-from handoff_rp.internal.http.request_state import SiteRequest
+from handoff_rp.internal.http.request_state import HANDOFF_KEY, state_of
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.store import rates
 
-_PENDING = "_handoff_pending"
+# The key in Django's session that holds a switch of accounts while the person decides.
+_PENDING_KEY = "_handoff_pending"
+# Names come from the partner and can be long, so the switch page shows only this many characters of each.
+_MAX_LABEL = 100
 
 
 class RedemptionParser(parsers.JSONParser):
-    # Our own page sends a hundred bytes. Anyone may post here, and a large body is slow to parse.
+    """Parses the small JSON bodies that our own pages post."""
+
+    # Our page sends about a hundred bytes. Anyone may post here, and a large body is slow to parse.
     max_size = 8 * 1024
 
 
 class RedemptionView(ApiView):
-    """Handoff draft, section 4.5."""
+    """Redeems a code for a session, and answers with the URL to go to next (handoff draft, section 4.5)."""
 
     route = Route("redeem", POST, "redemption_refused", to_script, same_origin=True)
     parser_classes = (RedemptionParser,)
@@ -39,32 +43,36 @@ class RedemptionView(ApiView):
         signing_in.check_backend()
         http_request = request.http_request
         with rates.limiting_failures("redeem", callers.source(http_request), config().rates["redeem"]):
-            posted = _posted(request)
-            browser = _browser(http_request, posted)
+            posted = _posted_members(request)
+            browser = _describe_browser(http_request, posted)
             redeemed, record = redemption.redeem(posted.get("code"), browser)
             if record is None:
-                return as_json({"redirect": _ask_first(http_request, redeemed, browser.by_script)})
+                _keep_for_switch_page(http_request, redeemed, browser.by_script)
+                return as_json({"redirect": reverse("handoff_rp:switch")})
         response = as_json({"redirect": redeemed.next})
         signing_in.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=browser.renews)
-        if challenge := redeemed.code.options.code_challenge:
-            binding_cookies.remove(http_request, response, challenge, framed=bool(redeemed.frame_ancestors))
+        challenge = redeemed.code.options.code_challenge
+        if challenge:
+            cookies.remove_binding(http_request, response, challenge, framed=bool(redeemed.frame_ancestors))
         return response
 
 
-def _posted(request: ApiRequest) -> dict[str, Any]:
+def _posted_members(request: ApiRequest) -> dict[str, Any]:
     try:
         return dict(request.data)
     except (ValueError, Refusal):
         raise codes.invalid("the body is not a JSON object of a fitting size") from None
 
 
-def _browser(request: SiteRequest, posted: dict[str, Any]) -> redemption.Browser:
+def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemption.Browser:
+    """Collect what the redemption needs to know of the browser and of the page that posted the code."""
     framed = posted.get("top") is False
     by_script = framed and posted.get("embed") in ("mount", "renew")
     previous = previous_session.find(request, framed=True) if by_script else None
     return redemption.Browser(
+        # The user and the handoff are still lazy here, so a bad code does not make us load the session.
         user=request.user,
-        handoff=request.handoff,  # lazy, as the user is, so that a bad code loads no session
+        handoff=request.handoff,
         user_agent=request.META.get("HTTP_USER_AGENT", ""),
         cookies=request.COOKIES,
         page_provider=posted.get("provider"),
@@ -76,51 +84,69 @@ def _browser(request: SiteRequest, posted: dict[str, Any]) -> redemption.Browser
     )
 
 
-def _label(person: Handoff) -> str:
-    name = (person.name or person.email or str(person.subject))[:100]
-    if not person.actor:
-        return name
-    return _("%(actor)s, acting for %(name)s") % {"actor": person.actor.partition(":")[2][:100], "name": name}
-
-
-def _ask_first(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> str:
+def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
+    """Put the redemption aside in the present session, with all that the switch page shows of it."""
     person = redeemed.code.token.handoff
-    request.session[_PENDING] = {
+    request.session[_PENDING_KEY] = {
         "key": redemption.postpone(redeemed),
-        # The form sends it back, so that a second link cannot change whom the open page signs in.
+        # The form sends this value back. So a second link cannot change whom an open switch page signs in.
         "question": secrets.token_hex(16),
         "ancestors": redeemed.frame_ancestors,
         "person": _label(person),
-        "email": person.email[:100] if person.name else "",
+        "email": person.email[:_MAX_LABEL] if person.name else "",
         "provider": str(redeemed.provider),
         "by_script": by_script,
     }
-    return reverse("handoff_rp:switch")
+
+
+def _label(person: Handoff) -> str:
+    """Return how the switch page names a person, with whoever acts for them."""
+    name = (person.name or person.email or str(person.subject))[:_MAX_LABEL]
+    if not person.actor:
+        return name
+    actor = person.actor.partition(":")[2][:_MAX_LABEL]
+    return _("%(actor)s, acting for %(name)s") % {"actor": actor, "name": name}
 
 
 @Route("switch", GET + POST, "redemption_refused", to_person, csrf=True)
-def switch(request: SiteRequest) -> HttpResponse:
-    pending = request.session.get(_PENDING)
+def switch(request: HandoffRequest) -> HttpResponse:
+    """Ask the person who is signed in whether to switch accounts, and act on their answer."""
+    pending = request.session.get(_PENDING_KEY)
     home = request.session.get(HANDOFF_KEY, {}).get("next") or resolve_url(settings.LOGIN_REDIRECT_URL)
-    request.handoff_framed_by = signing_in.frame_ancestors(request)
+    ancestors = frames.session_ancestors(request)
+    state_of(request).error_page_ancestors = ancestors
     if not request.user.is_authenticated:
-        provider = links.sessions_provider(request) if request.handoff_framed_by else links.frames_provider(request)
-        return pages.see_other(links.url("error", provider))
+        provider = expiry.provider_of_session(request) if ancestors else expiry.provider_of_frame(request)
+        return pages.see_other(expiry.error_url(provider))
     if not pending:
         return pages.see_other(home)
     if request.method != "POST":
-        here = request.handoff
-        current = _label(here) if here else request.user.get_username()
-        shown = {name: pending[name] for name in ("question", "person", "email", "provider")}
-        return pages.form_page(request, "switch", pending["ancestors"], current=current, **shown)
+        return _switch_page(request, pending)
     if request.POST.get("question") != pending["question"]:
+        # Another link has been opened since this form was shown, so ask again about that one.
         return pages.see_other(reverse("handoff_rp:switch"))
-    del request.session[_PENDING]
+    del request.session[_PENDING_KEY]
     if request.POST.get("answer") != "switch":
         return pages.see_other(home)
-    redeemed = redemption.resume(pending["key"], framed=bool(pending["ancestors"]))
-    response = pages.see_other(redeemed.next)
-    signing_in.login(
-        request, response, redemption.start_session(redeemed), redeemed, by_script=pending.get("by_script", False)
+    return _switch_account(request, pending)
+
+
+def _switch_page(request: HandoffRequest, pending: dict[str, Any]) -> HttpResponse:
+    return pages.form_page(
+        request,
+        "switch",
+        pending["ancestors"],
+        current=_label(request.handoff) if request.handoff else request.user.get_username(),
+        question=pending["question"],
+        person=pending["person"],
+        email=pending["email"],
+        provider=pending["provider"],
     )
+
+
+def _switch_account(request: HttpRequest, pending: dict[str, Any]) -> HttpResponse:
+    redeemed = redemption.resume(pending["key"], framed=bool(pending["ancestors"]))
+    record = redemption.start_session(redeemed)
+    response = pages.see_other(redeemed.next)
+    signing_in.login(request, response, record, redeemed, by_script=pending.get("by_script", False))
     return response

@@ -41,6 +41,7 @@ RUN_BY = {
         "The script": ("html", "the_documented_script_mounts_a_frame"),
         "A plain frame": ("html", "the_documented_frame_works_in_the_documented_sandbox"),
     },
+    "host": {"A second backend": ("python", "login_needs_a_backend so_do_with_perm_and_a_login_after_a_reset")},
     "idp-recipes": dict.fromkeys(
         ["Microsoft Entra ID", "Okta", "Auth0", "Keycloak", "Amazon Cognito", "Google", "AD FS"],
         ("json", "a_recipe_imports_and_admits_its_idps_token"),
@@ -99,7 +100,7 @@ RUN_BY = {
         "Templates": ("html", "the_template"),
         "A DRF API": ("python", "the_api"),
         "Delegation": ("python", "requiring_may_act"),
-        "Users and accounts": ("python python", "linking_accounts login_needs_a_backend"),
+        "Users and accounts": ("python", "linking_accounts"),
         "Testing your site": ("python", "the_sites_own_tests"),
     },
     "provider-file": {"The provider file": ("json sh", "the_provider_file")},

@@ -11,13 +11,17 @@ import time
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from unittest.mock import patch
 
 import pytest
 from django.apps import apps
 from django.contrib.auth import get_user_model, login
+from django.contrib.auth.tokens import default_token_generator
+from django.contrib.auth.views import PasswordResetConfirmView
 from django.db import connection
 from django.template import engines
 from django.urls import include, path
+from django.utils.http import urlsafe_base64_encode
 
 from handoff_rp import signals
 from handoff_rp.internal.trust import fetch
@@ -62,7 +66,8 @@ def test_trying_a_token(acme, tmp_path, monkeypatch):
 @pytest.fixture
 def reports(site, tmp_path, monkeypatch, settings):
     """The app of the page on protecting a site, installed and routed."""
-    files = {block.partition("\n")[0].removeprefix("# "): block for block in blocks("protecting", "python")}
+    sources = [*blocks("protecting", "python"), *blocks("host", "python")]
+    files = {block.partition("\n")[0].removeprefix("# "): block for block in sources}
     files["reports/templates/reports/report_list.html"] = "{% for each in object_list %}{{ each.title }}{% endfor %}"
     for name, content in (files | {"reports/__init__.py": ""}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -141,6 +146,25 @@ def test_login_needs_a_backend(reports):
         login(request, user)
     import_module("reports.signup").welcome(request, user)
     assert request.user == user
+
+
+def test_so_do_with_perm_and_a_login_after_a_reset(reports):
+    signup, user = import_module("reports.signup"), get_user_model().objects.create_superuser("root")
+    with pytest.raises(ValueError, match="multiple authentication backends"):
+        get_user_model().objects.with_perm("auth.change_group")
+    assert list(signup.editors()) == [user]
+
+    def reset(view):
+        request = Https().form("/plain/", {"new_password1": "a new one", "new_password2": "a new one"}).wsgi_request
+        user.refresh_from_db()
+        request.session["_password_reset_token"] = default_token_generator.make_token(user)
+        with patch.object(PasswordResetConfirmView, "success_url", "/"):
+            view(request, uidb64=urlsafe_base64_encode(str(user.pk).encode()), token="set-password")
+        return request.user
+
+    with pytest.raises(ValueError, match="multiple authentication backends"):
+        reset(PasswordResetConfirmView.as_view(post_reset_login=True))
+    assert reset(signup.confirm_reset) == user
 
 
 def test_the_sites_own_tests(reports, client):

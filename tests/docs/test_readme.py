@@ -1,6 +1,8 @@
 import json
 import re
 
+import pytest
+from django.conf import global_settings
 from django.http import HttpResponse
 from django.urls import include, path
 
@@ -17,7 +19,7 @@ def test_the_readme_gives_a_working_handoff(site, settings, monkeypatch):
     names = globals() | {"INSTALLED_APPS": [], "MIDDLEWARE": settings.MIDDLEWARE[:-1]}
     names |= {"path": path, "include": include, "HttpResponse": HttpResponse}
     exec(configuration + routes + view, names)
-    urlpatterns.append(path("reports/", names["reports"]))
+    urlpatterns[:] = [*names["urlpatterns"], path("reports/", names["reports"])]
     settings.ROOT_URLCONF = __name__
     for name in ("MIDDLEWARE", "AUTHENTICATION_BACKENDS", "HANDOFF_RP"):
         setattr(settings, name, names[name])
@@ -26,3 +28,18 @@ def test_the_readme_gives_a_working_handoff(site, settings, monkeypatch):
     served = {"https://idp.acme.example/keys": partner.idp_key, "https://portal.acme.example/keys": partner.client_key}
     monkeypatch.setattr(fetch, "_download", lambda _, url, until: json.dumps({"keys": [served[url].jwk()]}).encode())
     assert partner.sign_in({"tenant_id": "t-1042"}).get("/reports/").text == "acme"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("kind", [list, tuple])
+@pytest.mark.parametrize("own_backends", [None, ["site.Backend"]])
+def test_the_settings_keep_what_the_site_has(page, kind, own_backends):
+    configuration = re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
+    names = {"INSTALLED_APPS": kind(["an_app"]), "MIDDLEWARE": kind(["a.Middleware"])}
+    if own_backends:
+        names["AUTHENTICATION_BACKENDS"] = kind(own_backends)
+    exec(configuration, names)
+    assert names["INSTALLED_APPS"] == ["an_app", "handoff_rp"]
+    assert names["MIDDLEWARE"] == ["a.Middleware", "handoff_rp.middleware.HandoffMiddleware"]
+    expected = own_backends or global_settings.AUTHENTICATION_BACKENDS
+    assert names["AUTHENTICATION_BACKENDS"] == [*expected, "handoff_rp.backends.HandoffBackend"]

@@ -10,18 +10,19 @@ from importlib import import_module
 from operator import attrgetter
 
 import pytest
+from django.core.checks.registry import registry as check_registry
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import get_commands, load_command_class
 from django.dispatch import Signal
 from django.utils.module_loading import import_string
 
-from handoff_rp import conf, partner, signals, testing
+from handoff_rp import checks, conf, partner, signals, testing
 from handoff_rp.context import Handoff
 from handoff_rp.contrib.authorize.internal import registration, requests
 from handoff_rp.contrib.firstparty.internal import challenge, challenge_parameters, passkeys
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, form, strictjson
-from handoff_rp.internal.browser import binding_cookies
+from handoff_rp.internal.browser import cookies
 from handoff_rp.internal.http import bodies
 from handoff_rp.internal.jose import certificates, keys, tokens
 from handoff_rp.internal.oauth import client_authentication, delegation, dpop, subject_tokens
@@ -205,8 +206,8 @@ def test_limits():
         "Age of an IdP's token or event": cutoffs.HORIZON,
         "Life of a session, however often renewed": conf.MAX_SESSION_LIFE,
         "Life of a binding cookie": binding.LIFE,
-        "Binding cookies in one browser": binding_cookies._MAX_COUNT,
-        "Their total size, beyond the newest two": binding_cookies._MAX_BYTES,
+        "Binding cookies in one browser": cookies._MAX_BINDINGS,
+        "Their total size, beyond the newest two": cookies._MAX_BINDING_BYTES,
         "Time to answer the account switch": redemption._TIME_TO_CONFIRM,
         "Earlier renewal tokens whose revocation still ends the session": renewal._RENEWALS_KEPT,
         "Keys in a set": keys.MAX_KEYS,
@@ -295,12 +296,18 @@ def test_figures_in_the_text(page, words):
     assert words in " ".join(prose(text(page)).split())
 
 
+def check_codes(function):
+    """The ids in a function of checks.py, and in those that it names."""
+    named_functions = [vars(checks).get(name) for name in function.__code__.co_names]
+    own = [each for each in named_functions if inspect.isfunction(each) and each.__module__ == checks.__name__]
+    return set(re.findall(r'"([EW]\d{3})"', inspect.getsource(function))).union(*map(check_codes, own))
+
+
 def test_check_ids_and_their_kinds():
     found = {}
-    for function in (ROOT / "handoff_rp" / "checks.py").read_text().split("\n\n\n"):
-        first = function.partition("\n")[0]
-        kind = "deploy" if "deploy=True" in first else "database" if "Tags.database" in first else ""
-        found |= {f"handoff_rp.{code}": kind for code in re.findall(r'"([EW]\d{3})"', function)}
+    for check in (each for each in check_registry.get_checks(True) if each.__module__ == "handoff_rp.checks"):
+        kind = "deploy" if check in check_registry.deployment_checks else "database" if "database" in check.tags else ""
+        found |= {f"handoff_rp.{code}": kind for code in check_codes(check)}
     assert named("native-apps", "System checks").keys() == set(re.findall(r"handoff_firstparty\.[EW]\d{3}", source()))
     assert {name: row[1] for name, row in named("reference", "System checks").items()} == found
 

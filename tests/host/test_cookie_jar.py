@@ -1,15 +1,17 @@
+import inspect
 import pickle
+from unittest.mock import Mock
 
 from django.contrib.sessions.middleware import SessionMiddleware
 from django.http import HttpResponse
 
-from handoff_rp.internal.host import cookie_jar
+from handoff_rp.internal.host import cookie_jar, sessions
 
 
 def test_a_cookie_that_django_sets_later_gets_the_fixed_attributes():
     response = HttpResponse()
     response.set_cookie("earlier", "1")
-    cookie_jar.enforce(response, lambda name, value: cookie_jar.Fixed(cookie_jar.IN_FRAME, partitioned=True))
+    cookie_jar.enforce(response, lambda name, value: cookie_jar.for_frame())
     response.set_cookie("later", "1", samesite="Lax")
     assert [each.OutputString() for each in response.cookies.values()] == [
         f"{name}=1; Path=/; SameSite=None; Secure; Partitioned" for name in ("earlier", "later")
@@ -18,8 +20,9 @@ def test_a_cookie_that_django_sets_later_gets_the_fixed_attributes():
 
 
 def test_the_session_middleware_still_sets_its_cookie_in_process_response(rf, monkeypatch):
-    monkeypatch.setattr(SessionMiddleware, "process_response", SessionMiddleware.process_response)
+    for name in ("process_request", "process_response"):
+        monkeypatch.setattr(SessionMiddleware, name, inspect.unwrap(getattr(SessionMiddleware, name)))
     seen = []
-    cookie_jar.enforce_on_replaced_responses(lambda request, response: seen.append(response))
+    sessions.patch_middleware(Mock(on_response=lambda request, response: seen.append(response)))
     response = SessionMiddleware(lambda request: HttpResponse())(rf.get("/"))
     assert seen == [response]

@@ -1,4 +1,6 @@
+import inspect
 from importlib import import_module
+from unittest.mock import Mock
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -24,9 +26,12 @@ def test_each_of_djangos_engines_reads_through_load(engine, acme):
         assert read(engine(key)) is None
 
 
-def test_each_of_djangos_engines_flushes_through_clear(engine, db):
+def test_each_of_djangos_engines_flushes_through_clear(engine, db, monkeypatch):
+    calls = []
+    for name in ("load", "aload", "clear"):
+        monkeypatch.setattr(engine, name, inspect.unwrap(getattr(engine, name)))
+    sessions.patch_engine(Mock(on_cleared=lambda session: calls.append("cleared")))
     for flush in (lambda session: session.flush(), lambda session: async_to_sync(session.aflush)()):
-        session, calls = engine(), []
-        sessions.on_clear(session, lambda calls=calls: calls.append("cleared"))
-        flush(session)
+        calls.clear()
+        flush(engine())
         assert calls == ["cleared"]

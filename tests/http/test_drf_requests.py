@@ -5,4 +5,4 @@ from handoff_rp.internal.http import request_state
 
 def test_djangos_request_is_found(rf):
     request = rf.get("/")
-    assert request_state.http_request(Request(request)) is request
+    assert request_state.django_request(Request(request)) is request

@@ -1,11 +1,12 @@
 """The suite's site with pages for a person to look at, and middleware that real sites have."""
 
 import os
+import re
 
 from django.http import HttpResponse
 from django.template import engines
 from django.urls import path, re_path
-from django.views.decorators.clickjacking import xframe_options_deny
+from django.views.decorators.clickjacking import xframe_options_deny, xframe_options_sameorigin
 
 from handoff_rp.decorators import handoff_required
 from tests.site import urls
@@ -52,4 +53,27 @@ def name_worker(get_response):
     return middleware
 
 
-urlpatterns = [*urls.urlpatterns, path("never-framed/", xframe_options_deny(app)), re_path("^app/", app)]
+def defer_scripts(get_response):
+    """As Cloudflare's Rocket Loader, it disables each script that has not opted out, to run it later by its own."""
+
+    def middleware(request):
+        response = get_response(request)
+        if response.get("Content-Type", "").startswith("text/html"):
+            deferred = b'<script type="text/deferred"'
+            response.content = re.sub(rb'<script(?! data-cfasync="false")', deferred, response.content)
+        return response
+
+    return middleware
+
+
+def with_editor(request):
+    return HttpResponse('<iframe id="editor" src="/editor/"></iframe><iframe src="/never-framed/"></iframe>')
+
+
+urlpatterns = [
+    *urls.urlpatterns,
+    path("never-framed/", xframe_options_deny(app)),
+    path("with-editor/", with_editor),
+    path("editor/", xframe_options_sameorigin(lambda request: HttpResponse("An editor"))),
+    re_path("^app/", app),
+]

@@ -13,6 +13,7 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import callers
 from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication, ClientAuthentication, ClientView
+from handoff_rp.internal.http.request_state import state_of
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import bearer, client_authentication, step_up
 from handoff_rp.internal.revocation import ValidToken
@@ -71,7 +72,7 @@ class ChallengeView(ClientView):
             body = {"error": unfinished.error, "error_description": unfinished.reason, **unfinished.members}
             response = as_json(body, 400)
             # A 400 that asks for the next step is a normal part of the protocol, so we keep Django from logging it.
-            http_request.handoff_logged_status = 400
+            state_of(http_request).logged_status = 400
         except Refusal as refusal:
             response = self.route.refuse(http_request, refusal)
         if prepared is not None:

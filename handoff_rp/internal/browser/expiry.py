@@ -1,7 +1,6 @@
-"""Once a frame's session is over, the site's pages refuse the frame. The browser would show its own error there."""
+"""What a frame or a script is told once its session is over, and the links by which a person signs in again."""
 
 import re
-from contextlib import suppress
 from urllib.parse import parse_qsl, urlsplit
 
 from django.conf import settings
@@ -12,87 +11,152 @@ from django.urls import reverse
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import revocation
-from handoff_rp.internal.browser import frame_cookie, frames, links, signing_in
-from handoff_rp.internal.http import pages
-from handoff_rp.internal.http.routes import route_of
+from handoff_rp.internal.browser import frame_cookie, frames, loading
+from handoff_rp.internal.browser.frame_cookie import LastSession
+from handoff_rp.internal.http import pages, private_pages
+from handoff_rp.internal.http.routes import route_of_request
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.schema import SLUG
+from handoff_rp.models import HandoffSession, Provider
+
+# Matches the name of a middleware that is likely to keep the site's pages out of frames.
+_FRAME_MIDDLEWARE = re.compile("xframe|csp|policy", re.IGNORECASE)
 
 
-def may_concern(request: HttpRequest) -> bool:
+def has_had_framed_session(request: HttpRequest) -> bool:
+    """Return whether the request is from a frame that has, or once had, a handoff session. This makes no query."""
     return frames.is_framed(request) and frame_cookie.NAME in request.COOKIES
 
 
-def answer(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Our page in the place of one that the frame could not show."""
-    is_ours = route_of(request.resolver_match and request.resolver_match.func) is not None
-    if getattr(response, "xframe_options_exempt", False) or (is_ours and "Content-Security-Policy" in response):
+def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+    """Return our "expired" page if the frame's session is over and the frame could not show this response.
+
+    Without a session the site's pages refuse the frame, and the person would see only the browser's own error.
+    """
+    is_our_page = route_of_request(request) is not None and "Content-Security-Policy" in response
+    if is_our_page or getattr(response, "xframe_options_exempt", False):
         return response
-    with suppress(DatabaseError):
-        if SESSION_KEY in request.session and (request.user.is_authenticated or signing_in.is_elsewhere(request)):
-            return response
-        if (remembered := frame_cookie.read(request)) and _is_dead_end(response, remembered):
-            return _page(request, remembered)
+    try:
+        with private_pages.unnoticed_access(request):
+            if _is_signed_in(request):
+                return response
+        last = frame_cookie.last_session(request)
+        if last is not None and _is_dead_end(response, last):
+            return _expired_page(request, last)
+    except DatabaseError:
+        # We cannot tell what became of the session, so the view's own response is the best that we have.
+        return response
     return response
 
 
-def _is_dead_end(response: HttpResponseBase, remembered: frame_cookie.Remembered) -> bool:
-    """A plain frame may sign in again through LOGIN_URL. The script's must not: its session may have been ended."""
+def _is_signed_in(request: HttpRequest) -> bool:
+    """Return whether someone is signed in, on this host or on the host that their session belongs to."""
+    if SESSION_KEY not in request.session:
+        return False
+    return request.user.is_authenticated or loading.is_for_another_host(request)
+
+
+def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
+    """Return whether the response would leave the frame with nothing useful to show."""
     if "Location" not in response:
-        return remembered.by_script or _would_refuse_frame(response)
-    is_on_another_site = "//" in response["Location"].partition("?")[0] and "/session/start" not in response["Location"]
-    # Another provider's pages would refuse this partner's frame.
-    own = remembered.record.provider
-    is_for_another = dict(parse_qsl(response["Location"].partition("?")[2])).get("provider", own) != own
-    return pages.is_login_redirect(response) and (remembered.by_script or is_on_another_site or is_for_another)
+        return last.by_script or _would_refuse_frame(response)
+    if not pages.is_login_redirect(response):
+        return False
+    if last.by_script:
+        # The session may have been ended on purpose, so the embed script's frame must not sign in again by itself.
+        return True
+    # A plain frame may sign in again through LOGIN_URL, if the pages there will allow this partner's frame.
+    address, _, query = response["Location"].partition("?")
+    is_on_another_site = "//" in address and "/session/start" not in response["Location"]
+    own_provider = last.record.provider
+    is_for_another_provider = dict(parse_qsl(query)).get("provider", own_provider) != own_provider
+    return is_on_another_site or is_for_another_provider
 
 
 def _would_refuse_frame(response: HttpResponseBase) -> bool:
-    """The site's middleware may be yet to add its headers."""
-    has_policy = "X-Frame-Options" in response or "frame-ancestors" in response.get("Content-Security-Policy", "")
-    return has_policy or any(re.search("(?i)xframe|csp|policy", name) for name in settings.MIDDLEWARE)
+    """Return whether the response forbids framing, or the site has a middleware that may yet make it do so."""
+    if "X-Frame-Options" in response or "frame-ancestors" in response.get("Content-Security-Policy", ""):
+        return True
+    return any(_FRAME_MIDDLEWARE.search(name) for name in settings.MIDDLEWARE)
 
 
-def _page(request: HttpRequest, remembered: frame_cookie.Remembered) -> HttpResponseBase:
-    record = remembered.record
-    restart_url = "" if remembered.by_script else links.restart_url(registry.find_provider(record.provider))
+def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
+    record = last.record
+    if last.by_script:
+        resumes = record.is_live or revocation.has_run_out(record)
+        link = ""
+    else:
+        resumes = False
+        link = restart_url(registry.find_provider(record.provider))
+    was_posted = request.method not in ("GET", "HEAD")
     response = pages.page(
-        request,
-        "expired",
-        record.frame_ancestors,
-        resumes=remembered.by_script and (record.is_live or revocation.has_run_out(record)),
-        posted=request.method not in ("GET", "HEAD"),
-        restart_url=restart_url,
+        request, "expired", record.frame_ancestors, resumes=resumes, posted=was_posted, restart_url=link
     )
-    response.status_code, response["Cache-Control"] = 401, "no-store"
+    response.status_code = 401
+    response["Cache-Control"] = "no-store"
     return response
 
 
-# A script that meets an ended session follows the redirect to LOGIN_URL. It must not be led on to the partner.
+def answer_script(request: HttpRequest) -> HttpResponse | None:
+    """Return a 401 if a script, and not a person, has come to ``session/start``. Otherwise return None.
 
-
-def turn_away(request: HttpRequest) -> HttpResponse | None:
-    """For any method, as a redirected PUT or DELETE keeps its own."""
-    by_htmx = "HTTP_HX_REQUEST" in request.META
-    # A navigation that a service worker passes on may also have the destination "empty".
-    by_fetch = (
-        request.META.get("HTTP_SEC_FETCH_DEST") == "empty" and request.META.get("HTTP_SEC_FETCH_MODE") != "navigate"
-    )
-    if not by_htmx and not by_fetch:
+    A script whose session is over follows the site's redirect to LOGIN_URL, with its own method, such as PUT. It must
+    not be led on to the partner, whose page it could neither read nor show.
+    """
+    is_htmx = "HTTP_HX_REQUEST" in request.META
+    # A navigation that a service worker passes on can have the destination "empty" too.
+    is_navigation = request.META.get("HTTP_SEC_FETCH_MODE") == "navigate"
+    is_fetch = request.META.get("HTTP_SEC_FETCH_DEST") == "empty" and not is_navigation
+    if not is_htmx and not is_fetch:
         return None
     response = JsonResponse({"error": "login_required"}, status=401)
-    if by_htmx and SLUG.fullmatch(provider := request.GET.get("provider", "")):
-        page = _current_page(request.META.get("HTTP_HX_CURRENT_URL", ""))
-        response["HX-Redirect"] = reverse(
-            "handoff_rp:start", query={"provider": provider} | ({"next": page} if page else {})
-        )
+    provider = request.GET.get("provider", "")
+    if is_htmx and SLUG.fullmatch(provider):
+        query = {"provider": provider}
+        current_page = _htmx_page(request)
+        if current_page:
+            query["next"] = current_page
+        response["HX-Redirect"] = reverse("handoff_rp:start", query=query)
     return response
 
 
-def _current_page(url: str) -> str:
-    """The page that made the request. The redirect's own ``next`` names a fragment of it."""
+def _htmx_page(request: HttpRequest) -> str:
+    """Return the path of the whole page that made an htmx request. The redirect's ``next`` names only a part of it."""
     try:
-        return codes.local_path(urlsplit(url)._replace(scheme="", netloc="").geturl())
+        url = urlsplit(request.META.get("HTTP_HX_CURRENT_URL", ""))
+        return codes.local_path(url._replace(scheme="", netloc="").geturl())
     except (ValueError, Refusal):
         return ""
+
+
+def restart_url(provider: Provider | None) -> str:
+    """Return the URL at which a person of this provider signs in again, or an empty string if there is none."""
+    if provider is None or not provider.launch_url:
+        return ""
+    return reverse("handoff_rp:start", query={"provider": provider.slug})
+
+
+def error_url(provider: Provider | None) -> str:
+    """Return the URL of our error page. With a provider, that page may be framed and can offer to sign in again."""
+    if provider is None:
+        return reverse("handoff_rp:error")
+    return reverse("handoff_rp:error", query={"provider": provider.slug})
+
+
+def provider_of_session(request: HttpRequest) -> Provider | None:
+    """Return the provider of the request's loaded session, even if that session has ended."""
+    record = loading.loaded_record(request)
+    return registry.find_provider(record.provider) if record else None
+
+
+def last_record_in_frame(request: HttpRequest) -> HandoffSession | None:
+    """Return the record of the last session in the request's frame, or None outside a frame."""
+    last = frame_cookie.last_session(request) if frames.is_framed(request) else None
+    return last.record if last else None
+
+
+def provider_of_frame(request: HttpRequest) -> Provider | None:
+    """Return the provider of the last session in the request's frame."""
+    record = last_record_in_frame(request)
+    return registry.find_provider(record.provider) if record else None

@@ -1,6 +1,7 @@
-"""A cookie that outlasts a session in a frame, and signs nobody in.
+"""The frame cookie, which outlasts a session in a partner's frame and signs nobody in.
 
-It tells us who may frame the page that says the session is over, and which session a renewal would resume.
+It names the frame's last session. From that we know who may frame the page that says the session is over, and which
+session a renewal would resume.
 """
 
 from dataclasses import dataclass, field
@@ -14,45 +15,53 @@ from handoff_rp.internal.host import cookie_jar
 from handoff_rp.internal.sessions import records
 from handoff_rp.models import HandoffSession
 
-# "secret" makes Django's error reports hide it.
+# Django's error reports hide any cookie that has "secret" in its name.
 NAME = "__Host-frame_secret"
 _LIFE = 7 * 24 * 3600
+# The response of a renewal can be late or lost, so the cookie may name a session that has been replaced this often.
+_MAX_MISSED_RENEWALS = 2
 
 
 @dataclass(frozen=True)
-class Remembered:
+class LastSession:
+    """The last session in a frame, as the frame cookie tells of it."""
+
     record: HandoffSession
-    # The cookie is from before a handoff whose answer is still on its way to the browser.
-    is_outdated: bool
+    # A later handoff has replaced the session that the cookie names, and ``record`` is that handoff's.
+    is_cookie_outdated: bool
+    # The embed script started the session, and not a plain link in a frame.
     by_script: bool
+    # The key of Django's session, from which a renewal takes the site's data. It is empty if the cookie has none.
     session_key: str = field(repr=False)
 
 
 def write(response: HttpResponseBase, record: HandoffSession, session_key: str, *, by_script: bool) -> None:
-    # A session in signed cookies has its data for a key, which would be out of date and may not fit.
-    keeps_key = by_script and not settings.SESSION_ENGINE.endswith("signed_cookies")
-    # Signing alone would leave the key readable, and whoever reads it is signed in.
-    sealed_key = site_secrets.encrypt(session_key.encode(), site_secrets.SESSION_KEYS) if keeps_key else ""
-    response.set_cookie(NAME, signing.dumps([record.pk, by_script, sealed_key], salt=NAME), _LIFE, httponly=True)
-    cookie_jar.fix(response.cookies, NAME, cookie_jar.Fixed(cookie_jar.IN_FRAME, partitioned=True))
+    """Set the frame cookie for a session that has just started."""
+    encrypted_key = ""
+    # With signed_cookies the key is the session's whole data, which would soon be out of date and may not fit.
+    if by_script and not settings.SESSION_ENGINE.endswith("signed_cookies"):
+        # A signature alone would leave the key readable, and anyone who reads it can sign in with it.
+        encrypted_key = site_secrets.encrypt(session_key.encode(), site_secrets.SESSION_KEYS)
+    value = signing.dumps([record.pk, by_script, encrypted_key], salt=NAME)
+    response.set_cookie(NAME, value, _LIFE, httponly=True)
+    cookie_jar.override(response.cookies, NAME, cookie_jar.for_frame())
 
 
-def read(request: HttpRequest) -> Remembered | None:
+def last_session(request: HttpRequest) -> LastSession | None:
+    """Return the session that the request's frame cookie leads to, or None if it has no valid one."""
     try:
-        code_digest, by_script, sealed_key = signing.loads(request.COOKIES[NAME], salt=NAME, max_age=_LIFE)
+        code_digest, by_script, encrypted_key = signing.loads(request.COOKIES[NAME], salt=NAME, max_age=_LIFE)
     except (KeyError, signing.BadSignature):
         return None
-    record = records.latest(code_digest, 2)  # the answers that would have replaced it may be late, or lost
-    return Remembered(record, record.pk != code_digest, by_script, _session_key(sealed_key)) if record else None
+    record = records.latest(code_digest, _MAX_MISSED_RENEWALS)
+    if record is None:
+        return None
+    return LastSession(record, record.pk != code_digest, by_script, _decrypted(encrypted_key))
 
 
-def _session_key(sealed: str) -> str:
-    if not site_secrets.is_encrypted(sealed):  # release 0.2.0 wrote the key as it is
-        return sealed
-    opened = site_secrets.decrypt(sealed, site_secrets.SESSION_KEYS)
-    return opened[0].decode() if opened else ""
-
-
-def ancestors(request: HttpRequest) -> str:
-    remembered = read(request)
-    return remembered.record.frame_ancestors if remembered else ""
+def _decrypted(stored_key: str) -> str:
+    if not site_secrets.is_encrypted(stored_key):
+        # Release 0.2.0 stored the key unencrypted, and its cookies last a week.
+        return stored_key
+    decrypted = site_secrets.decrypt(stored_key, site_secrets.SESSION_KEYS)
+    return decrypted[0].decode() if decrypted else ""

@@ -1,11 +1,11 @@
-"""A new handoff replaces the session's key while other tabs and frames may have requests under way with the old one.
+"""Rescuing requests that still carry the session key which a new handoff has just replaced.
 
-Such a request is anonymous, and Django's answer to it would delete the new cookie. So we remember the old key for a
-moment. It opens nothing, but we leave the cookie alone, and have the browser repeat the request with its new one.
+Other tabs and frames may have requests under way with the old key. Such a request is anonymous, and Django's response
+to it would delete the browser's new cookie. So we remember the old key for a moment. It signs nobody in, but we leave
+the cookie alone, and have the browser repeat the request with its new key.
 """
 
 import time
-from contextlib import suppress
 
 from django.conf import settings
 from django.contrib.auth import SESSION_KEY
@@ -15,67 +15,100 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.utils.http import escape_leading_slashes
 
 from handoff_rp.errors import Unavailable
-from handoff_rp.internal.browser import loading
 from handoff_rp.internal.http import pages
-from handoff_rp.internal.http.request_state import SiteRequest
+from handoff_rp.internal.http.request_state import session_state_of, state_of
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 
-_REMEMBERED = 30
-# Repeats go on for this many seconds, one after each pause. That is fewer than the 20 redirects that browsers allow.
-_REPEATED, _PAUSE = 3, 0.25
-
-
-def _mark(request: HttpRequest) -> str:
-    """Empty unless the request is a browser's, and has a session cookie."""
-    key = request.COOKIES.get(settings.SESSION_COOKIE_NAME) if "HTTP_SEC_FETCH_DEST" in request.META else None
-    return digest("replaced key", key) if key else ""
+# How many seconds we remember a replaced key.
+_REMEMBERED_FOR = 30
+# The new cookie may not have reached the browser yet. So a request is repeated for up to _REPEATED_FOR seconds, with a
+# pause of _PAUSE before each repeat. That makes fewer than the 20 redirects that browsers allow.
+_REPEATED_FOR = 3
+_PAUSE = 0.25
 
 
 def remember(request: HttpRequest, *, may_repeat: bool) -> None:
-    """Call before the session is flushed. One person's request must not be repeated as another's."""
-    if (mark := _mark(request)) and store().remember_once(digest(mark), _REMEMBERED):
-        store().put(mark, repr(time.time() if may_repeat else 0.0), _REMEMBERED)
+    """Remember that the request's session key is being replaced. Call this before the session is flushed.
+
+    Give ``may_repeat`` only if the new session is the same person's, or one person's request would be made as another.
+    """
+    store_key = _store_key(request)
+    # Two handoffs may replace the same session at once, and the store takes only one value for a key.
+    if store_key and store().remember_once(digest(store_key), _REMEMBERED_FOR):
+        replaced_at = time.time() if may_repeat else 0.0
+        store().put(store_key, repr(replaced_at), _REMEMBERED_FOR)
 
 
-def may_concern(request: HttpRequest) -> bool:
-    """Makes no query, as it is asked about every request."""
-    is_loaded = request.session.accessed or hasattr(request, "handoff_loaded_for_frame")
-    if not is_loaded or "HTTP_SEC_FETCH_DEST" not in request.META:
+def may_have_replaced_key(request: HttpRequest) -> bool:
+    """Return whether ``rescue`` has anything to look into. This is asked of every request, so it makes no query."""
+    if "HTTP_SEC_FETCH_DEST" not in request.META:
         return False
-    record, user, _ = loading.loaded(request.session)
-    if user is not None:
-        return bool(record and record.frame_ancestors and request.session.modified)
-    return request.session.session_key != request.COOKIES.get(settings.SESSION_COOKIE_NAME, request.session.session_key)
+    session = request.session
+    if not session.accessed and not state_of(request).is_session_preloaded:
+        return False
+    session_state = session_state_of(session)
+    if session_state.record is not None and session_state.user is not None:
+        # The embed script may have renewed the session while the view was changing its data.
+        return bool(session_state.record.frame_ancestors) and session.modified
+    cookie = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
+    return cookie is not None and cookie != session.session_key
 
 
-def answer(request: SiteRequest, response: HttpResponseBase) -> HttpResponseBase:
-    with suppress(DatabaseError, Unavailable):
-        if SESSION_KEY in request.session:
-            # Django saves no session after a 5xx.
-            if loading.loaded(request.session).user is not None and response.status_code < 500:
-                _save_unless_replaced(request)
-        elif (mark := _mark(request)) and (replaced_at := store().peek(mark)):
-            request.handoff_has_replaced_key, request.session.modified = True, False
-            did_nothing = (
-                request.method in ("GET", "HEAD")
-                or response.status_code in (401, 403)
-                or pages.is_login_redirect(response)
-            )
-            did_nothing = did_nothing or hasattr(request, "handoff_logged_out_nobody")
-            if did_nothing and time.time() < float(replaced_at) + _REPEATED:
-                time.sleep(_PAUSE)
-                return HttpResponse(
-                    status=307,
-                    headers={"Location": escape_leading_slashes(request.get_full_path()), "Cache-Control": "no-store"},
-                )
-    return response
+def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+    """Keep the response from harming the browser's new cookie. Return it, or a redirect that repeats the request."""
+    try:
+        is_signed_in = SESSION_KEY in request.session
+    except DatabaseError:
+        return response
+    if is_signed_in:
+        # After a 5xx, Django saves no session.
+        if session_state_of(request.session).user is not None and response.status_code < 500:
+            _save_unless_replaced(request)
+        return response
+    replaced_at = keep_new_cookie(request)
+    if replaced_at is None or time.time() >= replaced_at + _REPEATED_FOR or not _did_nothing(request, response):
+        return response
+    time.sleep(_PAUSE)
+    same_url = escape_leading_slashes(request.get_full_path())
+    return HttpResponse(status=307, headers={"Location": same_url, "Cache-Control": "no-store"})
 
 
-def _save_unless_replaced(request: SiteRequest) -> None:
-    """The key may have been replaced while the view ran. Django would then turn the view's answer into a 400."""
+def keep_new_cookie(request: HttpRequest) -> float | None:
+    """If the request's key has been replaced, keep Django from touching the cookie, and return when that happened."""
+    store_key = _store_key(request)
+    try:
+        replaced_at = store().peek(store_key) if store_key else None
+    except (DatabaseError, Unavailable):
+        return None
+    if not replaced_at:
+        return None
+    state_of(request).has_replaced_key = True
+    request.session.modified = False
+    return float(replaced_at)
+
+
+def _save_unless_replaced(request: HttpRequest) -> None:
+    """Save the session now. If its key was replaced while the view ran, Django would answer 400 instead of saving."""
     try:
         request.session.save()
     except UpdateError:
-        if (mark := _mark(request)) and store().peek(mark):
-            request.handoff_has_replaced_key, request.session.modified = True, False
+        keep_new_cookie(request)
+    except DatabaseError:
+        # SessionMiddleware tries again in a moment, and reports the outage.
+        return
+
+
+def _did_nothing(request: HttpRequest, response: HttpResponseBase) -> bool:
+    """Return whether the anonymous request changed nothing, so that it is safe to repeat."""
+    if request.method in ("GET", "HEAD") or state_of(request).logged_out_nobody:
+        return True
+    return response.status_code in (401, 403) or pages.is_login_redirect(response)
+
+
+def _store_key(request: HttpRequest) -> str:
+    """Return the store's key for the request's session cookie. It is empty without one, or if no browser is asking."""
+    session_key = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
+    if not session_key or "HTTP_SEC_FETCH_DEST" not in request.META:
+        return ""
+    return digest("replaced key", session_key)

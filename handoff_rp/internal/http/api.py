@@ -15,9 +15,9 @@ from rest_framework.negotiation import BaseContentNegotiation
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
+from handoff_rp.context import HandoffRequest
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import bodies, callers, parsers
-from handoff_rp.internal.http.request_state import SiteRequest
 from handoff_rp.internal.http.routes import Route, explaining_body
 from handoff_rp.internal.oauth import bearer, client_authentication, metadata
 from handoff_rp.internal.revocation import ValidToken
@@ -27,7 +27,7 @@ from handoff_rp.models import Client
 class ApiRequest(Request):
     """The DRF request that our views get. It also holds Django's own request and the route that was called."""
 
-    http_request: SiteRequest
+    http_request: HandoffRequest
     route: Route
     auth: Any
     data: Any

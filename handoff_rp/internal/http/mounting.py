@@ -1,13 +1,12 @@
 """Where the site's URLconf has put our routes."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from urllib.parse import unquote
 
 from django.urls import (
     LocalePrefixPattern,
     NoReverseMatch,
-    Resolver404,
+    ResolverMatch,
     URLPattern,
     URLResolver,
     get_resolver,
@@ -20,44 +19,64 @@ from handoff_rp.internal.http.routes import route_of
 
 
 def has_language_prefix() -> bool:
-    """Django allows ``i18n_patterns`` in the root URLconf only."""
-    return any(any(_ours(each)) for each in get_resolver().url_patterns if type(each.pattern) is LocalePrefixPattern)
+    """Return whether any route of ours is under ``i18n_patterns``, which Django allows only in the root URLconf."""
+    translated = [entry for entry in get_resolver().url_patterns if type(entry.pattern) is LocalePrefixPattern]
+    return any(list(_our_patterns(entry)) for entry in translated)
 
 
-def shadowed() -> dict[str, str]:
-    """From each path of ours that another view answers to the pattern of that view.
+def shadowed_paths() -> dict[str, str]:
+    """Return each path of ours that another view answers, with that view's pattern.
 
-    A catch-all may take one spelling and leave the other: Wagtail's takes only paths with a final slash.
+    Each path is tried with and without a final slash. Wagtail's catch-all, for example, takes only the first.
     """
-    found = {}
-    for pattern in _ours(get_resolver()):
-        arguments = ["slug"] if "slug" in pattern.pattern.regex.groupindex else []
-        with suppress(NoReverseMatch):
-            published = reverse(f"handoff_rp:{pattern.name}", args=arguments)
-            path = "/" + unquote(published).removeprefix(get_script_prefix())
-            for spelling in (path, f"{path}/"):
-                with suppress(Resolver404):
-                    if not route_of((match := resolve(spelling)).func):
-                        found[spelling] = match.route
-    return found
+    shadowed = {}
+    for path in _published_paths():
+        for spelling in (path, f"{path}/"):
+            match = _match(spelling)
+            if match is not None and route_of(match.func) is None:
+                shadowed[spelling] = match.route
+    return shadowed
 
 
 def is_served(path: str) -> bool:
-    """Whether a view is there for this path. One that takes a made-up neighbour too is a catch-all, and is not."""
-    view = _view(path)
-    return view is not None and view is not _view(f"{path.rpartition('/')[0]}/no-such-page")
+    """Return whether a view is meant for this path. A catch-all, which also takes a made-up path, does not count."""
+    match = _match(path)
+    if match is None:
+        return False
+    parent = path.rstrip("/").rpartition("/")[0]
+    final_slash = "/" if path.endswith("/") else ""
+    made_up_match = _match(f"{parent}/no-such-page{final_slash}")
+    return made_up_match is None or made_up_match.func is not match.func
 
 
-def _view(path: str) -> object:
+def is_sites_own_page(path: str) -> bool:
+    """Return whether the root URLconf gives this very path to one of the site's own views."""
+    match = _match(path)
+    return match is not None and route_of(match.func) is None and is_served(path)
+
+
+def _published_paths() -> Iterator[str]:
+    """Yield the path of each route of ours as ``reverse`` gives it, without the prefix of the whole site."""
+    for pattern in _our_patterns(get_resolver()):
+        arguments = ["slug"] if "slug" in pattern.pattern.regex.groupindex else []
+        try:
+            url = reverse(f"handoff_rp:{pattern.name}", args=arguments)
+        except NoReverseMatch:
+            continue
+        yield "/" + unquote(url).removeprefix(get_script_prefix())
+
+
+def _match(path: str) -> ResolverMatch | None:
     try:
-        return resolve(path).func
-    except Resolver404:
+        return resolve(path)
+    except Exception:
+        # This also covers a broken URLconf, which Django reports by itself.
         return None
 
 
-def _ours(entry: URLPattern | URLResolver) -> Iterator[URLPattern]:
+def _our_patterns(entry: URLPattern | URLResolver) -> Iterator[URLPattern]:
     if isinstance(entry, URLResolver):
-        for each in entry.url_patterns:
-            yield from _ours(each)
+        for child in entry.url_patterns:
+            yield from _our_patterns(child)
     elif route_of(entry.callback):
         yield entry

@@ -6,13 +6,17 @@ from drf_spectacular.extensions import OpenApiAuthenticationExtension
 
 
 class AccessTokenScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-call]
+    """Describes AccessTokenAuthentication as a security scheme in the site's OpenAPI document."""
+
     target_class = "handoff_rp.authentication.AccessTokenAuthentication"
     match_subclasses = True
-    priority = -1  # a site's own extension wins
+    # The priority is below the default, so that a site's own extension wins.
+    priority = -1
 
     def __init__(self, target: object) -> None:
         self.target = target
-        self.name = type(target).__name__  # drf-spectacular warns if a class and its subclass share a name
+        # Each subclass gets its own name, because drf-spectacular warns if two classes share one.
+        self.name = type(target).__name__
 
     def get_security_definition(self, auto_schema: Any) -> dict[str, str]:
         return {

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
-from django.core.signals import request_started, setting_changed
+from django.core.signals import request_started
 from django.http import HttpRequest
 from django.utils.log import AdminEmailHandler
 from django.utils.module_loading import import_string
@@ -31,8 +31,6 @@ def cover_mail() -> None:
 
     Each mail handler has a reporter class of its own, and ignores the one that ``cover`` sets on the request.
     """
-    # A test may override REDACT_ERROR_REPORTS later, and the mail handlers and Sentry must then follow the new value.
-    setting_changed.connect(on_setting_changed)
     if redaction.is_enabled():
         for handler in _mail_handlers():
             reporters.wrap_mail_reporter(handler, _with_redaction)

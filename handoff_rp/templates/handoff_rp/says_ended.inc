@@ -1,4 +1,4 @@
-{% if ancestors %}<script>
+{% if ancestors %}<script data-cfasync="false">
 addEventListener("message", ({ source, origin, data }) => {
   if (source === parent && data?.handoff === "hello") parent.postMessage({ handoff: "ended" }, origin);
 });

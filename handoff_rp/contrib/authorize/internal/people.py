@@ -11,8 +11,8 @@ from django.http import HttpRequest
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import hooks
-from handoff_rp.internal.browser import signing_in
-from handoff_rp.internal.browser.loading import HANDOFF_KEY
+from handoff_rp.internal.browser import loading
+from handoff_rp.internal.http.request_state import HANDOFF_KEY
 from handoff_rp.internal.http.routes import route_of
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.users import user_origins
@@ -40,10 +40,10 @@ class Person:
 
 def signed_in(request: HttpRequest) -> Person:
     """Return the person who is signed in on this request, or raise a refusal if they may not give a grant."""
-    record = signing_in.get_record(request)
+    record = loading.get_record(request)
     if record is None:
         return local(request.user, acr=_local_acr(request.user), auth_time=int(signed_in_at(request)))
-    handoff = signing_in.get_handoff(request)
+    handoff = loading.get_handoff(request)
     if not handoff or handoff.actor:
         raise Refusal("access_denied", "only the user in person can give access")
     claims = {name: value for name, value in record.token.claims.items() if name in _CLAIMS_COPIED_FROM_HANDOFF}

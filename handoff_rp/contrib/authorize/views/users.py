@@ -6,11 +6,12 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from django.contrib.auth.views import redirect_to_login
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpResponse
 from django.urls import reverse
 from django.utils.timesince import timeuntil
 
 from handoff_rp.conf import MAX_SESSION_LIFE, config
+from handoff_rp.context import HandoffRequest
 from handoff_rp.contrib.authorize.internal import grants, login_redirects, people, requests
 from handoff_rp.contrib.authorize.internal.people import Person
 from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
@@ -19,7 +20,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import pages
-from handoff_rp.internal.http.request_state import audit_context, declared
+from handoff_rp.internal.http.request_state import audit_context
 from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.text import digest
@@ -44,7 +45,7 @@ class _Callback:
         return requests.response_url(self.redirect_uri, self.state, **parameters)
 
 
-def _error_page(request: HttpRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
+def _error_page(request: HandoffRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
     """Render the page that tells the user why their request was refused."""
     request_id = audit_context(request).request_id
     context.update(error=refusal.error, description=description, request_id=request_id)
@@ -52,7 +53,7 @@ def _error_page(request: HttpRequest, refusal: Refusal, description: str, **cont
 
 
 @Route("authorize", GET + POST, answer=_error_page, csrf=True)
-def authorize(request: HttpRequest) -> HttpResponse:
+def authorize(request: HandoffRequest) -> HttpResponse:
     """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
     # If the list of clients cannot be loaded, the request should fail now, and not later on the site's login page.
@@ -92,7 +93,9 @@ def _read_callback(form: Form, client: Client) -> _Callback:
     return _Callback(client, redirect_uri, states[0])
 
 
-def _authorize_signed_in_user(request: HttpRequest, form: Form, callback: _Callback, request_uri: str) -> HttpResponse:
+def _authorize_signed_in_user(
+    request: HandoffRequest, form: Form, callback: _Callback, request_uri: str
+) -> HttpResponse:
     """Validate the authorization request. Then ask for a new sign-in or for consent, or act on the user's decision."""
     client = callback.client
     has_decided = request.method == "POST"
@@ -124,7 +127,7 @@ def _authorize_signed_in_user(request: HttpRequest, form: Form, callback: _Callb
 
 
 def _consent_page_digest(
-    request: HttpRequest, client: Client, authorization: AuthorizationRequest, person: Person
+    request: HandoffRequest, client: Client, authorization: AuthorizationRequest, person: Person
 ) -> str:
     """Return a digest of the request's URL and of the access that its consent page asks the user to give."""
     scopes = grants.scopes_for(authorization, person)
@@ -132,17 +135,17 @@ def _consent_page_digest(
     return digest(request.get_full_path(), repr(access))
 
 
-def _remember_consent_page(request: HttpRequest, page_digest: str) -> None:
+def _remember_consent_page(request: HandoffRequest, page_digest: str) -> None:
     digests = [*request.session.get(_CONSENT_PAGES_SHOWN, []), page_digest]
     request.session[_CONSENT_PAGES_SHOWN] = digests[-_MAX_CONSENT_PAGES:]
 
 
-def _forget_consent_page(request: HttpRequest, page_digest: str) -> None:
+def _forget_consent_page(request: HandoffRequest, page_digest: str) -> None:
     digests = request.session.get(_CONSENT_PAGES_SHOWN, [])
     request.session[_CONSENT_PAGES_SHOWN] = [other for other in digests if other != page_digest]
 
 
-def _close_request(request: HttpRequest, client: Client, request_uri: str) -> None:
+def _close_request(request: HandoffRequest, client: Client, request_uri: str) -> None:
     """Remove what we kept for an authorization request, once the user's decision on it is final.
 
     A pushed request must not be spent any sooner. "Allow" may send the user to sign in again, and they then come back
@@ -153,7 +156,7 @@ def _close_request(request: HttpRequest, client: Client, request_uri: str) -> No
     login_redirects.forget(request)
 
 
-def _send_error_to_client(request: HttpRequest, callback: _Callback, refusal: Refusal) -> HttpResponse:
+def _send_error_to_client(request: HandoffRequest, callback: _Callback, refusal: Refusal) -> HttpResponse:
     """Log the refusal, and redirect the browser to the client with the error code.
 
     If nobody has vouched for the client, show a page with a link instead. Anyone can register such a client with any
@@ -179,7 +182,7 @@ def _statement_issuer_of(client: Client) -> StatementIssuer | None:
 
 
 def _consent_page(
-    request: HttpRequest, client: Client, authorization: AuthorizationRequest, person: Person
+    request: HandoffRequest, client: Client, authorization: AuthorizationRequest, person: Person
 ) -> HttpResponse:
     """Render the page that asks the user to allow or deny the client, with the facts that iGov section 3.1.4 lists."""
     return pages.form_page(
@@ -188,7 +191,7 @@ def _consent_page(
         client=client,
         voucher=_statement_issuer_of(client),
         account=_describe_account(request),
-        tenant=declared(request).handoff.tenant_id,
+        tenant=request.handoff.tenant_id,
         scopes=_describe_scopes(grants.scopes_for(authorization, person)),
         audiences=authorization.audiences,
         duration=_describe_duration(client, person),
@@ -198,9 +201,9 @@ def _consent_page(
     )
 
 
-def _describe_account(request: HttpRequest) -> str:
+def _describe_account(request: HandoffRequest) -> str:
     """Return the name under which the consent page shows the signed-in user."""
-    handoff = declared(request).handoff
+    handoff = request.handoff
     for name in (handoff.name, handoff.email, handoff.subject):
         if name:
             return name
@@ -234,11 +237,11 @@ def _describe_destination(uri: str) -> str:
 
 
 @Route("grants", GET + POST, answer=_error_page, csrf=True)
-def list_grants(request: HttpRequest) -> HttpResponse:
+def list_grants(request: HandoffRequest) -> HttpResponse:
     """Show the user their grants on GET, and revoke one of them on POST (iGov section 3.1.7)."""
     if not request.user.is_authenticated:
         return redirect_to_login(request.path)
-    if declared(request).handoff.actor:
+    if request.handoff.actor:
         raise Refusal("access_denied", "only the user in person can manage access", 403)
     users_grants = _grants_of_user(request)
     if request.method == "POST":
@@ -250,11 +253,11 @@ def list_grants(request: HttpRequest) -> HttpResponse:
     return pages.form_page(request, "grants", grants=rows)
 
 
-def _grants_of_user(request: HttpRequest) -> list[Grant]:
+def _grants_of_user(request: HandoffRequest) -> list[Grant]:
     """Return the signed-in user's live grants, newest first. In a handoff session, return only those of its tenant."""
     live_grants = Grant.objects.live().filter(user=request.user.pk)
     newest_first = live_grants.select_related("client", "user", "session").order_by("-created_at")
-    handoff = declared(request).handoff
+    handoff = request.handoff
     if not handoff:
         return list(newest_first)
     return [grant for grant in newest_first if grant.person["tenant_id"] == handoff.tenant_id]

@@ -14,7 +14,7 @@ from django.contrib.auth import user_logged_in
 from django.utils.module_loading import import_string
 
 from handoff_rp.conf import profile
-from handoff_rp.context import Handoff
+from handoff_rp.context import Handoff, HandoffRequest
 from handoff_rp.contrib.authorize.internal import grants, people, requests
 from handoff_rp.contrib.authorize.internal.people import Person
 from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
@@ -37,7 +37,6 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, hooks, revocation
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import callers
-from handoff_rp.internal.http.request_state import SiteRequest
 from handoff_rp.internal.store import budgets
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.users.user_origins import User
@@ -53,7 +52,7 @@ class Unfinished(Refusal):
     """The response that asks the client for the next step. It is a normal part of a sign-in, so it is not logged."""
 
 
-def prepare(request: SiteRequest, form: Form, client: Client, handle: str, session: AuthSession) -> "Challenge":
+def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, session: AuthSession) -> "Challenge":
     """Validate the request, bring its auth session up to date, and return the challenge that is ready to run."""
     is_first_request = session.terms is None
     earlier_grant = _find_earlier_grant(session)
@@ -183,7 +182,7 @@ def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
 class Challenge:
     """A validated request to the challenge endpoint, with all that is needed to check the answers in it."""
 
-    request: SiteRequest
+    request: HandoffRequest
     form: Form
     client: Client
     # The caller's IP address, in the form in which rate limits count it.

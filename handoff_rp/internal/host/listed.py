@@ -1,0 +1,40 @@
+"""Finding a class, or a site's subclass of it, in the MIDDLEWARE and AUTHENTICATION_BACKENDS settings."""
+
+from django.conf import settings
+from django.utils.module_loading import import_string
+
+from handoff_rp.internal.state import follows_settings
+
+HANDOFF_MIDDLEWARE = "handoff_rp.middleware.HandoffMiddleware"
+HANDOFF_BACKEND = "handoff_rp.backends.HandoffBackend"
+
+
+@follows_settings
+def middleware_position(class_path: str) -> int | None:
+    """Return the index in MIDDLEWARE of the class with this dotted path or of a subclass, or None."""
+    for position, listed_path in enumerate(settings.MIDDLEWARE):
+        if _names_subclass(listed_path, class_path):
+            return position
+    return None
+
+
+def middleware_comes_before(first_path: str, second_path: str) -> bool:
+    """Return whether MIDDLEWARE has both classes, in this order."""
+    first = middleware_position(first_path)
+    second = middleware_position(second_path)
+    return first is not None and second is not None and first < second
+
+
+@follows_settings
+def handoff_backends() -> tuple[str, ...]:
+    """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it."""
+    return tuple(path for path in settings.AUTHENTICATION_BACKENDS if _names_subclass(path, HANDOFF_BACKEND))
+
+
+def _names_subclass(listed_path: str, class_path: str) -> bool:
+    try:
+        listed = import_string(listed_path)
+    except ImportError:
+        # Django reports the bad entry itself, when it loads the middleware or the backends.
+        return False
+    return isinstance(listed, type) and issubclass(listed, import_string(class_path))
