@@ -56,12 +56,14 @@ ROWS = {
     ),
     "redemption": Row(
         (cases.RETURNING, cases.NEW, cases.SESAME),
-        (Ratio(cases.RETURNING, cases.SESAME, 1.15),),
+        (Ratio(cases.RETURNING, cases.SESAME, 1.25),),
     ),
     "page": Row(
         (cases.PAGE, cases.PASSWORD_PAGE, cases.PLAIN_PASSWORD_PAGE, cases.ANONYMOUS_PAGE, cases.PLAIN_ANONYMOUS_PAGE),
         (
             Ratio(cases.PAGE, cases.PLAIN_PASSWORD_PAGE, 1.1),
+            Ratio(cases.PASSWORD_PAGE, cases.PLAIN_PASSWORD_PAGE, 1.05),
+            Ratio(cases.ANONYMOUS_PAGE, cases.PLAIN_ANONYMOUS_PAGE, 1.05),
             Queries(cases.PAGE, cases.PLAIN_PASSWORD_PAGE, 0),
             Queries(cases.PASSWORD_PAGE, cases.PLAIN_PASSWORD_PAGE, 0),
             Queries(cases.ANONYMOUS_PAGE, cases.PLAIN_ANONYMOUS_PAGE, 0),

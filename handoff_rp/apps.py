@@ -97,11 +97,11 @@ def _protect_logs_and_reports() -> None:
 
     logging.getLogger("django.request").addFilter(routes.is_not_logged_yet)
     logging.getLogger("django.server").addFilter(request_secrets.hide_codes)
-    request_started.connect(django_reports.cover_mail_once)
-    got_request_exception.connect(django_reports.cover)
+    request_started.connect(django_reports.redact_mail_at_first_request)
+    got_request_exception.connect(django_reports.on_request_exception)
     setting_changed.connect(django_reports.on_setting_changed)
     connection_created.connect(_protect_sentry)
-    django_reports.cover_mail()
+    django_reports.redact_mail()
     sentry.protect()
 
 

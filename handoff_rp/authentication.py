@@ -38,7 +38,7 @@ class AccessTokenAuthentication(BaseAuthentication):
         http_request = django_request(request)
         private_pages.note_private(http_request)
         # The token is hidden from error reports before we judge it. A caller may have sent its IdP's token by mistake.
-        request_secrets.conceal(http_request, sender.authorization.split()[1:2], ours=False)
+        request_secrets.add_secrets(http_request, sender.authorization.split()[1:2], is_our_route=False)
         with audit.using(audit.Context()):
             try:
                 user, handoff = _admit(request, sender)

@@ -165,7 +165,7 @@ class _OtherLogin(_Login):
     """The login of a partner's user who has signed in without a handoff, as by password."""
 
     async def check(self) -> float | None:
-        checked_at, fresh_user = await watching.next_look(self._user.pk, _load_partners_users)
+        checked_at, fresh_user = await watching.next_round(self._user.pk, _load_partners_users)
         if fresh_user is None or not site_secrets.is_auth_hash_of(fresh_user, self._auth_hash):
             return None
         await self._follow_rights(fresh_user)
@@ -182,7 +182,7 @@ class _HandoffLogin(_Login):
         self._origin = origin
 
     async def check(self) -> float | None:
-        checked_at, record = await watching.next_look(self._record.pk, _load_sessions)
+        checked_at, record = await watching.next_round(self._record.pk, _load_sessions)
         if record is None or not site_secrets.is_auth_hash_of(record.user, self._auth_hash):
             return None
         if await self._has_moved_to_another_host(record):
@@ -198,7 +198,7 @@ class _HandoffLogin(_Login):
         is_renewed = record.granted_at != self._record.granted_at
         if not is_renewed or not self._origin:
             return False
-        new_origin: str = await _in_own_thread(origins.of, record.token.handoff)
+        new_origin: str = await _in_own_thread(origins.origin_for, record.token.handoff)
         return new_origin != self._origin
 
     def end(self) -> None:

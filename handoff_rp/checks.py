@@ -313,7 +313,7 @@ def _lifetimes() -> Iterator[CheckMessage]:
 
 
 def _signing_keys() -> Iterator[CheckMessage]:
-    if signing_keys.unreadable():
+    if signing_keys.has_unreadable_key():
         advice = signing_keys.LOST_SECRET
         yield _message("W012", "A signing key cannot be opened.", f"{advice[0].upper()}{advice[1:]}.")
 
@@ -337,7 +337,7 @@ def _forbidden_keys() -> Iterator[CheckMessage]:
         signers[f"provider {provider.slug}"] = provider
     allowed = profile().algorithms
     for name, signer in signers.items():
-        offered = {algorithm for key in keysets.held_keys(signer).keys for algorithm in key.algorithms}
+        offered = {algorithm for key in keysets.known_keys(signer).keys for algorithm in key.algorithms}
         if offered and offered.isdisjoint(allowed):
             yield _message(
                 "W024",

@@ -213,7 +213,7 @@ def _check_each_key(setting: Any) -> None:
     rules.check("HANDOFF_RP", setting, _RULES)
     if "ISSUER" not in setting:
         _fail("ISSUER", "is required. Add HANDOFF_RP = {'ISSUER': 'https://your.site'} to your settings.")
-    rules.check("HANDOFF_RP['RATES']", setting.get("RATES", {}), dict.fromkeys(_DEFAULT_RATES, rules.A_RATE))
+    rules.check("HANDOFF_RP['RATES']", setting.get("RATES", {}), dict.fromkeys(_DEFAULT_RATES, rules.RATE_LIMIT))
     for scope, options in setting.get("SCOPES", {}).items():
         rules.check(f"HANDOFF_RP['SCOPES'][{scope!r}]", options, _SCOPE_RULES)
 

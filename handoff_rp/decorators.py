@@ -42,7 +42,7 @@ def handoff_required(
             return False
         if handoff.actor and not allow_delegated:
             return False
-        requirements = [requirement, *step_up.of_scopes(perms)]
+        requirements = [requirement, *step_up.requirements_for_scopes(perms)]
         return step_up.unmet(requirements, handoff.acr, handoff.auth_time) is None
 
     def turn_away(request: HttpRequest) -> HttpResponse | None:

@@ -70,7 +70,7 @@ def _has_all(
     if required is None or not handoff:
         return False
     if granted.issuperset(required):
-        return _meets(request, view, handoff, step_up.of_scopes(required))
+        return _meets(request, view, handoff, step_up.requirements_for_scopes(required))
     is_by_token = request.auth is handoff
     if is_by_token:
         refusal = Refusal("insufficient_scope", "", 403)

@@ -19,7 +19,7 @@ def create_user(handoff: Handoff) -> Any:
     the user gets a made-up address under ``.invalid``, and the real one is in ``request.handoff.email``.
     """
     model: Any = get_user_model()
-    user = model(**user_fields.of_profile(handoff))
+    user = model(**user_fields.profile_values(handoff))
     random_name = f"{secrets.token_hex(10)}-{handoff.provider}"
     for field in model._meta.concrete_fields:
         if not _needs_unique_text(model, field):
@@ -31,7 +31,7 @@ def create_user(handoff: Handoff) -> Any:
             setattr(user, field.name, random_name[: field.max_length])
     user.password = user_origins.NO_PASSWORD + secrets.token_hex(16)
     user.save()
-    setattr(user, identities.MADE_BY_US, True)
+    setattr(user, identities.MADE_BY_CREATE_USER, True)
     return user
 
 

@@ -241,10 +241,10 @@ def socket_by_password(acme, tighten):
 @async_to_sync
 async def stays_open(browser, tighten):
     """Wait until the socket is closed, or has come through a look that began after the change."""
-    opened, looks, next_look = await Socket(browser).open(), [], watching.next_look
+    opened, looks, next_look = await Socket(browser).open(), [], watching.next_round
     await sync_to_async(tighten)()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(watching, "next_look", lambda *arguments: looks.append(1) or next_look(*arguments))
+        patch.setattr(watching, "next_round", lambda *arguments: looks.append(1) or next_look(*arguments))
         for _ in range(500):
             if len(looks) >= 2 or not opened.output_queue.empty():
                 break

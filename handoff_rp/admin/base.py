@@ -47,7 +47,7 @@ else:
     _Paginator = Paginator
 
 
-def when(seconds: float | None) -> str:
+def format_time(seconds: float | None) -> str:
     """Return a Unix time as a date and time in the operator's time zone, or "-" if there is none.
 
     The format is short enough for a column of a list, and still shows the seconds.
@@ -58,7 +58,7 @@ def when(seconds: float | None) -> str:
     return f"{datetime.fromtimestamp(seconds, zone):%Y-%m-%d %H:%M:%S}"
 
 
-def cell(main: str, *notes: object) -> str:
+def table_cell(main: str, *notes: object) -> str:
     """Return the HTML for a table cell with a main value and smaller notes under it. Empty notes are left out.
 
     With several values in each column, a list fits the width of its page.

@@ -14,9 +14,8 @@ from django.utils import timezone
 from django.utils.translation import gettext as _
 from django.utils.translation import ngettext
 
-from handoff_rp.admin.base import cell, when
+from handoff_rp.admin.base import format_time, table_cell
 from handoff_rp.internal.jose import key_sets
-from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import AuditEvent, FetchedKeySet, Provider
 
@@ -72,13 +71,13 @@ def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
 def _fetched_key_set_id(provider: Provider) -> str:
     """Return the primary key of the row that stores the provider's fetched keys, or "" if its keys are inline.
 
-    This must match the key that ``keysets`` computes. Calling ``keysets.held_keys`` instead would cost one query for
+    This must match the key that ``keysets`` computes. Calling ``keysets.known_keys`` instead would cost one query for
     each provider.
     """
     location = keysets.location(provider)
     if location is None:
         return ""
-    return digest(location.url, str(location.by_discovery), str(location.public_only))
+    return location.row_key
 
 
 def _describe_keys(provider: Provider, fetched: FetchedKeySet | None) -> str:
@@ -91,7 +90,7 @@ def _describe_keys(provider: Provider, fetched: FetchedKeySet | None) -> str:
     if count:
         summary = ngettext("%d key", "%d keys", count) % count
     if fetched is None:
-        return cell(summary, _("stored here"))
+        return table_cell(summary, _("stored here"))
     if time.time() - fetched.fetched_at >= keysets.KEPT_FOR:
         summary = _("Due for a fetch")
-    return cell(summary, _("fetched %s") % when(fetched.fetched_at))
+    return table_cell(summary, _("fetched %s") % format_time(fetched.fetched_at))

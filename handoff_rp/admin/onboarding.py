@@ -112,7 +112,7 @@ def _verify_signature(token: Token, provider: Provider) -> PublicKey:
     """
     location = keysets.location(provider)
     try:
-        key_set = location.download() if location else keysets.held_keys(provider)
+        key_set = location.download() if location else keysets.known_keys(provider)
         return tokens.verify(token, key_set.keys, key_set.skipped, algorithms=profile().algorithms)
     except fetch.FetchError as error:
         problem = _("The keys cannot be fetched: %s.") % error

@@ -16,7 +16,7 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 
 from handoff_rp.admin import forms, health, onboarding, sheet
-from handoff_rp.admin.base import cell, when
+from handoff_rp.admin.base import format_time, table_cell
 from handoff_rp.admin.clients import ClientInline
 from handoff_rp.admin.registry import page_for
 from handoff_rp.admin.trust import ChangeFormRequest, Owner, TrustAdmin
@@ -127,21 +127,21 @@ class ProviderAdmin(TrustAdmin):
     @admin.display(description=_("name and issuer"), ordering="name")
     def who(self, provider: Provider) -> str:
         """Return a table cell with the provider's name, and its issuer under that."""
-        return cell(provider.name, provider.issuer)
+        return table_cell(provider.name, provider.issuer)
 
     @admin.display(description=_("last sign-in"))
     def last_sign_in(self, provider: Any) -> str:
         if not provider.health.signed_in_at:
             return gettext("None in %d days") % health.SIGN_IN_DAYS
-        date, time = when(provider.health.signed_in_at).split()
-        return cell(date, time)
+        date, time = format_time(provider.health.signed_in_at).split()
+        return table_cell(date, time)
 
     @admin.display(description=_("refusals in a day"))
     def refusals(self, provider: Any) -> str:
         """Return a table cell with the number of refusals in the past day, and their most common reason."""
         refusals = provider.health.refusals
         top_reasons = [reason for reason, _count in refusals.most_common(1)]
-        return cell(str(refusals.total()), *top_reasons)
+        return table_cell(str(refusals.total()), *top_reasons)
 
     @admin.display(description=_("keys"))
     def key_state(self, provider: Any) -> Any:

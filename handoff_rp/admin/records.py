@@ -12,7 +12,7 @@ from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin.base import CappedPaginator, ProviderFilter, ReadOnlyAdmin, cell, when
+from handoff_rp.admin.base import CappedPaginator, ProviderFilter, ReadOnlyAdmin, format_time, table_cell
 from handoff_rp.admin.registry import page_for
 from handoff_rp.models import AuditEvent, SigningKey
 
@@ -57,15 +57,15 @@ class SigningKeyAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("signs from"))
     def first_use(self, key: SigningKey) -> str:
-        return when(key.signs_from)
+        return format_time(key.signs_from)
 
     @admin.display(description=_("signs until"))
     def last_use(self, key: SigningKey) -> str:
-        return when(key.signs_until)
+        return format_time(key.signs_until)
 
     @admin.display(description=_("published until"))
     def withdrawal(self, key: SigningKey) -> str:
-        return when(key.published_until)
+        return format_time(key.published_until)
 
 
 class _EventFilter(admin.SimpleListFilter):
@@ -115,11 +115,11 @@ class AuditEventAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("time and event"))
     def time(self, event: AuditEvent) -> str:
-        return cell(when(event.at.timestamp()), event.event)
+        return table_cell(format_time(event.at.timestamp()), event.event)
 
     @admin.display(description=_("provider and subject"))
     def who(self, event: AuditEvent) -> str:
-        return cell(event.provider, event.subject or event.client_id)
+        return table_cell(event.provider, event.subject or event.client_id)
 
     @admin.display(description=_("reason and request id"))
     def why(self, event: AuditEvent) -> str:

@@ -16,7 +16,7 @@ from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 
-from handoff_rp.admin.base import ListAdmin, ProviderFilter, cell, when
+from handoff_rp.admin.base import ListAdmin, ProviderFilter, format_time, table_cell
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
 from handoff_rp.models import HandoffSession
@@ -90,15 +90,15 @@ class HandoffSessionAdmin(ListAdmin):
         notes = [token.login.email]
         if token.actor:
             notes.append(_("actor: %s") % token.actor_sub)
-        return cell(token.sub, *notes)
+        return table_cell(token.sub, *notes)
 
     @admin.display(description=_("tenant and client"))
     def tenant(self, record: HandoffSession) -> str:
-        return cell(record.token.tenant_id, record.token.client_id)
+        return table_cell(record.token.tenant_id, record.token.client_id)
 
     @admin.display(description=_("start and end"))
     def time(self, record: HandoffSession) -> str:
-        return cell(when(record.started_at), when(record.ended_at or record.expires_at))
+        return table_cell(format_time(record.started_at), format_time(record.ended_at or record.expires_at))
 
     @admin.display(description=_("live"), boolean=True)
     def live(self, record: HandoffSession) -> bool:

@@ -17,7 +17,7 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 from django.views.decorators.http import require_http_methods
 
 from handoff_rp.admin import forms
-from handoff_rp.admin.base import BaseAdmin, non_atomic, when
+from handoff_rp.admin.base import BaseAdmin, format_time, non_atomic
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.provisioning import warnings
@@ -83,7 +83,7 @@ class TrustAdmin(BaseAdmin):
 
     def _status(self, owner: Owner) -> dict[str, Any]:
         """Return what the template shows about the keys and warnings of one provider or client."""
-        keys = keysets.held_keys(owner)
+        keys = keysets.known_keys(owner)
         owner_warnings = warnings.about(owner)
         if isinstance(owner, Provider):
             owner_warnings += warnings.TenantOwners().warnings(owner)
@@ -95,7 +95,7 @@ class TrustAdmin(BaseAdmin):
             "by_secret": bool(getattr(owner, "secret_digest", "")),
             "warnings": owner_warnings,
             "held": keys,
-            "fetched": when(keys.fetched_at),
+            "fetched": format_time(keys.fetched_at),
             "check_url": check_url,
         }
 

@@ -90,7 +90,7 @@ def note(*, authenticated: bool | None = None, explain: bool | None = None, **kn
     context.explain = explain
 
 
-def about(token: AccessToken) -> dict[str, Any]:
+def token_fields(token: AccessToken) -> dict[str, Any]:
     """Return the fields of an audit event that say whom an access token is for."""
     return {
         "provider": token.provider,
@@ -141,7 +141,7 @@ def log_refusal(event: str, refusal: Refusal) -> dict[str, str]:
     return fields
 
 
-def refused(event: str, refusal: Refusal, context: Context) -> None:
+def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
     """Log, count and signal a refusal, and save a row for it if the request named a registered client or provider.
 
     The rows for each client or provider are rate-limited. A 429 never gets a row.

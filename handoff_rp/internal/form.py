@@ -31,7 +31,7 @@ class Form:
             self.add(name, value)
 
     @classmethod
-    def of(cls, data: QueryDict) -> "Form":
+    def from_query_dict(cls, data: QueryDict) -> "Form":
         """Return the form that holds every value of one of Django's QueryDicts."""
         form = cls()
         for name, values in data.lists():

@@ -71,4 +71,4 @@ def is_list(value: object, is_valid: Callable[[str], object]) -> bool:
 FLAG: Rule = (lambda value: isinstance(value, bool), "True or False")
 DICT: Rule = (lambda value: isinstance(value, Mapping), "a dict")
 FUNCTION = optional(text(lambda path: "." in path, "the dotted path of a function, such as 'mysite.handoff.check'"))
-A_RATE = text(RATE.fullmatch, "a rate such as '120/m', with the unit s, m, h or d")
+RATE_LIMIT = text(RATE.fullmatch, "a rate such as '120/m', with the unit s, m, h or d")

@@ -83,7 +83,7 @@ def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> s
     if valid_scopes:
         parameters["scope"] = " ".join(valid_scopes)
     url = metadata.resource_document_url(resource(django_request(request)))
-    return bearer.challenges(scheme, **parameters, resource_metadata=url)
+    return bearer.www_authenticate(scheme, **parameters, resource_metadata=url)
 
 
 def _scopes_of_view(request: Request) -> list[str]:
@@ -130,7 +130,7 @@ def resource(request: HttpRequest, after: str = "") -> str | None:
     path = _path_as_sent(request)
     if after:
         path = path.partition(after)[2]
-    return resources.identifier(host, path, request.META.get("QUERY_STRING", ""))
+    return resources.called_url(host, path, request.META.get("QUERY_STRING", ""))
 
 
 def _path_as_sent(request: HttpRequest) -> str:

@@ -23,7 +23,7 @@ def load_object(data: bytes | str) -> dict[str, Any]:
         raise ValueError("it is not UTF-8") from None
     except RecursionError:
         raise ValueError(nested_too_deeply) from None
-    if too_deep(value):
+    if is_too_deep(value):
         raise ValueError(nested_too_deeply)
     if not isinstance(value, dict):
         raise ValueError("it is not a JSON object")
@@ -35,7 +35,7 @@ def dump(value: object) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
-def too_deep(value: object) -> bool:
+def is_too_deep(value: object) -> bool:
     """Return whether the value has dicts or lists nested more than MAX_DEPTH deep."""
     containers = _containers_among([value])
     for _ in range(MAX_DEPTH):

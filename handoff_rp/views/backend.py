@@ -19,13 +19,13 @@ class _HandoffTokenAuthentication(BearerAuthentication):
         token = valid.token
         if HANDOFF not in token.scopes:
             reason = "the token lacks the scope handoff"
-            raise bearer.challenge(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
+            raise bearer.challenging_refusal(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
         rate_group = request.route.name
         if not token.from_exchange:
             # A partner's requests all come from its backend, and share one allowance. The users of an app call us from
             # their own devices, so each of them has an allowance of their own.
             rate_group += f".{token.sub}"
-        client_authentication.count(valid.client, rate_group)
+        client_authentication.count_request(valid.client, rate_group)
         return valid
 
 

@@ -70,7 +70,7 @@ def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> 
     # We sign the token although nobody gets it, because only then do we know whether it would be too large.
     token = access_tokens.sign(exchange.assess(exchange_request), cnf)
     if code_options:
-        codes.landing_path(code_options, origins.of(token.handoff))
+        codes.landing_path(code_options, origins.origin_for(token.handoff))
     return token.claims
 
 

@@ -106,7 +106,7 @@ def _describe_code(request: HttpRequest, code: object) -> HttpResponse:
 
 
 def _was_used_by_this_person(request: HttpRequest, code: object) -> bool:
-    session_of_code = codes.spent_on(code)
+    session_of_code = codes.session_started_by(code)
     if session_of_code is None:
         return False
     current = previous_session.find(request, framed=False)

@@ -70,7 +70,7 @@ def _exchange_grant(request: TokenRequest) -> _Issue:
     def issue(latest_logout: float | None) -> dict[str, Any]:
         unsigned = exchange.assess(exchange_request, latest_logout)
         token = access_tokens.sign(unsigned, request.cnf)
-        members = access_tokens.answer(token)
+        members = access_tokens.token_response(token)
         members["issued_token_type"] = exchange_request.issued_token_type
         if code_options:
             members.update(codes.issue(token, request.client, code_options))

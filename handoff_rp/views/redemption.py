@@ -80,7 +80,7 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
         origin=request.META["HTTP_ORIGIN"],
         by_script=by_script,
         renews=by_script and posted["embed"] == "renew",
-        shown=previous.record if previous else None,
+        current_session=previous.record if previous else None,
     )
 
 

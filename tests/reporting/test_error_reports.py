@@ -151,7 +151,7 @@ print(django.core.mail.outbox[0].body)
 
 def test_json_that_is_posted_as_a_form_shows_no_password(crashing, report, monkeypatch):
     """Django takes the whole body for the name of a field."""
-    monkeypatch.setattr(audit, "refused", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(audit, "record_refusal", lambda *arguments: 1 / 0)
     typed = secrets.token_hex(4)
     text = report(crashing.post("/oauth2/challenge", f'{{"password":"{typed}"}}', content_type=FORM))
     assert text.count(typed) == 0

@@ -51,11 +51,11 @@ def test_the_debug_page_follows_the_setting(acme, settings):
 def test_mail_handlers_follow_the_setting(settings, monkeypatch):
     handler = AdminEmailHandler()
     monkeypatch.setattr(logging.getLogger("shop"), "handlers", [handler])
-    django_reports.cover_mail()
+    django_reports.redact_mail()
     assert handler.reporter_class is not ExceptionReporter
     with redaction(settings, False):
         assert handler.reporter_class is ExceptionReporter
-        django_reports.cover_mail_once()
+        django_reports.redact_mail_at_first_request()
         assert handler.reporter_class is ExceptionReporter
     assert handler.reporter_class is not ExceptionReporter
 

@@ -197,7 +197,7 @@ def test_a_consumer_that_returns_just_as_a_look_does_leaves_nothing_running(acme
         looks.append(looked.set())
         return asyncio.get_running_loop().time(), record if len(looks) < 20 else None
 
-    monkeypatch.setattr(watching, "next_look", next_look)
+    monkeypatch.setattr(watching, "next_round", next_look)
     stack = channels.HandoffMiddlewareStack(lambda scope, receive, send: looked.wait())
     async_to_sync(stack)({"type": "websocket", "headers": [(b"cookie", cookie)]}, None, None)
     assert len(looks) < 20

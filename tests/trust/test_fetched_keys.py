@@ -237,9 +237,9 @@ def test_the_stored_keys_are_each_urls_own_and_its_latest(acme, idp, clock):
 def test_a_strangers_url_gets_neither_an_operators_stored_keys_nor_a_proxy(acme, idp, monkeypatch):
     acme.token()
     stranger = Client(jwks_uri=idp.url + "/keys", self_registered=True)
-    assert keysets.held_keys(stranger).keys == ()
+    assert keysets.known_keys(stranger).keys == ()
     restart()
-    assert keysets.held_keys(Client(jwks_uri=stranger.jwks_uri)).keys
+    assert keysets.known_keys(Client(jwks_uri=stranger.jwks_uri)).keys
     monkeypatch.setattr(fetch, "is_public", lambda host: host == "127.0.0.1")
     with Stub(secure=False) as proxy:
         for name, value in {"https_proxy": proxy.url, "no_proxy": "", "NO_PROXY": ""}.items():
@@ -300,7 +300,7 @@ def test_a_slow_read_of_the_stored_keys_brings_back_no_withdrawn_key(acme, idp, 
     idp.routes["/keys"] = {"keys": [newer.jwk()]}
     reached, release = held_up(monkeypatch, keysets.key_sets, "load")
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(lambda: (keysets.held_keys(provider), connection.close()))
+        pool.submit(lambda: (keysets.known_keys(provider), connection.close()))
         assert reached.wait(5)
         answer = signed_by(acme, newer)
         release.set()

@@ -29,5 +29,5 @@ def test_a_partner_cannot_set_an_address_that_names_its_owner(monkeypatch, usern
         Meta = type("Meta", (), {"app_label": "handoff_rp", **meta})
 
     monkeypatch.setattr(user_fields, "get_user_model", lambda: Person)
-    found = user_fields.of_profile(Handoff(email="a@acme.example", name="A"))
+    found = user_fields.profile_values(Handoff(email="a@acme.example", name="A"))
     assert found == ({"email": "a@acme.example"} if is_copied else {})

@@ -9,7 +9,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin.base import BaseAdmin, ListAdmin, ModelForm, cell, when
+from handoff_rp.admin.base import BaseAdmin, ListAdmin, ModelForm, format_time, table_cell
 from handoff_rp.admin.forms import field_for
 from handoff_rp.admin.registry import page_for
 from handoff_rp.contrib.authorize.internal import grants
@@ -76,19 +76,19 @@ class GrantAdmin(ListAdmin):
     @admin.display(description=_("user"))
     def who(self, grant: Grant) -> str:
         """Show the grant's user, with the subject and the tenant that its tokens carry."""
-        return cell(str(grant.user.get_username()), grant.person["sub"], grant.person["tenant_id"])
+        return table_cell(str(grant.user.get_username()), grant.person["sub"], grant.person["tenant_id"])
 
     @admin.display(description=_("scope"))
     def scope(self, grant: Grant) -> str:
         """Show the scopes that the user granted."""
-        return cell(" ".join(grant.scopes))
+        return table_cell(" ".join(grant.scopes))
 
     @admin.display(description=_("start and end"))
     def time(self, grant: Grant) -> str:
         """Show when the grant was given and when it expires."""
-        return cell(when(grant.created_at), when(grant.expires_at))
+        return table_cell(format_time(grant.created_at), format_time(grant.expires_at))
 
     @admin.display(description=_("revoked"))
     def revoked(self, grant: Grant) -> str:
         """Show when the grant was revoked, or a dash if it was not."""
-        return when(grant.ended_at)
+        return format_time(grant.ended_at)

@@ -112,7 +112,7 @@ class PasskeyView(ApiView):
         """Enrol the posted ``passkey`` or, if there is none, return the options for creating one."""
         caller = request.auth
         _check_first_party_sign_in(caller)
-        client_authentication.count(caller.client, f"passkeys.{caller.user.pk}")
+        client_authentication.count_request(caller.client, f"passkeys.{caller.user.pk}")
         _check_sign_in_is_fresh_and_strong(caller)
         gid = caller.token.grant_id
         credential_json = request.form.get("passkey")
@@ -127,7 +127,7 @@ def _check_first_party_sign_in(caller: ValidToken) -> None:
     is_first_party = caller.client.first_party and caller.token.provider == "local"
     if not is_first_party or not accounts.may_sign_in(caller.user):
         scheme = caller.token.type.lower()
-        raise bearer.challenge(scheme, "insufficient_scope", "this needs a first-party sign-in", 403)
+        raise bearer.challenging_refusal(scheme, "insufficient_scope", "this needs a first-party sign-in", 403)
 
 
 def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
@@ -146,4 +146,6 @@ def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
     if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
         scheme = caller.token.type.lower()
         reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"
-        raise bearer.challenge(scheme, "insufficient_user_authentication", reason, 401, **requirement.parameters)
+        raise bearer.challenging_refusal(
+            scheme, "insufficient_user_authentication", reason, 401, **requirement.parameters
+        )

@@ -84,7 +84,7 @@ def _would_refuse_frame(response: HttpResponseBase) -> bool:
 def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
     record = last.record
     if last.by_script:
-        resumes = record.is_live or revocation.has_run_out(record)
+        resumes = record.is_live or revocation.has_only_expired(record)
         link = ""
     else:
         resumes = False

@@ -82,7 +82,7 @@ def _pointer_after_renewal(pointer: dict[str, Any], record: HandoffSession) -> d
         current.pop("origin", None)
     elif "origin" not in pointer or pointer.get("granted_at") != record.granted_at:
         # A renewal may bring new attributes, by which ORIGIN_RESOLVER chooses another host.
-        current["origin"] = origins.of(record.token.handoff)
+        current["origin"] = origins.origin_for(record.token.handoff)
         current["granted_at"] = record.granted_at
     return current
 
@@ -110,9 +110,10 @@ def is_valid_other_login(session: SessionBase, data: Any) -> bool:
     user = _partners_user(session, data)
     if user is None:
         return True
-    reason = admission.partners_objection(user)
-    if reason:
-        audit.log_refusal("login_refused", Refusal("access_denied", f"user {user.pk}: {reason}"))
+    try:
+        admission.check_other_login(user)
+    except Refusal as refusal:
+        audit.log_refusal("login_refused", Refusal(refusal.error, f"user {user.pk}: {refusal.reason}"))
         return False
     _note_that_partner_can_end(session)
     return True

@@ -55,7 +55,7 @@ def _may_resume(last: frame_cookie.LastSession) -> bool:
         is_about_to_expire = record.expires_at < time.time() + _COOKIE_MARGIN
         was_left_by_time = last.is_cookie_outdated or is_about_to_expire
     else:
-        was_left_by_time = revocation.has_run_out(record)
+        was_left_by_time = revocation.has_only_expired(record)
     return was_left_by_time and admission.is_active(record.user)
 
 

@@ -63,7 +63,7 @@ def login(
         replaced_keys.remember(request, may_repeat=is_same_person)
     _start_django_session(request, record, redemption, inheritance.data)
     _log_user_in(request, record, inheritance.csrf_secret)
-    audit.record("session_started", **audit.about(record.token))
+    audit.record("session_started", **audit.token_fields(record.token))
     _set_cookies(request, response, record, by_script=by_script)
 
 

@@ -51,7 +51,7 @@ class FormParser(Parser):
         form = Form()
         if body:
             form = self.decode(body, request)
-        request_secrets.conceal(request, secret_values(form.pairs()))
+        request_secrets.add_secrets(request, secret_values(form.pairs()))
         # A caller that puts any other parameter in the query string soon notices that we ignore it. If we ignored a
         # code_challenge there, the caller would get a code that is bound to no browser, and would never know.
         is_challenge_in_query = "code_challenge" in unquote(request.META.get("QUERY_STRING", ""))

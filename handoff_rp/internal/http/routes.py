@@ -115,7 +115,7 @@ class Route:
     def guard(self, request: HttpRequest) -> HttpResponse | None:
         """Check the request before its view runs. Return the response if the view must not run."""
         _hide_form_from_reports(request)
-        request_secrets.conceal(request)
+        request_secrets.add_secrets(request)
         _use_utf8(request)
         if "HTTP_X_FORWARDED_FOR" in request.META:
             # This warns of a wrong TRUSTED_PROXIES, even on a route that counts no rate by address.
@@ -158,7 +158,7 @@ class Route:
     def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:
         """Record the refusal, and return its response. Only a caller who may know the reason is told it."""
         context = audit_context(request)
-        audit.refused(self.event, refusal, context)
+        audit.record_refusal(self.event, refusal, context)
         description = ""
         if context.explain and refusal.status < 500:
             description = _NOT_IN_DESCRIPTION.sub("?", refusal.reason)

@@ -40,8 +40,6 @@ _PEM = re.compile(r"-----BEGIN[ +]CERTIFICATE-----([^-]*)-----END[ +]CERTIFICATE
 _ENVOY_START = re.compile(r"(by|hash|cert|chain|subject|issuer|uri|dns)=", re.IGNORECASE)
 _ENVOY_PAIR = re.compile(r'(?P<name>\w+)=(?:"(?P<quoted>(?:\\.|[^\\"])*)"|(?P<bare>[^",;]*))(?P<separator>[;,]|\Z)')
 
-read_name = distinguished_names.parse
-
 
 class BadCertificate(ValueError):
     """A client certificate that we refuse. The exception's message gives the reason, and is meant for the log."""

@@ -45,7 +45,7 @@ def parse(document: object, *, unverified: bool = False) -> KeySet:
     """
     usable_keys = []
     skipped_keys = []
-    for jwk in members_of(document):
+    for jwk in list_jwks(document):
         try:
             usable_keys.append(read_jwk(jwk, unverified=unverified))
         except BadKey as error:
@@ -53,7 +53,7 @@ def parse(document: object, *, unverified: bool = False) -> KeySet:
     return KeySet(tuple(usable_keys), tuple(skipped_keys))
 
 
-def members_of(document: object) -> list[Any]:
+def list_jwks(document: object) -> list[Any]:
     """Return the JWKs in a JWK Set, unparsed. Raise BadKey if the document is not a JWK Set or has too many keys."""
     if not isinstance(document, dict) or not isinstance(document.get("keys"), list):
         raise BadKey("it is not a key set: an object with a list named 'keys'")

@@ -16,16 +16,16 @@ def authorize(sender: sender_constraints.Sender) -> revocation.ValidToken:
     Raises a Refusal unless the token is for this site, has not been revoked, and may be used by this sender.
     """
     if sender.scheme not in ("bearer", "dpop"):
-        raise Refusal("invalid_token", "no access token", 401, {"WWW-Authenticate": challenges()})
+        raise Refusal("invalid_token", "no access token", 401, {"WWW-Authenticate": www_authenticate()})
     try:
         valid = _check_token(sender)
     except BadToken as error:
-        raise challenge(sender.scheme, "invalid_token", f"the access token {error}") from None
+        raise challenging_refusal(sender.scheme, "invalid_token", f"the access token {error}") from None
     except Refusal as refusal:
         # A bad DPoP proof gets the status 400 at the token endpoint, but a protected resource answers it with a 401.
         if refusal.status == 400:
             refusal.status = 401
-            refusal.headers["WWW-Authenticate"] = challenges(sender.scheme, error=refusal.error)
+            refusal.headers["WWW-Authenticate"] = www_authenticate(sender.scheme, error=refusal.error)
         raise
     audit.note(authenticated=True)
     return valid
@@ -35,7 +35,7 @@ def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
     """Verify the sender's access token, check its audience, revocation and binding, and return it."""
     text = sender.authorization.partition(" ")[2].strip()
     token = access_tokens.verify(text)
-    audit.note(**audit.about(token))
+    audit.note(**audit.token_fields(token))
     if config().audiences[0] not in token.audiences:
         raise BadToken("is for another audience")
     valid = revocation.check(token)
@@ -51,21 +51,21 @@ def _tenants_origin(token: AccessToken, host: str) -> str | None:
     """
     if not config().origin_resolver:
         return None
-    if any(origins.is_host_of(shared_origin, host) for shared_origin in origins.shared()):
+    if any(origins.is_host_of(shared_origin, host) for shared_origin in origins.shared_origins()):
         return None
-    tenants_origin = origins.of(token.handoff, "invalid_token")
+    tenants_origin = origins.origin_for(token.handoff, "invalid_token")
     if not origins.is_host_of(tenants_origin, host):
         raise BadToken("is for another tenant's host")
     return tenants_origin
 
 
-def challenge(scheme: str, error: str, reason: str, status: int = 401, **parameters: str) -> Refusal:
+def challenging_refusal(scheme: str, error: str, reason: str, status: int = 401, **parameters: str) -> Refusal:
     """Return a Refusal whose WWW-Authenticate header names the error (RFC 6750 section 3)."""
-    header = challenges(scheme, error=error, **parameters)
+    header = www_authenticate(scheme, error=error, **parameters)
     return Refusal(error, reason, status, {"WWW-Authenticate": header})
 
 
-def challenges(scheme: str = "", **parameters: str) -> str:
+def www_authenticate(scheme: str = "", **parameters: str) -> str:
     """Return the value of a WWW-Authenticate header with these parameters.
 
     The header names the scheme that the caller used (RFC 9449 section 7.2). A caller that sent no token is offered both

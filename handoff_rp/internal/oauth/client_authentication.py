@@ -86,7 +86,7 @@ class Caller:
         client = self.client
         if self.assertion is None:
             if not clients.is_public(client):  # ``authenticate`` has already counted a public client's request.
-                count(client, self.rate_group)
+                count_request(client, self.rate_group)
             return None
 
         replay_key = _replay_key(client, self.assertion.claims["jti"])
@@ -95,7 +95,7 @@ class Caller:
         if redis is None:
             if not store().remember_once(replay_key, replay_ttl):
                 raise _invalid_client(_REPLAYED)
-            count(client, self.rate_group)
+            count_request(client, self.rate_group)
             return None
 
         rate = _rate(client)
@@ -129,14 +129,14 @@ def authenticate(credentials: Credentials, rate_group: str) -> Caller:
     if clients.is_public(caller.client):
         # Anyone can pose as a public client, so we count its request before validating it. Each IP address has its own
         # count, so that an attacker cannot use up the allowance of the client's real users.
-        count(caller.client, f"{rate_group}.{credentials.source()}")
+        count_request(caller.client, f"{rate_group}.{credentials.source()}")
     credentials.form.refuse_repeats()
     if is_unverified:
         _charge_for_replay_keys(credentials, caller.assertion)
     return caller
 
 
-def count(client: Client, group: str) -> None:
+def count_request(client: Client, group: str) -> None:
     """Count one request of the client in this rate group, and raise a Refusal if the client is over its rate."""
     rates.limit(group, client.client_id, _rate(client))
 

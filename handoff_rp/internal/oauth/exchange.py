@@ -185,7 +185,7 @@ def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float
         scopes = _granted_scopes(request, claims["perms"])
     asserted_at = subject_tokens.asserted_at(idp_token)
     token = access_tokens.new(request.client, request.audiences, scopes, claims, asserted_at)
-    audit.note(**audit.about(token))
+    audit.note(**audit.token_fields(token))
     _enforce_policy(token, idp_token.claims)
     return token
 

@@ -100,7 +100,7 @@ def _issue(exchange_request: ExchangeRequest, request: TokenRequest, latest_logo
     unsigned = exchange.build_token(assertion, exchange_request, latest_logout)
     token = access_tokens.sign(unsigned, request.cnf)
     _spend(assertion, provider)
-    members = access_tokens.answer(token)
+    members = access_tokens.token_response(token)
     if "resource" in assertion.claims:
         members["resource"] = token.claims["aud"]
     return members

@@ -41,7 +41,7 @@ def is_this_site(url: str) -> bool:
     return True
 
 
-def identifier(host: str, path: str, query: str) -> str | None:
+def called_url(host: str, path: str, query: str) -> str | None:
     """Return the URL that a request called, or None if that URL is too long or does not name this site.
 
     The URL's origin always comes from the settings, and ``host`` only chooses among them. The query is left out if it

@@ -52,7 +52,7 @@ def requirement(acr: str | Iterable[str] | None, max_age: int | None) -> Require
     return Requirement(tuple(acr or ()), max_age)
 
 
-def of_scopes(scopes: Iterable[str]) -> list[Requirement]:
+def requirements_for_scopes(scopes: Iterable[str]) -> list[Requirement]:
     """Return the requirements that the SCOPES setting attaches to these scopes or permissions."""
     requirements = []
     for scope in scopes:

@@ -160,7 +160,7 @@ def _expected_and_found(token: Token, provider: Provider) -> dict[str, tuple[str
     """Return two texts for each check of a subject token: what the check expects, and what this token has."""
     claims = token.claims
     header = token.header
-    provider_keys = [key.kid or key.x5t or key.kind for key in keysets.held_keys(provider).keys]
+    provider_keys = [key.kid or key.x5t or key.kind for key in keysets.known_keys(provider).keys]
     key_id = header.get("kid", header.get("x5t"))
     times = ", ".join(f"{name} {_format_time(claims[name])}" for name in ("iat", "nbf", "exp") if name in claims)
     now = _format_time(time.time())

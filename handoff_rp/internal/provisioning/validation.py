@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from handoff_rp.conf import config
-from handoff_rp.internal.jose import certificates
+from handoff_rp.internal.jose import certificates, distinguished_names
 from handoff_rp.internal.provisioning import identifiers, validators
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.text import RATE, suggestion
@@ -79,7 +79,7 @@ CLIENT: Mapping[str, Validator] = {
     "dpop_bound_access_tokens": validators.flag,
     "tls_client_certificate_bound_access_tokens": validators.flag,
     **dict.fromkeys(certificates.SUBJECT_MEMBERS, validators.line),
-    "tls_client_auth_subject_dn": validators.parsed_by(certificates.read_name, "a name such as CN=portal,O=Acme"),
+    "tls_client_auth_subject_dn": validators.parsed_by(distinguished_names.parse, "a name such as CN=portal,O=Acme"),
     "tls_client_auth_san_ip": validators.parsed_by(ipaddress.ip_address, "an IP address"),
     "resource_server": validators.flag_or_text,
     "first_party": validators.flag,

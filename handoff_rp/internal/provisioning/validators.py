@@ -283,7 +283,7 @@ def key_set(value: object) -> dict[str, Any] | None:
         value = _parse_keys(text)
     if isinstance(value, dict) and "kty" in value:
         value = {"keys": [value]}
-    jwks = key_sets.members_of(value)
+    jwks = key_sets.list_jwks(value)
     if any(keys.is_secret(jwk) for jwk in jwks):
         raise ValueError("it holds a private or symmetric key. Give public keys only")
     loaded = key_sets.load(value)

@@ -26,10 +26,10 @@ _TEXT_MEMBERS = ("exception_value", "exception_notes", "request_insecure_uri")
 _PAIR_MEMBERS = ("request_GET_items", "filtered_POST_items", "request_COOKIES_items")
 
 
-def cover_mail() -> None:
+def redact_mail() -> None:
     """Make every handler of error mail redact its reports. If REDACT_ERROR_REPORTS is False, undo all our redaction.
 
-    Each mail handler has a reporter class of its own, and ignores the one that ``cover`` sets on the request.
+    Each mail handler has a reporter class of its own, and ignores the one that we set on the request.
     """
     if redaction.is_enabled():
         for handler in _mail_handlers():
@@ -41,17 +41,17 @@ def cover_mail() -> None:
         sentry.unprotect()
 
 
-def cover_mail_once(**kwargs: Any) -> None:
-    """Call ``cover_mail`` at the first request. This receives ``request_started``, and then disconnects itself.
+def redact_mail_at_first_request(**kwargs: Any) -> None:
+    """Call ``redact_mail`` at the first ``request_started``, and then stop receiving that signal.
 
-    runserver sets Django up twice, which replaces the handlers that were covered at start-up. ``cover`` would not be
-    enough, because Django mails the report of a 400 without sending ``got_request_exception``.
+    runserver sets Django up twice, which replaces the handlers that were there at start-up. Waiting for the signal
+    ``got_request_exception`` would not do, because Django mails the report of a 400 without sending it.
     """
-    cover_mail()
-    request_started.disconnect(cover_mail_once)
+    redact_mail()
+    request_started.disconnect(redact_mail_at_first_request)
 
 
-def cover(request: HttpRequest | None = None, **kwargs: Any) -> None:
+def on_request_exception(request: HttpRequest | None = None, **kwargs: Any) -> None:
     """Make Django redact the debug page and the error mail for this request.
 
     This receives ``got_request_exception``, which Django sends before it makes either report.
@@ -59,7 +59,7 @@ def cover(request: HttpRequest | None = None, **kwargs: Any) -> None:
     if not redaction.is_enabled():
         return
     # Each call of django.setup() makes new mail handlers, so those that were covered earlier may be gone.
-    cover_mail()
+    redact_mail()
     if request is not None:
         default_reporter = import_string(settings.DEFAULT_EXCEPTION_REPORTER)
         site_reporter = getattr(request, "exception_reporter_class", default_reporter)
@@ -69,7 +69,7 @@ def cover(request: HttpRequest | None = None, **kwargs: Any) -> None:
 def on_setting_changed(setting: str, **kwargs: Any) -> None:
     """Turn the redaction of error mail and of Sentry's reports on or off when a test overrides HANDOFF_RP."""
     if setting == "HANDOFF_RP":
-        cover_mail()
+        redact_mail()
         sentry.protect()
 
 

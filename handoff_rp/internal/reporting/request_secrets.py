@@ -38,18 +38,18 @@ def on_request_started(
     sentry.follow(secrets)
 
 
-def conceal(request: HttpRequest, values: Iterable[str] = (), *, ours: bool = True) -> None:
+def add_secrets(request: HttpRequest, values: Iterable[str] = (), *, is_our_route: bool = True) -> None:
     """Tell Sentry's filter of further secrets in this request. Do nothing if Sentry's reports are not filtered.
 
-    ``ours`` says that the request is for one of our routes, so that its reports are filtered strictly.
+    ``is_our_route`` says that the request is for one of our routes, so that its reports are filtered strictly.
     """
     server_request = ServerRequest.of(request)
     if SECRETS_KEY in server_request.members:
-        _find_secrets(server_request, is_our_route=ours).add(values)
+        _find_secrets(server_request, is_our_route=is_our_route).add(values)
 
 
 def secrets_of(request: HttpRequest) -> Secrets:
-    """Return the secrets that came with the request, and any that ``conceal`` has added."""
+    """Return the secrets that came with the request, and any that ``add_secrets`` has added."""
     is_our_route = server_requests.is_our_path(request.path_info)
     return _find_secrets(ServerRequest.of(request), is_our_route=is_our_route)
 

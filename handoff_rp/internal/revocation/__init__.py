@@ -8,7 +8,7 @@ Other packages use only the names below, and ``session_index`` to index a new se
 
 from handoff_rp.internal.revocation.checks import ValidToken as ValidToken
 from handoff_rp.internal.revocation.checks import check as check
-from handoff_rp.internal.revocation.checks import has_run_out as has_run_out
+from handoff_rp.internal.revocation.checks import has_only_expired as has_only_expired
 from handoff_rp.internal.revocation.checks import is_logged_out as is_logged_out
 from handoff_rp.internal.revocation.checks import is_revoked as is_revoked
 from handoff_rp.internal.revocation.cutoffs import HORIZON as HORIZON

@@ -30,7 +30,7 @@ def check(token: AccessToken) -> ValidToken:
     This asks the database every time, so a revocation takes effect at once. A handoff code is checked by passing the
     token that it stands for.
     """
-    if cutoffs.any_covers(cutoffs.of_token(token)):
+    if cutoffs.any_covers(cutoffs.keys_of_token(token)):
         raise BadToken("has been revoked")
     client = registry.find_client(token.client_id)
     if client is None:
@@ -78,7 +78,7 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
         raise BadToken("is for an actor whose tenant is now denied")
 
 
-def has_run_out(record: HandoffSession) -> bool:
+def has_only_expired(record: HandoffSession) -> bool:
     """Return whether the session has expired, and nothing else is wrong with it.
 
     The result is False if the session was ended, or if a later revocation would have ended it had it still been live.
@@ -95,13 +95,13 @@ def has_run_out(record: HandoffSession) -> bool:
     dates: dict[str, float] = {}
     # We go from the newest token to the oldest, so that a cutoff key which two tokens share keeps the older date.
     for token in reversed(record.source_tokens()):
-        dates.update(cutoffs.of_token(token))
+        dates.update(cutoffs.keys_of_token(token))
     return not cutoffs.any_covers(dates)
 
 
 def is_logged_out(slug: str, login: Login) -> bool:
     """Return whether this provider's IdP ended the login after it issued the token that describes the login."""
-    keys = [cutoffs.by_idp_clock(key) for key in cutoffs.of_login(slug, login)]
+    keys = [cutoffs.by_idp_clock(key) for key in cutoffs.keys_of_login(slug, login)]
     if not keys or not logout_marks.may_cover(slug, keys, login.asserted_at):
         return False
     return cutoffs.any_covers(dict.fromkeys(keys, login.asserted_at))

@@ -69,7 +69,7 @@ def by_idp_clock(key: str) -> str:
     return "@" + key[1:]
 
 
-def of_login(provider: str, idp_login: Login) -> list[str]:
+def keys_of_login(provider: str, idp_login: Login) -> list[str]:
     """Return every key under which the IdP could end this login."""
     keys = []
     if idp_login.sid:
@@ -91,7 +91,7 @@ def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[st
     return keys
 
 
-def of_token(token: AccessToken) -> dict[str, float]:
+def keys_of_token(token: AccessToken) -> dict[str, float]:
     """Return every key that can revoke the token, each with the date to compare with that key's cutoff."""
     logins = [token.login]
     if token.actor:
@@ -100,7 +100,7 @@ def of_token(token: AccessToken) -> dict[str, float]:
 
     # The person and the actor can share a key. The older login is written last, so that its date counts.
     for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
-        for key in of_login(token.provider, idp_login):
+        for key in keys_of_login(token.provider, idp_login):
             dated[key] = token.issued_at
             dated[by_idp_clock(key)] = idp_login.asserted_at
 

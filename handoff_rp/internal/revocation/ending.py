@@ -69,7 +69,7 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
 
 def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
     """Return whether these cutoffs revoke any token that started or renewed the session."""
-    return any(cutoffs.covers(revoked, cutoffs.of_token(token)) for token in record.source_tokens())
+    return any(cutoffs.covers(revoked, cutoffs.keys_of_token(token)) for token in record.source_tokens())
 
 
 def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
@@ -156,7 +156,7 @@ def _end_batch(batch: list[HandoffSession], reason: str) -> int:
         ended_now = batch
         if count != len(batch):
             ended_now = list(rows.filter(ended_at=now))[:count]
-        events = [audit.about(record.token) | {"reason": reason} for record in ended_now]
+        events = [audit.token_fields(record.token) | {"reason": reason} for record in ended_now]
         audit.record_each("session_ended", events)
     for record in batch:
         if not record.ended_at:

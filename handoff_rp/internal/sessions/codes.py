@@ -136,7 +136,7 @@ def _may_leave_site(value: str) -> bool:
 
 def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any]:
     """Make and store a code for the token, and return the members of the response that give it to the partner."""
-    tenants_origin = origins.of(token.handoff)
+    tenants_origin = origins.origin_for(token.handoff)
     options = replace(options, next=landing_path(options, tenants_origin))
     code = secrets.token_urlsafe(32)
     page = tenants_origin + reverse("handoff_rp:handoff")
@@ -165,10 +165,10 @@ def take(code: object) -> Code:
     stored = take_stored(_store_key(code))
     if stored:
         return stored
-    earlier_session = spent_on(code)
+    earlier_session = session_started_by(code)
     if earlier_session is None:
         raise invalid("the code is unknown, expired or already spent")
-    audit.note(**audit.about(earlier_session.token))
+    audit.note(**audit.token_fields(earlier_session.token))
     if profile().ends_session_on_replay:
         revocation.end_sessions([earlier_session], "its code came again")
     raise invalid("the code was used before (replay)")
@@ -179,7 +179,7 @@ def take_stored(key: str) -> Code | None:
     return _parse(store().take(key))
 
 
-def spent_on(code: object) -> HandoffSession | None:
+def session_started_by(code: object) -> HandoffSession | None:
     """Return the session that this code started, or None."""
     return HandoffSession.objects.filter(pk=_store_key(code)).first()
 
@@ -201,7 +201,7 @@ def _parse(value: str | None) -> Code | None:
     if stored["claims"]["iss"] != config().issuer:
         raise invalid("the code is from another site, which shares this Redis; give each site a KEY_PREFIX")
     token = AccessToken.parse(stored["claims"], stored["kid"])
-    audit.note(authenticated=True, **audit.about(token))
+    audit.note(authenticated=True, **audit.token_fields(token))
     if stored["until"] <= time.time():
         raise invalid("the code has expired")
     return Code(stored["digest"], token, Options(**stored["options"]))

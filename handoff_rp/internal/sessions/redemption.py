@@ -49,8 +49,8 @@ class Browser:
     by_script: bool = False
     # ``renews`` is true if the embed script means to renew the session in its frames, and not to mount a new one.
     renews: bool = False
-    # ``shown`` is the session in the embed script's frames now. It is live, or has expired without being ended.
-    shown: HandoffSession | None = None
+    # ``current_session`` is the one in the embed script's frames now. It is live, or has only expired.
+    current_session: HandoffSession | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSe
     _check_origin(posted_code, browser)
     # The code is spent before the other checks, so that nobody can try it again after one of them has refused it.
     code = codes.take(posted_code)
-    if browser.renews and browser.shown is None:
+    if browser.renews and browser.current_session is None:
         raise invalid("the session that it was to renew has been ended")
     code, begun_here = binding.finish(code, browser.cookies, framed=browser.framed)
     try:
@@ -104,8 +104,8 @@ def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSe
         _check_page(redemption, browser)
         if _must_ask_first(redemption, browser, begun_here):
             return redemption, None
-        if browser.shown and browser.shown.token.who == code.token.who:
-            redemption = replace(redemption, earlier=browser.shown, renews=browser.renews)
+        if browser.current_session and browser.current_session.token.who == code.token.who:
+            redemption = replace(redemption, earlier=browser.current_session, renews=browser.renews)
         return redemption, start_session(redemption)
     except Refusal:
         _end_other_persons_session(code, browser)
@@ -119,7 +119,7 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
     code = codes.peek(posted_code)
     if code is None:
         return
-    tenants_origin = origins.of(code.token.handoff, "invalid_code")
+    tenants_origin = origins.origin_for(code.token.handoff, "invalid_code")
     if browser.origin != tenants_origin:
         raise Refusal("invalid_origin", f"the code redeems on {tenants_origin} only", 403)
 
@@ -147,7 +147,7 @@ def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
 
     frame_ancestors = " ".join(provider.frame_ancestors) if framed else ""
     if not origin:
-        origin = origins.of(code.token.handoff, "invalid_code")
+        origin = origins.origin_for(code.token.handoff, "invalid_code")
     return Redemption(code, provider, identity, frame_ancestors, origin, grant_user=grant_user)
 
 
@@ -185,7 +185,7 @@ def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
 
     The code shows that someone else now uses the partner's page, and they must not see the earlier person's frames.
     """
-    current = browser.shown
+    current = browser.current_session
     if current is None or current.provider != refused_code.token.provider:
         return
     if current.token.who != refused_code.token.who:

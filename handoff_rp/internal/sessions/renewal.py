@@ -33,7 +33,7 @@ def renew(token: AccessToken) -> int:
         revocation.check(token)
     except BadToken as error:
         revocation.end_sessions(renewed, "token revoked")
-        raise bearer.challenge(token.type.lower(), "invalid_token", f"the access token {error}") from None
+        raise bearer.challenging_refusal(token.type.lower(), "invalid_token", f"the access token {error}") from None
     audit.announce("sessions_renewed", count=len(renewed))
     return len(renewed)
 

@@ -66,7 +66,7 @@ class _OpenRounds:
         return began_at, await reader(closed_round.keys)
 
 
-async def next_look(key: Any, aread: Reader) -> tuple[float, Any]:
+async def next_round(key: Any, aread: Reader) -> tuple[float, Any]:
     """Wait for the reader's next round. Return the loop's time when its query began, and the key's value or None."""
     next_round = worker.part(_OpenRounds).join(key, aread)
     # The shield keeps a socket that closes from cancelling the round for all the other sockets.

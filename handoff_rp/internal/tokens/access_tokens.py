@@ -101,7 +101,7 @@ def _published_keys() -> list[PublicKey]:
     return [key.public for key in signing_keys.published()]
 
 
-def answer(token: AccessToken) -> dict[str, Any]:
+def token_response(token: AccessToken) -> dict[str, Any]:
     """Return the members of a successful token response for a signed token (RFC 6749 section 5.1)."""
     return {
         "access_token": token.text,

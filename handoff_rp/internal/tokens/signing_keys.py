@@ -62,7 +62,7 @@ def _extend_grace(row: SigningKey) -> None:
     if row.grace < grace:
         SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
         row.grace = grace
-        registry.changed()
+        registry.invalidate()
 
 
 def _required_grace() -> float:
@@ -125,7 +125,7 @@ def key_set() -> dict[str, Any]:
 def published() -> list[Key]:
     """Return the published keys from this worker's cache, oldest first."""
     now = time.time()
-    cached_keys = registry.remembered("signing", "", load)
+    cached_keys = registry.get_or_load("signing", "", load)
     return [key for key in cached_keys if key.row.state(now) in _PUBLISHED_STATES]
 
 
@@ -165,7 +165,7 @@ def unrevoked() -> list[keys.PublicKey]:
 
 
 @sensitive_variables()
-def unreadable() -> bool:
+def has_unreadable_key() -> bool:
     """Return whether there is an active or next key that none of the site's secrets decrypts."""
     rows = SigningKey.objects.filter(_signs_after(time.time()), revoked=False)
     return any(site_secrets.decrypt(row.sealed_private_key) is None for row in rows)

@@ -44,7 +44,7 @@ def _find_provider_slug(client: Client) -> str:
 
 def report(reason: str, **event_fields: str) -> None:
     """Invalidate every worker's cache and record an audit event. Call this in the transaction that makes the change."""
-    registry.changed()
+    registry.invalidate()
     audit.record("trust_changed", reason=reason, **event_fields)
 
 

@@ -133,7 +133,7 @@ def check_listed(public_key: object, owner: Client) -> None:
     _find_key(owner, pick_equal_key)
 
 
-def held_keys(owner: KeyOwner) -> KnownKeys:
+def known_keys(owner: KeyOwner) -> KnownKeys:
     """Return the owner's keys as this worker or the database last saw them, without fetching them."""
     source = _get_key_source(owner)
     if isinstance(source, KnownKeys):

@@ -324,7 +324,7 @@ def _check_storable(attribute_values: dict[str, Any]) -> None:
     # We measure the attributes' depth with two levels added. One is for the token's claims, inside which they are
     # stored. The other is for MariaDB, which accepts one level less than our JSON parser does.
     with_outer_levels = [{"attrs": attribute_values}]
-    if _UNSTORABLE.search(text) or strictjson.too_deep(with_outer_levels):
+    if _UNSTORABLE.search(text) or strictjson.is_too_deep(with_outer_levels):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")
     if len(text.encode()) > MAX_ATTRIBUTES:
         raise BadToken(f"has attributes of over {MAX_ATTRIBUTES // 1024} KB as JSON")

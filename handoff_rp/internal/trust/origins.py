@@ -12,7 +12,7 @@ from handoff_rp.internal import hooks
 from handoff_rp.internal.text import origin, quoted, with_ascii_host
 
 
-def of(handoff: Handoff, error: str = "invalid_request") -> str:
+def origin_for(handoff: Handoff, error: str = "invalid_request") -> str:
     """Return the origin at which the handoff's user works: the one that ORIGIN_RESOLVER gives, or else SITE_URL.
 
     If the resolver raises PermissionDenied, the request is refused with ``error`` as its OAuth error code.
@@ -39,7 +39,7 @@ def _is_secure_origin(url: str) -> bool:
     return not has_path and "?" not in url and "#" not in url
 
 
-def shared() -> set[str]:
+def shared_origins() -> set[str]:
     """Return the site's own origins, at which we accept the access tokens of every tenant."""
     conf = config()
     shared_origins = {conf.issuer_origin, conf.site_url}

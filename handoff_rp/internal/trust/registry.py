@@ -106,14 +106,14 @@ def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row
             return None
         return pickle.dumps(rows[0])
 
-    pickled_row = remembered(kind, name, load_pickled_row)
+    pickled_row = get_or_load(kind, name, load_pickled_row)
     if pickled_row is None:
         return None
     row: _Row = _worker_cache().snapshot.unpickle(pickled_row)
     return row
 
 
-def remembered(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
+def get_or_load(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
     """Return the value that is cached under this kind and name. If there is none, call ``load`` and cache its result.
 
     We do not cache None, or a caller could fill the cache by asking for names that do not exist.
@@ -191,7 +191,7 @@ def forget() -> None:
     _worker_cache().snapshot = _Snapshot()
 
 
-def changed() -> None:
+def invalidate() -> None:
     """Invalidate every worker's cache. Call this inside the transaction that makes the change."""
     stamp = time.time() + secrets.randbelow(10**6) / 10**6
     Cutoff.objects.bulk_create([Cutoff(key=STAMP, at=stamp)], ignore_conflicts=True)

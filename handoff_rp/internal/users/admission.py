@@ -56,24 +56,23 @@ def is_active(user: User) -> bool:
     return manager.using(router.db_for_write(model)).filter(pk=user.pk).exists()
 
 
-def partners_objection(user: User) -> str:
-    """Return why the user may not sign in by another way than a handoff, such as a password. Return "" if they may.
+def check_other_login(user: User) -> None:
+    """Raise a Refusal unless the user may sign in by another way than a handoff, such as a password.
 
     A partner's user may use the site's other logins only while the partner could still hand them over. Otherwise a
     person who has been denied could come back in by resetting their password.
     """
     if not user_origins.is_partners(user):
-        return ""
+        return
     if config().handoff_only:
-        return "the user is a partner's, and HANDOFF_ONLY is set"
+        raise Refusal("access_denied", "the user is a partner's, and HANDOFF_ONLY is set")
     identities = Identity.objects.select_related("provider").filter(user=user.pk)
     if all(_is_denied(identity) for identity in identities):
-        return "the user is a partner's, and is denied, or that partner is disabled or gone"
-    return ""
+        raise Refusal("access_denied", "the user is a partner's, and is denied, or that partner is disabled or gone")
 
 
 def shut_out_among(user_ids: list[Any]) -> set[Any]:
-    """Return the ids of those users whom ``partners_objection`` would object to, with a few queries for all of them.
+    """Return the ids of those users whom ``check_other_login`` would refuse, with a few queries for all of them.
 
     Each id must be of a user who has been a partner's user.
     """

@@ -25,7 +25,7 @@ from handoff_rp.models.base import atomic, atomic_read_write
 
 # ``create_user`` sets this attribute on each user that it makes. So we recognize such a user also when the site's own
 # USER_RESOLVER called ``create_user``.
-MADE_BY_US = "_handoff_made"
+MADE_BY_CREATE_USER = "_handoff_made"
 # An identity remembers at most this many of the tenants that its person has been handed over into.
 _TENANTS_KEPT = 100
 
@@ -56,7 +56,7 @@ def create(handoff: Handoff, provider: Provider) -> Identity:
             user = _resolve_user(handoff)
             admission.check(user, provider)
             identity.user = user
-            identity.follows_provider = hasattr(user, MADE_BY_US)
+            identity.follows_provider = hasattr(user, MADE_BY_CREATE_USER)
             identity.save(update_fields=["user", "follows_provider"])
     except IntegrityError:
         existing = find(str(handoff.sub))
@@ -94,7 +94,7 @@ def update(identity: Identity, handoff: Handoff) -> None:
         return
     user: User = identity.user
     changed_fields = []
-    for name, value in user_fields.of_profile(handoff, user).items():
+    for name, value in user_fields.profile_values(handoff, user).items():
         if getattr(user, name) != value:
             setattr(user, name, value)
             changed_fields.append(name)

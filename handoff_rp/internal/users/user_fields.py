@@ -18,7 +18,7 @@ _SUFFIX = re.compile(
 )
 
 
-def of_profile(handoff: Handoff, user: Any = None) -> dict[str, str]:
+def profile_values(handoff: Handoff, user: Any = None) -> dict[str, str]:
     """Return the handoff's name and e-mail address as values for the user model's fields, by field name.
 
     If ``user`` is given, leave out the values that this user has already.

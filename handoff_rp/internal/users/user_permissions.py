@@ -65,7 +65,7 @@ def mapped_from(token: AccessToken | None) -> set[str]:
     for perm, mapped_perms in config().django_perms.items():
         if perm not in handoff.perms:
             continue
-        needs_step_up = step_up.unmet(step_up.of_scopes([perm]), handoff.acr, handoff.auth_time)
+        needs_step_up = step_up.unmet(step_up.requirements_for_scopes([perm]), handoff.acr, handoff.auth_time)
         if not needs_step_up:
             django_perms.update(mapped_perms)
     return django_perms

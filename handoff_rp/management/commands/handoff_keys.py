@@ -30,7 +30,7 @@ class Command(ActionCommand):
         """Print each signing key and its state, and warn if a key can no longer be decrypted."""
         # Loading the signing keys also re-encrypts any that only one of SECRET_KEY_FALLBACKS can decrypt.
         signing_keys.load()
-        if signing_keys.unreadable():
+        if signing_keys.has_unreadable_key():
             self.stderr.write(f"Warning: {signing_keys.LOST_SECRET}.")
         keys = list(SigningKey.objects.all())
         for key in keys:

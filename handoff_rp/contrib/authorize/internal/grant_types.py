@@ -158,7 +158,7 @@ def _refresh(request: TokenRequest, token: str) -> TokenResponse:
 
 def _check_step_up(grant: Grant, scopes: list[str]) -> None:
     """Refuse a refresh if a scope needs a stronger or more recent sign-in than the grant's (iGov section 4.2.2)."""
-    requirements = step_up.of_scopes(scopes)
+    requirements = step_up.requirements_for_scopes(scopes)
     if step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         raise Refusal("invalid_scope", "a scope needs a new sign-in; ask for the others only")
 
@@ -197,8 +197,8 @@ def _issue_access_token(grant: Grant, request: TokenRequest, audiences: list[str
     """Sign an access token for the grant, and return a token response that has no refresh token yet."""
     claims = {**grant.person, "perms": _choose_perms(grant, request, scopes), "gid": grant.gid}
     token = access_tokens.new(request.client, audiences, scopes, claims, time.time(), not_after=grants.ends_at(grant))
-    audit.note(**audit.about(token))
-    response = access_tokens.answer(access_tokens.sign(token, request.cnf))
+    audit.note(**audit.token_fields(token))
+    response = access_tokens.token_response(access_tokens.sign(token, request.cnf))
     for hooks in installed_hooks():
         response.update(hooks.after_issue(grant, request))
     return response
@@ -266,7 +266,7 @@ def _issue_to_client(request: TokenRequest, audiences: list[str], scopes: list[s
     subject = f"client:{request.client.client_id}"
     claims = {"sub": subject, "tenant_id": subject, "perms": []}
     token = access_tokens.new(request.client, audiences, scopes, claims, time.time())
-    return access_tokens.answer(access_tokens.sign(token, request.cnf))
+    return access_tokens.token_response(access_tokens.sign(token, request.cnf))
 
 
 GRANT_TYPES: Mapping[str, GrantType] = {

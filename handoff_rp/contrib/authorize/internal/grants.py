@@ -234,7 +234,7 @@ def _audit_fields(grant: Grant) -> dict[str, Any]:
     """Return the fields of an audit event about a grant. They name the real user, not a pseudonym."""
     user_fields: dict[str, Any]
     if grant.session:
-        user_fields = audit.about(grant.session.token)
+        user_fields = audit.token_fields(grant.session.token)
     else:
         user_fields = {"provider": "local", "subject": str(grant.user_id)}
     return {**user_fields, "client_id": grant.client.client_id, "tenant_id": grant.person["tenant_id"]}

@@ -48,7 +48,7 @@ class AuthorizationRequest:
     @property
     def requirements(self) -> list[step_up.Requirement]:
         """Return how strong and how recent the user's sign-in must be, for the request itself and for its scopes."""
-        return [step_up.requirement(self.acr_values, self.max_age), *step_up.of_scopes(self.scopes)]
+        return [step_up.requirement(self.acr_values, self.max_age), *step_up.requirements_for_scopes(self.scopes)]
 
 
 def invalid(reason: str) -> Refusal:
@@ -258,7 +258,7 @@ def add_metadata(members: dict[str, Any]) -> None:
     The metadata names no ID token, ``openid`` scope or UserInfo endpoint, because this is not an OpenID Provider.
     """
     acr_values = [step_up.ONE_FACTOR, step_up.MULTI_FACTOR]
-    for requirement in step_up.of_scopes(config().scopes):
+    for requirement in step_up.requirements_for_scopes(config().scopes):
         acr_values.extend(requirement.acr)
     members.update(
         authorization_endpoint=metadata.site_url("authorize"),

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from django.contrib.auth.views import redirect_to_login
-from django.http import HttpResponse
+from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 from django.utils.timesince import timeuntil
 
@@ -45,7 +45,7 @@ class _Callback:
         return requests.response_url(self.redirect_uri, self.state, **parameters)
 
 
-def _error_page(request: HandoffRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
+def _error_page(request: HttpRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
     """Render the page that tells the user why their request was refused."""
     request_id = audit_context(request).request_id
     context.update(error=refusal.error, description=description, request_id=request_id)
@@ -58,7 +58,7 @@ def authorize(request: HandoffRequest) -> HttpResponse:
     audit.note(authenticated=False, explain=True)
     # If the list of clients cannot be loaded, the request should fail now, and not later on the site's login page.
     registry.refresh()
-    form = Form.of(request.GET)
+    form = Form.from_query_dict(request.GET)
     client = _find_client(form)
     request_uri = form.get("request_uri")
     if request_uri:

@@ -169,8 +169,9 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             user.save()
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
-    except IntegrityError as error:
-        # An IntegrityError usually means that someone has just taken the username. But the site's user model may also
+    except (IntegrityError, ValidationError) as error:
+        # A ValidationError comes from a site's receiver that calls full_clean().
+        # Either error usually means that someone has just taken the username. But the site's user model may also
         # have a required column that a sign-up does not fill, so the traceback goes to the log.
         refusal = _account_exists()
         refusal.traceback = causes.format_traceback(error)

@@ -75,7 +75,7 @@ def options() -> Options:
     """Return the HANDOFF_FIRSTPARTY setting with its defaults, or raise ImproperlyConfigured if it is invalid."""
     setting = getattr(settings, "HANDOFF_FIRSTPARTY", {})
     rules.check("HANDOFF_FIRSTPARTY", setting, _RULES)
-    rate_rules = dict.fromkeys(_RATES, rules.A_RATE)
+    rate_rules = dict.fromkeys(_RATES, rules.RATE_LIMIT)
     rules.check("HANDOFF_FIRSTPARTY['RATES']", setting.get("RATES", {}), rate_rules)
     for step_name in setting.get("STEPS", ()):
         _check_step_name(str(step_name))

@@ -48,12 +48,15 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     """
     if not _is_native(grant, request):
         return
-    requirements = [step_up.Requirement(max_age=options().reauthenticate_after), *step_up.of_scopes(scopes)]
+    requirements = [
+        step_up.Requirement(max_age=options().reauthenticate_after),
+        *step_up.requirements_for_scopes(scopes),
+    ]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
     # The next steps must be those that the challenge endpoint will ask for. By default, that endpoint applies the
     # requirements of all the grant's scopes.
-    challenge_requirements = step_up.of_scopes(grant.scopes)
+    challenge_requirements = step_up.requirements_for_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
     allowed_sequences = sequences.strong_enough(usable_sequences, steps, challenge_requirements)
