@@ -5,11 +5,19 @@ ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/architecture.md").read_text()
 
 
+def file_at(path):
+    return ROOT / path if path.startswith("handoff_rp/") else ROOT / "handoff_rp/internal" / path
+
+
 def test_each_function_is_where_the_page_says():
-    named = re.findall(r"`(\w+)` in `(\w+/\w+\.py)`", PAGE)
-    assert len(named) >= 10
+    named = re.findall(r"`(\w+)`\s+in\s+`([\w/]+\.py)`", PAGE)
+    assert len(named) >= 50
     for name, path in named:
-        assert f"def {name}(" in (ROOT / "handoff_rp/internal" / path).read_text(), (name, path)
+        assert re.search(rf"(def|class) {name}\b", file_at(path).read_text()), (name, path)
+
+
+def test_each_file_that_the_page_names_exists():
+    assert [path for path in re.findall(r"`([\w/]+\.(?:py|js))`", PAGE) if not file_at(path).exists()] == []
 
 
 def test_the_packages_stand_in_the_order_that_the_linter_holds():
