@@ -13,10 +13,11 @@ __all__ = ["apply"]
 
 @sensitive_variables()
 def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
-    """Import a provider file, given as a dict, wholly or not at all. Return the changes and warnings as lines.
+    """Import providers and clients atomically, and return lines of text that describe the changes and any warnings.
 
-    Each entry replaces the whole provider or client that it names. If the document has faults, raise ValidationError
-    with a message for each.
+    ``document`` is a dict in the format of the JSON file that ``handoff_providers import`` reads. Each provider or
+    client in it completely replaces the stored one with the same slug or client id. If the document is invalid, raise
+    ValidationError with a message for each error.
     """
     try:
         text = json.dumps(document, allow_nan=False)

@@ -1,4 +1,4 @@
-"""The built-in ``USER_RESOLVER``."""
+"""The default for the USER_RESOLVER setting, which creates a Django user at a person's first handoff."""
 
 import secrets
 from typing import Any
@@ -13,10 +13,10 @@ __all__ = ["create_user"]
 
 
 def create_user(handoff: Handoff) -> Any:
-    """Create and return a user, with no password, for a person whom we have not seen before.
+    """Create and return a user, with an unusable password, for a person who is signing in for the first time.
 
     The username is random, so nobody can register it ahead of time. If the user model's e-mail address must be unique,
-    the user gets a made-up address under ``.invalid``, and the real one is in ``request.handoff.email``.
+    the user gets a placeholder address under ``.invalid``, and the real address is in ``request.handoff.email``.
     """
     model: Any = get_user_model()
     user = model(**user_fields.profile_values(handoff))
@@ -36,7 +36,10 @@ def create_user(handoff: Handoff) -> Any:
 
 
 def _needs_unique_text(model: Any, field: Any) -> bool:
-    """Return whether this is a text field without a default, in which no two users may both be left empty."""
+    """Return whether a new user needs a generated, unique value in this field.
+
+    That is true of a text field without a default, if it is the username field or is both unique and not nullable.
+    """
     if not isinstance(field, models.CharField | models.TextField) or field.has_default():
         return False
     if field.name == model.USERNAME_FIELD:

@@ -1,6 +1,6 @@
 """This package's pages in Django's admin.
 
-Only admin modules import this one, so everything else works on a site without ``django.contrib.admin``.
+Only admin code imports ``handoff_rp.admin``, so the rest of the package works without ``django.contrib.admin``.
 """
 
 from handoff_rp.admin import clients, identities, providers, records, sessions  # noqa: F401

@@ -1,4 +1,4 @@
-"""The base classes of this package's admin pages, and the helpers that their lists share."""
+"""The base classes of this package's ModelAdmins, and helpers for their change lists."""
 
 import re
 from collections.abc import Iterable
@@ -29,7 +29,8 @@ from handoff_rp.internal.text import UNPRINTABLE, printable
 from handoff_rp.models import Provider
 from handoff_rp.models.base import atomic_read_write
 
-# Django's admin and form classes take type parameters in django-stubs, but not at run time. These aliases suit both.
+# Django's admin and form classes are generic in django-stubs, but cannot be subscripted at run time. These aliases work
+# both for the type checker and at run time.
 if TYPE_CHECKING:
     from django import forms
 
@@ -48,9 +49,9 @@ else:
 
 
 def format_time(seconds: float | None) -> str:
-    """Return a Unix time as a date and time in the operator's time zone, or "-" if there is none.
+    """Format a Unix time as a date and time in the current time zone. Return "-" if ``seconds`` is None or 0.
 
-    The format is short enough for a column of a list, and still shows the seconds.
+    The format is short enough for a column of a change list, and still shows the seconds.
     """
     if not seconds:
         return "-"
@@ -61,7 +62,7 @@ def format_time(seconds: float | None) -> str:
 def table_cell(main: str, *notes: object) -> str:
     """Return the HTML for a table cell with a main value and smaller notes under it. Empty notes are left out.
 
-    With several values in each column, a list fits the width of its page.
+    Stacking several values in one cell keeps a change list narrow enough to fit the page.
     """
     note_texts = [(_shortened(note),) for note in notes if note]
     note_lines = format_html_join("", '<div class="handoff-aside">{}</div>', note_texts)
@@ -73,14 +74,17 @@ def _shortened(value: object) -> str:
 
 
 def non_atomic(url: URLPattern) -> URLPattern:
-    """Exempt the URL's view from ATOMIC_REQUESTS on every database, and return the URL."""
+    """Exempt the URL pattern's view from ATOMIC_REQUESTS on every database, and return the URL pattern."""
     for alias in settings.DATABASES:
         transaction.non_atomic_requests(alias)(url.callback)
     return url
 
 
 class CappedPaginator(_Paginator):
-    """A paginator for big tables, which counts at most LIMIT rows. A search or a filter reaches the older ones."""
+    """A paginator for big tables, which counts at most ``LIMIT`` rows.
+
+    To reach the rows beyond that limit, an operator must search or filter the list.
+    """
 
     LIMIT = 10_000
 
@@ -109,27 +113,35 @@ class ProviderFilter(admin.SimpleListFilter):
 
 
 class BaseAdmin(ModelAdmin):
-    """The base of all our admin pages. It restricts what a URL can filter or fill in, and manages the transactions."""
+    """The base class of all our ModelAdmins.
+
+    It restricts the filters that a query string may apply, stops a query string from prefilling a form, and runs each
+    POST in a write transaction.
+    """
 
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
-    # The ``page_for`` decorator sets this to the model that the page is for.
+    # The ``page_for`` decorator sets this to the model for which the ModelAdmin is registered.
     page_model: type[Model] | None = None
-    # If this is true, an operator who may delete a user or a provider needs no further permission to delete the rows of
-    # this model that depend on it.
+    # If ``cascades`` is true, an operator who may delete a user or a provider needs no further permission for this
+    # model's rows that are deleted by cascade.
     cascades = False
 
     class Media:
         css = {"all": ["handoff_rp/admin.css", "handoff_rp/unfold.css"]}
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        """Allow a deletion by cascade if ``cascades`` is set, and leave any other deletion to ``may_delete``."""
+        """Return whether the operator may delete the row.
+
+        If ``cascades`` is true, a deletion that cascades from another model is always allowed. In any other case,
+        ``may_delete`` decides.
+        """
         if self.cascades and obj is not None and self._is_deleting_another_model(request):
             return True
         return self.may_delete(request, obj)
 
     def _is_deleting_another_model(self, request: HttpRequest) -> bool:
-        """Return whether the request is for another model's delete page or list, from which a cascade can start."""
+        """Return whether the request is for another model's delete view or change list, where a cascade can start."""
         url_name = getattr(request.resolver_match, "url_name", None) or ""
         is_for_this_model = url_name.startswith(f"{self.opts.app_label}_{self.opts.model_name}_")
         return not is_for_this_model and url_name.endswith(("_delete", "_changelist"))
@@ -139,16 +151,16 @@ class BaseAdmin(ModelAdmin):
         return super().has_delete_permission(request, obj)
 
     def lookup_allowed(self, lookup: str, value: str, request: HttpRequest | None = None) -> bool:
-        """Allow a list's URL to filter only by the entries of ``list_filter``.
+        """Allow a change list's query string to use only the filters in ``list_filter``.
 
-        Django by default allows a lookup on any column. An operator could then use ``__startswith`` to work out a
-        secret's digest or a key, one character at a time.
+        By default, Django allows a lookup on any column. An operator could then use ``__startswith`` to work out a
+        client secret's digest or a stored key, one character at a time.
         """
         allowed = [getattr(entry, "parameter_name", f"{entry}__exact") for entry in self.list_filter]
         return lookup in allowed
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
-        """Search for the term as one phrase, since a subject may hold spaces and quotes."""
+        """Search for the whole term instead of splitting it into words, as a subject may contain spaces and quotes."""
         term = printable(search_term, 1000)
         if not term:
             return queryset, False
@@ -156,8 +168,8 @@ class BaseAdmin(ModelAdmin):
         matches = Q()
         for column in self.get_search_fields(request):
             if is_postgresql and column.startswith("user__"):
-                # A site's usernames may have a collation that ignores case, and PostgreSQL refuses LIKE on such a
-                # column. So we search them under the default collation.
+                # The username column may have a case-insensitive collation, and PostgreSQL rejects LIKE on such a
+                # column. So we search that column under the default collation.
                 as_plain_text = Collate(Cast(column, TextField()), "default")
                 matches |= Q(IContains(as_plain_text, term))
             else:
@@ -165,33 +177,34 @@ class BaseAdmin(ModelAdmin):
         return queryset.filter(matches), False
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
-        """Start a form for a new row empty, whatever the URL's query holds.
+        """Return no initial data, so that a query string cannot prefill the add form.
 
-        Django by default fills in any field from the query. An attacker could then send an operator a link that fills
-        in the attacker's own keys or subject, and the operator might save them unnoticed.
+        By default, Django prefills any field from the query string. An attacker could then send an operator a link that
+        prefills the attacker's own public keys or subject, and the operator might save them without noticing.
         """
         return {}
 
     def get_urls(self) -> list[URLPattern]:
-        """Return the page's URLs, with each view exempt from ATOMIC_REQUESTS.
+        """Return this ModelAdmin's URL patterns, with each view exempt from ATOMIC_REQUESTS.
 
-        Under that setting, the admin would read its user in the request's transaction before ``_transaction_for`` could
-        take SQLite's write lock. SQLite does not let a transaction that has already read wait for that lock.
+        With ATOMIC_REQUESTS, the admin would load ``request.user`` inside the transaction, before ``_transaction_for``
+        could take SQLite's write lock. Once a transaction has read anything, SQLite fails instead of waiting for that
+        lock.
         """
         return [non_atomic(url) for url in super().get_urls()]
 
     def _transaction_for(self, request: HttpRequest) -> AbstractContextManager[None]:
-        """Return a write transaction for a POST, and a context that does nothing for any other request."""
+        """Return a write transaction for a POST, and a no-op context manager for any other request."""
         if request.method == "POST":
             return atomic_read_write(self.model)
         return nullcontext()
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Serve the add or change form, and try once more if the database refuses the save.
+        """Serve the add or change form, and retry once if saving raises IntegrityError.
 
-        Another operator may take a unique name, such as a slug, between this form's validation and its save. The second
-        try validates again, and so shows the clash as an error in the form.
+        Another operator may take a unique name, such as a slug, between this form's validation and its save. The retry
+        validates again, and so reports the duplicate as a form error.
         """
         with suppress(IntegrityError), self._transaction_for(request):
             return super().changeform_view(request, *args, **kwargs)
@@ -203,11 +216,11 @@ class BaseAdmin(ModelAdmin):
             return super().delete_view(request, *args, **kwargs)
 
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
-        """Return the primary keys that a list's ticked checkboxes stand for, and drop any value that is malformed."""
+        """Return the primary keys of the rows that were ticked in the change list, dropping malformed values."""
         return [value for value in ticked if re.fullmatch(r"[0-9]{1,18}", value)]
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        """Serve the list of rows, after checking the values of its filters and checkboxes."""
+        """Serve the change list, after validating the filter values and the values of the ticked checkboxes."""
         _check_filter_values(request)
         if ACTION_CHECKBOX_NAME in request.POST:
             posted: Any = request.POST.copy()
@@ -219,7 +232,10 @@ class BaseAdmin(ModelAdmin):
 
 
 def _check_filter_values(request: HttpRequest) -> None:
-    """Raise BadRequest if a list's query holds a control character, except in the search term, which is cleaned."""
+    """Raise BadRequest if a change list's query string contains a control character.
+
+    The search term ``q`` is exempt, because ``get_search_results`` sanitizes it.
+    """
     for name, values in request.GET.lists():
         if name != "q" and any(UNPRINTABLE.search(value) for value in values):
             raise BadRequest("A filter holds a control character.")
@@ -239,9 +255,9 @@ class ReadOnlyAdmin(BaseAdmin):
 
 
 class ListAdmin(ReadOnlyAdmin):
-    """An admin list whose rows have no page of their own, for things that can be ended, such as sessions.
+    """A ModelAdmin with only a change list, for rows that an operator can terminate but not edit, such as sessions.
 
-    A subclass defines the action ``end``. An operator needs the model's change permission to use it.
+    A subclass defines an admin action named ``end``. An operator needs the model's change permission to run it.
     """
 
     cascades = True
@@ -254,5 +270,5 @@ class ListAdmin(ReadOnlyAdmin):
         return [url for url in super().get_urls() if str(url.name).endswith("_changelist")]
 
     def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        """Apply Django's ordinary change permission, which ReadOnlyAdmin would deny to everyone."""
+        """Check Django's ordinary change permission, bypassing ``ReadOnlyAdmin``, which always returns False."""
         return super(ReadOnlyAdmin, self).has_change_permission(request, obj)

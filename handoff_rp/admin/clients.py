@@ -1,4 +1,4 @@
-"""The admin pages for OAuth clients: their own page, and the inline form on a provider's page."""
+"""The admin pages for OAuth clients: a ModelAdmin, and an inline for the provider's change form."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,9 +15,9 @@ from handoff_rp.models import Client
 
 
 def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool, without: tuple[str, ...] = ()) -> Any:
-    """Return the two fieldsets of a client form: the usual fields, and then the rest, from ``scope`` on.
+    """Return the two fieldsets of a client form: the common fields, and the advanced fields from ``scope`` onward.
 
-    The second fieldset is collapsed unless one of ``clients`` has a value in it.
+    The second fieldset is collapsed unless a client in ``clients`` has a value in any of the advanced fields.
     """
     names = [name for name in _field_names(can_replace_secret=can_replace_secret) if name not in without]
     usual_names = names[: names.index("scope")]
@@ -33,10 +33,10 @@ def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool,
 
 
 def _field_names(*, can_replace_secret: bool) -> list[str]:
-    """Return the name of the form field for each member of a client.
+    """Return the names of the client form's fields.
 
-    The secret has no field, because the admin generates it and shows it only once. A checkbox that replaces the secret
-    may stand in its place.
+    There is no field for the client secret, which is generated on saving and shown only once. If ``can_replace_secret``
+    is true, the ``replace_secret`` checkbox takes that position.
     """
     names = []
     for member in validation.CLIENT:

@@ -1,6 +1,6 @@
-"""The forms on the admin page "Start from a token".
+"""The forms on the admin page "Start from a token", where an operator adds a provider by pasting an IdP's token.
 
-None of them has a field for the token itself, so that Django cannot show the token again when it redisplays a form.
+No form has a field for the token itself, so Django cannot echo the token when it redisplays a form.
 """
 
 import json
@@ -19,13 +19,13 @@ from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Client, Provider
 
-# The form has a field for at most this many of a token's roles, and for as many of its permissions, because Django
-# refuses a request with more than 1000 fields.
+# ``DraftForm`` shows a field for at most this many of the pasted token's roles, and at most this many of its
+# permissions, because Django rejects a request with more than 1000 fields.
 _MAX_FIELDS = 100
 
 
 class SlugForm(forms.Form):
-    """The form in which the operator names the new provider."""
+    """The form in which the operator chooses the new provider's slug."""
 
     slug = forms.CharField(
         label=_("Short name"),
@@ -59,9 +59,10 @@ class _Permissions(forms.CharField):
 
 
 class DraftForm(forms.Form):
-    """The form in which the operator adds to a draft what a token cannot say.
+    """The form in which the operator completes the provider settings that were proposed from a pasted token.
 
-    It asks which permissions people get at this site, and where the IdP's keys are if discovery cannot find them.
+    It asks which permissions the provider's users get on this site, and for the IdP's public keys or JWKS URL in case
+    discovery cannot find them.
     """
 
     default_perms = _Permissions(_("Everyone"))
@@ -76,18 +77,19 @@ class DraftForm(forms.Form):
     )
 
     def __init__(self, draft: Draft, data: Any) -> None:
-        """Build the fields for this draft, and bind the posted data only if it was entered for the same draft.
+        """Build the fields for ``draft``, the provider settings that were proposed from a pasted token.
 
-        The page posts back a fingerprint of the draft that it showed. If the operator has since changed the token or
-        the name, the fingerprint differs, and their answers must not be applied to a draft that they have not seen.
+        ``data`` is bound only if it was entered for the same proposal. The page posts back a fingerprint of the
+        proposal that it showed. If the operator has since changed the token or the slug, the fingerprint differs, and
+        the operator's answers must not be applied to settings that they have not seen.
         """
         self.fingerprint = digest(json.dumps([draft.entry, draft.roles, draft.perms]))
         was_seen = data.get("seen") == self.fingerprint
         super().__init__(data if was_seen else None)
         self.draft = draft
         roles = [role for role in dict.fromkeys(draft.roles) if identifier(role)]
-        # We do not offer a permission from the token that holds a *. Copied into allowed_perms, it would act as a
-        # wildcard and allow more than the operator meant.
+        # If a permission in the token contains "*", the form offers no checkbox for it. In ``allowed_perms``, the "*"
+        # would act as a wildcard and allow more than the operator intended.
         perms = [perm for perm in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(perm)]
         self.has_more = len(roles) > _MAX_FIELDS or len(perms) > _MAX_FIELDS
         self._role_by_field = {f"role_{number}": role for number, role in enumerate(roles[:_MAX_FIELDS])}
@@ -98,25 +100,30 @@ class DraftForm(forms.Form):
             self.fields[name] = forms.BooleanField(label=perm, required=False)
 
     def roles(self) -> list[forms.BoundField]:
-        """Return a text field for each role in the token, in which the operator lists the role's permissions."""
+        """Return a text field for each role in the pasted token, where the operator lists that role's permissions."""
         return [self[name] for name in self._role_by_field]
 
     def perms(self) -> list[forms.BoundField]:
-        """Return a checkbox for each permission in the token, with which the operator allows that permission."""
+        """Return a checkbox for each permission in the pasted token, to let the provider grant that permission."""
         return [self[name] for name in self._perm_by_field]
 
     def needs_keys(self) -> bool:
-        """Return whether the page should unfold the fields for keys, because they are in use or discovery must fail."""
+        """Return whether the page should expand the ``jwks_uri`` and ``jwks`` fields.
+
+        It should if either field has a value or an error, or if the issuer is not a secure URL, which rules out
+        discovery.
+        """
         if any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks")):
             return True
         issuer = vendors.discovery_issuer(self.draft.entry["issuer"])
         return not config().is_secure_url(issuer)
 
     def warnings(self) -> list[str]:
-        """Return the draft's warnings, and a warning for each provider that already has the draft's tenant id.
+        """Return the warnings to show about the proposed provider.
 
-        The warning that the keys cannot be discovered is left out, because the page unfolds the fields for keys
-        instead.
+        The slug is also the new provider's tenant id, so add a warning for each existing provider that uses that tenant
+        id. Omit the warning that the IdP's keys cannot be discovered, because the page expands the ``jwks_uri`` and
+        ``jwks`` fields instead.
         """
         messages = [warning for warning in self.draft.warnings if "cannot be discovered" not in warning]
         tenant = self.draft.entry["slug"]
@@ -126,7 +133,7 @@ class DraftForm(forms.Form):
         return messages
 
     def entry(self) -> dict[str, Any]:
-        """Return the draft's entry of the provider file, completed with the operator's answers.
+        """Return the proposed provider's settings as a dict, merged with the values that the operator entered.
 
         Every permission that the operator typed or ticked goes into ``allowed_perms``.
         """
@@ -145,7 +152,7 @@ class DraftForm(forms.Form):
 
 
 class FirstClientForm(ClientForm):
-    """A short form for the new provider's first client, which the operator may leave for later."""
+    """A short form for adding an OAuth client along with a new provider. The operator may skip it."""
 
     prefix = "client"
 

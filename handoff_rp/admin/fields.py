@@ -14,8 +14,9 @@ from django.utils.translation import gettext as _
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.provisioning import validation
 
-# A "name = value" line is split by the first of these patterns that fits: after a name in quotes, at an equals sign
-# with spaces around it, or at the first equals sign. So the name in "CN=Staff,DC=acme = reports:read" needs no quotes.
+# A "name = value" line is split by the first of these patterns that matches: after a quoted name, at an equals sign
+# with spaces around it, or at the first equals sign. The second pattern lets a name contain equals signs without
+# quotes, as in "CN=Staff,DC=acme = reports:read".
 _PAIR_PATTERNS = (
     re.compile(r'("(?:[^"\\]|\\.)*")\s*=(.*)'),
     re.compile(r"(.*?)\s=(\s.*|)"),
@@ -28,7 +29,7 @@ def _as_json(value: object) -> str:
 
 
 def _unquoted(text: str) -> str:
-    """Return the contents of a JSON string in double quotes. Return any other text unchanged."""
+    """Decode the text if it is a JSON string in double quotes. Return any other text unchanged."""
     if text.startswith('"'):
         with suppress(ValueError):
             return str(json.loads(text))
@@ -49,7 +50,7 @@ def _lines(text: str | None) -> list[str]:
 
 
 def _split_pair(line: str) -> tuple[str, str]:
-    """Return the name and the value's text from a "name = value" line, or raise ValidationError."""
+    """Split a "name = value" line into the name and the unparsed value, or raise ValidationError."""
     for pattern in _PAIR_PATTERNS:
         match = pattern.fullmatch(line)
         if match:
@@ -83,7 +84,10 @@ class Lines(forms.Field):
 
 
 class Identifiers(Lines):
-    """A form field for a list of subjects or tenants. It keeps the blanks around each, which may be part of the id."""
+    """A form field for a list of subjects or tenant ids, one on each line.
+
+    White space around an id is preserved, because it may be part of the id.
+    """
 
     def to_python(self, value: Any) -> Any:
         return _untrimmed_lines(value)
@@ -96,11 +100,11 @@ class Pairs(Lines):
     """A form field for a JSON object, with ``name = value`` on each line."""
 
     def format_value(self, value: Any) -> str:
-        """Return one member's value as the text that follows the equals sign."""
+        """Format one value of the JSON object as the text after the equals sign in a "name = value" line."""
         return str(value)
 
     def parse_value(self, text: str) -> Any:
-        """Return the value that the text after the equals sign stands for."""
+        """Convert the text after the equals sign in a "name = value" line to the value that will be stored."""
         return text
 
     def to_text(self, value: Any) -> str:
@@ -122,9 +126,10 @@ class Pairs(Lines):
 
 
 class ExactValues(Pairs):
-    """A form field for required claims, whose values may have other types than string.
+    """A form field for a provider's required claims, whose values need not be strings.
 
-    It reads ``true``, ``false``, whole numbers, lists and objects as JSON. To mean the string "true", write the quotes.
+    It parses ``true``, ``false``, integers, lists and objects as JSON. For the string "true", the operator must type
+    the quotes.
     """
 
     def format_value(self, value: Any) -> str:
@@ -138,15 +143,15 @@ class ExactValues(Pairs):
             [value] = strictjson.load_object(f'{{"value": {text}}}').values()
         except ValueError:
             return text
-        # A required claim cannot be null or a decimal number. An operator who writes "ver = 2.0" means the string
-        # "2.0".
+        # We do not support null or a float as the value of a required claim, so such text is treated as a string. For
+        # example, "ver = 2.0" requires the string "2.0".
         if value is None or isinstance(value, float):
             return text
         return value
 
 
 class WordLists(Pairs):
-    """A form field for an object whose values are lists of words, as in ``role = reports:read reports:export``.
+    """A form field for a JSON object whose values are lists of words, as in ``role = reports:read reports:export``.
 
     Spaces separate the words, and a comma after a word is ignored.
     """
@@ -194,7 +199,7 @@ class FlagOrText(Lines):
 
 
 class PublicKeys(Lines):
-    """A form field for a key set. It shows stored keys as JSON, and passes submitted text on unchanged."""
+    """A form field for a JWKS. It displays stored keys as JSON, and returns submitted text unparsed."""
 
     def to_text(self, value: Any) -> str:
         return json.dumps(value, indent=2)
@@ -203,9 +208,9 @@ class PublicKeys(Lines):
         return value
 
     def bound_data(self, data: Any, initial: Any) -> Any:
-        """Return the keys to show when the form is displayed again: the parsed public keys, or else the initial ones.
+        """Return the value to redisplay: the submitted public keys as parsed, or ``initial`` if they are invalid.
 
-        The submitted text itself is never shown again, because the operator may have pasted a private key by mistake.
+        The submitted text itself is never redisplayed, because the operator may have pasted a private key by mistake.
         """
         try:
             return validation.PROVIDER["jwks"](data or "")

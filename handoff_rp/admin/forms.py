@@ -1,6 +1,7 @@
 """The admin's forms for a provider and a client, with the help text of their fields.
 
-Each form builds an entry of the provider file from its fields, and validates that entry just as an import does.
+Each form converts its fields to a dict, and validates that dict with the same code that validates providers and clients
+imported from a JSON file.
 """
 
 import secrets
@@ -20,10 +21,11 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import clients, discovery, fetch, mapping
 from handoff_rp.models import Client
 
-# The provider form splits the member ``claims`` into one field for each thing that can be mapped, such as
-# claim_subject.
+# The provider form shows each key of the JSON field ``Provider.claims`` as a separate form field. This maps each key,
+# such as "subject", to the name of its form field, such as "claim_subject".
 CLAIM_FIELDS: Mapping[str, str] = {name: f"claim_{name}" for name in mapping.DEFAULTS}
-# These JSON columns need a special form field. Any other gets ``Pairs`` if it holds an object, and ``Lines`` if a list.
+# These JSON columns need a special form field. Any other JSON column uses ``fields.Pairs`` if it holds an object, or
+# ``fields.Lines`` if it holds a list.
 _JSON_FIELDS: Mapping[str, type[fields.Lines]] = {
     "jwks": fields.PublicKeys,
     "denied_subjects": fields.Identifiers,
@@ -33,7 +35,7 @@ _JSON_FIELDS: Mapping[str, type[fields.Lines]] = {
     "sign_in": fields.Sequences,
     "resource_server": fields.FlagOrText,
 }
-# Django shows a field's help text as HTML without escaping it. So these texts must never include outside input.
+# Django renders a field's help text as HTML without escaping it, so these texts must never include untrusted input.
 _HELP: Mapping[str, Any] = {
     "provider.slug": _("A short name, such as <code>acme</code>. It begins each subject, and cannot be changed later."),
     "provider.enabled": _("Disabling a provider ends its sessions."),
@@ -90,9 +92,9 @@ _HELP: Mapping[str, Any] = {
 
 
 def field_for(column: "models.Field[Any, Any]") -> forms.Field | None:
-    """Return the form field for a column of a provider or a client.
+    """Return the form field for a model field of Provider or Client.
 
-    The field follows from the column's type, so a new column needs no code here.
+    The form field is chosen by the model field's type, so a new model field needs no code here.
     """
     help_text = _HELP.get(f"{column.model._meta.model_name}.{column.name}", column.help_text)
     options: dict[str, Any] = {"label": capfirst(column.verbose_name), "help_text": help_text}
@@ -113,7 +115,7 @@ def field_for(column: "models.Field[Any, Any]") -> forms.Field | None:
 
 
 def add_problems(form: forms.BaseForm, error: validation.Invalid) -> None:
-    """Show each validation problem beside its field, or at the top of the form if there is no such field."""
+    """Add each problem in ``error`` to the form as a field error, or a non-field error if there is no such field."""
     for member, problem in error.problems.items():
         if member in form.fields:
             form.add_error(member, problem)
@@ -122,9 +124,10 @@ def add_problems(form: forms.BaseForm, error: validation.Invalid) -> None:
 
 
 class EntryForm(ModelForm):
-    """The base of the provider and client forms, which validates their fields as one entry of the provider file."""
+    """The base class of the provider and client forms. It validates their data by the same rules as a JSON import."""
 
-    # These fields cannot be edited once the row is saved, because tokens, sessions and identities carry their values.
+    # A subclass lists here the fields that cannot be edited once the row is saved, such as a provider's slug. Existing
+    # tokens, sessions and identities refer to the values of those fields.
     permanent_fields: tuple[str, ...] = ()
     # If saving the form generated a client secret, this holds the secret so that the admin can show it once.
     new_secret = ""
@@ -135,15 +138,18 @@ class EntryForm(ModelForm):
             self.fields[name].disabled = not self.instance._state.adding
 
     def validated_members(self) -> dict[str, Any]:
-        """Return every member of the provider or client as it is to be stored, or raise ``validation.Invalid``."""
+        """Return the validated field values of the provider or client as a dict, or raise ``validation.Invalid``."""
         raise NotImplementedError
 
     def entry(self, members: Mapping[str, Validator]) -> dict[str, Any]:
-        """Return the form's data as an entry of the provider file. A member with no field keeps its stored value."""
+        """Return the form's data as a dict, in the format of one provider or client in an imported JSON file.
+
+        The dict has each key of ``members``. If the form has no field for a key, the model instance supplies the value.
+        """
         return {name: self.cleaned_data.get(name, getattr(self.instance, name, None)) for name in members}
 
     def clean(self) -> dict[str, Any]:
-        """Validate the fields together as one entry, and copy the result to the instance."""
+        """Validate the whole provider or client, and copy the validated values to the model instance."""
         # Django checks that a provider's slug is unique only if ModelForm's own ``clean`` has been called.
         super().clean()
         if self.errors:
@@ -159,15 +165,15 @@ class EntryForm(ModelForm):
 
 
 def _claim_field(name: str, label: Any) -> forms.CharField:
-    """Return the field for one entry of a provider's ``claims``. Its placeholder shows the default claim."""
+    """Return the form field for one key of ``Provider.claims``, with the default claim name as its placeholder."""
     widget = forms.TextInput({"class": "vTextField", "placeholder": mapping.DEFAULTS[name]})
     return forms.CharField(label=label, required=False, widget=widget)
 
 
 class NeedsDiscovery(Exception):
-    """The provider form cannot finish validating until an issuer's metadata has been fetched.
+    """Raised when the provider form cannot finish validating until the IdP's discovery document has been fetched.
 
-    The view catches this, fetches the metadata outside the database transaction, and runs the form again.
+    The admin view catches this, fetches the document outside the database transaction, and processes the form again.
     """
 
     def __init__(self, issuer: str) -> None:
@@ -176,10 +182,14 @@ class NeedsDiscovery(Exception):
 
 
 class ProviderForm(EntryForm):
-    """The form for a provider. If the operator gives no keys, it finds the key set's URL by discovery."""
+    """The admin form for a provider.
+
+    If the operator enters neither public keys nor a JWKS URL, the form takes the URL from the IdP's discovery document.
+    """
 
     permanent_fields = ("slug",)
-    # After the form has raised NeedsDiscovery, the view sets this to the issuer's metadata or to the fetch's error.
+    # After the form raises ``NeedsDiscovery``, the admin view fetches the IdP's discovery document. The view then sets
+    # this attribute to that document, or to the FetchError if the fetch failed.
     discovered: discovery.Metadata | fetch.FetchError | None = None
     claim_subject = _claim_field("subject", _("Subject claim"))
     claim_tenant = _claim_field("tenant", _("Tenant claim"))
@@ -203,16 +213,16 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(entry)
         if values["jwks_uri"] or values["jwks"]:
             return values
-        # A provider that was imported without keys discovers them at run time. Saving it in the admin keeps it that
-        # way, unless the operator has edited the issuer or the keys.
+        # A provider that was imported without ``jwks`` or ``jwks_uri`` finds its keys by discovery at run time. We
+        # leave both fields empty, unless the operator has edited either of them or the issuer.
         if {"issuer", "jwks_uri", "jwks"}.isdisjoint(self.changed_data):
             return values
         return self._with_discovered_keys(values)
 
     def _with_discovered_keys(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Return the provider's members with the issuer and key set URL from its IdP's metadata.
+        """Return the provider's field values, with ``issuer`` and ``jwks_uri`` taken from the IdP's discovery document.
 
-        Raise NeedsDiscovery if the metadata has not been fetched yet.
+        Raise ``NeedsDiscovery`` if that document has not been fetched yet.
         """
         metadata = self.discovered
         if metadata is None:
@@ -224,8 +234,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
         if not metadata.access_token_issuer:
             return values
-        # An IdP's metadata can give any name as its ``access_token_issuer``, and nothing verifies that name. So the
-        # form fills it in but saves nothing, and the operator must confirm it by saving again.
+        # An IdP's discovery document can give any value as ``access_token_issuer``, and nothing verifies that value. So
+        # the form prefills the issuer field with the value but saves nothing, and the operator must save again to
+        # confirm.
         self._fill_in(issuer=values["issuer"], jwks_uri=values["jwks_uri"])
         offer = _(
             "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "
@@ -234,7 +245,7 @@ class ProviderForm(EntryForm):
         raise validation.Invalid({"issuer": offer % metadata.issuer})
 
     def _fill_in(self, **values: str) -> None:
-        """Replace what the operator submitted in these fields, so that the form shows the new values."""
+        """Overwrite the submitted data of the named fields, so that the redisplayed form shows the new values."""
         submitted: Any = self.data
         data = submitted.copy()
         for name, value in values.items():
@@ -243,7 +254,7 @@ class ProviderForm(EntryForm):
 
 
 class ClientForm(EntryForm):
-    """The form for a client. It generates the client's secret, which an operator never types."""
+    """The admin form for an OAuth client. The form generates any client secret, so an operator never types a secret."""
 
     permanent_fields = ("client_id",)
     replace_secret = forms.BooleanField(
@@ -264,7 +275,11 @@ class ClientForm(EntryForm):
         return values
 
     def save(self, commit: bool = True) -> Any:
-        """Save the client. If it authenticates by a secret, generate one when it has none or the operator asks."""
+        """Save the client, and generate a client secret if necessary.
+
+        A client that authenticates with a secret gets a new secret if none is stored yet, or if the operator ticked
+        ``replace_secret``.
+        """
         secret = ""
         if self.cleaned_data.get("replace_secret") or not self.instance.secret_digest:
             secret = secrets.token_urlsafe(32)
@@ -275,7 +290,7 @@ class ClientForm(EntryForm):
 
 
 class ClientFormSet(InlineFormSet):
-    """The client forms on a provider's page. It refuses two clients with the same id."""
+    """The inline formset for the clients on a provider's admin page. It rejects two clients with the same id."""
 
     def clean(self) -> None:
         super().clean()

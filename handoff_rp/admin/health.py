@@ -1,6 +1,6 @@
-"""The health columns in the admin's list of providers: the last sign-in, recent refusals, and the state of the keys.
+"""The status columns in the admin's list of providers: last sign-in, recently refused requests, and public keys.
 
-A whole page of the list takes three queries, and fetches nothing from any IdP.
+These columns take three queries for a whole page of providers, and fetch nothing from any IdP.
 """
 
 import time
@@ -19,15 +19,19 @@ from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import AuditEvent, FetchedKeySet, Provider
 
-# We look back only this many days for a provider's last sign-in. The audit table can be huge, and a time limit lets the
-# query read just one range of the index on its time column.
+# We look back only this many days for a provider's last sign-in. The audit table can be huge, and this limit lets the
+# query use a range scan of the index on ``AuditEvent.at``.
 SIGN_IN_DAYS = 7
 _REFUSAL_EVENTS = ("exchange_refused", "redemption_refused", "request_refused")
 
 
 @dataclass(frozen=True)
 class Health:
-    """One provider's health. ``keys`` is HTML about its keys, and ``refusals`` counts the past day's by reason."""
+    """The status of one provider, as shown in the admin's list of providers.
+
+    ``keys`` is HTML that describes the provider's public keys. ``refusals`` counts the past day's refused requests by
+    reason.
+    """
 
     keys: str
     signed_in_at: float = 0
@@ -35,7 +39,7 @@ class Health:
 
 
 def by_slug(providers: Iterable[Provider]) -> dict[str, Health]:
-    """Return the health of each of these providers, under its slug."""
+    """Return a dict that maps each provider's slug to its ``Health``: key status, last sign-in and refused requests."""
     key_set_ids = {provider: _fetched_key_set_id(provider) for provider in providers}
     key_sets_by_id = {row.pk: row for row in FetchedKeySet.objects.filter(pk__in=key_set_ids.values())}
     slugs = [provider.slug for provider in key_set_ids]
@@ -52,14 +56,14 @@ def by_slug(providers: Iterable[Provider]) -> dict[str, Health]:
 
 
 def _last_sign_ins(slugs: list[str]) -> dict[str, float]:
-    """Return the Unix time of the last sign-in through each of these providers that has had a recent one."""
+    """Return the Unix time of each provider's latest sign-in, by slug, looking back only ``SIGN_IN_DAYS`` days."""
     since = timezone.now() - timedelta(days=SIGN_IN_DAYS)
     events = AuditEvent.objects.filter(provider__in=slugs, event="session_started", at__gte=since)
     return {slug: last.timestamp() for slug, last in events.values_list("provider").annotate(Max("at"))}
 
 
 def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
-    """Return, for each of these providers, how many requests were refused in the past day for each reason."""
+    """Count the past day's refused requests in the audit log, grouped by provider slug and then by reason."""
     since = timezone.now() - timedelta(days=1)
     events = AuditEvent.objects.filter(provider__in=slugs, event__in=_REFUSAL_EVENTS, at__gte=since)
     refusals: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -69,10 +73,10 @@ def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
 
 
 def _fetched_key_set_id(provider: Provider) -> str:
-    """Return the primary key of the row that stores the provider's fetched keys, or "" if its keys are inline.
+    """Return the primary key of the provider's FetchedKeySet row, or "" if its keys are not fetched from a URL.
 
-    This must match the key that ``keysets`` computes. Calling ``keysets.known_keys`` instead would cost one query for
-    each provider.
+    With these ids, ``by_slug`` reads the key sets of all providers in one query. Calling ``keysets.known_keys`` instead
+    would cost one query for each provider.
     """
     location = keysets.location(provider)
     if location is None:
@@ -81,7 +85,7 @@ def _fetched_key_set_id(provider: Provider) -> str:
 
 
 def _describe_keys(provider: Provider, fetched: FetchedKeySet | None) -> str:
-    """Return a table cell that says how many usable keys the provider has, and when they were fetched."""
+    """Return a table cell that says how many usable public keys the provider has, and when they were fetched."""
     jwks = fetched.jwks if fetched else provider.jwks
     if jwks is None:
         return _("Not fetched yet")

@@ -1,7 +1,7 @@
-"""The admin page for identities, each of which links a person at a provider to a user account at this site.
+"""The admin page for identities, each of which links a person at a provider to a user account on this site.
 
-An operator who could link themselves to any account could sign in as that account. So making or changing a link also
-needs permission to change the account.
+An operator who could link their own IdP login to any account could sign in as that account. So adding or changing an
+identity also requires permission to change the account.
 """
 
 from collections import Counter
@@ -29,14 +29,15 @@ _ACCOUNT_STAYS = _(
 
 
 def _has_partner_account(identity: Identity) -> bool:
-    """Return whether the identity's account was made by a partner's handoff, and is not one of the site's own."""
+    """Return whether the identity's user account was created by a handoff, as opposed to being a local account."""
     return identity.user is not None and user_origins.is_partners(identity.user)
 
 
 class IdentityForm(ModelForm):
-    """The form that links a provider's subject to an existing account."""
+    """The form that links a person, identified by a provider and a subject, to an existing user account."""
 
-    # IdentityAdmin sets these two for each request, so that the form can check the operator's permissions.
+    # ``IdentityAdmin.get_form`` sets ``model_admin`` and ``request``, so that the form can check the operator's
+    # permissions.
     model_admin: "IdentityAdmin"
     request: HttpRequest
     subject = forms.CharField(
@@ -64,7 +65,7 @@ class IdentityForm(ModelForm):
             raise forms.ValidationError(_("The subject %s.") % error) from None
 
     def clean_account(self) -> Any:
-        """Return the user with the entered name, or raise ValidationError if the operator may not link to that user."""
+        """Return the user with this username. Raise ValidationError if the operator may not link to that user."""
         model: Any = get_user_model()
         try:
             user = model._default_manager.get(**{model.USERNAME_FIELD: self.cleaned_data["account"]})
@@ -86,7 +87,7 @@ class IdentityForm(ModelForm):
 
 @page_for(Identity)
 class IdentityAdmin(BaseAdmin):
-    """The admin page for identities. Changing or deleting a link ends the sessions of that person."""
+    """The admin page for identities. Deleting an identity, or changing its account, ends that person's sessions."""
 
     form = IdentityForm
     cascades = True
@@ -116,16 +117,17 @@ class IdentityAdmin(BaseAdmin):
         return ["provider", "subject"] if obj else []
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        # Django builds a new form class for each request, so attributes set on that class reach no other request.
+        # Django builds a new form class for each request, so attributes set on the class cannot leak to other requests.
         form_class: Any = super().get_form(request, *args, **kwargs)
         form_class.model_admin = self
         form_class.request = request
         return form_class
 
     def may_change_users(self, request: HttpRequest, user: Any = None) -> bool:
-        """Return whether the operator may change this user or, if none is given, users in general.
+        """Return whether the operator may change this user or, if ``user`` is None, users in general.
 
-        If the admin site has a page for users, that page decides. Any limits that the site has put on it then apply.
+        If the user model is registered on the admin site, its ModelAdmin decides, so that any restrictions in that
+        ModelAdmin also apply here.
         """
         model = get_user_model()
         if not self.admin_site.is_registered(model):
@@ -142,10 +144,11 @@ class IdentityAdmin(BaseAdmin):
         return super().has_change_permission(request, obj) and self.may_change_users(request)
 
     def may_delete(self, request: HttpRequest, obj: Any) -> bool:
-        """Allow the identity of a partner's account to be deleted only by an operator who may change that account.
+        """Return whether the operator may delete this identity.
 
-        Without its identity, the account becomes one of the site's own. Its owner can then use the site's other logins,
-        even if the partner has denied them.
+        If a handoff created the linked account, the operator also needs permission to change that account. Deleting the
+        identity turns the account into an ordinary local account, whose owner can log in by other means, such as a
+        password, even if the provider's denylist names them.
         """
         if not super().may_delete(request, obj):
             return False
@@ -154,7 +157,10 @@ class IdentityAdmin(BaseAdmin):
         return True
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Add a note to the confirmation page for each partner's account that would lose its last identity."""
+        """Add a note to the deletion confirmation page about each account that would become an ordinary local account.
+
+        That happens when an account that a handoff created loses its last identity.
+        """
         listed, *rest = super().get_deleted_objects(objs, request)
         deletions_by_user = Counter(identity.user for identity in objs if _has_partner_account(identity))
         for user, count in deletions_by_user.items():
@@ -163,16 +169,16 @@ class IdentityAdmin(BaseAdmin):
         return listed, *rest
 
     def save_model(self, request: HttpRequest, obj: Identity, form: Any, change: bool) -> None:
-        """Save the link, and end the person's sessions if it now leads to another account."""
+        """Save the identity. If it is now linked to a different user account, end the person's sessions."""
         is_relinked = change and obj.user != form.cleaned_data["account"]
         obj.user = form.cleaned_data["account"]
-        # An identity that is moved to another account stops following its provider. Otherwise the partner could set the
-        # e-mail address of an account that it did not create.
+        # When an identity is linked to a different account, we stop copying the provider's name and e-mail address to
+        # the user. Otherwise the partner could set the e-mail address of an account that the partner did not create.
         if is_relinked:
             obj.follows_provider = False
         obj.save()
-        # If a new subject has blanks around it, we link only that exact spelling and warn the operator. Linking the
-        # trimmed spelling as well could give the account to two different people.
+        # If a new identity's subject has leading or trailing white space, we save the subject exactly as typed and warn
+        # the operator. Also linking the trimmed subject could give two different people access to the same account.
         if not change and obj.subject != identifiers.trimmed(obj.subject):
             warning = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
             self.message_user(request, warning % obj.subject, messages.WARNING)
@@ -182,7 +188,7 @@ class IdentityAdmin(BaseAdmin):
     def delete_model(self, request: HttpRequest, obj: Identity) -> None:
         """End the person's sessions, and then delete the identity.
 
-        The sessions are ended first so that the audit log names the operator in the reason.
+        The deletion would end the sessions anyway. We end them first so that the audit log names the operator.
         """
         with atomic(Identity):
             self._end_sessions(request, obj, "unlinked")
@@ -193,6 +199,6 @@ class IdentityAdmin(BaseAdmin):
             self.delete_model(request, identity)
 
     def _end_sessions(self, request: HttpRequest, identity: Identity, action: str) -> None:
-        """End the sessions, tokens and codes of the identity's person, and record which operator did so."""
+        """End this person's sessions and revoke their tokens and codes, naming the operator in the audit log."""
         reason = f"identity {action} in the admin by {request.user.get_username()}"
         revocation.revoke_matching(reason, provider=identity.provider.slug, subject=identity.subject)

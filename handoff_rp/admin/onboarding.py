@@ -1,7 +1,7 @@
-"""The admin page "Start from a token", on which an operator adds a provider by pasting one of its tokens.
+"""The admin page "Start from a token", on which an operator adds a provider by pasting a token from its IdP.
 
-The first POST shows a draft of the provider. The second verifies the token's signature and saves the provider. The
-token is never stored, so both requests carry it.
+The first POST shows provider settings that are proposed from the token's claims. The second POST verifies the token's
+signature and saves the provider. The token is never stored, so both requests must include it.
 """
 
 import re
@@ -24,14 +24,15 @@ from handoff_rp.internal.trust import discovery, fetch, keysets, mapping
 from handoff_rp.models import Provider
 from handoff_rp.models.base import atomic_read_write
 
-# A JWT begins with "eyJ". This pattern finds a JWT in a form's value, but ignores those three letters in a word such as
-# "publickeyJson".
+# A JWT begins with "eyJ". This pattern detects a JWT in a submitted form value, but ignores those three letters inside
+# a word such as "publickeyJson".
 _PART_OF_A_TOKEN = re.compile(r"(?<![Kk])eyJ[\w-]{8,}\.|^\W*(Bearer )?eyJ")
 
 
 def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool) -> dict[str, Any]:
-    """Handle a request for the page, and return its template context. A confirmed draft is saved as a provider.
+    """Handle a request for the admin page "Start from a token", and return the page's template context.
 
+    If the operator has confirmed the settings proposed from the pasted token, save them as a new provider.
     ``with_client`` says whether the operator may also add the provider's first client.
     """
     if request.method != "POST":
@@ -70,10 +71,10 @@ def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool)
 
 
 def _without_tokens(posted: QueryDict) -> QueryDict:
-    """Return the posted data without any field that holds a token.
+    """Return the POST data without any field whose value looks like a JWT.
 
-    A Django form shows again what was typed into it. If the operator pasted a token into the wrong field, the form
-    would put that token on the page.
+    A Django form redisplays the submitted values. If the operator pasted a token into the wrong field, the form would
+    otherwise show that token on the page.
     """
     data = QueryDict(mutable=True)
     for name, value in posted.items():
@@ -83,7 +84,10 @@ def _without_tokens(posted: QueryDict) -> QueryDict:
 
 
 def _client_form(draft_form: DraftForm, data: QueryDict, *, with_client: bool) -> FirstClientForm:
-    """Return the form for the first client. It is bound only if the operator confirmed the draft with a client id."""
+    """Return the form for the new provider's first OAuth client.
+
+    The form is bound only if the operator confirmed the proposed provider, may add clients, and entered a client id.
+    """
     if not draft_form.is_bound:
         slug = draft_form.draft.entry["slug"]
         return FirstClientForm(initial={"client_id": f"{slug}-backend"})
@@ -93,7 +97,10 @@ def _client_form(draft_form: DraftForm, data: QueryDict, *, with_client: bool) -
 
 
 def _new_provider(entry: dict[str, Any]) -> Provider:
-    """Return the provider row to save, or raise Invalid. If the entry has no keys, find their URL by discovery."""
+    """Validate a dict of provider settings, and return an unsaved Provider, or raise ``validation.Invalid``.
+
+    If the dict has neither ``jwks`` nor ``jwks_uri``, take ``jwks_uri`` from the IdP's discovery document.
+    """
     if not entry["jwks_uri"] and not entry["jwks"]:
         issuer = vendors.discovery_issuer(entry["issuer"])
         try:
@@ -106,9 +113,10 @@ def _new_provider(entry: dict[str, Any]) -> Provider:
 
 
 def _verify_signature(token: Token, provider: Provider) -> PublicKey:
-    """Return the provider's key that signed the token, or raise Invalid.
+    """Verify the pasted token's signature, and return the public key that matches, or raise ``validation.Invalid``.
 
-    Only the signature is checked. Making the draft has checked the token's claims, and an expired token will do here.
+    Only the signature is checked. ``draft.from_text`` has already checked the claims, and an expired token is
+    acceptable for setting up a provider.
     """
     location = keysets.location(provider)
     try:
@@ -125,7 +133,7 @@ def _verify_signature(token: Token, provider: Provider) -> PublicKey:
 
 
 def _save(request: HttpRequest, model_admin: ModelAdmin, provider: Provider, client_form: FirstClientForm) -> None:
-    """Save the provider and any first client in one transaction, and record both in the admin's history."""
+    """Save the provider and, if its form is bound, the client in one transaction. Log each in the admin's history."""
     try:
         with atomic_read_write(Provider):
             provider.save()
@@ -139,7 +147,10 @@ def _save(request: HttpRequest, model_admin: ModelAdmin, provider: Provider, cli
 
 
 def _success_context(provider: Provider, client_form: FirstClientForm, token: Token, key: PublicKey) -> dict[str, Any]:
-    """Return the template context that shows the new provider, and what the token's owner would get from it."""
+    """Return the template context for the page that confirms that the provider was added.
+
+    It includes the subject, tenant and permissions to which the provider maps the pasted token.
+    """
     return {
         "added": provider,
         "key": key,

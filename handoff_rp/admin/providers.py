@@ -1,4 +1,4 @@
-"""The admin pages for providers: the list, the form, the token test and the partner sheet."""
+"""The admin pages for providers: the change list, the form, a token tester, and setup details for the partner."""
 
 import json
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ from handoff_rp.models import Client, Provider
 
 @dataclass(frozen=True)
 class _Section:
-    """One fieldset of the provider form, with the members of a provider that it shows."""
+    """One fieldset of the provider form. ``members`` names the Provider fields that it shows."""
 
     title: Any
     members: tuple[str, ...]
@@ -53,12 +53,12 @@ _SECTIONS = (
     _Section(_("Denylists"), ("denied_tenants", "denied_subjects")),
     _Section(_("Logout and security events"), ("logout_audience", "events_issuer", "events_jwks_uri")),
 )
-# A fieldset with one of these members is always open, because nearly every provider needs them.
+# A fieldset that contains any of these fields is never collapsed, because nearly every provider needs them.
 _ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
 
 
 def _last_section() -> _Section:
-    """Return the provider form's last fieldset, which shows every member that no other fieldset does."""
+    """Return the provider form's last fieldset, which holds every provider field that ``_SECTIONS`` does not list."""
     placed: set[str] = set()
     for section in _SECTIONS:
         placed.update(section.members)
@@ -67,9 +67,10 @@ def _last_section() -> _Section:
 
 
 def _fieldset(section: _Section, request: HttpRequest, values: Mapping[str, Any], *, editable: bool) -> Any:
-    """Return Django's fieldset for a section of the provider form.
+    """Return the Django fieldset for a section of the provider form.
 
-    It is collapsed unless one of its members is essential or has a value. Django itself opens one that has an error.
+    The fieldset is collapsed unless one of its fields has a value or is in ``_ESSENTIAL_MEMBERS``. Django itself
+    expands a fieldset that has an error.
     """
     fields = list(section.members)
     if editable and "claims" in fields:
@@ -86,7 +87,7 @@ def _fieldset(section: _Section, request: HttpRequest, values: Mapping[str, Any]
 
 
 def _preset(request: HttpRequest) -> presets.Preset:
-    """Return the preset that the URL's query names, or the plain one if it names none that we have."""
+    """Return the preset (initial values for a known IdP) named by ``?preset=``, or else the generic preset."""
     return presets.PRESETS.get(request.GET.get("preset", ""), presets.PLAIN)
 
 
@@ -107,16 +108,16 @@ class ProviderAdmin(TrustAdmin):
         return [_fieldset(section, request, values, editable=editable) for section in (*_SECTIONS, _last_section())]
 
     def get_list_display(self, request: HttpRequest) -> Any:
-        """Return the list's columns. Those made from the audit log are only for an operator who may view that log."""
+        """Return the columns to show. Those based on the audit log require permission to view that log."""
         if request.user.has_perm("handoff_rp.view_auditevent"):
             return list(self.list_display)
         return [name for name in self.list_display if name not in ("last_sign_in", "refusals")]
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
-        """Return the list, with a ``health`` attribute on each of its providers for the columns to read."""
+        """Return the ChangeList, with a ``health`` attribute on each provider for the status columns to display."""
         changelist = super().get_changelist_instance(request)
-        # A POST to the provider list runs an action inside a write transaction. We skip the health queries then, so
-        # that the transaction does not wait for the audit table, which can be huge.
+        # A POST to the provider list runs an admin action inside a write transaction. We skip ``health.by_slug`` then,
+        # because its queries on the audit table, which can be huge, would prolong that transaction.
         health_by_slug = {}
         if request.method != "POST":
             health_by_slug = health.by_slug(changelist.result_list)
@@ -138,7 +139,7 @@ class ProviderAdmin(TrustAdmin):
 
     @admin.display(description=_("refusals in a day"))
     def refusals(self, provider: Any) -> str:
-        """Return a table cell with the number of refusals in the past day, and their most common reason."""
+        """Return a table cell with the number of requests refused in the past day, and the most common reason."""
         refusals = provider.health.refusals
         top_reasons = [reason for reason, _count in refusals.most_common(1)]
         return table_cell(str(refusals.total()), *top_reasons)
@@ -164,9 +165,10 @@ class ProviderAdmin(TrustAdmin):
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Serve the provider form. If the form needs its IdP's metadata, fetch that and run the form again.
+        """Serve the provider form, fetching the IdP's discovery document if validation needs it.
 
-        The fetch happens outside the form's transaction. On SQLite, a slow IdP would otherwise block every sign-in.
+        The document is fetched outside the form's transaction, and the form is then processed again. On SQLite, that
+        transaction holds the write lock, so a slow IdP would otherwise block every sign-in.
         """
         try:
             return super().changeform_view(request, *args, **kwargs)
@@ -179,7 +181,8 @@ class ProviderAdmin(TrustAdmin):
         return super().changeform_view(request, *args, **kwargs)
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        # Django builds a new form class for each request, so an attribute set on that class reaches no other request.
+        # Django builds a new form class for each request, so an attribute set on the class cannot leak to other
+        # requests.
         form_class: Any = super().get_form(request, *args, **kwargs)
         form_class.discovered = getattr(request, "handoff_discovered", None)
         return form_class
@@ -188,7 +191,7 @@ class ProviderAdmin(TrustAdmin):
         return _preset(request).entry()
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Render the form. For a new provider, also show the choice of presets and an example of an issuer."""
+        """Render the provider form. On the add form, also offer presets for known IdPs and show an example issuer."""
         if context["original"] is None:
             preset = _preset(request)
             context.update(presets=presets.PRESETS, preset=preset)
@@ -213,17 +216,18 @@ class ProviderAdmin(TrustAdmin):
         ]
 
     def test_token(self, request: HttpRequest, provider: Provider) -> HttpResponse:
-        """Serve the page on which an operator pastes a token and sees the result of every check."""
+        """Serve the page on which an operator pastes an IdP's token and sees which checks it passes."""
         context = {}
         if request.method == "POST":
             report = token_test.try_token(request.POST.get("token", ""), provider)
-            # The claims that we would issue name a client. An operator who may not view clients must not learn its id.
+            # The report shows the claims of the access token that we would issue, including ``client_id``. An operator
+            # who may not view clients must not learn that id.
             if not self._visible_clients(request, provider):
                 report.claims.pop("client_id", None)
             context = {"report": report, "claims": json.dumps(report.claims, indent=2)}
         return self.render_page(request, provider, "test_token", gettext("Test a token"), context)
 
     def sheet(self, request: HttpRequest, provider: Provider) -> HttpResponse:
-        """Serve the page of addresses and sample requests that an operator sends to the partner's developer."""
+        """Serve the "Partner sheet" page, which has URLs and sample requests for the partner's developer."""
         context = sheet.contents(provider, self._visible_clients(request, provider))
         return self.render_page(request, provider, "sheet", gettext("Partner sheet"), context)

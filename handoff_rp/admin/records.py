@@ -75,7 +75,7 @@ class _EventFilter(admin.SimpleListFilter):
     parameter_name = "event"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        """Return a fixed list of events, because asking the database for them would scan the whole audit table."""
+        """Return a fixed list of event names, because querying for them would scan the whole audit table."""
         return [(name, name) for name in _EVENTS]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:

@@ -1,4 +1,4 @@
-"""The registration of this package's admin pages, on Django's default admin site and on a site's own."""
+"""Registration of this package's ModelAdmins, on Django's default admin site or on a custom AdminSite."""
 
 from collections.abc import Callable, Iterator
 from importlib import import_module
@@ -13,14 +13,14 @@ from django.utils.module_loading import import_string, module_has_submodule
 from handoff_rp.admin.base import BaseAdmin, ModelAdmin
 
 _Page = TypeVar("_Page", bound=type[BaseAdmin])
-# A new admin page of the core app must be in one of these modules, or ``register`` will not find it.
+# ``register`` looks for the main app's ModelAdmin classes only in these modules, so list any new admin module here.
 _CORE_MODULES = ("clients", "identities", "providers", "records", "sessions")
 
 
 def register(site: admin.AdminSite, base: type[ModelAdmin] = ModelAdmin) -> None:
-    """Register all of this package's admin pages on ``site``, each as a subclass of ``base``.
+    """Register all of this package's ModelAdmins on the admin site ``site``, each with ``base`` as a base class.
 
-    They replace any pages that ``site`` already has for the same models.
+    They replace any ModelAdmins that ``site`` already has for the same models.
     """
     for module in _modules_with_pages():
         for value in vars(module).values():
@@ -29,9 +29,10 @@ def register(site: admin.AdminSite, base: type[ModelAdmin] = ModelAdmin) -> None
 
 
 def page_for(model: type[Model]) -> Callable[[_Page], _Page]:
-    """Return a class decorator that registers a model's admin page on the default site, as ``admin.register`` does.
+    """Return a class decorator that registers a ModelAdmin on the default admin site, as ``admin.register`` does.
 
-    The decorator also notes the model on the class, so that ``register`` can put the page on other admin sites.
+    The decorator also sets ``page_model`` on the class, so that this module's ``register`` function can add the
+    ModelAdmin to other admin sites.
     """
 
     def decorate(page: _Page) -> _Page:
@@ -43,10 +44,10 @@ def page_for(model: type[Model]) -> Callable[[_Page], _Page]:
 
 
 def _modules_with_pages() -> Iterator[ModuleType]:
-    """Import and yield the admin modules of the core app, and of each of our optional apps that is installed.
+    """Import and yield the admin modules of the main app, and of each of our optional apps that is installed.
 
-    A site may call ``register`` from an admin.py that Django loads before those of our optional apps. So we cannot
-    count on Django to have imported them.
+    A site may call ``register`` from its own admin.py before Django has imported the admin modules of our optional
+    apps, so we import those modules ourselves.
     """
     for name in _CORE_MODULES:
         yield import_module(f"handoff_rp.admin.{name}")
@@ -56,9 +57,10 @@ def _modules_with_pages() -> Iterator[ModuleType]:
 
 
 def _default_base() -> type[ModelAdmin]:
-    """Return the ModelAdmin class that our pages need as a base on the default admin site.
+    """Return the base class that our ModelAdmins need on the default admin site.
 
-    The theme Unfold replaces the default site, and its lists can run an action only with Unfold's own ModelAdmin.
+    The admin theme django-unfold replaces the default site. With that theme, admin actions work only in subclasses of
+    Unfold's own ModelAdmin.
     """
     if apps.is_installed("unfold") and isinstance(admin.site, import_string("unfold.sites.UnfoldAdminSite")):
         unfold_base: type[ModelAdmin] = import_string("unfold.admin.ModelAdmin")
@@ -67,9 +69,10 @@ def _default_base() -> type[ModelAdmin]:
 
 
 def _register_page(site: admin.AdminSite, model: type[Model], page: type[BaseAdmin], base: type[ModelAdmin]) -> None:
-    """Register a subclass of both ``page`` and ``base`` for the model, in place of any page that the site has."""
+    """Register for the model a ModelAdmin that subclasses both ``page`` and ``base``, replacing any existing one."""
     if site.is_registered(model):
         site.unregister(model)
-    # Our admin class comes before the theme's among the bases, so that no theme can override our permission checks.
+    # ``page`` comes before ``base`` in the method resolution order, so that an admin theme's base class cannot override
+    # our permission checks.
     themed_page = type(page.__name__, (page, base), {"__module__": page.__module__})
     site.register(model, themed_page)

@@ -1,6 +1,6 @@
 """The admin page on which an operator finds handoff sessions and ends them.
 
-A session's primary key is the digest of the code that started it. No page or URL shows that digest.
+A session's primary key is the digest of the single-use code that started the session. No page or URL shows that digest.
 """
 
 import re
@@ -39,7 +39,7 @@ class _LiveFilter(admin.SimpleListFilter):
 
 @page_for(HandoffSession)
 class HandoffSessionAdmin(ListAdmin):
-    """The list of handoff sessions, with an action that ends the selected ones."""
+    """The admin's change list of handoff sessions, with an action that ends the selected sessions."""
 
     list_display = ("who", "tenant", "time", "live")
     list_filter = (_LiveFilter, ProviderFilter)
@@ -53,7 +53,10 @@ class HandoffSessionAdmin(ListAdmin):
         return super().changelist_view(request, context)
 
     def action_checkbox(self, obj: HandoffSession) -> Any:
-        """Return a row's checkbox, which names the session by its person and start time and not by its primary key."""
+        """Return a row's checkbox, whose value identifies the session by ``sub_key`` and ``started_at``.
+
+        The primary key is not used, because it is the digest of a handoff code, which no page should show.
+        """
         return format_html(
             '<input type="checkbox" name="{}" value="{}_{}" class="action-select" aria-label="{}">',
             ACTION_CHECKBOX_NAME,
@@ -63,7 +66,7 @@ class HandoffSessionAdmin(ListAdmin):
         )
 
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
-        """Return the primary keys of the sessions that the ticked checkboxes name by person and start time."""
+        """Return the primary keys of the ticked sessions. A checkbox's value holds a ``sub_key`` and a start time."""
         keys: list[str] = []
         for value in ticked:
             match = re.fullmatch(r"([0-9]{1,19})_([0-9]{1,12}\.[0-9]{1,12})", value)
@@ -76,8 +79,9 @@ class HandoffSessionAdmin(ListAdmin):
     def end(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
         """End the selected sessions, and tell the operator how many were ended."""
         is_live = Q(ended_at=None, expires_at__gt=time.time())
-        # A session in a frame must be ended even if it is no longer live. The embed script may yet resume an expired
-        # one, or may have replaced it with a successor since the operator loaded the list.
+        # A session that runs in an iframe is selected even if it is no longer live. Our script in the partner's page
+        # can still resume an expired session. The script may also have replaced the session since the operator loaded
+        # the list, and then ``sign_out`` ends the replacement (``successor``).
         is_in_frame = ~Q(frame_ancestors="")
         may_continue = Q(ended_at=None) | Q(successor__isnull=False)
         sessions = queryset.filter(is_live | (is_in_frame & may_continue))

@@ -1,4 +1,7 @@
-"""The partner sheet, an admin page with all that a partner's developer needs to call this site. It holds no secret."""
+"""The admin page "Partner sheet", which lists the URLs and token requirements that a partner's developer needs.
+
+The page shows no secrets.
+"""
 
 import json
 import shlex
@@ -18,9 +21,10 @@ from handoff_rp.models import Client, Provider
 
 
 def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
-    """Return the sheet's template context: two tables, and a sample request for each client that can hand users over.
+    """Return the template context for the "Partner sheet" page, which tells a partner's developer how to integrate.
 
-    The template leaves out any row whose value is empty.
+    It has a table of this site's URLs, a table of token requirements, and a sample curl command for each client that
+    may start a handoff. The template omits any table row whose value is empty.
     """
     return {
         "tables": [
@@ -32,7 +36,7 @@ def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
 
 
 def _addresses(provider: Provider) -> list[tuple[str, str]]:
-    """Return a label and a value for each of this site's URLs and names that the partner needs."""
+    """Return (label, value) pairs for the endpoint URLs, issuers and audience that a partner must configure."""
     return [
         (_("Issuer, and the audience of client assertions"), config().issuer),
         (_("Token endpoint"), service_url("token")),
@@ -49,18 +53,19 @@ def _addresses(provider: Provider) -> list[tuple[str, str]]:
 
 
 def _start_url(provider: Provider) -> str:
-    """Return the URL at which a sign-in begins on this site, or "" if the provider has no launch URL."""
+    """Return the URL on this site that starts a sign-in through the provider, or "" if it has no ``launch_url``."""
     if not provider.launch_url:
         return ""
-    # If tenants have their own hosts, a sign-in must start on the tenant's host. The code is redeemed there, and a
-    # browser sends the cookie that binds it to the sign-in only to the host that set that cookie.
+    # If each tenant has its own host, a sign-in must start on the tenant's host, where the handoff code is later
+    # redeemed. Starting a sign-in sets a cookie that the redemption checks, and a browser sends that cookie only to the
+    # host that set it.
     if config().origin_resolver:
         return f"https://TENANT-HOST{reverse('handoff_rp:start')}?provider={provider.slug}"
     return f"{site_url('start')}?provider={provider.slug}"
 
 
 def _token_requirements(provider: Provider) -> list[tuple[str, str]]:
-    """Return a label and a value for each thing that the provider requires of a token, or reads from one."""
+    """Return (label, value) pairs that describe which claims an IdP's token must have, and which claims we read."""
     places = {**mapping.DEFAULTS, **provider.claims}
     required_claims = ""
     if provider.required_claims:
@@ -86,14 +91,14 @@ def _token_requirements(provider: Provider) -> list[tuple[str, str]]:
 
 
 def _can_hand_over(client: Client) -> bool:
-    """Return whether the client is enabled, and may exchange a token for one that starts a browser session."""
+    """Return whether the client is enabled, may use the token exchange grant, and has the "handoff" scope."""
     return client.enabled and may_use(client, schema.EXCHANGE) and schema.HANDOFF in scopes_of(client)
 
 
 def _curl_command(provider: Provider, client: Client) -> str:
-    """Return a curl command with which this client exchanges a token and gets a handoff link.
+    """Return a sample curl command with which this client exchanges an IdP's token for a sign-in link.
 
-    A developer will paste the command into a shell. Every value is quoted, so that none can run as a command there.
+    A developer will paste the command into a shell, so every value is quoted to prevent shell injection.
     """
     method = client.token_endpoint_auth_method
     literal_fields = {"grant_type": schema.EXCHANGE, "subject_token_type": JWT, "handoff": "true"}

@@ -1,4 +1,4 @@
-"""The base of the admin pages for providers and clients. It shows their warnings, their keys and any new secret."""
+"""The base ModelAdmin for providers and clients, which shows their warnings, public keys and new client secrets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -38,9 +38,9 @@ class _NewSecrets:
 
 
 class ChangeFormRequest(HttpRequest):
-    """A type that declares the attributes that our change forms set on a request.
+    """An HttpRequest subclass, used only for type checking, that declares the attributes that our admin views set.
 
-    One ModelAdmin instance serves every request, so these values cannot be kept on the ModelAdmin.
+    One ModelAdmin instance serves every request, so per-request values cannot be stored on the ModelAdmin.
     """
 
     handoff_new_secrets: _NewSecrets | None
@@ -59,21 +59,22 @@ class TrustAdmin(BaseAdmin):
 
     @admin.display(description=gettext_lazy("warnings"))
     def warnings(self, owner: Owner) -> int | None:
-        """Return the number of warnings about the row, or None if there are none, which the list shows as a dash."""
+        """Return the number of configuration warnings for a provider or client, or None (shown as a dash) for zero."""
         return len(warnings.about(owner)) or None
 
     def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
-        """Return the providers and clients whose keys and warnings appear on the row's page."""
+        """Return the providers and clients whose public keys and warnings are shown on the change form of ``row``."""
         return [row]
 
     def row_url(self, page: str, row: Owner) -> str:
-        """Return the URL of one of the row's pages on this admin site, such as "change"."""
+        """Return the URL of an admin view for this provider or client. ``page`` names the view, such as "change"."""
         return reverse(f"{self.admin_site.name}:handoff_rp_{row._meta.model_name}_{page}", args=[row.pk])
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Render the form, with the keys and warnings of the row as it is stored.
+        """Render the change form, with the public keys and configuration warnings of the saved provider or client.
 
-        The row is read again from the database, because a form that failed validation has already changed the instance.
+        The row is read again from the database, because a form that failed validation has already modified the
+        instance.
         """
         instance = context["original"]
         stored = instance.stored() if instance else None
@@ -82,7 +83,7 @@ class TrustAdmin(BaseAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def _status(self, owner: Owner) -> dict[str, Any]:
-        """Return what the template shows about the keys and warnings of one provider or client."""
+        """Return the template context for the public keys and configuration warnings of one provider or client."""
         keys = keysets.known_keys(owner)
         owner_warnings = warnings.about(owner)
         if isinstance(owner, Provider):
@@ -101,9 +102,9 @@ class TrustAdmin(BaseAdmin):
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Serve the form. If saving it generated client secrets, show them in place of the usual redirect.
+        """Serve the add or change form. If saving generates client secrets, show them instead of the usual redirect.
 
-        Only a secret's digest is stored, so this response is the one chance to show the secret.
+        We store only a digest of each secret, so this response is the only chance to show the secret itself.
         """
         request = cast(ChangeFormRequest, request)
         request.handoff_new_secrets = None
@@ -116,7 +117,7 @@ class TrustAdmin(BaseAdmin):
         return self.render_page(request, new_secrets.row, "secrets", _("Client secret"), context)
 
     def save_related(self, request: HttpRequest, form: Any, formsets: Any, change: bool) -> None:
-        """Save the inline forms, and note on the request any client secrets that the page's forms generated."""
+        """Save the inline forms, and store any new client secrets on the request for ``changeform_view`` to show."""
         super().save_related(request, form, formsets, change)
         saved_forms = [form]
         for formset in formsets:
@@ -129,7 +130,7 @@ class TrustAdmin(BaseAdmin):
         request.handoff_new_secrets = _NewSecrets(form.instance, secrets) if secrets else None
 
     def response_post_save_add(self, request: HttpRequest, obj: Any) -> HttpResponseRedirect:
-        """Redirect to the new row's change page, which shows the warnings and the next steps."""
+        """Redirect to the new provider's or client's change form, which shows any warnings and the next setup steps."""
         if self.has_view_or_change_permission(request, obj):
             return HttpResponseRedirect(self.row_url("change", obj))
         return super().response_post_save_add(request, obj)
@@ -139,8 +140,8 @@ class TrustAdmin(BaseAdmin):
     ) -> HttpResponse:
         """Render one of our own admin templates, with the admin's usual context added.
 
-        Django would render the response after the view returns. We render it at once, so that the caller's
-        ``sensitive_variables`` still keeps tokens and secrets out of the error report if the template fails.
+        Django would normally render a TemplateResponse after the view returns. We render it immediately, so that if the
+        template fails, the view's ``sensitive_variables`` still hides tokens and secrets from the error report.
         """
         request.current_app = self.admin_site.name
         full_context = {
@@ -155,9 +156,10 @@ class TrustAdmin(BaseAdmin):
         return TemplateResponse(request, f"admin/handoff_rp/{template}.html", full_context).render()
 
     def row_route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
-        """Return the URL pattern for an extra page about one row, open to any operator who may view that row.
+        """Return the URL pattern for an extra admin view about one provider or client.
 
-        Django's ``admin_view`` adds the login check, the CSRF check and the headers that forbid caching.
+        Any operator who may view the provider or client may use the view. Django's ``admin_view`` adds the login check,
+        the CSRF check and the headers that forbid caching.
         """
 
         @sensitive_variables()
@@ -173,15 +175,15 @@ class TrustAdmin(BaseAdmin):
 
         route = f"<object_id>/{name.replace('_', '-')}/"
         url_name = f"handoff_rp_{self.opts.model_name}_{name}"
-        # These pages may wait for an IdP's keys, so they are exempt from ATOMIC_REQUESTS. On SQLite, a transaction that
-        # stayed open during the wait would block every sign-in.
+        # The view may wait while an IdP's keys are fetched, so it is exempt from ATOMIC_REQUESTS. On SQLite, a
+        # transaction that stayed open during the wait would block every sign-in.
         return non_atomic(path(route, self.admin_site.admin_view(guarded), name=url_name))
 
     def get_urls(self) -> list[URLPattern]:
         return [self.row_route("check_keys", self.check_keys, "POST"), *super().get_urls()]
 
     def check_keys(self, request: HttpRequest, owner: Owner) -> HttpResponse:
-        """Fetch the keys of a provider or client from its URL now, and tell the operator what came back."""
+        """Fetch a provider's or client's public keys from its JWKS URL, and show the operator the result."""
         location = keysets.location(owner)
         if location is None:
             raise Http404
@@ -197,7 +199,7 @@ class TrustAdmin(BaseAdmin):
         return HttpResponseRedirect(self.row_url("change", owner))
 
     def _report_keys(self, request: HttpRequest, key_set: KeySet) -> None:
-        """Show the operator a message with the usable keys in the set, and a warning for each skipped key."""
+        """Show the operator a message that lists the key set's usable keys, and a warning for each unusable key."""
         if key_set.keys:
             names = [f"{quoted(key.kid or key.x5t)} ({key.kind})" for key in key_set.keys[:_MAX_KEYS_LISTED]]
             self.message_user(request, _("The URL serves these keys: %s.") % ", ".join(names), messages.SUCCESS)
@@ -208,7 +210,7 @@ class TrustAdmin(BaseAdmin):
 
 
 def _take_new_secrets(request: ChangeFormRequest) -> _NewSecrets | None:
-    """Return any client secrets that were noted on the request, and remove them from it."""
+    """Remove and return the newly generated client secrets that ``save_related`` stored on the request, if any."""
     new_secrets = request.handoff_new_secrets
     request.handoff_new_secrets = None
     return new_secrets

@@ -15,7 +15,8 @@ from handoff_rp.models import Provider
 class ActionCommand(BaseCommand):
     """A management command with subcommands. For example, the subcommand "list" runs the method ``do_list``."""
 
-    # Django's system checks are skipped, because an operator may be running the command to fix what a check reports.
+    # Django's system checks are skipped, because an operator may be running the command to fix an error that they
+    # report.
     requires_system_checks = []
 
     def actions(self, parser: CommandParser) -> Any:
@@ -23,7 +24,7 @@ class ActionCommand(BaseCommand):
         return parser.add_subparsers(dest="action", required=True)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        """Run the chosen subcommand, and report a refusal or a database error as a CommandError."""
+        """Run the chosen subcommand, and convert a ``Refusal`` exception or a database error to a CommandError."""
         run_action = getattr(self, f"do_{options['action']}")
         try:
             run_action(**options)
@@ -39,7 +40,7 @@ class ActionCommand(BaseCommand):
 def _lacks_migrations() -> bool:
     """Return whether any migration of this package's apps has yet to be applied.
 
-    Return False if the database cannot be reached, because running the migrations would not mend that.
+    Return False if the database cannot be reached, because advice to run ``migrate`` would not help then.
     """
     try:
         executor = MigrationExecutor(connections[router.db_for_write(Provider)])

@@ -1,4 +1,4 @@
-"""The app's tables."""
+"""The models of the ``handoff_rp`` app."""
 
 from handoff_rp.models.audit import AuditEvent
 from handoff_rp.models.keys import FetchedKeySet, SigningKey

@@ -8,7 +8,10 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
 class AuditEvent(BaseModel):
-    """An entry in the audit log. It holds names and no foreign keys, so it outlives the rows that it names."""
+    """An entry in the audit log.
+
+    It names providers, clients and people in text columns instead of foreign keys, so it survives their deletion.
+    """
 
     at = models.DateTimeField(_("time"), default=timezone.now, db_index=True)
     event = models.CharField(_("event"), max_length=40)

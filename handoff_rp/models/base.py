@@ -1,8 +1,8 @@
-"""What all our models share: a base class, a manager, and helpers for transactions.
+"""A base class, a manager and transaction helpers that all our models share.
 
-Times that the protocol compares are stored as seconds since the epoch, as in a JWT, so USE_TZ and daylight saving
-cannot move them. Identifiers are looked up by their digests, because MySQL and MariaDB ignore case, accents and
-trailing spaces when they compare text.
+Timestamps that we compare with a token's are stored as Unix times, as in a JWT, so USE_TZ and daylight saving cannot
+shift them. Identifiers are looked up by their digests, because MySQL and MariaDB ignore case, accents and trailing
+spaces when they compare text.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -15,17 +15,17 @@ _Row = TypeVar("_Row", bound=models.Model)
 
 
 class BaseModel(models.Model):
-    """The base of all our models. It makes our rows pass on a site whose receiver calls ``full_clean()`` at every save.
+    """The base class of all our models, which lets them be saved on a site that calls ``full_clean()`` on every save.
 
-    Django refuses an empty value unless its field has ``blank=True``, but that would also make the field optional in
-    forms. So validation here accepts the empty values that our columns hold by design.
+    Django rejects an empty value unless its field has ``blank=True``, but that option would also make the field
+    optional in forms. So ``clean_fields`` skips the fields that are legitimately empty.
 
     During a save, validation leaves uniqueness and foreign keys to the database. Our code catches IntegrityError to
-    detect a replayed code or a lost race, and a ValidationError in its place would become a 500. Forms, and any other
-    caller of ``full_clean()`` outside a save, still get those checks.
+    detect a replayed code or a concurrent insert, and a ValidationError in its place would cause a 500 response. Forms,
+    and any other caller of ``full_clean()`` outside a save, still get those checks.
     """
 
-    # A model lists here its text fields that may hold "" although they do not have ``blank=True``.
+    # A subclass lists here any text fields that may hold "" even though they do not have ``blank=True``.
     may_be_empty: ClassVar[tuple[str, ...]] = ()
     _is_being_saved = False
 
@@ -56,7 +56,11 @@ class BaseModel(models.Model):
             super().validate_constraints(exclude)
 
     def _is_empty_by_design(self, field: "models.Field[Any, Any]") -> bool:
-        """Return whether the field holds an allowed NULL, an empty JSON list or object, or an allowed empty text."""
+        """Return whether the field's value is empty in a way that validation should accept.
+
+        That means NULL in a nullable field, an empty list or dict in a JSONField, or "" in a field that
+        ``may_be_empty`` lists.
+        """
         value = getattr(self, field.attname)
         if value is None:
             return field.null
@@ -66,9 +70,12 @@ class BaseModel(models.Model):
 
 
 class PrimaryManager(models.Manager[_Row]):
-    """A manager that reads from the primary database. A lagging replica could show a spent code or an ended session."""
+    """A manager that always reads from the primary database.
 
-    # This tells ``host.queries.read`` that it may keep the SQL of this manager's queries.
+    A lagging replica could show a redeemed code as unused, or an ended session as still live.
+    """
+
+    # This manager adds no filter of its own, so ``host.queries.read`` may cache the compiled SQL of its queries.
     adds_no_conditions = True
 
     def get_queryset(self) -> models.QuerySet[_Row]:
@@ -79,15 +86,18 @@ class PrimaryManager(models.Manager[_Row]):
 
 
 def one(rows: models.QuerySet[_Row]) -> _Row | None:
-    """Return the only row of a query by a unique key, or None.
+    """Return the single row of a queryset that filters on a unique key, or None if there is no such row.
 
-    ``first()`` would add an ordering and a limit, which makes such a query take half as long again.
+    ``first()`` would add ORDER BY and LIMIT clauses, which make such a query about 50% slower.
     """
     return next(iter(rows), None)
 
 
 def atomic(model: type[models.Model]) -> transaction.Atomic:
-    """Return a transaction on the model's database. If it will read before it writes, use ``atomic_read_write``."""
+    """Return ``transaction.atomic`` for the database to which the model is written.
+
+    For a transaction that reads before it writes, use ``atomic_read_write`` instead.
+    """
     return transaction.atomic(using=router.db_for_write(model))
 
 
@@ -95,8 +105,8 @@ def atomic(model: type[models.Model]) -> transaction.Atomic:
 def atomic_read_write(model: type[models.Model]) -> Iterator[None]:
     """Run the block in a transaction on the model's database, in which it is safe to read first and write later.
 
-    SQLite lets a transaction wait for the write lock only if it has read nothing yet, and otherwise fails at once. So
-    on SQLite this takes the write lock first, with a DELETE that matches no row.
+    On SQLite, a transaction that has already read something fails at once if another connection holds the write lock,
+    instead of waiting. So on SQLite we take the write lock first, with a DELETE that matches no row.
     """
     connection = connections[router.db_for_write(model)]
     with atomic(model):
@@ -108,9 +118,9 @@ def atomic_read_write(model: type[models.Model]) -> Iterator[None]:
 
 
 def savepoint(model: type[models.Model]) -> AbstractContextManager[object]:
-    """Return a savepoint that protects the current transaction from a statement that may fail.
+    """Return a savepoint, so that a failed statement does not abort the enclosing transaction.
 
-    Outside a transaction there is nothing to protect, so the context manager does nothing.
+    If no transaction is open, return a context manager that does nothing.
     """
     if transaction.get_autocommit(router.db_for_write(model)):
         return nullcontext()
@@ -118,6 +128,10 @@ def savepoint(model: type[models.Model]) -> AbstractContextManager[object]:
 
 
 def after_commit(model: type[models.Model], action: Callable[[], object]) -> None:
-    """Run the action when the current transaction commits, or now if there is none. A failure is only logged."""
-    # Django's log message for a failure needs the callback's ``__qualname__``. A lambda has one, and a partial has not.
+    """Call ``action`` when the current transaction commits, or immediately if no transaction is open.
+
+    If ``action`` raises an exception, the exception is logged and not propagated.
+    """
+    # If a callback fails, Django logs its ``__qualname__``. We wrap ``action`` in a lambda, because ``action`` may be a
+    # ``functools.partial``, which lacks that attribute.
     transaction.on_commit(lambda: action(), using=router.db_for_write(model), robust=True)

@@ -1,4 +1,7 @@
-"""Fitting text to a column's character set. Many MySQL and MariaDB tables are still utf8mb3, which has no emoji."""
+"""Removing the characters that a database column cannot store.
+
+Many MySQL and MariaDB tables still use the character set utf8mb3, which cannot store emoji.
+"""
 
 import codecs
 import unicodedata
@@ -11,21 +14,25 @@ WHERE table_schema = DATABASE() AND table_name = %s AND character_set_name IS NO
 """
 _WHOLE_UNICODE = ("utf8mb4", "utf16", "utf16le", "utf32", "binary")
 _BASIC_PLANE = ("utf8", "utf8mb3", "ucs2")
-# These two characters join or style the parts of an emoji, and mean nothing once those parts have been dropped.
+# The zero-width joiner and the emoji variation selector. They join or style the characters of an emoji, and are
+# meaningless once those characters have been removed.
 _EMOJI_GLUE = "\u200d\ufe0f"
 
 
 class TextColumns:
-    """The text columns of one model. Their character sets are read once, and only for text that is not ASCII."""
+    """A helper that removes from a text any characters that a model's MySQL columns cannot store.
+
+    It queries the columns' character sets the first time that it is given non-ASCII text, and caches them.
+    """
 
     def __init__(self, model: type[models.Model]) -> None:
         self._model = model
         self._charsets: dict[str, dict[str, list[str]]] = {}
 
     def fit(self, field_name: str, text: str) -> str:
-        """Return the text without the characters that the field's column cannot hold.
+        """Return the text without the characters that the model field's column cannot store.
 
-        If the column cannot hold an accented letter, the letter is kept without its accent.
+        An accented letter that the column cannot store is replaced by the same letter without its accent.
         """
         if text.isascii():
             return text
@@ -48,7 +55,7 @@ class TextColumns:
         return " ".join(fitted.split())
 
     def _charsets_of(self, field_name: str) -> list[str]:
-        """Return the column's character set and the connection's, as text has to pass through both."""
+        """Return the character sets of the field's column and of the MySQL connection. Text passes through both."""
         connection = connections[router.db_for_write(self._model)]
         if connection.vendor != "mysql":
             return []
@@ -66,7 +73,10 @@ def _all_hold(charsets: list[str], character: str) -> bool:
 
 
 def _holds(charset: str, character: str) -> bool:
-    """Return whether a MySQL character set has the character. A set that Python does not know counts as ASCII."""
+    """Return whether a MySQL character set can encode the character.
+
+    A character set for which Python has no codec is treated as ASCII.
+    """
     if charset in _WHOLE_UNICODE:
         return True
     if charset in _BASIC_PLANE:

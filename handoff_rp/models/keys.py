@@ -7,12 +7,16 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
 class SigningKey(BaseModel):
-    """A key with which we sign access tokens. Its state follows from the clock, so no job has to update it."""
+    """A key with which we sign access tokens.
 
-    # Revoking a key erases its private part.
+    ``state`` compares the key's timestamps with the current time, so no scheduled job has to activate or retire a key.
+    """
+
+    # ``sealed_private_key`` may be empty, because revoking a signing key erases the private key.
     may_be_empty = ("sealed_private_key",)
 
-    # Workers that make a key at the same moment choose the same number, so only one of them can insert its key.
+    # Keys are numbered in sequence. If two workers generate a key at the same moment, they choose the same ``number``,
+    # so only one of the two inserts succeeds.
     number = models.PositiveIntegerField(primary_key=True)
     kid = models.CharField(_("key id"), max_length=64)
     alg = models.CharField(_("algorithm"), max_length=10)
@@ -20,7 +24,8 @@ class SigningKey(BaseModel):
     sealed_private_key = models.TextField()
     signs_from = models.FloatField()
     signs_until = models.FloatField(null=True)
-    # The key stays published for this many seconds after ``signs_until``, until every token that it signed has expired.
+    # The public key stays in our JWKS for this many seconds after ``signs_until``, so that the tokens that were signed
+    # with this key can be verified until they expire.
     grace = models.FloatField()
     revoked = models.BooleanField(default=False)
 
@@ -37,13 +42,13 @@ class SigningKey(BaseModel):
 
     @property
     def published_until(self) -> float | None:
-        """Return when the key leaves our published key set, or None if no end is set yet."""
+        """Return the Unix time at which the key is removed from our JWKS, or None if ``signs_until`` is not set yet."""
         if self.signs_until is None:
             return None
         return self.signs_until + self.grace
 
     def state(self, now: float) -> str:
-        """Return the key's state at this time: "next", "active", "retired", "expired" or "revoked"."""
+        """Return the key's state at the Unix time ``now``: "next", "active", "retired", "expired" or "revoked"."""
         if self.revoked:
             return "revoked"
         if self.published_until is not None and self.published_until <= now:
@@ -56,7 +61,10 @@ class SigningKey(BaseModel):
 
 
 class FetchedKeySet(BaseModel):
-    """The last valid key set that was fetched from a partner's URL. All workers share it, and it outlasts a restart."""
+    """A cache of the last valid JWKS that was fetched from a partner's URL.
+
+    It is stored in the database, so that all workers share it and it survives a restart.
+    """
 
     key = models.CharField(max_length=64, primary_key=True)
     jwks = models.JSONField()

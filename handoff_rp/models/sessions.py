@@ -19,16 +19,19 @@ class _Sessions(PrimaryManager["HandoffSession"]):
 
 
 class HandoffSession(BaseModel):
-    """The authoritative record of a handoff session. Django's session only holds a reference to it."""
+    """The authoritative state of a browser session that a handoff started. Django's session only refers to this row."""
 
-    # Release 0.1.0 set ``sid_key`` to this value when a second IdP login renewed a session. It wrote no SessionLogin.
+    # Release 0.1.0 set ``sid_key`` to this value when a token from a second IdP login renewed a session. That release
+    # wrote no SessionLogin rows, so a logout must check every session that has this value.
     SEVERAL_LOGINS = -1
-    # In ``email_key``, this value means that the person has no e-mail address. In ``actor_key``, it marks a session
-    # that has a SessionLogin but no actor. Workers of release 0.1.0 do not know the SessionLogin table, but their
-    # logouts check every session that has an ``actor_key``.
+    # ``NOBODY`` is a placeholder in two columns. In ``email_key``, it means that the person has no e-mail address. In
+    # ``actor_key``, it marks a session that has SessionLogin rows but no actor (someone acting for the user). Workers
+    # that still run release 0.1.0 ignore SessionLogin, but on a logout they check every session whose ``actor_key`` is
+    # set, so the placeholder makes them check such a session too.
     NOBODY = 0
 
-    # The code's digest is the primary key, so a code starts at most one session even if the store hands it out twice.
+    # The primary key is the digest of the single-use code that started the session. The database therefore rejects a
+    # second session for the same code, even if a fault lets the code be redeemed twice.
     code_digest = models.CharField(max_length=64, primary_key=True)
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL,
@@ -39,11 +42,13 @@ class HandoffSession(BaseModel):
     )
     provider = models.CharField(_("provider"), max_length=50)
     claims = models.JSONField(_("claims"))
-    # ``tokens`` lists a summary of each token that started or renewed the session, with the newest last.
+    # ``tokens`` has a dict for each access token that started or renewed the session, with the newest last. Each dict
+    # holds the values that a revocation check needs, such as ``kid``, ``jti`` and ``sid``.
     tokens = models.JSONField()
     staff = models.BooleanField(default=False)
     frame_ancestors = models.TextField(blank=True)
-    # A revocation finds sessions by these four digests: of our ``sub``, the actor's, and the IdP's ``sub`` and ``sid``.
+    # A revocation looks up sessions by the next four columns. They hold digests of the ``sub`` in our access token, the
+    # ``sub`` of the actor (someone acting for the user), and the ``sub`` and ``sid`` in the IdP's token.
     sub_key = models.BigIntegerField(db_index=True)
     actor_key = models.BigIntegerField(db_index=True, null=True)
     idp_sub_key = models.BigIntegerField(db_index=True, null=True)
@@ -54,9 +59,11 @@ class HandoffSession(BaseModel):
     granted_at = models.FloatField()
     expires_at = models.FloatField(db_index=True)
     ended_at = models.FloatField(null=True)
-    # If the same person was handed over again in the same browser, ``successor`` is the newer session's key.
+    # If a later handoff signs the same person in again in the same browser, ``successor`` holds the primary key of the
+    # new session that replaced this session.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
-    # The embed script knows the person by this id. It is set when the script first asks, and a successor inherits it.
+    # An opaque id for the signed-in person. Our script in the partner's page reloads its iframes when this id changes.
+    # The id is generated when the script first requests it, and is copied to a session that replaces this session.
     embed_id = models.CharField(max_length=16, null=True)  # noqa: DJ001
 
     objects = _Sessions()
@@ -72,19 +79,23 @@ class HandoffSession(BaseModel):
 
     @cached_property
     def token(self) -> AccessToken:
-        """Return the session's first token, with the permissions and the expiry of the session's last renewal."""
+        """Return the access token that started the session, with the permissions and expiry from its latest renewal."""
         return AccessToken.parse(self.claims)
 
     def source_tokens(self) -> list[AccessToken]:
-        """Return the tokens that started and renewed the session, for checking them against revocations.
+        """Rebuild the access tokens that started and renewed the session, so that they can be checked for revocation.
 
-        Each is rebuilt from its summary, so its other claims are those that the session has now.
+        The ``tokens`` column stores only a few claims of each token. The other claims are taken from the session's
+        current ``claims``.
         """
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
     @staticmethod
     def key_of(value: str) -> int:
-        """Return a short digest for an indexed column. Two values can share one, so check the claims of each match."""
+        """Return a 60-bit digest of the value, for an indexed column such as ``sub_key``.
+
+        Two values can have the same digest, so a caller must also check the claims of each session that it finds.
+        """
         return int(digest(value)[:15], 16)
 
     @property
@@ -94,10 +105,14 @@ class HandoffSession(BaseModel):
 
 
 class SessionLogin(BaseModel):
-    """A further key by which an IdP's logout finds a session: the login of its actor, or a login that renewed it."""
+    """An extra index entry by which a logout from an IdP finds a HandoffSession.
 
-    # The foreign key has no constraint, so that a worker of release 0.1.0, which does not know this table, can still
-    # delete a session.
+    ``key`` is the digest of a ``sub``, ``sid`` or e-mail address that the session's own columns do not hold. Such a
+    value comes from a token that renewed the session, or belongs to the actor (someone acting for the user).
+    """
+
+    # The foreign key has no database constraint, so that a worker that still runs release 0.1.0, which does not know
+    # this table, can delete a session.
     session = models.ForeignKey(HandoffSession, models.DO_NOTHING, db_constraint=False, related_name="+")
     key = models.BigIntegerField(db_index=True)
 
@@ -111,7 +126,10 @@ class SessionLogin(BaseModel):
 
 
 class Cutoff(BaseModel):
-    """A revocation. Whatever this key names is revoked if it dates from ``at`` or before."""
+    """A revocation of all matching tokens and codes that were issued up to the Unix time ``at``.
+
+    ``key`` is a digest that identifies the target of the revocation, such as a client, a tenant or a person.
+    """
 
     key = models.CharField(max_length=64, primary_key=True)
     at = models.FloatField(db_index=True)

@@ -1,4 +1,4 @@
-"""The table of short-lived values."""
+"""The model that stores short-lived values, such as handoff codes and counters, on a site without Redis."""
 
 from django.db import models
 
@@ -6,9 +6,12 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 
 
 class StoreEntry(BaseModel):
-    """A handoff code, a replay key or a counter, on a site that does not keep these in Redis."""
+    """A short-lived value, on a site that does not store such values in Redis.
 
-    # A replay key has an empty value, because all that matters is whether its row exists.
+    It is a handoff code, a counter, or a marker that a single-use token has been used.
+    """
+
+    # A row that marks a single-use token as used has an empty ``value``, because only the row's existence matters.
     may_be_empty = ("value",)
 
     key = models.CharField(max_length=64, primary_key=True)

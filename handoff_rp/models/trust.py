@@ -1,4 +1,4 @@
-"""The tables of providers and their clients. Their fields have the names of the provider file's members."""
+"""The Provider and Client models. Their fields are named after the keys in the JSON file that imports them."""
 
 from typing import Any, TypeVar
 
@@ -10,18 +10,22 @@ from django.utils.translation import gettext_lazy as _
 from handoff_rp.internal.text import digest
 from handoff_rp.models.base import BaseModel, PrimaryManager, atomic
 
-# This signal is sent inside the transaction of every write to a provider or a client. Its arguments are the row
-# ``before`` and ``after`` the write. ``before`` is None for a new row, and ``after`` is None for a deleted one.
+# This signal is sent whenever a provider or client is saved, updated or deleted, inside the same transaction. Its
+# arguments ``before`` and ``after`` are the old and the new model instance. ``before`` is None for a new row, and
+# ``after`` is None for a deleted row.
 row_changed = Signal()
 
 _Row = TypeVar("_Row", bound="_Watched")
 
 
 class _WatchedRows(models.QuerySet[_Row]):
-    """A queryset that reports its updates with ``row_changed``."""
+    """A queryset whose ``update`` method sends the ``row_changed`` signal for each updated row."""
 
     def update(self, **values: Any) -> int:
-        """Update the rows and send ``row_changed`` for each, as ``update(enabled=False)`` must end sessions too."""
+        """Update the rows, and send the ``row_changed`` signal for each row.
+
+        Without the signal, disabling a provider with ``update(enabled=False)`` would not end the provider's sessions.
+        """
         rows = list(self.all())
         with atomic(self.model):
             count = super().update(**values)
@@ -39,9 +43,10 @@ class _WatchedManager(PrimaryManager[_Row]):
 
 
 class _Watched(BaseModel):
-    """The base of the models that send ``row_changed`` when they are saved."""
+    """The abstract base of Provider and Client, which sends the ``row_changed`` signal whenever a row is saved."""
 
-    # ``key_source`` is not a column. ``trust.keysets`` keeps the row's parsed keys in it, or their fetcher.
+    # ``key_source`` is not a column. The module ``trust.keysets`` uses this attribute to cache either the row's parsed
+    # public keys, or the object that fetches those keys from a URL.
     key_source: Any = None
 
     class Meta:
@@ -56,7 +61,7 @@ class _Watched(BaseModel):
             row_changed.send(type(self), before=before, after=self.stored())
 
     def stored(self: _Row) -> _Row | None:
-        """Return this row as the database has it now, or None if it is not there."""
+        """Return a fresh copy of this instance from the database, or None if its row does not exist."""
         return type(self)._default_manager.filter(pk=self.pk).first()
 
 
@@ -103,7 +108,10 @@ class Provider(_Watched):
 
 
 class Client(_Watched):
-    """An OAuth client. A partner's backend belongs to a provider, and an app that users authorize needs none."""
+    """An OAuth client.
+
+    ``provider`` is set if the client is a partner's backend. An app that users authorize does not need a provider.
+    """
 
     provider = models.ForeignKey(
         Provider, models.CASCADE, null=True, blank=True, related_name="clients", verbose_name=_("provider")
@@ -129,11 +137,13 @@ class Client(_Watched):
     tls_client_auth_san_uri = models.TextField(_("certificate URI"), blank=True)
     tls_client_auth_san_ip = models.TextField(_("certificate IP address"), blank=True)
     tls_client_auth_san_email = models.TextField(_("certificate e-mail address"), blank=True)
-    # For a resource server, this is the audience whose tokens it may introspect, or True for the default audience.
+    # If the client is a resource server, this field names the audience whose tokens the client may introspect. True
+    # means this site's default audience.
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)
-    # A client that came by dynamic registration has URLs that we do not trust. The provider file has no such member.
+    # This is True for a client that was created by dynamic client registration. We do not trust such a client's URLs.
+    # Importing a JSON file of providers and clients cannot set this field.
     self_registered = models.BooleanField(_("registered itself"), default=False, editable=False)
 
     objects = _WatchedManager()
@@ -151,10 +161,13 @@ class Client(_Watched):
 
     @cached_property
     def over_rate_until(self) -> dict[str, float]:
-        """Return, for each endpoint, the time until which this worker knows the client to be over its rate limit."""
+        """Return a dict that caches, in this worker, which rate limits the client has exceeded.
+
+        It maps an endpoint to the Unix time at which the client may call that endpoint again.
+        """
         return {}
 
 
 def send_row_deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
-    """Send ``row_changed`` for a deleted provider or client. This receives ``post_delete``."""
+    """Handle ``post_delete`` for a provider or client by sending the ``row_changed`` signal."""
     row_changed.send(sender, before=instance, after=None)

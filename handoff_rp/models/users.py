@@ -17,8 +17,8 @@ class Identity(BaseModel):
     key = models.CharField(max_length=64, unique=True, editable=False)
     provider = models.ForeignKey(Provider, models.CASCADE, related_name="+", verbose_name=_("provider"))
     subject = models.TextField(_("subject"))
-    # The user is NULL only inside the transaction that creates the identity. There the row is inserted first, as a lock
-    # that keeps a second request from creating another user for the same person.
+    # ``user`` is NULL only inside the transaction that creates the identity. The identity is inserted before the user,
+    # so that its unique ``key`` stops a concurrent request from creating a second user for the same person.
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.CASCADE, null=True, related_name="handoff_identities", verbose_name=_("user")
     )
@@ -27,7 +27,7 @@ class Identity(BaseModel):
         default=False,
         help_text=_("Copy the name and e-mail address from the provider to the user at each sign-in."),
     )
-    # ``tenants`` lists our ids of the tenants that the person has been handed over into, with the newest last.
+    # ``tenants`` lists this site's id for each tenant that the person has signed in to, with the newest last.
     tenants = models.JSONField(null=True, editable=False)
 
     objects = PrimaryManager()
@@ -45,14 +45,15 @@ class Identity(BaseModel):
 
 
 class UserOrigin(BaseModel):
-    """The record that a handoff created a user. It remains after the user's identity or provider is deleted."""
+    """A row that says whether a handoff created a user. It remains after the user's identity or provider is deleted."""
 
-    # The foreign key has no constraint, so that a worker of release 0.1.0, which does not know this table, can still
-    # delete a user.
+    # The foreign key has no database constraint, so that a worker that still runs release 0.1.0, which does not know
+    # this table, can delete a user.
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )
-    # A user stops being a partner's when their last identity is deleted, which hands the account to the site.
+    # True means that a handoff created the user. Deleting the user's last identity sets this to False, which makes the
+    # account an ordinary local account.
     is_partners = models.BooleanField()
 
     objects = PrimaryManager()

@@ -1,6 +1,6 @@
-"""The rules for whether a user may be signed in. Every way into the site uses them.
+"""The rules for whether a user may be signed in. Every sign-in method of the site applies them.
 
-A *partner's user* is one whose account was created by a handoff. See ``user_origins``.
+Extra rules apply to an account that a handoff created. ``user_origins`` recognizes such accounts.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ from handoff_rp.models import Identity, UserOrigin
 
 
 def check(user: User, provider: AnyProvider, error: str = "invalid_code") -> None:
-    """Raise a Refusal with the code ``error`` unless this provider may sign the user in."""
+    """Raise ``Refusal``, with ``error`` as its error code, unless this provider may sign the user in."""
     if not is_active(user):
         raise Refusal(error, "the user is inactive")
     if is_staff(user) and not provider.allow_staff:
@@ -27,9 +27,10 @@ def check(user: User, provider: AnyProvider, error: str = "invalid_code") -> Non
 
 
 def may_stay(user: User, *, began_as_staff: bool) -> bool:
-    """Return whether the user may go on using a live handoff session.
+    """Return whether the user may go on using a session that a handoff started.
 
-    A user who is made staff after the handoff is signed out, because the provider may not be allowed to sign staff in.
+    An inactive user may not. Nor may a user who became staff after the session began, because the session's provider
+    may not be allowed to sign in staff.
     """
     if user is None or not getattr(user, "is_active", True):
         return False
@@ -42,9 +43,10 @@ def is_staff(user: User) -> bool:
 
 
 def is_active(user: User) -> bool:
-    """Return whether the user is active, and is not hidden by the user model's default manager.
+    """Return whether the user is active, and is not filtered out by the user model's default manager.
 
-    Some sites mark a user as deleted and have the manager hide them. Django's own backends do not find such a user.
+    Some sites soft-delete users and have the default manager exclude them. Django's own authentication backends do not
+    find such a user.
     """
     if user is None or not getattr(user, "is_active", True):
         return False
@@ -57,10 +59,10 @@ def is_active(user: User) -> bool:
 
 
 def check_other_login(user: User) -> None:
-    """Raise a Refusal unless the user may sign in by another way than a handoff, such as a password.
+    """Raise ``Refusal`` unless the user may log in by a method other than a handoff, such as a password.
 
-    A partner's user may use the site's other logins only while the partner could still hand them over. Otherwise a
-    person who has been denied could come back in by resetting their password.
+    A user whom a handoff created may use other methods only while their provider could still sign them in, and never if
+    HANDOFF_ONLY is set. Otherwise a person on the provider's denylist could get back in by resetting their password.
     """
     if not user_origins.is_partners(user):
         return
@@ -72,9 +74,9 @@ def check_other_login(user: User) -> None:
 
 
 def shut_out_among(user_ids: list[Any]) -> set[Any]:
-    """Return the ids of those users whom ``check_other_login`` would refuse, with a few queries for all of them.
+    """Return the ids of the users whom ``check_other_login`` would refuse, using a few queries for the whole list.
 
-    Each id must be of a user who has been a partner's user.
+    Pass only the ids of users who were created by a handoff.
     """
     shut_out = set(user_ids)
     handed_to_site = UserOrigin.objects.filter(pk__in=user_ids, is_partners=False)
@@ -88,13 +90,17 @@ def shut_out_among(user_ids: list[Any]) -> set[Any]:
 
 
 def _is_denied(identity: Identity) -> bool:
-    """Return whether the identity's provider is disabled, denies the person, or has lost all the person's tenants."""
+    """Return whether the identity's provider would now refuse to sign this person in.
+
+    That is so if the provider is disabled, has the subject in ``denied_subjects``, or may no longer sign users in to
+    any of the person's tenants.
+    """
     provider = identity.provider
     if not provider.enabled or identity.subject in provider.denied_subjects:
         return True
     tenants = identity.tenants
     if not tenants:
-        # No tenant is recorded for this person, so they may belong to any tenant that the provider names.
+        # The identity lists no tenants, so we assume that the person may belong to any of the provider's tenants.
         tenants = [tenant for tenant in (provider.fixed_tenant, *provider.tenants.values()) if tenant]
     if not tenants:
         return False

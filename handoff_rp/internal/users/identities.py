@@ -1,4 +1,4 @@
-"""Finding, creating and updating the Django user of a person. A person is a provider together with a subject."""
+"""Finding, creating and updating the Django user for a person, who is identified by a provider and a subject."""
 
 import inspect
 from contextlib import AbstractContextManager, nullcontext
@@ -23,10 +23,10 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, Provider, UserOrigin
 from handoff_rp.models.base import atomic, atomic_read_write
 
-# ``create_user`` sets this attribute on each user that it makes. So we recognize such a user also when the site's own
-# USER_RESOLVER called ``create_user``.
+# ``create_user`` sets this attribute on each user object that it creates. This lets us recognize such a user even if
+# ``create_user`` was called by the site's own USER_RESOLVER.
 MADE_BY_CREATE_USER = "_handoff_made"
-# An identity remembers at most this many of the tenants that its person has been handed over into.
+# ``Identity.tenants`` lists the tenants that a person has signed in to. It is capped at this many of the newest ids.
 _TENANTS_KEPT = 100
 
 
@@ -43,15 +43,16 @@ def _with_user(rows: Manager[Identity], key: str) -> QuerySet[Identity]:
 
 
 def create(handoff: Handoff, provider: Provider) -> Identity:
-    """Create the identity for a person's first handoff, with the user that USER_RESOLVER gives, and return it.
+    """Create and return the Identity for a person's first handoff, linked to the user that USER_RESOLVER returns.
 
-    If another request creates the same person's identity at the same moment, return that identity.
+    If a concurrent request has just created an Identity for the same person, return that Identity instead.
     """
     identity = Identity(provider=provider, subject=str(handoff.subject), tenants=[handoff.tenant_id])
     try:
         with atomic(Identity):
-            # The identity is saved before it has a user, so that its unique key acts as a lock. If one person has two
-            # first handoffs at once, the second waits at this insert, and never creates a second user.
+            # The identity is inserted before its user exists, so that the identity's unique key acts as a lock. If two
+            # requests sign the same new person in at once, the second request waits at this insert, and never creates a
+            # second user.
             identity.save()
             user = _resolve_user(handoff)
             admission.check(user, provider)
@@ -67,13 +68,17 @@ def create(handoff: Handoff, provider: Provider) -> Identity:
 
 
 def _resolve_user(handoff: Handoff) -> User:
-    """Return the user that USER_RESOLVER gives. If the resolver created the user, record that they are a partner's."""
+    """Call the site's USER_RESOLVER, and return the user that it finds or creates.
+
+    If the user is new, add a UserOrigin row to record that a handoff created the user.
+    """
     began_at = timezone.now()
     with user_origins.watching_inserts() as inserted_ids:
         user = hooks.call("USER_RESOLVER", "invalid_code", handoff)
     if not isinstance(user, get_user_model()) or user._state.adding:
         raise Refusal("invalid_code", "the site's USER_RESOLVER gave no saved user")
-    # A resolver may create the user with ``bulk_create``, which sends no signal. Only ``date_joined`` shows that.
+    # A resolver may create the user with ``bulk_create``, which sends no ``post_save`` signal. We can then detect the
+    # new user only by its ``date_joined``.
     if user.pk in inserted_ids or _has_joined_since(user, began_at):
         origin = UserOrigin(pk=user.pk, is_partners=True)
         UserOrigin.objects.bulk_create([origin], ignore_conflicts=True)
@@ -88,7 +93,10 @@ def _has_joined_since(user: User, moment: datetime) -> bool:
 
 
 def update(identity: Identity, handoff: Handoff) -> None:
-    """Record the handoff's tenant. If the identity follows its provider, update the user's name and e-mail address."""
+    """Record the handoff's tenant on the identity, and update the linked user's profile.
+
+    The handoff's name and e-mail address are copied to the user only if ``identity.follows_provider`` is true.
+    """
     _note_tenant(identity, handoff)
     if not identity.follows_provider:
         return
@@ -103,7 +111,7 @@ def update(identity: Identity, handoff: Handoff) -> None:
 
 
 def _note_tenant(identity: Identity, handoff: Handoff) -> None:
-    """Add the handoff's tenant to the tenants that the identity's row lists."""
+    """Add the handoff's tenant id to the identity's ``tenants`` column, unless it is already listed there."""
     tenants = list(identity.tenants or ())
     if handoff.tenant_id not in tenants:
         tenants.append(handoff.tenant_id)
@@ -111,9 +119,10 @@ def _note_tenant(identity: Identity, handoff: Handoff) -> None:
 
 
 def for_token(valid: ValidToken) -> User:
-    """Return the user that an access token is for, and create the user if the person is new.
+    """Return the Django user for an access token, creating the user if the person has no account yet.
 
-    Return None for a token from client credentials. Raise a Refusal if the user is not admitted.
+    Return None for a token from the client credentials grant. Raise ``Refusal`` if the user may not sign in, for
+    example because the user is inactive.
     """
     if valid.provider is None:
         return valid.user
@@ -136,7 +145,10 @@ def _create_and_sync(handoff: Handoff, provider: Provider) -> Identity:
 
 
 def is_kept_out(valid: ValidToken) -> bool:
-    """Return whether the token's person has a user whom ``for_token`` would refuse. This never creates a user."""
+    """Return whether the access token belongs to an existing user who may not sign in, such as an inactive user.
+
+    This makes the same check as ``for_token``, but never creates a user.
+    """
     if valid.provider is None:
         return False
     identity = find(valid.token.sub)
@@ -150,9 +162,9 @@ def is_kept_out(valid: ValidToken) -> bool:
 
 
 def sync_transaction() -> AbstractContextManager[object]:
-    """Return a transaction for the site's SYNC_USER hook and our own writes, so that all or none of them are saved.
+    """Return a transaction that makes our own writes and those of the site's SYNC_USER hook commit or roll back as one.
 
-    If the site has no such hook, the context manager does nothing.
+    If the site has no such hook, return a context manager that does nothing.
     """
     if config().sync_user:
         return atomic_read_write(Identity)
@@ -160,36 +172,43 @@ def sync_transaction() -> AbstractContextManager[object]:
 
 
 def sync(user: User, handoff: Handoff, provider: AnyProvider) -> None:
-    """Call the site's SYNC_USER hook for a sign-in, and raise a Refusal if the user is not admitted afterwards."""
+    """Call the site's SYNC_USER hook during a sign-in, and then check again that the user may sign in.
+
+    Raise ``Refusal`` if the check fails, for example because the hook has deactivated the user.
+    """
     call_sync_hook(user, handoff, "invalid_code")
     admission.check(user, provider)
 
 
 def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
-    """Call the site's SYNC_USER hook, which keeps a user's groups and memberships in step with a handoff.
+    """Call the site's SYNC_USER hook, with which the site updates a user's groups and memberships from a handoff.
 
-    Call this only if SYNC_USER is set. If the hook raises PermissionDenied, raise a Refusal with the code ``error``.
+    Call this only if SYNC_USER is set. If the hook raises PermissionDenied, raise ``Refusal`` with ``error`` as its
+    error code.
     """
     result = hooks.call("SYNC_USER", error, user, handoff)
-    # A hook that returns False probably means to refuse, and a hook that is a coroutine or a generator has not run.
-    # To go on in either case would sign the person in against the site's intent.
+    # A hook that returns False probably means to refuse the sign-in. A hook that returns a coroutine or a generator has
+    # not run its body. Continuing in either case would sign the person in against the site's intent.
     if result is False or inspect.isawaitable(result) or inspect.isgenerator(result):
         raise Unavailable("the site's SYNC_USER must be a plain function, and must raise PermissionDenied to refuse")
-    # The hook may have made the user staff or inactive with a query of its own, which this object would not show.
+    # The hook may have changed ``is_staff`` or ``is_active`` directly in the database, so we reload the user.
     user.refresh_from_db(using=router.db_for_write(type(user)))
 
 
 def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
-    """Revoke the tokens of a deleted identity. If it was its user's last identity, hand the account to the site.
+    """Handle the deletion of an Identity by revoking the person's tokens.
 
-    Django passes as ``origin`` the object or queryset on which ``delete()`` was called. The account is handed over only
-    if that was the identity itself, and not its user or its provider.
+    If this was the user's last identity, also mark the user as an ordinary local user. That happens only if the
+    identity was deleted directly, and not by a cascade from its user or provider. We can tell from ``origin``, in which
+    Django passes the object or queryset on which ``delete()`` was called.
     """
     deleted_model = origin.model if isinstance(origin, QuerySet) else type(origin)
     if issubclass(deleted_model, Provider):
-        # Deleting a provider revokes all of its tokens at once, and its users remain a partner's users.
+        # Deleting a provider already revokes all of its tokens. Its users do not become ordinary local users, so there
+        # is nothing more to do.
         return
-    # A token or a code from before the deletion must stop working, or it would create the person's account again.
+    # Tokens and handoff codes that were issued before the deletion must stop working. Otherwise, using such a token or
+    # code would create a new account for the person.
     revocation.revoke_matching("identity deleted", provider=instance.provider.slug, subject=instance.subject)
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:

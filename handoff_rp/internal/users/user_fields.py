@@ -1,4 +1,4 @@
-"""Fitting the name and e-mail address that a partner asserts into the fields of the site's user model."""
+"""Converting the name and e-mail address from a partner's token into values for the site's user model."""
 
 import re
 from typing import Any
@@ -10,8 +10,8 @@ from handoff_rp.context import Handoff
 from handoff_rp.internal.claims import name_parts
 from handoff_rp.models.charsets import TextColumns
 
-# This matches a suffix that follows a comma, as in "Tova Quill, Jr.", once its dots are removed. The degrees in the
-# second line match only as they are spelt there, because words such as "Md" and "Do" are also names.
+# This matches a name suffix, such as the "Jr." in "Tova Quill, Jr.", after its dots have been removed. The degrees on
+# the pattern's second line are case-sensitive, because words such as "Md" and "Do" are also names.
 _SUFFIX = re.compile(
     r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|dphil|edd|psyd|bsc|msc|llb|llm)"
     r"|BEng|MEng|BA|BS|MA|MS|MD|DO|JD|DDS|DMD|DVM|MPH|RN|CPA|CFA|CISSP|MBA|PE|PMP"
@@ -19,9 +19,9 @@ _SUFFIX = re.compile(
 
 
 def profile_values(handoff: Handoff, user: Any = None) -> dict[str, str]:
-    """Return the handoff's name and e-mail address as values for the user model's fields, by field name.
+    """Return a dict that maps field names of the user model to the name and e-mail address from the handoff.
 
-    If ``user`` is given, leave out the values that this user has already.
+    If ``user`` is given, omit the fields in which that user already has the same value.
     """
     model: Any = get_user_model()
     names = _name_values(handoff)
@@ -38,7 +38,8 @@ def profile_values(handoff: Handoff, user: Any = None) -> dict[str, str]:
         if field_name in names:
             values[field_name] = fitted[: field.max_length]
         elif value and fitted == value:
-            # An e-mail address is stored whole or not at all, because a shortened address could be someone else's.
+            # An e-mail address is stored unchanged or not at all, because a shortened address could belong to someone
+            # else.
             try:
                 values[field_name] = field.clean(value, None)
             except ValidationError:
@@ -47,7 +48,7 @@ def profile_values(handoff: Handoff, user: Any = None) -> dict[str, str]:
 
 
 def _name_values(handoff: Handoff) -> dict[str, str]:
-    """Return the handoff's name for each of the fields in which user models usually keep a name."""
+    """Return values for the usual name fields of a user model: ``first_name``, ``last_name`` and ``name``."""
     if not handoff.name:
         return {}
     first, last = split_name(handoff.name, *name_parts(handoff))
@@ -55,9 +56,10 @@ def _name_values(handoff: Handoff) -> dict[str, str]:
 
 
 def _writable_field(model: Any, name: str) -> Any:
-    """Return the user model's text field of this name, or None if there is none that a partner may fill.
+    """Return the user model's text field with this name, or None if it is missing or a partner may not write to it.
 
-    A partner may not fill a unique field. It can assert any e-mail address, and could take one from its real owner.
+    A partner may not write to a unique field. A partner can assert any e-mail address, so it could otherwise occupy an
+    address that belongs to someone else.
     """
     try:
         field = model._meta.get_field(name)
@@ -92,7 +94,7 @@ def _uses_field(constraint: Any, name: str) -> bool:
 
 
 def split_name(name: str, given_name: str = "", family_name: str = "") -> tuple[str, str]:
-    """Return the first and the last name. The IdP's ``given_name`` and ``family_name`` win over a guess."""
+    """Split a full name into a first and a last name, preferring the IdP's ``given_name`` and ``family_name``."""
     if given_name and family_name:
         return given_name, family_name
     guessed_first, guessed_last = _guess_split(name)
@@ -104,10 +106,10 @@ def split_name(name: str, given_name: str = "", family_name: str = "") -> tuple[
 
 
 def _guess_split(name: str) -> tuple[str, str]:
-    """Guess the first and the last name from a whole name.
+    """Guess the first and the last name from a full name.
 
-    Directories often put the last name first, with a comma, as in "Quill, Tova". In any other name, the first word is
-    taken as the first name. A suffix such as "Jr." goes with the last name.
+    User directories often put the last name first, with a comma, as in "Quill, Tova". In any other name, the first word
+    is taken as the first name. A suffix such as "Jr." is appended to the last name.
     """
     parts = [part.strip() for part in name.split(",") if part.strip()]
     suffixes = ""
@@ -123,7 +125,7 @@ def _guess_split(name: str) -> tuple[str, str]:
 
 
 def _rest_of_name(name: str, part: str, *, default: str) -> str:
-    """Return the name without this part, if the name begins or ends with the part. Otherwise return the default."""
+    """Return the full name without ``part``, or ``default`` if the name neither starts nor ends with ``part``."""
     if name == part or name.startswith((f"{part} ", f"{part},")):
         return name.removeprefix(part).strip(", ")
     if name.endswith((f" {part}", f",{part}")):

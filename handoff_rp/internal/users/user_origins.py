@@ -1,6 +1,7 @@
-"""Telling a partner's users from the site's own.
+"""Telling the users that a handoff created from the site's own local users.
 
-A user is a partner's if their row was created during a handoff, by our ``create_user`` or by the site's own resolver.
+This package calls a user "a partner's user" if the user's row was created during a handoff, whether by our
+``create_user`` or by the site's own USER_RESOLVER.
 """
 
 import re
@@ -23,14 +24,18 @@ from handoff_rp.models.base import atomic_read_write, one
 User = Any
 # The unusable password that ``create_user`` gives to each user begins with this text.
 NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
-# This matches the usernames that ``create_user`` generates. The provider's slug in them may have been cut short.
+# This matches the usernames that ``create_user`` generates: 20 hex digits, then the provider's slug, which may be
+# truncated.
 _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-(?P<slug>[a-z0-9_-]+)(?:@handoff\.invalid)?")
 # Inside a ``watching_inserts`` block, this holds the set to which ``note_insert`` adds each new user's primary key.
 _inserted_ids: ContextVar[set[object] | None] = ContextVar("handoff_rp_inserted_users", default=None)
 
 
 def load(user_id: str) -> User:
-    """Return the user with this id, or None. The same query reads their origin, so ``is_partners`` need not."""
+    """Return the user with this id, or None.
+
+    The same query also reads the user's UserOrigin row, which saves ``is_partners`` a query later.
+    """
     model = get_user_model()
     origin = Subquery(UserOrigin.objects.filter(user=OuterRef("pk")).values("is_partners"))
     users = model._base_manager.using(router.db_for_write(model))
@@ -38,7 +43,10 @@ def load(user_id: str) -> User:
 
 
 def is_partners(user: User) -> bool:
-    """Return whether the user was created by a handoff, and has not been handed to the site since."""
+    """Return whether the user was created by a handoff, and has not become an ordinary local user since.
+
+    A user becomes a local user when their last Identity row is deleted directly, rather than by cascade.
+    """
     if hasattr(user, "handoff_origin"):
         recorded = user.handoff_origin
     else:
@@ -49,9 +57,10 @@ def is_partners(user: User) -> bool:
 
 
 def _looks_generated(user: User) -> bool:
-    """Return whether the user's password or username shows that ``create_user`` made them.
+    """Return whether the user's password or username shows that ``create_user`` created the user.
 
-    Workers of release 0.1.0 record no origin, and during an upgrade they may go on creating users after the migration.
+    This is the fallback for a user with no UserOrigin row. Release 0.1.0 writes no such rows, and during an upgrade its
+    workers may go on creating users after the migration has run.
     """
     if str(getattr(user, "password", "")).startswith(NO_PASSWORD):
         return True
@@ -62,9 +71,10 @@ def _looks_generated(user: User) -> bool:
 
 
 def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
-    """Record the origin of the provider's generated users who have none recorded, before the provider is deleted.
+    """Before a provider is deleted, add any missing UserOrigin rows for the users that ``create_user`` made for it.
 
-    A generated username counts as evidence only together with an identity, and the identities go with the provider.
+    Without a UserOrigin row, we recognize a generated username only while the user has an Identity. Deleting the
+    provider also deletes its Identity rows, so that evidence would be lost.
     """
     has_origin = Exists(UserOrigin.objects.filter(user=OuterRef("user")))
     identities = Identity.objects.select_related("user").filter(~has_origin, provider=instance).exclude(user=None)
@@ -78,7 +88,7 @@ def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
 
 @contextmanager
 def watching_inserts() -> Iterator[set[object]]:
-    """Yield a set that collects the primary key of each user whom the ``with`` block saves for the first time."""
+    """Yield a set that collects the primary key of each user that is created inside the ``with`` block."""
     inserted_ids: set[object] = set()
     reset_token = _inserted_ids.set(inserted_ids)
     try:
@@ -88,17 +98,17 @@ def watching_inserts() -> Iterator[set[object]]:
 
 
 def note_insert(instance: User, created: bool, **kwargs: Any) -> None:
-    """Add a new user to the set of the enclosing ``watching_inserts`` block, if any. This receives ``post_save``."""
+    """Handle ``post_save`` by adding a new user's primary key to the set that ``watching_inserts`` yielded, if any."""
     inserted_ids = _inserted_ids.get()
     if created and inserted_ids is not None:
         inserted_ids.add(instance.pk)
 
 
 def connect_to_user_models(signal: ModelSignal, receiver: Callable[..., None]) -> None:
-    """Connect a receiver to a signal of the user model and of its subclasses, including those that are defined later.
+    """Connect a receiver to a signal of the user model and of its subclasses, including subclasses defined later.
 
-    A proxy or a child of the user model sends signals with its own class as the sender. To connect with no sender would
-    cover them too, but the receiver would then run for every model of the site.
+    A proxy or child model of the user model sends signals with its own class as the sender. Connecting without a sender
+    would cover those models too, but the receiver would then run for every model of the site.
     """
     user_model = get_user_model()
 

@@ -1,12 +1,12 @@
-"""The Django permissions of a user who came by a handoff or an access token.
+"""The Django permissions of a user who was authenticated by a handoff or an access token.
 
-The user gains the permissions that the DJANGO_PERMS setting maps from the token's. If the token was narrowed to some
-permissions, the user has only those mapped ones. For example, an app that was allowed to read must not write by way of
-its user's groups.
+The DJANGO_PERMS setting maps the token's permissions to Django permissions, which the user gains. If the token grants
+only some of the user's rights, the user has the mapped permissions and no others. For example, a third-party app with
+read-only access must not gain write access through the user's groups.
 
-An authentication backend cannot take permissions away: Django accepts the first backend that says yes, and asks none
-about a superuser. So we replace the permission methods on that one user object. We do not change its fields, such as
-``is_superuser``, because a view may save the user.
+An authentication backend cannot take permissions away: Django accepts the first backend that grants a permission, and
+consults no backend for a superuser. So we replace the permission methods on the user object itself. We do not change
+the user's fields, such as ``is_superuser``, because a view may save the user.
 """
 
 from collections.abc import Callable
@@ -19,23 +19,31 @@ from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.users.user_origins import User
 
-# Django's ``has_perms`` and ``ahas_perms`` are not listed, because they only call ``has_perm`` and ``ahas_perm``.
+# ``limit`` wraps these permission methods of a user, and their async variants. Django's ``has_perms`` and
+# ``ahas_perms`` are not listed, because they only call ``has_perm`` and ``ahas_perm``.
 _METHODS = ("has_perm", "has_module_perms", "get_all_permissions", "get_user_permissions", "get_group_permissions")
 
 
 @dataclass(frozen=True, eq=False)
 class _Attached:
-    """The token that a user object was loaded for. It is never stored, so it lasts only as long as the object."""
+    """A wrapper for the access token that authenticated a user, which ``attach`` sets on the user object.
+
+    The token is never saved or pickled with the user, so it lasts only as long as that user object.
+    """
 
     token: AccessToken
 
     def __reduce__(self) -> Any:
-        """Pickle this as False, so that a user in a cache or a task's arguments does not keep one session's rights."""
+        """Pickle this object as False, so that a cached or queued copy of the user does not carry the access token."""
         return bool, ()
 
 
 def attach(user: User, token: AccessToken) -> None:
-    """Remember on the user object which token it was loaded for. If the token is narrowed, limit the user to it."""
+    """Attach to the user object the access token that authenticated the user.
+
+    If the token grants only some of the user's rights, as a third-party app's token does, also restrict the user's
+    Django permissions to those that the token's permissions map to.
+    """
     user.handoff_rp_attached = _Attached(token)
     if token.is_narrowed:
         limit(user, lambda: mapped_from(token_of(user)))
@@ -44,12 +52,15 @@ def attach(user: User, token: AccessToken) -> None:
 
 
 def detach(user: User) -> None:
-    """Take the token off the user object. A user who was limited to the token's permissions then has none."""
+    """Remove the access token from the user object.
+
+    If ``attach`` restricted the user to that token's permissions, the user is left with no permissions at all.
+    """
     user.handoff_rp_attached = None
 
 
 def token_of(user: User) -> AccessToken | None:
-    """Return the token that is attached to the user object, or None."""
+    """Return the access token that ``attach`` set on the user object, or None."""
     attached = getattr(user, "handoff_rp_attached", None)
     if isinstance(attached, _Attached):
         return attached.token
@@ -57,7 +68,10 @@ def token_of(user: User) -> AccessToken | None:
 
 
 def mapped_from(token: AccessToken | None) -> set[str]:
-    """Return the Django permissions that the token's permissions map to. Leave out any whose scope needs step-up."""
+    """Return the Django permissions to which the DJANGO_PERMS setting maps the access token's permissions.
+
+    Skip any token permission that requires step-up authentication, meaning a stronger or more recent login.
+    """
     if token is None:
         return set()
     handoff = token.handoff
@@ -72,9 +86,9 @@ def mapped_from(token: AccessToken | None) -> set[str]:
 
 
 def limit(user: User, allowed: Callable[[], set[str]]) -> None:
-    """Make this user object deny every permission except those that ``allowed`` returns.
+    """Make this user object deny every permission except those that the callable ``allowed`` returns.
 
-    This does nothing unless the site has set DJANGO_PERMS.
+    This does nothing unless the site has configured the DJANGO_PERMS setting.
     """
     if not config().django_perms:
         return
@@ -87,7 +101,7 @@ def limit(user: User, allowed: Callable[[], set[str]]) -> None:
 
 
 def _lift_limit(user: User) -> None:
-    """Undo ``limit``, so that the user object has the permission methods of its class again."""
+    """Remove the wrappers that ``limit`` set on the user object, which restores its normal permission methods."""
     for name in _METHODS:
         for method_name in (name, f"a{name}"):
             if isinstance(vars(user).get(method_name), _LimitedMethod):
@@ -95,7 +109,10 @@ def _lift_limit(user: User) -> None:
 
 
 class _LimitedMethod:
-    """A replacement for one permission method of one user object. It calls the real method, and filters the answer."""
+    """A wrapper for a permission method, such as ``has_perm``, on a single user object.
+
+    It calls the original method, and denies any permission that the callable ``allowed`` does not return.
+    """
 
     def __init__(self, user: User, name: str, allowed: Callable[[], set[str]]) -> None:
         self._user = user
@@ -108,7 +125,7 @@ class _LimitedMethod:
         return self._filter(answer, args, kwargs)
 
     def _filter(self, answer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Return the real method's answer to these arguments, without the permissions that are not allowed."""
+        """Restrict the result of the wrapped permission method to the permissions that ``self._allowed()`` returns."""
         allowed = self._allowed()
         if self._name.endswith("has_perm"):
             perm = args[0] if args else kwargs["perm"]
@@ -119,7 +136,7 @@ class _LimitedMethod:
         return set(answer) & allowed
 
     def __reduce__(self) -> Any:
-        """Pickle this as the real method, so that a user in a cache or a task's arguments is an ordinary user again."""
+        """Pickle this wrapper as the original method, so that a cached or queued user has their normal permissions."""
         return partial, (self._method, self._user)
 
 

@@ -27,8 +27,9 @@ class Command(ActionCommand):
         revoke.add_argument("kid")
 
     def do_list(self, **options: Any) -> None:
-        """Print each signing key and its state, and warn if a key can no longer be decrypted."""
-        # Loading the signing keys also re-encrypts any that only one of SECRET_KEY_FALLBACKS can decrypt.
+        """Print each signing key's id and state, and warn if a private key can no longer be decrypted."""
+        # As a side effect, ``load`` re-encrypts with SECRET_KEY any private key that is still encrypted with an old
+        # secret from SECRET_KEY_FALLBACKS.
         signing_keys.load()
         if signing_keys.has_unreadable_key():
             self.stderr.write(f"Warning: {signing_keys.LOST_SECRET}.")
@@ -39,12 +40,12 @@ class Command(ActionCommand):
             self.stdout.write("No key yet. The first is made when it is first needed.")
 
     def do_rotate(self, now: bool, **options: Any) -> None:
-        """Make a new signing key, and print it with the time at which it starts to sign."""
+        """Generate a new signing key, and print its id and the time from which it will sign tokens."""
         key = signing_keys.rotate(now=now)
         self.stdout.write(_describe(key))
 
     def do_revoke(self, kid: str, **options: Any) -> None:
-        """Revoke the signing key with this id, along with its tokens and sessions."""
+        """Revoke the signing key with this ``kid`` and the tokens that it signed, and end those tokens' sessions."""
         for key in SigningKey.objects.all():
             if key.kid == kid:
                 sessions_ended = revocation.revoke_key(key)
@@ -54,7 +55,7 @@ class Command(ActionCommand):
 
 
 def _describe(key: SigningKey) -> str:
-    """Return one line with the key's id, algorithm and state, and the time that matters in that state."""
+    """Return one line with the key's id, algorithm and state, and when it starts signing or leaves our JWKS."""
     state = key.state(time.time())
     times_by_state = {
         "next": ("signs from", key.signs_from),

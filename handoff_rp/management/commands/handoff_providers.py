@@ -1,4 +1,4 @@
-"""The management command that imports and exports the provider file, drafts a provider and tests a token."""
+"""The management command that imports and exports providers as JSON, proposes one from a token, and tests tokens."""
 
 import json
 import sys
@@ -32,7 +32,7 @@ class Command(ActionCommand):
         testing.add_argument("slug")
 
     def do_import(self, file: str, dry_run: bool, **options: Any) -> None:
-        """Apply a provider file, wholly or not at all, and print its changes and warnings."""
+        """Import a JSON file of providers and clients atomically, and print the changes and any warnings."""
         data = _read_bytes(file, saved_json.MAX_SIZE)
         try:
             changes = provider_file.plan(saved_json.parse(data))
@@ -46,9 +46,10 @@ class Command(ActionCommand):
                 self.stderr.write(warning, self.style.WARNING)
 
     def do_draft(self, slug: str, **options: Any) -> None:
-        """Draft a provider from the token in standard input.
+        """Propose a provider's settings from the token in standard input.
 
-        The draft goes to standard output as a provider file. The reasons for it go to standard error.
+        The settings go to standard output, as JSON that the "import" subcommand reads. The reason for each setting goes
+        to standard error.
         """
         try:
             proposed = draft.from_text(_read_token(), slug)
@@ -57,11 +58,11 @@ class Command(ActionCommand):
         except ValueError as error:
             raise CommandError(f"The slug {error}.") from None
         self.stdout.write(json.dumps({"providers": [proposed.entry]}, indent=2))
-        # Django colours standard error as an error. Passing str as the style leaves the explanation uncoloured.
+        # Django prints standard error in its error colour. Passing ``str`` as the style function turns that colour off.
         self.stderr.write(_explain(proposed), str)
 
     def do_export(self, file: str, **options: Any) -> None:
-        """Write the stored providers and clients as a provider file, to a path or to standard output."""
+        """Export the stored providers and clients as JSON, to a file or to standard output."""
         text = json.dumps(provider_file.export(), indent=2)
         if file == "-":
             self.stdout.write(text)
@@ -72,7 +73,7 @@ class Command(ActionCommand):
             raise CommandError(f"{file} cannot be written: {error.strerror}") from None
 
     def do_test(self, slug: str, **options: Any) -> None:
-        """Test the token in standard input against a provider. Raise CommandError if it would be refused."""
+        """Check a token from standard input against a provider. Raise CommandError if the token would be refused."""
         provider = None
         if SLUG.fullmatch(slug):
             provider = Provider.objects.filter(slug=slug).first()
@@ -90,7 +91,7 @@ class Command(ActionCommand):
 
 
 def _explain(proposed: draft.Draft) -> str:
-    """Return the reason for each choice in a draft, then its warnings, and then what the operator should do next."""
+    """Return text that explains a proposed provider: the reason for each setting, any warnings, and the next steps."""
     lines = []
     if proposed.vendor:
         lines.append(f"The token looks like one from {proposed.vendor}.")

@@ -24,7 +24,7 @@ class Command(ActionCommand):
         end.add_argument("--subject", help="The mapped subject, or our sub (slug:subject).")
 
     def do_end(self, provider: str | None, tenant: str | None, subject: str | None, **options: Any) -> None:
-        """End the sessions, and revoke the tokens and codes, that match every option given."""
+        """End the sessions that match all of the given options, and revoke the matching tokens and handoff codes."""
         # An option with an empty value usually comes from an unset shell variable. If we ignored that option, the
         # command would end more sessions than the operator meant.
         if "" in (provider, tenant, subject) or not (provider or tenant or subject):
@@ -45,17 +45,21 @@ class Command(ActionCommand):
 
 
 def _possible_tenants(tenant: str | None) -> list[str]:
-    """Return the tenant ids that the --tenant option may mean. Without the option, return "", which matches any."""
+    """Return the tenant ids that --tenant may refer to: the value as typed and, possibly, with white space trimmed.
+
+    If the option was not given, return ``[""]``, which matches any tenant.
+    """
     if not tenant:
         return [""]
     return identifiers.spellings(identifiers.entry(tenant), identifiers.is_stored_tenant)
 
 
 def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) -> list[tuple[str, str]]:
-    """Return each pair of provider slug and subject that the options may mean. In a pair, "" matches anything.
+    """Return each (provider slug, subject) pair that --provider and --subject may refer to. "" matches any value.
 
-    If one interpretation of --subject names a stored identity, return only that one. Otherwise return them all, each
-    with and without any blanks around the subject.
+    The value of --subject is ambiguous, because it may or may not begin with a slug, as in "acme:42". If one reading
+    matches an Identity row, return only that pair. Otherwise return every reading, both with and without any white
+    space around the subject.
     """
     if not subject:
         return [(provider, "")]
@@ -73,9 +77,9 @@ def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) 
 
 
 def _interpretations(provider: str, subject: str, known_slugs: set[str]) -> list[tuple[str, str]]:
-    """Return the ways to read --subject as a provider's slug and a subject, with the likelier one first.
+    """Return the ways to parse --subject into a (provider slug, subject) pair, with the likelier pair first.
 
-    For example, "acme:42" may be the subject "42" at the provider acme, or a subject that has a colon in it. The latter
+    For example, "acme:42" may be the subject "42" at the provider acme, or a subject that contains a colon. The latter
     is likelier if the operator also gave --provider.
     """
     as_whole = []
