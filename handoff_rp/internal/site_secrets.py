@@ -1,7 +1,7 @@
-"""The HMACs, session hashes and encryption that we derive from the site's SECRET_KEY.
+"""The HMACs, session auth hashes and encryption that depend on the site's SECRET_KEY.
 
-While a site changes its secret, workers with the old secret and workers with the new one serve side by side. So we
-make each value with SECRET_KEY, and also accept a value that was made with one of SECRET_KEY_FALLBACKS.
+While a site rotates SECRET_KEY, workers with the old secret and workers with the new secret run at the same time. We
+therefore sign and encrypt with SECRET_KEY, but also verify and decrypt with each of SECRET_KEY_FALLBACKS.
 """
 
 from base64 import urlsafe_b64encode
@@ -14,8 +14,8 @@ from django.conf import settings
 from django.utils.crypto import constant_time_compare, salted_hmac
 from django.utils.encoding import force_bytes
 
-# We encrypt for two purposes: to keep signing keys in the database, and to keep session keys in a cookie. Each purpose
-# has its own encryption key, derived from SECRET_KEY and one of these labels.
+# We encrypt two kinds of data: signing keys that are stored in the database, and session keys that are stored in a
+# cookie. Each kind has its own encryption key, derived from SECRET_KEY and one of these labels.
 SIGNING_KEYS = b"handoff_rp signing key v1"
 SESSION_KEYS = b"handoff_rp session key v1"
 _VERSION_PREFIX = "v1:"
@@ -27,14 +27,17 @@ def every_secret() -> list[str | bytes]:
 
 
 def hmacs(salt: str, value: str) -> list[bytes]:
-    """Return the value's HMAC under each of the site's secrets. Callers hand out the first, and accept any of them."""
+    """Return one HMAC of the value for SECRET_KEY, followed by one for each of SECRET_KEY_FALLBACKS.
+
+    Callers use the first HMAC to sign, and accept any HMAC in the list when they verify.
+    """
     return [salted_hmac(salt, value, secret, algorithm="sha256").digest() for secret in every_secret()]
 
 
 def auth_hash(user: Any) -> str:
-    """Return the hash that Django keeps in a user's session to notice a change of password, or "" if it keeps none.
+    """Return the user's session auth hash, or "" if the user model has no ``get_session_auth_hash`` method.
 
-    The hash is made with the current SECRET_KEY.
+    Django stores this hash in the session to detect a password change. It is computed with the current SECRET_KEY.
     """
     if not hasattr(user, "get_session_auth_hash"):
         return ""
@@ -42,7 +45,7 @@ def auth_hash(user: Any) -> str:
 
 
 def is_auth_hash_of(user: Any, stored_hash: object) -> bool:
-    """Return whether a session's hash was made from the user's present password, with any of the site's secrets."""
+    """Return whether a session's auth hash matches the user's current password, under SECRET_KEY or a fallback."""
     valid_hashes = [auth_hash(user)]
     if hasattr(user, "get_session_auth_fallback_hash"):
         valid_hashes.extend(user.get_session_auth_fallback_hash())
@@ -50,17 +53,20 @@ def is_auth_hash_of(user: Any, stored_hash: object) -> bool:
 
 
 def encrypt(plaintext: bytes, purpose: bytes = SIGNING_KEYS) -> str:
-    """Encrypt the bytes with the key that SECRET_KEY gives for this purpose."""
+    """Encrypt the bytes with a key that is derived from SECRET_KEY and ``purpose``."""
     return _VERSION_PREFIX + _derive_cipher(settings.SECRET_KEY, purpose).encrypt(plaintext).decode()
 
 
 def is_encrypted(text: str) -> bool:
-    """Return whether the text begins as a result of ``encrypt`` does. Only ``decrypt`` can tell if it is genuine."""
+    """Return whether the text has the prefix that ``encrypt`` adds. This does not check that it can be decrypted."""
     return text.startswith(_VERSION_PREFIX)
 
 
 def decrypt(encrypted: str, purpose: bytes = SIGNING_KEYS) -> tuple[bytes, bool] | None:
-    """Return the plaintext and whether a fallback secret was needed, or None if no secret decrypts the text."""
+    """Decrypt text from ``encrypt``, trying SECRET_KEY and then each of SECRET_KEY_FALLBACKS.
+
+    Return the plaintext and whether a fallback was needed, or return None if decryption fails with all of them.
+    """
     ciphertext = encrypted.removeprefix(_VERSION_PREFIX)
     for index, secret in enumerate(every_secret()):
         try:

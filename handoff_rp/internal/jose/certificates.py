@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from handoff_rp.internal.jose import distinguished_names, keys
 from handoff_rp.internal.text import quoted
 
-# A client's registration names the subject of its certificate in one of these members (RFC 8705 section 2.1.2).
+# A client registers the expected subject of its certificate in one of these fields (RFC 8705 section 2.1.2).
 SUBJECT_MEMBERS = (
     "tls_client_auth_subject_dn",
     "tls_client_auth_san_dns",
@@ -28,14 +28,14 @@ MAX_CHAIN = 6
 _MAX_LENGTH = 16 * 1024
 # The cryptography library raises these errors for a certificate that is malformed or lacks a part that we ask for.
 ERRORS = (*keys.LIBRARY_ERRORS, x509.ExtensionNotFound, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
-# If a proxy accepts a certificate that it could not verify, it must put this prefix before the certificate.
+# If a proxy forwards a client certificate that it could not verify, it must start the header's value with this prefix.
 _UNVERIFIED_PREFIX = "unverified;"
 
-# Case does not count in a URI's scheme and host, or in an email address's domain (RFC 5280 sections 7.4 and 7.5).
+# A URI's scheme and host, and an email address's domain, are case-insensitive (RFC 5280 sections 7.4 and 7.5).
 _SCHEME_AND_HOST = re.compile(r"^[^:]*:(?://[^/?#@]*(?![^/?#]))?")
 _MAIL_DOMAIN = re.compile(r"@[^@]*$")
 
-# The BEGIN and END lines may have a plus in place of the space, because Go's URL encoder writes a space that way.
+# The BEGIN and END lines of PEM may have "+" in place of the space, because Go's URL encoder writes a space that way.
 _PEM = re.compile(r"-----BEGIN[ +]CERTIFICATE-----([^-]*)-----END[ +]CERTIFICATE-----[\s,]*")
 _ENVOY_START = re.compile(r"(by|hash|cert|chain|subject|issuer|uri|dns)=", re.IGNORECASE)
 _ENVOY_PAIR = re.compile(r'(?P<name>\w+)=(?:"(?P<quoted>(?:\\.|[^\\"])*)"|(?P<bare>[^",;]*))(?P<separator>[;,]|\Z)')
@@ -47,25 +47,26 @@ class BadCertificate(ValueError):
 
 @dataclass(frozen=True)
 class Certificate:
-    """A client's certificate, with the chain that came with it."""
+    """A client's TLS certificate, with the chain of issuer certificates that the client sent."""
 
     parsed: x509.Certificate
-    # Each issuer signed the certificate before it. That does not make an issuer trusted: the caller chose the chain.
+    # Each certificate in ``issuers`` signed the previous certificate in the chain. An issuer is not necessarily
+    # trusted, because the client chose the chain.
     issuers: tuple[x509.Certificate, ...]
-    # A certificate counts as verified unless the proxy reported that it has no chain to a CA that the site trusts.
+    # ``verified`` is true unless the proxy reported that the certificate does not chain to a trusted CA.
     verified: bool
 
     @property
     def thumbprint(self) -> str:
-        """Return the certificate's SHA-256 digest, in the form that a bound token has in ``x5t#S256``."""
+        """Return the certificate's SHA-256 thumbprint, as used in a certificate-bound token's ``x5t#S256`` value."""
         der = self.parsed.public_bytes(Encoding.DER)
         return keys.b64(hashlib.sha256(der).digest())
 
     def check_subject(self, member: str, expected: str) -> None:
-        """Raise BadCertificate unless the certificate has the expected subject, is in date and is not self-signed.
+        """Raise BadCertificate if the certificate has the wrong subject, is not valid now, or is self-signed.
 
-        ``member`` is one of SUBJECT_MEMBERS, and says which of the certificate's names to compare (RFC 8705 section
-        2.1.2).
+        ``member`` is a client registration field from SUBJECT_MEMBERS. It selects which of the certificate's names to
+        compare with ``expected`` (RFC 8705 section 2.1.2).
         """
         parsed = self.parsed
         try:
@@ -83,7 +84,10 @@ class Certificate:
             raise BadCertificate(f"the certificate of {quoted(subject)} does not match {member}")
 
     def _has_name(self, member: str, expected: str) -> bool:
-        """Return whether the certificate has the expected name, among its names of the kind that ``member`` gives."""
+        """Return whether the certificate's subject or one of its alternative names equals ``expected``.
+
+        ``member`` is a client registration field, such as "tls_client_auth_san_dns", and selects the type of name.
+        """
         if member.endswith("subject_dn"):
             return distinguished_names.from_x509(self.parsed.subject) == distinguished_names.parse(expected)
         alternative_names = self.parsed.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
@@ -100,7 +104,7 @@ class Certificate:
 
 
 def _is_among(expected: str, names: list[str], *, caseless_part: re.Pattern[str]) -> bool:
-    """Return whether the expected name is in the list. Ignore case only in the part that the pattern matches."""
+    """Return whether ``expected`` is in ``names``, ignoring case only in the text that ``caseless_part`` matches."""
 
     def normalize(name: str) -> str:
         return caseless_part.sub(lambda match: match[0].lower(), name)
@@ -110,10 +114,10 @@ def _is_among(expected: str, names: list[str], *, caseless_part: re.Pattern[str]
 
 @dataclass(frozen=True)
 class Header:
-    """The header in which a proxy passed on a client's certificate. We parse it only if the request needs it."""
+    """The request header in which a proxy forwarded a client's certificate. It is parsed only when needed."""
 
     value: str
-    # A proxy that follows RFC 9440 sends the rest of the chain in a second header, Client-Cert-Chain.
+    # A proxy that follows RFC 9440 sends the issuers' certificates in a second header, Client-Cert-Chain.
     chain: str = ""
 
     def read(self) -> Certificate:
@@ -127,7 +131,10 @@ class Header:
         return Certificate(leaf, tuple(issuers), verified=not self.value.startswith(_UNVERIFIED_PREFIX))
 
     def _load_chain(self) -> list[x509.Certificate]:
-        """Return the header's certificates, the client's first. Raise ValueError if they are malformed or too large."""
+        """Return the certificates in the header, with the client's certificate first.
+
+        Raise ValueError if they are malformed or too large.
+        """
         if len(self.value) + len(self.chain) > _MAX_LENGTH:
             raise ValueError(f"it is longer than {_MAX_LENGTH // 1024} KB")
         encoded_chain = _decode_header(self.value.removeprefix(_UNVERIFIED_PREFIX), self.chain)
@@ -145,11 +152,11 @@ class Header:
 
 
 def _check_links(chain: list[x509.Certificate]) -> None:
-    """Raise BadCertificate unless each certificate in the list was signed by the next one.
+    """Raise BadCertificate unless each certificate in the list was signed by the next certificate.
 
-    A caller can send the certificate header itself, with someone else's certificate in it. If the proxy appends to the
-    header instead of replacing it, the pasted certificate comes first, and we would take it for the caller's. Only the
-    signatures tell such a list from a real chain.
+    An attacker can send a forged certificate header that contains someone else's certificate. If the proxy appends to
+    that header instead of replacing it, the forged entry comes first, and we would treat it as the attacker's own
+    certificate. Checking the signatures is the only way to distinguish such a list from a real chain.
     """
     try:
         for certificate, issuer in pairwise(chain):
@@ -161,7 +168,10 @@ def _check_links(chain: list[x509.Certificate]) -> None:
 
 
 def _decode_header(value: str, chain_header: str) -> list[bytes]:
-    """Return the DER of each certificate in a proxy's headers, the client's first, or raise ValueError."""
+    """Return each certificate in a proxy's headers as DER bytes, with the client's certificate first.
+
+    Raise ValueError if the headers are malformed.
+    """
     if _ENVOY_START.match(value):
         return _decode_envoy_header(value)
     certificates = _decode_list(value)
@@ -174,7 +184,7 @@ def _decode_header(value: str, chain_header: str) -> list[bytes]:
 
 
 def _decode_list(value: str) -> list[bytes]:
-    """Return the DER of each certificate in a list, or raise ValueError.
+    """Decode a header's list of certificates into DER bytes, or raise ValueError.
 
     nginx and AWS write the list as PEM. Traefik, Azure and RFC 9440 write it as base64, with commas between the items.
     """
@@ -202,7 +212,8 @@ def _decode_envoy_header(value: str) -> list[bytes]:
     certificates = _decode_envoy_member(members, "cert")
     chain = _decode_envoy_member(members, "chain")
     if chain[:1] == certificates:
-        # Envoy's Chain usually begins with the client's own certificate, which must not be listed twice.
+        # The ``Chain`` field of Envoy's header usually begins with the client's certificate, which we must not list
+        # twice.
         certificates = chain
     else:
         certificates += chain
@@ -220,10 +231,11 @@ def _decode_envoy_member(members: dict[str, str], name: str) -> list[bytes]:
 
 
 def _parse_envoy_element(value: str) -> dict[str, str]:
-    """Return the ``name=value`` pairs of Envoy's header, with each name in lower case, or raise ValueError.
+    """Parse Envoy's x-forwarded-client-cert header into a dict with lower-case keys, or raise ValueError.
 
-    Envoy copies the certificate's subject and other names into the header, and the caller chose those. So we parse the
-    header strictly from its start. Otherwise a caller could hide a ``Cert=`` of its choice inside one of its names.
+    Envoy copies the certificate's subject and alternative names into the header, and an attacker can choose those
+    names. We therefore parse the header strictly from its start. Otherwise the attacker could inject a ``Cert=`` field
+    by embedding it in a name.
     """
     members: dict[str, str] = {}
     position = 0
@@ -232,7 +244,8 @@ def _parse_envoy_element(value: str) -> dict[str, str]:
         if pair is None:
             raise ValueError("it is not a well-formed element of Envoy's")
         if pair["separator"] == ",":
-            # A comma begins another element. Each proxy appends one, so the caller may have forged the first.
+            # A comma starts another entry in Envoy's header. Each proxy appends an entry, so the first entry may have
+            # been forged by the client.
             raise ValueError("it holds several of Envoy's elements; set forward_client_cert_details to SANITIZE_SET")
         name = pair["name"].lower()
         if name in members and name in ("hash", "cert", "chain"):

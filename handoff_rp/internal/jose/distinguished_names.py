@@ -16,11 +16,12 @@ from cryptography import x509
 
 from handoff_rp.internal.text import quoted
 
-# A distinguished name is a sequence of parts (RDNs), in the certificate's order. Each part is a set of attributes, and
-# each attribute is an OID with a normalized value. So two names that match are equal as Python values.
+# A distinguished name is a tuple of components (RDNs), in the certificate's order. Each component is a set of
+# attributes, and each attribute is an OID with a normalized value. Because of this normalization, two names can be
+# compared with ``==``.
 Name = tuple[frozenset[tuple[str, str]], ...]
 
-# These are the names that each attribute has in RFC 4519 and OpenSSL, and in what Windows and Java print.
+# This maps the OID of each attribute type to its names in RFC 4519, OpenSSL, Windows and Java.
 _SPELLINGS = MappingProxyType(
     {
         "2.5.4.3": "CN commonName",
@@ -75,21 +76,23 @@ _DOTTED_OID = re.compile(r"(?:oid\.)?([0-2](?:\.(?:0|[1-9][0-9]*))+)")
 # This pattern matches one attribute of a name such as "CN=a, O=b". Its groups are the attribute's type, its value, and
 # the separator that follows.
 _ATTRIBUTE_WITH_COMMAS = re.compile(r' *([\w.-]+) *=( *"(?:\\.|[^\\"])*" *|(?:\\.|[^\\",;+])*)([,;+](?=.)|\Z)')
-# This pattern matches one attribute of a name such as "/O=b/CN=a", with the same groups. Older OpenSSL does not escape
-# a slash or a plus inside a value, so either one counts as a separator only if "type=" follows it.
+# This pattern matches one attribute of a name such as "/O=b/CN=a". Its groups are the attribute's type, its value, and
+# the separator that follows. Older OpenSSL does not escape "/" or "+" inside a value, so we treat these characters as
+# separators only if an attribute type and "=" follow.
 _ATTRIBUTE_WITH_SLASHES = re.compile(r"([\w.-]+)=((?:\\.|[^\\])*?)([/+](?=[\w.-]+=)|/?\Z)")
 _ESCAPE_WITH_COMMAS = re.compile(
     rb"\\(?:x?(?P<byte>[0-9A-Fa-f]{2})|(?P<code_point>U[0-9A-F]{4}|W[0-9A-F]{8})|(?P<character>\W))"
 )
 _ESCAPE_WITH_SLASHES = re.compile(rb"\\(?:x(?P<byte>[0-9A-Fa-f]{2})|(?P<character>[/+]))")
 
-# ASN.1's TeletexString, UniversalString and BMPString have these tags and encodings. Its other strings read as UTF-8.
+# These are the tags and encodings of ASN.1's TeletexString, UniversalString and BMPString. We decode all other string
+# types as UTF-8.
 _ENCODING_BY_TAG = MappingProxyType({20: "latin-1", 28: "utf-32-be", 30: "utf-16-be"})
 _BIT_STRING_TAG = 3
 
 
 def from_x509(name: x509.Name) -> Name:
-    """Return a name from a certificate in the form that can be compared with the result of ``parse``."""
+    """Normalize a certificate's distinguished name, so that it can be compared with a result of ``parse``."""
     parts = []
     for rdn in name.rdns:
         attributes = [(attribute.oid.dotted_string, _normalize(attribute.value)) for attribute in rdn]
@@ -103,21 +106,21 @@ def parse(text: str) -> Name:
     if text.startswith("/"):
         return _parse_parts(text, _ATTRIBUTE_WITH_SLASHES, _decode_value_with_slashes, position=1)
     parts = _parse_parts(text, _ATTRIBUTE_WITH_COMMAS, _decode_value_with_commas, position=0)
-    # RFC 4514 writes the parts of a name in the reverse of the certificate's order.
+    # RFC 4514 lists the components (RDNs) of a name in the opposite order from a certificate, so we reverse them.
     return tuple(reversed(parts))
 
 
 def _parse_parts(
     text: str, attribute_pattern: re.Pattern[str], decode_value: Callable[[str], str | bytes], *, position: int
 ) -> Name:
-    """Return the parts of a name in the order in which they are written, starting at ``position`` in the text."""
+    """Parse the components (RDNs) of a distinguished name in written order, starting at ``position`` in the text."""
     parts: list[set[tuple[str, str]]] = []
     separator = ""
     while not parts or position < len(text):
         match = attribute_pattern.match(text, position)
         if match is None:
             raise ValueError(f"it cannot be read from character {position + 1}")
-        # Attributes that are joined by a plus belong to the same part of the name.
+        # Attributes that are joined by "+" belong to the same component (RDN) of the distinguished name.
         if separator != "+":
             parts.append(set())
         attribute_type, written_value, separator = match.groups()
@@ -128,7 +131,10 @@ def _parse_parts(
 
 
 def _find_oid(attribute_type: str) -> str:
-    """Return the OID of an attribute type that is written as a name or in numbers, or raise ValueError."""
+    """Return the OID of an attribute type that is given by name ("CN") or by number ("2.5.4.3").
+
+    Raise ValueError if the name is unknown.
+    """
     lowered = attribute_type.lower()
     dotted = _DOTTED_OID.fullmatch(lowered)
     if dotted:
@@ -141,7 +147,7 @@ def _find_oid(attribute_type: str) -> str:
 
 @cache
 def _oids_by_spelling() -> Mapping[str, str]:
-    """Return the OID for each name of an attribute, with the names in lower case."""
+    """Return a mapping from each attribute name in lower case, such as "cn", to the attribute's OID."""
     oids = {}
     for oid, spellings in _SPELLINGS.items():
         for spelling in spellings.lower().split():
@@ -154,7 +160,7 @@ def _decode_value_with_slashes(written: str) -> str:
 
 
 def _decode_value_with_commas(written: str) -> str | bytes:
-    """Decode an attribute's value in RFC 4514's form, where it may be hexadecimal, in quotes or bare."""
+    """Decode an attribute's value from an RFC 4514 name. The value may be hexadecimal, quoted or unquoted."""
     trimmed = written.strip(" ")
     if trimmed.startswith("#"):
         return _decode_asn1(bytes.fromhex(trimmed[1:]))
@@ -167,7 +173,8 @@ def _decode_asn1(encoded: bytes) -> str | bytes:
     """Decode a value that was written in hexadecimal, as a tag, a length and the content (RFC 4514 section 2.4)."""
     content = _strip_tag_and_length(encoded)
     if content is None:
-        # The cryptography library writes and reads a hexadecimal value as the content alone, with no tag or length.
+        # This value has no ASN.1 tag or length. We accept it because the cryptography library writes and reads
+        # hexadecimal values in that form.
         return encoded.decode()
     tag = encoded[0]
     if tag == _BIT_STRING_TAG:
@@ -196,7 +203,8 @@ def _unescape(value: str, escape_pattern: re.Pattern[bytes]) -> str:
     try:
         return unescaped.decode()
     except UnicodeDecodeError:
-        # By default OpenSSL prints a name's escaped bytes in Latin-1, and not in UTF-8.
+        # If the bytes are not valid UTF-8, we decode them as Latin-1, which OpenSSL uses by default for the escaped
+        # bytes in a distinguished name.
         return unescaped.decode("latin-1")
 
 
@@ -212,8 +220,8 @@ def _decode_escape(escape: re.Match[bytes]) -> bytes:
 def _normalize(value: str | bytes) -> str:
     """Normalize the case, the Unicode form and the spaces of an attribute's value, as RFC 4518 does.
 
-    Unlike RFC 4518, we keep control characters. Otherwise someone could get a certificate for another client's name
-    with a NUL added, and it would match that client's name.
+    Unlike RFC 4518, we do not strip control characters. Otherwise an attacker could get a certificate for another
+    client's name with a NUL character added, and that certificate would match the other client.
     """
     if isinstance(value, bytes):
         return f"#{value.hex()}"

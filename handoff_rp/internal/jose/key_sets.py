@@ -1,4 +1,4 @@
-"""JWK Sets (RFC 7517 section 5): reading a partner's set, and storing it in our database."""
+"""Parsing a partner's JWK Set (RFC 7517 section 5), and serializing it for storage in our database."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +9,9 @@ from handoff_rp.internal.text import printable, quoted
 
 @dataclass(frozen=True)
 class SkippedKey:
-    """A note that says why we cannot use one of the keys in a set.
+    """The reason why we cannot use one of the keys in a JWK Set.
 
-    The note holds only the key's ids, because the key may be a private one that was published by mistake.
+    We store the key's ids but no key material, because it may be a private key that was published by mistake.
     """
 
     kid: str | None
@@ -28,7 +28,10 @@ class SkippedKey:
 
 @dataclass(frozen=True)
 class KeySet:
-    """The keys of a JWK Set that can verify signatures, and a note on each other key. It is false if it has no keys."""
+    """The usable signature keys of a JWK Set, and the reason why each other key was skipped.
+
+    An instance is falsy if it has no usable keys.
+    """
 
     keys: tuple[PublicKey, ...] = ()
     skipped: tuple[SkippedKey, ...] = ()
@@ -40,8 +43,9 @@ class KeySet:
 def parse(document: object, *, unverified: bool = False) -> KeySet:
     """Return the keys in a JWK Set, or raise BadKey if the document is not a JWK Set.
 
-    A key that cannot verify signatures is skipped, and the others still count (RFC 7517 section 5). Pass ``unverified``
-    if no operator has vouched for the keys, so that ``keys.check_cost`` applies its stricter limits.
+    A key that cannot verify signatures is skipped, and the remaining keys are still returned (RFC 7517 section 5). Pass
+    ``unverified=True`` for keys that no operator has approved, such as the keys of a self-registered client.
+    ``keys.check_cost`` then applies stricter size limits.
     """
     usable_keys = []
     skipped_keys = []
@@ -71,9 +75,9 @@ def _note_skipped_key(jwk: object, reason: str) -> SkippedKey:
 
 
 def dump(key_set: KeySet) -> dict[str, Any]:
-    """Return the key set as a JWK Set to store.
+    """Serialize a KeySet as a JWK Set, for storage in the database.
 
-    The notes on skipped keys go in an extra member, ``skipped``, which other readers of JWK Sets ignore.
+    The reasons why any keys were skipped go in an extra field, ``skipped``, which other JWK Set parsers ignore.
     """
     document = {"keys": [_dump_key(key) for key in key_set.keys]}
     if key_set.skipped:
@@ -93,7 +97,7 @@ def _drop_empty(**members: Any) -> dict[str, Any]:
 
 
 def load(stored: Any, *, unverified: bool = False) -> KeySet:
-    """Return the key set that ``dump`` stored, with its notes on the keys that were skipped at that time."""
+    """Rebuild a KeySet from the output of ``dump``, including the reasons why any keys were skipped."""
     key_set = parse(stored, unverified=unverified)
     stored_notes = stored.get("skipped")
     if not isinstance(stored_notes, list):

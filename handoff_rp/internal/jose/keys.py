@@ -1,7 +1,7 @@
-"""Reading public keys from JWKs, PEM and certificates, and deciding which of them may verify signatures.
+"""Reading public keys from JWKs, PEM and certificates, and deciding which keys may verify signatures.
 
-A "key object" is a key as the cryptography library represents it. An "unverified" key is one that no operator has
-vouched for, such as the key of a DPoP proof or of a client that registered itself.
+In this module, a "key object" is an instance of one of the cryptography library's key classes. An "unverified" key is a
+key that no operator has approved, such as the key in a DPoP proof or the key of a self-registered client.
 """
 
 import base64
@@ -23,8 +23,8 @@ from jwt.algorithms import ECAlgorithm, OKPAlgorithm, RSAAlgorithm
 from handoff_rp.internal.text import printable, quoted
 
 MAX_KEYS = 100
-# The time to check an RSA signature grows with the length of the key's exponent. Nearly every real exponent has 17
-# bits, and FIPS 186 allows up to 256. A key that no operator has vouched for gets a lower limit.
+# The time to verify an RSA signature grows with the length of the key's exponent. Nearly every real exponent has 17
+# bits, and FIPS 186 allows up to 256. The lower limit is for keys that no operator has approved, such as a DPoP key.
 MAX_EXPONENT_BITS = 256
 MAX_UNVERIFIED_EXPONENT_BITS = 33
 NOT_FOR_SIGNATURES = "it is not a key for signatures"
@@ -51,7 +51,7 @@ class BadKey(ValueError):
 
 @dataclass(frozen=True)
 class PublicKey:
-    """A key object, with the algorithms that it may verify and the ids by which a token's header can name it."""
+    """A public key, with the algorithms that it may verify and the ids (``kid``, ``x5t``) by which a JWT names it."""
 
     key: Any
     algorithms: tuple[str, ...]
@@ -67,14 +67,17 @@ class PublicKey:
 
     @property
     def is_slow(self) -> bool:
-        """Return whether one signature check with this key takes about a millisecond. Usual keys take far less."""
+        """Return whether this key is slow to verify with, at about a millisecond per signature.
+
+        Common keys, such as RSA 2048 and P-256, are much faster.
+        """
         if isinstance(self.key, rsa.RSAPublicKey):
             return self.key.key_size > 4096 or self.key.public_numbers().e > 65537
         return "ES256" not in self.algorithms and "Ed25519" not in self.algorithms
 
 
 def read_jwk(document: object, *, unverified: bool = False) -> PublicKey:
-    """Return the public key that a JWK holds. Raise BadKey unless we may verify signatures with it."""
+    """Parse a JWK into a PublicKey. Raise BadKey unless it is a public key that we accept for verifying signatures."""
     if not isinstance(document, dict):
         raise BadKey("it is not a JSON object")
     if is_secret(document):
@@ -98,9 +101,9 @@ def is_secret(jwk: object) -> bool:
 
 
 def filled_members(jwk: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return the members of a JWK that are not empty, with white space trimmed from names and values.
+    """Return the non-empty fields of a JWK, with white space trimmed from names and values.
 
-    Many serializers write every member that they know of, and leave the unused ones empty.
+    Many serializers write every JWK field that they support, and leave the unused fields empty.
     """
     trimmed = {}
     for name, value in jwk.items():
@@ -120,7 +123,7 @@ def _check_use(jwk: Mapping[str, Any]) -> None:
 
 
 def _build_public_key(jwk: Mapping[str, Any]) -> Any:
-    """Return the key object for a JWK's numbers or, if it has none, for its first certificate."""
+    """Build a public key from a JWK's key parameters or, if those are missing, from its first ``x5c`` certificate."""
     has_only_certificate = "x5c" in jwk and "n" not in jwk and "x" not in jwk
     try:
         if has_only_certificate:
@@ -132,10 +135,10 @@ def _build_public_key(jwk: Mapping[str, Any]) -> Any:
 
 
 def from_members(members: Mapping[str, Any]) -> Any:
-    """Return the key object, public or private, that a JWK's members describe.
+    """Build a public or private ``cryptography`` key object from the fields of a JWK.
 
-    Some writers drop a leading zero from an EC coordinate, or add a sign byte to it. PyJWT refuses both, so we bring
-    each coordinate to its proper length first.
+    Some JWK serializers drop a leading zero from an EC coordinate, or add a sign byte. PyJWT rejects both forms, so we
+    first pad or trim each coordinate to its correct length.
     """
     coordinate_bytes = None
     if members["kty"] == "EC":
@@ -152,7 +155,7 @@ def from_members(members: Mapping[str, Any]) -> Any:
 
 
 def read_key_id(members: Mapping[str, Any], name: str) -> str | None:
-    """Return the ``kid`` or the ``x5t`` of a JWK or a token's header as printable text, or None if there is none."""
+    """Return the ``kid`` or ``x5t`` field of a JWK or a JWT header as printable text, or None if it is missing."""
     value = members.get(name)
     if type(value) is int:
         return str(value)
@@ -167,7 +170,7 @@ def read_key_id(members: Mapping[str, Any], name: str) -> str | None:
 
 
 def algorithms_of(key: object, *, unverified: bool = False) -> tuple[str, ...]:
-    """Return the signature algorithms that fit a key object. Raise BadKey if we do not accept its type or size."""
+    """Return the signature algorithms that a public key supports. Raise BadKey if we reject its type or size."""
     if isinstance(key, rsa.RSAPublicKey):
         if not 2048 <= key.key_size <= 8192:
             raise BadKey(f"it is an RSA key of {key.key_size} bits, and 2048 to 8192 are accepted")
@@ -183,7 +186,7 @@ def algorithms_of(key: object, *, unverified: bool = False) -> tuple[str, ...]:
 
 
 def check_cost(key: object, *, unverified: bool = False) -> None:
-    """Raise BadKey if a key object is oversized. With such a key, a caller could make each signature check slow."""
+    """Raise BadKey if a public key is so large that an attacker could use it to make signature verification slow."""
     if isinstance(key, rsa.RSAPublicKey):
         exponent_bits = key.public_numbers().e.bit_length()
         max_bits = MAX_EXPONENT_BITS
@@ -204,7 +207,8 @@ def read_pem(text: str) -> list[dict[str, str]]:
     text = restore_line_breaks(text)
     bodies = [body for _label, body in _PEM.findall(text)]
     if not bodies:
-        # SAML metadata and Keycloak's console show a key or a certificate without the BEGIN and END lines of PEM.
+        # We treat the whole text as base64, because SAML metadata and Keycloak's console show a key or a certificate
+        # without the BEGIN and END lines of PEM.
         bodies = [text]
     if len(bodies) > MAX_KEYS:
         raise BadKey(f"it holds more than {MAX_KEYS} keys")
@@ -214,20 +218,20 @@ def read_pem(text: str) -> list[dict[str, str]]:
     except LIBRARY_ERRORS:
         raise BadKey("it is not a key set, a PEM public key or a certificate") from None
     for key in public_keys:
-        # We call algorithms_of only because it raises BadKey for a key of a type or size that we do not accept.
+        # We call ``algorithms_of`` only because it raises BadKey for a key of a type or size that we do not accept.
         algorithms_of(key)
     return [to_jwk(key) for key in public_keys]
 
 
 def restore_line_breaks(pem: str) -> str:
-    r"""Return PEM from an environment variable with a real line break for each ``\n``, and no quotes around it."""
+    r"""Convert each literal ``\n`` in PEM from an environment variable to a line break, and strip any quotes."""
     return re.sub(r"(?:\\{1,2}[rn])+", "\n", pem).strip().strip("\"'")
 
 
 def _leaf_keys(keys_and_certificates: list[Any]) -> list[Any]:
-    """Return the key object of each item, leaving out any certificate that issued another one in the list.
+    """Return the public key of each item, skipping any certificate that issued another certificate in the list.
 
-    An operator may paste a partner's whole certificate chain. If we kept the CA's key, the CA could sign tokens as
+    An operator may paste a partner's whole certificate chain. If we included the CA's key, the CA could sign tokens as
     that partner.
     """
     issuer_names = set()
@@ -258,17 +262,17 @@ def load_certificate(der: bytes) -> x509.Certificate:
 
 
 def _refuse_diffie_hellman(der: bytes) -> None:
-    """Raise BadKey if the DER holds a Diffie-Hellman key.
+    """Raise BadKey if the DER bytes contain a Diffie-Hellman key.
 
-    When the cryptography library loads such a key it tests the key's prime, so a caller who sent one could keep a
-    worker busy for a minute. We lose nothing by refusing it, because a Diffie-Hellman key cannot sign.
+    The cryptography library runs a primality test when it loads such a key, so an attacker could use the key to block a
+    worker for a minute. Rejecting it is harmless, because a Diffie-Hellman key cannot sign.
     """
     if any(oid in der for oid in _DIFFIE_HELLMAN_OIDS):
         raise BadKey("it holds a Diffie-Hellman key")
 
 
 def to_jwk(key: Any) -> dict[str, str]:
-    """Return a public key object as a JWK, with only the members that RFC 7638 requires for a thumbprint."""
+    """Convert a public key to a JWK that has only the fields that RFC 7638 requires for a thumbprint."""
     if isinstance(key, rsa.RSAPublicKey):
         key_type = "RSA"
     elif isinstance(key, ec.EllipticCurvePublicKey):

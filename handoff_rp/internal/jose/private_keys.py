@@ -1,4 +1,4 @@
-"""Making, storing and reading private keys: the site's own signing keys, and the key of a partner's client."""
+"""Generating, serializing and parsing private keys, both for this site's signing keys and for a partner's client."""
 
 import re
 import textwrap
@@ -34,14 +34,14 @@ def dump(key: Any) -> bytes:
 
 
 def load(pem: bytes) -> Any:
-    """Return the private key that unencrypted PEM holds."""
+    """Parse a private key from unencrypted PEM."""
     return serialization.load_pem_private_key(pem, password=None)
 
 
 def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
-    """Read a private key that is given as PEM, as a JWK or as a key object, or raise BadKey.
+    """Parse a private key that is given as PEM, as a JWK or as a ``cryptography`` key object, or raise BadKey.
 
-    Return the key object, the algorithms that it can sign with (the usual one first), and its ``kid`` if it has one.
+    Return the key object, the algorithms that it can sign with (the default first), and its ``kid`` or None.
     """
     members: dict[str, Any] = {}
     try:
@@ -56,8 +56,8 @@ def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
         algorithms = keys.algorithms_of(key.public_key())
     except (*keys.LIBRARY_ERRORS, AttributeError):
         raise keys.BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
-    # A JWK that has an alg may sign with that algorithm only. A JWK that says "EdDSA" may also use the name of its
-    # curve, such as "Ed25519", which is the newer name of the same algorithm.
+    # If the JWK has an ``alg`` field, we sign only with that algorithm. The exception is "EdDSA": such a key may also
+    # use the newer name of the same algorithm, which is the name of its curve, such as "Ed25519".
     alg = members.get("alg")
     if alg in algorithms and alg != "EdDSA":
         algorithms = (alg,)
@@ -65,7 +65,7 @@ def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
 
 
 def _parse_text(text: str) -> Any:
-    """Return the key object if the text is PEM, or the JWK's members if the text is JSON."""
+    """Parse the text as a JWK (returning a dict) or as PEM (returning a private key object)."""
     text = _undo_quoting(text)
     if text.startswith("{"):
         return strictjson.load_object(text)
@@ -73,7 +73,10 @@ def _parse_text(text: str) -> Any:
 
 
 def _undo_quoting(text: str) -> str:
-    """Remove the quotes, and in PEM the escaped line breaks, that a key picks up in an environment variable."""
+    """Remove the surrounding quotes from a key that was read from an environment variable.
+
+    If the key is PEM, also convert its escaped line breaks to real line breaks.
+    """
     if "-----" in text:
         return keys.restore_line_breaks(text)
     return text.strip().strip("'")

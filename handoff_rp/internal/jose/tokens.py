@@ -1,6 +1,6 @@
 """Parsing, verifying and signing JWTs.
 
-We parse each token once, ourselves. PyJWT's algorithms check and make the signatures.
+This module does its own parsing, once per token. It uses PyJWT only to verify and create signatures.
 """
 
 import base64
@@ -20,8 +20,9 @@ from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, read_key_id
 from handoff_rp.internal.text import quoted
 
 MAX_TOKEN = 64 * 1024
-# If a token names no key, or an id that several keys share, we try each key that fits. Anyone can send such a token to
-# use up our CPU, so we limit how many slow keys we try, and how many keys that no operator has vouched for.
+# If a token has no key id, or several keys share its key id, we try every key that supports the token's algorithm. An
+# attacker could send such tokens to waste our CPU. We therefore limit how many slow keys (such as large RSA keys) we
+# try, and how many keys we try for a self-registered client.
 MAX_SLOW_KEYS_TRIED = 10
 MAX_UNVERIFIED_KEYS_TRIED = 8
 
@@ -51,14 +52,14 @@ class BadToken(ValueError):
 
 
 class Unverified(BadToken):
-    """A token whose signature none of the given keys made. The caller may try again with newer keys."""
+    """Raised when none of the available keys verifies a token's signature. The caller may retry with newer keys."""
 
 
 @contextmanager
 def refusing(error: str, label: str = "token") -> Iterator[None]:
-    """Turn a BadToken that the block raises into a Refusal with the given OAuth error code.
+    """Convert a BadToken raised inside the ``with`` block into a Refusal with the given OAuth error code.
 
-    ``label`` is what the refusal's reason calls the token, such as "subject token".
+    ``label`` is the token's name in the error message, such as "subject token".
     """
     try:
         yield
@@ -93,7 +94,10 @@ class Token:
 
 
 def parse(text: str) -> Token:
-    """Parse a signed JWT without checking its signature. Raise BadToken if it is malformed or of a kind we refuse."""
+    """Parse a signed JWT without checking its signature.
+
+    Raise BadToken if it is malformed, is encrypted, or has an unsupported algorithm or critical header.
+    """
     encoded_header, encoded_claims, encoded_signature = _split(text)
     try:
         header = strictjson.load_object(_decode(encoded_header))
@@ -132,12 +136,12 @@ def verify(
     algorithms: Collection[str],
     unverified: bool = False,
 ) -> PublicKey:
-    """Return whichever of the given keys signed the token, or raise BadToken.
+    """Verify the token's signature, and return the key in ``keys`` that signed it. Raise BadToken on failure.
 
-    We never use a key that the token's own header carries or points to, because the sender chose that key.
+    We never use a key that the token's own header contains or links to, because the sender chose that key.
 
-    ``skipped`` is used only to explain a failure. Pass ``unverified`` if no operator has vouched for the keys, and
-    fewer of them are tried.
+    ``skipped`` lists the issuer's unusable keys, and is used only in the error message. Pass ``unverified=True`` for
+    keys that no operator has approved, such as the keys of a self-registered client. Fewer keys are then tried.
     """
     alg = token.header["alg"]
     if alg not in algorithms:
@@ -164,7 +168,7 @@ def verify(
 
 @dataclass(frozen=True)
 class _KeyHint:
-    """The ids by which a token's header names its key. Either or both may be missing."""
+    """The ``kid`` and ``x5t`` from a token's header, which identify the signing key. Either or both may be missing."""
 
     kid: str | None
     x5t: str | None
@@ -175,16 +179,20 @@ class _KeyHint:
         return quoted(self.x5t)
 
     def allows(self, key: PublicKey | SkippedKey) -> bool:
-        """Return whether the header could mean this key: compare by ``kid``, or else by ``x5t``, if both have one."""
+        """Return whether the token's header may refer to this key.
+
+        Compare ``kid`` if both the header and the key have that field, and otherwise compare ``x5t``. If neither field
+        can be compared, return True.
+        """
         if self.kid and key.kid:
             return self.kid == key.kid
         if self.x5t and key.x5t:
-            # Some IdPs write a key's x5t in standard base64 in one place, and in base64url in another.
+            # Some IdPs encode the same ``x5t`` in both standard base64 and base64url, so we normalize both values.
             return _to_base64url(self.x5t) == _to_base64url(key.x5t)
         return True
 
     def can_compare(self, key: PublicKey) -> bool:
-        """Return whether the header and the key both have a ``kid``, or both have an ``x5t``."""
+        """Return whether the token's header and the key both have a ``kid``, or both have an ``x5t``."""
         return bool(self.kid and key.kid) or bool(self.x5t and key.x5t)
 
 
@@ -193,7 +201,7 @@ def _to_base64url(encoded: str) -> str:
 
 
 def _limit_candidates(candidates: list[PublicKey], hint: _KeyHint, *, unverified: bool) -> list[PublicKey]:
-    """Return as many of the candidate keys as we are willing to try, starting with those that the header names."""
+    """Limit the number of keys to try on a signature. Keys whose id matches the token's header come first."""
     if len(candidates) < 2:
         return candidates
     named_keys = [key for key in candidates if hint.can_compare(key)]
@@ -224,7 +232,10 @@ def sign(header: Mapping[str, Any], claims: Mapping[str, Any], private_key: Any)
 def check_times(
     claims: Mapping[str, Any], now: float, skew: float, names: Iterable[str] = ("exp", "nbf", "iat")
 ) -> None:
-    """Raise BadToken unless the named time claims make the token valid now, give or take ``skew`` seconds."""
+    """Raise BadToken if the token is expired or not yet valid, allowing ``skew`` seconds of clock skew.
+
+    Only the claims listed in ``names`` are checked.
+    """
     for name in names:
         problem = time_problem(claims, name, now, skew)
         if problem:
@@ -232,7 +243,10 @@ def check_times(
 
 
 def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) -> str | None:
-    """Return what is wrong with a token's ``exp``, ``nbf`` or ``iat`` claim, or None. Only ``exp`` must be present."""
+    """Return an error message if a token's ``exp``, ``nbf`` or ``iat`` claim is invalid, and otherwise None.
+
+    The ``exp`` claim is required, and the other two are optional.
+    """
     if name not in claims:
         if name == "exp":
             return "has no exp claim"

@@ -49,7 +49,10 @@ def new(
 
 
 def sign(token: AccessToken, cnf: dict[str, str] | None = None) -> AccessToken:
-    """Return the token signed with our active key. ``cnf``, if given, binds it to a DPoP key or a certificate."""
+    """Sign an access token with our active signing key, and return the signed copy.
+
+    ``cnf`` is an optional confirmation claim, which binds the token to a DPoP key or a client certificate.
+    """
     claims = token.claims
     if cnf:
         claims = {**claims, "cnf": cnf}
@@ -69,9 +72,9 @@ def verify(text: str, *, expired_too: bool = False) -> AccessToken:
 
     This function does not check whether the token has been revoked.
 
-    The revocation endpoint passes ``expired_too``, which also accepts an expired token, a key that we no longer
-    publish, and an algorithm that the profile now forbids. The sessions that a token started can outlive its expiry,
-    its key and its algorithm, and the client must still be able to end those sessions.
+    The revocation endpoint passes ``expired_too=True``, which also accepts an expired token, a key that we no longer
+    publish, and an algorithm that the PROFILE setting now forbids. A browser session can last longer than the token
+    that started it, and the client must still be able to end the session by revoking that token.
     """
     token = tokens.parse(text)
     if token.type != TYPE or token.claims.get("iss") != config().issuer:
@@ -83,14 +86,14 @@ def verify(text: str, *, expired_too: bool = False) -> AccessToken:
 
 
 def _verify_signature(token: tokens.Token, *, expired_too: bool) -> PublicKey:
-    """Return whichever of our keys signed the token, or raise BadToken."""
+    """Verify the token's signature, and return the signing key that matches. Raise BadToken if no key of ours does."""
     algorithms = profile().algorithms
     if expired_too:
         algorithms = tokens.ALGORITHMS
     try:
         return tokens.verify(token, _published_keys(), algorithms=algorithms)
     except tokens.Unverified:
-        # Another worker may have begun to sign with a new key a moment ago, so we bring our cached keys up to date.
+        # Another worker may have just started to sign with a new key, so we refresh our cached keys and try again.
         registry.refresh()
         if expired_too:
             return tokens.verify(token, signing_keys.unrevoked(), algorithms=algorithms)
@@ -102,7 +105,7 @@ def _published_keys() -> list[PublicKey]:
 
 
 def token_response(token: AccessToken) -> dict[str, Any]:
-    """Return the members of a successful token response for a signed token (RFC 6749 section 5.1)."""
+    """Return the JSON body of a successful token response (RFC 6749 section 5.1) for a signed access token."""
     return {
         "access_token": token.text,
         "token_type": token.type,

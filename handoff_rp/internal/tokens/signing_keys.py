@@ -1,7 +1,8 @@
 """The keys with which this site signs its access tokens.
 
-A key is published in our JWK Set through three states. It is "next" while it waits for its turn, "active" while it
-signs, and "retired" until the last token that it signed has expired. An operator can revoke a key in any state.
+A key passes through three states, and is in our JWK Set in all three. It is "next" before it starts to sign, "active"
+while it signs, and "retired" until the last token that it signed has expired. An operator can revoke a key in any
+state.
 """
 
 import time
@@ -22,13 +23,15 @@ from handoff_rp.internal.trust import changes, registry
 from handoff_rp.models import SigningKey
 from handoff_rp.models.base import atomic
 
-# Others may cache our JWK Set for this many seconds.
+# Whoever fetches our JWK Set may cache it for this many seconds.
 JWKS_MAX_AGE = 300
-# We publish a new key for this many seconds before it signs, so that every cached copy of our JWK Set has it by then.
+# We publish a new key this many seconds before it starts to sign, so that every cached copy of our JWK Set contains the
+# key by then.
 PUBLISH_FOR = 2 * JWKS_MAX_AGE
-# When a site changes PROFILE, workers with the old and the new profile serve side by side for a while. So a key whose
-# algorithm the new profile forbids stays active for this many seconds. If it were retired at once, a worker with the
-# profile "igov" would replace the new key with an RS256 one, and the workers would keep replacing each other's keys.
+# While a site deploys a new PROFILE setting, workers with the old and the new setting run at the same time. A key whose
+# algorithm the new profile forbids therefore stays active for this many seconds. If it were retired immediately, a
+# worker that still has the "igov" profile would replace the new key with an RS256 key, and the workers would replace
+# each other's keys repeatedly.
 _PROFILE_OVERLAP = 3600
 _PUBLISHED_STATES = ("next", "active", "retired")
 LOST_SECRET = (
@@ -43,12 +46,15 @@ class Key:
 
     row: SigningKey
     public: keys.PublicKey
-    # The private key is None if the key is retired, or if none of the site's secrets decrypts it.
+    # ``private`` is None if the key is retired, or if neither SECRET_KEY nor SECRET_KEY_FALLBACKS decrypts it.
     private: Any = field(repr=False)
 
 
 def active_key() -> Key:
-    """Return the key to sign a token with now. Raise Unavailable if its private key cannot be decrypted."""
+    """Return the key that currently signs access tokens.
+
+    Raise Unavailable if its private key cannot be decrypted.
+    """
     key = ensure_key()
     if key.private is None:
         raise Unavailable(LOST_SECRET)
@@ -57,7 +63,7 @@ def active_key() -> Key:
 
 
 def _extend_grace(row: SigningKey) -> None:
-    """Lengthen the time that a key stays published after it retires, if the site has raised TOKEN_TTL."""
+    """Increase the time for which a key stays in our JWK Set after it retires, if the site has increased TOKEN_TTL."""
     grace = _required_grace()
     if row.grace < grace:
         SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
@@ -66,22 +72,23 @@ def _extend_grace(row: SigningKey) -> None:
 
 
 def _required_grace() -> float:
-    """Return how many seconds a key must stay published after it retires.
+    """Return how many seconds a signing key must stay in our JWK Set after it retires.
 
-    A worker may go on signing with the key until it next polls for changes, and its last token must stay verifiable
-    until that token expires.
+    A worker may continue to sign with the key until the worker's cache is refreshed, and the last token signed with the
+    key must remain verifiable until that token expires.
     """
     conf = config()
     return 2 * registry.POLL + conf.token_ttl + conf.clock_skew
 
 
 def ensure_key() -> Key:
-    """Return the key that signs now. Make one if there is none, as happens when a site issues its first token."""
+    """Return the active signing key. Create a key if none exists, as when a site issues its first token."""
     key = _find_signing_key()
     if key is not None:
         return key
-    # We choose the new key's number before we look for a key again. If another worker adds a key after that look, it
-    # takes the same number, and the database refuses our insert. We then use the other worker's key.
+    # We choose the new row's primary key (``number``) before we check again for a signing key. If another worker adds a
+    # key after that check, it uses the same number, and our insert fails with IntegrityError. We then use the other
+    # worker's key.
     number = _next_number()
     registry.forget()
     if _find_signing_key() is None:
@@ -95,7 +102,7 @@ def ensure_key() -> Key:
 
 
 def _find_signing_key() -> Key | None:
-    """Return the oldest key that is not retired and that the profile allows, or None if a new key is needed.
+    """Return the oldest unretired key whose algorithm the PROFILE setting allows, or None if a new key is needed.
 
     That is normally the active key. On a worker whose clock is behind, it may be a key that is about to become active.
     """
@@ -105,8 +112,9 @@ def _find_signing_key() -> Key | None:
         if key.row.state(now) == "retired" or key.row.alg not in rules.algorithms:
             continue
         if rules.replaces_other_signing_keys and key.row.alg != config().signing_alg:
-            # This key dates from before the site turned on the iGov profile. We can replace it without the usual
-            # rotation, because the profile refuses the unbound tokens that it signed anyway.
+            # This key was created before the site set PROFILE to "igov". We can replace the key immediately, without a
+            # gradual rotation. The tokens that it signed are not bound to a DPoP key or a certificate, so the iGov
+            # profile rejects them anyway.
             return None
         return key
     return None
@@ -115,7 +123,7 @@ def _find_signing_key() -> Key | None:
 def key_set() -> dict[str, Any]:
     """Return our public keys as a JWK Set.
 
-    Whoever asks for the set will cache it for minutes, so we first make sure that this worker's keys are up to date.
+    The recipient will cache the response for minutes, so we first make sure that this worker's keys are up to date.
     """
     registry.refresh()
     ensure_key()
@@ -123,21 +131,24 @@ def key_set() -> dict[str, Any]:
 
 
 def published() -> list[Key]:
-    """Return the published keys from this worker's cache, oldest first."""
+    """Return the signing keys that are in our JWK Set, oldest first, from this worker's cache."""
     now = time.time()
     cached_keys = registry.get_or_load("signing", "", load)
     return [key for key in cached_keys if key.row.state(now) in _PUBLISHED_STATES]
 
 
 def load() -> list[Key]:
-    """Return the published keys from the database, oldest first."""
+    """Load the signing keys that are in our JWK Set from the database, oldest first."""
     rows = [row for row in SigningKey.objects.all() if row.state(time.time()) in _PUBLISHED_STATES]
     return [Key(row, keys.read_jwk(row.public_jwk), _decrypt_private_key(row)) for row in rows]
 
 
 @sensitive_variables()
 def _decrypt_private_key(row: SigningKey) -> Any:
-    """Return a row's private key, or None if the key no longer signs or none of the site's secrets decrypts it."""
+    """Decrypt and return the private key of a SigningKey row.
+
+    Return None if the key is retired or revoked, or if neither SECRET_KEY nor SECRET_KEY_FALLBACKS decrypts it.
+    """
     if row.state(time.time()) not in ("next", "active"):
         return None
     decrypted = site_secrets.decrypt(row.sealed_private_key)
@@ -145,42 +156,44 @@ def _decrypt_private_key(row: SigningKey) -> Any:
         return None
     pem, needed_fallback = decrypted
     if needed_fallback:
-        # We encrypt the key again under SECRET_KEY now, so that the site can drop its old secret with no further step.
+        # The private key was encrypted with one of SECRET_KEY_FALLBACKS. We re-encrypt it with SECRET_KEY now, so that
+        # the site can later remove that fallback without losing the private key.
         SigningKey.objects.filter(pk=row.pk, revoked=False).update(sealed_private_key=site_secrets.encrypt(pem))
     return _parse_private_key(pem)
 
 
 @lru_cache(maxsize=4)
 def _parse_private_key(pem: bytes) -> Any:
-    """Return the private key that the PEM holds, and cache it.
+    """Parse a PEM private key, and cache the result.
 
-    Parsing an RSA key takes about 50 ms, and a worker loads its keys again after every change to a provider or client.
+    Parsing an RSA key takes about 50 ms, and a worker reloads its signing keys whenever a provider or client changes.
     """
     return private_keys.load(pem)
 
 
 def unrevoked() -> list[keys.PublicKey]:
-    """Return every public key that is not revoked, including those that are no longer published."""
+    """Return the public part of every unrevoked signing key, including keys that are no longer in our JWK Set."""
     return [keys.read_jwk(row.public_jwk) for row in SigningKey.objects.filter(revoked=False)]
 
 
 @sensitive_variables()
 def has_unreadable_key() -> bool:
-    """Return whether there is an active or next key that none of the site's secrets decrypts."""
+    """Return whether any current or upcoming signing key cannot be decrypted with SECRET_KEY or its fallbacks."""
     rows = SigningKey.objects.filter(_signs_after(time.time()), revoked=False)
     return any(site_secrets.decrypt(row.sealed_private_key) is None for row in rows)
 
 
 def _signs_after(moment: float) -> Q:
-    """Return a filter for the keys that have not retired by the given moment."""
+    """Return a Q object that selects the signing keys that have not retired by the given time."""
     return Q(signs_until=None) | Q(signs_until__gt=moment)
 
 
 def rotate(*, now: bool) -> SigningKey:
-    """Add a key that takes over from the active one, and return its row.
+    """Add a signing key that replaces the active key, and return the new key's row.
 
-    The new key signs at once if ``now`` is true or no key is active. Otherwise it is published for PUBLISH_FOR seconds
-    first, and if a key is already waiting for its turn, that key is returned and none is added.
+    The new key becomes active immediately if ``now`` is true or no key is active. Otherwise it is first published in
+    our JWK Set for PUBLISH_FOR seconds. In that case, if a replacement key is already scheduled, return the scheduled
+    key instead of adding another.
     """
     number = _next_number()
     allowed_rows = [key.row for key in load() if key.row.alg in profile().algorithms]
@@ -193,13 +206,13 @@ def rotate(*, now: bool) -> SigningKey:
 
 
 def withdraw(row: SigningKey) -> None:
-    """Revoke a key: stop publishing it, erase its private key, and make sure that another key signs."""
+    """Revoke a signing key: remove it from our JWK Set, erase its private key, and ensure another key is active."""
     now = time.time()
     state = row.state(now)
     with atomic(SigningKey):
         SigningKey.objects.filter(pk=row.pk).update(revoked=True, sealed_private_key="")
         if state == "next":
-            # The active key was due to retire when the revoked key took over. It must now go on signing.
+            # The active key was scheduled to retire when the revoked key became active. We cancel that retirement.
             SigningKey.objects.filter(signs_until=row.signs_from).update(signs_until=None)
         elif state == "active":
             _add_key(_next_number(), signs_from=now)
@@ -215,11 +228,15 @@ def _next_number() -> int:
 
 @sensitive_variables()
 def _add_key(number: int, *, signs_from: float) -> SigningKey:
-    """Make and store a key that signs from the given time. Raise IntegrityError if another key has the number."""
+    """Generate and save a signing key that becomes active at the time ``signs_from``.
+
+    Raise IntegrityError if another SigningKey row already has ``number`` as its primary key.
+    """
     alg = config().signing_alg
     private_key = private_keys.generate(alg)
     public_key = private_key.public_key()
-    # Operators type a kid on the command line, where one that began with a dash would be read as an option.
+    # Operators pass a ``kid`` on the command line, where a leading dash would be parsed as an option. We therefore
+    # replace dashes with underscores.
     kid = keys.thumbprint(public_key).replace("-", "_")
     with atomic(SigningKey):
         row = SigningKey.objects.create(
@@ -237,7 +254,10 @@ def _add_key(number: int, *, signs_from: float) -> SigningKey:
 
 
 def _retire_older_keys(number: int, signs_from: float) -> None:
-    """Have the older keys retire when the new key starts to sign, or later if the profile forbids their algorithm."""
+    """Schedule the older signing keys to retire when the new key becomes active.
+
+    A key whose algorithm the PROFILE setting forbids retires ``_PROFILE_OVERLAP`` seconds later.
+    """
     older_rows = SigningKey.objects.filter(_signs_after(signs_from), number__lt=number)
     older_rows.filter(alg__in=profile().algorithms).update(signs_until=signs_from)
     older_rows.filter(signs_until=None).update(signs_until=signs_from + _PROFILE_OVERLAP)

@@ -1,1 +1,1 @@
-"""What a request needs to know about providers and clients: their cached rows, their keys and their claim mapping."""
+"""Request-time access to providers and clients: their cached rows, their public keys and their claim mapping."""

@@ -1,4 +1,4 @@
-"""Reporting each change to a provider, a client or a signing key to the other workers and to the audit log."""
+"""Invalidating the workers' caches and recording an audit event when a provider, a client or a signing key changes."""
 
 import json
 from types import MappingProxyType
@@ -8,12 +8,16 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client, Provider
 
-# Operators know these two columns by the names that they have in the provider file.
+# Audit events use the names that these two columns have in the provider file (our import and export format), because
+# operators know those names.
 _MEMBER_BY_COLUMN = MappingProxyType({"secret_digest": "client_secret", "provider_id": "provider"})
 
 
 def on_row_changed(before: Provider | Client | None, after: Provider | Client | None, **kwargs: Any) -> None:
-    """Report that a provider or a client was added, changed or deleted. Ignore a save that changed nothing."""
+    """Invalidate the caches and record an audit event when a provider or a client is added, changed or deleted.
+
+    Ignore a save that changed nothing.
+    """
     if after is None:
         assert before is not None  # noqa: S101
         _report_row(before, "deleted")
@@ -43,20 +47,23 @@ def _find_provider_slug(client: Client) -> str:
 
 
 def report(reason: str, **event_fields: str) -> None:
-    """Invalidate every worker's cache and record an audit event. Call this in the transaction that makes the change."""
+    """Invalidate every worker's cache and record an audit event.
+
+    Call this inside the transaction that changes a provider, a client or a signing key.
+    """
     registry.invalidate()
     audit.record("trust_changed", reason=reason, **event_fields)
 
 
 def changed_members(before: Provider | Client, after: Provider | Client) -> list[str]:
-    """Return the names of the members that differ between two versions of a provider or a client."""
+    """Return the names of the fields that differ between two versions of a provider or a client."""
     members = []
     for field in after._meta.concrete_fields:
         if field.name in ("id", "key"):
             continue
         column = field.attname
-        # We compare the values as JSON text. Python holds True and 1 to be equal, but in ``required_claims`` they
-        # admit different tokens.
+        # We compare the values as JSON text because True == 1 in Python, although ``true`` and ``1`` in a provider's
+        # ``required_claims`` accept different tokens.
         old_value = json.dumps(getattr(before, column), sort_keys=True)
         new_value = json.dumps(getattr(after, column), sort_keys=True)
         if old_value != new_value:

@@ -1,4 +1,4 @@
-"""What follows from a client's registration: how far we trust it, what it may ask for, and which secret is its own."""
+"""Helpers for a Client row: whether it is public, which scopes and grant types it may use, and its secret."""
 
 import secrets
 
@@ -17,12 +17,15 @@ def is_public(client: Client) -> bool:
 
 
 def is_unverified(client: Client) -> bool:
-    """Return whether anyone could be behind this client, because it is public or because it registered itself."""
+    """Return whether the client's identity is unverified, because it is a public client or it registered itself."""
     return is_public(client) or client.self_registered
 
 
 def scopes_of(client: AnyClient) -> list[str]:
-    """Return the client's registered scopes. A partner's or first-party client that lists none gets ``handoff``."""
+    """Return the client's registered scopes.
+
+    If no scopes are registered, a client that has a provider or is first-party gets the ``handoff`` scope by default.
+    """
     registered_scopes = client.scope.split()
     if registered_scopes:
         return registered_scopes
@@ -32,10 +35,10 @@ def scopes_of(client: AnyClient) -> list[str]:
 
 
 def scopes_for(client: AnyClient, audiences: list[str]) -> list[str]:
-    """Return the client's scopes that a token for these audiences may have.
+    """Return the client's scopes that are allowed in an access token for the given audiences.
 
-    Only a token that is for this site alone may have the scope ``handoff``. Otherwise another audience, on receiving
-    the token, could turn it into a browser session on this site.
+    The ``handoff`` scope is allowed only if this site is the token's only audience. Otherwise another audience that
+    received the token could use it to start a browser session on this site.
     """
     scopes = scopes_of(client)
     is_for_this_site_alone = audiences == [config().audiences[0]]
@@ -55,16 +58,17 @@ def may_use(client: Client, grant_type: str) -> bool:
 
 
 def has_secret(client: Client, secret: str) -> bool:
-    """Return whether the given secret is the client's."""
+    """Return whether the given secret matches the client's stored secret digest."""
     _algorithm, _, salt_and_digest = client.secret_digest.partition("$")
     salt, _, _digest = salt_and_digest.partition("$")
     return constant_time_compare(client.secret_digest, _secret_digest(secret, salt))
 
 
 def assign_secret(client: Client, secret: str) -> None:
-    """Put the secret's digest on the client, without saving it. An empty secret leaves the old digest in place.
+    """Set ``client.secret_digest`` from a plaintext secret, without saving the client.
 
-    If the client does not authenticate with a secret, its digest is erased instead.
+    An empty secret leaves the existing digest unchanged. If the client's authentication method uses no secret, the
+    digest is cleared instead.
     """
     if client.token_endpoint_auth_method != "client_secret_basic":
         client.secret_digest = ""

@@ -14,19 +14,20 @@ _OAUTH_PATH = "/.well-known/oauth-authorization-server"
 
 @dataclass(frozen=True)
 class Metadata:
-    """The members of an IdP's metadata document that we use."""
+    """The fields that we use from an IdP's discovery metadata."""
 
     issuer: str
     jwks_uri: str
-    # AD FS puts a different issuer in its access tokens than in its metadata. Other IdPs have no such member.
+    # AD FS uses a different issuer in its access tokens, and publishes it in this metadata field. For other IdPs this
+    # attribute is None.
     access_token_issuer: str | None
 
 
 def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
     """Fetch an issuer's metadata, or raise FetchError. The metadata must name that issuer (RFC 8414 section 3.3).
 
-    The admin passes ``exact=False`` when an operator will confirm the result. The two issuers may then differ by a
-    final slash, and the operator may give the URL of the OpenID document in place of the issuer.
+    The Django admin passes ``exact=False`` when an operator will confirm the result. The issuer in the metadata may
+    then differ from ``issuer`` by a trailing slash, and ``issuer`` may be the full URL of the OpenID configuration.
     """
     if not config().is_secure_url(issuer):
         raise FetchError(f"{quoted(issuer)}: discovery needs an https issuer")
@@ -42,7 +43,8 @@ def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
         try:
             return _read_metadata(document, issuer, exact=exact)
         except ValueError as error:
-            # We report only one problem. A document with a fault tells the operator more than a URL that gave nothing.
+            # We report only the first problem in the list. An error in a metadata document goes first, because it is
+            # more useful to the operator than a URL that could not be fetched.
             problems.insert(0, f"{quoted(url)}: {error}")
     raise FetchError(problems[0])
 
@@ -60,7 +62,10 @@ def _metadata_urls(issuer: str) -> list[str]:
 
 
 def _read_metadata(document: dict[str, Any], issuer: str, *, exact: bool) -> Metadata:
-    """Return the metadata in a document. Raise ValueError unless it names the issuer and an HTTPS ``jwks_uri``."""
+    """Parse an IdP's metadata document.
+
+    Raise ValueError unless the document has the expected ``issuer`` and an HTTPS ``jwks_uri``.
+    """
     named_issuer = document.get("issuer")
     if not isinstance(named_issuer, str) or not _is_same_issuer(named_issuer, issuer, exact=exact):
         raise ValueError(f"it names the issuer {quoted(named_issuer)}, not {quoted(issuer)}")

@@ -1,7 +1,8 @@
-"""The JMESPath expressions with which a provider's ``claims`` and ``attributes`` pick values out of a token.
+"""The JMESPath expressions that a provider's ``claims`` and ``attributes`` mappings use to read values from a token.
 
-This module evaluates an expression at a limited cost, checks one before it is stored, and inspects one so that an
-operator can be warned of a likely mistake. A text that does not parse is no error, because it may be a claim's name.
+This module evaluates expressions with a limit on their cost, validates them before they are saved, and detects likely
+mistakes so that an operator can be warned. A string that is not valid JMESPath is not an error, because it may be the
+literal name of a claim.
 """
 
 import re
@@ -20,43 +21,46 @@ from handoff_rp.internal.trust import jmespath_trees
 from handoff_rp.internal.trust.jmespath_trees import Node
 
 MAX_DEPTH = 64
-# We measure an expression's cost in steps. Each node that is evaluated costs one step, and so does each value, and each
-# eight characters of text, that the expression builds.
+# We measure the cost of a JMESPath expression in steps. Evaluating a node of its syntax tree costs one step. Building a
+# new value costs one step, and a new string costs one more step for every eight characters.
 MAX_STEPS = 500_000
 _CHARACTERS_PER_STEP = 8
-# Python refuses to print a number of more than 4,300 digits, and the sum of two claims could have that many.
+# We limit the size of integers because Python refuses to convert a number of more than 4,300 digits to a string, and
+# the sum of two claims could be that large.
 _MAX_INTEGER_BITS = 14_000
-# Nodes of these types build a new value. Other nodes only select from values that already exist.
+# Syntax tree nodes of these types build a new value. Other nodes only select from values that already exist.
 _BUILDING_NODES = frozenset({"multi_select_list", "multi_select_dict", "function_expression", "literal"})
 
-# By default ``trim`` removes what Unicode calls white space. Python's ``isspace`` also counts four separators, which
-# we leave out.
+# By default, the JMESPath function ``trim`` removes Unicode white space. Python's ``isspace`` is also true for the
+# control characters 0x1C to 0x1F, so we exclude those.
 _WHITE_SPACE = "".join(chr(code) for code in range(0x3001) if chr(code).isspace() and not 0x1C <= code <= 0x1F)
-# The jmespath library cannot declare an optional parameter, only a last one that repeats. So we list here the fewest
-# and the most arguments that our own functions take.
+# The jmespath library cannot declare an optional parameter, only a variadic last parameter. We therefore list the
+# minimum and maximum number of arguments of our custom functions here.
 _ARGUMENT_COUNTS = MappingProxyType({"split": (2, 3), "trim": (1, 2)})
 
-# A claim's name may be a URI or hold punctuation. These patterns tell such a name from a mistyped expression.
+# A literal claim name may be a URI or contain punctuation. These patterns distinguish such a name from a JMESPath
+# expression with a syntax error.
 _URI = re.compile(r"(\w+://|urn:)\S*")
 _SYNTAX_IN_URI = re.compile(r"\]$|\|\||&&")
 _SYNTAX = re.compile(r"""[][{}"`|*]|&&|[=!<>]=|\w\(|^[!(']|'$|\.\.|\.$|^(realm|resource)_access\.""")
 
 
 class Failed(ValueError):
-    """An expression failed on a token's claims.
+    """Raised when a JMESPath expression cannot be evaluated on a token's claims.
 
-    The exception's message, such as "of the wrong shape for", goes between "The token has claims" and the expression.
+    The message is a sentence fragment, such as "of the wrong shape for". The caller builds the full sentence: "The
+    token has claims of the wrong shape for <expression>".
     """
 
 
 class _TooCostly(Exception):
-    """An evaluation took more than MAX_STEPS, or built a number that is too large."""
+    """Raised when evaluating an expression takes more than MAX_STEPS steps, or builds an integer that is too large."""
 
 
 class _Functions(Functions):
-    """JMESPath's standard functions, with ``split`` and ``trim`` from JMESPath Community and a ``join`` with a limit.
+    """JMESPath's standard functions, plus ``split`` and ``trim`` from JMESPath Community and a size-limited ``join``.
 
-    A subclass has its own table of functions, so the site's other uses of jmespath are not affected.
+    This subclass has its own function table, so the site's other uses of jmespath are not affected.
     """
 
     @signature({"types": ["string"]}, {"types": ["string"], "variadic": True})
@@ -86,9 +90,10 @@ class _Functions(Functions):
 
     @signature({"types": ["string"]}, {"types": ["array-string"]})
     def _func_join(self, separator: str, items: list[str]) -> str:
-        """Join the items with the separator, unless the result would be too large.
+        """Join the items with the separator. Raise _TooCostly if the result would be too large.
 
-        We count the cost of every other function after it has run. Only ``join`` could exhaust our memory in one call.
+        Other functions have their cost checked after they run. We check ``join`` beforehand, because it is the only
+        function that could exhaust our memory in a single call.
         """
         if len(separator) * len(items) > _CHARACTERS_PER_STEP * MAX_STEPS:
             raise _TooCostly
@@ -100,7 +105,7 @@ _OPTIONS = jmespath.Options(custom_functions=_Functions())
 
 @dataclass(frozen=True)
 class _Parsed:
-    """The result of parsing a text: its syntax tree, or the reason why it has none."""
+    """The result of parsing a string as JMESPath: either a syntax tree or a syntax error."""
 
     tree: Node | None
     syntax_error: str = ""
@@ -108,10 +113,10 @@ class _Parsed:
 
 @lru_cache(maxsize=1024)
 def _parse(text: str) -> _Parsed:
-    """Parse the text as an expression, and cache the result.
+    """Parse the text as a JMESPath expression, and cache the result.
 
-    One parse takes 10 to 50 microseconds, and an exchange may need one for each mapped claim and attribute. A
-    RecursionError is left to the caller and is not cached, because it depends on how deep the caller's stack is.
+    Parsing takes 10 to 50 microseconds, and a token exchange may parse an expression for each mapped claim and
+    attribute. A RecursionError propagates and is not cached, because it depends on the depth of the caller's stack.
     """
     try:
         return _Parsed(jmespath_trees.parse(text))
@@ -130,7 +135,8 @@ def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
     except (_TooCostly, RecursionError):
         raise Failed("that take too much work or nesting for") from None
     except Exception as error:
-        # We catch every exception, because jmespath lets Python's own through, as when text is compared with a number.
+        # We catch every exception because jmespath also raises built-in exceptions, such as a TypeError when an
+        # expression compares a string with a number.
         called_function_on_absent_claim = isinstance(error, JMESPathTypeError) and error.current_value is None
         if called_function_on_absent_claim:
             return None
@@ -138,21 +144,25 @@ def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
 
 
 def _evaluate_within_limit(tree: Node, claims: Mapping[str, Any]) -> Any:
-    """Evaluate a syntax tree, and raise _TooCostly once it has taken more than MAX_STEPS.
+    """Evaluate a JMESPath syntax tree, and raise _TooCostly once it has taken more than MAX_STEPS steps.
 
-    A few characters such as ``[@, @]`` double a value, so even a short expression could otherwise exhaust our memory.
+    Each ``[@, @]`` doubles the size of a value, so without a limit even a short expression could exhaust our memory.
     """
     return jmespath_trees.evaluate(tree, claims, _OPTIONS, _StepCounter().count_node)
 
 
 class _StepCounter:
-    """The cost of one evaluation so far."""
+    """A counter of the work done in one JMESPath evaluation, which raises _TooCostly above MAX_STEPS."""
 
     def __init__(self) -> None:
         self._steps = 0
 
     def count_node(self, node: Node, result: Any) -> None:
-        """Add the cost of a node that has been evaluated. If the node built its result, count every value in that."""
+        """Add the cost of an evaluated syntax tree node to the expression's total cost.
+
+        A node that only selects a value costs one step. A node that builds a new value costs at least one step for each
+        value nested in its result.
+        """
         if node["type"] not in _BUILDING_NODES:
             self._add(1)
             return
@@ -177,7 +187,7 @@ class _StepCounter:
 
 
 def check(text: str) -> None:
-    """Raise ValueError if an expression is nested too deeply, calls a function wrongly or is always too costly."""
+    """Raise ValueError if an expression is nested too deeply, has an invalid function call or is always too costly."""
     if _is_too_deep(text):
         raise ValueError(f"the expression is nested more than {MAX_DEPTH} deep")
     for call in _find_nodes(text, "function_expression"):
@@ -186,7 +196,7 @@ def check(text: str) -> None:
 
 
 def _is_too_deep(text: str) -> bool:
-    # We count the brackets in the text before we parse it, because the parser itself can run out of stack.
+    # We count nested brackets before parsing, because deep nesting can make the parser raise RecursionError.
     open_brackets = 0
     for character in text:
         if character in "([{":
@@ -221,7 +231,7 @@ def _check_call(name: str, argument_count: int) -> None:
 
 
 def _check_cost_without_claims(text: str) -> None:
-    """Raise ValueError if the expression is too costly even for a token that has no claims."""
+    """Raise ValueError if a JMESPath expression exceeds the cost limit even when it is evaluated on empty claims."""
     try:
         tree = _parse(text).tree
         if tree is not None:
@@ -229,14 +239,14 @@ def _check_cost_without_claims(text: str) -> None:
     except _TooCostly:
         raise ValueError("the expression builds too large a value, even from no claims") from None
     except Exception:
-        # An expression that fails in another way when there are no claims may still work on a real token's claims.
+        # We ignore other errors, because an expression that fails on empty claims may still work on a real token.
         return
 
 
 def warning(text: str, *, surely_meant: bool = False) -> str:
-    """Return why a stored expression will not do what its author probably meant, or "" if we see no problem.
+    """Return a warning about a likely mistake in a JMESPath expression, or "" if we find no problem.
 
-    Pass ``surely_meant`` if the text is known to be meant as an expression, and not as a claim's name.
+    Pass ``surely_meant=True`` if the text is definitely intended as an expression, and not as a literal claim name.
     """
     try:
         check(text)
@@ -262,12 +272,15 @@ def _looks_like_expression(text: str) -> bool:
 
 
 def fields(text: str) -> set[str]:
-    """Return the names of the claims, and of the members inside claims, that an expression reads."""
+    """Return the claim names and nested JSON keys that a JMESPath expression reads."""
     return {node["value"] for node in _find_nodes(text, "field")}
 
 
 def only_value(text: str) -> str | None:
-    """Return "a" for an expression such as ``orgs[?@ == 'a']``, which can select only that value, or else None."""
+    """Return the only value that a filter expression can select, or None if it is not such an expression.
+
+    For example, return "a" for ``orgs[?@ == 'a']``.
+    """
     tree = _parse_for_inspection(text)
     while tree is not None and tree["type"] == "pipe":
         tree = tree["children"][-1]
@@ -285,7 +298,7 @@ def only_value(text: str) -> str | None:
 
 
 def required_values(text: str) -> list[str]:
-    """Return the values that a token must contain for an expression to give a result.
+    """Return the literal values that a token's claims must contain for a JMESPath expression to return a result.
 
     For example, return ``["a"]`` for ``contains(teams, 'a') && org_id``.
     """
@@ -313,7 +326,7 @@ def _parse_for_inspection(text: str) -> Node | None:
 
 
 def _find_nodes(text: str, node_type: str) -> list[Node]:
-    """Return every node of one type in an expression. Return none if the text is nested too deeply to parse."""
+    """Return the nodes of the given type in an expression's syntax tree, or [] if the expression cannot be parsed."""
     nodes = []
     try:
         for level in _walk_levels(text):
@@ -333,6 +346,6 @@ def _walk_levels(text: str) -> Iterator[list[Node]]:
         yield level
         next_level = []
         for node in level:
-            # The children of a slice are plain numbers, and not nodes.
+            # We skip children that are not nodes: a slice such as ``[0:2]`` has plain numbers as its children.
             next_level += [child for child in node["children"] if isinstance(child, dict)]
         level = next_level

@@ -1,4 +1,4 @@
-"""Fetching a JSON document from a partner, over HTTPS only and with limits on its time and size."""
+"""Fetching a JSON document from a partner, over HTTPS only, with a timeout and a size limit."""
 
 import codecs
 import ipaddress
@@ -22,19 +22,20 @@ from handoff_rp.internal import strictjson
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.text import ip_address, quoted
 
-# A whole fetch may take this many seconds, including discovery and redirects.
+# This is the timeout, in seconds, for a whole key fetch, including OpenID discovery and redirects.
 DEADLINE = 5.0
 MAX_SIZE = 512 * 1024
 _MAX_REDIRECTS = 3
-# If a host has another address to try, each address gets this many seconds to accept the connection and begin TLS.
+# When a host has several IP addresses, each address except the last gets this many seconds to accept the connection and
+# begin TLS.
 _CONNECT_TIMEOUT = 1
 _GLOBAL_UNICAST = ipaddress.IPv6Network("2000::/3")
-# We send our own User-Agent, because some firewalls refuse the default one of every HTTP library.
+# We send our own User-Agent, because some firewalls block the default User-Agent of HTTP libraries.
 _HEADERS = MappingProxyType(
     {"User-Agent": "django-handoff-rp", "Accept": "application/json, application/jwk-set+json, */*;q=0.1"}
 )
 
-# In this module an address is a pair of an IP address and a port.
+# In this module, an address is an (IP address, port) tuple.
 _Address = tuple[str, int]
 
 
@@ -43,15 +44,15 @@ class FetchError(Exception):
 
 
 def deadline() -> float:
-    """Return the moment, on the monotonic clock, by which a fetch that starts now must end."""
+    """Return the ``time.monotonic()`` value at which a fetch that starts now times out."""
     return time.monotonic() + DEADLINE
 
 
 def get_object(url: str, until: float, *, public_only: bool = False) -> dict[str, Any]:
-    """Return the JSON object at a URL, or raise FetchError.
+    """Fetch and return the JSON object at a URL, or raise FetchError.
 
-    ``until`` comes from ``deadline()``, and several calls may share it. Pass ``public_only`` if an untrusted party
-    chose the URL, so that it cannot make us call into the site's own network.
+    ``until`` is the result of ``deadline()``, and several calls may share the same deadline. Pass ``public_only=True``
+    if an untrusted party chose the URL. Private IP addresses are then refused, which prevents SSRF.
     """
     with _Session() as session:
         adapter = _Adapter(until - time.monotonic(), public_only=public_only)
@@ -64,7 +65,10 @@ def get_object(url: str, until: float, *, public_only: bool = False) -> dict[str
 
 
 def _download(session: requests.Session, url: str, until: float) -> bytes:
-    """Return the body at a URL. Follow a few redirects, and require each URL on the way to be secure."""
+    """Return the response body from a URL, following up to ``_MAX_REDIRECTS`` redirects.
+
+    Raise FetchError if any of the URLs is insecure (not HTTPS).
+    """
     for _ in range(_MAX_REDIRECTS + 1):
         if not config().is_secure_url(url):
             raise FetchError(f"{quoted(url)}: only https URLs are fetched")
@@ -77,7 +81,10 @@ def _download(session: requests.Session, url: str, until: float) -> bytes:
 
 
 def _read_body(response: requests.Response, url: str) -> bytes:
-    """Return the body of a 200 response, without a byte order mark. Raise FetchError as soon as it is too large."""
+    """Return the response's body without a byte order mark.
+
+    Raise FetchError if the status is not 200, or as soon as the body exceeds MAX_SIZE.
+    """
     if response.status_code != 200:
         raise FetchError(f"{quoted(url)}: the answer was HTTP {response.status_code}")
     body = b""
@@ -89,7 +96,7 @@ def _read_body(response: requests.Response, url: str) -> bytes:
 
 
 def _describe_failure(error: Exception, until: float) -> str:
-    """Return why a fetch failed, in words for an operator."""
+    """Return an error message that tells an operator why a fetch failed."""
     if time.monotonic() >= until:
         return f"no full answer within {DEADLINE:.0f} s"
     if not isinstance(error, OSError | HTTPError):
@@ -108,26 +115,30 @@ class _Session(requests.Session):
 
     def __init__(self) -> None:
         super().__init__()
-        # If a session has no ``auth``, requests adds credentials from ~/.netrc. So we set one that does nothing.
+        # If a session has no ``auth``, the requests library adds credentials from ~/.netrc. A no-op ``auth`` prevents
+        # this.
         self.auth = lambda request: request
 
     def resolve_redirects(self, *args: Any, **kwargs: Any) -> Any:
-        """Follow no redirect. The inherited method reads a redirect's whole body, even when told not to follow it."""
+        """Disable redirect handling.
+
+        The inherited method reads the whole body of a redirect response, even with ``allow_redirects=False``.
+        """
         return iter(())
 
 
 class _Adapter(HTTPAdapter):
-    """A transport for the requests library that keeps to a deadline, and chooses which addresses to connect to.
+    """A transport adapter for the requests library that enforces a deadline and chooses which IP addresses to use.
 
-    A timeout cannot enforce a deadline, because it starts again with each byte that arrives. So a timer shuts our
-    sockets when the time is up.
+    A socket timeout cannot enforce a deadline, because it restarts with each byte that arrives. We therefore use a
+    timer that shuts down our sockets at the deadline.
 
-    If a host's first address is dead, urllib3 spends the whole timeout on it. So we resolve the host ourselves, and
-    send the request to one address after another.
+    If a host's first address is unreachable, urllib3 spends the whole timeout on that address. We therefore resolve the
+    host ourselves, and try each address in turn.
 
-    With ``public_only``, we refuse a host that has any address that is not public. We connect to the very addresses
-    that we checked, so the host's owner cannot give a private address to a second DNS lookup. We also use no proxy
-    then, because we cannot check where a proxy connects.
+    With ``public_only``, we refuse a host that has any non-public address. We connect to exactly the addresses that we
+    checked, which prevents DNS rebinding. We also bypass any HTTP proxy, because we cannot check where a proxy
+    connects.
     """
 
     def __init__(self, seconds: float, *, public_only: bool) -> None:
@@ -141,7 +152,7 @@ class _Adapter(HTTPAdapter):
         self._timer.start()
 
     def send(self, request: requests.PreparedRequest, *args: Any, **kwargs: Any) -> requests.Response:
-        """Send the request through the site's proxy if one applies, and otherwise to each of the host's addresses."""
+        """Send the request through the configured HTTP proxy, if any. Otherwise try the host's IP addresses in turn."""
         url = urlsplit(str(request.url))
         self._hostname = str(url.hostname).rstrip(".")
         if not self._public_only and select_proxy(str(request.url), kwargs.get("proxies")):
@@ -165,7 +176,7 @@ class _Adapter(HTTPAdapter):
         return super().send(self._copy_for_address(request, last_address), *args, **kwargs)
 
     def _copy_for_address(self, request: requests.PreparedRequest, address: _Address) -> requests.PreparedRequest:
-        """Return a copy of the request that has the IP address in its URL, and the host's name in its Host header."""
+        """Return a copy of the request with the IP address in its URL and the original host name in its Host header."""
         url = urlsplit(str(request.url))
         host_header = _bracket_ipv6(self._hostname)
         if _port(url) != _default_port(url):
@@ -177,24 +188,24 @@ class _Adapter(HTTPAdapter):
         return pinned_request
 
     def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
-        """Set the oldest TLS version, and have TLS ask for and verify the host's name instead of its IP address."""
+        """Set the minimum TLS version, and use the host name, not the IP address, for SNI and certificate checks."""
         host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
         return host, {**options, "ssl_minimum_version": profile().minimum_tls, "server_hostname": self._hostname}
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
-        """Return a connection pool whose connections tell this adapter of each socket that they open."""
+        """Return a connection pool whose connections register each new socket with this adapter."""
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
         pool.ConnectionCls = reporting_sockets(type(pool).ConnectionCls, self._track_socket)
         return pool
 
     def _track_socket(self, new_socket: socket.socket) -> None:
         self._sockets.append(new_socket)
-        # A socket can open after the deadline has passed, for example when the DNS lookup was slow.
+        # A socket can open after the fetch has timed out, for example after a slow DNS lookup. We shut it down at once.
         if self._has_hung_up:
             self._hang_up()
 
     def _hang_up(self) -> None:
-        """Shut every socket that this adapter has opened, which makes any read or write on them fail."""
+        """Shut down every socket that this adapter has opened, so that any read or write on those sockets fails."""
         self._has_hung_up = True
         for open_socket in list(self._sockets):
             with suppress(OSError), closing(open_socket):
@@ -225,7 +236,7 @@ def _bracket_ipv6(host: str) -> str:
 
 
 def _resolve(host: str, port: int) -> list[_Address]:
-    """Return the host's addresses, with IPv6 and IPv4 in turn, because often one whole family is unreachable."""
+    """Resolve a host name to its addresses, alternating IPv6 and IPv4 because either protocol may be unreachable."""
     try:
         dns_results = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
@@ -249,7 +260,8 @@ def is_public(host: str) -> bool:
         return False
     if isinstance(address, ipaddress.IPv4Address):
         return address.is_global and not address.is_multicast
-    # An IPv6 address can stand for a private IPv4 address if it is outside global unicast, or is 6to4 or Teredo.
+    # An IPv6 address may be routed to a private IPv4 address if it is a 6to4 or Teredo address, or is outside the
+    # global unicast range.
     may_stand_for_ipv4 = address not in _GLOBAL_UNICAST or address.sixtofour is not None or address.teredo is not None
     return address.is_global and not may_stand_for_ipv4
 
@@ -257,9 +269,9 @@ def is_public(host: str) -> bool:
 def reporting_sockets(connection_class: Any, report: Callable[[socket.socket], None]) -> Any:
     """Return a subclass of a urllib3 connection class that calls ``report`` as soon as it has opened a socket.
 
-    We need the socket so that we can shut it at the deadline. The public ``connect()`` returns only after the proxy's
-    tunnel and the TLS handshake, and a server can drag out both. So the subclass watches for the assignment to
-    urllib3's ``sock`` attribute.
+    We need the socket in order to shut it down when a fetch times out. urllib3's ``connect()`` returns only after the
+    proxy tunnel and the TLS handshake are complete, and a server can delay both. The subclass therefore intercepts the
+    assignment to urllib3's ``sock`` attribute, which happens earlier.
 
     ``report`` gets a duplicate of the socket, because TLS takes over the original. The caller must close the duplicate.
     """

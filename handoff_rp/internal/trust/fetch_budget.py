@@ -1,8 +1,8 @@
-"""Limits on what fetching keys may take from one worker: the threads that fetch, and the requests that wait for them.
+"""Per-worker limits on the threads that fetch public keys, and on the requests that wait for those fetches.
 
-A request that waits for keys holds one of the worker's few threads. The limits are for the whole worker, and not for
-each key server. Otherwise a handful of key servers that hang together would hold every thread, and partners whose keys
-we already have would queue behind them.
+A request that waits for keys occupies one of the worker's few threads. The limits apply to the whole worker, and not to
+each key server. Otherwise a few unresponsive key servers could occupy every thread, and block requests from partners
+whose keys are already cached.
 """
 
 import threading
@@ -17,67 +17,74 @@ from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import fetch
 from handoff_rp.internal.trust.fetch import FetchError
 
-# A client that registers itself chooses its own key URL, and could choose one that hangs. So fetches for such clients
-# have a separate limit on threads, and cannot use up the threads that fetch partners' keys.
+# A self-registered client chooses its own key URL, and could choose a URL that never responds. Fetches for such clients
+# therefore have a separate thread limit, and cannot exhaust the threads that fetch partners' keys.
 MAX_THREADS = 32
 MAX_UNVERIFIED_THREADS = 8
-# At most this many requests wait for slow key servers. The manual recommends four threads for each worker, so
-# one thread stays free.
+# At most this many requests in a worker may wait for slow key servers. Our documentation recommends four threads per
+# worker, which leaves one thread free for other requests.
 MAX_WAITING = 3
-# A healthy key server answers within this many seconds. A fetch that has taken longer is "overdue".
+# A healthy key server answers within this many seconds. We call a fetch "overdue" once it has taken longer.
 BRIEFLY = 0.25
-# While a worker has only one fetch under way, any number of requests may wait this many seconds for it. That way no
-# request fails merely because a key server is far away.
+# If a worker is running only one key fetch, any number of requests may wait this many seconds for it. This prevents
+# requests from failing merely because a key server has high latency.
 _LONE_FETCH_WAIT = 1.0
-# Once this many fetches are overdue, a request needs a waiting slot even for a brief wait. Otherwise the brief waits
-# for many hanging key servers would add up.
+# Once this many fetches have each run for BRIEFLY seconds, the MAX_WAITING limit also applies to short waits.
+# Otherwise, with many unresponsive key servers, the short waits would add up and occupy the worker's threads.
 _MANY_OVERDUE = 6
-# While a fetch runs, a second thread reads the clock every _TICK seconds. If two readings are more than _FROZEN_AFTER
-# seconds apart, the platform must have frozen the process in between.
+# While a key fetch runs, a second thread reads the clock every _TICK seconds. If two readings are more than
+# _FROZEN_AFTER seconds apart, we assume that a serverless platform, such as AWS Lambda, suspended the process.
 _TICK = 0.05
 _FROZEN_AFTER = 0.4
 
 
 class Busy(FetchError):
-    """This worker could not start a fetch, or could not wait for it to end. The key server may be perfectly healthy."""
+    """Raised when this worker could not start a key fetch, or could not wait for the fetch to finish.
+
+    It does not mean that the remote key server is down.
+    """
 
 
 class _Budget:
-    """One worker's running fetches, and the slots that a request must take before it waits for one of them."""
+    """One worker's running key fetches, and the semaphores that limit how many requests may wait for those fetches."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.running: set[Fetch] = set()
         self.waiting_slots = threading.BoundedSemaphore(MAX_WAITING)
-        # Only two requests may wait right up to a fetch's deadline: one for a partner's keys, and one for the keys of
-        # a client that registered itself.
+        # Only two requests in a worker may wait until a fetch times out: one that needs a partner's keys, and one that
+        # needs the keys of a self-registered client.
         self.partner_deadline_slot = threading.BoundedSemaphore()
         self.unverified_deadline_slot = threading.BoundedSemaphore()
 
     def has_spare_thread(self, *, for_unverified_client: bool) -> bool:
-        """Return whether another fetch of this kind may start. The caller must hold ``lock``."""
+        """Return whether the thread limit allows another key fetch to start. The caller must hold ``lock``.
+
+        Fetches for self-registered clients are counted separately from fetches for partners.
+        """
         same_kind = [running for running in self.running if running.for_unverified_client == for_unverified_client]
         if for_unverified_client:
             return len(same_kind) < MAX_UNVERIFIED_THREADS
         return len(same_kind) < MAX_THREADS
 
     def count_overdue(self) -> int:
-        """Return how many running fetches have taken longer than a healthy key server needs."""
+        """Return how many key fetches have been running for at least ``BRIEFLY`` seconds."""
         with self.lock:
             return sum(time.monotonic() - running.started_at >= BRIEFLY for running in self.running)
 
 
 class Fetch:
-    """A download of keys, which starts in a thread of its own as soon as this object is made.
+    """A download of a JWK Set, which starts in a background thread as soon as this object is created.
 
-    Every wait is measured from the start of the fetch, so that the waits of several requests do not add up.
+    Every timeout for waiting is measured from the start of the download. Several requests that wait one after another
+    therefore cannot add their timeouts together.
     """
 
     def __init__(self, download: Callable[[], KeySet], *, for_unverified_client: bool) -> None:
         self.for_unverified_client = for_unverified_client
         self.started_at = time.monotonic()
-        # A fetch keeps the budget that it began with. If the worker is reset meanwhile, the fetch must still give back
-        # its thread and its slots to the budget that it took them from.
+        # We hold a reference to the ``_Budget`` object, which tracks this worker's fetch limits. If the worker's state
+        # is reset during the fetch, we must still release the thread and the semaphores to the same object.
         self._budget = worker.part(_Budget)
         self._outcome: futures.Future[KeySet] = futures.Future()
         self._last_tick: float | None = None
@@ -87,24 +94,27 @@ class Fetch:
             self._outcome.set_exception(error)
 
     def done(self) -> bool:
-        """Return whether the fetch has ended, with keys or with an error."""
+        """Return whether the fetch has finished, either successfully or with an error."""
         return self._outcome.done()
 
     def result(self) -> KeySet:
-        """Return the fetched keys without waiting. Raise FetchError if the fetch has failed or has not ended yet."""
+        """Return the fetched keys without waiting. Raise FetchError if the fetch has failed or has not finished yet."""
         if not self.done():
             raise Busy("no answer yet")
         return self._outcome.result()
 
     def wait_if_spare(self) -> None:
-        """Wait briefly if a waiting slot is free. Use this when the keys are optional or the last fetch failed."""
+        """Wait briefly for the fetch to finish, unless MAX_WAITING requests are already waiting for keys.
+
+        Use this method if the request can go on with cached keys, or if the previous fetch failed.
+        """
         self._wait_until(BRIEFLY, self._budget.waiting_slots)
 
     def wait(self, slow_after: float = 0) -> None:
-        """Wait for keys that the request needs. The longer the fetch takes, the fewer requests may keep waiting.
+        """Wait for this fetch to finish. The longer it takes, the fewer requests are allowed to continue waiting.
 
-        At first every request may wait. Then, for a partner's keys, MAX_WAITING requests may wait until the fetch is
-        ``slow_after`` seconds old. After that, only one request may wait until the deadline.
+        At first every request may wait. Then, if the keys belong to a partner, MAX_WAITING requests may wait until the
+        fetch has run for ``slow_after`` seconds. After that, only one request may wait until the fetch times out.
         """
         budget = self._budget
         if budget.count_overdue() < _MANY_OVERDUE:
@@ -117,11 +127,15 @@ class Fetch:
             if is_only_fetch:
                 self._wait_until(min(_LONE_FETCH_WAIT, slow_after))
             self._wait_until(slow_after, budget.waiting_slots)
-        # The last request waits a little past the fetch's deadline, so that it learns how the fetch ended.
+        # Only one request at a time may wait this long. It waits until just after the fetch's timeout, so that it sees
+        # whether the fetch succeeded or failed.
         self._wait_until(fetch.DEADLINE + BRIEFLY, deadline_slot, budget.waiting_slots)
 
     def _wait_until(self, age: float, *slots: threading.BoundedSemaphore) -> None:
-        """Wait until the fetch ends or is ``age`` seconds old. Return at once unless all the given slots are free."""
+        """Wait until the fetch finishes or has been running for ``age`` seconds.
+
+        The semaphores in ``slots`` are held during the wait. Return immediately if any of them cannot be acquired.
+        """
         with ExitStack() as taken_slots:
             for slot in slots:
                 if self.done():
@@ -133,16 +147,19 @@ class Fetch:
             futures.wait([self._outcome], max(0, seconds_left))
 
     def was_frozen(self) -> bool:
-        """Return whether the process was frozen during this fetch, and the fetch has brought no keys.
+        """Return whether the process was suspended during this fetch, and the fetch has not succeeded.
 
-        AWS Lambda and Cloud Run freeze a worker between requests. The fetch's deadline passes meanwhile, so its failure
-        says nothing about the key server.
+        AWS Lambda and Cloud Run suspend a worker between requests. The fetch can time out during the suspension, so
+        such a failure does not mean that the key server is down.
         """
         has_succeeded = self.done() and self._outcome.exception() is None
         return self._has_missed_ticks() and not has_succeeded
 
     def _start_thread(self, download: Callable[[], KeySet]) -> None:
-        """Start the download in a new thread, or raise Busy if the budget or the system has no thread to spare."""
+        """Start the download in a new thread.
+
+        Raise Busy if this worker has reached its limit on fetch threads, or the system cannot start another thread.
+        """
         with self._budget.lock:
             if not self._budget.has_spare_thread(for_unverified_client=self.for_unverified_client):
                 raise Busy("this worker has too many fetches under way")
@@ -153,8 +170,9 @@ class Fetch:
             self._budget.running.add(self)
 
     def _run(self, download: Callable[[], KeySet]) -> None:
-        """Download the keys, and hand the result or the error to the waiting requests."""
-        # If the process can start no more threads, the fetch goes ahead without a thread that watches for a freeze.
+        """Run ``download``, and pass its key set or its error to the requests that are waiting for this fetch."""
+        # The clock thread only detects whether the process gets suspended. If that thread cannot be started, the fetch
+        # proceeds without it.
         with suppress(RuntimeError):
             threading.Thread(target=self._watch_clock, daemon=True, name="handoff-clock").start()
         try:
@@ -162,16 +180,17 @@ class Fetch:
         except FetchError as error:
             self._outcome.set_exception(FetchError(str(error)))
         except Exception as error:
-            # Even an unexpected error must end the fetch, or requests would go on waiting for its result.
+            # We record unexpected errors as the fetch's result too. Otherwise requests would continue to wait for it.
             self._outcome.set_exception(FetchError(causes.describe(error)))
         finally:
             with self._budget.lock:
                 self._budget.running.remove(self)
 
     def _watch_clock(self) -> None:
-        """Record the time at every tick until the fetch ends, so that ``was_frozen`` can notice a gap.
+        """Update ``_last_tick`` regularly during the fetch, so that ``was_frozen`` can detect a suspended process.
 
-        After a gap we stop recording, which keeps the gap visible. If the fetch ends with no gap, we clear the record.
+        If an update comes too late, we stop updating, and the outdated ``_last_tick`` shows that the process was
+        suspended. If the fetch finishes with no late update, we reset ``_last_tick`` to None.
         """
         self._last_tick = self.started_at
         ended = threading.Event()

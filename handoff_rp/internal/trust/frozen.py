@@ -1,7 +1,8 @@
-"""A provider or a client as a plain value, for when there is no row or the row must not be changed.
+"""Immutable dataclasses that can be used in place of Provider and Client model instances.
 
-For example, a drafted provider is tried against a token before it is saved, and an identity assertion is judged by a
-provider's rules with a few of them replaced. Unlike an unsaved row, such a value cannot be saved or edited by mistake.
+They are used when there is no database row, or the row must not change. For example, an operator can test a token
+against a provider that is not saved yet, and the JWT bearer grant validates an assertion with a copy of the provider in
+which a few fields are overridden. Unlike a model instance, a dataclass cannot be saved or edited by mistake.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from handoff_rp.models import Client, Provider
 
 @dataclass(frozen=True, kw_only=True)
 class FrozenProvider:
-    """The members of a provider, with the names and the defaults of the model's fields."""
+    """An immutable copy of a Provider's fields, with the same names and defaults as the model."""
 
     slug: str = ""
     name: str = ""
@@ -50,7 +51,7 @@ class FrozenProvider:
 
 @dataclass(frozen=True, kw_only=True)
 class FrozenClient:
-    """The members of a client that decide what a token exchange gives it."""
+    """An immutable copy of the Client fields that determine the result of a token exchange."""
 
     client_id: str
     provider: Provider
@@ -63,6 +64,6 @@ AnyClient = Client | FrozenClient
 
 
 def freeze(provider: AnyProvider, **changes: Any) -> FrozenProvider:
-    """Return the provider's members as a frozen value, with the given ones replaced."""
+    """Return an immutable copy of a provider, with the fields in ``changes`` overridden."""
     members = {member.name: getattr(provider, member.name) for member in fields(FrozenProvider)}
     return FrozenProvider(**(members | changes))

@@ -1,7 +1,7 @@
-"""Our uses of the jmespath library's private parts: its syntax tree, its interpreter and its table of functions.
+"""Wrappers around the jmespath library's private APIs: its syntax tree, its interpreter and its function table.
 
-The library's public ``search`` is not enough for us. It cannot limit the work that an expression does, and it notices
-an unknown function or a wrong number of arguments only when a token's claims lead to that call.
+The public ``jmespath.search`` is not enough for us. It cannot limit the work that an expression does. It also detects
+an unknown function or a wrong number of arguments only when evaluation reaches that function call.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ def parse(text: str) -> Node:
 
 
 def evaluate(tree: Node, data: Any, options: jmespath.Options, observe: Observer) -> Any:
-    """Evaluate a syntax tree on the data, and call ``observe`` with each node and that node's result.
+    """Evaluate a JMESPath syntax tree on ``data``, and call ``observe`` with each node and that node's result.
 
     ``observe`` may raise an exception to stop the evaluation.
     """
@@ -37,7 +37,7 @@ def signatures(functions: type[Functions]) -> dict[str, Any]:
 
 
 class _ObservedInterpreter(TreeInterpreter):
-    """An interpreter that passes each node that it has evaluated, and the result, to an observer."""
+    """A JMESPath interpreter that calls ``observe`` with each evaluated node and that node's result."""
 
     def __init__(self, options: jmespath.Options, observe: Observer) -> None:
         super().__init__(options)
@@ -51,9 +51,9 @@ class _ObservedInterpreter(TreeInterpreter):
 
 @cache
 def _require_observed_nodes() -> None:
-    """Raise RuntimeError unless the installed jmespath evaluates inner nodes through ``visit``.
+    """Raise RuntimeError unless the installed jmespath library calls ``visit`` for nested nodes too.
 
-    If a new release stopped doing so, our limit on an expression's cost would silently stop working.
+    We count an expression's cost in ``visit``. If a new release bypassed it, the cost limit would silently not apply.
     """
     observed_types = []
 

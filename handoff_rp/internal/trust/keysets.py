@@ -1,7 +1,7 @@
-"""The public keys of a provider or a client, which are either given inline or fetched from a URL and cached.
+"""The public keys of a provider or a client, which are either configured inline or fetched from a URL and cached.
 
-Fetched keys are cached in each worker and in the database. The database shares them between workers, and keeps them
-through a restart.
+Fetched keys are cached in each worker's memory and in the database. The database copy is shared between workers, and
+survives a restart.
 """
 
 import logging
@@ -26,19 +26,22 @@ from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.models import Client, FetchedKeySet, Provider
 from handoff_rp.models.base import atomic
 
-# We fetch an owner's keys again once they are FRESH_FOR seconds old.
+# We fetch a provider's or a client's keys again once the cached copy is FRESH_FOR seconds old.
 FRESH_FOR = 300
-# While a key server is down, we go on using its last keys until they are KEPT_FOR seconds old.
+# While a partner's key server is down, we continue to use the cached keys until they are KEPT_FOR seconds old.
 KEPT_FOR = 24 * 3600
-# A worker leaves MIN_INTERVAL seconds between two fetches of one URL, however many tokens name a key that it lacks.
+# A worker waits at least MIN_INTERVAL seconds between two fetches of the same key URL, even if many tokens with an
+# unknown key id arrive.
 MIN_INTERVAL = 10
-# Once a fetch has taken _SLOW seconds, only one request in the worker may go on waiting for it.
+# Once a key fetch has taken _SLOW seconds, only one request in the worker may continue to wait for it.
 _SLOW = 1.0
-# Requests wait longer for the first fetch of a partner's keys, because all of that partner's requests depend on it.
+# This longer limit replaces _SLOW when none of a partner's keys are cached yet, because every request from that partner
+# then depends on the fetch.
 _SLOW_AT_FIRST = 3.0
 _MAX_LOCATIONS = 25_000
 
-# A key picker returns the key that its caller is looking for in a key set, or raises ``tokens.Unverified``.
+# A key picker is a function that searches a key set for one key, such as the key that signed a token. It returns that
+# key, or raises ``tokens.Unverified``.
 _KeyPicker = Callable[[KeySet], PublicKey]
 
 
@@ -55,22 +58,23 @@ KeyOwner = AnyProvider | Client | PublishedKeys
 
 @dataclass(frozen=True)
 class KnownKeys(KeySet):
-    """An owner's keys as this worker last saw them."""
+    """The public keys of a provider or a client, as currently cached in this worker."""
 
-    # The time of the fetch is 0 for keys that were given inline, and until the first fetch succeeds.
+    # ``fetched_at`` is a Unix timestamp. It is 0 for inline keys, and for remote keys that have not been fetched yet.
     fetched_at: float = 0
-    # If the latest fetch failed, ``problem`` says why. The keys are then those of an earlier fetch.
+    # If the latest fetch failed, ``problem`` is its error message, and ``keys`` still holds the previously fetched
+    # keys.
     problem: str = ""
 
 
 @dataclass(frozen=True)
 class Location:
-    """The place from which an owner's keys are fetched."""
+    """The URL from which the public keys of a provider or a client are fetched, and the options for that fetch."""
 
     url: str
-    # If ``by_discovery`` is true, the URL is an issuer, and we look up its ``jwks_uri`` in its metadata.
+    # If ``by_discovery`` is true, ``url`` is an issuer URL, and we read the ``jwks_uri`` from the issuer's metadata.
     by_discovery: bool = False
-    # If a client that registered itself chose the URL, we connect to public addresses only.
+    # ``public_only`` is true if a self-registered client chose the URL. We then connect only to public IP addresses.
     public_only: bool = False
 
     @property
@@ -79,13 +83,14 @@ class Location:
         return digest(self.url, str(self.by_discovery), str(self.public_only))
 
     def start(self) -> Fetch:
-        """Start to fetch the keys in a background thread."""
+        """Start fetching the JWK Set at this location in a background thread."""
         return Fetch(self._fetch_keys, for_unverified_client=self.public_only)
 
     def download(self) -> KeySet:
-        """Fetch the keys now, bypassing the caches, and return them.
+        """Fetch and return the JWK Set at this location, bypassing all caches.
 
-        Raise FetchError if the fetch fails, or Unavailable if this worker is too busy to make it or to wait for it.
+        Raise FetchError if the fetch fails. Raise Unavailable if this worker is too busy to start or wait for the
+        fetch.
         """
         new_fetch = self.start()
         new_fetch.wait()
@@ -107,9 +112,10 @@ class Location:
 
 
 def verify(token: tokens.Token, owner: KeyOwner) -> PublicKey:
-    """Return the owner's key that signed the token, or raise BadToken.
+    """Verify the token's signature with the public keys of ``owner``, and return the key that signed it.
 
-    Raise Unavailable instead if no key that we have fits, and we cannot fetch the owner's current keys.
+    Raise BadToken if the signature is invalid. Raise Unavailable instead if no cached key verifies the signature and
+    the current keys cannot be fetched.
     """
     algorithms = profile().algorithms
     unverified = _is_self_registered(owner)
@@ -121,7 +127,10 @@ def verify(token: tokens.Token, owner: KeyOwner) -> PublicKey:
 
 
 def check_listed(public_key: object, owner: Client) -> None:
-    """Raise BadToken unless the public key is one of the client's, or Unavailable if we cannot fetch keys to tell."""
+    """Raise BadToken unless the public key is in the client's key set.
+
+    Raise Unavailable instead if the key is not cached and the client's key set cannot be fetched.
+    """
 
     def pick_equal_key(key_set: KeySet) -> PublicKey:
         for key in key_set.keys:
@@ -134,7 +143,7 @@ def check_listed(public_key: object, owner: Client) -> None:
 
 
 def known_keys(owner: KeyOwner) -> KnownKeys:
-    """Return the owner's keys as this worker or the database last saw them, without fetching them."""
+    """Return a provider's or a client's inline or cached public keys, without making an HTTP request."""
     source = _get_key_source(owner)
     if isinstance(source, KnownKeys):
         return source
@@ -143,7 +152,7 @@ def known_keys(owner: KeyOwner) -> KnownKeys:
 
 
 def location(owner: KeyOwner) -> Location | None:
-    """Return where the owner's keys are fetched from, or None if they were given inline."""
+    """Return the Location from which a provider's or a client's keys are fetched, or None if the keys are inline."""
     if owner.jwks_uri:
         return Location(owner.jwks_uri, public_only=_is_self_registered(owner))
     if isinstance(owner, AnyProvider) and owner.jwks is None:
@@ -163,10 +172,11 @@ def _find_key(owner: KeyOwner, pick: _KeyPicker) -> PublicKey:
 
 
 def _get_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
-    """Return the owner's parsed inline keys, or the object that fetches and caches its keys.
+    """Return a provider's or a client's parsed inline keys, or the object that fetches and caches its remote keys.
 
-    We keep the result on a provider's or a client's model instance, which the registry holds until something changes.
-    Parsing the keys of both for every exchange would add about 0.2 ms, which is over a tenth of its cost.
+    We cache the result on the model instance, and ``registry`` caches that instance until the configuration changes.
+    Parsing the provider's and the client's keys on every token exchange would add about 0.2 ms, which is over a tenth
+    of the time that an exchange takes.
     """
     if not isinstance(owner, Provider | Client):
         return _make_key_source(owner)
@@ -187,21 +197,25 @@ def _make_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
 
 
 class _RemoteKeysByLocation:
-    """One worker's caches of fetched keys. Owners whose keys are at the same location share one cache."""
+    """One worker's caches of fetched keys, by URL. Providers and clients with the same key URL share one cache."""
 
     def __init__(self) -> None:
         self._get_or_make = lru_cache(maxsize=_MAX_LOCATIONS)(_RemoteKeys)
         self._lock = threading.Lock()
 
     def get(self, key_location: Location) -> "_RemoteKeys":
-        """Return the cache for a location, and make it if there is none yet."""
-        # Without the lock, two threads could each make a cache for the same location, and each would fetch the keys.
+        """Return the key cache for a location (a key URL), creating the cache on first use."""
+        # Without the lock, two threads could each create a cache for the same key URL, and both would fetch from that
+        # URL.
         with self._lock:
             return self._get_or_make(key_location)
 
 
 class _RemoteKeys:
-    """One worker's cache of the keys at one location. Requests start its fetches, which run in a background thread."""
+    """One worker's cache of the public keys at one URL.
+
+    Fetches are triggered by incoming requests, and run in a background thread.
+    """
 
     def __init__(self, key_location: Location) -> None:
         self.known = KnownKeys()
@@ -211,9 +225,10 @@ class _RemoteKeys:
         self._last_attempt_at = 0.0
 
     def find(self, pick: _KeyPicker) -> PublicKey:
-        """Return the key that ``pick`` chooses. If it finds none, fetch the keys again and let it try once more.
+        """Return the key that the ``pick`` function selects from the cached keys.
 
-        Raise Unverified if the key is not among the current keys, or Unavailable if we could not get the current keys.
+        If ``pick`` finds no key, fetch the keys again and retry once. Raise Unverified if it still finds no key, or
+        Unavailable if the current keys could not be fetched.
         """
         self._bring_up_to_date()
         tried_keys = self._usable_keys()
@@ -224,8 +239,8 @@ class _RemoteKeys:
 
         self._start_fetch_if_allowed()
         self._wait_for_fetch(needed=not self.known.problem)
-        # We look for a running fetch before we read the keys. In the other order, a fetch could end between the two
-        # reads, and we would refuse the token without having tried the keys that the fetch brought.
+        # We check for a running fetch before we read the cached keys. In the opposite order, a fetch could finish
+        # between the two reads, and we would reject the token without trying the newly fetched keys.
         is_still_fetching = self._fetch is not None
         latest_keys = self._usable_keys()
         keys_have_changed = latest_keys.keys != tried_keys.keys or latest_keys.skipped != tried_keys.skipped
@@ -243,21 +258,21 @@ class _RemoteKeys:
         raise failure
 
     def load(self) -> None:
-        """Load the keys from the database if they are newer than this worker's copy."""
+        """Load this location's key set from the database, if the stored copy is newer than this worker's copy."""
         row = FetchedKeySet.objects.filter(pk=self._location.row_key, fetched_at__gt=self.known.fetched_at).first()
         if row is None:
             return
         key_set = key_sets.load(row.jwks, unverified=self._location.public_only)
         with self._lock:
-            # Another thread may have fetched newer keys while we were reading the row.
+            # We compare the times again, because another thread may have fetched newer keys during the database query.
             if row.fetched_at > self.known.fetched_at:
                 self.known = KnownKeys(key_set.keys, key_set.skipped, row.fetched_at)
 
     def _bring_up_to_date(self) -> None:
-        """Take in the result of any fetch that has ended, and start a new fetch if the keys are no longer fresh."""
+        """Cache the result of any finished key fetch, and start a new fetch if the cached keys are stale."""
         if self._restart_frozen_fetch():
-            # This request waits for the new fetch to end. Otherwise the platform would freeze the worker again after
-            # the response, in the middle of that fetch too.
+            # This request waits for the restarted fetch to finish. Otherwise a serverless platform would suspend the
+            # process again after the response, and interrupt this fetch too.
             self._wait_for_fetch(needed=True)
         self._collect_fetch()
         is_stale = time.time() - self.known.fetched_at >= FRESH_FOR
@@ -268,18 +283,21 @@ class _RemoteKeys:
             self._wait_for_fetch(needed=False)
 
     def _usable_keys(self) -> KeySet:
-        """Return the known keys, or an empty set if they are too old to trust."""
+        """Return the cached keys, or an empty key set if they were fetched more than KEPT_FOR seconds ago."""
         if time.time() - self.known.fetched_at < KEPT_FOR:
             return self.known
         return KeySet()
 
     def _start_fetch_if_allowed(self) -> bool:
-        """Start a fetch, unless one is running or any worker made one a moment ago. Return whether one was started."""
+        """Start a key fetch, and return whether it was started.
+
+        Do nothing if a fetch is running, or if any worker fetched these keys in the last MIN_INTERVAL seconds.
+        """
         with self._lock:
             if self._is_too_soon_to_fetch():
                 return False
-        # We must not hold the lock while we query. The query may wait for a pooled database connection, and the thread
-        # that has that connection may be waiting for the lock.
+        # We must not hold ``_lock`` during the database query, because that could deadlock. The query may wait for a
+        # pooled connection, while the thread that has that connection waits for ``_lock``.
         self.load()
         with self._lock:
             if self._is_too_soon_to_fetch():
@@ -294,7 +312,10 @@ class _RemoteKeys:
         return self._fetch is not None or _was_a_moment_ago(self._last_attempt_at)
 
     def _restart_frozen_fetch(self) -> bool:
-        """Start a new fetch if the platform froze this worker during the last one. Return whether one was started."""
+        """Restart the key fetch if this process was suspended while it ran. Return whether a new fetch was started.
+
+        Serverless platforms such as AWS Lambda suspend a process between requests.
+        """
         with self._lock:
             if self._fetch is None or not self._fetch.was_frozen():
                 return False
@@ -302,13 +323,16 @@ class _RemoteKeys:
             return True
 
     def _start_fetch(self) -> None:
-        """Start a fetch and note the time. The caller must hold the lock."""
+        """Start a key fetch and record its start time. The caller must hold ``_lock``."""
         now = time.time()
         self._fetch = self._location.start()
         self._last_attempt_at = now
 
     def _wait_for_fetch(self, *, needed: bool) -> None:
-        """Wait for the running fetch, if any, and take in its result. Wait only briefly unless it is ``needed``."""
+        """Wait for the running key fetch, if there is one, and cache its result.
+
+        If ``needed`` is false, wait only briefly.
+        """
         running_fetch = self._fetch
         if running_fetch is None:
             return
@@ -321,9 +345,9 @@ class _RemoteKeys:
         self._collect_fetch()
 
     def _collect_fetch(self) -> None:
-        """Take in the result of a fetch that has ended: cache and store its keys, or log its failure.
+        """Process a finished key fetch: save its keys in memory and in the database, or log its failure.
 
-        A request's thread does this, because the fetching thread has no database connection.
+        This runs in a request's thread, because the background thread that fetches has no database connection.
         """
         with self._lock:
             if self._fetch is None or not self._fetch.done():
@@ -333,7 +357,8 @@ class _RemoteKeys:
                 known = KnownKeys(key_set.keys, key_set.skipped, fetched_at=self._last_attempt_at)
             except fetch.FetchError as error:
                 known = replace(self.known, problem=str(error))
-            # We set the keys before we clear the fetch. Otherwise ``find``, which takes no lock, could see neither.
+            # We set ``known`` before we clear ``_fetch``. Otherwise ``find``, which takes no lock, could see neither
+            # the new keys nor a running fetch.
             self.known = known
             self._fetch = None
         if known.problem:
@@ -342,7 +367,7 @@ class _RemoteKeys:
             self._store(known)
 
     def _store(self, known: KnownKeys) -> None:
-        """Write fetched keys to the database, unless another worker has stored newer ones. Only log a failure."""
+        """Save fetched keys to the database, unless another worker has saved newer keys. Log errors without raising."""
         row_key = self._location.row_key
         values = {"jwks": key_sets.dump(known), "fetched_at": known.fetched_at}
         with audit.tolerating("the fetched keys were not stored"), atomic(FetchedKeySet):
@@ -351,5 +376,5 @@ class _RemoteKeys:
 
 
 def _was_a_moment_ago(moment: float) -> bool:
-    """Return whether a moment lies within the last MIN_INTERVAL seconds."""
+    """Return whether a Unix timestamp is within the last MIN_INTERVAL seconds."""
     return 0 <= time.time() - moment < MIN_INTERVAL

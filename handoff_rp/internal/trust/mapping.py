@@ -1,7 +1,7 @@
-"""Turning an IdP's claims into a subject, a tenant, permissions, a profile and attributes, by a provider's rules.
+"""Mapping an IdP's token claims to a user's subject id, tenant, permissions, profile and custom attributes.
 
-A provider's ``claims`` has a member for each thing that we need, such as "subject" or "tenant". The member's value is
-its source: the name of a claim, or a JMESPath expression over the claims.
+A provider's ``claims`` is a dict with keys such as "subject" and "tenant". Each value, which this module calls a
+"source", is either the name of a claim or a JMESPath expression over the claims.
 """
 
 import json
@@ -16,7 +16,7 @@ from handoff_rp.internal.text import MAX_IDENTIFIER, identifier, printable, quot
 from handoff_rp.internal.trust import expressions
 from handoff_rp.internal.trust.frozen import AnyProvider
 
-# If a provider's ``claims`` leaves out a member, we read that member from the claim that is named here.
+# The default claim to read for each field that a provider's ``claims`` mapping does not configure.
 DEFAULTS = MappingProxyType(
     {
         "subject": "sub",
@@ -40,12 +40,15 @@ Claims = Mapping[str, Any]
 
 
 def claim_value(claims: Claims, provider: AnyProvider, member: str) -> Any:
-    """Return the value that a token gives for one member of the provider's ``claims``, or None if it gives none."""
+    """Return the token's value for a mapped field, such as "subject" or "tenant", or None if it is absent.
+
+    ``member`` is the field's key in the provider's ``claims`` mapping.
+    """
     return _read_source(claims, _source(provider, member), label=member)
 
 
 def _source(provider: AnyProvider, member: str) -> str:
-    """Return the claim's name or the expression from which this provider reads a member, such as "tenant"."""
+    """Return the claim name or JMESPath expression from which the provider reads a field, such as "tenant"."""
     source = provider.claims.get(member)
     if not source:
         return DEFAULTS[member]
@@ -53,14 +56,14 @@ def _source(provider: AnyProvider, member: str) -> str:
 
 
 def _describe_source(provider: AnyProvider, member: str) -> str:
-    """Return the words by which a refusal names a member's source, such as "'org_id', its tenant"."""
+    """Return a claim's name and its purpose for an error message, such as "'org_id', its tenant"."""
     return f"{quoted(_source(provider, member))}, its {member}"
 
 
 def _read_source(claims: Claims, source: str, *, label: str) -> Any:
-    """Return the claim that has exactly this name or, if there is none, the value of the source as an expression.
+    """Return the claim named ``source``. If there is no such claim, evaluate ``source`` as a JMESPath expression.
 
-    ``label`` says what the value is for, in the message of a BadToken.
+    ``label``, such as "tenant", describes the value in the message of a BadToken.
     """
     if claims.get(source) is not None:
         return claims[source]
@@ -72,10 +75,10 @@ def _read_source(claims: Claims, source: str, *, label: str) -> Any:
 
 
 def _refuse_group_overage(claims: Claims, source: str) -> None:
-    """Raise BadToken if the source reads a claim that the IdP left out of the token for being too long.
+    """Raise BadToken if ``source`` (a claim name or an expression) reads a claim that the IdP omitted as too large.
 
-    When a user is in many groups, Microsoft Entra sends a pointer in place of the list. If we read the missing list as
-    empty, the user would get the wrong permissions.
+    When a user is in many groups, Microsoft Entra sends a reference in place of the list of groups. If we treated the
+    missing list as empty, the user would get the wrong permissions.
     """
     omitted_claims: set[str] = set()
     pointers = claims.get("_claim_names")
@@ -95,7 +98,7 @@ def _refuse_group_overage(claims: Claims, source: str) -> None:
 
 
 def _require_identifier(value: object, provider: AnyProvider, member: str, max_length: int) -> str:
-    """Return a claim's value as the id of a subject or a tenant, or raise BadToken if it cannot be one."""
+    """Return a claim's value as a subject id or a tenant id. Raise BadToken if it is missing or is not a valid id."""
     text = identifier(value, max_length)
     if text:
         return text
@@ -106,7 +109,10 @@ def _require_identifier(value: object, provider: AnyProvider, member: str, max_l
 
 
 def subject(claims: Claims, provider: AnyProvider) -> str:
-    """Return the subject that the claims name. Raise BadToken if they name none, or one that the provider denies."""
+    """Return the user's subject id from the claims.
+
+    Raise BadToken if the id is missing or invalid, or is in the provider's ``denied_subjects``.
+    """
     value = claim_value(claims, provider, "subject")
     subject_id = _require_identifier(value, provider, "subject", MAX_SUBJECT)
     if subject_id in provider.denied_subjects:
@@ -115,7 +121,7 @@ def subject(claims: Claims, provider: AnyProvider) -> str:
 
 
 def tenant(claims: Claims, provider: AnyProvider) -> str:
-    """Return the site's id for the user's tenant. Raise BadToken unless it is a tenant that the provider admits."""
+    """Return this site's id for the user's tenant. Raise BadToken if the provider does not allow that tenant."""
     tenant_id = provider.fixed_tenant
     if not tenant_id:
         tenant_id = _map_asserted_tenant(claims, provider)
@@ -125,7 +131,10 @@ def tenant(claims: Claims, provider: AnyProvider) -> str:
 
 
 def _map_asserted_tenant(claims: Claims, provider: AnyProvider) -> str:
-    """Return the site's id for the one tenant that the claims name, or raise BadToken."""
+    """Map the token's tenant claim to this site's tenant id.
+
+    Raise BadToken unless the claim names exactly one tenant, and the provider accepts that tenant.
+    """
     value = claim_value(claims, provider, "tenant")
     if isinstance(value, list):
         if len(value) != 1:
@@ -142,7 +151,10 @@ def _map_asserted_tenant(claims: Claims, provider: AnyProvider) -> str:
 
 
 def named_tenants(claims: Claims, provider: AnyProvider) -> list[str]:
-    """Return the site's ids for all the tenants that the claims name. Ignore any that the provider does not map."""
+    """Map each tenant in the token's tenant claim to this site's tenant id, skipping tenants that have no mapping.
+
+    Return an empty list if the provider has a ``fixed_tenant``.
+    """
     if provider.fixed_tenant:
         return []
     try:
@@ -158,7 +170,7 @@ def named_tenants(claims: Claims, provider: AnyProvider) -> list[str]:
 
 
 def owns_tenant(provider: AnyProvider, tenant_id: str) -> bool:
-    """Return whether the provider may sign users in to the tenant that has this id on the site."""
+    """Return whether the provider may sign users in to a tenant. ``tenant_id`` is this site's id for the tenant."""
     if tenant_id in provider.denied_tenants:
         return False
     if provider.any_tenant:
@@ -167,16 +179,19 @@ def owns_tenant(provider: AnyProvider, tenant_id: str) -> bool:
 
 
 def perms(claims: Claims, provider: AnyProvider) -> list[str]:
-    """Return the user's permissions: those that the claims give and that the provider's ``allowed_perms`` allows."""
+    """Return the permissions that the token grants the user, filtered by the provider's ``allowed_perms``."""
     asserted = asserted_perms(claims, provider)
-    # A token may assert thousands of permissions, so we go through ``allowed_perms`` once here, and not once for each.
+    # A token may list thousands of permissions, so we preprocess ``allowed_perms`` once, outside the loop.
     exact_names = set(provider.allowed_perms)
     patterns = list(_wildcard_patterns(provider))
     return sorted(perm for perm in asserted if _is_allowed(perm, exact_names, patterns))
 
 
 def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
-    """Return the permissions that the claims, roles and defaults give, before ``allowed_perms`` filters them."""
+    """Return the user's permissions before the provider's ``allowed_perms`` filters them.
+
+    They come from the token's permissions claim, from its roles (through ``role_perms``), and from ``default_perms``.
+    """
     asserted = set(_read_list(claims, provider, "perms"))
     asserted.update(provider.default_perms)
     uses_roles = bool(provider.role_perms) or "roles" in provider.claims
@@ -187,7 +202,7 @@ def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
 
 
 def unmapped_roles(claims: Claims, provider: AnyProvider) -> list[str]:
-    """Return the roles in the claims to which the provider's ``role_perms`` gives no permission."""
+    """Return the token's roles that the provider's ``role_perms`` does not map to any permission."""
     roles = _read_list(claims, provider, "roles")
     return sorted({role for role in roles if role and not provider.role_perms.get(role)})
 
@@ -218,7 +233,7 @@ def _read_list(claims: Claims, provider: AnyProvider, member: str) -> list[str]:
 
 
 def may_grant(provider: AnyProvider, perm: str) -> bool:
-    """Return whether the provider's ``allowed_perms`` lets it give a user this permission."""
+    """Return whether the provider's ``allowed_perms`` list allows the provider to grant this permission to a user."""
     return _is_allowed(perm, set(provider.allowed_perms), _wildcard_patterns(provider))
 
 
@@ -227,7 +242,7 @@ def _wildcard_patterns(provider: AnyProvider) -> Iterator[str]:
 
 
 def _is_allowed(perm: str, exact_names: Container[str], patterns: Iterable[str]) -> bool:
-    """Return whether a permission is well formed, and is one of the names or matches one of the patterns."""
+    """Return whether a permission is well formed, and is in ``exact_names`` or matches one of ``patterns``."""
     if not PERMISSION.fullmatch(perm):
         return False
     return perm in exact_names or any(_matches(perm, pattern) for pattern in patterns)
@@ -252,15 +267,15 @@ def _matches(perm: str, pattern: str) -> bool:
 
 
 def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
-    """Return whichever of the user's ``email``, ``name``, ``given_name`` and ``family_name`` the claims give."""
+    """Return the user's ``email``, ``name``, ``given_name`` and ``family_name``, omitting any that the token lacks."""
     details = {}
     for member in ("email", "name"):
         text = _read_display_text(claims, provider, member)
         if text:
             details[member] = text
     name_parts = _read_name_parts(claims)
-    # A provider may read the name from another claim in order to show a nickname, or no name at all. We then leave out
-    # the given and family names, unless the displayed name contains them anyway.
+    # A provider may map the user's name to a different claim, in order to show a nickname or no name at all. In that
+    # case we omit the given and family names, unless the display name already contains them.
     if _source(provider, "name") != "name":
         displayed_name = details.get("name", "").casefold()
         if not all(part.casefold() in displayed_name for part in name_parts.values()):
@@ -271,14 +286,15 @@ def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
 
 
 def _read_display_text(claims: Claims, provider: AnyProvider, member: str) -> str:
-    """Return the user's "email" or "name", or "" if the token has none. Raise BadToken if it is not a string.
+    """Return the user's email or name from the token, or "" if it is absent. Raise BadToken if it is not a string.
 
-    These values are only displayed, so we trim one that is too long or unprintable, and do not refuse the token.
+    These values are only displayed, so we clean up a value that is too long or unprintable instead of rejecting it.
     """
     value = claim_value(claims, provider, member)
     if value is None or value == []:
         return ""
-    # Azure AD B2C sends a list of email addresses, and AD FS sends a list when a claim is repeated. We take the first.
+    # Azure AD B2C sends a list of email addresses, and AD FS sends a list when a claim is repeated. We use the first
+    # item.
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = value[0]
     if not isinstance(value, str):
@@ -287,7 +303,7 @@ def _read_display_text(claims: Claims, provider: AnyProvider, member: str) -> st
 
 
 def _read_name_parts(claims: Claims) -> dict[str, str]:
-    """Return the ``given_name`` and ``family_name`` claims, leaving out either one if it holds no text."""
+    """Return the ``given_name`` and ``family_name`` claims, omitting a claim that is empty or is not a string."""
     name_parts = {}
     for claim in ("given_name", "family_name"):
         value = claims.get(claim)
@@ -300,10 +316,10 @@ def _read_name_parts(claims: Claims) -> dict[str, str]:
 
 
 def attributes(claims: Claims, provider: AnyProvider) -> dict[str, Any]:
-    """Return the values that the provider's ``attributes`` picks from the claims, or raise BadToken.
+    """Return the custom attributes that the provider's ``attributes`` mapping extracts from the claims.
 
-    A site may filter rows by an attribute. If we shortened or dropped one that we cannot store, the user could see
-    the wrong rows, so we refuse the token instead.
+    Raise BadToken if an attribute cannot be stored. We do not truncate or drop such an attribute, because a site may
+    filter its querysets by the attribute, and the user could then see the wrong rows.
     """
     values = {}
     for name, source in provider.attributes.items():
@@ -316,13 +332,14 @@ def attributes(claims: Claims, provider: AnyProvider) -> dict[str, Any]:
 
 
 def _check_storable(attribute_values: dict[str, Any]) -> None:
-    """Raise BadToken unless the attributes are small enough, and every supported database can store them as JSON."""
+    """Raise BadToken if a token's custom attributes are too large, or a supported database cannot store them."""
     try:
         text = json.dumps(attribute_values, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (ValueError, TypeError):
         raise BadToken("has an attribute that is not a JSON value") from None
-    # We measure the attributes' depth with two levels added. One is for the token's claims, inside which they are
-    # stored. The other is for MariaDB, which accepts one level less than our JSON parser does.
+    # We wrap the attributes in two extra levels before checking their nesting depth. The first level represents the
+    # access token's claims, in which the attributes are stored. The second is needed because MariaDB's maximum JSON
+    # depth is one less than our parser's.
     with_outer_levels = [{"attrs": attribute_values}]
     if _UNSTORABLE.search(text) or strictjson.is_too_deep(with_outer_levels):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")

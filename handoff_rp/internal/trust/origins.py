@@ -1,6 +1,7 @@
-"""The origin at which each tenant's users work, for a site that gives each tenant a host of its own.
+"""Finding the origin that serves each tenant, for a site that gives each tenant its own host name.
 
-Only the site's ORIGIN_RESOLVER decides a tenant's origin. We never take it from a request, which anyone can forge.
+Only the site's ORIGIN_RESOLVER hook decides a tenant's origin. We never take the origin from a request's headers,
+because anyone can forge those.
 """
 
 from urllib.parse import urlsplit
@@ -13,9 +14,10 @@ from handoff_rp.internal.text import origin, quoted, with_ascii_host
 
 
 def origin_for(handoff: Handoff, error: str = "invalid_request") -> str:
-    """Return the origin at which the handoff's user works: the one that ORIGIN_RESOLVER gives, or else SITE_URL.
+    """Return the origin (scheme, host and port) that serves the signed-in user's tenant.
 
-    If the resolver raises PermissionDenied, the request is refused with ``error`` as its OAuth error code.
+    The site's ORIGIN_RESOLVER hook chooses the origin, and the default is SITE_URL. If the hook raises
+    PermissionDenied, the request is refused with ``error`` as its OAuth error code.
     """
     conf = config()
     if not conf.origin_resolver:
@@ -32,7 +34,7 @@ def origin_for(handoff: Handoff, error: str = "invalid_request") -> str:
 
 
 def _is_secure_origin(url: str) -> bool:
-    """Return whether the URL is secure, and has no path, query or fragment."""
+    """Return whether the URL has no path, query or fragment, and uses HTTPS (or HTTP on loopback, if allowed)."""
     if not config().is_secure_url(url):
         return False
     has_path = urlsplit(url).path not in ("", "/")
@@ -40,7 +42,7 @@ def _is_secure_origin(url: str) -> bool:
 
 
 def shared_origins() -> set[str]:
-    """Return the site's own origins, at which we accept the access tokens of every tenant."""
+    """Return the origins that all tenants share, at which we accept an access token for any tenant."""
     conf = config()
     shared_origins = {conf.issuer_origin, conf.site_url}
     for audience in conf.audiences:
@@ -51,6 +53,6 @@ def shared_origins() -> set[str]:
 
 
 def is_host_of(expected_origin: str, host: str) -> bool:
-    """Return whether a Host header's value names the origin. The value may include the scheme's default port."""
+    """Return whether a Host header's value matches ``expected_origin``, with or without the default port."""
     scheme = expected_origin.partition(":")[0]
     return origin(f"{scheme}://{host}") == expected_origin

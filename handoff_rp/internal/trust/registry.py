@@ -1,13 +1,15 @@
-"""Each worker's cache of the providers, clients and signing keys.
+"""Each worker's in-memory cache of providers, clients and signing keys.
 
-Every change to one of them replaces a version stamp in the database, in the same transaction. Every ``POLL`` seconds a
-worker checks the stamp, and it drops its whole cache when the stamp has changed.
+The database holds a cache version, which the code calls the "stamp". Every change to a provider, a client or a signing
+key replaces the version in the same transaction. Every ``POLL`` seconds a worker checks the version, and clears its
+whole cache if the version has changed.
 
-On a site with Redis, a change also replaces a random value there, which we call the notice. A poll then reads the
-notice first, and queries the database only if the notice has changed or cannot be read.
+On a site with Redis, each change also replaces a random change marker in Redis, which the code calls the "notice". A
+worker then reads the marker first, and queries the database only if the marker has changed or cannot be read.
 
-If a new notice never reaches Redis, a worker may issue tokens from its stale cache for up to ``_MAX_STAMP_AGE``
-seconds. Those tokens let nobody in, because ``cutoffs.any_covers`` reads the stamp whenever a token or a code is used.
+If a new marker never reaches Redis, a worker may issue tokens from its stale cache for up to ``_MAX_STAMP_AGE``
+seconds. Those tokens cannot be used to sign in, because the revocation check (``cutoffs.any_covers``) reads the version
+from the database whenever a token or a single-use code is used.
 """
 
 import pickle
@@ -28,10 +30,12 @@ from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Client, Cutoff, Provider
 from handoff_rp.models.base import after_commit
 
-# The version stamp is stored under this key in the Cutoff table, and the notice under the same key in Redis.
+# This is the primary key of the Cutoff row that holds the cache version, which changes whenever a provider, a client or
+# a signing key changes. It is also the Redis key under which we announce such changes.
 STAMP = "trust"
 POLL = 2.0
-# A worker reads the stamp from the database at least this often, in seconds, even if the notice has not changed.
+# A worker queries the database for changes to providers, clients and signing keys at least this often, in seconds, even
+# if Redis reports no change.
 _MAX_STAMP_AGE = 60.0
 _NOTICE_TTL = 7 * 24 * 3600
 _MAX_ENTRIES = 25_000
@@ -42,7 +46,11 @@ _Row = TypeVar("_Row", Client, Provider)
 
 
 class _Snapshot:
-    """What a worker has cached under one version stamp, and when it last checked that the stamp is current."""
+    """A worker's cached providers, clients and signing keys.
+
+    ``stamp`` is the cache version from the database, which changes whenever one of those rows changes.
+    ``stamp_read_at`` and ``polled_at`` record when we last checked that the version is still current.
+    """
 
     def __init__(self, stamp: float | None = None) -> None:
         self.stamp = stamp
@@ -54,10 +62,10 @@ class _Snapshot:
 
 
 class _WorkerCache:
-    """The holder of a worker's current snapshot.
+    """The container for a worker's current ``_Snapshot``, which holds the cached rows.
 
-    To drop the cache we replace the snapshot, and never empty it. A thread that is still loading an outdated row then
-    puts that row in the old snapshot, where no later request will find it.
+    To clear the cache we replace the snapshot instead of emptying it. A thread that is still loading an outdated row
+    then puts that row in the old snapshot, where no later request will find it.
     """
 
     def __init__(self) -> None:
@@ -69,7 +77,10 @@ def _worker_cache() -> _WorkerCache:
 
 
 def find_client(client_id: str) -> Client | None:
-    """Return the client with its provider loaded, or None if there is no such client or either of them is disabled."""
+    """Return the client with this id, with its provider loaded.
+
+    Return None if the client does not exist, or if the client or its provider is disabled.
+    """
 
     def query() -> QuerySet[Client]:
         return Client.objects.select_related("provider").filter(key=digest(client_id))
@@ -93,11 +104,11 @@ def find_provider(slug: str) -> Provider | None:
 
 
 def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row | None:
-    """Return a provider or a client from the cache, and run the query if it is not cached yet.
+    """Return a provider or a client from the cache. On a cache miss, run ``query`` and cache the row.
 
-    We cache each row pickled, which takes a fifth of the memory of a model instance. That keeps a worker small on a
-    site with 10,000 providers (see docs/performance.md). The rows that were used last are also kept as instances,
-    because an instance holds its parsed keys.
+    We cache each row pickled, which takes a fifth of the memory of a model instance. That matters on a site with 10,000
+    providers (see docs/performance.md). The most recently used rows are also cached as model instances, because an
+    instance holds its parsed public keys.
     """
 
     def load_pickled_row() -> bytes | None:
@@ -114,9 +125,9 @@ def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row
 
 
 def get_or_load(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
-    """Return the value that is cached under this kind and name. If there is none, call ``load`` and cache its result.
+    """Return the value cached under ``kind`` and ``name``. On a cache miss, call ``load`` and cache its result.
 
-    We do not cache None, or a caller could fill the cache by asking for names that do not exist.
+    We do not cache None, because an attacker could then fill the cache by requesting names that do not exist.
     """
     cache = _worker_cache()
     if time.monotonic() - cache.snapshot.polled_at >= POLL:
@@ -134,8 +145,13 @@ def get_or_load(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
 
 
 def _poll() -> None:
-    """Drop the cache if anything has changed. Ask Redis first, and the database only if Redis cannot rule that out."""
-    # We read the notice before the stamp. If a change comes between the two reads, the next poll sees a new notice.
+    """Clear this worker's cache if a provider, a client or a signing key has changed.
+
+    Check Redis first. Skip the database query if Redis reports no change and the database was checked recently.
+    """
+    # Redis and the database each hold a value that is replaced whenever the cache must be cleared. We read the Redis
+    # value first. If a change is committed between the two reads, the next poll still sees a new Redis value, so the
+    # change is not missed.
     notice = _read_notice()
     snapshot = _worker_cache().snapshot
     notice_is_unchanged = notice is not None and notice == snapshot.notice
@@ -148,7 +164,10 @@ def _poll() -> None:
 
 
 def _read_notice() -> object:
-    """Return the notice from Redis, and post one if there is none. Return None if there is no Redis or it is down."""
+    """Return the change marker from Redis: a random value that is replaced whenever the cache is invalidated.
+
+    Create the marker if it is missing. Return None if the site does not use Redis, or Redis is down.
+    """
     redis = redis_store()
     if not redis:
         return None
@@ -163,7 +182,10 @@ def _read_notice() -> object:
 
 
 def _post_notice() -> None:
-    """Put a new random notice in Redis, if the site uses Redis, so that each worker's next poll reads the stamp."""
+    """Write a new random value to Redis, if the site uses Redis, to signal that the workers' caches may be stale.
+
+    A worker that sees the new value checks the database for changes.
+    """
     redis = redis_store()
     if redis:
         with audit.tolerating("Redis was not told of a change of trust"):
@@ -171,13 +193,20 @@ def _post_notice() -> None:
 
 
 def refresh() -> None:
-    """Read the version stamp from the database now, and drop the cache if the stamp has changed."""
+    """Clear this worker's cache if a provider, a client or a signing key has changed since the cache was filled.
+
+    This always queries the database, regardless of when the worker last checked for changes.
+    """
     stamp = Cutoff.objects.filter(pk=STAMP).values_list("at", flat=True).first()
     observe(stamp)
 
 
 def observe(stamp: float | None) -> None:
-    """Drop the cache if the given stamp, which the caller has just read from the database, is not the cached one."""
+    """Clear this worker's cache if it is outdated.
+
+    ``stamp`` is the current cache version, which the caller has just read from the database. The version changes
+    whenever a provider, a client or a signing key changes.
+    """
     cache = _worker_cache()
     if stamp != cache.snapshot.stamp:
         cache.snapshot = _Snapshot(stamp)
@@ -187,16 +216,20 @@ def observe(stamp: float | None) -> None:
 
 
 def forget() -> None:
-    """Drop this worker's cache."""
+    """Clear this worker's cache of providers, clients and signing keys."""
     _worker_cache().snapshot = _Snapshot()
 
 
 def invalidate() -> None:
-    """Invalidate every worker's cache. Call this inside the transaction that makes the change."""
+    """Invalidate every worker's cache of providers, clients and signing keys.
+
+    Call this inside the transaction that changes one of those rows.
+    """
     stamp = time.time() + secrets.randbelow(10**6) / 10**6
     Cutoff.objects.bulk_create([Cutoff(key=STAMP, at=stamp)], ignore_conflicts=True)
     Cutoff.objects.filter(pk=STAMP).update(at=stamp)
     forget()
-    # Until the transaction commits, this worker's other threads can cache the old rows again.
+    # We clear the cache again after the commit, because until then this worker's other threads can still read and cache
+    # the old rows.
     after_commit(Cutoff, forget)
     after_commit(Cutoff, _post_notice)
