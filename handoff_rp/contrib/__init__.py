@@ -1,1 +1,1 @@
-"""Optional apps. The core never imports them."""
+"""Optional Django apps. The rest of ``handoff_rp`` never imports them."""

@@ -21,7 +21,10 @@ class _IssuerForm(ModelForm):
     """The form for a software statement issuer."""
 
     def clean(self) -> dict[str, Any]:
-        """Validate each field like a provider's field of the same name, and require exactly one source of keys."""
+        """Validate each field with the validator of the Provider field of the same name.
+
+        Also require exactly one of ``jwks`` and ``jwks_uri``.
+        """
         values = self.cleaned_data
         for member in values.keys() & validation.PROVIDER.keys():
             clean_member = validation.PROVIDER[member]
@@ -39,13 +42,13 @@ class _IssuerForm(ModelForm):
 
 @page_for(StatementIssuer)
 class StatementIssuerAdmin(BaseAdmin):
-    """The page on which an operator lists the issuers whose software statements the site trusts."""
+    """The admin page on which an operator manages the trusted issuers of software statements."""
 
     form = _IssuerForm
     list_display = ("name", "issuer")
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
-        """Return the same form field for this column as the core's admin pages would use."""
+        """Return the form field for this model field, built in the same way as on the admin pages of ``handoff_rp``."""
         return field_for(db_field)
 
 
@@ -64,18 +67,18 @@ class GrantAdmin(ListAdmin):
     )
 
     def selected_keys(self, ticked: Any) -> list[str]:
-        """Return the values of the ticked checkboxes that have the form of a grant's id."""
+        """Return the grant ids that were selected in the change list, dropping any that are not alphanumeric."""
         return [gid for gid in ticked if gid.isalnum()]
 
     @admin.action(description=_("Revoke the selected grants"), permissions=["change"])
     def end(self, request: HttpRequest, queryset: QuerySet[Grant]) -> None:
-        """Revoke the selected grants, and name the operator in the audit log."""
+        """Revoke the selected grants, and record the admin user's username in the audit log."""
         for grant in queryset:
             grants.revoke(grant, f"revoked in the admin by {request.user.get_username()}")
 
     @admin.display(description=_("user"))
     def who(self, grant: Grant) -> str:
-        """Show the grant's user, with the subject and the tenant that its tokens carry."""
+        """Show the grant's username, with the ``sub`` and ``tenant_id`` claims of the grant's access tokens."""
         return table_cell(str(grant.user.get_username()), grant.person["sub"], grant.person["tenant_id"])
 
     @admin.display(description=_("scope"))

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class AuthorizeConfig(AppConfig):
-    """The app with which users let other applications call the site's API for them."""
+    """The Django app that lets users authorize other applications to call the site's API on their behalf."""
 
     name = "handoff_rp.contrib.authorize"
     label = "handoff_authorize"
@@ -26,7 +26,7 @@ class AuthorizeConfig(AppConfig):
         super().import_models()
 
     def ready(self) -> None:
-        """Connect the app's signal receivers. A second call changes nothing."""
+        """Connect the app's signal receivers. It is safe to call this more than once."""
         from django.contrib.auth.signals import user_logged_in
 
         from handoff_rp.contrib.authorize.internal import people, statements
@@ -39,7 +39,7 @@ class AuthorizeConfig(AppConfig):
         post_delete.connect(statements.record_issuer_deleted, sender=StatementIssuer)
 
     def handoff_extension(self) -> "Extension":
-        """Return what this app adds to the token service."""
+        """Return the grant types, URLs, server metadata and callbacks that this app adds to ``handoff_rp``."""
         from handoff_rp.contrib.authorize.internal import grant_types, grants, registration, requests
         from handoff_rp.internal.extensions import Extension
 

@@ -1,4 +1,4 @@
-"""The tables of the authorization code grant and of dynamic client registration."""
+"""The models for the authorization code grant and for dynamic client registration."""
 
 import time
 from typing import Any
@@ -13,7 +13,7 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 
 class _Grants(PrimaryManager["Grant"]):
     def live(self) -> models.QuerySet["Grant"]:
-        """Return the grants that have neither been ended nor expired, and whose session, if they have one, is live."""
+        """Return the grants that are neither revoked nor expired, excluding any whose HandoffSession has ended."""
         now = time.time()
         has_no_session = models.Q(session=None)
         has_live_session = models.Q(session__ended_at=None, session__expires_at__gt=now)
@@ -26,20 +26,24 @@ class Grant(BaseModel):
     gid = models.CharField(max_length=32, primary_key=True)
     client = models.ForeignKey(Client, models.CASCADE, related_name="+", verbose_name=_("client"))
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
-    # A grant that was given in a handoff session ends when that session does.
+    # If the user gave consent in a browser session that a handoff started, this is that session. The grant becomes
+    # invalid when the session ends.
     session = models.ForeignKey(HandoffSession, models.CASCADE, null=True, related_name="+")
-    # The grant's access tokens carry these claims about the person.
+    # The claims about the user, such as ``sub`` and ``tenant_id``, that go into this grant's access tokens.
     person = models.JSONField()
     scopes = models.JSONField(_("scopes"))
     audiences = models.JSONField(_("audiences"))
-    # This digest changes with the user's password, so a new password ends the grant, as it ends Django's sessions.
+    # A digest of the user's password hash when the grant was created. Changing the password invalidates the grant, just
+    # as it invalidates Django's sessions.
     password_digest = models.CharField(max_length=64)
     code_digest = models.CharField(max_length=64, unique=True)
-    # The request that redeems the code must match the ``redirect_uri``, ``code_challenge`` and ``jkt`` kept here.
+    # This dict holds the ``redirect_uri``, ``code_challenge`` and ``jkt`` (DPoP key thumbprint) of the authorization
+    # request. The token request that redeems the authorization code must match them.
     code_terms = models.JSONField()
     redeemed = models.BooleanField(default=False)
-    # A refresh token has the form ``family.secret``, and each refresh replaces only the secret. So a token with a known
-    # family and another secret is a replay.
+    # A refresh token has the form ``<family>.<secret>``. The family part stays the same for the whole grant, and each
+    # refresh replaces the secret part. A token with a known family but the wrong secret is therefore treated as a
+    # replay.
     family_digest = models.CharField(max_length=64, unique=True, null=True)  # noqa: DJ001
     refresh_digest = models.CharField(max_length=64, blank=True)
     refresh_cnf = models.JSONField(default=dict)
@@ -94,7 +98,7 @@ class StatementIssuer(BaseModel):
 
 
 class Registration(BaseModel):
-    """The record of a dynamic registration: when the client registered, and which issuer vouched for it, if any."""
+    """A client's dynamic registration: when it registered, and the issuer of its software statement, if any."""
 
     client = models.OneToOneField(Client, models.CASCADE, primary_key=True, related_name="+")
     vouched_by = models.ForeignKey(StatementIssuer, models.SET_NULL, null=True, related_name="+")

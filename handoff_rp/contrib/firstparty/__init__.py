@@ -1,4 +1,5 @@
-"""An optional app with which the site's own mobile and desktop apps sign users in on native screens.
+"""An optional Django app that lets users sign in inside the site's own mobile and desktop apps, without a browser.
 
-Where a comment in this package cites "the first-party apps draft", it means draft-parecki-oauth-first-party-apps-01.
+It implements the OAuth for First-Party Apps draft (draft-parecki-oauth-first-party-apps-01). Section numbers in this
+package's comments refer to that version.
 """

@@ -14,7 +14,7 @@ _USERNAME = f"user__{get_user_model().USERNAME_FIELD}"
 
 @page_for(Passkey)
 class PasskeyAdmin(ReadOnlyAdmin):
-    """The page on which an operator finds a lost passkey and deletes it. That ends the sign-ins made with it."""
+    """The admin page on which an operator deletes a lost passkey. That revokes the grants obtained with the passkey."""
 
     cascades = True
     fields = ("user", "created_at", "last_used_at")

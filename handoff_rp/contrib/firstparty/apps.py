@@ -17,7 +17,7 @@ _REQUIRED_APPS = ("handoff_rp.contrib.authorize", "django_otp", "django_otp.plug
 
 
 class FirstPartyConfig(AppConfig):
-    """The app with which the site's own mobile and desktop apps sign users in on native screens."""
+    """The Django app that lets users sign in inside the site's own mobile and desktop apps, without a browser."""
 
     name = "handoff_rp.contrib.firstparty"
     label = "handoff_firstparty"
@@ -34,7 +34,7 @@ class FirstPartyConfig(AppConfig):
         super().import_models()
 
     def ready(self) -> None:
-        """Validate the app's setting, register its checks and connect its receivers. A second call changes nothing."""
+        """Validate HANDOFF_FIRSTPARTY, register system checks and connect signal receivers. This is idempotent."""
         from handoff_rp.contrib.firstparty.checks import check_client_steps, check_dotted_paths, check_sms_sender
         from handoff_rp.contrib.firstparty.internal import conf, passkey_changes
         from handoff_rp.contrib.firstparty.models import Passkey
@@ -52,7 +52,7 @@ class FirstPartyConfig(AppConfig):
         post_delete.connect(passkey_changes.revoke_grants_of_passkey, sender=Passkey)
 
     def handoff_extension(self) -> "Extension":
-        """Return what this app adds to the token service."""
+        """Return the URLs and the server metadata that this app adds to ``handoff_rp``."""
         from handoff_rp.internal.extensions import Extension
 
         return Extension(metadata=[_add_metadata], url_modules=[f"{self.name}.urls"])
@@ -66,7 +66,7 @@ class FirstPartyConfig(AppConfig):
 
 
 def _add_metadata(members: dict[str, Any]) -> None:
-    """Add the challenge endpoint to the server's metadata (RFC 8414)."""
+    """Add the URL of the authorization challenge endpoint to the server's metadata (RFC 8414)."""
     from handoff_rp.internal.oauth import metadata
 
     members["authorization_challenge_endpoint"] = metadata.service_url("challenge")

@@ -30,7 +30,7 @@ def check_dotted_paths(**kwargs: Any) -> list[checks.CheckMessage]:
 
 
 def check_sms_sender(**kwargs: Any) -> list[checks.CheckMessage]:
-    """Warn if the site is about to be deployed with the SMS sender that only prints its messages."""
+    """Warn if ``SMS_SENDER`` is the console sender, which only prints messages. This is a deployment check."""
     if options().sms_sender != _CONSOLE_SENDER:
         return []
     message = "The console SMS sender is for development."
@@ -38,10 +38,10 @@ def check_sms_sender(**kwargs: Any) -> list[checks.CheckMessage]:
 
 
 def check_client_steps(databases: Any = None, **kwargs: Any) -> list[checks.CheckMessage]:
-    """Warn of each first-party client whose ``sign_in`` lists a step that no user could take.
+    """Warn about each first-party client whose ``sign_in`` field lists an unknown or unconfigured sign-in step.
 
-    The check is silent if the clients cannot be read, or if a step cannot be imported. ``check_dotted_paths`` reports
-    such a step.
+    This check reports nothing if the database query for the clients fails, or if a step's class cannot be imported.
+    ``check_dotted_paths`` reports such an import error.
     """
     if not databases or router.db_for_write(Client) not in databases:
         return []

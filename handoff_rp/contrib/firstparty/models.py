@@ -1,4 +1,4 @@
-"""The tables of passkeys and phone numbers, for signing in to the site's own apps."""
+"""The models for passkeys and phone numbers, with which users sign in to the site's own apps."""
 
 from django.conf import settings
 from django.core.validators import RegexValidator
@@ -37,7 +37,10 @@ class Passkey(BaseModel):
 
 
 class PhoneNumber(BaseModel):
-    """The number to which a user's SMS codes are sent. Whoever saves a row vouches that the number is the user's."""
+    """The phone number to which a user's SMS sign-in codes are sent.
+
+    The number in a row is trusted, so any code that saves a row must first make sure that the number is the user's.
+    """
 
     user = models.OneToOneField(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
     number = models.CharField(

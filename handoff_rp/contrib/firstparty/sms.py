@@ -9,7 +9,7 @@ __all__ = ["console"]
 
 
 def console(number: str, text: str) -> None:
-    """Print a text message instead of sending it. A developer can name this function as ``SMS_SENDER``.
+    """Print a text message instead of sending it. Use this function as ``SMS_SENDER`` in development.
 
     The messages hold sign-in codes, so this function raises ImproperlyConfigured unless DEBUG is on.
     """

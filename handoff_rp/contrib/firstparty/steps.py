@@ -1,4 +1,4 @@
-"""What a site needs to add a sign-in step of its own."""
+"""The public classes ``Step`` and ``Attempt``, with which a site adds a custom sign-in step for its native apps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,26 +13,28 @@ __all__ = ["Attempt", "Step"]
 
 @dataclass(kw_only=True)
 class Attempt:
-    """A native sign-in that is under way, as a step or the ``RISK`` hook sees it."""
+    """A sign-in in progress in one of the site's own apps. This object is passed to each step and the ``RISK`` hook."""
 
     request: HttpRequest
     client_id: str
     username: str
-    # The user whom the username names, or None if it names nobody who may sign in. While ``passed`` is empty, the
-    # caller has not proven that they are this user.
+    # The user who matches ``username``, or None if no matching user is allowed to sign in. While ``passed`` is empty,
+    # the caller has not yet authenticated as this user.
     user: Any
-    # The names of the steps that the user has passed so far, in order.
+    # The names of the sign-in steps, such as "password", that the user has completed so far, in order.
     passed: list[str]
-    # A step can keep JSON values here from one request of this sign-in to the next. The client never sees them.
+    # A step can save JSON-serializable values in this dict, and read them in later requests of the same sign-in. The
+    # values are never sent to the client.
     memo: dict[str, Any]
-    # A step can add slow jobs here, such as sending an e-mail. They run in a separate thread, so that the response's
-    # timing does not reveal whether the user exists.
+    # A step can append callables to this list for slow work, such as sending an e-mail. They run in a separate thread,
+    # so that the response's timing does not reveal whether the user exists.
     background: list[Callable[[], object]] = field(default_factory=list)
 
     def identify(self, user: Any) -> bool:
-        """Make this user the one who is signing in, and return True. A step that finds the user itself calls this.
+        """Set ``self.user`` and return True. A step calls this if it determines the user, as the passkey step does.
 
-        Return False instead if the user may not sign in natively, or if this sign-in is already for someone else.
+        Return False instead if the user is not allowed to sign in from a native app, or if ``self.user`` is already a
+        different user.
         """
         if not accounts.may_sign_in(user):
             return False
@@ -43,33 +45,36 @@ class Attempt:
 
 
 class Step:
-    """The base class for one step of a native sign-in, such as a password.
+    """The base class for one step of signing in from a native app, such as entering a password.
 
-    The client sends the user's answer in the form field that has the step's name.
+    The client sends the user's answer in a form field with the same name as the step.
     """
 
-    # The value that this step adds to the token's ``amr`` claim (RFC 8176). If it is empty, the step's name is used.
+    # The value that this step adds to the access token's ``amr`` claim (RFC 8176). The default is the step's name.
     amr = ""
-    # The number of factors that this step proves. A sign-in whose steps prove two or more has the ``acr`` "mfa".
+    # The number of authentication factors that this step verifies. If the steps of a sign-in add up to two or more
+    # factors, the ``acr`` claim is "mfa".
     factors = 1
     # Whether the client must send a username before the user can take this step.
     needs_username = True
 
     def check(self, user: Any, answer: str) -> bool:
-        """Return True if this is the user's right answer."""
+        """Return True if ``answer`` is the correct answer to this step for this user. Subclasses implement this."""
         raise NotImplementedError
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
-        """Return members to add to the response that offers this step. They must not reveal whether the user exists.
+        """Prepare this step, and return extra JSON fields for the response that offers it to the client.
 
-        ``chosen`` is true once when this step becomes the first choice, and again each time that the client names it in
-        the parameter ``step``. That is the moment to send a code, for example.
+        The fields must not reveal whether the user exists. ``chosen`` is true when this step first becomes the default
+        next step, and whenever the client asks for it in the ``step`` parameter. A step that sends a one-time code
+        should send it when ``chosen`` is true.
         """
         return {}
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
         """Return True if the answer passes this step. By default, the user must exist and ``check`` must return True.
 
-        Override this method instead of ``check`` to see the whole attempt, and to be called for an unknown user too.
+        Override this method instead of ``check`` if the step needs the whole ``Attempt``, or must also run when the
+        user is unknown.
         """
         return attempt.user is not None and self.check(attempt.user, answer) is True

@@ -19,21 +19,22 @@ from handoff_rp.internal.oauth import bearer, client_authentication, step_up
 from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.models import Client
 
-# Unless a sign-in succeeds, the challenge endpoint takes at least this many seconds to respond. We make more queries
-# for a user who exists, so an attacker could otherwise tell from the response time whether one does.
+# Unless a sign-in succeeds, the challenge endpoint takes at least this many seconds to respond. We make more database
+# queries for a user who exists, so an attacker could otherwise tell from the response time whether a username exists.
 _LEAST_TIME = 0.1
 # A user can enrol a passkey only for this many seconds after the first step of their sign-in.
 _MAX_SIGN_IN_AGE_TO_ENROL = 300
 
 
 class _ChallengeAuthentication(ClientAuthentication):
-    """Client authentication at the challenge endpoint, where an ``auth_session`` may stand in for the ``client_id``."""
+    """Client authentication for the challenge endpoint, where ``auth_session`` may replace ``client_id``."""
 
     def get_auth(self, request: ApiRequest) -> client_authentication.Caller:
-        """Count the request against its IP address, and return the client that sent it."""
+        """Apply the rate limit for the caller's IP address, then authenticate and return the calling client."""
         rate_limits.count_address("address", callers.source(request.http_request))
         handle = request.form.get("auth_session")
-        # A public client that sends an auth_session may leave out its client_id (first-party apps draft, section 5.1).
+        # A public client that sends ``auth_session`` may omit ``client_id`` (OAuth for First-Party Apps draft, section
+        # 5.1).
         if handle and not _names_a_client(request.form, request.META.get("HTTP_AUTHORIZATION")):
             audit.note(authenticated=False, explain=True)
             request.form.add("client_id", auth_sessions.client_id_of(handle))
@@ -51,14 +52,14 @@ class ChallengeView(ClientView):
     authentication_classes = (_ChallengeAuthentication,)
 
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str]:
-        """Refuse any client but the site's own apps, and return the caller's DPoP key or certificate, if any."""
+        """Refuse a client that is not first-party. Return the ``cnf`` claim for its DPoP key or certificate, if any."""
         if not client.first_party:
             raise Refusal("unauthorized_client", "this endpoint is for first-party clients")
         cnf: dict[str, str] = request.auth.confirmation()
         return cnf
 
     def perform(self, request: ApiRequest, client: Client, cnf: dict[str, str]) -> HttpResponse:
-        """Check the answers in the request, and respond with an authorization code, the next step or an error."""
+        """Check the posted credentials, and respond with an authorization code, the next sign-in step or an error."""
         started = time.monotonic()
         http_request = request.http_request
         prepared = None
@@ -71,7 +72,8 @@ class ChallengeView(ClientView):
         except challenge.Unfinished as unfinished:
             body = {"error": unfinished.error, "error_description": unfinished.reason, **unfinished.members}
             response = as_json(body, 400)
-            # A 400 that asks for the next step is a normal part of the protocol, so we keep Django from logging it.
+            # A 400 that asks the client for the next sign-in step is a normal part of the protocol, so we stop Django
+            # from logging it.
             state_of(http_request).logged_status = 400
         except Refusal as refusal:
             response = self.route.refuse(http_request, refusal)
@@ -87,10 +89,10 @@ def _sleep_until(monotonic_time: float) -> None:
 
 
 def _in_background(jobs: list[Callable[[], object]]) -> None:
-    """Run the jobs, such as sending a code, in a new thread.
+    """Run slow jobs, such as e-mailing a one-time code, in a new thread.
 
-    If this thread ran them after the response, they would delay the next request on the same connection. An attacker
-    could measure that delay, and so learn that the user exists.
+    If the request's thread ran them after sending the response, they would delay the next request on the same
+    connection. An attacker could measure that delay, and so learn that the user exists.
     """
 
     def run() -> None:
@@ -103,13 +105,13 @@ def _in_background(jobs: list[Callable[[], object]]) -> None:
 
 
 class PasskeyView(ApiView):
-    """The endpoint at which an app enrols a passkey for the user of its access token."""
+    """The endpoint at which a native app enrols a passkey for the user whom its access token identifies."""
 
     route = Route("passkeys", POST)
     authentication_classes = (BearerAuthentication,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Enrol the posted ``passkey`` or, if there is none, return the options for creating one."""
+        """Enrol the credential in the ``passkey`` parameter. If it is absent, return the WebAuthn creation options."""
         caller = request.auth
         _check_first_party_sign_in(caller)
         client_authentication.count_request(caller.client, f"passkeys.{caller.user.pk}")
@@ -123,7 +125,7 @@ class PasskeyView(ApiView):
 
 
 def _check_first_party_sign_in(caller: ValidToken) -> None:
-    """Raise a 403 unless the access token was issued to one of the site's own apps, for one of the site's own users."""
+    """Raise a 403 unless the access token was issued to a first-party client, for a local user who may sign in."""
     is_first_party = caller.client.first_party and caller.token.provider == "local"
     if not is_first_party or not accounts.may_sign_in(caller.user):
         scheme = caller.token.type.lower()
@@ -133,16 +135,17 @@ def _check_first_party_sign_in(caller: ValidToken) -> None:
 def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
     """Raise a 401 that asks for a step-up, unless the user's sign-in is recent and strong enough to enrol a passkey.
 
-    A passkey counts as two factors. So if the account has a second factor, the sign-in must have used two. Otherwise
-    someone who knows only the password could enrol a passkey, and get round the second factor with it.
+    A passkey counts as two factors. So if the account already has a second factor, the current sign-in must have used
+    two factors. Otherwise someone who knows only the password could enrol a passkey, and use that passkey to bypass the
+    second factor.
     """
     required_acr: tuple[str, ...] = ()
     if any(accounts.second_factors(caller.user).values()):
         required_acr = (step_up.MULTI_FACTOR,)
     requirement = step_up.Requirement(required_acr, _MAX_SIGN_IN_AGE_TO_ENROL)
     grant = resuming.valid_grant(caller.token.grant_id)
-    # A grant that was given in a handoff session never counts as recent. Such a session knows when the user passed the
-    # last step of their sign-in, but not when they passed the first.
+    # If the user authorized this grant from a browser session that a handoff started, we always ask for a new sign-in.
+    # Such a session records the time of the last sign-in step, but we need the time of the first step.
     if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
         scheme = caller.token.type.lower()
         reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"

@@ -1,7 +1,7 @@
 """The grant types that this app adds to the token endpoint: authorization code, refresh token and client credentials.
 
-The function for each grant type reads the request's parameters and uses nothing up. It returns a second function, which
-issues the tokens and returns the body of the endpoint's response.
+The function for each grant type reads the request's parameters but does not yet consume the authorization code or
+refresh token. It returns a second function, which issues the tokens and returns the body of the token response.
 """
 
 import re
@@ -38,31 +38,32 @@ _CODE_VERIFIER = re.compile(r"[A-Za-z0-9._~-]{43,128}")
 
 @dataclass(frozen=True, kw_only=True)
 class GrantHooks:
-    """The functions by which another optional app takes part when we issue tokens for a grant.
+    """Callbacks that another optional Django app provides, which we call when we issue tokens for a grant.
 
-    That app's ``AppConfig`` returns them from a method named ``handoff_grant_hooks``.
+    That app's ``AppConfig`` returns an instance of this class from a method named ``handoff_grant_hooks``.
     """
 
-    # This hook is called before a refresh, with the scopes that the new token would have. It may raise a Refusal.
+    # This hook is called before a refresh token is redeemed, with the scopes that the new access token would have. It
+    # may raise a Refusal to reject the request.
     before_refresh: Callable[[Grant, TokenRequest, list[str]], None]
-    # This hook is called once an access token has been signed. It returns members to add to the token response.
+    # This hook is called after an access token has been signed. It returns extra JSON fields for the token response.
     after_issue: Callable[[Grant, TokenRequest], TokenResponse]
 
 
 @follows_settings
 def installed_hooks() -> tuple[GrantHooks, ...]:
-    """Return the grant hooks of all apps in INSTALLED_APPS."""
+    """Return the ``GrantHooks`` of every installed Django app that defines ``handoff_grant_hooks``."""
     return tuple(app.handoff_grant_hooks() for app in apps.get_app_configs() if hasattr(app, "handoff_grant_hooks"))
 
 
 def authorization_code(request: TokenRequest) -> Callable[[], TokenResponse]:
-    """Read a request with ``grant_type=authorization_code``, and return the function that redeems its code."""
+    """Read a token request with ``grant_type=authorization_code``, and return a function that redeems its code."""
     code = request.form.require("code")
     return partial(_redeem_code, request, code)
 
 
 def _redeem_code(request: TokenRequest, code: str) -> TokenResponse:
-    """Spend an authorization code, and return the first tokens of its grant."""
+    """Redeem an authorization code, and return the token response."""
     grant = grants.find(code_digest=digest("grant", code))
     if grant is None:
         raise _invalid_grant("the code is unknown")
@@ -83,9 +84,9 @@ def _redeem_code(request: TokenRequest, code: str) -> TokenResponse:
 
 
 def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
-    """Refuse the request unless it has the client, redirect URI, PKCE verifier and key that the code is bound to.
+    """Refuse the request unless its client, redirect URI, PKCE verifier and DPoP key or certificate match the code's.
 
-    Such a refusal neither spends the code nor revokes the tokens that the code has given.
+    This refusal does not consume the authorization code, and does not revoke any tokens already issued for the code.
     """
     terms = grant.code_terms
     code_verifier = request.form.get("code_verifier")
@@ -102,10 +103,10 @@ def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
 
 
 def _code_challenge_of(code_verifier: str) -> str:
-    """Return the PKCE challenge that a verifier answers. For a malformed verifier, return a text that matches none.
+    """Return the PKCE S256 challenge for a verifier. For a malformed verifier, return a string that never matches.
 
-    Only an absent verifier gives the empty challenge. So if a code was issued without a challenge, a request that has
-    a verifier is refused, as RFC 9700 section 4.8.2 demands.
+    The result is empty only if the verifier is absent. So if an authorization code was issued without a challenge, a
+    token request that has a verifier is refused, as RFC 9700 section 4.8.2 requires.
     """
     if not code_verifier:
         return ""
@@ -120,7 +121,7 @@ def _has_proven(request: TokenRequest, cnf: dict[str, str]) -> bool:
 
 
 def _refuse_reused_code(grant: Grant) -> NoReturn:
-    """Refuse a code that comes a second time, and revoke its grant, as RFC 6749 section 4.1.2 advises."""
+    """Refuse an authorization code that was already used, and revoke its grant, as RFC 6749 section 4.1.2 advises."""
     grants.revoke(grant, "its code came again")
     raise _invalid_grant("the code was used before, and what it gave is revoked")
 
@@ -132,7 +133,7 @@ def refresh_token(request: TokenRequest) -> Callable[[], TokenResponse]:
 
 
 def _refresh(request: TokenRequest, token: str) -> TokenResponse:
-    """Spend a refresh token, and return a new access token and a new refresh token."""
+    """Redeem a refresh token, and return a token response with a new access token and a new refresh token."""
     grant = grants.find_by_refresh_token(token)
     if grant is None or grant.client_id != request.client.pk:
         raise _invalid_grant("the refresh token is unknown, or another client's")
@@ -157,23 +158,27 @@ def _refresh(request: TokenRequest, token: str) -> TokenResponse:
 
 
 def _check_step_up(grant: Grant, scopes: list[str]) -> None:
-    """Refuse a refresh if a scope needs a stronger or more recent sign-in than the grant's (iGov section 4.2.2)."""
+    """Refuse a refresh if the sign-in that created the grant is too weak or too old for one of the scopes.
+
+    See iGov section 4.2.2.
+    """
     requirements = step_up.requirements_for_scopes(scopes)
     if step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         raise Refusal("invalid_scope", "a scope needs a new sign-in; ask for the others only")
 
 
 def _refuse_reused_refresh_token(grant: Grant) -> NoReturn:
-    """Refuse a refresh token that comes a second time, and revoke its grant.
+    """Refuse a refresh token that has already been used, and revoke its grant.
 
-    One of the two callers may have stolen the token, and we cannot tell which (RFC 9700 section 4.14.2).
+    Either this caller or the earlier caller may have stolen the token, and we cannot tell which (RFC 9700 section
+    4.14.2).
     """
     grants.revoke(grant, "a refresh token came again")
     raise _invalid_grant("the refresh token was used before, and its grant is revoked")
 
 
 def _choose_audiences(grant: Grant, request: TokenRequest) -> list[str]:
-    """Return the audiences that the request names, or all those of the grant if it names none.
+    """Return the audiences that the token request asks for, or by default all the audiences of the grant.
 
     Each audience must have been granted, and must still be in the site's AUDIENCES setting.
     """
@@ -187,7 +192,7 @@ def _choose_audiences(grant: Grant, request: TokenRequest) -> list[str]:
 
 
 def _choose_scopes(grant: Grant, request: TokenRequest, audiences: list[str]) -> list[str]:
-    """Return the scopes of the new token. Each must have been granted, and must still be allowed for the client."""
+    """Return the scopes for a new access token. Each must be in the grant, and still be allowed for the client."""
     clients_scopes = requests.allowed_scopes(request.client, audiences)
     allowed = [scope for scope in grant.scopes if scope in clients_scopes]
     return requests.choose_scopes(request.form, allowed)
@@ -205,10 +210,11 @@ def _issue_access_token(grant: Grant, request: TokenRequest, audiences: list[str
 
 
 def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> list[str]:
-    """Return the permissions of the new token.
+    """Return the permissions to put in the new access token.
 
-    The site's own app gets all the permissions of a user who signed in at this site. Otherwise the token gets only the
-    permissions that the consent page named as scopes, and that the user had then and still has.
+    A first-party client gets all the permissions of a user who signed in directly at this site. In every other case, a
+    permission is included only if it is one of the token's scopes, the user had it when they gave consent, and the user
+    still has it.
     """
     perms = grants.current_perms(grant)
     acts_as_user = request.client.first_party and grant.person["sub"].startswith("local:") and grant.session is None
@@ -218,10 +224,11 @@ def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> lis
 
 
 def _spend(grant: Grant, request: TokenRequest, response: TokenResponse, family: str, only_if: dict[str, Any]) -> bool:
-    """Mark the code or refresh token as used, and add a new refresh token to the response if the client may have one.
+    """Mark the code or refresh token as used, and return False if a concurrent request has used it first.
 
-    The grant's row is updated only if it still has the values in ``only_if``, so only one of two concurrent requests
-    succeeds. Return whether this request did. Call this last, so that a failure does not cost the client its token.
+    If the client may use refresh tokens, add a new refresh token to ``response``. The grant's row is updated only if it
+    still has the values in ``only_if``, so only one of two concurrent requests succeeds. Call this function last, so
+    that an error earlier in the request leaves the client's code or refresh token usable.
     """
     changes: dict[str, Any] = {"redeemed": True, "expires_at": grant.expires_at}
     if clients.may_use(request.client, "refresh_token"):
@@ -235,9 +242,10 @@ def _spend(grant: Grant, request: TokenRequest, response: TokenResponse, family:
 
 
 def _refresh_token_binding(request: TokenRequest) -> dict[str, str]:
-    """Return the DPoP key or certificate that a new refresh token is bound to. Only a public client's token is bound.
+    """Return the ``cnf`` dict that binds a new refresh token to the client's DPoP key or certificate.
 
-    A confidential client must authenticate to use its refresh token, so it may change its key (RFC 9449 section 5).
+    Only a public client's refresh token is bound. A confidential client must authenticate to use its refresh token, so
+    that client is free to change its DPoP key (RFC 9449 section 5).
     """
     if clients.is_public(request.client):
         return request.cnf
@@ -260,9 +268,10 @@ def client_credentials(request: TokenRequest) -> Callable[[], TokenResponse]:
 
 
 def _issue_to_client(request: TokenRequest, audiences: list[str], scopes: list[str]) -> TokenResponse:
-    """Return an access token that stands for the client itself, and for no user."""
-    # No provider may have the slug "client". So a client cannot pass for a person or a tenant by means of its id
-    # (RFC 9700 section 4.15).
+    """Return a token response whose access token has the client itself, and not a user, as its subject."""
+    # A user's ``sub`` begins with the slug of their identity provider, and no provider may have the slug "client". With
+    # this prefix, a client therefore cannot impersonate a user or a tenant through its ``client_id`` (RFC 9700 section
+    # 4.15).
     subject = f"client:{request.client.client_id}"
     claims = {"sub": subject, "tenant_id": subject, "perms": []}
     token = access_tokens.new(request.client, audiences, scopes, claims, time.time())

@@ -1,4 +1,7 @@
-"""Grants, which record what a user allowed a client. A grant is created with a code, and checked at each use."""
+"""Creating, validating and revoking grants. A Grant row records the access that a user has given to a client.
+
+A grant is created together with its authorization code, and is validated again each time that it is used.
+"""
 
 import secrets
 import time
@@ -28,7 +31,7 @@ _KEPT_AFTER_EXPIRY = 7 * 24 * 3600
 def create(client: Client, person: Person, request: AuthorizationRequest, **notes: object) -> str:
     """Save a new grant, and return its authorization code.
 
-    Any further keyword arguments are stored in the grant's ``code_terms``.
+    Any further keyword arguments are stored in the grant's JSON field ``code_terms``.
     """
     code = secrets.token_urlsafe(32)
     now = time.time()
@@ -59,7 +62,7 @@ def create(client: Client, person: Person, request: AuthorizationRequest, **note
 
 
 def _claims_for(client: Client, person: Person) -> dict[str, Any]:
-    """Return the claims about the person that this client's tokens will carry. A third party sees a pseudonym."""
+    """Return the user's claims for this client's access tokens. A third-party client gets a pairwise ``sub``."""
     claims = dict(person.claims)
     if client.first_party:
         return claims
@@ -67,17 +70,18 @@ def _claims_for(client: Client, person: Person) -> dict[str, Any]:
         client=client, user_id=person.user.pk, defaults={"value": secrets.token_hex(16)}
     )
     claims["sub"] = f"pairwise:{pseudonym.value}"
-    # A third party's token is already limited to the granted scopes. The claim max_perms would only tell that party
-    # about the user's other permissions.
+    # A third-party client's token is already limited to the granted scopes. The ``max_perms`` claim (the upper limit on
+    # the user's permissions) would only reveal the user's other permissions to that client.
     claims.pop("max_perms", None)
     return claims
 
 
 def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
-    """Return the requested scopes that this person can grant.
+    """Return the requested scopes that this user is allowed to grant.
 
-    A person in a handoff session cannot grant the scope ``handoff``. Otherwise the client could use a grant from a
-    partner's session to start a browser session of another kind, such as that of a native sign-in.
+    A user whose session was started by a handoff cannot grant the scope ``handoff``, which lets a client start a
+    browser session. Otherwise the client could turn a session that a partner started into a session of another kind,
+    such as the kind that follows a sign-in in the site's own app.
     """
     if person.session is None:
         return list(request.scopes)
@@ -85,7 +89,7 @@ def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
 
 
 def lifetime(client: Client) -> int:
-    """Return the most seconds for which a grant to this client gives access. Refreshing does not extend that time."""
+    """Return the maximum lifetime in seconds of a grant to this client. Refreshing a token does not extend it."""
     if not clients.may_use(client, "refresh_token"):
         return config().token_ttl
     max_life = profile().max_grant_life
@@ -95,14 +99,14 @@ def lifetime(client: Client) -> int:
 
 
 def ends_at(grant: Grant) -> float:
-    """Return when the grant expires, or when its handoff session does if that is sooner."""
+    """Return the grant's expiry time, or the expiry time of its HandoffSession if that is earlier."""
     if grant.session:
         return min(grant.expires_at, grant.session.expires_at)
     return grant.expires_at
 
 
 def password_digest(user: User) -> str:
-    """Return a digest of the user's password hash, by which we can later tell that the password has changed."""
+    """Return a digest of the user's password hash. We compare it later to detect that the password has changed."""
     return digest("password", getattr(user, "password", ""))
 
 
@@ -112,7 +116,7 @@ def find(**lookup: object) -> Grant | None:
 
 
 def find_by_refresh_token(refresh_token: str) -> Grant | None:
-    """Return the grant that a refresh token belongs to, or None. The token may be one that has since been replaced."""
+    """Return the grant that a refresh token belongs to, or None. An old, rotated refresh token also finds its grant."""
     return find(family_digest=digest("family", family_of(refresh_token)))
 
 
@@ -122,7 +126,7 @@ def family_of(refresh_token: str) -> str:
 
 
 def get_valid(gid: str) -> Grant:
-    """Return the grant with this id, and raise BadToken unless it exists and still gives access."""
+    """Return the grant with this id. Raise BadToken if it does not exist or is no longer valid."""
     grant = find(pk=gid)
     if grant is None:
         raise BadToken("is from a grant that is gone")
@@ -131,7 +135,7 @@ def get_valid(gid: str) -> Grant:
 
 
 def check(grant: Grant) -> None:
-    """Raise BadToken unless the grant still gives access."""
+    """Raise BadToken if the grant is no longer valid, for example because it has expired or been revoked."""
     _check_lifetime(grant)
     _check_session(grant)
     _check_user(grant)
@@ -147,7 +151,7 @@ def _check_lifetime(grant: Grant) -> None:
 
 
 def _check_session(grant: Grant) -> None:
-    """Raise BadToken if the grant was given in a handoff session that has ended, or whose user is newly staff."""
+    """Raise BadToken if the grant's HandoffSession has ended, or if the user became staff during that session."""
     if grant.session is None:
         return
     has_become_staff = admission.is_staff(grant.user) and not grant.session.staff
@@ -156,7 +160,11 @@ def _check_session(grant: Grant) -> None:
 
 
 def _check_user(grant: Grant) -> None:
-    """Raise BadToken if the user is inactive, has a new password, or may no longer give access as a local user."""
+    """Raise BadToken if the grant's user is inactive or has changed their password.
+
+    Also raise it if the account is managed by a partner, unless the user gave consent in a session that came from a
+    partner's handoff.
+    """
     user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
         raise BadToken("is for a user who is inactive or has changed their password")
@@ -166,10 +174,10 @@ def _check_user(grant: Grant) -> None:
 
 
 def _check_not_revoked(grant: Grant) -> None:
-    """Raise BadToken if the grant's client or local user has been revoked since the grant was given.
+    """Raise BadToken if access for the grant's client or user has been revoked since the grant was created.
 
-    The user is not looked up for a grant that was given in a handoff session. Revoking that user ends the session, and
-    the grant ends with it.
+    We skip the check of the user if the grant belongs to a HandoffSession. Revoking that user's access ends the
+    session, which already invalidates the grant.
     """
     local_user_id = None
     if grant.session is None:
@@ -183,8 +191,8 @@ def _check_not_revoked(grant: Grant) -> None:
 def current_perms(grant: Grant) -> list[str]:
     """Return the permissions that the grant's user has now.
 
-    They may differ from those at the time of the grant, because a renewal of the handoff session or the site's
-    LOCAL_GRANT hook can change them.
+    They may have changed since the grant was created. They come from the grant's HandoffSession, which a later handoff
+    can update, or else from the site's LOCAL_GRANT hook.
     """
     if grant.session:
         return list(grant.session.token.perms)
@@ -200,9 +208,10 @@ def current_perms(grant: Grant) -> list[str]:
 
 
 def holder_of(gid: str) -> tuple[User, set[str], dict[str, Any]]:
-    """Return the user of a valid grant, with their current permissions and attributes, or raise BadToken.
+    """Return a grant's user, with that user's current permissions and attributes.
 
-    The attributes come from the grant's handoff session. They are not in the access token, which the client can read.
+    Raise BadToken if the grant is invalid. The attributes (extra user data) are loaded from the grant's HandoffSession.
+    We leave them out of the access token, because the client can read that token.
     """
     grant = get_valid(gid)
     perms = set(current_perms(grant))
@@ -212,7 +221,7 @@ def holder_of(gid: str) -> tuple[User, set[str], dict[str, Any]]:
 
 
 def revoke(grant: Grant, reason: str) -> None:
-    """End the grant and revoke its tokens. Do nothing if it has been ended already."""
+    """Revoke the grant and its tokens. Do nothing if the grant is already revoked."""
     with atomic(Grant):
         updated_rows = Grant.objects.filter(pk=grant.pk, ended_at=None).update(ended_at=time.time())
         if updated_rows:
@@ -221,7 +230,7 @@ def revoke(grant: Grant, reason: str) -> None:
 
 
 def revoke_refresh_token(refresh_token: str, client: Client) -> None:
-    """Revoke the grant of a refresh token that a client sent to the revocation endpoint. Ignore an unknown token."""
+    """Revoke the grant behind a refresh token that was sent to the revocation endpoint. Ignore an unknown token."""
     grant = find_by_refresh_token(refresh_token)
     if grant is None:
         return
@@ -231,7 +240,7 @@ def revoke_refresh_token(refresh_token: str, client: Client) -> None:
 
 
 def _audit_fields(grant: Grant) -> dict[str, Any]:
-    """Return the fields of an audit event about a grant. They name the real user, not a pseudonym."""
+    """Return the fields for an audit event about a grant. They hold the user's real id, not a pairwise ``sub``."""
     user_fields: dict[str, Any]
     if grant.session:
         user_fields = audit.token_fields(grant.session.token)
@@ -241,5 +250,5 @@ def _audit_fields(grant: Grant) -> dict[str, Any]:
 
 
 def expired() -> list[tuple[str, QuerySet[Grant]]]:
-    """Return the grants that expired over a week ago, with a label, for the command ``handoff_cleanup`` to delete."""
+    """Return the grants that expired over a week ago, as a ``(label, queryset)`` pair for ``handoff_cleanup``."""
     return [("grants", Grant.objects.filter(expires_at__lt=time.time() - _KEPT_AFTER_EXPIRY))]

@@ -1,7 +1,7 @@
-"""Sending a user from the authorization endpoint to the site's login page, and judging the sign-in they come back with.
+"""Redirecting a user from the authorization endpoint to the login page, and checking their sign-in on return.
 
-We note which authorization request sent the user away, and when. If their sign-in is still too weak or too old when
-they come back, that note lets us refuse the request instead of sending them away again.
+We record which authorization request redirected the user, and when. If the user's sign-in is still too weak or too old
+when they return, we refuse that request instead of redirecting them in a loop.
 """
 
 import time
@@ -17,19 +17,20 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.text import digest
 
-# A sign-in that was made for an authorization request counts as brand new for this many seconds.
+# If an authorization request made the user sign in, that sign-in satisfies any ``max_age`` for this many seconds.
 _TIME_TO_DECIDE = 300
 # We remember for this many seconds that an authorization request sent the user to the login page.
 _NOTE_LIFE = 2 * _TIME_TO_DECIDE
-# This cookie notes that an anonymous user was sent to the login page. Its name is also the salt of its signature, and
-# the session key under which we keep the time of the last such cookie that was read.
+# The name of a signed cookie which records that an anonymous user was redirected to the login page. We also use this
+# string as the cookie's signing salt, and as the session key for the timestamp of the last cookie that we read.
 _COOKIE = "__Host-handoff_sent_to_login"
 
 
 def send_to_login(request: HttpRequest) -> HttpResponse:
-    """Return a redirect to the site's login page, and note that this authorization request caused it.
+    """Return a redirect to the site's login page, and record which authorization request caused the redirect.
 
-    The note for an anonymous user goes in a signed cookie, so that anonymous requests create no sessions.
+    For a signed-in user we record this in the session. For an anonymous user we use a signed cookie, so that anonymous
+    requests create no sessions.
     """
     response = redirect_to_login(request.get_full_path())
     if request.method == "POST":
@@ -44,9 +45,10 @@ def send_to_login(request: HttpRequest) -> HttpResponse:
 
 
 def note_return_from_login(request: HttpRequest) -> None:
-    """Copy the note from the cookie that ``send_to_login`` set into the session of the user, who is now signed in.
+    """Copy the contents of the cookie that ``send_to_login`` set into the session, now that the user is signed in.
 
-    A note is copied only if it is about this authorization request, and only once.
+    The cookie records which authorization request sent the user to the login page, and when. We copy it only if it is
+    for the current authorization request, and only once.
     """
     try:
         note = signing.loads(request.COOKIES.get(_COOKIE, ""), salt=_COOKIE)
@@ -64,8 +66,9 @@ def note_return_from_login(request: HttpRequest) -> None:
 def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest, person: Person) -> bool:
     """Return whether the user's sign-in is too weak or too old for the authorization request.
 
-    Raise a refusal instead if our login page cannot help (RFC 9470 section 5). That is so if the user came by a
-    handoff, or if this authorization request has already sent them to sign in.
+    Raise a Refusal instead of returning True if the site's login page cannot fix the problem (RFC 9470 section 5). That
+    is the case if the user's session was started by a handoff, or if this authorization request has already sent them
+    to the login page.
     """
     now = time.time()
     url_digest, sent_at = request.session.get(SENT_TO_LOGIN, ("", 0))
@@ -74,7 +77,8 @@ def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest,
     has_just_signed_in = signed_in_at >= sent_at and now - signed_in_at < _TIME_TO_DECIDE
     auth_time = person.claims.get("auth_time")
     if was_sent_to_login and has_just_signed_in:
-        # A sign-in that was made for this very request is as recent as possible, so we let it meet even max_age=0.
+        # The user has just signed in because this authorization request sent them to the login page. No sign-in could
+        # be more recent, so we let it satisfy even ``max_age=0``.
         auth_time = int(now) + 1
     if not step_up.unmet(authorization.requirements, person.claims.get("acr"), auth_time):
         return False
@@ -85,7 +89,7 @@ def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest,
 
 
 def forget(request: HttpRequest) -> None:
-    """Remove from the session the note that an authorization request sent the user to the login page."""
+    """Delete the session key which records that an authorization request redirected the user to the login page."""
     request.session.pop(SENT_TO_LOGIN, None)
 
 

@@ -1,4 +1,7 @@
-"""The person who gives a grant. Either a partner handed them over, or they signed in at this site."""
+"""Identifying the user who authorizes a client, and building the claims for that user's access tokens.
+
+The user's session was started either by a handoff, usually from a partner, or by a login at this site.
+"""
 
 import time
 from collections.abc import Iterable
@@ -23,23 +26,23 @@ from handoff_rp.models import HandoffSession
 _SIGNED_IN_AT = "_handoff_signed_in_at"
 # Under this session key, django-otp keeps the id of the device with which the user gave a one-time password.
 _OTP_DEVICE = "otp_device_id"
-# Under this session key, we keep which authorization request sent the user to the login page, and when.
+# This session key records which authorization request redirected the user to the login page, and at what time.
 SENT_TO_LOGIN = "_handoff_sent_to_login"
 _CLAIMS_COPIED_FROM_HANDOFF = ("sub", "tenant_id", "perms", "acr", "amr", "auth_time")
 
 
 @dataclass(frozen=True)
 class Person:
-    """A signed-in user, with the claims that tokens from their grant will carry."""
+    """A signed-in user who is authorizing a client, and the claims to put in that client's access tokens."""
 
     user: User
     claims: dict[str, Any]
-    # The handoff session in which the user gives the grant. It is None if they signed in at this site.
+    # The user's HandoffSession, if a handoff started their browser session. It is None after a login at this site.
     session: HandoffSession | None = None
 
 
 def signed_in(request: HttpRequest) -> Person:
-    """Return the person who is signed in on this request, or raise a refusal if they may not give a grant."""
+    """Return a Person for the request's signed-in user. Raise a Refusal if that user may not authorize a client."""
     record = loading.get_record(request)
     if record is None:
         return local(request.user, acr=_local_acr(request.user), auth_time=int(signed_in_at(request)))
@@ -49,13 +52,14 @@ def signed_in(request: HttpRequest) -> Person:
     claims = {name: value for name, value in record.token.claims.items() if name in _CLAIMS_COPIED_FROM_HANDOFF}
     max_perms = record.token.max_perms
     if max_perms is not None:
-        # An app must get no more permissions than the handoff session in which the user allowed it.
+        # ``max_perms`` is the upper limit on the permissions of the user's current session. We copy it so that the
+        # client cannot get more permissions than that session has.
         claims["max_perms"] = max_perms
     return Person(request.user, claims, record)
 
 
 def _local_acr(user: User) -> str:
-    """Return the ``acr`` of a sign-in at this site: two factors if django-otp's middleware verified the user."""
+    """Return the ``acr`` claim for a login at this site. It is multi-factor if django-otp has verified the user."""
     device = getattr(user, "otp_device", None)
     if device is not None and device.confirmed:
         return step_up.MULTI_FACTOR
@@ -63,9 +67,9 @@ def _local_acr(user: User) -> str:
 
 
 def local(user: User, **authentication: Any) -> Person:
-    """Return the person for one of the site's own users.
+    """Return a Person for a user who signed in directly at this site, and not through a partner.
 
-    The keyword arguments are the claims ``acr``, ``amr`` and ``auth_time``. A claim with an empty value is left out.
+    The keyword arguments are the claims ``acr``, ``amr`` and ``auth_time``. A claim with a falsy value is left out.
     """
     tenant, perms = local_rights(user)
     claims = {"sub": f"local:{user.pk}", "tenant_id": tenant, "perms": perms}
@@ -76,10 +80,10 @@ def local(user: User, **authentication: Any) -> Person:
 
 
 def local_rights(user: User) -> tuple[str, list[str]]:
-    """Return the tenant and permissions of one of the site's own users, as the LOCAL_GRANT hook gives them.
+    """Return the tenant id and permissions of a user who signed in at this site, from the site's LOCAL_GRANT hook.
 
-    A partner's user is refused. They may have a password at this site, but only the partner may say what their tenant
-    and permissions are.
+    Raise a Refusal if a partner manages the account, because a handoff created it. Such a user may have a password at
+    this site, but only the partner may decide their tenant and permissions.
     """
     if user_origins.is_partners(user):
         raise Refusal("access_denied", "a partner's user can give access only from a handoff session")
@@ -102,33 +106,36 @@ def _is_tenant_and_perms(rights: object) -> bool:
 
 
 def signed_in_at(request: HttpRequest) -> float:
-    """Return when the user signed in, or 0 if they did so before this app was installed."""
+    """Return the Unix time at which the user logged in, or 0 if they logged in before this app was installed."""
     return float(request.session.get(_SIGNED_IN_AT, 0))
 
 
 def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) -> None:
-    """Keep the time of a sign-in at this site in Django's session. This receives the signal ``user_logged_in``.
+    """Save the time of a login at this site in Django's session. This is a ``user_logged_in`` receiver.
 
-    The user's ``last_login`` cannot serve for this, because a sign-in in any other browser changes it too.
+    We cannot use the user's ``last_login`` instead, because a login in any other browser changes it too.
     """
     session = getattr(request, "session", {})
     if not _is_sites_own_login(request, session, user):
         return
-    # Django keeps the session of a user who signs in again, with django-otp's note of an earlier one-time password.
-    # If a password alone then renewed the sign-in time, that old one-time password would count as a recent one.
+    # When a signed-in user logs in again, Django keeps their session, including django-otp's record of an earlier
+    # one-time password. If a password-only login then updated the sign-in time, the session would look like a recent
+    # two-factor sign-in.
     has_earlier_otp = _OTP_DEVICE in session and getattr(user, "otp_device", None) is None
     if has_earlier_otp:
         if SENT_TO_LOGIN not in session:
             return
-        # We asked for this new sign-in, so we forget the earlier one-time password and the site asks for a new one.
+        # Our authorization endpoint asked for this new sign-in. We remove django-otp's device from the session, so that
+        # the site asks the user for a new one-time password.
         del session[_OTP_DEVICE]
     session[_SIGNED_IN_AT] = time.time()
 
 
 def _is_sites_own_login(request: HttpRequest | None, session: Any, user: User) -> bool:
-    """Return whether one of the site's own views has just signed this user in to this session.
+    """Return whether ``user_logged_in`` was sent by one of the site's own login views, for this user and session.
 
-    The signal ``user_logged_in`` is also sent for a handoff, and for a native sign-in, which starts no session.
+    ``handoff_rp`` also sends that signal after a handoff, and after a sign-in in a native app, which starts no Django
+    session.
     """
     is_users_session = session.get(SESSION_KEY) == user._meta.pk.value_to_string(user)
     if not is_users_session or HANDOFF_KEY in session:

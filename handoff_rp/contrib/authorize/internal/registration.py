@@ -36,15 +36,18 @@ _REGISTRABLE_MEMBERS = (
     *SUBJECT_MEMBERS,
 )
 _OPERATOR_MEMBERS = ("enabled", "rate", "strict_audience", "resource_server", "first_party", "sign_in", "provider")
-# If a request has a software statement, these members are taken from the statement only, never from the request.
+# If a registration request has a software statement, we take these fields only from the statement, and ignore them in
+# the request body.
 _STATEMENT_ONLY_MEMBERS = ("redirect_uris", "client_name", "client_uri")
-# These members of a registration name the keys or the certificate with which the client will authenticate.
+# These fields of a registration request specify the keys or certificate with which the client will authenticate.
 _CREDENTIAL_MEMBERS = frozenset({"jwks", "jwks_uri", *SUBJECT_MEMBERS})
-# These authentication methods need no key. The first is the default of RFC 7591 section 2. iGov allows neither.
+# With these client authentication methods, the client needs no key pair. ``client_secret_basic`` is the default in RFC
+# 7591 section 2. The iGov profile allows neither method.
 _KEYLESS_METHODS = ("client_secret_basic", "none")
 _MAX_REDIRECT_URIS = 20
-# This rate limits all registrations with one issuer's statements together, and likewise all those with no statement.
-# Without it, someone with many IP addresses could fill the database.
+# This rate limit applies to client registrations regardless of IP address. Each issuer of software statements has its
+# own counter, and all registrations without a statement share one more counter. Without this limit, someone with many
+# IP addresses could fill the database.
 _OVERALL_RATE = "1000/d"
 _KEPT_UNUSED = 30 * 24 * 3600
 
@@ -52,7 +55,7 @@ _KEPT_UNUSED = 30 * 24 * 3600
 def register(body: dict[str, Any], source: str) -> dict[str, Any]:
     """Create the client that a registration request describes, and return the body of the response.
 
-    ``source`` is the caller's address.
+    ``source`` is the caller's IP address.
     """
     statement = body.get("software_statement")
     issuer, statement_claims = _verify_statement(statement)
@@ -72,7 +75,11 @@ def register(body: dict[str, Any], source: str) -> dict[str, Any]:
 
 
 def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[str, Any]]:
-    """Return the issuer and claims of the request's software statement. Only open registration works without one."""
+    """Verify the request's software statement, and return its issuer and claims.
+
+    If the request has no statement, return ``(None, {})`` when registration is open to anyone, and otherwise raise a
+    Refusal.
+    """
     if statement is not None:
         return statements.verify(statement)
     if config().registration != "open":
@@ -81,10 +88,10 @@ def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[s
 
 
 def _without_members_left_to_statement(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
-    """Return the request's members, without those that only its software statement may decide."""
+    """Return the registration request's body without the fields that only its software statement may set."""
     members = {name: value for name, value in body.items() if name not in _STATEMENT_ONLY_MEMBERS}
-    # A software statement is no secret, so anyone may present a copy of it. If it names the client's keys or
-    # certificate, the presenter must not be able to register with other credentials, or with none.
+    # A software statement is not secret, so anyone may present a copy. If the statement specifies the client's keys or
+    # certificate, the caller must not be able to register with different credentials, or without credentials.
     if statement_claims.keys() & _CREDENTIAL_MEMBERS:
         members = {name: value for name, value in members.items() if name not in _CREDENTIAL_MEMBERS}
         if members.get("token_endpoint_auth_method") in _KEYLESS_METHODS:
@@ -93,9 +100,9 @@ def _without_members_left_to_statement(body: dict[str, Any], statement_claims: d
 
 
 def _clean(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
-    """Validate the members of a registration, and return the field values of the new client.
+    """Validate the client metadata in a registration request, and return the field values for the new Client.
 
-    A claim of the software statement overrides the request's member of the same name (RFC 7591 section 3.1.1).
+    A claim in the software statement overrides the request's field of the same name (RFC 7591 section 3.1.1).
     """
     merged = body | statement_claims
     requested = {name: value for name, value in merged.items() if value is not None}
@@ -117,9 +124,9 @@ def _check_no_operator_members(requested: dict[str, Any]) -> None:
 
 
 def _entry_with_defaults(requested: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
-    """Describe the new client as an entry of a provider file, with a random id and defaults for missing members.
+    """Return the requested client metadata as a dict, with a random ``client_id`` and defaults for missing fields.
 
-    Members that we do not know are ignored (RFC 7591 section 2).
+    The dict has the format in which an operator configures a client. Unknown fields are ignored (RFC 7591 section 2).
     """
     entry: dict[str, Any] = {"grant_types": ["authorization_code"]}
     for name in _REGISTRABLE_MEMBERS:
@@ -135,7 +142,7 @@ def _entry_with_defaults(requested: dict[str, Any], statement_claims: dict[str, 
 
 
 def _choose_scope(requested_scope: object) -> str:
-    """Return the requested scopes that the site lets a client register, or all such scopes if none is requested.
+    """Return the requested scopes that are open to self-registered clients, or all open scopes if none is requested.
 
     RFC 7591 section 3.2.1 allows us to register fewer scopes than the client asked for.
     """
@@ -152,7 +159,7 @@ def _choose_scope(requested_scope: object) -> str:
 
 
 def _validate_entry(entry: dict[str, Any]) -> dict[str, Any]:
-    """Apply the rules that hold for a client that an operator enters, and return the client's field values."""
+    """Validate the client metadata with the same rules as for an operator-created client, and return field values."""
     try:
         return validation.clean_client(entry, has_provider=False, has_secret=True)
     except validation.Invalid as error:
@@ -193,7 +200,7 @@ def _require_bound_tokens(values: dict[str, Any], statement_claims: dict[str, An
 
 
 def _check_jwks(jwks: Any) -> None:
-    """Refuse a registration whose ``jwks`` member holds no usable key (iGov section 2.6.3)."""
+    """Refuse a registration whose ``jwks`` field contains no usable key (iGov section 2.6.3)."""
     if not jwks:
         return
     if jwks == {"keys": []}:
@@ -206,7 +213,8 @@ def _check_jwks(jwks: Any) -> None:
 def _check_jwks_uri(jwks_uri: str) -> None:
     """Refuse a registration whose ``jwks_uri`` serves no usable key (iGov section 2.6.3).
 
-    Why the download failed goes only to our log. In the response, it would tell an anonymous caller about our network.
+    The reason for a failed download is logged but not returned, because it would tell an anonymous caller about our
+    network.
     """
     if not jwks_uri:
         return
@@ -224,9 +232,10 @@ def _invalid_metadata(reason: str) -> Refusal:
 
 
 def _count_against_limits(values: dict[str, Any], issuer: StatementIssuer | None, source: str) -> None:
-    """Count the registration against the storage budget and the overall rate, and refuse it if either is used up.
+    """Count the registration against the storage quota and the overall rate limit. Raise a 429 if either is exceeded.
 
-    Registrations are counted separately for each statement issuer. Those without a statement are counted together.
+    Each issuer of software statements has its own counters. All registrations without a statement share one set of
+    counters.
     """
     pool = "None"
     if issuer:
@@ -236,7 +245,7 @@ def _count_against_limits(values: dict[str, Any], issuer: StatementIssuer | None
 
 
 def _save(values: dict[str, Any], secret: str, issuer: StatementIssuer | None) -> Registration:
-    """Save the new client, and return the row that records how it registered."""
+    """Save the new Client, and return the Registration row that records when and through which issuer it registered."""
     fields = {name: value for name, value in values.items() if name != "client_secret"}
     client = Client(**fields, self_registered=True)
     clients.assign_secret(client, secret)
@@ -246,7 +255,7 @@ def _save(values: dict[str, Any], secret: str, issuer: StatementIssuer | None) -
 
 
 def _describe(values: dict[str, Any], registration: Registration, secret: str) -> dict[str, Any]:
-    """Return the response that tells a client what was registered (RFC 7591 section 3.2.1)."""
+    """Return the body of the registration response, with the new client's metadata (RFC 7591 section 3.2.1)."""
     response = {}
     for name in ("client_id", *_REGISTRABLE_MEMBERS):
         if values[name] not in ("", None):
@@ -260,7 +269,7 @@ def _describe(values: dict[str, Any], registration: Registration, secret: str) -
 
 
 def add_metadata(members: dict[str, Any]) -> None:
-    """Add the registration endpoint to the server's metadata (RFC 8414), unless registration is closed."""
+    """Add the registration endpoint to the server's metadata (RFC 8414), unless client registration is disabled."""
     if config().registration != "closed":
         members["registration_endpoint"] = metadata.service_url("register")
 
@@ -268,10 +277,12 @@ def add_metadata(members: dict[str, Any]) -> None:
 def abandoned() -> list[tuple[str, QuerySet[Client]]]:
     """Return the clients that registered themselves over 30 days ago and that no user has ever authorized.
 
-    The command ``handoff_cleanup`` deletes these clients, and reports them under the label that comes with them.
+    The result is a list of one ``(label, queryset)`` pair. The command ``handoff_cleanup`` deletes the queryset's rows,
+    and uses the label in its report.
     """
     old_registration = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
-    # A user's first grant to a third-party client creates a pseudonym, which is kept after the grant is deleted.
+    # A Pseudonym row shows that a user once authorized the client. The row is created with the user's first grant to a
+    # third-party client, and remains after that grant is deleted.
     pseudonyms = Pseudonym.objects.filter(client=OuterRef("pk"))
     unused = Client.objects.filter(Exists(old_registration), ~Exists(pseudonyms), first_party=False)
     return [("unused registered clients", unused)]

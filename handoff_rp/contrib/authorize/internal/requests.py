@@ -20,7 +20,8 @@ from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client
 
 _REQUEST_URI_PREFIX = "urn:ietf:params:oauth:request_uri:"
-# A pushed request is kept for this many seconds, because the user may have to sign in before they can consent.
+# A pushed authorization request expires after this many seconds. That leaves the user time to sign in before they give
+# consent.
 _PUSHED_REQUEST_LIFE = 300
 _MAX_STATE = 2000
 _MAX_ACR_VALUES = 20
@@ -32,13 +33,15 @@ _LOOPBACK_PORT = re.compile(r"\A(http://(?:127\.0\.0\.1|\[::1\]|localhost)):[0-9
 class AuthorizationRequest:
     """The validated parameters of an authorization request.
 
-    A native sign-in stores these fields by name between its requests, so renaming one changes a stored format.
+    The firstparty app stores instances as JSON between the requests of a sign-in. Renaming a field therefore breaks
+    sign-ins that are in progress.
     """
 
     scopes: list[str]
     audiences: list[str]
     code_challenge: str
-    # The thumbprint of the DPoP key that the code will be bound to. It is empty if the code is bound to no key.
+    # The thumbprint of the DPoP key that the authorization code will be bound to, or an empty string for an unbound
+    # code.
     jkt: str
     acr_values: list[str]
     max_age: int | None
@@ -47,12 +50,12 @@ class AuthorizationRequest:
 
     @property
     def requirements(self) -> list[step_up.Requirement]:
-        """Return how strong and how recent the user's sign-in must be, for the request itself and for its scopes."""
+        """Return the ``acr`` and ``max_age`` requirements on the user's sign-in, from this request and its scopes."""
         return [step_up.requirement(self.acr_values, self.max_age), *step_up.requirements_for_scopes(self.scopes)]
 
 
 def invalid(reason: str) -> Refusal:
-    """Return a refusal with the error code ``invalid_request``."""
+    """Return a Refusal exception with the error code ``invalid_request``."""
     return Refusal("invalid_request", reason)
 
 
@@ -94,7 +97,7 @@ def _without_loopback_port(uri: str) -> str:
 
 
 def is_scheme_allowed(redirect_uri: str) -> bool:
-    """Return False for an ``http:`` redirect URI if the site's profile forbids those, as iGov section 2.3.1 does."""
+    """Return False for an ``http:`` redirect URI if the PROFILE setting forbids it, as iGov section 2.3.1 does."""
     return profile().allows_http_redirect_uris or not redirect_uri.lower().startswith("http:")
 
 
@@ -107,7 +110,7 @@ def read_state(form: Form) -> str:
 
 
 def read_terms(form: Form, client: Client, jkt: str = "") -> AuthorizationRequest:
-    """Validate and return the parameters that the authorization, pushed request and challenge endpoints share.
+    """Validate and return the parameters shared by the authorization, PAR and authorization challenge endpoints.
 
     The result has no ``redirect_uri`` or ``state``, because the endpoints have different rules for those two.
     """
@@ -128,7 +131,7 @@ def read_terms(form: Form, client: Client, jkt: str = "") -> AuthorizationReques
 
 
 def _check_client_may_ask(client: Client) -> None:
-    """Refuse a client that may not use the authorization code grant, or whose way to authenticate is turned off."""
+    """Refuse a client that may not use the authorization code grant, or whose authentication method is disabled."""
     has_grant_type = clients.may_use(client, "authorization_code")
     can_authenticate = client.token_endpoint_auth_method in client_authentication.methods()
     if not has_grant_type or not can_authenticate:
@@ -141,7 +144,7 @@ def _check_code_challenge(code_challenge: str, method: str) -> None:
 
 
 def _check_dpop_jkt(dpop_jkt: str, proven_jkt: str) -> None:
-    """Refuse a ``dpop_jkt`` parameter that is malformed, or that names another key than the request's DPoP proof."""
+    """Refuse a ``dpop_jkt`` parameter that is malformed, or that does not match the key of the request's DPoP proof."""
     contradicts_proof = proven_jkt not in ("", dpop_jkt)
     if not RANDOM.fullmatch(dpop_jkt) or contradicts_proof:
         raise invalid("dpop_jkt must be the thumbprint of the DPoP key")
@@ -162,7 +165,7 @@ def _read_step_up(form: Form) -> tuple[int | None, list[str]]:
 def allowed_scopes(client: Client, audiences: list[str]) -> list[str]:
     """Return the scopes that a user may grant to this client for these audiences.
 
-    The scope ``handoff`` turns a grant into a browser session, so only the site's own apps may have it.
+    The scope ``handoff`` lets a client start a browser session as the user, so only first-party clients may have it.
     """
     scopes = clients.scopes_for(client, audiences)
     if client.first_party:
@@ -171,7 +174,7 @@ def allowed_scopes(client: Client, audiences: list[str]) -> list[str]:
 
 
 def choose_scopes(form: Form, allowed: list[str]) -> list[str]:
-    """Return the scopes that the ``scope`` parameter names, or all the allowed scopes if it names none."""
+    """Return the scopes in the ``scope`` parameter, or all of ``allowed`` if that parameter is empty."""
     distinct = list(dict.fromkeys(form.get("scope").split()))
     requested = without_openid(distinct, allowed)
     if not requested:
@@ -184,8 +187,8 @@ def choose_scopes(form: Form, allowed: list[str]) -> list[str]:
 def push(request: AuthorizationRequest, client: Client, source: str) -> dict[str, object]:
     """Store an authorization request, and return the ``request_uri`` and ``expires_in`` to send to the client.
 
-    The request is stored as form parameters. So it is validated again when it is used, against the client's
-    registration as it is then. ``source`` is the caller's address.
+    We store the request as form parameters, so that the authorization endpoint parses it again and validates it against
+    the client's current configuration. ``source`` is the caller's IP address.
     """
     request_uri = _REQUEST_URI_PREFIX + secrets.token_urlsafe(32)
     stored = json.dumps(_as_parameters(request))
@@ -217,7 +220,10 @@ def _as_parameters(request: AuthorizationRequest) -> list[tuple[str, str]]:
 
 
 def load_pushed(request_uri: str, client: Client) -> Form:
-    """Return the parameters of a pushed request, and leave it in the store so that it survives a sign-in or reload."""
+    """Return the parameters of a pushed authorization request without deleting it.
+
+    The request must still be available after the user signs in or reloads the page.
+    """
     stored = store().peek(_pushed_key(request_uri, client))
     if stored is None:
         raise _unknown_request_uri()
@@ -225,7 +231,7 @@ def load_pushed(request_uri: str, client: Client) -> Form:
 
 
 def spend_pushed(request_uri: str, client: Client) -> None:
-    """Remove a pushed request that the user has allowed or denied, and raise a refusal if it is already gone."""
+    """Delete a pushed request that the user has allowed or denied. Raise a Refusal if it has expired or been used."""
     if store().take(_pushed_key(request_uri, client)) is None:
         raise _unknown_request_uri()
 
@@ -239,9 +245,10 @@ def _unknown_request_uri() -> Refusal:
 
 
 def response_url(redirect_uri: str, state: str, **parameters: str) -> str:
-    """Return the URL that takes the browser back to the client, with a code or an error in its query.
+    """Return the client's redirect URI, with an authorization code or an error added to its query string.
 
-    The query also has ``iss``, so that a client of several servers can tell which one is answering (RFC 9207).
+    We also add ``iss``, so that a client that uses several authorization servers can tell which server responded (RFC
+    9207).
     """
     if state:
         parameters["state"] = state[:_MAX_STATE]
@@ -253,7 +260,7 @@ def response_url(redirect_uri: str, state: str, **parameters: str) -> str:
 
 
 def add_metadata(members: dict[str, Any]) -> None:
-    """Add to the server's metadata (RFC 8414) where authorization requests go, and what they may ask for.
+    """Add the authorization and PAR endpoints, and the options that they support, to the server metadata (RFC 8414).
 
     The metadata names no ID token, ``openid`` scope or UserInfo endpoint, because this is not an OpenID Provider.
     """
@@ -267,8 +274,8 @@ def add_metadata(members: dict[str, Any]) -> None:
         response_modes_supported=["query"],
         code_challenge_methods_supported=["S256"],
         authorization_response_iss_parameter_supported=True,
-        # OpenID clients take request_uri_parameter_supported to be true if it is left out. The request_uri of a
-        # pushed request works even though it is false.
+        # OpenID clients assume that ``request_uri_parameter_supported`` is true if it is omitted, so we set it to
+        # false. Clients can still use the ``request_uri`` of a pushed authorization request.
         request_uri_parameter_supported=False,
         subject_types_supported=["pairwise"],
         acr_values_supported=list(dict.fromkeys(acr_values)),

@@ -1,4 +1,4 @@
-"""Software statements (RFC 7591 section 2.3), and what follows when an operator changes one of their issuers.
+"""Verifying software statements (RFC 7591 section 2.3), and the signal receivers for the StatementIssuer model.
 
 A software statement is a JWT in which an issuer that the site trusts vouches for a client that wants to register.
 """
@@ -17,7 +17,8 @@ from handoff_rp.internal.trust import keysets
 from handoff_rp.models import Client
 from handoff_rp.models.base import atomic_read_write
 
-# Under iGov (section 3.1.3), a software statement must have all these claims, and must also name the client's keys.
+# Under the iGov profile (section 3.1.3), a software statement must have all these claims, and must also have ``jwks``
+# or ``jwks_uri``.
 _FULL_STATEMENT_CLAIMS = (
     "redirect_uris",
     "client_name",
@@ -29,7 +30,7 @@ _FULL_STATEMENT_CLAIMS = (
 
 
 def verify(statement: object) -> tuple[StatementIssuer, dict[str, Any]]:
-    """Return the issuer and the claims of a software statement, or raise a refusal if we do not accept it."""
+    """Return the issuer and the claims of a software statement, or raise a Refusal if it is invalid or untrusted."""
     if not isinstance(statement, str):
         statement = ""
     with tokens.refusing("invalid_software_statement", "software statement"):
@@ -45,7 +46,7 @@ def verify(statement: object) -> tuple[StatementIssuer, dict[str, Any]]:
 
 
 def _find_issuer(iss: object) -> StatementIssuer:
-    """Return the trusted issuer that a statement's ``iss`` claim names exactly, or raise a refusal."""
+    """Return the StatementIssuer that exactly matches a software statement's ``iss`` claim, or raise a Refusal."""
     for issuer in StatementIssuer.objects.all():
         if issuer.issuer == iss:
             return issuer
@@ -53,7 +54,7 @@ def _find_issuer(iss: object) -> StatementIssuer:
 
 
 def _check_required_claims(claims: dict[str, Any]) -> None:
-    """Raise BadToken unless the statement says as much about the client as the site's profile demands."""
+    """Raise BadToken if the software statement lacks a claim that is required under the site's PROFILE setting."""
     required: tuple[str, ...] = ("redirect_uris",)
     if profile().requires_full_statement:
         required = _FULL_STATEMENT_CLAIMS
@@ -66,7 +67,7 @@ def _check_required_claims(claims: dict[str, Any]) -> None:
 
 
 def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable the clients that a statement issuer vouched for. This receives the signal ``pre_delete``.
+    """Disable the clients that registered with this issuer's software statements. This is a ``pre_delete`` receiver.
 
     Disabling a client revokes its grants and tokens. An operator can enable the client again.
     """
@@ -76,9 +77,10 @@ def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
 
 
 def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable a statement issuer's clients if its ``issuer`` field is changing. This receives the signal ``pre_save``.
+    """Disable the clients that registered with a StatementIssuer's statements, if its ``issuer`` field is changing.
 
-    The row then stands for another issuer, who has not vouched for those clients.
+    After the change the row represents a different issuer, which never vouched for those clients. This is a
+    ``pre_save`` receiver.
     """
     if instance.pk is None:
         return
@@ -88,7 +90,7 @@ def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> Non
 
 
 def record_issuer_saved(instance: StatementIssuer, created: bool, **kwargs: Any) -> None:
-    """Record in the audit log that a statement issuer was added or changed. This receives the signal ``post_save``."""
+    """Write an audit event when a software statement issuer is added or changed. This is a ``post_save`` receiver."""
     if created:
         _record_change(instance, "added")
     else:
@@ -96,7 +98,7 @@ def record_issuer_saved(instance: StatementIssuer, created: bool, **kwargs: Any)
 
 
 def record_issuer_deleted(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Record in the audit log that a statement issuer was deleted. This receives the signal ``post_delete``."""
+    """Write an audit event when a software statement issuer is deleted. This is a ``post_delete`` receiver."""
     _record_change(instance, "deleted")
 
 

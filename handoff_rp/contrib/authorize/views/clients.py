@@ -15,12 +15,12 @@ from handoff_rp.models import Client
 
 
 class PushedRequestView(ClientView):
-    """The endpoint to which a client sends an authorization request ahead of the browser (RFC 9126 section 2)."""
+    """The endpoint for pushed authorization requests (RFC 9126 section 2)."""
 
     route = Route("par", POST)
 
     def validate(self, request: ApiRequest, client: Client) -> AuthorizationRequest:
-        """Return the authorization request in the form. If it came with a DPoP proof, bind it to that proof's key."""
+        """Parse and return the pushed authorization request. If it came with a DPoP proof, bind it to that key."""
         if request.form.get("request_uri"):
             raise requests.invalid("a pushed request cannot hold a request_uri")
         sender = request.auth.credentials.sender
@@ -30,7 +30,7 @@ class PushedRequestView(ClientView):
         return requests.parse(request.form, client, jkt)
 
     def perform(self, request: ApiRequest, client: Client, authorization: AuthorizationRequest) -> HttpResponse:
-        """Store the authorization request, and answer with the ``request_uri`` that stands for it."""
+        """Store the pushed authorization request, and respond with the ``request_uri`` that refers to it."""
         source = callers.source(request.http_request)
         return as_json(requests.push(authorization, client, source), 201)
 
@@ -42,7 +42,7 @@ class RegistrationView(ApiView):
     parser_classes = (parsers.JSONParser,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Create the client that the JSON body describes, and answer with its id and what was registered."""
+        """Register the client that the JSON body describes, and respond with its ``client_id`` and metadata."""
         if config().registration == "closed":
             raise Refusal("access_denied", "registration is closed", 403)
         audit.note(authenticated=False, explain=True)

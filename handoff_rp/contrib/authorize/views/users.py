@@ -1,4 +1,4 @@
-"""The pages on which a user gives an application access, and takes that access back."""
+"""The pages on which a user authorizes a client application, and later revokes that authorization."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
@@ -34,14 +34,14 @@ _MAX_CONSENT_PAGES = 10
 
 @dataclass(frozen=True)
 class _Callback:
-    """The client's address to which the browser returns with the outcome of an authorization request."""
+    """The redirect URI and ``state`` with which we send the result of an authorization request to the client."""
 
     client: Client
     redirect_uri: str
     state: str
 
     def url(self, **parameters: str) -> str:
-        """Return the URL that gives the client these response parameters, such as ``code`` or ``error``."""
+        """Return the client's redirect URI with these response parameters, such as ``code`` or ``error``, added."""
         return requests.response_url(self.redirect_uri, self.state, **parameters)
 
 
@@ -56,7 +56,8 @@ def _error_page(request: HttpRequest, refusal: Refusal, description: str, **cont
 def authorize(request: HandoffRequest) -> HttpResponse:
     """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
-    # If the list of clients cannot be loaded, the request should fail now, and not later on the site's login page.
+    # Check now that the in-process cache of clients is up to date. If that database query fails, the request should
+    # fail here, and not later on the site's login page.
     registry.refresh()
     form = Form.from_query_dict(request.GET)
     client = _find_client(form)
@@ -73,7 +74,7 @@ def authorize(request: HandoffRequest) -> HttpResponse:
 
 
 def _find_client(query: Form) -> Client:
-    """Return the client that the ``client_id`` parameter names, or raise a refusal."""
+    """Return the client that the ``client_id`` parameter names, or raise a Refusal."""
     client = registry.find_client(query.require("client_id"))
     if client is None:
         raise Refusal("invalid_client", "the application is unknown or disabled")
@@ -82,9 +83,10 @@ def _find_client(query: Form) -> Client:
 
 
 def _read_callback(form: Form, client: Client) -> _Callback:
-    """Return where the outcome of the request goes, or raise a refusal if the redirect URI is not the client's.
+    """Return the client's redirect URI and ``state``. Raise a Refusal if the client has not registered that URI.
 
-    If ``state`` is repeated, its first value is taken. The error for the repetition can then be sent to the client.
+    If the ``state`` parameter is repeated, we use its first value here. That lets us redirect to the client later with
+    the error about the repeated parameter.
     """
     redirect_uri = requests.read_redirect_uri(form, client)
     states = form.all("state")
@@ -115,8 +117,8 @@ def _authorize_signed_in_user(
         _close_request(request, client, request_uri)
         _forget_consent_page(request, page_digest)
         return _send_error_to_client(request, callback, Refusal("access_denied", "the user said no"))
-    # "Allow" counts only for a consent page that the user was shown. If the client's registration has since changed
-    # what the grant would give, the user sees the page again.
+    # We accept "Allow" only for a consent page that this session was really shown. If the client's configuration has
+    # since changed the access being requested, we show the consent page again.
     has_seen_page = page_digest in request.session.get(_CONSENT_PAGES_SHOWN, [])
     if not has_decided or not has_seen_page:
         _remember_consent_page(request, page_digest)
@@ -129,7 +131,7 @@ def _authorize_signed_in_user(
 def _consent_page_digest(
     request: HandoffRequest, client: Client, authorization: AuthorizationRequest, person: Person
 ) -> str:
-    """Return a digest of the request's URL and of the access that its consent page asks the user to give."""
+    """Return a digest of the request's URL and of the scopes, audiences and lifetime on its consent page."""
     scopes = grants.scopes_for(authorization, person)
     access = (client.first_party, scopes, authorization.audiences, grants.lifetime(client))
     return digest(request.get_full_path(), repr(access))
@@ -146,10 +148,10 @@ def _forget_consent_page(request: HandoffRequest, page_digest: str) -> None:
 
 
 def _close_request(request: HandoffRequest, client: Client, request_uri: str) -> None:
-    """Remove what we kept for an authorization request, once the user's decision on it is final.
+    """Delete the stored state of an authorization request, after the user has finally allowed or denied it.
 
-    A pushed request must not be spent any sooner. "Allow" may send the user to sign in again, and they then come back
-    with the same ``request_uri``.
+    A pushed authorization request must not be deleted any sooner. Clicking "Allow" may send the user to sign in again,
+    and they then come back with the same ``request_uri``.
     """
     if request_uri:
         requests.spend_pushed(request_uri, client)
@@ -159,8 +161,9 @@ def _close_request(request: HandoffRequest, client: Client, request_uri: str) ->
 def _send_error_to_client(request: HandoffRequest, callback: _Callback, refusal: Refusal) -> HttpResponse:
     """Log the refusal, and redirect the browser to the client with the error code.
 
-    If nobody has vouched for the client, show a page with a link instead. Anyone can register such a client with any
-    redirect URI, so an attacker could otherwise use this site as an open redirector.
+    If the client registered itself without a trusted software statement, show an error page that links to the client
+    instead. Anyone can register such a client with any redirect URI, so an attacker could otherwise use this site as an
+    open redirector.
     """
     url = callback.url(error=refusal.error)
     audit.log_refusal("request_refused", refusal)
@@ -184,7 +187,7 @@ def _statement_issuer_of(client: Client) -> StatementIssuer | None:
 def _consent_page(
     request: HandoffRequest, client: Client, authorization: AuthorizationRequest, person: Person
 ) -> HttpResponse:
-    """Render the page that asks the user to allow or deny the client, with the facts that iGov section 3.1.4 lists."""
+    """Render the page that asks the user to allow or deny the client, with the details listed in iGov section 3.1.4."""
     return pages.form_page(
         request,
         "consent",
@@ -211,7 +214,7 @@ def _describe_account(request: HandoffRequest) -> str:
 
 
 def _describe_scopes(scopes: list[str]) -> list[tuple[str, str]]:
-    """Return each scope together with its description from the SCOPES setting, which may be empty."""
+    """Return a ``(scope, description)`` pair for each scope. The description is from SCOPES, and may be empty."""
     described = []
     for scope in scopes:
         scope_options = config().scopes.get(scope, {})
@@ -220,7 +223,7 @@ def _describe_scopes(scopes: list[str]) -> list[tuple[str, str]]:
 
 
 def _describe_duration(client: Client, person: Person) -> str:
-    """Return in words how long the grant would last at most, such as "1 day"."""
+    """Return the longest time for which a new grant to this client would be valid, as text such as "1 day"."""
     seconds = grants.lifetime(client)
     if person.session:
         seconds = min(seconds, MAX_SESSION_LIFE)
@@ -229,7 +232,7 @@ def _describe_duration(client: Client, person: Person) -> str:
 
 
 def _describe_destination(uri: str) -> str:
-    """Return the part of a redirect URI that we show the user: a web address's host, or a native app's scheme."""
+    """Return the part of a redirect URI to show the user: the host of a web URL, or a native app's custom scheme."""
     parts = urlsplit(uri)
     if parts.scheme in ("http", "https"):
         return parts.netloc
@@ -254,7 +257,10 @@ def list_grants(request: HandoffRequest) -> HttpResponse:
 
 
 def _grants_of_user(request: HandoffRequest) -> list[Grant]:
-    """Return the signed-in user's live grants, newest first. In a handoff session, return only those of its tenant."""
+    """Return the signed-in user's active grants, newest first.
+
+    If the user's session was started by a handoff, return only the grants for that session's tenant.
+    """
     live_grants = Grant.objects.live().filter(user=request.user.pk)
     newest_first = live_grants.select_related("client", "user", "session").order_by("-created_at")
     handoff = request.handoff
@@ -272,7 +278,7 @@ def _gives_access(grant: Grant) -> bool:
 
 
 def _describe_grant(grant: Grant) -> dict[str, Any]:
-    """Return what the template ``grants.html`` shows of one grant."""
+    """Return the values that the template ``grants.html`` displays for one grant."""
     return {
         "id": grant.gid,
         "client": grant.client,

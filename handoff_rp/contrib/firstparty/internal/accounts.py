@@ -1,4 +1,4 @@
-"""Finding the user who is signing in natively, and creating the user who is signing up."""
+"""Looking up users who sign in from one of the site's own apps, and creating users who sign up there."""
 
 import re
 import unicodedata
@@ -22,9 +22,10 @@ _MAX_CANDIDATES = 50
 
 
 def may_sign_in(user: User) -> bool:
-    """Return whether this user may sign in natively.
+    """Return whether this user may sign in directly from one of the site's own apps.
 
-    A user who is linked to a partner may not, because the partner's IdP could then no longer lock them out.
+    A user who is linked to a partner's IdP may not. They would bypass that IdP, so the partner could no longer lock
+    them out.
     """
     return admission.is_active(user) and not _signs_in_at_a_partner(user)
 
@@ -34,9 +35,9 @@ def _signs_in_at_a_partner(user: User) -> bool:
 
 
 def find(name: str) -> User:
-    """Return the user whose username, e-mail address or phone number this is, trying the three in that order.
+    """Return the user whose username, e-mail address or phone number is ``name``, trying them in that order.
 
-    Return None unless the name leads to exactly one user who may sign in.
+    Return None unless exactly one matching user is allowed to sign in.
     """
     model: User = get_user_model()
     candidates = _users_with(model.USERNAME_FIELD, "exact", model.normalize_username(name))
@@ -51,7 +52,7 @@ def find(name: str) -> User:
 
 
 def find_by_key(primary_key: str) -> User:
-    """Return the user with this primary key, or None if there is no such user who may sign in."""
+    """Return the user with this primary key, or None if that user does not exist or is not allowed to sign in."""
     user = _all_users().filter(pk=primary_key).first()
     if not may_sign_in(user):
         return None
@@ -59,10 +60,10 @@ def find_by_key(primary_key: str) -> User:
 
 
 def _users_with(field: str, lookup: str, value: str) -> list[User]:
-    """Return the users who have this value in the named field, and who have no identity at a partner.
+    """Return the users whose ``field`` matches ``value``, excluding users who are linked to a partner's IdP.
 
-    A partner can give any e-mail address to any number of its users. If the query included those users, they could
-    crowd the address's real owner out of its limited result.
+    The query returns at most ``_MAX_CANDIDATES`` rows, and a partner can assign one e-mail address to any number of
+    users. If the query included those users, they could push the address's real owner out of the result.
     """
     try:
         get_user_model()._meta.get_field(field)
@@ -87,17 +88,17 @@ def _all_users() -> QuerySet[Any]:
 
 
 def fold(name: str) -> str:
-    """Return the name in lower case, without accents and punctuation.
+    """Return the username in lower case, without accents and punctuation.
 
-    A database or an authentication backend may take several spellings for the same username. Rate limits count the
-    folded name, so that all those spellings share one count.
+    A database or an authentication backend may treat several spellings as the same username. Rate limits use this
+    normalized form as their key, so that all those spellings share one counter.
     """
     decomposed = unicodedata.normalize("NFKD", name.casefold())
     return "".join(character for character in decomposed if character.isalnum())
 
 
 def normalize_number(text: str) -> str:
-    """Return the text as a phone number in the form +15555550100, or an empty string if it is no such number."""
+    """Return the text as an E.164 phone number such as +15555550100, or an empty string if it is not a valid number."""
     number = re.sub(r"[ ().-]", "", text)
     if not re.match(E164, number):
         return ""
@@ -121,7 +122,7 @@ def number_of(user: User) -> str:
 
 
 def second_factors(user: User) -> dict[str, bool]:
-    """Return the name of each step that needs a device, passkey or phone number, and whether the user has one."""
+    """Return a dict that says, for ``otp``, ``passkey`` and ``sms_code``, whether the user has set up that factor."""
     return {
         "otp": django_otp.user_has_device(user),
         "passkey": Passkey.objects.filter(user=user).exists(),
@@ -130,7 +131,7 @@ def second_factors(user: User) -> dict[str, bool]:
 
 
 def new_user(username: str, email: str) -> User:
-    """Return an unsaved user with this username and e-mail address, or raise a refusal if the username is invalid."""
+    """Return an unsaved user with this username and e-mail address, or raise a Refusal if the username is invalid."""
     model: User = get_user_model()
     fields = {model.USERNAME_FIELD: model.normalize_username(username), model.get_email_field_name(): email}
     user = model(**fields)
@@ -145,8 +146,9 @@ def new_user(username: str, email: str) -> User:
 def _check_username_shadows_nobody(normalized_username: str, email: str) -> None:
     """Refuse a username that looks like a phone number, or like an e-mail address other than the user's own.
 
-    A sign-in looks for a username first, so the real owner of that number or address could no longer sign in with it.
-    The username must be normalized already, because that turns a full-width "@" into the ordinary one.
+    Sign-in matches usernames before e-mail addresses and phone numbers, so such a username would stop the real owner
+    from signing in with their number or address. The username must be normalized already, because Unicode normalization
+    turns a full-width "@" into the ordinary one.
     """
     looks_like_contact = "@" in normalized_username or bool(normalize_number(normalized_username))
     if looks_like_contact and normalized_username != email:
@@ -154,9 +156,10 @@ def _check_username_shadows_nobody(normalized_username: str, email: str) -> None
 
 
 def create(*, username: str, email: str, number: str, password_hash: str) -> User:
-    """Save and return the user of a completed sign-up. The phone number and the password hash may be empty.
+    """Create and return the user for a completed sign-up. ``number`` and ``password_hash`` may be empty.
 
-    Call this only once the e-mail address is verified, because its refusal reveals that an account exists.
+    Call this only after the e-mail address has been verified, because the error ``account_exists`` reveals that an
+    account exists.
     """
     user = new_user(username, email)
     if _is_email_taken(user, email) or _is_username_taken(user):
@@ -170,9 +173,9 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
     except (IntegrityError, ValidationError) as error:
-        # A ValidationError comes from a site's receiver that calls full_clean().
-        # Either error usually means that someone has just taken the username. But the site's user model may also
-        # have a required column that a sign-up does not fill, so the traceback goes to the log.
+        # A ValidationError can come from a signal receiver of the site that calls ``full_clean()``. Either exception
+        # usually means that a concurrent request has just taken the username. But the site's user model may instead
+        # have a required field that a sign-up leaves empty, so we log the traceback.
         refusal = _account_exists()
         refusal.traceback = causes.format_traceback(error)
         raise refusal from None
@@ -180,7 +183,7 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
 
 
 def _is_email_taken(user: User, email: str) -> bool:
-    """Return whether one of the site's own users has this e-mail address. A partner's users do not count."""
+    """Return whether an existing user has this e-mail address, ignoring users who sign in through a partner's IdP."""
     owners = _users_with(user.get_email_field_name(), "iexact", email)
     return any(not _signs_in_at_a_partner(owner) for owner in owners)
 

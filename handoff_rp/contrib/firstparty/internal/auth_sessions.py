@@ -1,7 +1,8 @@
-"""Auth sessions, which keep the progress of a native sign-in between requests (first-party apps draft, section 5.3.1).
+"""Storage for auth sessions, which hold the state of a native app's sign-in between requests.
 
-The client names its auth session by a random *handle*, which it sends in the parameter ``auth_session``. We store only
-a digest of the handle. An auth session is bound to its client, and to that client's DPoP key or certificate.
+See the OAuth for First-Party Apps draft, section 5.3.1. The client identifies its auth session by a random token,
+called the *handle*, which it sends in the parameter ``auth_session``. We store only a digest of the handle. An auth
+session is bound to its client, and to that client's DPoP key or certificate.
 """
 
 import json
@@ -16,63 +17,72 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 
-# A user has this many seconds to finish a native sign-in.
+# A user has this many seconds to finish signing in from a native app.
 LIFE = 600
 _FORMAT_VERSION = 1
 
 
 @dataclass
 class AuthSession:
-    """The progress of one native sign-in. It is stored as JSON, so renaming a field changes a stored format."""
+    """The state of one user's sign-in in a native app, which we store between requests.
+
+    It is serialized as JSON by field name, so renaming a field breaks the instances that are already stored.
+    """
 
     client_id: str
-    # The DPoP key or certificate that the client must prove with every request of this sign-in.
+    # This identifies the DPoP key or certificate of which the client must prove possession in every request of this
+    # sign-in.
     cnf: dict[str, str]
     expires_at: float
-    # The fields of the AuthorizationRequest that began this sign-in. An auth session that was issued with a token has
-    # None here, until the client first brings it to the challenge endpoint.
+    # The fields of the AuthorizationRequest that began this sign-in. We also create an AuthSession with each access
+    # token, for a later step-up. In that case this is None until the client first uses the AuthSession at the challenge
+    # endpoint.
     terms: dict[str, Any] | None = None
-    # The id of the earlier grant, if this sign-in is a step-up or a re-authentication.
+    # If the user is authenticating again for an existing grant (a step-up or re-authentication), this is that grant's
+    # id.
     gid: str = ""
     signing_up: bool = False
     username: str = ""
-    # The primary key of the user whom the username named at the last request. That user may still be unproven.
+    # The primary key of the user whom ``username`` resolved to in the latest request. The caller may not have
+    # authenticated as that user yet.
     claimed_key: str = ""
-    # Once a step has proven who the user is, the next three fields hold the user's primary key, the time of that step,
-    # and a digest of the password hash that the user had.
+    # The next three fields are set once a sign-in step has authenticated the user. They hold the user's primary key,
+    # the time of that step, and a digest of the user's password hash.
     user_key: str = ""
     proven_at: float = 0
     password_digest: str = ""
-    # The names of the steps that the user has passed, in order.
+    # The names of the sign-in steps, such as "password", that the user has completed, in order.
     passed: list[str] = field(default_factory=list)
-    # The names of the steps that were picked, by the client or by default, since the user last passed a step.
+    # The names of the steps that have been selected as the next step, by the client's ``step`` parameter or by default.
+    # The list is cleared whenever the user passes a step.
     chosen: list[str] = field(default_factory=list)
-    # The values that steps keep from one request to the next. The steps see them as ``Attempt.memo``.
+    # Data that the sign-in steps save between requests. They access this dict as ``Attempt.memo``.
     memo: dict[str, Any] = field(default_factory=dict)
-    # The number of wrong answers that were given in this sign-in.
+    # The number of wrong answers, such as wrong passwords, that the user has given in this sign-in.
     wrong: int = 0
-    # Whether the sign-in has succeeded or failed for good. An auth session that is over is not stored again.
+    # True once the sign-in has succeeded or been aborted. The AuthSession is then discarded instead of being saved.
     over: bool = False
 
 
 def create(session: AuthSession) -> str:
-    """Store a new auth session, and return its handle."""
+    """Store a new AuthSession, and return the random token that the client sends as ``auth_session`` to resume it."""
     handle = _new_handle()
     _save(session, handle)
     return handle
 
 
 def client_id_of(handle: str) -> str:
-    """Return the id of the client that an auth session belongs to, or raise a refusal if the handle is not valid."""
+    """Return the client id stored for this ``auth_session`` value. Raise a Refusal if the value is invalid."""
     return _peek(handle).client_id
 
 
 @contextmanager
 def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tuple[str, AuthSession]]:
-    """Yield a handle and its auth session, and store the session afterwards. An empty handle starts a new session.
+    """Load the AuthSession for the ``auth_session`` value ``handle``, yield both, and save the session afterwards.
 
-    The session is out of the store while the block runs. Otherwise an attacker could send many guesses in parallel,
-    and together they would count as one wrong answer.
+    An empty ``handle`` starts a new AuthSession. The stored copy is deleted while the ``with`` block runs, so
+    concurrent requests for it fail. Otherwise an attacker could send many guesses in parallel, and only one would be
+    counted.
     """
     if handle:
         session = _take(handle, client_id, cnf)
@@ -82,16 +92,18 @@ def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tu
     try:
         yield handle, session
     finally:
-        # A new auth session whose first request was invalid has neither terms nor a grant, and is not stored.
+        # If the first request of a sign-in was invalid, the new AuthSession has neither ``terms`` nor ``gid``, and we
+        # do not save it.
         has_begun = bool(session.terms or session.gid)
         if has_begun and not session.over:
             _save(session, handle)
 
 
 def _take(handle: str, client_id: str, cnf: dict[str, str]) -> AuthSession:
-    """Remove an auth session from the store and return it, if it is bound to this client and key.
+    """Delete a stored AuthSession and return it. Raise a Refusal if it belongs to another client or key.
 
-    The binding is checked before the removal, so that someone with a stolen handle cannot disturb its owner's sign-in.
+    We check the client and its DPoP key or certificate before deleting. Otherwise someone who has stolen the
+    ``auth_session`` value could disrupt the real user's sign-in.
     """
     session = _peek(handle)
     if session.client_id != client_id or session.cnf != cnf:
@@ -104,7 +116,7 @@ def _peek(handle: str) -> AuthSession:
 
 
 def _parse(stored: str | None) -> AuthSession:
-    """Return the auth session in a stored value. Raise a refusal if it is missing, expired or in an unknown format."""
+    """Deserialize a stored AuthSession. Raise a Refusal if it is missing, expired or in an unknown format."""
     if stored:
         document = json.loads(stored)
         if document.get("v") == _FORMAT_VERSION:

@@ -1,4 +1,4 @@
-"""The sign-in steps that come with this app, and the steps of a sign-up. The passkey step is in ``passkeys.py``."""
+"""The built-in sign-in and sign-up steps, such as password and e-mail code. The passkey step is in ``passkeys``."""
 
 import logging
 import secrets
@@ -35,7 +35,10 @@ _MAX_EMAIL = 254
 
 
 def for_sign_in() -> dict[str, Step]:
-    """Return the steps that a sign-in can use, by name. A step in the site's STEPS may replace a built-in one."""
+    """Return a dict of all sign-in steps by name: the built-in steps, and those in the site's ``STEPS`` setting.
+
+    A step in ``STEPS`` replaces a built-in step of the same name.
+    """
     steps: dict[str, Step] = {
         "password": _Password(),
         "otp": _OneTimePassword(),
@@ -50,7 +53,7 @@ def for_sign_in() -> dict[str, Step]:
 
 
 def for_sign_up() -> dict[str, Step]:
-    """Return the steps of a sign-up by name, in the order in which the user takes them."""
+    """Return a dict of the sign-up steps by name, in the order in which a new user completes them."""
     steps: dict[str, Step] = {"email": _NewEmail(), "email_code": _EmailCode()}
     if "sms_code" in options().sign_up:
         steps["phone_number"] = _NewNumber()
@@ -61,21 +64,21 @@ def for_sign_up() -> dict[str, Step]:
 
 
 class _Password(Step):
-    """The step ``password``, which the site's AUTHENTICATION_BACKENDS check."""
+    """The sign-in step that checks the user's password with the site's AUTHENTICATION_BACKENDS."""
 
     amr = "pwd"
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
         """Return whether the site's authentication backends accept the answer as the user's password.
 
-        The backends are asked even if the user is unknown. They then hash the password all the same, so the response
-        takes as long as for a real user, and lock-out packages count the failure.
+        The backends are asked even if the user is unknown. They still hash the password, so the response takes as long
+        as for a real user, and any account lockout package counts the failed login.
         """
         username = attempt.username
         if attempt.user:
             username = attempt.user.get_username()
-        # Some lock-out packages store the posted form, and this form holds other secrets beside the password. So the
-        # backends see a form that has only the username.
+        # Some account lockout packages store ``request.POST``, which here contains other secrets besides the password.
+        # So while the authentication backends run, we replace it with a form that has only the username.
         posted_form = attempt.request.POST
         attempt.request.POST = QueryDict(urlencode({"username": username}))
         try:
@@ -91,7 +94,7 @@ class _OneTimePassword(Step):
     amr = "otp"
 
     def check(self, user: Any, answer: str) -> bool:
-        """Return whether one of the user's confirmed devices accepts the one-time password."""
+        """Return whether one of the user's confirmed django-otp devices accepts the one-time password."""
         devices = list(django_otp.devices_for_user(user, confirmed=True))
         for index, device in enumerate(devices):
             if self._accepts(user, device, answer):
@@ -100,10 +103,10 @@ class _OneTimePassword(Step):
         return False
 
     def _accepts(self, user: Any, device: Any, answer: str) -> bool:
-        """Return whether this device accepts the one-time password. The device's row is locked during the check.
+        """Return whether this django-otp device accepts the one-time password, locking its row during the check.
 
-        The function ``django_otp.verify_token`` locks the row, which the device's own ``verify_token`` would not.
-        SQLite locks only on a write, so we first make an update that changes nothing.
+        The function ``django_otp.verify_token`` locks the row, whereas the device's own ``verify_token`` method does
+        not. SQLite locks only on a write, so we first make an update that changes nothing.
         """
         device_model = type(device)
         with atomic(device_model):
@@ -111,9 +114,9 @@ class _OneTimePassword(Step):
             return django_otp.verify_token(user, device.persistent_id, answer) is not None
 
     def _undo_failures(self, devices: list[Any]) -> None:
-        """Undo the failures that django-otp counted against the devices that we tried before the right one.
+        """Reset django-otp's failure counts on the devices that we tried before one device accepted the password.
 
-        These device objects were loaded before we tried them, so saving them restores the earlier counts.
+        The objects in ``devices`` were loaded before we tried them, so saving them restores their earlier counts.
         """
         for device in devices:
             if isinstance(device, ThrottlingMixin):
@@ -121,13 +124,14 @@ class _OneTimePassword(Step):
 
 
 class _SentCode(Step):
-    """The base of the steps in which we send the user a code of six digits, and the user types it in."""
+    """The base class for steps in which we send the user a six-digit one-time code, and the user types it in."""
 
-    # The step's name is also the key under which the sign-in's memo keeps an HMAC of the code that was sent.
+    # The name of the step. It is also the key in ``Attempt.memo`` under which we save an HMAC of the one-time code that
+    # we sent.
     name = ""
 
     def recipient(self, attempt: Attempt) -> str:
-        """Return the e-mail address or phone number that gets the code, or an empty string if there is none."""
+        """Return the e-mail address or phone number for the one-time code, or an empty string if the user has none."""
         raise NotImplementedError
 
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
@@ -135,10 +139,10 @@ class _SentCode(Step):
         raise NotImplementedError
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
-        """Send a new code if this step has been chosen.
+        """Send the user a new one-time code if ``chosen`` is true, which means that this step was selected.
 
-        If there is no recipient, or the recipient has had too many codes, nothing is sent and no error is raised. So
-        the response does not reveal whether the user exists.
+        If there is no address or number to send to, or the recipient is over its rate limit, nothing is sent and no
+        error is raised. That way the response does not reveal whether the user exists.
         """
         if not chosen:
             return {}
@@ -154,23 +158,23 @@ class _SentCode(Step):
         return {}
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Return whether the answer, without its white space, is the code that we last sent to the user."""
+        """Return whether the answer, ignoring whitespace, is the one-time code that we last sent to the user."""
         code = "".join(answer.split())
         stored_hmac = attempt.memo.get(self.name, "")
         answer_hmacs = self._hmacs(code, self.recipient(attempt))
         return any(constant_time_compare(stored_hmac, answer_hmac) for answer_hmac in answer_hmacs)
 
     def _hmacs(self, code: str, recipient: str) -> list[str]:
-        """Return the HMACs of a code and its recipient, first under SECRET_KEY and then under each of its fallbacks.
+        """Return HMACs of a one-time code and its recipient, keyed with SECRET_KEY and then each SECRET_KEY_FALLBACKS.
 
-        Whoever can read the store could easily find six digits from a plain hash. The recipient is included so that a
-        code stops working when the user's address or number changes.
+        With an unkeyed hash, anyone who can read our database or Redis could brute-force the six-digit code. The
+        recipient is included so that a code stops working when the user's e-mail address or phone number changes.
         """
         message = digest(self.name, recipient, code)
         return [hmac.hex() for hmac in site_secrets.hmacs("handoff_rp.sent_code", message)]
 
     def _deliver(self, send: Callable[[], object], code: str) -> None:
-        """Send the message, and log any failure. The code is hidden from the log, as the exception may quote it."""
+        """Call ``send``, and log any exception. The one-time code is redacted, because the exception may quote it."""
         try:
             send()
         except Exception as error:
@@ -184,13 +188,13 @@ def _site_host() -> str:
 
 
 class _EmailCode(_SentCode):
-    """The step ``email_code``, whose code is sent by Django's mail."""
+    """The step ``email_code``, which sends the user a one-time code with Django's ``send_mail``."""
 
     name = "email_code"
     amr = "email"
 
     def recipient(self, attempt: Attempt) -> str:
-        """Return the user's e-mail address or, in a sign-up, the address that was just entered."""
+        """Return the user's e-mail address or, during a sign-up, the address that the new user entered."""
         if attempt.user:
             return accounts.email_of(attempt.user)
         return str(attempt.memo.get("email", ""))
@@ -202,13 +206,13 @@ class _EmailCode(_SentCode):
 
 
 class _SmsCode(_SentCode):
-    """The step ``sms_code``, whose code is sent by the site's SMS_SENDER."""
+    """The step ``sms_code``, which sends the user a one-time code with the site's ``SMS_SENDER`` function."""
 
     name = "sms_code"
     amr = "sms"
 
     def recipient(self, attempt: Attempt) -> str:
-        """Return the user's phone number or, in a sign-up, the number that was just entered."""
+        """Return the user's phone number or, during a sign-up, the number that the new user entered."""
         if attempt.user:
             return accounts.number_of(attempt.user)
         return str(attempt.memo.get("phone_number", ""))
@@ -227,10 +231,11 @@ class _NewEmail(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Keep the e-mail address for the new account, or raise a refusal if the address or the username is invalid."""
+        """Save the entered e-mail address in ``attempt.memo``. Raise a Refusal for an invalid address or username."""
         if not _is_email_address(answer):
             raise Refusal("invalid_request", "email is not an e-mail address")
-        # Building the unsaved user validates the username, so that an invalid one is refused before a code is sent.
+        # ``new_user`` validates the username without saving anything. We call it now to refuse an invalid username
+        # before we e-mail a verification code.
         accounts.new_user(attempt.username, answer)
         attempt.memo["email"] = answer
         return True
@@ -252,7 +257,7 @@ class _NewNumber(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Keep the phone number for the new account, or raise a refusal if it is not in international form."""
+        """Save the entered phone number in ``attempt.memo``. Raise a Refusal if it is not in international format."""
         number = accounts.normalize_number(answer)
         if not number:
             raise Refusal("invalid_request", "phone_number must be in the form +15555550100")
@@ -266,7 +271,7 @@ class _NewPassword(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Keep the password's hash for the new account, or raise a refusal if AUTH_PASSWORD_VALIDATORS reject it."""
+        """Save the new password's hash in ``attempt.memo``. Raise a Refusal if AUTH_PASSWORD_VALIDATORS reject it."""
         try:
             user = accounts.new_user(attempt.username, attempt.memo["email"])
             password_validation.validate_password(answer, user)

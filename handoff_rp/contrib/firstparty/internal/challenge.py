@@ -1,7 +1,8 @@
-"""One request to the authorization challenge endpoint (first-party apps draft, section 5).
+"""Handling of a request to the authorization challenge endpoint (OAuth for First-Party Apps draft, section 5).
 
-``prepare`` works out where the sign-in stands, from the request and its auth session. ``Challenge.run`` then checks the
-answers in the request, and either issues an authorization code or tells the client which step comes next.
+A native app signs a user in by posting the user's answer to each step, such as a password. ``prepare`` validates the
+request and works out how far the sign-in has got. ``Challenge.run`` then checks the answers, and either issues an
+authorization code or tells the client which step comes next.
 """
 
 import json
@@ -44,16 +45,17 @@ from handoff_rp.models import Client
 
 _MAX_WRONG_ANSWERS = 5
 _MAX_ANSWER = 16 * 1024
-# We reckon that an auth session stores this many bytes for the username, the steps' memo and its rate counts.
+# The estimated size in bytes of a stored AuthSession, not counting its authorization parameters. The estimate covers
+# the username, the data that steps save, and the IP addresses noted for rate limits.
 _SIZE_BESIDE_TERMS = 1024
 
 
 class Unfinished(Refusal):
-    """The response that asks the client for the next step. It is a normal part of a sign-in, so it is not logged."""
+    """The Refusal that asks the client for the next sign-in step. It is not a failure, so it is not logged."""
 
 
 def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, session: AuthSession) -> "Challenge":
-    """Validate the request, bring its auth session up to date, and return the challenge that is ready to run."""
+    """Validate a request to the challenge endpoint, update the sign-in state in ``session``, and return a Challenge."""
     is_first_request = session.terms is None
     earlier_grant = _find_earlier_grant(session)
     source = callers.source(request)
@@ -98,14 +100,17 @@ def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, se
 
 
 def _find_earlier_grant(session: AuthSession) -> Grant | None:
-    """Return the grant that this sign-in steps up or re-authenticates, or None if the sign-in starts from nothing."""
+    """Return the existing grant for which the user is authenticating again, or None if this is a fresh sign-in."""
     if not session.gid:
         return None
     return resuming.valid_grant(session.gid)
 
 
 def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant: Grant | None) -> AuthorizationRequest:
-    """Return the scopes and other terms of the sign-in, from its first request or else from its auth session."""
+    """Return the sign-in's authorization parameters, such as its scopes.
+
+    The first request of a sign-in supplies them. For later requests they are loaded from the stored ``session``.
+    """
     if session.terms is None:
         return challenge_parameters.read_first_terms(form, client, session, earlier_grant)
     terms = AuthorizationRequest(**session.terms)
@@ -114,14 +119,14 @@ def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant:
 
 
 def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str) -> None:
-    """Charge a new auth session to the caller's storage budget, if the client is public or registered itself."""
+    """Count a new AuthSession's size against the IP address's storage quota, for a public or self-registered client."""
     if clients.is_unverified(client):
         size = len(json.dumps(vars(terms))) + _SIZE_BESIDE_TERMS
         budgets.SIGN_INS.charge(source, size, auth_sessions.LIFE)
 
 
 def _check_sign_up_is_allowed(client: Client, session: AuthSession, is_first_request: bool) -> None:
-    """End a sign-up with a refusal, unless the site allows signing up and the client has native sign-in."""
+    """Abort a sign-up unless the site has enabled ``SIGN_UP`` and the client has sign-in steps configured."""
     is_allowed = bool(options().sign_up and client.sign_in)
     if not session.signing_up or is_allowed:
         return
@@ -141,7 +146,7 @@ def _available_steps(session: AuthSession) -> sequences.Steps:
 def _allowed_sequences(
     client: Client, session: AuthSession, steps: sequences.Steps, terms: AuthorizationRequest
 ) -> list[list[str]]:
-    """Return the sequences of steps that can complete this sign-in. A sign-up has one sequence, of all its steps."""
+    """Return the lists of step names that can complete this sign-in. A sign-up has one list, of all sign-up steps."""
     if session.signing_up:
         sign_up_sequence = list(steps)
         return sequences.strong_enough([sign_up_sequence], steps, terms.requirements)
@@ -152,7 +157,7 @@ def _allowed_sequences(
 def _resume_from_grant(
     session: AuthSession, grant: Grant, allowed_sequences: list[list[str]], terms: AuthorizationRequest
 ) -> None:
-    """Give the auth session the user of an earlier grant, and the steps which that user need not repeat."""
+    """Copy an earlier grant's user into the sign-in state, and mark the steps that they need not repeat as passed."""
     session.passed = resuming.steps_kept(grant, allowed_sequences, terms.requirements)
     session.user_key = str(grant.user_id)
     session.password_digest = grant.password_digest
@@ -163,10 +168,10 @@ def _resume_from_grant(
 
 
 def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
-    """Keep in the auth session the username, and which user it names at this request.
+    """Save the username in the AuthSession, together with the primary key of the user who currently has that name.
 
-    A username can pass to another user between two requests. The steps' memo is then cleared, so that a code which was
-    sent to the name's former owner cannot sign anyone in as its new owner.
+    A username can be reassigned to another user between two requests. We then clear the steps' saved data, so that a
+    one-time code that was sent to the former owner cannot sign anyone in as the new owner.
     """
     claimed_key = ""
     if user:
@@ -180,26 +185,27 @@ def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Challenge:
-    """A validated request to the challenge endpoint, with all that is needed to check the answers in it."""
+    """A validated request to the authorization challenge endpoint, together with the state of its sign-in."""
 
     request: HandoffRequest
     form: Form
     client: Client
-    # The caller's IP address, in the form in which rate limits count it.
+    # The caller's IP address (for IPv6, its /64 network), which we use as a key for rate limits.
     source: str
-    # The value by which the client names this sign-in in the parameter ``auth_session``.
+    # The random token that identifies this sign-in. The client sends it in the ``auth_session`` parameter.
     handle: str
     session: AuthSession
     terms: AuthorizationRequest
     steps: sequences.Steps
-    # The user is signed in once they have passed all the steps of one of these sequences.
+    # Each inner list is a sequence of step names, such as ``["password", "otp"]``. The user is signed in once they have
+    # passed all the steps of any one list.
     allowed_sequences: list[list[str]]
     attempt: Attempt
 
     def run(self) -> str:
-        """Check the answers in the request, and return an authorization code if they complete the sign-in.
+        """Check the user's answers (such as a password), and return an authorization code if the sign-in is complete.
 
-        Otherwise raise a refusal that tells the client what to do next. One request may answer several steps.
+        Otherwise raise a Refusal that tells the client what to do next. One request may answer several sign-in steps.
         """
         self._assess_risk()
         while True:
@@ -210,7 +216,7 @@ class Challenge:
         return self._finish()
 
     def _take_next_step(self) -> None:
-        """Mark one more step as passed if the request has its right answer, and otherwise raise a refusal."""
+        """Mark the next sign-in step as passed if the request answers it correctly. Otherwise raise a Refusal."""
         choices = sequences.next_steps(self.allowed_sequences, self.session.passed)
         if not choices:
             self._refuse_for_lack_of_steps()
@@ -229,13 +235,14 @@ class Challenge:
         return None
 
     def _is_answer_right(self, name: str) -> bool:
-        """Count the request's answer to the named step as a guess, and return whether the answer passes the step."""
+        """Return whether the user's answer to the named step is correct, after counting it against the rate limit."""
         step = self.steps[name]
         answer = self.form.get(name)
         if not self._can_take(name):
             raise requests.invalid("the parameter username is missing")
-        # Only answers that could be guesses at a user's secret count against the account. A passkey cannot be guessed,
-        # so an attacker's failures must not lock its owner out.
+        # The account's rate limit applies only to steps whose answer could be guessed, such as a password. A passkey
+        # cannot be guessed, so an attacker's failed attempts must not stop the real user from signing in with their
+        # passkey.
         is_within_rate = True
         if step.needs_username and step.factors:
             is_within_rate = rate_limits.count_guess(name, self.attempt, self.session.user_key, self.source)
@@ -246,15 +253,15 @@ class Challenge:
         return is_verified and is_within_rate and has_user
 
     def _can_take(self, name: str) -> bool:
-        """Return False if the named step needs a username and the client has not sent one yet."""
+        """Return False if the named step needs a username and the client has not yet sent a username."""
         is_user_named = bool(self.attempt.username or self.attempt.user)
         return is_user_named or not self.steps[name].needs_username
 
     def _verify(self, name: str, answer: str) -> bool:
-        """Return whether the named step accepts the answer.
+        """Return whether the named sign-in step accepts the user's answer.
 
-        Until the user is proven, an error in the step is logged and counts as a wrong answer. An error response would
-        tell an anonymous caller that the user exists.
+        While the user is still unauthenticated, an exception in the step is logged and treated as a wrong answer. An
+        error response would tell an anonymous caller that the user exists.
         """
         try:
             return _call_sites_code(f"step {name}", self.steps[name].verify, self.attempt, answer) is True
@@ -265,13 +272,13 @@ class Challenge:
             return False
 
     def _count_wrong_answer(self) -> None:
-        """Count a wrong answer in the auth session, and end the sign-in if there have been too many."""
+        """Increment this sign-in's count of wrong answers, and abort the sign-in if there have been too many."""
         self.session.wrong += 1
         if self.session.wrong >= _MAX_WRONG_ANSWERS:
             self._end(Refusal("invalid_grant", "too many wrong answers: this auth_session is over"))
 
     def _mark_passed(self, name: str) -> None:
-        """Record in the auth session that the named step was passed, and which user it proved."""
+        """Record in the sign-in state that the user has passed the named step, and which user it authenticated."""
         session = self.session
         session.passed.append(name)
         session.chosen.clear()
@@ -283,7 +290,7 @@ class Challenge:
             session.password_digest = grants.password_digest(user)
 
     def _ask_for(self, choices: list[str], refusal: Refusal) -> NoReturn:
-        """Raise the refusal, after adding to it all that the client needs to answer one of the steps in ``choices``."""
+        """Add the JSON fields for the next sign-in step, such as ``next_steps``, to ``refusal`` and then raise it."""
         refusal.members.update(self._offer_steps(choices))
         refusal.members["auth_session"] = self.handle
         refusal.members["next_step"] = choices[0]
@@ -292,7 +299,10 @@ class Challenge:
         raise refusal
 
     def _offer_steps(self, choices: list[str]) -> dict[str, Any]:
-        """Let each possible next step get ready, for example by sending a code, and return their response members."""
+        """Call ``offer`` on each step that the user can take next, and return the merged JSON response fields.
+
+        A step's ``offer`` method prepares the step, for example by e-mailing a one-time code to the user.
+        """
         requested_step = self.form.get("step")
         offered = [name for name in choices if self._can_take(name)]
         if not offered:
@@ -305,8 +315,9 @@ class Challenge:
             try:
                 members.update(_call_sites_code(f"step {name}", self.steps[name].offer, self.attempt, is_chosen))
             except Refusal as refusal:
-                # A rate limit on one kind of message, such as SMS, is usually not reported. A 429 would hide the other
-                # choices from the client, or hide that the user has just passed a step.
+                # If a step hits its rate limit for sending codes (by SMS, for example), we usually ignore the 429.
+                # Returning the 429 would hide the other available steps from the client, or hide that the user has just
+                # passed a step.
                 is_only_way_to_begin = offered == [name] and not self.session.passed
                 if refusal.status != 429 or is_requested or is_only_way_to_begin:
                     raise
@@ -315,22 +326,24 @@ class Challenge:
         return members
 
     def _assess_risk(self) -> None:
-        """Call the site's RISK hook, if it has one, and send the sign-in to a browser if the hook returns true."""
+        """Call the site's ``RISK`` hook, if any. A truthy result makes the user sign in with a browser instead."""
         if options().risk and _call_sites_code("RISK", _call_risk_hook, options().risk, self.attempt):
             self._redirect_to_web("the sign-in must go on in a browser")
 
     def _refuse_for_lack_of_steps(self) -> NoReturn:
-        """End a sign-in that none of the client's sequences can complete."""
+        """Abort the sign-in, because none of the step sequences configured for this client can complete it."""
         demands_acr = any(requirement.acr for requirement in self.terms.requirements)
         if self.client.sign_in and demands_acr:
             self._end(Refusal("unmet_authentication_requirements", "no sequence of this client is as strong as asked"))
         self._redirect_to_web("this client has no sequence of steps to offer")
 
     def _redirect_to_web(self, reason: str) -> NoReturn:
-        """End the sign-in, and tell the client to go on in a browser (first-party apps draft, section 5.2.2.1).
+        """Abort the sign-in, and tell the client to continue in a browser with the error ``redirect_to_web``.
 
-        If the terms are enough for the browser flow, we push them and give the client their ``request_uri``. They must
-        include a PKCE challenge, because nothing else would tie the pushed request to this client.
+        See the OAuth for First-Party Apps draft, section 5.2.2.1. If the client has sent all the parameters that the
+        browser flow needs, we store them as a pushed authorization request and include its ``request_uri`` in the
+        error. The parameters must include a PKCE challenge, because nothing else would tie the pushed request to this
+        client.
         """
         refusal = Refusal("redirect_to_web", reason)
         lacks_state = profile().requires_state and not self.terms.state
@@ -339,7 +352,7 @@ class Challenge:
         self._end(refusal)
 
     def _end(self, refusal: Refusal) -> NoReturn:
-        """Raise the refusal, and mark the auth session as over so that the client cannot use it again."""
+        """Mark the sign-in as finished, so that the client cannot reuse its ``auth_session``, and raise ``refusal``."""
         self.session.over = True
         raise refusal
 
@@ -351,7 +364,8 @@ class Challenge:
         person = self._describe_person()
         self._check_user_not_revoked(person)
         self._check_passkey_not_deleted()
-        # Anyone can complete a sign-up, so a sign-up stays counted against its IP address.
+        # A successful sign-in is subtracted from its IP address's rate limit counters. A sign-up is not, because anyone
+        # can complete a sign-up.
         if not self.session.signing_up:
             rate_limits.refund(self.session.memo)
         audit.note(authenticated=True)
@@ -360,7 +374,7 @@ class Challenge:
         return code
 
     def _create_account(self) -> User:
-        """Create the user whose details the steps of a sign-up have collected."""
+        """Create the new user from the e-mail address and other details that were entered during the sign-up."""
         memo = self.session.memo
         return accounts.create(
             username=self.session.username,
@@ -370,13 +384,13 @@ class Challenge:
         )
 
     def _describe_person(self) -> Person:
-        """Return the signed-in user, with the claims that say how and when they authenticated."""
+        """Return a Person for the user who has just signed in, with the claims ``acr``, ``amr`` and ``auth_time``."""
         acr = sequences.acr_of(self.session.passed, self.steps)
         amr = sequences.amr_of(self.session.passed, self.steps)
         return people.local(self.attempt.user, auth_time=int(time.time()), acr=acr, amr=amr)
 
     def _check_user_not_revoked(self, person: Person) -> None:
-        """Refuse the sign-in if the user's sessions were ended after its first step."""
+        """Refuse the sign-in if the user's access was revoked after they passed the first step of this sign-in."""
         if self.session.signing_up:
             return
         tenant = person.claims["tenant_id"]
@@ -384,13 +398,16 @@ class Challenge:
             raise Refusal("invalid_grant", "the user's sessions were ended during this sign-in")
 
     def _check_passkey_not_deleted(self) -> None:
-        """Refuse the sign-in if one of its steps used a passkey that has since been deleted."""
+        """Refuse the sign-in if the user authenticated with a passkey that has since been deleted."""
         passkey_key = self.session.memo.get(passkeys.USED)
         if passkey_key and not Passkey.objects.filter(key=passkey_key).exists():
             raise Refusal("invalid_grant", "the passkey was deleted during this sign-in")
 
     def _create_grant(self, person: Person) -> str:
-        """Save the grant, with what a later step-up must know of this sign-in, and return its authorization code."""
+        """Create the Grant for this sign-in, and return its authorization code.
+
+        The grant also records which steps the user passed and when, because a later step-up authentication needs that.
+        """
         sign_in_steps = self.session.passed
         if self.session.signing_up:
             sign_in_steps = []
@@ -406,9 +423,9 @@ class Challenge:
         )
 
     def _send_logged_in_signal(self) -> None:
-        """Send Django's ``user_logged_in``, on which lock-out packages reset their counts and ``last_login`` is set."""
-        # The request may have come with the cookie of a handoff session. The signal's receivers must not take that
-        # handoff for a part of this sign-in.
+        """Send ``user_logged_in``, so that Django sets ``last_login`` and lockout packages reset their counters."""
+        # The request may carry the session cookie of an unrelated handoff login. We clear ``request.handoff`` so that
+        # receivers of ``user_logged_in`` do not mistake that login's data for data about this sign-in.
         self.request.handoff = Handoff()
         user = self.attempt.user
         user_logged_in.send_robust(type(user), request=self.attempt.request, user=user)
@@ -419,5 +436,5 @@ def _call_risk_hook(path: str, attempt: Attempt) -> Any:
 
 
 def _call_sites_code(description: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a step or hook, which the site may have written, and turn any exception from it into a refusal."""
+    """Call a sign-in step's method or a hook, either of which may be the site's code. Turn exceptions into Refusals."""
     return hooks.call_with_passwords(description, "access_denied", function, *arguments)

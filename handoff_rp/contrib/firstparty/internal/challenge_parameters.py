@@ -1,7 +1,8 @@
-"""Reading the parameters of a request to the challenge endpoint: what the client asks for, and who is signing in.
+"""Parsing a request to the authorization challenge endpoint: its authorization parameters, and its username.
 
-What the client asks for, such as scopes and ``acr_values``, is called the *terms* of the sign-in. The first request of
-an auth session fixes the terms, and the first request that has a username fixes the username.
+The code calls the authorization parameters, such as ``scope`` and ``acr_values``, the *terms* of the sign-in. A sign-in
+can take several requests. Later requests cannot change the terms of the first request, or a username that was already
+sent.
 """
 
 from dataclasses import replace
@@ -24,15 +25,17 @@ _MAX_USERNAME = 254
 def read_first_terms(
     form: Form, client: Client, session: AuthSession, earlier_grant: Grant | None
 ) -> AuthorizationRequest:
-    """Validate and return the terms in an auth session's first request, and note in the session if it is a sign-up.
+    """Validate and return the authorization parameters, such as scopes, in the first request of a sign-in.
 
-    If the sign-in goes on from an earlier grant, the audiences and scopes default to those of that grant.
+    Also set ``session.signing_up``. If the user is authenticating again for ``earlier_grant``, the audiences and scopes
+    default to those of that grant.
     """
     if form.get("response_type") not in ("", "code"):
         raise Refusal("unsupported_response_type", "response_type must be code")
     is_sign_up = _read_register(form, earlier_grant)
     if profile().requires_native_pkce:
-        # iGov section 3.1.8 requires PKCE, which is otherwise optional for a native sign-in.
+        # The iGov profile (section 3.1.8) requires PKCE. Without that profile, PKCE is optional at the challenge
+        # endpoint.
         form.require("code_challenge")
     if earlier_grant:
         _add_default_audiences(form, earlier_grant)
@@ -57,7 +60,7 @@ def _read_register(form: Form, earlier_grant: Grant | None) -> bool:
 
 
 def _add_default_audiences(form: Form, earlier_grant: Grant) -> None:
-    """Add the earlier grant's audiences to the form, unless the form names audiences itself."""
+    """Add the earlier grant's audiences to the form, unless it already has a ``resource`` or ``audience`` parameter."""
     if form.all("resource") or form.all("audience"):
         return
     for audience in earlier_grant.audiences:
@@ -65,9 +68,9 @@ def _add_default_audiences(form: Form, earlier_grant: Grant) -> None:
 
 
 def _read_optional_redirect_uri(form: Form, client: Client) -> str:
-    """Return the redirect URI that the request names, or the client's if it has just one, or else an empty string.
+    """Return the request's ``redirect_uri``, or else the client's only registered URI, or else an empty string.
 
-    A native sign-in needs a redirect URI only if it has to go on in a browser.
+    A sign-in from a native app needs a redirect URI only if the user has to continue in a browser.
     """
     if form.get("redirect_uri"):
         return requests.read_redirect_uri(form, client)
@@ -77,7 +80,10 @@ def _read_optional_redirect_uri(form: Form, client: Client) -> str:
 
 
 def check_terms_unchanged(form: Form, terms: AuthorizationRequest) -> None:
-    """Refuse a later request of an auth session that has other terms than the first. It may leave the terms out."""
+    """Refuse a request whose authorization parameters, such as ``scope``, differ from the sign-in's first request.
+
+    A later request may omit those parameters.
+    """
     first_values = {
         "scope": terms.scopes,
         "acr_values": terms.acr_values,
@@ -91,9 +97,9 @@ def check_terms_unchanged(form: Form, terms: AuthorizationRequest) -> None:
 
 
 def identify(form: Form, session: AuthSession) -> tuple[str, User]:
-    """Return the username of this sign-in, and the user whom it names or None.
+    """Return the username for this sign-in, and the matching user (None if there is no match).
 
-    Refuse a request that names another user than the earlier requests of its auth session did.
+    Refuse the request if its username conflicts with the one from an earlier request of the same sign-in.
     """
     sent_username = _read_username(form)
     if session.user_key:
@@ -102,7 +108,7 @@ def identify(form: Form, session: AuthSession) -> tuple[str, User]:
 
 
 def _read_username(form: Form) -> str:
-    """Return the parameter ``username``, or ``login_hint`` in its place. The result is empty if both are absent."""
+    """Return the ``username`` parameter, falling back to ``login_hint`` and then to an empty string."""
     username = form.get("username")
     if not username:
         username = form.get("login_hint")
@@ -113,7 +119,7 @@ def _read_username(form: Form) -> str:
 
 
 def _identify_claimed_user(sent_username: str, session: AuthSession) -> tuple[str, User]:
-    """Return the username, and its user or None, for a sign-in in which no step has yet proven who the user is."""
+    """Return the username and the matching user (or None), for a sign-in whose user is not yet authenticated."""
     username = session.username
     if not username:
         username = sent_username
@@ -125,13 +131,17 @@ def _identify_claimed_user(sent_username: str, session: AuthSession) -> tuple[st
 
 
 def _identify_proven_user(sent_username: str, session: AuthSession) -> tuple[str, User]:
-    """Return the username and the user that an earlier step proved. End the sign-in if that proof no longer holds."""
+    """Return the username and the user, for a sign-in in which the user has already been authenticated.
+
+    Abort the sign-in if that user has since changed their password, or is no longer allowed to sign in.
+    """
     user = accounts.find_by_key(session.user_key)
     if user is None or grants.password_digest(user) != session.password_digest:
         session.over = True
         raise Refusal("invalid_grant", "the auth_session's user has a new password, or may no longer sign in")
-    # We compare the username in the request with the proven user's own names, and do not look it up. The outcome of a
-    # lookup would tell this user whom the name belongs to.
+    # We compare the submitted username with the authenticated user's own username, e-mail address and phone number,
+    # instead of looking it up. The result of a lookup would reveal to this user whose account the submitted name
+    # belongs to.
     account_name = str(user.get_username())
     own_names = (session.username, account_name, accounts.email_of(user), accounts.number_of(user))
     if sent_username and sent_username not in own_names:

@@ -12,8 +12,8 @@ from handoff_rp.internal import rules
 from handoff_rp.internal.state import follows_settings
 
 _RATES: Mapping[str, str] = {"address": "60/m", "account": "20/15m", "recipient": "5/h", "messages": "30/h"}
-# A client sends its answer to a step in the form field that has the step's name. So no step may have the name of one
-# of the challenge endpoint's own parameters, which this pattern matches.
+# This pattern matches the parameter names that the challenge endpoint uses. A custom sign-in step may not have one of
+# these names, because the client sends the user's answer in a form field named after the step.
 _RESERVED_STEP_NAME = re.compile(
     r"(client|code|request|response)(_.*)?|acr_values|audience|auth_session|dpop_jkt|login_hint|max_age|redirect_uri"
     r"|register|resource|scope|state|step|username"
@@ -23,7 +23,7 @@ _SIGN_UP_STEPS = ("email_code", "sms_code", "password")
 
 @dataclass(frozen=True)
 class Options:
-    """The keys of HANDOFF_FIRSTPARTY in lower case, with their defaults."""
+    """The parsed HANDOFF_FIRSTPARTY setting. Each field is one of its keys in lower case, with that key's default."""
 
     steps: Mapping[str, str] = field(default_factory=dict)
     risk: str | None = None
@@ -34,7 +34,7 @@ class Options:
     rates: Mapping[str, str] = field(default_factory=dict)
 
     def rate(self, name: str) -> str:
-        """Return the named rate limit as the site sets it in RATES, or its default."""
+        """Return the named rate limit from the site's ``RATES`` setting, or the default limit if the site sets none."""
         return self.rates.get(name, _RATES[name])
 
 

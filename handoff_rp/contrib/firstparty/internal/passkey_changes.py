@@ -12,14 +12,16 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.host import auth
 from handoff_rp.internal.users.user_origins import User
 
-# While a user is being saved with a new password, this attribute of the user holds the number of their passkeys.
+# The name of a temporary attribute that we set on a user who is being saved with a new password. The attribute holds
+# the number of passkeys that the user has.
 _OUTLIVING_PASSKEYS = "_handoff_outliving_passkeys"
 
 
 def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
-    """Revoke the grants whose sign-in may have used a deleted passkey. This receives the signal ``post_delete``."""
+    """Revoke each grant whose user may have signed in with the deleted passkey. This is a ``post_delete`` receiver."""
     if not _was_deleted_directly(origin):
-        # The passkey is being deleted along with its user, and that deletes all the user's grants too.
+        # The passkey is being deleted by a cascade from its user. The same cascade deletes the user's grants, so there
+        # is nothing to revoke.
         return
     audit.record("passkey_deleted", provider="local", subject=str(instance.user_id))
     users_grants = Grant.objects.live().filter(user=instance.user_id).select_related("client", "session")
@@ -29,17 +31,17 @@ def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: An
 
 
 def _was_deleted_directly(origin: Any) -> bool:
-    """Return whether ``delete()`` was called on a passkey or a queryset of passkeys, and not on something else."""
+    """Return whether ``delete()`` was called on a Passkey or a Passkey queryset, as opposed to a cascading delete."""
     if isinstance(origin, QuerySet):
         return issubclass(origin.model, Passkey)
     return isinstance(origin, Passkey)
 
 
 def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
-    """Return whether the grant's sign-in used this passkey, or used a passkey without recording which one.
+    """Return whether the sign-in that created the grant used this passkey, or used an unidentified passkey.
 
-    A grant does not record the passkey if release 0.1.0 created it, or if its sign-in went on from an earlier one in
-    which the passkey was used.
+    A grant does not identify its passkey if release 0.1.0 created the grant. Nor does it if the user was authenticating
+    again and skipped the passkey step, having passed that step in an earlier sign-in.
     """
     if "passkey" not in grant.code_terms.get("steps", ()):
         return False
@@ -47,7 +49,10 @@ def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
 
 
 def note_password_change(instance: User, update_fields: frozenset[str] | None, **kwargs: Any) -> None:
-    """Mark a user who has passkeys and is being saved with a new password. This receives the signal ``pre_save``."""
+    """If a user with passkeys is being saved with a new password, set their passkey count as an instance attribute.
+
+    This is a ``pre_save`` receiver. ``record_outliving_passkeys`` reads the attribute after the save.
+    """
     if instance._state.adding or not hasattr(type(instance), "password"):
         return
     if update_fields is not None and "password" not in update_fields:
@@ -62,7 +67,7 @@ def note_password_change(instance: User, update_fields: frozenset[str] | None, *
 
 
 def _is_rehash(user: User, stored_hash: str, update_fields: frozenset[str] | None) -> bool:
-    """Return whether Django is only saving the same password under a newer hash, as it does at a login."""
+    """Return whether Django is only rehashing the user's unchanged password, as it may do at login."""
     if update_fields != frozenset({"password"}) or auth.may_have_new_password(user):
         return False
     try:
@@ -73,17 +78,17 @@ def _is_rehash(user: User, stored_hash: str, update_fields: frozenset[str] | Non
 
 
 def _is_outdated(password_hash: str) -> bool:
-    """Return whether Django would replace this password hash at a login. Raise ValueError if its hasher is unknown."""
+    """Return whether Django would upgrade this password hash at login. Raise ValueError for an unknown algorithm."""
     algorithm = identify_hasher(password_hash).algorithm
     preferred_hasher = get_hasher()
     return algorithm != preferred_hasher.algorithm or preferred_hasher.must_update(password_hash)
 
 
 def record_outliving_passkeys(instance: User, **kwargs: Any) -> None:
-    """Record in the audit log that a user's passkeys survived a password change.
+    """Write an audit event if a user who has passkeys has just changed their password.
 
-    Whoever knew the old password may have enrolled one of those passkeys, and could still sign in with it. This
-    function receives the signal ``post_save``.
+    The passkeys stay valid. Whoever knew the old password may have enrolled one of them, and could still sign in with
+    that passkey. This is a ``post_save`` receiver.
     """
     count = instance.__dict__.pop(_OUTLIVING_PASSKEYS, 0)
     if count:

@@ -1,6 +1,7 @@
 """Signing in with a passkey, and enrolling one.
 
-The webauthn library verifies the credentials. It keeps no state, so this module sees that each challenge is used once.
+The webauthn library verifies the credentials. That library is stateless, so this module ensures that each WebAuthn
+challenge is used only once.
 """
 
 import json
@@ -28,7 +29,8 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models.base import atomic
 
-# Under this key, a sign-in's memo records which passkey the user signed in with.
+# Under this key, ``Attempt.memo`` (the state of a sign-in in progress) identifies the passkey that the user signed in
+# with.
 USED = "_passkey_used"
 _TIME_TO_ENROL = 300
 _MAX_PER_USER = 20
@@ -39,7 +41,7 @@ class _Rejected(Exception):
 
 
 class PasskeyStep(Step):
-    """The sign-in step ``passkey``, in which the user signs our challenge with a passkey that they have enrolled."""
+    """The sign-in step in which the user signs a WebAuthn challenge with one of their enrolled passkeys."""
 
     amr = "pop"
     # A passkey counts as two factors: the key itself, and the PIN or biometric that unlocks it.
@@ -47,7 +49,7 @@ class PasskeyStep(Step):
     needs_username = False
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
-        """Return the WebAuthn options with which the app asks the device for a passkey.
+        """Return the WebAuthn options with which a native app asks the user's device for a passkey.
 
         The options have no ``allowCredentials``, because that list would tell an attacker whether the user exists. The
         device needs no such list, as every passkey that we enrol is discoverable.
@@ -56,14 +58,14 @@ class PasskeyStep(Step):
         return {"passkey_options": {"challenge": challenge, "rpId": _rp_id(), "userVerification": "required"}}
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Return whether an enrolled passkey signed the answer. If one did, the sign-in is for that passkey's user."""
+        """Return whether the answer is a valid assertion from an enrolled passkey, and if so set ``attempt.user``."""
         challenge = attempt.memo.pop("passkey", None)
         try:
             passkey = _verify_assertion(answer, challenge)
         except _Rejected:
             return False
-        # A username that does not exist must fail just as another user's name does. Otherwise anyone with a passkey
-        # could test which usernames exist.
+        # An unknown username must fail in the same way as a username that belongs to someone other than the passkey's
+        # owner. Otherwise anyone with a passkey could test which usernames exist.
         is_unknown_username = bool(attempt.username) and attempt.user is None
         if is_unknown_username or not attempt.identify(passkey.user):
             return False
@@ -73,7 +75,10 @@ class PasskeyStep(Step):
 
 
 def _verify_assertion(credential_json: str, challenge: str | None) -> Passkey:
-    """Return the enrolled passkey that signed the challenge and save its signature counter, or raise _Rejected."""
+    """Verify a WebAuthn assertion, update the passkey's signature counter, and return the Passkey.
+
+    Raise ``_Rejected`` if the assertion is invalid.
+    """
     with _rejecting_errors():
         credential = _parse_credential(credential_json)
         key = digest(credential["id"])
@@ -96,7 +101,7 @@ def _verify_assertion(credential_json: str, challenge: str | None) -> Passkey:
 
 
 def enrolment_options(user: User, gid: str) -> dict[str, Any]:
-    """Return the WebAuthn options with which the app creates a new passkey for the user.
+    """Return the WebAuthn options with which a native app creates a new passkey for the user.
 
     The challenge in the options can be answered once, and only with an access token of the grant whose id is ``gid``.
     """
@@ -120,14 +125,14 @@ def enrolment_options(user: User, gid: str) -> dict[str, Any]:
 
 
 def _user_handle(enrolled: list[Passkey]) -> bytes:
-    """Return the random id by which devices know the user: that of the user's other passkeys, or a new one."""
+    """Return the WebAuthn user handle of the user's existing passkeys, or a new random handle if they have none."""
     if enrolled:
         return base64url_to_bytes(enrolled[0].user_handle)
     return secrets.token_bytes(32)
 
 
 def enrol(user: User, gid: str, credential_json: str) -> None:
-    """Verify the credential that the app created from ``enrolment_options``, and save it as a passkey of the user."""
+    """Verify the WebAuthn credential that a native app created from ``enrolment_options``, and save it as a Passkey."""
     _check_room_for_another(Passkey.objects.filter(user=user).count())
     try:
         with _rejecting_errors():
@@ -152,7 +157,8 @@ def _check_room_for_another(enrolled_count: int) -> None:
 def _drop_attestation(response: dict[str, Any]) -> None:
     """Remove the attestation statement from a new credential, before the webauthn library reads the credential.
 
-    We do not use attestation, and an attacker could put a crafted certificate in it that takes a minute to load.
+    We do not use attestation, and an attacker could put a crafted certificate in the statement that takes a minute to
+    parse.
     """
     attestation = parse_cbor(base64url_to_bytes(response["attestationObject"]))
     without_statement = {"fmt": "none", "attStmt": {}, "authData": attestation["authData"]}
@@ -179,9 +185,9 @@ def _save(user: User, user_handle: str, verified: VerifiedRegistration) -> None:
 
 @contextmanager
 def _rejecting_errors() -> Iterator[None]:
-    """Turn any exception in the block into _Rejected.
+    """Convert any exception raised in the ``with`` block into ``_Rejected``.
 
-    On malformed input, the webauthn library raises many other exceptions than its own.
+    On malformed input, the webauthn library raises many exception types besides the ones that it defines.
     """
     try:
         yield
@@ -190,9 +196,10 @@ def _rejecting_errors() -> Iterator[None]:
 
 
 def _parse_credential(credential_json: str) -> dict[str, Any]:
-    """Parse a WebAuthn credential, and raise ValueError if it was used in a frame on another origin's page.
+    """Parse a WebAuthn credential, and raise ValueError if it was used in a cross-origin iframe.
 
-    The members ``crossOrigin`` and ``topOrigin`` reveal such a frame, and the webauthn library ignores both.
+    The client data fields ``crossOrigin`` and ``topOrigin`` reveal such an iframe, and the webauthn library ignores
+    both.
     """
     credential = strictjson.load_object(credential_json)
     client_data = _client_data(credential)
@@ -206,8 +213,8 @@ def _client_data(credential: dict[str, Any]) -> dict[str, Any]:
 
 
 def _expectations(challenge: str) -> dict[str, Any]:
-    """Return the keyword arguments that tell the webauthn library what a credential must match."""
-    # An iOS app presents the site's domain as its origin. An Android app presents the hash of its signing key, which
+    """Return the webauthn library's keyword arguments for the expected challenge, relying party id and origins."""
+    # An iOS app sends the site's domain as its WebAuthn origin. An Android app sends the hash of its signing key, which
     # the site lists in PASSKEY_ORIGINS.
     origins = [config().site_url, f"https://{_rp_id()}", *options().passkey_origins]
     return {

@@ -1,8 +1,8 @@
-"""The rate limits of native sign-in, which the site sets under RATES in HANDOFF_FIRSTPARTY.
+"""Rate limits for signing in from a native app. The site configures them in ``HANDOFF_FIRSTPARTY["RATES"]``.
 
-The rates ``address`` and ``messages`` limit one IP address. A successful sign-in is taken off those two counts, so
-only failures add up. The rate ``account`` limits guesses at one account, and the rate ``recipient`` limits the codes
-sent to one person.
+The limits ``address`` (requests) and ``messages`` (one-time codes requested) apply per IP address. A successful sign-in
+is subtracted from those two counters, so only failures add up. The limit ``account`` applies to guesses at one
+account's credentials, and the limit ``recipient`` applies to the one-time codes sent to one person.
 """
 
 import re
@@ -14,7 +14,8 @@ from handoff_rp.contrib.firstparty.steps import Attempt
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.store import rates
 
-# Under this key, a sign-in's memo lists for each rate the IP addresses that were counted, once for each count.
+# Under this key, ``Attempt.memo`` holds a dict from a rate limit's name to a list of IP addresses. An address is listed
+# once for each time that this sign-in was counted against the address's limit.
 _COUNTED = "_counted"
 _MAX_REFUNDS = 8
 # This pattern finds the "+tag" in an e-mail address such as ann+tag@example.com.
@@ -22,10 +23,10 @@ _SUBADDRESS = re.compile(r"(?<=.)\+[^@]*(?=@)")
 
 
 def count_address(rate_name: str, source: str) -> None:
-    """Count one attempt from the IP address ``source``, and raise a 429 if that address is over the named rate.
+    """Count one attempt against the named rate limit of the IP address ``source``. Raise a 429 if it is exceeded.
 
-    Call this before the attempt is checked. If only failures were counted, afterwards, then many guesses that are sent
-    at the same moment would all pass the limit.
+    Call this before checking the user's credentials. If we counted only after a failed check, many concurrent guesses
+    could all get past the limit.
     """
     group = f"native-{rate_name}"
     rate = options().rate(rate_name)
@@ -33,31 +34,33 @@ def count_address(rate_name: str, source: str) -> None:
         rates.limit(group, source, rate, shared=True)
     except Refusal as refusal:
         if refusal.status == 429:
-            # An attempt that the rate limit refuses causes no work, so it is taken off the count again.
+            # A request that is rejected with a 429 causes no further work, so we decrement the rate limit counter
+            # again.
             rates.add(group, source, rate, -1)
         raise
 
 
 def note_for_refund(memo: dict[str, Any], rate_name: str, source: str) -> None:
-    """Note in a sign-in's memo that an IP address was counted against a rate, so that ``refund`` can undo the count."""
+    """Record in ``memo`` that this sign-in incremented an IP address's rate limit counter, for ``refund`` to undo."""
     counted = memo.setdefault(_COUNTED, {})
     sources = [*counted.get(rate_name, []), source]
     counted[rate_name] = sources[-_MAX_REFUNDS:]
 
 
 def refund(memo: dict[str, Any]) -> None:
-    """Take the attempts of a successful sign-in off the counts of the IP addresses that made them."""
+    """Subtract a successful sign-in's requests from the rate limit counters of the IP addresses that sent them."""
     for rate_name, sources in memo.get(_COUNTED, {}).items():
         for source in set(sources):
             rates.add(f"native-{rate_name}", source, options().rate(rate_name), -sources.count(source))
 
 
 def count_guess(step_name: str, attempt: Attempt, proven_user_key: str, source: str) -> bool:
-    """Count one answer to a step against the account, and return False if even a right answer must now fail.
+    """Count one guess (of a password, for example) against the account's rate limit.
 
-    Until a step has proven who the user is, the answer is counted both for the typed name and for the user whom it
-    names. The name's limit raises a 429, but the user's limit only makes the answer fail. A 429 from the user's limit
-    would show an attacker that a username, an e-mail address and a phone number belong to the same user.
+    Until the user has been authenticated, there are two counters: one for the username as it was typed, and one for the
+    user whom that name resolves to. Exceeding the first raises a 429. Exceeding the second returns False, and the
+    caller must then treat even a correct answer as wrong. A 429 from the second counter would show an attacker that a
+    username, an e-mail address and a phone number belong to the same user.
     """
     rate = options().rate("account")
     if proven_user_key:
@@ -70,9 +73,9 @@ def count_guess(step_name: str, attempt: Attempt, proven_user_key: str, source: 
 
 
 def count_code_request(step_name: str, attempt: Attempt, source: str) -> None:
-    """Count a request for an e-mail or SMS code, and raise a 429 if the IP address or the account has asked too often.
+    """Count a request for an e-mail or SMS code, and raise a 429 if the IP address or account is over its rate limit.
 
-    Both limits also count usernames that do not exist, so the 429 does not reveal whether a user does.
+    Both limits also apply to usernames that do not exist, so the 429 does not reveal whether a user exists.
     """
     rate = options().rate("recipient")
     count_address("messages", source)
@@ -84,10 +87,11 @@ def count_code_request(step_name: str, attempt: Attempt, source: str) -> None:
 
 
 def count_code_sent(recipient: str, attempt: Attempt, source: str) -> bool:
-    """Count a code against the mailbox or phone number that would get it, and return whether the code may be sent.
+    """Count a one-time code against its recipient's rate limit, and return whether the code may be sent.
 
-    Sign-ups, unproven users and users who have passed a step each have their own count. Otherwise an anonymous attacker
-    could use up the codes of someone who has already given the right password.
+    Each e-mail address or phone number has three counters: for sign-ups, for sign-ins that have passed no step yet, and
+    for sign-ins that have passed a step. With a single counter, an anonymous attacker could exhaust the limit of a user
+    who has already entered the right password.
     """
     rate = options().rate("recipient")
     mailbox = _SUBADDRESS.sub("", recipient.lower())

@@ -1,6 +1,7 @@
-"""Native sign-ins that go on from an earlier one, so that the user need not repeat every step.
+"""Authenticating a native app's user again for an existing grant, without repeating every sign-in step.
 
-The first-party apps draft has two kinds: re-authentication at a refresh (section 6.2), and step-up (section 7).
+The OAuth for First-Party Apps draft describes two cases: re-authentication when a token is refreshed (section 6.2), and
+step-up authentication (section 7).
 """
 
 import time
@@ -19,9 +20,10 @@ from handoff_rp.internal.oauth import step_up
 
 
 def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
-    """Return the members to add to a native app's token response, and revoke any grant that the new one replaces.
+    """Return extra JSON fields for a native app's token response, and revoke any older grant that ``grant`` replaces.
 
-    Each token comes with an ``auth_session``, which the app needs for a step-up (first-party apps draft, section 6.1).
+    Each token response includes an ``auth_session``, which the app needs for step-up authentication (OAuth for
+    First-Party Apps draft, section 6.1).
     """
     if not _is_native(grant, request):
         return {}
@@ -31,9 +33,9 @@ def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
 
 
 def _revoke_replaced_grant(grant: Grant) -> None:
-    """Revoke the earlier grant that this grant's sign-in went on from, if there is one.
+    """Revoke the grant that ``grant`` replaces after a step-up or re-authentication, if there is such a grant.
 
-    The app replaces the earlier tokens with the new ones, so it could never revoke the earlier grant itself.
+    The native app overwrites its old tokens with the new tokens, so the app itself could never revoke the old grant.
     """
     earlier_grant = grants.find(pk=grant.code_terms.get("replaces", ""))
     if earlier_grant is not None:
@@ -43,8 +45,9 @@ def _revoke_replaced_grant(grant: Grant) -> None:
 def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> None:
     """Refuse a native app's refresh if the user must authenticate again.
 
-    That is so if their sign-in is older than REAUTHENTICATE_AFTER, or is too old or too weak for one of the scopes. The
-    refusal carries an ``auth_session`` and the next steps, with which the app goes on at the challenge endpoint.
+    The user must do so if their sign-in is older than REAUTHENTICATE_AFTER, or is too old or too weak for one of the
+    scopes. The error response has the fields ``auth_session`` and ``next_steps``, which the app uses to continue at the
+    authorization challenge endpoint.
     """
     if not _is_native(grant, request):
         return
@@ -54,8 +57,8 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     ]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
-    # The next steps must be those that the challenge endpoint will ask for. By default, that endpoint applies the
-    # requirements of all the grant's scopes.
+    # The ``next_steps`` in our error response must match the steps that the challenge endpoint will ask for. By default
+    # that endpoint applies the step-up requirements of all the grant's scopes, so we do the same here.
     challenge_requirements = step_up.requirements_for_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
@@ -71,27 +74,30 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
 
 
 def _is_native(grant: Grant, request: TokenRequest) -> bool:
-    """Return whether the client signs users in natively, and the grant does not depend on a handoff session."""
+    """Return whether the client is a first-party app with sign-in steps, and the grant has no HandoffSession."""
     return request.client.first_party and bool(request.client.sign_in) and grant.session is None
 
 
 def _create_auth_session(grant: Grant, request: TokenRequest, life: float) -> str:
-    """Store an auth session that goes on from this grant and lasts ``life`` seconds, and return its handle."""
+    """Store an AuthSession with which the user can authenticate again for this grant, and return its random token.
+
+    The AuthSession expires after ``life`` seconds.
+    """
     session = AuthSession(request.client.client_id, request.cnf, time.time() + life, gid=grant.gid)
     return auth_sessions.create(session)
 
 
 def valid_grant(gid: str) -> Grant:
-    """Return the grant with this id, or raise the refusal ``invalid_grant`` if it no longer gives access."""
+    """Return the grant with this id. Raise a Refusal with the error ``invalid_grant`` if it is no longer valid."""
     with refusing("invalid_grant", "auth_session"):
         return grants.get_valid(gid)
 
 
 def proven_at(grant: Grant) -> float:
-    """Return when the user passed the first step of the sign-in that gave this grant.
+    """Return the time at which the user passed the first step of the sign-in that created this grant.
 
-    The claim ``auth_time`` may be later, because it is the time of the last step, which the user can repeat by itself.
-    We use that claim only for a grant that does not record its first step.
+    The ``auth_time`` claim may be later. It is the time of the last step, and a user can repeat the last step without
+    repeating the first. We fall back on ``auth_time`` only if the grant has no time for the first step.
     """
     first_step_at = grant.code_terms.get("proven_at")
     if first_step_at:
@@ -100,9 +106,10 @@ def proven_at(grant: Grant) -> float:
 
 
 def steps_kept(grant: Grant, allowed_sequences: list[list[str]], requirements: list[step_up.Requirement]) -> list[str]:
-    """Return the steps of the grant's sign-in that the user need not repeat.
+    """Return the steps of the sign-in that created this grant which the user may skip when authenticating again.
 
-    The user must repeat every step if that sign-in is too old, or if it used a second factor that has been removed.
+    The user must repeat every step if that earlier sign-in is too old, or if it used a second factor that has since
+    been removed from the account.
     """
     first_step_at = proven_at(grant)
     within_grant_lifetime = step_up.Requirement(max_age=grants.lifetime(grant.client))

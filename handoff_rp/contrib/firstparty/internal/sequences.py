@@ -1,7 +1,8 @@
 """Sequences of sign-in steps, such as ``["password", "otp"]``.
 
-A user signs in by completing one of the sequences that the client lists. Which step may come next depends only on the
-client, the step-up requirements and the steps that were passed. It never depends on the user.
+A user signs in by completing one of the sequences configured in the client's ``sign_in`` field. Which step may come
+next depends only on the client, the step-up requirements and the steps that were passed. The next step never depends on
+who the user is.
 """
 
 from collections.abc import Iterable, Mapping
@@ -13,9 +14,10 @@ Steps = Mapping[str, Step]
 
 
 def usable(sequences: list[list[str]], steps: Steps) -> list[list[str]]:
-    """Return the sequences whose steps all exist, and whose first step is a factor.
+    """Return the sequences (lists of step names) whose steps all exist and that begin with an authentication factor.
 
-    A first step that is no factor, such as accepting the site's terms, would not prove who the user is.
+    A first step that is not an authentication factor, such as accepting the terms of service, would not prove who the
+    user is.
     """
     usable_sequences = []
     for sequence in sequences:
@@ -26,7 +28,7 @@ def usable(sequences: list[list[str]], steps: Steps) -> list[list[str]]:
 
 
 def strong_enough(sequences: list[list[str]], steps: Steps, requirements: list[step_up.Requirement]) -> list[list[str]]:
-    """Return the sequences whose ``acr`` meets all the step-up requirements."""
+    """Return the sequences (lists of step names) that would give an ``acr`` claim which meets all ``requirements``."""
     strong_sequences = []
     for sequence in sequences:
         acr = acr_of(sequence, steps)
@@ -36,21 +38,24 @@ def strong_enough(sequences: list[list[str]], steps: Steps, requirements: list[s
 
 
 def next_steps(sequences: list[list[str]], passed: list[str]) -> list[str]:
-    """Return the names of the steps that can follow the passed steps, in the order of the client's sequences."""
+    """Return the names of the steps that the user may take next, given the steps in ``passed``.
+
+    Each of ``sequences`` is a list of step names that completes a sign-in. The result follows their order.
+    """
     names = [remainder[0] for remainder in _remainders(sequences, passed)]
     return list(dict.fromkeys(names))
 
 
 def _remainders(sequences: list[list[str]], passed: list[str]) -> list[list[str]]:
-    """Return the steps that are left of each unfinished sequence that begins with the passed steps."""
+    """Return the remaining steps of each sequence (list of step names) that starts with ``passed`` and is longer."""
     count = len(passed)
     return [sequence[count:] for sequence in sequences if len(sequence) > count and sequence[:count] == passed]
 
 
 def carried_over(sequences: list[list[str]], steps: Steps, earlier_steps: list[str]) -> list[str]:
-    """Return as many of the first steps of an earlier sign-in as a new sign-in may skip.
+    """Return the longest prefix of ``earlier_steps`` that a user may skip when they authenticate again.
 
-    The user must always be left with at least one factor to prove, whichever sequence they go on with.
+    Every sequence of steps that the user could continue with must still contain at least one authentication factor.
     """
     for count in range(len(earlier_steps), 0, -1):
         kept = earlier_steps[:count]
@@ -68,7 +73,7 @@ def _has_factor(sequence: list[str], steps: Steps) -> bool:
 
 
 def acr_of(sequence: Iterable[str], steps: Steps) -> str:
-    """Return the ``acr`` claim of a sign-in by these steps, which says whether they prove one factor or several."""
+    """Return the ``acr`` claim for a sign-in with these steps: either single-factor or multi-factor."""
     factors = sum(steps[name].factors for name in sequence)
     if factors > 1:
         return step_up.MULTI_FACTOR
@@ -76,7 +81,7 @@ def acr_of(sequence: Iterable[str], steps: Steps) -> str:
 
 
 def amr_of(sequence: list[str], steps: Steps) -> list[str]:
-    """Return the ``amr`` claim of a sign-in by these steps, which lists the authentication methods used (RFC 8176)."""
+    """Return the ``amr`` claim (authentication methods, RFC 8176) for a sign-in with these steps."""
     methods = []
     for name in sequence:
         step = steps[name]
