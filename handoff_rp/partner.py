@@ -1,4 +1,4 @@
-"""The client with which a partner's backend hands its users over to a site. It needs no Django project or settings."""
+"""The client that a partner's backend uses to sign its users in to a site. It needs no Django project or settings."""
 
 import secrets
 import time
@@ -22,20 +22,24 @@ _JWT_BEARER_GRANT = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 _JWT_TOKEN_TYPE = "urn:ietf:params:oauth:token-type:jwt"
 _JWT_ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
 _METADATA_PATH = "/.well-known/oauth-authorization-server"
-# Error reports must not show these members of a form or of the site's answer.
+# These request form fields and JSON response keys hold secrets, so error reports must not show their values.
 _SECRET_FIELDS = ("assertion", "subject_token", "actor_token", "token", "access_token", "handoff_code")
-# Error reports must not show these members of a JWK, which make up its private key.
+# These JWK parameters hold the private key, so error reports must not show them.
 _SECRET_JWK_MEMBERS = ("d", "p", "q", "dp", "dq", "qi")
 
 
 class HandoffError(Exception):
-    """The base class of this module's errors. The site's operator can find the request in the log by ``request_id``."""
+    """The base class of this module's errors.
+
+    ``request_id`` is the response's X-Request-Id header, with which the site's operator can find the request in the
+    site's log.
+    """
 
     request_id: str | None = None
 
 
 class Refused(HandoffError):
-    """The site refused the request, and would refuse it again. ``error`` is the OAuth error code."""
+    """The site rejected the request, and retrying it unchanged will not help. ``error`` is the OAuth error code."""
 
     def __init__(self, error: str, description: str = "", status: int = 400) -> None:
         super().__init__(error, description, status)
@@ -50,7 +54,7 @@ class Refused(HandoffError):
 
 
 class Unavailable(HandoffError):
-    """The site did not answer, has an outage, or has limited the rate of requests.
+    """The site did not respond, returned a server error, or rate-limited the request.
 
     Try again later. If ``retry_after`` is not None, wait for that many seconds first.
     """
@@ -70,7 +74,7 @@ class Token:
 
 @dataclass(frozen=True)
 class _SigningKey:
-    """A private key of the partner's, with the algorithms that it can sign with, the usual one first."""
+    """A partner's private key and the signing algorithms that it supports, in order of preference."""
 
     private_key: Any = field(repr=False)
     algorithms: tuple[str, ...]
@@ -78,10 +82,10 @@ class _SigningKey:
 
 
 class HandoffClient:
-    """A partner's client for one site. Make it once, and use it for many calls.
+    """The client that a partner's backend uses to call one site. Create it once and reuse it.
 
-    Give either ``private_key`` or ``client_secret``. A key may be PEM text, a private JWK or a ``cryptography`` key.
-    If you also give ``dpop_key``, the site binds its tokens to that key (RFC 9449).
+    Pass either ``private_key`` or ``client_secret``. A key may be PEM text, a private JWK or a ``cryptography`` key. If
+    you also pass ``dpop_key``, the site binds its access tokens to that key (RFC 9449).
     """
 
     def __init__(
@@ -117,9 +121,10 @@ class HandoffClient:
             self._client_key = _read_key(private_key, "private_key")
 
     def handoff_url(self, subject_token: str, **options: str | None) -> str:
-        """Return the URL that signs the user in to the site. The options are those of ``exchange``.
+        """Exchange the IdP's token for a URL that signs the user in to the site.
 
-        Redirect the user's browser to the URL at once, because the code in it soon expires.
+        ``options`` are passed on to ``exchange``. Redirect the user's browser to the URL immediately, because the
+        single-use code in the URL expires quickly.
         """
         return str(self.exchange(subject_token, handoff=True, **options).handoff_uri)
 
@@ -136,7 +141,7 @@ class HandoffClient:
         audience: str | None = None,
     ) -> Token:
         """Exchange the IdP's token for the site's access token. With ``handoff=True``, also get a ``handoff_uri``."""
-        # The library requests leaves out each field whose value is None.
+        # The ``requests`` library omits form fields whose value is None.
         form = _exchange_form(subject_token) | {
             "actor_token": actor_token,
             "next": next,
@@ -168,27 +173,30 @@ class HandoffClient:
         )
 
     def check(self, subject_token: str) -> dict[str, Any]:
-        """Ask the site whether it would accept the IdP's token, without having anything issued.
+        """Ask the site whether it would accept the IdP's token. The site issues no token or code.
 
-        Return the site's answer, which has the members ``accepted``, ``checks`` and ``claims``.
+        Return the JSON response, which has the keys ``accepted``, ``checks`` and ``claims``.
         """
         return self._post_as_client("handoff_check_endpoint", _exchange_form(subject_token), ["accepted", "checks"])
 
     def renew(self, subject_token: str, *, actor_token: str | None = None, scope: str | None = None) -> int:
-        """Extend the person's live sessions, with the permissions in a fresh IdP token. Return how many there are."""
+        """Extend the user's active sessions at the site, and update their permissions from a fresh IdP token.
+
+        Return the number of sessions that were renewed.
+        """
         token = self.exchange(subject_token, actor_token=actor_token, scope=scope)
         url = self._endpoint_url("handoff_renew_endpoint")
         answer = self._call("POST", url, ["renewed"], access_token=token.access_token)
         return int(answer["renewed"])
 
     def revoke(self, access_token: str | Token) -> None:
-        """Revoke a token that ``exchange`` returned, and end the codes and sessions that came from it."""
+        """Revoke an access token from ``exchange``, along with the handoff codes and sessions derived from it."""
         if isinstance(access_token, Token):
             access_token = access_token.access_token
         self._post_as_client("revocation_endpoint", {"token": access_token}, [])
 
     def _metadata(self) -> dict[str, Any]:
-        """Return the site's metadata, and fetch it first if we do not have it."""
+        """Return the site's OAuth metadata, fetching and caching it on first use."""
         metadata = self._known_metadata
         if metadata is None:
             metadata = self._discover()
@@ -196,9 +204,10 @@ class HandoffClient:
         return metadata
 
     def _discover(self) -> dict[str, Any]:
-        """Fetch the site's metadata from where RFC 8414 puts it, or else from under the issuer's path.
+        """Fetch the site's OAuth metadata from the well-known URL that RFC 8414 defines.
 
-        The second place is needed when a proxy passes only the URLs under the issuer's path on to the site.
+        If that fails, try ``<issuer>/.well-known/oauth-authorization-server``. The fallback is needed when a proxy
+        forwards only the URLs under the issuer's path to the site.
         """
         issuer_origin = origin(self._issuer)
         issuer_path = urlsplit(self._issuer).path.rstrip("/")
@@ -218,14 +227,20 @@ class HandoffClient:
             raise HandoffError(f"{first_error} {second_error}") from None
 
     def _fetch_metadata(self, url: str) -> dict[str, Any]:
-        """Fetch the metadata at this URL. Raise HandoffError if it is another issuer's (RFC 8414 section 3.3)."""
+        """Fetch the site's OAuth metadata from ``url``.
+
+        Raise HandoffError if the metadata's ``issuer`` is not the configured issuer (RFC 8414 section 3.3).
+        """
         metadata = self._call("GET", url, ["issuer"])
         if metadata["issuer"] != self._issuer:
             raise HandoffError(f"The site's issuer is {metadata['issuer']!r}, not {self._issuer!r}.")
         return metadata
 
     def _endpoint_url(self, endpoint: str) -> str:
-        """Return the URL that the site's metadata gives for the endpoint. Raise HandoffError unless it is secure."""
+        """Return an endpoint's URL from the site's OAuth metadata.
+
+        Raise HandoffError if the URL is missing, or is neither HTTPS nor on a loopback host.
+        """
         url = str(self._metadata().get(endpoint))
         if not _is_secure(url):
             self._forget_metadata()
@@ -233,7 +248,10 @@ class HandoffClient:
         return url
 
     def _choose_algorithm(self, key: _SigningKey, purpose: str) -> str:
-        """Return the first of the key's algorithms that the site accepts, or the usual one if the site has no list."""
+        """Return the first of the key's signing algorithms that the site's metadata lists as supported.
+
+        If the metadata has no such list, return the key's first algorithm.
+        """
         accepted = self._metadata().get(f"{purpose}_signing_alg_values_supported")
         for algorithm in key.algorithms:
             if not isinstance(accepted, list) or algorithm in accepted:
@@ -243,14 +261,15 @@ class HandoffClient:
         raise HandoffError(f"The key signs with {names}, and for {purpose} the site accepts only {accepted}.")
 
     def _forget_metadata(self) -> None:
-        """Make the next call fetch the metadata again, in case the site has since mended what made this call fail."""
+        """Clear the cached metadata, so that the next call notices if the site has since fixed its configuration."""
         self._known_metadata = None
 
     def _post_as_client(self, endpoint: str, form: dict[str, Any], required_members: Sequence[str]) -> dict[str, Any]:
-        """Post the form to an endpoint with the client's credentials, and return the site's answer.
+        """Post the form to an endpoint with the client's credentials, and return the JSON response.
 
-        The site may have changed its algorithms since we read its metadata. So if it refuses the client or the DPoP
-        proof, we read the metadata again, and try once more if the metadata has changed.
+        The site may have changed its accepted signing algorithms since we cached its metadata. So if the site rejects
+        the client's credentials or the DPoP proof, we fetch the metadata again, and retry once if the metadata has
+        changed.
         """
         _hide_from_sentry(*self._credentials, form)
         earlier_metadata = self._metadata()
@@ -273,9 +292,10 @@ class HandoffClient:
         form: dict[str, Any] | None = None,
         access_token: str = "",
     ) -> dict[str, Any]:
-        """Send a request, and return the site's answer. Raise HandoffError unless it is a 200 with these members.
+        """Send a request to the site, and return the JSON body of the response.
 
-        If the site asks for a DPoP nonce, the request is sent once more, with that nonce.
+        Raise HandoffError unless the status is 200 and the body has every key in ``required_members``. If the site asks
+        for a DPoP nonce, retry once with that nonce.
         """
         response, answer = self._send(method, url, form, access_token)
         if answer.get("error") == "use_dpop_nonce":
@@ -288,13 +308,14 @@ class HandoffClient:
     def _send(
         self, method: str, url: str, form: dict[str, Any] | None, access_token: str
     ) -> tuple[requests.Response, dict[str, Any]]:
-        """Send one request. Return the response and the JSON object in its body, which is empty if there is none."""
+        """Send one request, and return the response and its parsed JSON body ({} if the body is not a JSON object)."""
         options: dict[str, Any] = {"auth": _add_no_credentials}
         if form:
             options.update(self._authenticated_form(form))
         options["headers"] = self._headers(method, url, access_token)
         try:
-            # We follow no redirect, because that would send the tokens to wherever the redirect points.
+            # We do not follow redirects, because that would send the request's tokens and credentials to the redirect's
+            # target.
             response = self._session.request(method, url, timeout=self._timeout, allow_redirects=False, **options)
         except requests.RequestException as fault:
             cause = causes.describe_root(fault)
@@ -308,7 +329,7 @@ class HandoffClient:
         return response, answer
 
     def _authenticated_form(self, form: dict[str, Any]) -> dict[str, Any]:
-        """Return the options with which the library requests sends the form and the client's secret or assertion."""
+        """Return keyword arguments for ``requests`` that send the form with the client secret or a client assertion."""
         if self._client_secret is not None:
             basic_credentials = (quote(self._client_id, safe=""), quote(self._client_secret, safe=""))
             return {"data": form, "auth": basic_credentials}
@@ -316,7 +337,7 @@ class HandoffClient:
         return {"data": form | assertion}
 
     def _client_assertion(self) -> str:
-        """Return a new JWT, signed with the client's key, by which the client authenticates."""
+        """Return a new client assertion: a JWT, signed with the client's private key, that authenticates the client."""
         key = self._client_key
         header = {"alg": self._choose_algorithm(key, "token_endpoint_auth"), "typ": "client-authentication+jwt"}
         if self._kid:
@@ -335,7 +356,7 @@ class HandoffClient:
         return tokens.sign(header, claims, key.private_key)
 
     def _headers(self, method: str, url: str, access_token: str) -> dict[str, str]:
-        """Return the headers that carry the access token and a DPoP proof, where the request needs them."""
+        """Build a request's Authorization and DPoP headers, omitting either header if the request does not need it."""
         headers = {}
         if access_token and self._dpop_key:
             headers["Authorization"] = f"DPoP {access_token}"
@@ -361,19 +382,23 @@ class HandoffClient:
 
 
 def _exchange_form(subject_token: str) -> dict[str, str | None]:
-    """Return the fields that every token exchange has (RFC 8693)."""
+    """Return the form fields that every token exchange request must have (RFC 8693)."""
     return {"grant_type": _TOKEN_EXCHANGE_GRANT, "subject_token": subject_token, "subject_token_type": _JWT_TOKEN_TYPE}
 
 
 def _add_no_credentials(request: requests.PreparedRequest) -> requests.PreparedRequest:
-    """Return the request unchanged. Without any ``auth``, the library requests adds credentials from ~/.netrc."""
+    """Return the request unchanged.
+
+    Passing this function as ``auth`` stops the ``requests`` library from adding credentials from ~/.netrc.
+    """
     return request
 
 
 def _hide_from_sentry(*values: Any) -> None:
-    """Keep these values out of the partner's Sentry reports. Of a dict, only the secret members are hidden.
+    """Register secrets to be redacted from the partner's Sentry events.
 
-    The partner's own code holds the same values in its variables, and Sentry would send those with any later error.
+    For a dict, only the values of known secret keys, such as ``access_token``, are registered. The partner's own code
+    holds the same secrets in local variables, which Sentry would otherwise send with any later error.
     """
     if not sentry.protect():
         return
@@ -401,7 +426,7 @@ def _is_secure(url: str) -> bool:
 
 
 def _error_for(url: str, response: requests.Response, answer: dict[str, Any]) -> HandoffError:
-    """Return the exception to raise for a response that is not the success we asked for."""
+    """Return the exception to raise for an error response or an incomplete response from the site."""
     status = response.status_code
     error: HandoffError
     if status == 429 or status >= 500:

@@ -1,4 +1,5 @@
 """The tools with which an operator sets up providers and clients.
 
-They are the provider file, its validation and warnings, presets, drafts made from a token, and the token test.
+They cover JSON import and export, validation, configuration warnings, presets for common IdPs, proposing a provider
+from a sample token, and testing a token against a provider.
 """

@@ -1,6 +1,6 @@
-"""A search of a token for claims by their usual names, in whatever namespace or object an IdP has put them.
+"""Searches a token for claims by their common names, even if the IdP has namespaced or nested them.
 
-Each result comes with a JMESPath expression that selects it, so that a drafted provider can map it.
+Each result includes a JMESPath expression that selects the claim, for use in a provider's claim mapping.
 """
 
 import json
@@ -11,24 +11,24 @@ from typing import Any
 
 from handoff_rp.internal.trust.mapping import Claims
 
-# These are the names that IdPs commonly give to the claims for roles, permissions, e-mail address and name. Each list
-# has the best name first, and is in lower case with no punctuation.
+# These are the claim names that IdPs commonly use for roles, permissions, email address and display name. Each tuple is
+# in order of preference, and the names are in lower case with no punctuation.
 ROLES = ("roles", "role", "orgrole", "organizationroles", "rol", "groups", "group", "memberof")
 PERMS = ("perms", "permissions", "orgpermissions", "entitlements")
 EMAIL = ("email", "emailaddress", "mail", "emails", "upn", "preferredusername", "uniquename", "username", "sub")
 NAME = ("name", "displayname", "fullname")
-# The search skips user_metadata and unsafe_metadata, because users can write those claims themselves and could choose
-# their own roles or organization. It also skips claims such as act and cnf, which do not describe the user.
+# We never search ``user_metadata`` or ``unsafe_metadata``, because users can edit those claims and could choose their
+# own roles or organization. We also skip claims such as ``act`` and ``cnf``, which do not describe the user.
 _SKIPPED = re.compile("(user|unsafe)_?metadata|^(_claim_|act$|may_act$|cnf$|address$|resource_access$)", re.IGNORECASE)
 _MAX_DEPTH = 8
 
 
 @dataclass(frozen=True)
 class Claim:
-    """A value in a token, and where it is.
+    """A value in a token's claims, with its location.
 
-    ``place`` is what a provider's ``claims`` would hold to select the value: the name of a top-level claim, or else a
-    JMESPath expression. ``path`` selects the same value, and is always an expression.
+    ``place`` is the location as written in a provider's claim mapping: a top-level claim name, or else a JMESPath
+    expression. ``path`` is the same location, always as a JMESPath expression.
     """
 
     place: str
@@ -37,25 +37,28 @@ class Claim:
 
     @classmethod
     def named(cls, name: str, value: Any) -> "Claim":
-        """Return a claim that is selected by its name."""
+        """Build a ``Claim`` for the top-level claim called ``name``."""
         return cls(name, path_step(name), value)
 
     @classmethod
     def at(cls, path: str, value: Any) -> "Claim":
-        """Return a claim that is selected by a JMESPath expression."""
+        """Build a ``Claim`` for the value that the JMESPath expression ``path`` selects."""
         return cls(path, path, value)
 
 
 @dataclass(frozen=True)
 class Nested:
-    """An object inside a token, or a list of objects. ``path`` is its JMESPath expression, with [] after a list."""
+    """A JSON object, or a list of objects, nested inside a token's claims.
+
+    ``path`` is the JMESPath expression that selects it, and ends in ``[]`` for a list.
+    """
 
     path: str
     objects: Sequence[Claims]
 
     @property
     def members(self) -> Claims:
-        """Return the members of all the objects together. Each name has the first value that is not null."""
+        """Merge ``self.objects`` into one dict. For each key, the first non-null value wins."""
         members = {}
         for json_object in reversed(self.objects):
             for name, value in json_object.items():
@@ -64,9 +67,9 @@ class Nested:
         return members
 
     def from_top(self, member: Claim) -> Claim:
-        """Return one of the members with its full path from the top of the token, and the value that the path selects.
+        """Convert ``member``, a field of this nested object, to a ``Claim`` whose path starts at the token's root.
 
-        A path that passes through a list selects the member from every object in the list.
+        If the path passes through a list, the result holds that field's values from every object in the list.
         """
         path = f"{self.path}.{member.path}"
         if "[]" not in self.path:
@@ -82,7 +85,7 @@ class Nested:
 
 
 def path_step(name: str) -> str:
-    """Return a member's name as one step of a JMESPath expression, in quotes if it needs them."""
+    """Return a JSON key as a JMESPath identifier, quoted if necessary."""
     if re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
         return name
     return json.dumps(name)
@@ -101,9 +104,9 @@ def to_list(value: Any) -> list[Any]:
 
 
 def find_named(claims: Claims, names: tuple[str, ...], *, nested: bool = True) -> list[Claim]:
-    """Return the claims that have one of these names, best first.
+    """Return the claims whose name is in ``names``, in the order of ``names``.
 
-    If ``nested`` is true, matching members of the token's top-level objects follow the top-level claims.
+    If ``nested`` is true, also search the keys of each claim that is a JSON object, and list those matches last.
     """
     top_level = [(name, Claim.named(name, value)) for name, value in claims.items() if not _SKIPPED.search(name)]
     inside_objects = []
@@ -115,10 +118,10 @@ def find_named(claims: Claims, names: tuple[str, ...], *, nested: bool = True) -
 
 
 def _best_first(candidates: list[tuple[str, Claim]], names: tuple[str, ...]) -> list[Claim]:
-    """Return the candidates that have a value and one of these names, in the order of ``names``.
+    """Return the non-empty candidate claims whose name is in ``names``, in the order of ``names``.
 
-    A name also matches without its namespace, so "https://acme.example/roles" matches "roles". If two claims match the
-    same name, the one with the shorter full name comes first.
+    A claim also matches without its namespace, so "https://acme.example/roles" matches "roles". If two claims match the
+    same name, the claim with the shorter full name comes first.
     """
     ranked = []
     for name, claim in candidates:
@@ -134,7 +137,10 @@ def _best_first(candidates: list[tuple[str, Claim]], names: tuple[str, ...]) -> 
 
 
 def nested_objects(claims: Claims, skipped_paths: Container[str]) -> Iterator[Nested]:
-    """Yield each object and list of objects in the token, outermost first. Skip any at or under ``skipped_paths``."""
+    """Yield each object and list of objects in a token's claims, outermost first.
+
+    Skip the paths in ``skipped_paths`` and everything nested under them.
+    """
     level = [Nested("", [claims])]
     for _ in range(_MAX_DEPTH):
         next_level: list[Nested] = []
@@ -145,7 +151,7 @@ def nested_objects(claims: Claims, skipped_paths: Container[str]) -> Iterator[Ne
 
 
 def _objects_directly_in(outer: Nested, skipped_paths: Container[str]) -> Iterator[Nested]:
-    """Yield the members of ``outer`` that are themselves objects or lists of objects."""
+    """Yield a ``Nested`` for each field of ``outer`` whose value is an object or a list of objects."""
     for name, value in outer.members.items():
         claim = Claim.named(name, value)
         if outer.path:
@@ -161,7 +167,7 @@ def _objects_directly_in(outer: Nested, skipped_paths: Container[str]) -> Iterat
 
 
 def as_names(claim: Claim) -> Claim | None:
-    """Return the claim as a list of names, with the expression that selects them, or None if it holds no names.
+    """Return a ``Claim`` whose value is the list of names (such as roles) in ``claim``, or None if it holds no names.
 
     Most IdPs send roles as a list of strings. Some make them the keys of an object, and some send a list of objects.
     """

@@ -1,6 +1,7 @@
-"""A draft of a provider, proposed from one sample token of its IdP.
+"""Proposing a provider configuration (a "draft") from one sample token issued by a partner's IdP.
 
-Making a draft verifies no signature, fetches nothing and grants no permission. The operator reviews the draft first.
+Building a draft verifies no signature, makes no network request and grants no permission. An operator reviews the draft
+before it is saved.
 """
 
 import time
@@ -22,17 +23,19 @@ from handoff_rp.internal.trust.schema import HANDOFF
 
 # IdPs use these claims to name the application that a token was issued to.
 _APPLICATION_CLAIMS = ("azp", "client_id", "cid", "appid", "clientId", "applicationId")
-# Besides sub, IdPs use these claims for a person's permanent id.
+# Besides ``sub``, IdPs use these claims for a user's permanent id.
 _USER_ID_CLAIMS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
-# This JMESPath expression is always null. A provider that maps something to it stops reading the default claim.
+# This JMESPath expression always evaluates to null. Mapping an item such as "email" to it stops a provider from reading
+# that item's default claim.
 _NOWHERE = "`null`"
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """One choice that a draft makes, as it is explained to the operator.
+    """One setting proposed for a new provider, with the reason that is shown to the operator.
 
-    ``place`` is a claim's name or an expression, and ``value`` is what the sample token has there. Either may be empty.
+    ``place`` is the claim name or JMESPath expression that the setting reads, and ``value`` is that claim's value in
+    the sample token. Either may be empty.
     """
 
     what: str
@@ -43,10 +46,10 @@ class Proposal:
 
 @dataclass
 class Draft:
-    """A proposed provider, which the steps of ``from_text`` fill in.
+    """A provider configuration that ``from_text`` proposes from a sample token, for an operator to review.
 
-    ``entry`` is an entry of the provider file, with no keys and no client. ``roles`` and ``perms`` are the roles and
-    permissions in the sample token, which the operator may go on to map or allow.
+    ``entry`` describes the provider in the JSON import format, with no signing keys and no client. ``roles`` and
+    ``perms`` are the roles and permissions in the sample token, which the operator may go on to map or allow.
     """
 
     vendor: str
@@ -57,28 +60,31 @@ class Draft:
     warnings: list[str] = field(default_factory=list)
 
     def explain(self, what: str, place: str, value: object, reason: str) -> None:
-        """Record a choice and its reason for the operator to read."""
+        """Record a proposed setting and the reason for it, to be shown to the operator."""
         quoted_value = "" if value is None else quoted(value)
         self.proposals.append(Proposal(what, place, quoted_value, reason))
 
     def map(self, what: str, place: str, value: object, reason: str) -> None:
-        """Make the provider read ``what``, such as the subject, from this place in a token, and explain the choice."""
-        # A default place is left out of the entry. The place for roles is written even so, because a provider with no
-        # role_perms reads roles only if its entry says where they are.
+        """Add a claim mapping to the proposed provider, and record the reason for the operator.
+
+        ``what`` is the item to map, such as "subject". ``place`` is the claim name or JMESPath expression to read.
+        """
+        # A mapping that equals the default is omitted, except for roles. A provider with no ``role_perms`` reads roles
+        # only if their claim is mapped explicitly.
         if place != mapping.DEFAULTS[what] or what == "roles":
             self.entry.setdefault("claims", {})[what] = place
         self.explain(what, place, value, reason)
 
     def require(self, what: str, claim: str, value: object, reason: str) -> None:
-        """Make the provider require this value of the claim in every token, and explain the choice."""
+        """Add a claim and its value to the proposed provider's ``required_claims``, and record the reason."""
         self.entry.setdefault("required_claims", {})[claim] = value
         self.explain(what, claim, value, reason)
 
 
 def from_text(text: str, slug: str) -> Draft:
-    """Return a draft of a provider for the token in the pasted text.
+    """Propose a provider configuration from the sample token in the pasted text, and return it as a ``Draft``.
 
-    Raise BadToken if no safe provider follows from the token, and ValueError if the slug is not valid.
+    Raise BadToken if a safe configuration cannot be derived from the token, and ValueError if the slug is invalid.
     """
     slug = validation.PROVIDER["slug"](slug)
     token = tokens.parse(pasted.token_in(text))
@@ -104,7 +110,10 @@ def from_text(text: str, slug: str) -> Draft:
 
 
 def _check_usable(token: Token) -> None:
-    """Raise BadToken unless the token has an issuer and an expiry, and comes from a person's own sign-in."""
+    """Raise BadToken unless the token has an issuer and an expiry, and was issued to a signed-in user.
+
+    Anonymous, delegated and application-only tokens are rejected.
+    """
     claims = token.claims
     subject_tokens.kind(token, FrozenProvider())
     if not isinstance(claims.get("iss"), str) or not identifier(claims["iss"]):
@@ -124,9 +133,9 @@ def _check_usable(token: Token) -> None:
 
 
 def _propose_gate(draft: Draft, token: Token, levels: list[Organization]) -> None:
-    """Propose the gate: the audience, scope and required claims that show that a token is meant for this site.
+    """Propose the audience, scope and required claims that check that a token is meant for this site.
 
-    Raise BadToken if the token has nothing from which to make a gate.
+    Raise BadToken if the sample token has no claim that could serve for such a check.
     """
     claims = token.claims
     scopes = [scope for scope in subject_tokens.scopes_of(token) if isinstance(scope, str)]
@@ -157,7 +166,7 @@ def _propose_gate(draft: Draft, token: Token, levels: list[Organization]) -> Non
 
 
 def _first_with_an_id(claims: Claims, names: tuple[str, ...], *, ignoring: str = "") -> str:
-    """Return the first of these names whose claim holds an identifier other than ``ignoring``, or "" if none does."""
+    """Return the first claim name in ``names`` whose value is a valid identifier other than ``ignoring``, or ""."""
     for name in names:
         if identifier(claims.get(name)) not in ("", ignoring):
             return name
@@ -170,10 +179,10 @@ def _is_shared(audience: str, claims: Claims, scopes: list[str]) -> bool:
 
 
 def _best_audience(token: Token, scopes: list[str], application_id: object) -> str:
-    """Return the token's audience that best shows that it is meant for this site, or "" if it has no audience.
+    """Return the ``aud`` value that is most specific to this site, or "" if the token has no audience.
 
-    An audience that names this site is best. Next comes one that other applications' tokens lack. Among equals, the
-    application's own id comes last.
+    Prefer an audience that names this site, and then an audience that the IdP does not share between applications. In a
+    tie, prefer an audience that differs from ``application_id``.
     """
 
     def rank(audience: str) -> tuple[bool, bool, bool]:
@@ -185,7 +194,10 @@ def _best_audience(token: Token, scopes: list[str], application_id: object) -> s
 
 
 def _propose_scope(draft: Draft, scopes: list[str]) -> None:
-    """Require the token's "handoff" scope if it has one. The scope may have a prefix, as in "api://site/handoff"."""
+    """Make the proposed provider require the "handoff" scope if the sample token has that scope.
+
+    The scope may have a prefix, as in "api://site/handoff".
+    """
     for scope in scopes:
         without_prefix = scope.replace(":", "/").rpartition("/")[2]
         if without_prefix == HANDOFF:
@@ -195,7 +207,7 @@ def _propose_scope(draft: Draft, scopes: list[str]) -> None:
 
 
 def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Require the claims that keep out other kinds of token, unconfirmed addresses and anonymous visitors."""
+    """Propose required claims that reject other token types, unverified email addresses and anonymous users."""
     for name in vendor.kind_claims:
         if claims.get(name):
             kept_out = "People with no confirmed address" if name == "email_verified" else "Other kinds of token"
@@ -207,7 +219,10 @@ def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor)
 
 
 def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Map the subject to the claim that is least likely to change. Raise BadToken if no claim identifies a person."""
+    """Make the proposed provider read the subject from the claim that is least likely to change.
+
+    Raise BadToken if no claim identifies a user.
+    """
 
     def without_addresses(*names: str) -> tuple[str, ...]:
         return tuple(name for name in names if "@" not in str(claims.get(name)))
@@ -233,9 +248,9 @@ def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> No
 
 
 def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
-    """Admit only the token's organization or, if the token names none, give everyone at the IdP one tenant.
+    """Propose the provider's tenant: the sample token's organization, or one fixed tenant if the token names none.
 
-    Raise BadToken if that would admit the public, because anyone can get an account at the IdP.
+    Raise BadToken if the provider would then admit the general public, because anyone can get an account at the IdP.
     """
     slug = draft.entry["slug"]
     is_personal_account = any(vendors.PERSONAL_ACCOUNTS_DIRECTORY in level.ids for level in levels)
@@ -256,7 +271,11 @@ def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) ->
 
 
 def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
-    """Make the first level of organization the tenant, and require the token's value at every other level."""
+    """Restrict the proposed provider to the organizations that the sample token names.
+
+    ``levels`` has one item for each kind of organization in the token, such as a company and a team. The first item
+    becomes the tenant. For each other item, future tokens must name the same organization as the sample token.
+    """
     slug = draft.entry["slug"]
     organization, *other_levels = levels
     place = organization.as_tenant_claim
@@ -265,8 +284,8 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
         if claims.get(level.place) == level.chosen:
             draft.require("organization", level.place, level.chosen, reason)
             continue
-        # A provider's required_claims can compare only a whole top-level claim. An organization that is nested, or is
-        # one of several, therefore becomes a condition in the expression that selects the tenant.
+        # A provider's ``required_claims`` can only compare a whole top-level claim. This organization id is nested or
+        # in a list, so we check it with a condition in the tenant's JMESPath expression instead.
         expression = organization.path if place == organization.place else place
         place = f"{level.as_condition} && ({expression})"
         draft.explain("organization", level.place, level.chosen, reason)
@@ -281,7 +300,10 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
 
 
 def _propose_roles(draft: Draft, claims: Claims) -> None:
-    """Map the claim that holds the person's roles, or warn if the IdP has left out their groups."""
+    """Make the proposed provider read the user's roles from the most likely claim.
+
+    Add a warning if there are no roles and the IdP omitted the user's groups because there were too many.
+    """
     candidates = _lists_of_names(draft, claims, claim_search.ROLES)
     if candidates:
         draft.roles = [str(role) for role in candidates[0].value]
@@ -292,7 +314,10 @@ def _propose_roles(draft: Draft, claims: Claims) -> None:
 
 
 def _propose_perms(draft: Draft, claims: Claims) -> None:
-    """Map the claim that holds the person's permissions, or ignore a ``perms`` claim that holds something else."""
+    """Make the proposed provider read the user's permissions from the most likely claim.
+
+    If no claim is suitable and the token has a ``perms`` claim, configure the provider to ignore that claim.
+    """
     for claim in _lists_of_names(draft, claims, claim_search.PERMS):
         if all(isinstance(value, str) for value in claim.value):
             draft.perms = " ".join(claim.value).split()
@@ -303,11 +328,15 @@ def _propose_perms(draft: Draft, claims: Claims) -> None:
 
 
 def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> list[Claim]:
-    """Return the claims with these names, each read as a list. Those under the admitted organization come first."""
+    """Return the claims named in ``names``, each converted to a list of role or permission names.
+
+    Claims nested under the id of the proposed provider's organization come first.
+    """
     in_organization = organizations.claims_inside(claims, draft.entry.get("tenants", ()), names)
     lists = []
     for claim in (*in_organization, *claim_search.find_named(claims, names)):
-        # Supabase gives everyone the role "authenticated". That is a role in its database, so a draft ignores it.
+        # Supabase gives every user the role "authenticated". That is a database role, not an application role, so we
+        # skip the claim.
         if claim.value == "authenticated":
             continue
         as_names = claim_search.as_names(claim)
@@ -317,20 +346,20 @@ def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> lis
 
 
 def _propose_profile(draft: Draft, claims: Claims) -> None:
-    """Map the claims that hold the person's e-mail address and name."""
+    """Make the proposed provider read the user's email address and name from the most likely claims."""
     addresses = [claim for claim in _profile_texts(claims, claim_search.EMAIL) if "@" in claim.value]
     _map_for_display(draft, claims, "email", addresses)
-    # A provider reads given_name and family_name without any mapping, and they spare us splitting a full name. So a
-    # token that has both, and no "name" claim, needs no mapping for the name.
+    # A provider reads ``given_name`` and ``family_name`` by default, which avoids splitting a full name. So if the
+    # token has both claims and no ``name`` claim, we add no mapping for the name.
     has_name_parts = isinstance(claims.get("given_name"), str) and isinstance(claims.get("family_name"), str)
     if "name" in claims or not has_name_parts:
         _map_for_display(draft, claims, "name", _profile_texts(claims, claim_search.NAME))
 
 
 def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
-    """Return the claims about the person that have one of these names and hold text. A list gives its first item.
+    """Return the claims named in ``names`` that have a string value. For a list value, use its first item.
 
-    The search enters only the objects "user" and "profile", and skips any claim whose name is a URN.
+    The only nested objects searched are "user" and "profile". Claims whose name is a URN are skipped.
     """
     searched = {
         name: value for name, value in claims.items() if not isinstance(value, dict) or name in ("user", "profile")
@@ -346,7 +375,11 @@ def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
 
 
 def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[Claim]) -> None:
-    """Map "email" or "name" to the best candidate. If there is none, ignore an unsuitable claim of that name."""
+    """Make the proposed provider read the user's email or name from the first claim in ``candidates``.
+
+    ``what`` is "email" or "name". If there is no candidate but the token has a claim called ``what``, that claim is
+    unsuitable, so the provider is configured to ignore it.
+    """
     if candidates:
         draft.map(what, candidates[0].place, candidates[0].value, "It is for display only, and links no accounts.")
     elif claims.get(what) is not None:
@@ -354,10 +387,10 @@ def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[C
 
 
 def _as_provider(draft: Draft) -> FrozenProvider:
-    """Return the provider that importing the draft would give. Raise BadToken if an import would refuse the draft."""
+    """Validate the proposed provider and return it as a ``FrozenProvider``. Raise BadToken if it is invalid."""
     try:
-        # A draft has no keys yet, so it is validated with an empty key set. Otherwise validation would refuse an issuer
-        # whose keys cannot be discovered, before the operator has had a chance to give them.
+        # The proposed provider has no signing keys yet, so we validate it with an empty JWK Set. Otherwise validation
+        # would reject an issuer that does not support key discovery, before the operator could supply the keys.
         members = validation.clean_provider(draft.entry | {"jwks": {"keys": []}})
     except validation.Invalid as error:
         raise BadToken(f"has values that a provider cannot hold ({error})") from None
@@ -366,7 +399,7 @@ def _as_provider(draft: Draft) -> FrozenProvider:
 
 
 def _check_admits(provider: FrozenProvider, token: Token) -> None:
-    """Raise BadToken if the drafted provider would refuse the claims of the token that it was drafted from."""
+    """Raise BadToken if the proposed provider would reject the claims of the sample token itself."""
     for check in (subject_tokens.issuer, subject_tokens.audience, subject_tokens.scope, subject_tokens.required_claims):
         check(token, provider)
     for map_claims in (mapping.subject, mapping.tenant, mapping.perms, mapping.profile):

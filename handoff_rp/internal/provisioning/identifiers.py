@@ -1,8 +1,8 @@
-"""The rule for subjects and tenants that an operator enters, whether in a file, in a command or in the admin.
+"""Handling of whitespace around the subjects and tenant ids that an operator types or pastes.
 
-An identifier is exactly what the IdP sent. Trimming it would make one person of "E1042" and "E1042  ". But an operator
-who pastes an identifier often brings a blank along by accident. So an entry with blanks around it means the stored
-identifier with those very blanks, if there is one. Otherwise it means both spellings, with and without the blanks.
+Identifiers from an IdP are stored exactly as sent, because "E1042" and "E1042  " may be two different users. But an
+operator who pastes an identifier often includes a space by accident. So if the input has surrounding whitespace and
+exactly matches a stored identifier, we use it unchanged. Otherwise we use both the input and its stripped form.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,10 @@ from handoff_rp.models import HandoffSession, Identity
 
 
 def entry(value: object) -> str:
-    """Return the subject or tenant that an operator entered, or raise ValueError.
+    """Validate and return a subject or tenant id that an operator entered, or raise ValueError.
 
-    Blanks around the value are kept if a token could have them too. Others, such as a line break, are trimmed.
+    Surrounding spaces are preserved if the value is a valid identifier as it stands, because an IdP could have sent
+    them. Otherwise, as when the value ends in a line break, the value is stripped.
     """
     exact = identifier(value)
     if exact:
@@ -25,12 +26,16 @@ def entry(value: object) -> str:
 
 
 def trimmed(text: str) -> str:
-    """Return the identifier without the blanks and invisible characters around it."""
+    """Return the identifier without leading and trailing whitespace or zero-width characters."""
     return validators.line(text, mapping.MAX_SUBJECT)
 
 
 def spellings(text: str, is_stored: Callable[[str], bool]) -> list[str]:
-    """Return the identifiers that an entry may mean: the entry itself and, if that is not stored, its trimmed form."""
+    """Return the identifiers that an operator's input may refer to.
+
+    The list always has ``text`` itself. If ``text`` has surrounding whitespace and ``is_stored`` does not find it, the
+    list also has the stripped form.
+    """
     trimmed_text = trimmed(text)
     if trimmed_text in ("", text) or is_stored(text):
         return [text]
@@ -38,16 +43,20 @@ def spellings(text: str, is_stored: Callable[[str], bool]) -> list[str]:
 
 
 def is_stored_subject(slug: str, subject: str) -> bool:
-    """Return whether the subject has an identity at this provider or, if ``slug`` is empty, at any provider."""
+    """Return whether an ``Identity`` row exists for this subject.
+
+    Search only the provider named by ``slug``, or all providers if ``slug`` is empty.
+    """
     if slug:
         return Identity.objects.filter(key=digest(f"{slug}:{subject}")).exists()
     return subject in Identity.objects.filter(subject=subject).values_list("subject", flat=True)
 
 
 def is_stored_tenant(tenant: str) -> bool:
-    """Return whether a session or an identity has exactly this tenant id, which must have the form ``slug:value``.
+    """Return whether a ``HandoffSession`` or ``Identity`` row has exactly this tenant id.
 
-    A provider with ``any_tenant`` makes such ids from its tokens. No other tenant id can have blanks around it.
+    ``tenant`` must have the form ``slug:value``, which a provider with ``any_tenant`` builds from a token's claim. Only
+    ids of that form can contain surrounding whitespace, which is why callers need this lookup.
     """
     slug = tenant.partition(":")[0]
     sessions = HandoffSession.objects.filter(provider=slug, claims__tenant_id=tenant)

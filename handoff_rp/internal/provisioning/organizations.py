@@ -1,8 +1,8 @@
-"""A search for every organization that a token names, so that a drafted provider admits those and no other.
+"""Finds every organization that a sample token names, so that a provider proposed from it admits no others.
 
-A mistake here lets outsiders in. If we took a value that everyone has for an organization's id, or overlooked a
-narrower organization inside a wider one, the draft would admit people that the operator has never heard of. So if we
-cannot read such a claim with certainty, there is no draft.
+A mistake here would let outsiders sign in, for example if we mistook a value that all users share for an organization
+id, or overlooked a team inside a company. So if an organization claim cannot be read with certainty, we raise BadToken
+and propose no provider.
 """
 
 import json
@@ -18,8 +18,8 @@ from handoff_rp.internal.provisioning.claim_search import Claim, find_named, nor
 from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust.mapping import MAX_TENANT, Claims
 
-# Most claims about an organization are named by a word and an ending, as org_id and teams are. Several words can mean
-# the same kind of organization.
+# Most organization claims are named with a word from this table plus a suffix from ``_ENDINGS``, as in ``org_id`` and
+# ``teams``. The table maps synonyms, such as "org" and "organisation", to one kind of organization.
 _KIND_BY_WORD: Mapping[str, str] = {
     "org": "organization",
     "organization": "organization",
@@ -30,10 +30,11 @@ _KIND_BY_WORD: Mapping[str, str] = {
     "team": "team",
 }
 _ENDINGS = ("id", "uuid", "code", "", "s", "ids", "codes", "slug", "name")
-# Each of these claims names a whole directory of users, and a directory may hold many organizations.
+# Each of these claims identifies a whole user directory, such as an Entra ID tenant or a Google Workspace domain. One
+# directory may contain many organizations.
 _DIRECTORIES = ("tid", "hd", "zid")
-# This table gives the kind of organization that each known claim names. The best claims for a tenant come first, and
-# the names are in lower case with no punctuation.
+# This table maps each well-known claim name to the kind of organization that it identifies. The names are in lower case
+# with no punctuation, and are ordered by how suitable they are as the tenant claim.
 _KIND_BY_CLAIM: Mapping[str, str] = {
     "urnzitadeliamuserresourceownerid": "resource owner",
     "activeorganizationid": "organization",
@@ -42,19 +43,19 @@ _KIND_BY_CLAIM: Mapping[str, str] = {
     "o": "organization",
     **{name: name for name in _DIRECTORIES},
 }
-# The name of a claim that holds an organization's id may have a prefix, as extension_TenantId does.
+# This matches organization id claims whose name has a prefix, such as ``extension_TenantId``.
 _PREFIXED_ID = re.compile("(org|organi[sz]ation|tenant|company|workspace)id$")
-# An object that describes an organization usually identifies it by one of these members. The best come first.
+# A JSON object that describes an organization usually holds its id under one of these keys, in order of preference.
 _ID_MEMBERS = ("id", "uuid", "guid")
 _NAMING_MEMBERS = (*_ID_MEMBERS, "slug", "slg", "alias", "handle", "key", "code", "value", "domain", "name")
 
 
 @dataclass(frozen=True)
 class Organization:
-    """A claim that names one or more organizations of one kind.
+    """A claim that names one or more organizations of one kind, such as companies or teams.
 
-    ``place`` and ``path`` say where the ids are in the token, as they do for a ``Claim``. ``chosen`` is the id of the
-    one organization that the draft admits.
+    ``place`` and ``path`` locate the ids in the token, as they do in ``Claim``. ``chosen`` is the id of the single
+    organization that the proposed provider will admit.
     """
 
     place: str
@@ -64,16 +65,17 @@ class Organization:
 
     @property
     def is_display_name(self) -> bool:
-        """Return whether the token identifies the organization only by a member called "name"."""
+        """Return whether the organization is identified only by a field called "name", and not by a real id."""
         last_step = self.path.rpartition(".")[2]
         return normalized(last_step) == "name"
 
     @property
     def as_tenant_claim(self) -> str:
-        """Return the claim name or expression from which a provider should read the tenant.
+        """Return the claim name or JMESPath expression from which a provider should read the tenant.
 
-        If the token names several organizations, the expression picks the chosen one. If a later token lacks the chosen
-        one, the expression gives that token's own value, which the provider's ``tenants`` then accepts or refuses.
+        If the sample token lists several organizations, the expression selects ``self.chosen`` from the list. For a
+        token without that id, the expression returns the claim unfiltered, and the provider's ``tenants`` setting
+        decides whether to accept it.
         """
         if len(self.ids) == 1:
             return self.place
@@ -81,16 +83,15 @@ class Organization:
 
     @property
     def as_condition(self) -> str:
-        """Return a JMESPath expression that is true for a token that names the chosen organization."""
+        """Return a JMESPath expression that is true if a token's claim contains the organization id ``self.chosen``."""
         return f"contains(to_array({self.path}), {_literal(self.chosen)})"
 
 
 def find(claims: Claims, slug: str, keyed_claim: str = "") -> list[Organization]:
-    """Return one claim for each level of organization in the token, with the best one for the tenant first.
+    """Return an ``Organization`` for each level of organization in a token, such as a company and a team inside it.
 
-    For example, a token may name both a company and a team inside it. ``keyed_claim`` names a claim in which this IdP
-    is known to keep an object under each organization's id. Raise BadToken if a claim about an organization cannot be
-    read.
+    The best candidate for the tenant comes first. ``keyed_claim`` names a claim that this IdP is known to send as an
+    object keyed by organization id. Raise BadToken if a claim names an organization whose id cannot be found.
     """
     levels: list[tuple[Claim, Organization]] = []
     for claim in _candidates(claims):
@@ -106,14 +107,17 @@ def find(claims: Claims, slug: str, keyed_claim: str = "") -> list[Organization]
 
 
 def empty_claims(claims: Claims) -> list[str]:
-    """Return the claims that show that this IdP has organizations, and that this person is in none."""
+    """Return the names or paths of the organization claims that are empty, such as ``"orgs": []``.
+
+    An empty claim shows that the IdP supports organizations, but that this user belongs to none.
+    """
     return [claim.place for claim in _candidates(claims) if claim.value in ([], {})]
 
 
 def claims_inside(claims: Claims, organization_ids: Iterable[str], names: tuple[str, ...]) -> Iterator[Claim]:
-    """Yield the claims with these names that the token keeps in an object under an organization's id.
+    """Yield the claims named in ``names`` that are nested under one of ``organization_ids`` in the token.
 
-    For example, Descope puts a person's roles in ``tenants.<id>.roles``.
+    For example, Descope puts a user's roles in ``tenants.<id>.roles``.
     """
     for outer in find_named(claims, tuple(_KIND_BY_CLAIM), nested=False):
         if not isinstance(outer.value, dict):
@@ -127,7 +131,7 @@ def claims_inside(claims: Claims, organization_ids: Iterable[str], names: tuple[
 
 
 def _candidates(claims: Claims) -> list[Claim]:
-    """Return the claims that may name an organization: those at the top, then those in an object, then deeper ones."""
+    """Return the claims whose names suggest an organization, top-level claims first and deeply nested claims last."""
     candidates = _named_like_an_organization(claims, nested=True)
     known_paths = {claim.path for claim in candidates}
     for nested in claim_search.nested_objects(claims, skipped_paths=known_paths):
@@ -140,7 +144,10 @@ def _candidates(claims: Claims) -> list[Claim]:
 
 
 def _named_like_an_organization(claims: Claims, *, nested: bool) -> list[Claim]:
-    """Return the claims with a known name for an organization, and then those with a name like extension_TenantId."""
+    """Return the claims whose names suggest an organization.
+
+    Well-known names such as ``org_id`` come first, then prefixed names such as ``extension_TenantId``.
+    """
     all_names = list(claims)
     for value in claims.values():
         if isinstance(value, dict):
@@ -158,28 +165,34 @@ def _names_nothing(value: Any) -> bool:
 
 
 def _namespace_and_name(claim: Claim) -> tuple[str, str]:
-    """Return the namespace or object that a claim is in, and the claim's own name in normalized form."""
+    """Split a claim's name or path into its prefix (a namespace or parent object) and its normalized last part."""
     name_start = max(claim.place.rfind(separator) for separator in "/:.") + 1
     return claim.place[:name_start], normalized(claim.place[name_start:])
 
 
 def _kind(claim: Claim) -> str:
-    """Return the kind of organization that the claim names. A claim with an unknown name is a kind of its own."""
+    """Return the kind of organization that the claim names, such as "company" or "team".
+
+    If the claim's name is not in ``_KIND_BY_CLAIM``, return the claim's own name or path as the kind.
+    """
     _, name = _namespace_and_name(claim)
     return _KIND_BY_CLAIM.get(name, claim.place)
 
 
 def _rank_as_tenant(claim: Claim) -> tuple[bool, bool]:
-    """Return a sort key that puts claims of the kind "organization" first, and whole directories last."""
+    """Return a sort key that orders organization claims by how suitable they are as the tenant claim.
+
+    Claims such as ``org_id`` come first. Claims that name a whole user directory, such as ``tid``, come last.
+    """
     kind = _kind(claim)
     return kind in _DIRECTORIES, kind != "organization"
 
 
 def _repeats(claim: Claim, earlier_claim: Claim, earlier: Organization) -> bool:
-    """Return whether the claim only says again what an earlier one said, as org_name and orgs do beside org_id.
+    """Return whether ``claim`` names the same organization as ``earlier_claim``, as ``org_name`` does with ``org_id``.
 
-    Two ids of one kind with different values, such as org_id and organization_id, may well be two levels of
-    organization. So neither counts as a repeat of the other.
+    Two id claims with different values, such as ``org_id`` and ``organization_id``, may name a parent organization and
+    a child. They are therefore not treated as duplicates.
     """
     if _kind(claim) != _kind(earlier_claim):
         return False
@@ -191,7 +204,7 @@ def _repeats(claim: Claim, earlier_claim: Claim, earlier: Organization) -> bool:
 
 
 def _organization_in(claim: Claim, slug: str, *, is_keyed: bool) -> Organization:
-    """Read the organizations' ids from a claim, and choose one. Raise BadToken if the ids cannot be found."""
+    """Build an ``Organization`` from the ids in a claim, choosing the id to admit. Raise BadToken if no id is found."""
     id_claim = _ids_in(claim, slug, is_keyed=is_keyed)
     if id_claim is None or not _are_ids(to_list(id_claim.value)):
         raise BadToken(
@@ -203,12 +216,12 @@ def _organization_in(claim: Claim, slug: str, *, is_keyed: bool) -> Organization
 
 
 def _are_ids(values: list[Any]) -> bool:
-    """Return whether there is at least one value, and every value can identify a tenant."""
+    """Return whether the list is non-empty and every value in it is valid as a tenant identifier."""
     return bool(values) and all(identifier(value, MAX_TENANT) for value in values)
 
 
 def _choose(ids: list[Any], slug: str) -> Any:
-    """Return the first id that contains the provider's slug, or the first id of all if none does."""
+    """Return the first organization id that contains the provider's slug, or ``ids[0]`` if there is no such id."""
     for organization_id in ids:
         if slug in str(organization_id).lower():
             return organization_id
@@ -216,7 +229,7 @@ def _choose(ids: list[Any], slug: str) -> Any:
 
 
 def _ids_in(claim: Claim, slug: str, *, is_keyed: bool) -> Claim | None:
-    """Return the part of the claim that holds the organizations' ids, or None if we cannot tell which part does."""
+    """Return the part of a claim that holds organization ids, or None if the ids cannot be located with certainty."""
     value = claim.value
     if isinstance(value, dict):
         return _ids_in_object(claim, slug, is_keyed=is_keyed)
@@ -230,7 +243,10 @@ def _ids_in(claim: Claim, slug: str, *, is_keyed: bool) -> Claim | None:
 
 
 def _ids_in_object(claim: Claim, slug: str, *, is_keyed: bool) -> Claim | None:
-    """Return the ids in an object that describes one organization or has a key for each, or None if unsure."""
+    """Return a ``Claim`` for the organization ids in a JSON object, or None if they cannot be located with certainty.
+
+    The object either describes one organization, as in {"id": "org-1"}, or is keyed by id, as in {"org-1": {...}}.
+    """
     has_only_nested_values = all(isinstance(value, dict | list) for value in claim.value.values())
     if has_only_nested_values:
         if is_keyed or _has_ids_for_keys(claim.value, slug):
@@ -243,14 +259,14 @@ def _ids_in_object(claim: Claim, slug: str, *, is_keyed: bool) -> Claim | None:
 
 
 def _id_member(claim: Claim, description: dict[str, Any]) -> Claim | None:
-    """Return the member of an organization's description that identifies it, or None if no member surely does."""
+    """Return the field that holds the id in a JSON object describing one organization, or None if that is unclear."""
     names_for_kind = [name for name, kind in _KIND_BY_CLAIM.items() if kind == _kind(claim)]
     is_key_value_pair = {"key", "value"} <= description.keys()
     for member in find_named(description, ("id", *names_for_kind, *_NAMING_MEMBERS), nested=False):
         if not identifier(member.value, MAX_TENANT):
             continue
-        # In an object such as {"key": ..., "value": ...}, either member may be the same for every organization. So we
-        # take neither of them for the id.
+        # In an object such as {"key": ..., "value": ...}, either field may be the same for every organization, so
+        # neither is safe to use as the id.
         if is_key_value_pair and member.place in ("key", "value"):
             return None
         return member
@@ -258,10 +274,10 @@ def _id_member(claim: Claim, description: dict[str, Any]) -> Claim | None:
 
 
 def _has_ids_for_keys(json_object: dict[str, Any], slug: str) -> bool:
-    """Return whether the object's keys look like organizations' ids, as in {"org-1": {...}}.
+    """Return whether the keys of a JSON object look like organization ids, as in {"org-1": {...}}.
 
-    The keys of {"settings": {...}} and {"v2": {"id": "org-1"}} are not ids. Every organization has those keys, so a
-    draft that took one for an id would admit every organization.
+    The keys of {"settings": {...}} and {"v2": {"id": "org-1"}} are not ids. Tokens from every organization would have
+    those same keys, so a provider that used such a key as its tenant would admit every organization.
     """
     if any(normalized(key) == normalized(slug) for key in json_object):
         return True

@@ -12,10 +12,12 @@ from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken
 
 MAX_SIZE = 4 * tokens.MAX_TOKEN
-# A JWT begins with "ey" or "ew", because its header is a JSON object and that is how an object begins in base64url.
+# A JWT begins with "ey" or "ew", because its header is a JSON object, and the opening brace and the next character
+# encode to those letters in base64url.
 _JWT = re.compile(r"(?<![\w.-])e[yw][\w-]+={0,2}(?:\.[\w-]*={0,2}){2,4}", re.ASCII)
 _LABEL = re.compile(r"""^["'`]*(?:authorization:\s*)?(?:(?:bearer|dpop)\s+)?""", re.IGNORECASE)
-# Editors, terminals and mail programs break a long token with line ends, quoting marks and invisible characters.
+# This matches the line breaks, ">" quote markers and invisible characters that editors, terminals and mail programs
+# insert into a long token.
 _BREAKS = re.compile(r"\\?[\r\n]+[> ]*|[\s\ufeff\u200b\u00ad]")
 # An IdP's JSON response may hold its token under any of these names. We prefer an access token to an ID token.
 _TOKEN_MEMBERS = ("access_token", "accessToken", "AccessToken", "id_token", "idToken", "IdToken", "token")
@@ -23,7 +25,10 @@ _SEE_GUIDE = "a signed JWT is needed. The partner guide has recipes for opaque a
 
 
 def token_in(text: str) -> str:
-    """Return the JWT in the text, without parsing it. If there is none, raise BadToken to say what the text is."""
+    """Extract a JWT from pasted text, without parsing it.
+
+    If the text has no JWT, raise BadToken with a message that says what was pasted instead, such as a certificate.
+    """
     if len(text) > MAX_SIZE:
         raise BadToken(f"is longer than {tokens.MAX_TOKEN} characters")
     text = text.replace("\ufeff", "").strip()
@@ -67,7 +72,7 @@ def _load_json(text: str) -> dict[str, Any]:
 
 
 def _token_members(document: dict[str, Any]) -> list[str]:
-    """Return the strings that have a token's name, such as access_token, in the document or one level inside it."""
+    """Return the string values of keys such as ``access_token``, from the JSON object and its direct child objects."""
     inner_objects = [value for value in document.values() if isinstance(value, dict)]
     candidates = []
     for name in _TOKEN_MEMBERS:
@@ -79,7 +84,7 @@ def _token_members(document: dict[str, Any]) -> list[str]:
 
 
 def _describe_json(document: dict[str, Any]) -> str:
-    """Return an error message that says what the operator pasted, for a JSON object that holds no token."""
+    """Return an error message for pasted JSON with no token, naming the likely content, such as a JWK Set."""
     for member, description in (
         ("error", "an error from the IdP"),
         ("keys", "a key set"),
@@ -93,7 +98,7 @@ def _describe_json(document: dict[str, Any]) -> str:
 
 
 def _describe_text(text: str) -> str:
-    """Return an error message that says what the operator pasted, for text that holds no JWT."""
+    """Return an error message for pasted text with no JWT, naming the likely content, such as a certificate or XML."""
     for pattern, description in (
         (r"^$", "empty"),
         (r"-----BEGIN [A-Z ]*PRIVATE", "a private key, which nobody should be given"),

@@ -1,6 +1,6 @@
-"""Starting values for the admin's form for a new provider, with one set for each common IdP.
+"""Initial values for the admin's "add provider" form, with one preset for each common IdP.
 
-A preset only fills in the form. The saved provider does not record which preset was used.
+A preset only prefills the form. The saved provider does not record which preset was used.
 """
 
 from collections.abc import Mapping
@@ -14,15 +14,16 @@ from handoff_rp.conf import config
 
 @dataclass(frozen=True)
 class Preset:
-    """The usual settings of a provider for one IdP, and a hint for the operator."""
+    """Typical provider settings for one IdP product, used to prefill the admin form, with a hint for the operator."""
 
     name: str
     example_issuer: str
-    # The preset's values are written as in the provider file. If a required claim is empty, only the partner knows its
-    # value, and the operator must fill it in.
+    # These are the provider's prefilled fields, in the JSON import format. An empty value in ``required_claims`` is
+    # specific to the partner, and the operator must enter it.
     members: Mapping[str, Any]
     hint: object
-    # If the partner can make this site's URL the audience of its tokens, the preset fills in that audience.
+    # If true, the form's ``audience`` is prefilled with this site's URL. Set it for IdPs that let the partner choose
+    # the audience of its tokens.
     has_site_as_audience: bool = False
 
     def entry(self) -> dict[str, Any]:

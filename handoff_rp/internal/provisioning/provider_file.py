@@ -1,6 +1,7 @@
 """Import and export of the provider file, which lists providers and their clients as JSON.
 
-An import has two steps. ``plan`` checks the whole file and writes nothing. ``apply`` then saves it in one transaction.
+An import has two steps. ``plan`` validates the whole file and writes nothing. ``apply`` then saves the planned changes
+in one transaction.
 """
 
 import copy
@@ -25,21 +26,22 @@ _Row = TypeVar("_Row", Provider, Client)
 
 @dataclass(frozen=True)
 class Change:
-    """What an import will do to one provider or client.
+    """The change that an import will make to one provider or client.
 
-    ``row`` is the row to save, ``stored`` is the row as the database has it now, if it exists, and ``members`` names
-    the members in which the two differ.
+    ``row`` is the model instance to save. ``stored`` is the version currently in the database, or None for a new row.
+    ``members`` lists the names of the fields that differ between them.
     """
 
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
-    # ``plan`` adds the warnings about shared tenants last, because they depend on every other provider in the file.
+    # These warn that another provider uses one of this provider's tenants. ``plan`` sets them last, because they depend
+    # on every other provider in the file.
     shared_tenant_warnings: Sequence[str] = ()
 
     @property
     def outcome(self) -> str:
-        """Return "added", "changed" or "unchanged"."""
+        """Return the import's effect on this provider or client: "added", "changed" or "unchanged"."""
         if self.stored is None:
             return "added"
         if self.members:
@@ -48,13 +50,16 @@ class Change:
 
     @property
     def label(self) -> str:
-        """Return the row's name in a report, such as "provider acme"."""
+        """Return the name of the provider or client as the import's output shows it, such as "provider acme"."""
         if isinstance(self.row, Provider):
             return f"provider {self.row.slug}"
         return f"client {self.row.client_id}"
 
     def lines(self, *, dry_run: bool) -> list[str]:
-        """Return the lines that report this change. A dry run also shows old and new values, but never a secret."""
+        """Return the lines that the import prints for this change.
+
+        A dry run also shows each field's old and new value, except for the client secret.
+        """
         summary = self.outcome
         if self.members:
             summary += f" ({', '.join(self.members)})"
@@ -69,7 +74,10 @@ class Change:
         return lines
 
     def warning_lines(self) -> list[str]:
-        """Return the warnings about the row, and about any block that the import lifts, such as a denied subject."""
+        """Return the warning lines to print for this provider or client.
+
+        Besides configuration warnings, warn if the import re-enables a disabled row or removes a value from a denylist.
+        """
         messages = [*warnings.about(self.row), *self.shared_tenant_warnings]
         if self.stored and self.row.enabled and not self.stored.enabled:
             messages.append("It was disabled, and this file enables it.")
@@ -83,7 +91,7 @@ class Change:
 
 
 def plan(document: dict[str, Any]) -> list[Change]:
-    """Return the changes that importing the document would make, or raise BadFile with all of its faults."""
+    """Return the changes that importing a parsed provider file would make, or raise BadFile listing every error."""
     planner = _Planner()
     planner.plan_document(document)
     if planner.problems:
@@ -99,7 +107,11 @@ def plan(document: dict[str, Any]) -> list[Change]:
 
 
 def apply(changes: list[Change]) -> None:
-    """Save all the changes in one transaction. Raise BadFile if someone else has since added or deleted such a row."""
+    """Save all the changes in one transaction.
+
+    Raise BadFile if saving fails because someone else added or deleted one of the affected providers or clients after
+    ``plan`` ran.
+    """
     try:
         with atomic_read_write(Provider):
             for change in changes:
@@ -111,10 +123,10 @@ def apply(changes: list[Change]) -> None:
 
 
 def export() -> dict[str, Any]:
-    """Return the providers and clients that operators entered, as a provider file. It holds no secret.
+    """Return all providers and operator-created clients in the JSON import format, without any secrets.
 
-    Clients that registered themselves are left out. An import at another site would treat them as if an operator had
-    entered them.
+    Clients that registered themselves are omitted, because an import at another site would treat them as if an operator
+    had created them.
     """
     entered_clients = Client.objects.filter(self_registered=False)
     clients_by_provider: dict[int | None, list[dict[str, Any]]] = {}
@@ -129,10 +141,10 @@ def export() -> dict[str, Any]:
 
 
 def _as_entry(row: Provider | Client) -> dict[str, Any]:
-    """Return the row as an entry of the provider file, with only the members that differ from their defaults."""
+    """Return a provider or client as a dict for export, with only the fields that differ from their defaults."""
     defaults = schema.defaults(type(row))
-    # An import demands one of tenants, fixed_tenant and any_tenant. So a provider that has neither of the last two is
-    # exported with its tenants, even if it has none.
+    # An import requires one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. If the provider sets neither of the
+    # last two, we export ``tenants`` even when it is empty.
     if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
         defaults["tenants"] = None
     entry = {}
@@ -144,9 +156,9 @@ def _as_entry(row: Provider | Client) -> dict[str, Any]:
 
 
 class _Planner:
-    """One pass over a provider file, which collects its changes and its faults. It writes nothing to the database.
+    """Walks through a parsed provider file, and collects planned changes and errors without writing to the database.
 
-    A ``place`` is an entry's position as an error message gives it, such as "providers[0] (acme).clients[1]".
+    The ``place`` arguments give a position in the file for error messages, such as "providers[0] (acme).clients[1]".
     """
 
     def __init__(self) -> None:
@@ -155,7 +167,7 @@ class _Planner:
         self._first_places: dict[tuple[str, str], str] = {}
 
     def plan_document(self, document: dict[str, Any]) -> None:
-        """Plan each provider with its clients, and then the clients that have no provider."""
+        """Collect the changes and errors for each provider and its clients, then for the clients without a provider."""
         for member in document.keys() - {"providers", "clients"}:
             self.problems.append(f"{quoted(member)} is not a member. {suggestion(member, ['providers', 'clients'])}")
         for place, entry in self._entries(document, "providers", ""):
@@ -167,7 +179,10 @@ class _Planner:
             self._plan_client(place, entry, None, has_provider=False)
 
     def _entries(self, parent: dict[str, Any], member: str, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Yield each entry of the list ``parent[member]``, together with the entry's position in the file."""
+        """Yield (position, dict) for each provider or client in the list ``parent[member]``.
+
+        The position, such as "providers[0] (acme)", is for error messages.
+        """
         entries = parent.get(member)
         if entries is None:
             return
@@ -182,9 +197,9 @@ class _Planner:
             yield place, entry
 
     def _plan_provider(self, place: str, entry: dict[str, Any]) -> Provider | None:
-        """Plan the change for one provider, and return the row that its clients belong to.
+        """Validate one provider from the import file, record its ``Change``, and return the ``Provider`` instance.
 
-        If the entry is invalid, return the stored provider with its slug, or None if there is none.
+        If ``entry`` is invalid, return the existing provider with the same slug, or None if there is no such provider.
         """
         slug = _valid_or_empty(entry, "slug", validation.PROVIDER)
         stored = Provider.objects.filter(slug=slug).first()
@@ -199,10 +214,11 @@ class _Planner:
         return row
 
     def _plan_client(self, place: str, entry: dict[str, Any], provider: Provider | None, *, has_provider: bool) -> None:
-        """Plan the change for one client. ``has_provider`` says whether the file lists it under a provider.
+        """Validate one client from the import file, and add its ``Change`` to ``self.changes``.
 
-        If that provider is new and invalid, ``provider`` is None. The import will fail, but the client is still checked
-        so that the operator sees every fault at once.
+        ``has_provider`` is true if the file lists the client under a provider. If that provider is new and invalid,
+        ``provider`` is None. The import will then fail, but we still validate the client so that the operator sees
+        every error at once.
         """
         client_id = _valid_or_empty(entry, "client_id", validation.CLIENT)
         stored = Client.objects.filter(key=digest(client_id)).first()
@@ -229,7 +245,7 @@ class _Planner:
             self.problems.append(f"{place}.{escaped(member)}: {problem}")
 
     def _add_change(self, place: str, id_member: str, stored: _Row | None, row: _Row) -> None:
-        """Record the change for a row, and report a fault if an earlier entry has the same slug or client id."""
+        """Add a ``Change`` for a provider or client, and record an error if its slug or client id is a duplicate."""
         first_place = self._first_places.setdefault((id_member, getattr(row, id_member)), place)
         if first_place != place:
             self._add_problems(place, {id_member: f"is a duplicate of {first_place}; keep one"})
@@ -243,7 +259,7 @@ def _assign(row: Provider | Client, values: dict[str, Any]) -> None:
 
 
 def _valid_or_empty(entry: dict[str, Any], member: str, validators: Mapping[str, Validator]) -> str:
-    """Return one member of the entry as it would be stored, or "" if that member is missing or invalid."""
+    """Return the cleaned value of the field ``entry[member]``, or "" if that field is missing or invalid."""
     try:
         return str(validators[member](entry.get(member)))
     except ValueError:

@@ -14,15 +14,15 @@ MAX_SIZE = 32 * 1024 * 1024
 
 
 class BadFile(ValueError):
-    """The provider file cannot be applied. The message has one line for each fault, with its place and its cause."""
+    """A JSON file of providers cannot be imported. The message gives each error's location and cause, one per line."""
 
 
 class _Pairs(list[tuple[str, Any]]):
-    """A JSON object as a list of names and values. Unlike a dict, it still shows a name that was written twice."""
+    """A parsed JSON object as a list of (key, value) pairs. Unlike a dict, the list preserves duplicate keys."""
 
 
 def parse(data: bytes) -> dict[str, Any]:
-    """Return the JSON object that the file holds, or raise BadFile."""
+    """Parse the bytes of a JSON file and return its top-level object, or raise BadFile."""
     if len(data) > MAX_SIZE:
         raise BadFile(f"the file is larger than {MAX_SIZE // 2**20} MB; split it")
     text = _decode(data)
@@ -41,7 +41,7 @@ def parse(data: bytes) -> dict[str, Any]:
 
 
 def escaped(name: str) -> str:
-    """Return a name from the file as an error message shows it: short, on one line, and without quotes around it."""
+    """Format a name from the JSON file for an error message: truncated, on one line, and without surrounding quotes."""
     return quoted(name)[1:-1]
 
 
@@ -74,9 +74,10 @@ def _explain(error: json.JSONDecodeError) -> str:
 
 
 def _pairs_to_dicts(value: Any, place: str, depth: int) -> Any:
-    """Return the value with every JSON object in it turned from a list of pairs into a dict with trimmed names.
+    """Recursively convert each ``_Pairs`` list (a parsed JSON object) to a dict, stripping whitespace from its keys.
 
-    Raise ValueError if an object has the same name twice. ``place`` is the value's path in the file, for that message.
+    Raise ValueError if an object has a duplicate key. ``place`` is the path of ``value`` in the file, and is used in
+    the error message.
     """
     if depth > strictjson.MAX_DEPTH:
         raise RecursionError

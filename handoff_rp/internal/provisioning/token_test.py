@@ -1,6 +1,6 @@
-"""The token test, which tries a subject token against a provider and reports on every check. It issues nothing.
+"""Tests an IdP's token against a provider's settings and reports the result of every check, without issuing anything.
 
-An operator runs it from the admin or the command line, and a partner from the check endpoint.
+An operator runs the test from the admin or the command line. A partner runs it by calling the check endpoint.
 """
 
 import time
@@ -24,7 +24,7 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenClient, freeze
 from handoff_rp.models import Provider
 
 _MAX_ROLES_LISTED = 50
-# When a check fails because of a fault on our side, a partner gets this text in place of the fault's details.
+# When a check fails because of a server error on this site, a partner sees this text instead of the error's details.
 OUTAGE = "we cannot check this now; try again, or ask the site's operator, quoting X-Request-Id"
 
 
@@ -39,7 +39,7 @@ class Finding:
 
     @property
     def detail(self) -> str:
-        """Return why the check failed or, if it passed, what it expected and what it found."""
+        """Return the reason for a failed check, or the expected and actual values for a check that passed."""
         if self.problem:
             return self.problem
         return f"expected {self.expected}; found {self.found}"
@@ -47,10 +47,11 @@ class Finding:
 
 @dataclass(frozen=True)
 class Report:
-    """The result of a token test for an operator.
+    """The result of testing a token against a provider, as shown to an operator.
 
-    If the token endpoint would accept the token, ``claims`` are those that we would issue. If not, ``refusal`` says
-    why. ``warnings`` are about the provider's claim mapping, and do not change that verdict.
+    If the token endpoint would accept the token, ``claims`` holds the claims of the access token that it would issue.
+    Otherwise ``refusal`` gives the reason for rejection. ``warnings`` are about the provider's claim mapping, and do
+    not affect whether the token is accepted.
     """
 
     findings: list[Finding]
@@ -60,10 +61,10 @@ class Report:
 
 
 def try_token(text: str, provider: Provider) -> Report:
-    """Test the token in the pasted text against the provider, and return the report for an operator.
+    """Test a pasted token against a provider, and return a ``Report`` for an operator.
 
-    The verdict comes from ``exchange.assess``, as it does at the token endpoint. That function stops at the first
-    failure, so the findings come from running its checks again one by one.
+    ``exchange.assess`` decides whether the token is accepted, as it does at the token endpoint. That function stops at
+    the first failure, so we also run each check separately in order to report on all of them.
     """
     try:
         text = pasted.token_in(text)
@@ -77,7 +78,8 @@ def try_token(text: str, provider: Provider) -> Report:
     try:
         claims = _claims_to_issue(text, provider)
     except Refusal as refusal:
-        # If one of the site's hooks raised an exception, the report says only where. The log gets the traceback.
+        # If one of the site's hooks raised an exception, the operator sees only where it was raised. We log the full
+        # traceback.
         if refusal.traceback:
             audit.log_refusal("request_refused", refusal)
         return Report(findings, {}, refusal.reason, mapping_warnings)
@@ -96,7 +98,7 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
 
 
 def _first_client(provider: Provider) -> FrozenClient:
-    """Return the provider's first enabled client or, if it has none, a client with every default."""
+    """Return the provider's first enabled client or, if there is none, a placeholder client with default settings."""
     row = provider.clients.filter(enabled=True).order_by("pk").first()
     if row is None:
         return FrozenClient(client_id="(none)", provider=provider)
@@ -104,10 +106,10 @@ def _first_client(provider: Provider) -> FrozenClient:
 
 
 def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> list[Finding]:
-    """Run every check on the token, even after one has failed, and return a finding for each.
+    """Run every check on the token, even after a failure, and return a ``Finding`` for each check.
 
-    A partner is told about a denial or a logout only if the token's issuer and signature are right. Otherwise it could
-    make up a token for any person, and learn whether that person is denied here or has logged out.
+    If ``for_partner`` is true, the denylist and logout checks run only when the token's issuer and signature are valid.
+    Otherwise a partner could forge a token for any user, and learn whether that user is blocked or has logged out.
     """
     try:
         token = tokens.parse(text)
@@ -133,12 +135,12 @@ def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> 
 
 
 def _bad_format(error: BadToken) -> Finding:
-    """Return the finding for text that cannot be parsed as a JWT."""
+    """Return a failed ``Finding`` for text that cannot be parsed as a JWT."""
     return Finding("format", "a signed JWT", "", f"the token {error}")
 
 
 def _attempt(step: Callable[..., Any], *arguments: object, hide_outages: bool = False) -> tuple[Any, str]:
-    """Call one step of an exchange. Return its result and "", or None and the reason why it refused the token."""
+    """Call one validation step of a token exchange. Return (result, "") on success, or (None, reason) on rejection."""
     try:
         return step(*arguments), ""
     except BadToken as error:
@@ -150,14 +152,14 @@ def _attempt(step: Callable[..., Any], *arguments: object, hide_outages: bool = 
 
 
 def _check_finding(check: Callable[..., Any], token: Token, provider: Provider, *, for_partner: bool) -> Finding:
-    """Run one of ``subject_tokens.CHECKS`` on the token, and return its finding."""
+    """Run one of ``subject_tokens.CHECKS`` on the token, and return the result as a ``Finding``."""
     _, problem = _attempt(check, token, provider, hide_outages=for_partner)
     expected, found = _expected_and_found(token, provider)[check.__name__]
     return Finding(check.__name__.replace("_", " "), expected, found, problem)
 
 
 def _expected_and_found(token: Token, provider: Provider) -> dict[str, tuple[str, str]]:
-    """Return two texts for each check of a subject token: what the check expects, and what this token has."""
+    """Return a dict that maps the name of each token check to descriptions of the expected and the actual value."""
     claims = token.claims
     header = token.header
     provider_keys = [key.kid or key.x5t or key.kind for key in keysets.known_keys(provider).keys]
@@ -179,7 +181,7 @@ def _expected_and_found(token: Token, provider: Provider) -> dict[str, tuple[str
 
 
 def _format_time(value: object) -> str:
-    """Return a token's timestamp as a date and time in UTC. Quote a value that is not a timestamp."""
+    """Format a token's timestamp as a date and time in UTC. If the value is not a timestamp, return it in quotes."""
     seconds = tokens.timestamp(value)
     if seconds is None:
         return quoted(value)
@@ -187,7 +189,7 @@ def _format_time(value: object) -> str:
 
 
 def _mapping_findings(token: Token, provider: AnyProvider) -> Iterator[Finding]:
-    """Yield a finding for each thing that the provider reads from a token, such as the subject and the tenant."""
+    """Yield a ``Finding`` for each value that the provider reads from a token, such as the subject and the tenant."""
 
     def finding(name: str, expected: str, step: Callable[..., Any], describe: Callable[[Any], str] = quoted) -> Finding:
         value, problem = _attempt(step, token.claims, provider)
@@ -205,7 +207,7 @@ def _mapping_findings(token: Token, provider: AnyProvider) -> Iterator[Finding]:
 
 
 def _expected_tenant(provider: AnyProvider, place: str) -> str:
-    """Return a text that says which tenants the provider accepts, and in which claim it looks for them."""
+    """Describe which tenants the provider accepts, and from which claim it reads the tenant."""
     if provider.fixed_tenant:
         return provider.fixed_tenant
     if provider.any_tenant:
@@ -214,14 +216,14 @@ def _expected_tenant(provider: AnyProvider, place: str) -> str:
 
 
 def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
-    """Return a text that lists the permissions granted, the permissions dropped, and the roles that map to nothing."""
+    """Describe which permissions the token would be granted, which are dropped, and which of its roles are unmapped."""
     granted = mapping.perms(claims, provider)
     description = quoted(granted)
     dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
     if dropped:
         description += f"; dropped: {quoted(dropped)}"
-    # An exchange never reads the roles claim for a provider that maps no roles. So the token test must not report a
-    # malformed roles claim as a failure either.
+    # A real token exchange never reads the roles claim if the provider maps no roles. To match that, we do not report a
+    # malformed roles claim as a failure here.
     unmapped_roles = []
     with suppress(BadToken):
         unmapped_roles = mapping.unmapped_roles(claims, provider)
@@ -234,7 +236,7 @@ def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
 
 
 def _actor_finding(token: Token, provider: Provider, *, for_partner: bool) -> Finding:
-    """Return the finding for the token's ``act`` claim, which names someone who acts for the subject."""
+    """Check the token's ``act`` claim, which names someone who acts for the subject, and return a ``Finding``."""
     _, problem = _attempt(delegation.actors_in, token, provider, hide_outages=for_partner)
     expected = "any" if provider.allow_delegation else "none"
     return Finding("actor", expected, quoted(token.claims.get("act")), problem)

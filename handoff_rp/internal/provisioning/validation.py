@@ -1,6 +1,7 @@
-"""The rules for a valid provider or client, which the provider file and the admin both apply.
+"""Validation of providers and clients, shared by the JSON import and the admin.
 
-An *entry* is a dict that describes one provider or client, as the provider file does. Its keys are called *members*.
+In this module, an "entry" is a dict that describes one provider or client in the JSON import format, and a "member" is
+one key of that dict.
 """
 
 import ipaddress
@@ -22,15 +23,15 @@ _GRANT_TYPES = (EXCHANGE, JWT_BEARER, "authorization_code", "refresh_token", "cl
 
 
 class Invalid(ValueError):
-    """A provider or client is not valid. ``problems`` maps the name of each faulty member to an error message."""
+    """A provider or client failed validation. ``problems`` maps each invalid field's name to an error message."""
 
     def __init__(self, problems: dict[str, str]) -> None:
         super().__init__("; ".join(f"{member}: {problem}" for member, problem in problems.items()))
         self.problems = problems
 
 
-# These two tables give the validator for each member of a provider and of a client. The admin shows a client's fields
-# in the order of its table.
+# ``PROVIDER`` and ``CLIENT`` map each field name to its validator. The admin shows a client's fields in the same order
+# as ``CLIENT``.
 PROVIDER: Mapping[str, Validator] = {
     "slug": validators.slug,
     "name": lambda value: validators.line(value, 200),
@@ -88,7 +89,10 @@ CLIENT: Mapping[str, Validator] = {
 
 
 def clean_provider(entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Return every member of a provider as it is stored, with defaults for those left out, or raise Invalid."""
+    """Validate a dict that describes a provider, and return all its cleaned fields, including defaults.
+
+    Raise Invalid on any error.
+    """
     values = _clean_members(entry, Provider)
     _raise_if_any(_provider_problems(values, has_empty_tenants=entry.get("tenants") == {}))
     slug = values["slug"]
@@ -100,9 +104,10 @@ def clean_provider(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def clean_client(entry: Mapping[str, Any], *, has_provider: bool, has_secret: bool) -> dict[str, Any]:
-    """Return every member of a client as it is stored, with defaults for those left out, or raise Invalid.
+    """Validate a dict that describes a client, and return all its cleaned fields, including defaults.
 
-    ``has_secret`` says that the entry needs no secret, because one is stored already or will be generated.
+    Raise Invalid on any error. If ``has_secret`` is true, ``client_secret`` may be omitted, because a secret is already
+    stored or will be generated.
     """
     values = _clean_members(entry, Client)
     problems = list(_credential_problems(values, has_secret=has_secret))
@@ -112,7 +117,10 @@ def clean_client(entry: Mapping[str, Any], *, has_provider: bool, has_secret: bo
 
 
 def _clean_members(entry: Mapping[str, Any], model: type[Provider | Client]) -> dict[str, Any]:
-    """Validate each member of the entry by itself, and fill in defaults. Raise Invalid with every faulty member."""
+    """Validate each field in ``entry`` separately, and return the cleaned values with defaults for missing fields.
+
+    Raise Invalid, listing every invalid field, if there is any error.
+    """
     if model is Provider:
         member_validators = PROVIDER
         known_names = [*PROVIDER, "clients"]
@@ -135,16 +143,17 @@ def _clean_members(entry: Mapping[str, Any], model: type[Provider | Client]) -> 
 
 
 def _raise_if_any(problems: Iterable[tuple[str, str]]) -> None:
-    """Raise Invalid if there are any pairs of member and message. A member with several messages keeps its first."""
+    """Raise Invalid if ``problems`` has any (field name, message) pairs. Report only each field's first message."""
     messages = dict(reversed(list(problems)))
     if messages:
         raise Invalid(messages)
 
 
 def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) -> Iterator[tuple[str, str]]:
-    """Yield a member and an error message for each rule that the provider's members break when taken together.
+    """Yield (field name, error message) for each missing field or invalid combination of fields in a provider.
 
-    ``has_empty_tenants`` says that the entry has "tenants": {}, which counts as a choice to list no tenant.
+    ``has_empty_tenants`` is true if the input explicitly has ``"tenants": {}``. That satisfies the rule that a provider
+    must set one of ``tenants``, ``fixed_tenant`` and ``any_tenant``.
     """
     if not values["slug"]:
         yield "slug", "is required"
@@ -166,10 +175,10 @@ def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) ->
 
 
 def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str], bool]) -> list[str]:
-    """Return a provider's denied subjects or tenants, adding the trimmed form of any that was pasted with blanks.
+    """Return a provider's denied subjects or tenants, adding a stripped copy of any value with surrounding whitespace.
 
-    No trimmed form is added for an identifier that really has blanks. That is so if ``is_stored`` finds it, or if the
-    saved denylist already has it without its trimmed form.
+    No copy is added when the whitespace is really part of the identifier. We assume that it is if ``is_stored`` finds
+    the exact value, or if the saved denylist already has the value without a stripped copy.
     """
 
     def is_meant_exactly(text: str) -> bool:
@@ -185,15 +194,16 @@ def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str],
 
 
 def _is_possible_tenant(tenant: str, slug: str) -> bool:
-    """Return whether a tenant of this provider could have this id.
+    """Return whether ``tenant`` could be a tenant id of the provider with this slug.
 
-    Only an id that ``any_tenant`` makes from a token, in the form ``slug:value``, can end in blanks.
+    An id with surrounding whitespace is possible only in the form ``slug:value``, which a provider with ``any_tenant``
+    builds from a token's claim.
     """
     return tenant.startswith(f"{slug}:") or tenant == identifiers.trimmed(tenant)
 
 
 def _credential_problems(values: Mapping[str, Any], *, has_secret: bool) -> Iterator[tuple[str, str]]:
-    """Yield a member and an error message for each fault in how the client identifies and authenticates itself."""
+    """Yield (field name, error message) for each error in a client's id, authentication method or credentials."""
     method = values["token_endpoint_auth_method"]
     if not values["client_id"]:
         yield "client_id", "is required"
@@ -217,7 +227,7 @@ def _credential_problems(values: Mapping[str, Any], *, has_secret: bool) -> Iter
 
 
 def _usage_problems(values: Mapping[str, Any], *, has_provider: bool) -> Iterator[tuple[str, str]]:
-    """Yield a member and an error message for each grant, scope or role that this kind of client may not have."""
+    """Yield (field name, error message) for each grant type, scope or option that this kind of client may not use."""
     grants = grant_types(values, has_provider=has_provider)
     is_first_party = values["first_party"]
     is_resource_server = bool(values["resource_server"])

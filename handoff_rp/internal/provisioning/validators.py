@@ -1,7 +1,7 @@
-"""Validators for the single values in a provider or a client.
+"""Validators for the individual fields of a provider or a client.
 
-Each validator takes what an operator entered, and returns the value as it is stored or raises ValueError. The error's
-message is written to follow the member's name, as in "enabled: must be true or false".
+Each validator takes an operator's input, and returns the cleaned value or raises ValueError. The error message is
+worded to follow the field's name, as in "enabled: must be true or false".
 """
 
 import re
@@ -22,7 +22,8 @@ _RESERVED_SLUGS = ("local", "client", "pairwise")
 _MIN_SECRET = 16
 _NOT_HTTPS = "must be an https:// URL with no user name, password or fragment"
 _STEP_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
-# We trim all of Unicode's white space from a value, and also two invisible characters that come along with pasted text.
+# These characters are stripped from both ends of a value: all Unicode whitespace, plus the zero-width space and the
+# byte order mark, which often come with pasted text.
 _BLANK = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
 # A native app's redirect URI may not have one of these schemes, because the browser would run or fetch such a URI
 # itself and not pass it to the app.
@@ -51,21 +52,24 @@ def filled(value: object, limit: int = 2000) -> str:
 
 
 def flag(value: object) -> bool:
-    """Return the value if it is true or false, and raise ValueError for anything else."""
+    """Return the value if it is a boolean, and raise ValueError for anything else."""
     if not isinstance(value, bool):
         raise ValueError(f"must be true or false, with no quotes, not {quoted(value)}")
     return value
 
 
 def flag_or_text(value: object) -> bool | str:
-    """Return the value if it is true or false, and otherwise as a line of text that must not be empty."""
+    """Return a boolean unchanged. Validate any other value as a non-empty line of text."""
     if isinstance(value, bool):
         return value
     return filled(value)
 
 
 def matching(pattern: re.Pattern[str], description: str) -> Validator:
-    """Return a validator for text that is empty or matches the pattern. Its error message gives the description."""
+    """Return a validator that accepts an empty string or text that matches ``pattern``.
+
+    ``description`` completes the error message "... must be <description>".
+    """
 
     def clean(value: object) -> str:
         text = line(value)
@@ -77,7 +81,10 @@ def matching(pattern: re.Pattern[str], description: str) -> Validator:
 
 
 def parsed_by(parse: Callable[[str], object], description: str) -> Validator:
-    """Return a validator for text that is empty or that ``parse`` accepts. Its error message gives the description."""
+    """Return a validator that accepts an empty string or text that ``parse`` can parse.
+
+    ``description`` completes the error message "... must be <description>".
+    """
 
     def clean(value: object) -> str:
         text = line(value)
@@ -92,7 +99,7 @@ def parsed_by(parse: Callable[[str], object], description: str) -> Validator:
 
 
 def one_of(choices: tuple[str, ...]) -> Validator:
-    """Return a validator that accepts only these choices, and suggests the nearest one for a misspelling."""
+    """Return a validator that accepts only ``choices``. Its error message suggests the closest valid choice."""
 
     def clean(value: object) -> str:
         choice = line(value)
@@ -115,7 +122,7 @@ def list_of(clean_item: Validator) -> Validator:
 
 
 def object_of(clean_member: Validator) -> Validator:
-    """Return a validator for a JSON object, which trims each name and validates each value with ``clean_member``."""
+    """Return a validator for a JSON object, which strips each key and validates each value with ``clean_member``."""
 
     def clean(value: object) -> dict[str, Any]:
         if not isinstance(value, dict):
@@ -135,7 +142,7 @@ def object_of(clean_member: Validator) -> Validator:
 
 
 def slug(value: object) -> str:
-    """Return a provider's slug. Refuse the names that this package reserves for itself, such as "local"."""
+    """Validate and return a provider's slug. Reject the slugs that this package reserves, such as "local"."""
     text: str = matching(SLUG, "up to 50 lower-case letters, digits, - or _")(value)
     if text in _RESERVED_SLUGS:
         raise ValueError(f"{quoted(text)} is reserved; choose another")
@@ -143,7 +150,7 @@ def slug(value: object) -> str:
 
 
 def tenant_id(value: object) -> str:
-    """Return one of this site's tenant ids. Refuse "local" and any id with a colon, which this package reserves."""
+    """Validate and return a tenant id. Reject "local" and any id with a colon, which this package reserves."""
     tenant = line(value, 255)
     if ":" in tenant or tenant == "local":
         raise ValueError(f"{quoted(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
@@ -151,7 +158,7 @@ def tenant_id(value: object) -> str:
 
 
 def https_url(value: object) -> str:
-    """Return an HTTPS URL with no fragment, spelt in ASCII. The value may be empty."""
+    """Validate an HTTPS URL that has no fragment, and return it in ASCII form. An empty string is allowed."""
     url = _ascii_url(value)
     if not url:
         return url
@@ -161,10 +168,10 @@ def https_url(value: object) -> str:
 
 
 def frame_ancestor(value: object) -> str:
-    """Return the origin of a site that may show ours in a frame.
+    """Validate and return an origin that may embed this site in an iframe.
 
-    Plain HTTP is allowed on a loopback address. A partner's developer runs their portal there, and the traffic
-    crosses no network.
+    Plain HTTP is allowed on a loopback address, because a partner's developer may run the embedding page locally, where
+    the traffic crosses no network.
     """
     url = _ascii_url(filled(value))
     url_origin = origin(url)
@@ -217,7 +224,7 @@ def _is_app_scheme(scheme: str) -> bool:
 
 
 def one_scope(value: object) -> str:
-    """Return a single scope, or another value with the same syntax, such as an ``acr``. The value may be empty."""
+    """Validate and return one OAuth scope, or a value with the same syntax such as an ``acr``. It may be empty."""
     scope: str = matching(SCOPE, "one scope or value, with no space or quote")(value)
     return scope
 
@@ -229,7 +236,7 @@ def scopes(value: object) -> str:
 
 
 def permission(value: object) -> str:
-    """Return the name of one permission, which may not hold a space or the wildcard ``*``."""
+    """Validate and return one permission name, which must not contain a space or the wildcard ``*``."""
     name = filled(value)
     if not mapping.PERMISSION.fullmatch(name):
         raise ValueError(f"{quoted(name)} must be one permission with no space; * works only in allowed_perms")
@@ -237,7 +244,7 @@ def permission(value: object) -> str:
 
 
 def permission_pattern(value: object) -> str:
-    """Return the name of one permission, in which ``*`` may stand for any characters."""
+    """Validate and return a permission name that may contain the wildcard ``*``."""
     pattern = filled(value)
     if not mapping.PERMISSION.fullmatch(pattern.replace("*", "x")):
         raise ValueError(f"{quoted(pattern)} must be one permission with no space")
@@ -245,7 +252,7 @@ def permission_pattern(value: object) -> str:
 
 
 def required_claim_value(value: object) -> object:
-    """Return a required claim's value, which is text, a whole number, true, false, or a list or object of these."""
+    """Validate and return a value in ``required_claims``: a string, integer or boolean, or a list or dict of those."""
     if isinstance(value, list):
         return [required_claim_value(item) for item in value]
     if isinstance(value, dict):
@@ -256,14 +263,14 @@ def required_claim_value(value: object) -> object:
 
 
 def claim_place(value: object) -> str:
-    """Return a claim's name or a JMESPath expression, either of which says where a value is in a token."""
+    """Validate and return a claim name, or a JMESPath expression that selects a value from a token's claims."""
     place = filled(value, 500)
     expressions.check(place)
     return place
 
 
 def claim_places(value: object) -> dict[str, str]:
-    """Return a provider's ``claims``, which says where its tokens hold the subject, the tenant and so on."""
+    """Validate and return a provider's claim mapping, which names the claim for the subject, the tenant and so on."""
     places: dict[str, str] = object_of(claim_place)(value)
     for name in places:
         if name not in mapping.DEFAULTS:
@@ -290,23 +297,23 @@ def key_set(value: object) -> dict[str, Any] | None:
     if not jwks:
         return {"keys": []}
     if not loaded.keys:
-        # If no key in the set is usable, reading the first one again raises an error that tells the operator why.
+        # No key in the set is usable. Parsing the first key again raises an error that tells the operator why.
         keys.read_jwk(jwks[0])
-    # The keys that we skip are stored so that the operator can be warned of them. Many IdPs also publish an encryption
-    # key, and skipping that one deserves no warning.
+    # We store a note of each unusable key so that the operator can be warned about it. Encryption keys are left out,
+    # because many IdPs publish them alongside their signing keys and they deserve no warning.
     skipped = tuple(key for key in loaded.skipped if key.reason != keys.NOT_FOR_SIGNATURES)
     return key_sets.dump(key_sets.KeySet(loaded.keys, skipped))
 
 
 def _parse_keys(text: str) -> dict[str, Any]:
-    """Return the JSON object in the text or, if the text is PEM, a JWK Set of its keys."""
+    """Parse the text as a JSON object or, if it is PEM, convert its keys to a JWK Set."""
     if text.startswith("{"):
         return strictjson.load_object(text)
     return {"keys": keys.read_pem(text)}
 
 
 def sign_in_sequences(value: object) -> list[list[str]]:
-    """Return the sequences of steps, such as password then otp, by which a first-party client may sign a user in."""
+    """Validate and return a first-party client's allowed sign-in sequences, such as [["password", "otp"]]."""
     if not isinstance(value, list) or not all(isinstance(sequence, list) and sequence for sequence in value):
         raise ValueError('must be a list of lists of steps, such as [["passkey"], ["password", "otp"]]')
     clean_sequence = list_of(_step_name)
@@ -319,7 +326,7 @@ def _step_name(value: object) -> str:
 
 
 def client_secret(value: object) -> str:
-    """Return a client's secret. Unlike other validators, this one never quotes the value in an error message."""
+    """Validate and return a client secret. Unlike other validators, never quote the value in an error message."""
     if not isinstance(value, str) or len(value.strip()) < _MIN_SECRET:
         raise ValueError(f"must be a string of at least {_MIN_SECRET} random characters")
     return line(value, 500)

@@ -1,6 +1,6 @@
-"""What we know about particular IdP products, and how to recognize each from the claims of a token.
+"""Facts about specific IdP products, and how to recognize each product from a token's claims.
 
-The claims are not verified, so this knowledge is used only to propose a provider that an operator then reviews.
+The claims are not verified, so these facts are used only to propose a provider that an operator then reviews.
 """
 
 import re
@@ -13,7 +13,7 @@ from handoff_rp.internal.trust.mapping import Claims
 
 # Microsoft Entra ID keeps all personal Microsoft accounts in the directory with this id.
 PERSONAL_ACCOUNTS_DIRECTORY = "9188040d-6c67-4c5b-b112-36a304b66dad"
-# Some of Azure AD B2C's policies put this same sentence in the sub claim of every user.
+# Some Azure AD B2C policies put this fixed text in every user's ``sub`` claim, instead of a real id.
 PLACEHOLDER_SUBJECT = "Not supported currently. Use oid claim."
 # Anyone can get an account at the issuers in these domains.
 _PUBLIC_ISSUERS = (
@@ -26,7 +26,7 @@ _PUBLIC_ISSUERS = (
 
 @dataclass(frozen=True)
 class Vendor:
-    """An IdP product, with a test that recognizes its tokens and the facts that a draft needs about them."""
+    """An IdP product: how to recognize its tokens, and which claims to use when proposing a provider for it."""
 
     name: str
     matches: Callable[[Claims], bool]
@@ -34,7 +34,8 @@ class Vendor:
     # best first, and ``why_not_sub`` is the reason that we give the operator for not using sub.
     subject_claims: tuple[str, ...] = ()
     why_not_sub: str = ""
-    # A draft requires these claims, because they tell the sample token from other kinds with the same audience.
+    # A proposed provider requires these claims to have the same values as in the sample token. They distinguish tokens
+    # that share an audience, as Cognito's ``token_use`` distinguishes access tokens from ID tokens.
     kind_claims: tuple[str, ...] = ()
     # If the IdP has a claim whose keys are the ids of organizations, ``keyed_claim`` is that claim's name.
     keyed_claim: str = ""
@@ -88,7 +89,7 @@ _UNKNOWN = Vendor("", lambda claims: True, kind_claims=("token_use",))
 
 
 def recognize(claims: Claims) -> Vendor:
-    """Return the first vendor whose test matches the claims, or a vendor with no name if none does."""
+    """Return the first ``Vendor`` (IdP product) that recognizes the claims, or a generic ``Vendor`` with no name."""
     for vendor in _VENDORS:
         if vendor.matches(claims):
             return vendor
@@ -98,7 +99,7 @@ def recognize(claims: Claims) -> Vendor:
 def serves_everyone(claims: Claims) -> bool:
     """Return whether anyone can get an account at the token's issuer.
 
-    A token from such an issuer does not show that its holder is one of the partner's people.
+    A token from such an issuer does not prove that the user belongs to the partner's organization.
     """
     if _is_issued_at(claims, *_PUBLIC_ISSUERS):
         return True
@@ -114,9 +115,9 @@ def is_anonymous(claims: Claims) -> bool:
 
 
 def discovery_issuer(issuer: str) -> str:
-    """Return the issuer URL under which the IdP publishes its metadata, given the ``iss`` of one of its tokens.
+    """Return the issuer URL under which an IdP publishes its metadata, given the ``iss`` claim of one of its tokens.
 
-    The two differ only for AD FS, whose access tokens have the issuer http://HOST/adfs/services/trust.
+    That URL differs from ``iss`` only for AD FS, whose access tokens have the issuer http://HOST/adfs/services/trust.
     """
     adfs = re.fullmatch(r"http://([^/]+/adfs)/services/trust", issuer)
     if adfs:

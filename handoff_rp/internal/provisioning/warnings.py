@@ -1,7 +1,7 @@
 """Warnings about providers and clients that are valid, but probably not set up as the operator meant.
 
-A provider's *gate* is its audience, required scope and required claims. Together they show that a token is meant for
-this site.
+In this module, "gate" means a provider's ``audience``, ``required_scope`` and ``required_claims``. Those three settings
+check that a token was issued for this site, and not for another application of the same IdP.
 """
 
 import re
@@ -19,7 +19,8 @@ from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.models import Client, Provider
 
-# IdPs put these audiences and scopes in the tokens of every application, so none of them shows that a token is for us.
+# IdPs put these audiences and scopes in the tokens of every application, so none of them shows that a token was issued
+# for this site.
 _SHARED_AUDIENCE = re.compile(
     r"account|api://default|authenticated|urn:microsoft:userinfo|0000000[23]-0000-0000-c000-000000000000"
     r"|https://graph\.(microsoft\.com|windows\.net)/?|https://.*/userinfo"
@@ -27,7 +28,7 @@ _SHARED_AUDIENCE = re.compile(
 _SHARED_SCOPES = frozenset(
     {"openid", "profile", "email", "phone", "address", "offline_access", "aws.cognito.signin.user.admin"}
 )
-# These claims say what kind of token or person this is, but not which application the token is for.
+# These claims describe the token or the user, but do not say which application the token was issued for.
 _SHARED_CLAIMS = (
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
@@ -36,7 +37,10 @@ _MAX_LISTED = 5
 
 
 def about(owner: AnyProvider | Client) -> list[str]:
-    """Return the warnings about a provider or a client. ``TenantOwners`` gives those that involve other providers."""
+    """Return the configuration warnings for one provider or client.
+
+    Warnings about tenants shared between providers come from ``TenantOwners.warnings`` instead.
+    """
     messages: list[str] = []
     if isinstance(owner, AnyProvider):
         messages.extend(_about_provider(owner))
@@ -70,7 +74,7 @@ def _about_provider(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_gate(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings if the provider's audience, scope and required claims would admit tokens not meant for us."""
+    """Yield warnings if the provider's audience, scope and required claims would admit other applications' tokens."""
     has_only_audience = not provider.required_scope and not provider.required_claims
     audience_is_url = "//" in provider.audience
     if gate_is_loose(provider):
@@ -93,7 +97,7 @@ def _about_gate(provider: AnyProvider) -> Iterator[str]:
 def gate_is_loose(provider: AnyProvider) -> bool:
     """Return whether the provider would accept tokens that its IdP issued for other applications.
 
-    The handoff draft forbids accepting a token that was issued for an unrelated purpose (its section 6.3).
+    Section 6.3 of the handoff specification forbids accepting a token that was issued for an unrelated purpose.
     """
     if provider.audience and not is_shared_audience(provider.audience, provider.issuer):
         return False
@@ -127,7 +131,7 @@ def _about_dropped_perms(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_denylists(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings about denied subjects and tenants that are written in the wrong form, and so may deny nobody."""
+    """Yield warnings about values in ``denied_subjects`` and ``denied_tenants`` whose format may never match a user."""
     subjects = [subject for subject in provider.denied_subjects if subject.startswith(f"{provider.slug}:")]
     if subjects:
         yield f"{quoted(subjects)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
@@ -137,14 +141,14 @@ def _about_denylists(provider: AnyProvider) -> Iterator[str]:
 
 
 def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
-    """Return whether this is what the IdP's tokens call a tenant, and not the tenant's id at this site."""
+    """Return whether ``tenant`` is the IdP's id for a tenant, as sent in tokens, instead of this site's own id."""
     if provider.any_tenant:
         return not tenant.startswith(f"{provider.slug}:")
     return tenant in provider.tenants and tenant not in provider.tenants.values()
 
 
 def _about_frame_ancestors(provider: AnyProvider) -> Iterator[str]:
-    """Yield a warning if a loopback origin may frame this site, unless the site is on a developer's machine."""
+    """Yield a warning if ``frame_ancestors`` has a loopback origin, unless this is a local development site."""
     on_loopback = [ancestor for ancestor in provider.frame_ancestors if is_loopback(urlsplit(ancestor).hostname)]
     is_development_site = settings.DEBUG and is_loopback(urlsplit(config().site_url).hostname)
     if on_loopback and not is_development_site:
@@ -161,9 +165,10 @@ def _tenant_place(provider: AnyProvider) -> str:
 
 
 def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings about listed tenants that no token can name, because the provider admits only one other value.
+    """Yield warnings about keys of ``provider.tenants`` that no accepted token can contain.
 
-    This happens when a provider was written for one organization, and has since been given more tenants.
+    This happens when ``required_claims`` or the tenant expression pins the tenant claim to one organization's id, and
+    more tenants were added to the provider later.
     """
     place = _tenant_place(provider)
     only_values = {
@@ -180,7 +185,7 @@ def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings if the provider has several tenants, but its claim mapping was written for one organization."""
+    """Yield warnings if the provider has several tenants, but its claim mapping hard-codes one organization's id."""
     if len(provider.tenants) < 2:
         return
     required = expressions.required_values(_tenant_place(provider))
@@ -193,10 +198,10 @@ def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
 
 
 def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]:
-    """Yield warnings about the provider's claim mapping. ``claims`` are those of a sample token, or empty.
+    """Yield warnings about the provider's claim mapping. ``claims`` holds a sample token's claims, or is empty.
 
-    A sample token helps to tell what the operator meant. For example, ``org.cost-centre`` may be a claim's name, or a
-    JMESPath expression that lacks its quotes. If the token has an object called ``org``, an expression was meant.
+    A sample token helps to resolve ambiguity. For example, ``org.cost-centre`` may be a literal claim name, or a
+    JMESPath expression with missing quotes. If the token has an object called ``org``, an expression was meant.
     """
     places = {f"claims.{name}": place for name, place in provider.claims.items()}
     places.update({f"attributes.{name}": place for name, place in provider.attributes.items()})
@@ -215,7 +220,7 @@ def _about_client(client: Client) -> Iterator[str]:
 
 
 def obstacles(client: Client) -> Iterator[str]:
-    """Yield each reason why the client cannot work with its present keys and the site's present settings."""
+    """Yield each reason why the client cannot work with its current keys and the site's current settings."""
     method = client.token_endpoint_auth_method
     if method == "client_secret_basic" and not config().allow_client_secrets:
         yield "It cannot authenticate until HANDOFF_RP['ALLOW_CLIENT_SECRETS'] is True. Prefer private_key_jwt."
@@ -235,13 +240,13 @@ def obstacles(client: Client) -> Iterator[str]:
 
 
 class TenantOwners:
-    """An index of the providers that sign people in to each of this site's tenants.
+    """An index from each of this site's tenant ids to the providers that sign users in to that tenant.
 
-    Building it takes one query. It can then answer for any number of providers.
+    The index is built with one database query, and lookups need no further queries.
     """
 
     def __init__(self, about_to_be_saved: Iterable[Provider] = ()) -> None:
-        """Index the stored providers. A provider that is about to be saved replaces the stored one with its slug."""
+        """Index the providers in the database, using any in ``about_to_be_saved`` in place of their saved versions."""
         tenants_by_slug = {}
         for slug, fixed_tenant, tenants in Provider.objects.values_list("slug", "fixed_tenant", "tenants"):
             tenants_by_slug[slug] = _tenant_ids(fixed_tenant, tenants)
@@ -257,7 +262,10 @@ class TenantOwners:
         return self._slugs_by_tenant.get(tenant, [])
 
     def warnings(self, provider: AnyProvider) -> list[str]:
-        """Return a warning for each tenant that the provider shares with another. After the first few, give a count."""
+        """Return a warning for each tenant that this provider shares with another provider.
+
+        After ``_MAX_LISTED`` warnings, one last message gives the number of remaining shared tenants.
+        """
         messages = []
         for tenant in sorted(_tenant_ids(provider.fixed_tenant, provider.tenants)):
             first_slugs = self.slugs_for(tenant)[: _MAX_LISTED + 1]
@@ -274,5 +282,5 @@ class TenantOwners:
 
 
 def _tenant_ids(fixed_tenant: str, tenants: Mapping[str, str]) -> set[str]:
-    """Return this site's ids for the tenants that a provider lists, including its fixed tenant."""
+    """Return the set of this site's tenant ids that a provider uses in ``fixed_tenant`` and ``tenants``."""
     return {fixed_tenant, *tenants.values()} - {""}

@@ -1,6 +1,6 @@
-"""Telling an operator what went wrong, without the secrets that an exception may quote.
+"""Descriptions of exceptions for operators, with any secrets in the exception messages redacted.
 
-The partner's client uses this module, so it must not import Django.
+``handoff_rp.partner`` uses this module and runs without Django, so this module must not import Django.
 """
 
 import re
@@ -14,24 +14,24 @@ _MAX_MESSAGE_LENGTH = 300
 _MAX_SEARCHED_LENGTH = 5000
 _MAX_CHAIN_LENGTH = 10
 
-# An exception from the site's own code may quote secrets that are not ours, such as the key to a billing service.
-# The following patterns find the places where such secrets usually stand.
+# An exception from the site's own code may contain secrets unknown to this package, such as a billing service's API
+# key. The following patterns match the usual forms of such secrets.
 _USER_AND_PASSWORD_IN_URL = re.compile(r"(?<=://)\S*(?=@)")
 _QUERY_OF_URL = re.compile(r"(?<=\S\?)[^\s=]*=[^\s'\"]*")
 _BEARER_TOKEN = re.compile(r"(?<=\b[Bb]earer )[^\s'\"]{8,}")
-# Any word of 20 or more characters with a digit in it is taken for an API key.
+# Any run of 20 or more letters and digits that includes a digit is assumed to be an API key.
 _API_KEY = re.compile(r"(?<![A-Za-z0-9])(?=[A-Za-z]*[0-9])[A-Za-z0-9]{20,}")
 
-# When Redis does not know a command, its error repeats the command's arguments after these words. The arguments may be
-# a stored value or a password.
+# Redis's "unknown command" error lists the command's arguments after this phrase. We cut the message there, because the
+# arguments may include a stored value or a password.
 _BEFORE_REDIS_ARGUMENTS = ", with args beginning with"
 
 
 def describe(error: BaseException, *, hiding: Collection[str] = ()) -> str:
-    """Return the exception's type and the first line of its message, with anything that looks secret left out.
+    """Return the exception's type and the first line of its message, with anything that looks like a secret redacted.
 
-    Later lines are dropped because PostgreSQL quotes the row's values there. ``hiding`` lists secrets that do not
-    look like one, such as a code of six digits.
+    Later lines are dropped because PostgreSQL errors quote row values there. ``hiding`` lists further secrets to redact
+    that no pattern would recognize, such as a six-digit code.
     """
     name = type(error).__name__
     try:
@@ -47,15 +47,16 @@ def describe(error: BaseException, *, hiding: Collection[str] = ()) -> str:
 
 
 def describe_root(error: BaseException) -> str:
-    """Describe the earliest of the exceptions that led to this one.
+    """Describe the root cause of an exception, which is the earliest exception in its chain.
 
-    The libraries requests and urllib3 wrap the operating system's error in three exceptions of their own.
+    This is useful for network errors, because ``requests`` and ``urllib3`` wrap the operating system's error in three
+    exceptions of their own.
     """
     return describe(_chain(error)[0])
 
 
 def format_traceback(error: BaseException, *, with_messages: bool = True, hiding: Collection[str] = ()) -> str:
-    """Return the tracebacks of the exception and of those that led to it, as text that shows no variable's value."""
+    """Format the tracebacks of an exception and its chained causes, with secrets redacted and no local variables."""
     secrets = Secrets(hiding, strict=True)
     tracebacks = []
     for exception in _chain(error):
@@ -68,7 +69,7 @@ def format_traceback(error: BaseException, *, with_messages: bool = True, hiding
 
 
 def _chain(error: BaseException) -> list[BaseException]:
-    """Return the exception and those that led to it, the earliest first."""
+    """Return the exception and its chained causes, the earliest first."""
     chain = [error]
     while len(chain) < _MAX_CHAIN_LENGTH:
         earlier = _direct_cause(chain[0])
@@ -79,16 +80,16 @@ def _chain(error: BaseException) -> list[BaseException]:
 
 
 def _direct_cause(error: BaseException) -> BaseException | None:
-    """Return the exception that ``raise ... from`` named, or else the one that was being handled at the time."""
+    """Return the exception's explicit cause (``raise ... from``), or else its implicit ``__context__``."""
     if error.__suppress_context__:
         return error.__cause__
     return error.__context__
 
 
 def _without_secrets(message: str, hiding: Collection[str]) -> str:
-    """Return the message with the listed secrets hidden, and also whatever looks like a secret."""
-    # ``Secrets`` hides a short secret only where it is a whole word. Here it is hidden inside a word too, because in
-    # URL-encoded text it may directly follow a "%20".
+    """Redact from the message each value in ``hiding``, and anything else that looks like a secret."""
+    # ``Secrets.hide`` redacts a short secret only where it is a whole word. Here we redact every occurrence, because in
+    # URL-encoded text a secret may directly follow "%20", with no word boundary.
     for value in hiding:
         if value:
             message = message.replace(value, HIDDEN)

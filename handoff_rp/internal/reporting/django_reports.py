@@ -1,4 +1,4 @@
-"""Keeping our secrets out of Django's error mail and its debug page.
+"""Redaction of this package's secrets from Django's error mail and debug page.
 
 Django's ``sensitive_variables`` is not enough. It does nothing while DEBUG is on. It also does not cover the site's
 views and middleware, the DPoP header, the URL, or an exception's message.
@@ -20,16 +20,18 @@ from handoff_rp.internal.host import reporters
 from handoff_rp.internal.reporting import redaction, request_secrets, sentry
 from handoff_rp.internal.reporting.redaction import HIDDEN, Secrets
 
-# In the data from which Django renders a report, these members are text.
+# These keys of ``ExceptionReporter.get_traceback_data()`` hold text that may contain a secret.
 _TEXT_MEMBERS = ("exception_value", "exception_notes", "request_insecure_uri")
-# In the data from which Django renders a report, these members are lists of names and values.
+# These keys of ``ExceptionReporter.get_traceback_data()`` hold lists of (name, value) pairs.
 _PAIR_MEMBERS = ("request_GET_items", "filtered_POST_items", "request_COOKIES_items")
 
 
 def redact_mail() -> None:
-    """Make every handler of error mail redact its reports. If REDACT_ERROR_REPORTS is False, undo all our redaction.
+    """Make every ``AdminEmailHandler`` redact secrets from its error mail.
 
-    Each mail handler has a reporter class of its own, and ignores the one that we set on the request.
+    Each handler must be changed, because it has its own reporter class and ignores
+    ``request.exception_reporter_class``. If REDACT_ERROR_REPORTS is False, turn off redaction for both error mail and
+    Sentry instead.
     """
     if redaction.is_enabled():
         for handler in _mail_handlers():
@@ -37,15 +39,17 @@ def redact_mail() -> None:
     else:
         for handler in _mail_handlers():
             reporters.wrap_mail_reporter(handler, _without_redaction)
-        # A HandoffClient that the site makes in its settings module protects Sentry before the setting can be read.
+        # A ``HandoffClient`` created in the site's settings module turns on Sentry redaction before
+        # REDACT_ERROR_REPORTS can be read, so we must turn that redaction off here.
         sentry.unprotect()
 
 
 def redact_mail_at_first_request(**kwargs: Any) -> None:
-    """Call ``redact_mail`` at the first ``request_started``, and then stop receiving that signal.
+    """Call ``redact_mail`` on the first ``request_started`` signal, and then disconnect this receiver.
 
-    runserver sets Django up twice, which replaces the handlers that were there at start-up. Waiting for the signal
-    ``got_request_exception`` would not do, because Django mails the report of a 400 without sending it.
+    Calling it at start-up is not enough, because runserver runs ``django.setup()`` twice, which replaces the logging
+    handlers. Waiting for ``got_request_exception`` is not enough either, because Django mails the report of a 400 error
+    without sending that signal.
     """
     redact_mail()
     request_started.disconnect(redact_mail_at_first_request)
@@ -54,11 +58,12 @@ def redact_mail_at_first_request(**kwargs: Any) -> None:
 def on_request_exception(request: HttpRequest | None = None, **kwargs: Any) -> None:
     """Make Django redact the debug page and the error mail for this request.
 
-    This receives ``got_request_exception``, which Django sends before it makes either report.
+    This function receives the ``got_request_exception`` signal, which Django sends before it renders the page or the
+    mail.
     """
     if not redaction.is_enabled():
         return
-    # Each call of django.setup() makes new mail handlers, so those that were covered earlier may be gone.
+    # Each call of ``django.setup()`` creates new mail handlers, which do not redact until we wrap them again.
     redact_mail()
     if request is not None:
         default_reporter = import_string(settings.DEFAULT_EXCEPTION_REPORTER)
@@ -74,42 +79,42 @@ def on_setting_changed(setting: str, **kwargs: Any) -> None:
 
 
 def _mail_handlers() -> Iterator[AdminEmailHandler]:
-    """Yield the handlers of error mail on all the process's loggers."""
+    """Yield every ``AdminEmailHandler`` that is attached to a logger in this process."""
     for logger in [logging.root, *logging.root.manager.loggerDict.values()]:
-        # The logging module also lists placeholders for parent loggers, which have no handlers.
+        # ``loggerDict`` also holds ``logging.PlaceHolder`` objects, which have no ``handlers`` attribute.
         for handler in getattr(logger, "handlers", ()):
             if isinstance(handler, AdminEmailHandler):
                 yield handler
 
 
 def _with_redaction(reporter: type[ExceptionReporter]) -> type[ExceptionReporter]:
-    """Return a subclass of the site's reporter class that redacts, or the class itself if it redacts already."""
+    """Return a subclass of ``reporter`` that redacts secrets, or ``reporter`` itself if it already redacts them."""
     if issubclass(reporter, _RedactingReporter):
         return reporter
     return type(reporter.__name__, (_RedactingReporter, reporter), {"site_reporter": reporter})
 
 
 def _without_redaction(reporter: type[ExceptionReporter]) -> type[ExceptionReporter]:
-    """Return the site's own reporter class, from which ``_with_redaction`` may have made this one."""
+    """Undo ``_with_redaction``: return the site's original exception reporter class."""
     if issubclass(reporter, _RedactingReporter):
         return reporter.site_reporter
     return reporter
 
 
 class _Verbatim(str):
-    """Text that replaces a value in a report. Django prints a value's repr, and this repr adds no quotes."""
+    """A string whose repr has no quotes. It is used for redacted values, because Django's reports print reprs."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 class _RedactingReporter(reporters.FrameRedactingReporter):
-    """A mixin for the site's reporter class, which hides our secrets in the data that a report is rendered from."""
+    """A mixin for the site's ``ExceptionReporter`` class, which redacts secrets from error mail and the debug page."""
 
     site_reporter: type[ExceptionReporter]
 
     def redact_frames(self, frames: list[Any]) -> None:
-        """Hide the secrets in each stack frame's variables, and in the earlier exception that the frame names."""
+        """Redact secrets from each stack frame's local variables and from its chained exception (``exc_cause``)."""
         secrets = self._secrets(frames)
         for frame in frames:
             variables = frame.get("vars", ())
@@ -121,7 +126,7 @@ class _RedactingReporter(reporters.FrameRedactingReporter):
                 frame["exc_cause"] = _redact_cause(frame["exc_cause"], secrets)
 
     def get_traceback_data(self) -> dict[str, Any]:
-        """Return the report's data, with the secrets in the request and in the exception's message hidden."""
+        """Return the template context of Django's error report, with request data and exception text redacted."""
         data = super().get_traceback_data()
         secrets = self._secrets(data.get("frames", []))
         if secrets.strict and "filtered_POST_items" in data:
@@ -133,13 +138,13 @@ class _RedactingReporter(reporters.FrameRedactingReporter):
             data[member] = [(secrets.hide(name), _redact(value, secrets)) for name, value in data[member]]
         template_info = data.get("template_info")
         if template_info:
-            # The details of an error in a template repeat the exception's message.
+            # For a template error, Django repeats the exception's message in ``template_info``.
             data["template_info"] = template_info | {"message": secrets.hide(str(template_info.get("message", "")))}
         data["request_meta"] = _redact_meta(data.get("request_meta", {}), secrets)
         return data
 
     def _secrets(self, frames: list[Any]) -> Secrets:
-        """Return the secrets that a report with these stack frames must not show."""
+        """Return the ``Secrets`` to redact from an error report that has these stack frames."""
         modules = [_module_of(frame) for frame in frames]
         request = self.request
         if not isinstance(request, HttpRequest):
@@ -148,12 +153,13 @@ class _RedactingReporter(reporters.FrameRedactingReporter):
             return secrets
         known_secrets = request_secrets.secrets_of(request)
         secrets = known_secrets.for_stack(modules)
-        # The site may have cycled the session's key, so that it is no longer the key in the request's cookie.
+        # The site may have called ``cycle_key()``, so the current session key can differ from the key in the cookie.
         session_key = getattr(getattr(request, "session", None), "session_key", None)
         if isinstance(session_key, str):
             secrets.add([session_key])
         if known_secrets.strict:
-            # Reading the form may be the very thing that failed, and it would then fail again here.
+            # The error being reported may have come from parsing the POST data, in which case ``request.POST`` raises
+            # again here.
             with suppress(Exception):
                 secrets.add(redaction.secret_values(request.POST.dict().items()))
         return secrets
@@ -178,7 +184,7 @@ def _asgi_headers_in(frames: list[Any]) -> list[object]:
 
 
 def _hide_form(fields: Iterable[tuple[str, object]]) -> list[tuple[str, _Verbatim]]:
-    """Return the form's fields with all values hidden. The names are hidden too if they may hold a secret."""
+    """Return a form's (name, value) pairs with every value redacted. Redact the names too if they may hold a secret."""
     names = [name for name, _ in fields]
     if not redaction.are_field_names(names):
         names = [HIDDEN]
@@ -186,12 +192,12 @@ def _hide_form(fields: Iterable[tuple[str, object]]) -> list[tuple[str, _Verbati
 
 
 def _redact_meta(meta: dict[str, object], secrets: Secrets) -> dict[str, object]:
-    """Return ``request.META`` with its secrets hidden, and without the entry that we added for Sentry's filter."""
+    """Return a redacted copy of ``request.META``, without the key under which we cache the request's secrets."""
     return {name: _redact(value, secrets) for name, value in meta.items() if name != request_secrets.SECRETS_KEY}
 
 
 def _redact(value: object, secrets: Secrets) -> object:
-    """Return the value itself if its repr shows no secret, and otherwise that repr with the secrets hidden."""
+    """Return ``value`` unchanged if its repr contains no secret, and otherwise the redacted repr."""
     redacted_repr = secrets.hide_in_repr(value)
     if redacted_repr is None:
         return value
@@ -199,9 +205,10 @@ def _redact(value: object, secrets: Secrets) -> object:
 
 
 def _redact_cause(cause: object, secrets: Secrets) -> object:
-    """Return an earlier exception itself if it shows no secret, and otherwise its text with the secrets hidden.
+    """Return a chained exception unchanged if it contains no secret, and otherwise its redacted text.
 
-    Django prints the earlier exception's message, which may hold a secret that the exception's repr does not.
+    We check ``str(cause)`` as well as the repr, because Django prints the message, which may contain a secret that the
+    repr omits.
     """
     with suppress(Exception):
         message = str(cause)

@@ -1,14 +1,14 @@
-"""Finding our secrets in text, and deciding how much of an error report to hide.
+"""Finding this package's secrets in text, and deciding how much of an error report to redact.
 
-A report is filtered in one of three ways:
+There are three levels of redaction:
 
-1. Every report loses the request's known secrets, our access tokens, DPoP proofs and the code in a handoff link.
-2. If the site's own error passed through our code, such as our session patch, the report also loses the variables of
-   our stack frames and whatever looks like a session key.
-3. If the error came from one of our routes or from protocol code, the report is filtered *strictly*. It also loses the
-   form, the variables of libraries' stack frames, and whatever looks like any secret.
+1. Every report has the request's known secrets, access tokens, DPoP proofs and handoff codes redacted.
+2. If an error in the site's code passed through this package, such as through our middleware, we also redact the local
+   variables of this package's stack frames, and anything that looks like a session key.
+3. If the error came from one of this package's URLs or from its OAuth protocol code, redaction is "strict". We then
+   also redact the POST data, the local variables of libraries' stack frames, and anything that looks like a secret.
 
-The partner's client uses this module, so it must not import Django.
+``handoff_rp.partner`` uses this module and runs without Django, so this module must not import Django.
 """
 
 import base64
@@ -23,46 +23,49 @@ from urllib.parse import quote, quote_plus
 from handoff_rp.internal.state import worker
 
 HIDDEN = "[Filtered]"
-# Each secret is first replaced by this private character, and by HIDDEN only at the end. Otherwise a password such as
-# "Filter" would be found again inside each earlier replacement.
+# Each secret is first replaced by this Unicode private-use character, which becomes "[Filtered]" only at the end.
+# Otherwise a password such as "Filter" would match again inside each earlier replacement.
 _PLACEHOLDER = "\ue000"
-# A secret shorter than this is hidden only where it is a whole word, because it may also be part of innocent words.
+# A secret shorter than this is redacted only where it is a whole word, because it may also occur by chance inside
+# ordinary words.
 _SHORT_SECRET = 8
-# A secret longer than this is taken for a token, which has no character that a URL, JSON or repr() would escape.
+# A secret longer than this is assumed to be a token. Tokens contain no characters that URL encoding, JSON or ``repr``
+# would escape, so we do not search for escaped forms.
 _LONG_SECRET = 256
 
-# Anyone can send the text that the following patterns search. So no pattern backtracks far, or a crafted request could
-# keep a worker busy.
+# The following patterns run on text that an attacker can send. They must not backtrack much, or a crafted request could
+# tie up a worker process.
 _JWT_START = "eyJ"
 _JWT = re.compile(r"eyJ[\w-]+(?:\.[\w-]*)*", re.ASCII)
 _LONG_WORD = re.compile(r"[\w-]{32,}", re.ASCII)
-# This matches the ``typ`` of an access token or a DPoP proof. A client may write the type in full and in any case, and
-# its JSON library may escape the slash or the plus.
+# This matches the ``typ`` header of an access token or a DPoP proof. A client may include the "application/" prefix and
+# use upper or lower case, and its JSON library may escape the slash or the plus sign.
 _OUR_JWT_TYPES = re.compile(rb'"(?:application\\?/)?(?:at|dpop)(?:\+|\\u002b)jwt"', re.IGNORECASE)
-# This matches the query of a handoff link, also if the link was escaped to go into another URL. It also matches the
-# member ``handoff_code`` of our JSON answers, with its value.
+# This matches the query string of a handoff URL, even if that URL is percent-encoded inside another URL. It also
+# matches the key ``handoff_code`` and its value in our JSON responses.
 _LINK = re.compile(r"(?:handoff(?:/|%2F)?(?:\?|%3F|%253F)|handoff_code\W{1,8})[^\s'\"]*", re.IGNORECASE)
 _PEM_BODY = re.compile(r"(?<=PRIVATE KEY-----)[^-]+")
 _BASIC_CREDENTIALS = re.compile(r"(?<=Basic )[A-Za-z0-9+/=]{16,}")
 _SECRET_FIELD = re.compile(r"\b((?:password|client_secret|otp|email_code|sms_code)(?:=|['\"]: \[?['\"]))[^\s&'\"]+")
 _SIX_DIGIT_CODE = re.compile(r"(?<![\w.])[0-9]{6}(?!\w)")
-# Django's session key is 32 lower-case letters and digits. A longer word matches too, because Django puts a prefix
-# directly before the key to name a cache entry or a file. A word of only hexadecimal digits does not match, because
-# that is a digest or a UUID.
+# Django's session key is 32 lower-case letters and digits. Longer strings match too, because Django prefixes the key to
+# name a cache entry or a file. Purely hexadecimal strings do not match, because they are digests or UUIDs.
 _SESSION_KEY = re.compile(r"(?<![a-z0-9])(?=[0-9a-f]*[g-z])[a-z0-9]{32,}")
-# This matches how the names of our binding cookies and our frame cookie begin.
+# This matches the name prefixes of this package's cookies: the cookies that tie a handoff to one browser, and the
+# cookie used when the site is in an iframe.
 OUR_COOKIES = re.compile(r"(?:__Host-)?(?:handoff|frame)_secret")
 
-# These parameters hold no secret. Every other parameter is taken for a secret, because a sign-in step that the site
-# wrote has a field whose name we do not know.
+# These request parameters hold no secret. Every other parameter is treated as a secret, because a site can add custom
+# sign-in steps whose field names we do not know.
 _PUBLIC_PARAMETER = re.compile(
     r"acr_values|audience|client_id|code_challenge_method|handoff|max_age|next|provider|redirect_uri|register|resource"
     r"|response_mode|scope|step|\w+_type"
 )
 _FIELD_NAME = re.compile(r"[\w.-]*")
 
-# These modules and packages only wrap the site's own work. An error that passes through them is still the site's, so
-# it is not filtered strictly. All our other modules count as protocol code.
+# These modules only wrap the site's own code, as middleware and decorators do. An error that passes through them is
+# treated as the site's error, and does not trigger strict redaction (hiding anything that looks like a secret). An
+# error in any other module of this package does.
 _WRAPPERS = (
     "handoff_rp.backends",
     "handoff_rp.channels",
@@ -79,11 +82,12 @@ _WRAPPERS = (
     "handoff_rp.internal.site_api",
     "handoff_rp.internal.state",
     "handoff_rp.internal.users.user_permissions",
-    # The next three modules have signal receivers that run when the site saves a user or logs one in.
+    # The next three modules have signal receivers that run when the site saves a user or logs a user in.
     "handoff_rp.contrib.authorize.internal.people",
     "handoff_rp.contrib.firstparty.internal.passkey_changes",
     "handoff_rp.internal.users.user_origins",
-    # Wrappers and protocol code both run queries through this module, so its caller decides whose error it is.
+    # Every part of this package runs queries through this module, so a stack frame here does not show whether an error
+    # is the site's or ours. The calling module decides that.
     "handoff_rp.models.base",
 )
 
@@ -105,17 +109,19 @@ def _django_setting(name: str, default: object) -> Any:
 
 
 class Secrets:
-    """The secrets that reports about one request must not show.
+    """The secret values to redact from error reports about one request.
 
-    ``strict`` is for a request to one of our routes, or an error in protocol code. Such code may make secrets that
-    nobody adds here, so whatever looks like a secret is hidden too.
+    If ``strict`` is true, any text that looks like a secret is redacted too. That mode is for requests to this
+    package's URLs and for errors in its OAuth code, which may generate secrets that were never passed to ``add``.
     """
 
     def __init__(self, values: Iterable[str] = (), *, strict: bool = False) -> None:
         self.strict = strict
-        # This is true if the request may send someone a code of six digits, by the site's mail backend or SMS sender.
+        # If true, ``hide`` also redacts six-digit numbers. This is set for requests that may send a user a one-time
+        # code by email or SMS.
         self.sends_codes = False
-        # This is true for a report whose stack trace passes through our code.
+        # If true, ``hide`` redacts anything that looks like a session key. ``for_stack`` sets this flag when a stack
+        # trace includes a frame from this package.
         self._hides_any_session_key = False
         self._values = list(values)
         self._spellings: list[str] | None = None
@@ -124,23 +130,29 @@ class Secrets:
         return "<Secrets>"
 
     def add(self, values: Iterable[str]) -> None:
-        """Hide these values too."""
+        """Add ``values`` to the secrets that ``hide`` redacts."""
         self._values += values
         self._spellings = None
 
     def for_stack(self, modules: Collection[str]) -> "Secrets":
-        """Return a copy for one report, which hides as much as the modules in the report's stack trace call for."""
+        """Return a copy of this object, with redaction options set for a stack trace that includes ``modules``.
+
+        If any module is from this package, the copy also redacts anything that looks like a session key. If
+        ``is_protocol_code`` is true for any module, the copy redacts anything that looks like a secret.
+        """
         in_protocol_code = any(is_protocol_code(module) for module in modules)
         copy = Secrets(self._values, strict=self.strict or in_protocol_code)
         copy.sends_codes = self.sends_codes
-        # The request's cookie does not tell us a session key that was just cycled, and a socket has no request at all.
+        # We cannot always know the session key: it may just have been cycled, and a WebSocket has no HttpRequest. So if
+        # the stack trace includes this package, we redact anything that looks like a session key.
         copy._hides_any_session_key = any(_is_our_module(module) for module in modules)
         return copy
 
     def add_cookies_in(self, text: str) -> None:
-        """Hide the values that this text gives for the session cookie and our cookies, wherever else they appear.
+        """Find the values of the session cookie and this package's cookies in ``text``, and add them as secrets.
 
-        Django sends no ``request_started`` for a socket, so a socket's cookies can be learnt only from its report.
+        This is needed for WebSockets. Django sends no ``request_started`` signal for them, so their cookies can only be
+        found in the error report itself.
         """
         if self._hides_any_session_key:
             self.add(cookie["value"] for cookie in _secret_cookie_pattern().finditer(text))
@@ -174,7 +186,7 @@ class Secrets:
         return text.replace(_PLACEHOLDER, HIDDEN)
 
     def hide_in_repr(self, value: object) -> str | None:
-        """Return the value's repr with its secrets hidden, or None if the repr shows no secret."""
+        """Return the value's repr with secrets redacted, or None if the repr contains no secret."""
         try:
             text = repr(value)
         except Exception:
@@ -185,9 +197,13 @@ class Secrets:
         return redacted
 
     def _known_values(self) -> list[str]:
-        """Return each spelling of the added values, longest first, and then the partner's client's recent secrets."""
-        # The spellings are worked out at the first search, because most requests are never reported. They are kept
-        # because one report has thousands of strings to search.
+        """Return every string that must be redacted wherever it appears.
+
+        The list has this object's secrets in their plain and escaped forms, longest first. It ends with the secrets
+        that ``HandoffClient`` recently sent or received.
+        """
+        # We compute the escaped forms of the secrets lazily, because most requests never produce an error report. We
+        # cache them because one report has thousands of strings to search.
         spellings = self._spellings
         if spellings is None:
             spellings = _all_spellings(self._values)
@@ -195,7 +211,10 @@ class Secrets:
         return [*spellings, *worker.part(_RecentSecrets).values]
 
     def _replace_jwt(self, match: re.Match[str]) -> str:
-        """Return the placeholder for a JWT that must be hidden. The site's own JWTs are hidden only if strict."""
+        """Return the redaction placeholder if the matched JWT must be hidden, and otherwise the matched text.
+
+        Access tokens and DPoP proofs are always hidden. Other JWTs are hidden only if ``self.strict`` is true.
+        """
         token = match[0]
         is_jwt = "." in token
         if is_jwt and (self.strict or _is_our_jwt(token)):
@@ -204,9 +223,10 @@ class Secrets:
 
 
 class _RecentSecrets:
-    """The secrets that the partner's client has lately sent or received.
+    """The secrets that ``HandoffClient`` has recently sent or received.
 
-    The partner's code may fail long after its call to the client has returned, and still hold them in its variables.
+    We remember them because the calling code may still hold them in local variables, and may raise an exception long
+    after the ``HandoffClient`` call has returned.
     """
 
     def __init__(self) -> None:
@@ -214,43 +234,50 @@ class _RecentSecrets:
 
 
 def remember(values: Iterable[object]) -> None:
-    """Hide these values in every report of this process, until newer values have pushed them out."""
+    """Add secrets to a fixed-size, process-wide list of values to redact from error reports.
+
+    When the list is full, the oldest values are dropped.
+    """
     recent = worker.part(_RecentSecrets).values
     for value in values:
         if isinstance(value, bytes):
             value = value.decode("latin-1")
         if isinstance(value, str) and len(value) >= _SHORT_SECRET:
-            # A report shows a variable by its repr, which escapes the line breaks in a private key.
+            # Error reports show a variable's repr, which escapes the line breaks in a PEM key, so we store both forms.
             recent.extend({value, repr(value)[1:-1]})
 
 
 def secret_values(parameters: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Yield the value of each parameter that is not known to be public."""
+    """Yield the value of each request parameter whose name does not match ``_PUBLIC_PARAMETER``."""
     for name, value in parameters:
         if not _PUBLIC_PARAMETER.fullmatch(name):
             yield value
 
 
 def are_field_names(names: Iterable[object]) -> bool:
-    """Return whether all the names look like the names of form fields, so that a report may show them.
+    """Return whether all the names look like ordinary form field names, which are safe to show in an error report.
 
-    When a caller posts JSON as a form, the whole body becomes a field's name, with any secrets in it.
+    If a caller posts JSON with a form content type, the whole body is parsed as one field name, and may hold secrets.
     """
     return all(_FIELD_NAME.fullmatch(str(name)) for name in names)
 
 
 def is_protocol_code(module: str) -> bool:
-    """Return whether a stack frame of this module means that the error is ours, and not the site's."""
+    """Return whether the module is one of this package's own, other than the thin wrappers listed in ``_WRAPPERS``.
+
+    If a stack trace includes such a module, its error report has anything that looks like a secret redacted.
+    """
     if not _is_our_module(module):
         return False
     return not any(_is_within(module, wrapper) for wrapper in _WRAPPERS)
 
 
 def may_show_variables(module: str, path: str, *, strict: bool) -> bool:
-    """Return whether a report may show the variables of a stack frame in this module and file.
+    """Return whether an error report may show the local variables of a stack frame in this module and file.
 
-    Our own code holds secrets in pieces and as bytes, where no search would find them. So do the libraries that our
-    protocol code calls, and a strict report therefore keeps only the variables of the site's own code.
+    This package's frames never show variables, because they hold secrets in fragments or as bytes, which a text search
+    would miss. The libraries that this package calls do the same, so if ``strict`` is true, only frames of the site's
+    own code show variables.
     """
     if _is_our_module(module):
         return False
@@ -270,7 +297,10 @@ def _is_within(module: str, package: str) -> bool:
 
 
 def _all_spellings(values: Iterable[str]) -> list[str]:
-    """Return every spelling of the values, longest first, so that hiding one secret cannot break up a longer one."""
+    """Return the plain and escaped forms of all the secrets, longest first.
+
+    The order matters: replacing a short secret first could break up a longer secret that contains it.
+    """
     spellings = set()
     for value in values:
         if value:
@@ -279,7 +309,7 @@ def _all_spellings(values: Iterable[str]) -> list[str]:
 
 
 def _spellings(value: str) -> list[str]:
-    """Return the value as it is written plainly, in a URL, in JSON, and in the repr of a string or of bytes."""
+    """Return the forms in which a secret may appear: plain, URL-encoded, JSON-escaped, and escaped by ``repr``."""
     if len(value) > _LONG_SECRET:
         return [value]
     data = value.encode(errors="replace")
@@ -287,7 +317,7 @@ def _spellings(value: str) -> list[str]:
 
 
 def _replace_value(value: str, text: str) -> str:
-    """Replace a known secret with the placeholder. A short secret is replaced only where it is a whole word."""
+    """Replace a secret with ``_PLACEHOLDER`` throughout the text. A short secret matches only as a whole word."""
     if len(value) >= _SHORT_SECRET:
         return text.replace(value, _PLACEHOLDER)
     return re.sub(rf"(?<!\w){re.escape(value)}(?!\w)", _PLACEHOLDER, text)
@@ -298,7 +328,7 @@ def _replace_code_in_link(link: re.Match[str]) -> str:
 
 
 def _replace_whatever_looks_secret(text: str) -> str:
-    """Replace private keys, Basic credentials, the values of fields such as ``password``, and long random words."""
+    """Redact private keys, HTTP Basic credentials, fields such as ``password``, and long random-looking strings."""
     text = _PEM_BODY.sub(_PLACEHOLDER, text)
     text = _BASIC_CREDENTIALS.sub(_PLACEHOLDER, text)
     text = _SECRET_FIELD.sub(rf"\1{_PLACEHOLDER}", text)
@@ -306,16 +336,20 @@ def _replace_whatever_looks_secret(text: str) -> str:
 
 
 def _replace_session_keys(text: str) -> str:
-    """Replace whatever looks like a session key, and the values of the session cookie and of our own cookies.
+    """Redact anything that looks like a session key, and the values of the session cookie and this package's cookies.
 
-    Finding a cookie by its name also finds the key of a session in signed cookies, which has no fixed shape.
+    Matching cookies by name also covers the ``signed_cookies`` session backend, whose session keys have no fixed
+    format.
     """
     text = _secret_cookie_pattern().sub(rf"\g<name>{_PLACEHOLDER}", text)
     return _SESSION_KEY.sub(_PLACEHOLDER, text)
 
 
 def _secret_cookie_pattern() -> re.Pattern[str]:
-    """Return a pattern for the session cookie or one of ours, as it is written in a header or the repr of a dict."""
+    """Return a regex for the name and value of Django's session cookie or one of this package's cookies.
+
+    The regex matches a cookie both in a Cookie header and in the repr of a dict.
+    """
     session_cookie = re.escape(_django_setting("SESSION_COOKIE_NAME", default="sessionid"))
     name = rf"(?:{session_cookie}|{OUR_COOKIES.pattern}[\w-]{{0,64}})"
     separator = r"""(?:=|['"]: ['"]{1,2})"""
@@ -323,11 +357,11 @@ def _secret_cookie_pattern() -> re.Pattern[str]:
 
 
 def _replace_if_random(match: re.Match[str]) -> str:
-    """Return the placeholder for a long word that looks like a secret, and any other word unchanged.
+    """Return the redaction placeholder if the matched string looks like a secret, and otherwise the string itself.
 
-    Codes, refresh tokens and client secrets are 256 random bits in base64url, which is 43 characters in mixed case.
-    Session keys are hidden too. Long names are in one case, and request ids and digests are hexadecimal, so those stay
-    readable.
+    Our codes, refresh tokens and client secrets are 256 random bits in base64url, which gives 43 mixed-case characters.
+    Session keys are redacted too. Long identifiers in source code are all lower or all upper case, and request ids and
+    digests are hexadecimal, so they are not redacted.
     """
     word = match[0]
     is_mixed_case = not word.islower() and not word.isupper()

@@ -16,19 +16,20 @@ from handoff_rp.internal.host.server_requests import ServerRequest
 from handoff_rp.internal.reporting import sentry
 from handoff_rp.internal.reporting.redaction import OUR_COOKIES, Secrets, secret_values
 
-# While Sentry is running, a request's secrets are kept under this key in its WSGI environ or ASGI scope.
+# While Sentry is running, each request's ``Secrets`` object is cached under this key in the WSGI environ or ASGI scope.
 SECRETS_KEY = "handoff_rp.secrets"
 _MAX_QUERY_FIELDS = 100
-# This matches the "?" that follows the path of a handoff link.
+# This matches the "?" that starts the query string of a handoff URL (.../session/handoff?...).
 _START_OF_HANDOFF_QUERY = re.compile(r"(?:(?<=/session/handoff)|(?<=/session/handoff/))\?")
 
 
 def on_request_started(
     environ: dict[str, Any] | None = None, scope: dict[str, Any] | None = None, **kwargs: Any
 ) -> None:
-    """Tell Sentry's filter the secrets of the request that is starting. This receives ``request_started``.
+    """Collect the secrets in an incoming request, so that they can be redacted from Sentry events.
 
-    It runs for every request of the site, so it does not look at the request unless Sentry is running.
+    This function receives ``request_started`` for every request to the site, so it returns early unless Sentry is
+    running.
     """
     if not sentry.protect():
         return
@@ -39,9 +40,10 @@ def on_request_started(
 
 
 def add_secrets(request: HttpRequest, values: Iterable[str] = (), *, is_our_route: bool = True) -> None:
-    """Tell Sentry's filter of further secrets in this request. Do nothing if Sentry's reports are not filtered.
+    """Add values to redact from Sentry events about this request. Do nothing if Sentry redaction is off.
 
-    ``is_our_route`` says that the request is for one of our routes, so that its reports are filtered strictly.
+    If ``is_our_route`` is true, the request is for one of this package's URLs, and anything that looks like a secret is
+    redacted too.
     """
     server_request = ServerRequest.of(request)
     if SECRETS_KEY in server_request.members:
@@ -49,13 +51,17 @@ def add_secrets(request: HttpRequest, values: Iterable[str] = (), *, is_our_rout
 
 
 def secrets_of(request: HttpRequest) -> Secrets:
-    """Return the secrets that came with the request, and any that ``add_secrets`` has added."""
+    """Return the secrets that came with the request, including any that were added by ``add_secrets``."""
     is_our_route = server_requests.is_our_path(request.path_info)
     return _find_secrets(ServerRequest.of(request), is_our_route=is_our_route)
 
 
 def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
-    """Return the secrets that are kept for the request, or else new ones. For our own routes, make them strict."""
+    """Return the ``Secrets`` object cached on the request, or build one from the request's cookies.
+
+    If the request is for one of this package's URLs, also add the secrets in the Authorization header and the query
+    string, and turn on strict redaction, which hides anything that looks like a secret.
+    """
     secrets: Secrets | None = request.members.get(SECRETS_KEY)
     if secrets is None:
         secrets = Secrets(_secret_cookies(request))
@@ -68,10 +74,10 @@ def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
 
 
 def _secret_cookies(request: ServerRequest) -> Iterator[str]:
-    """Yield the values of the session cookie and of our own cookies.
+    """Yield the values of Django's session cookie and of this package's cookies.
 
-    A handoff session's key also comes with requests for the site's own pages. A report would show it in the SQL query
-    or cache call that loads the session.
+    Browsers send the session cookie to every page of the site, not only to this package's URLs. An error report could
+    show the session key in the SQL query or cache call that loads the session.
     """
     for name, value in parse_cookie(request.header("cookie")).items():
         is_secret = name == settings.SESSION_COOKIE_NAME or OUR_COOKIES.match(name)
@@ -90,18 +96,21 @@ def _credentials(request: ServerRequest) -> Iterator[str]:
 
 
 def _secrets_in_query(request: ServerRequest) -> Iterator[str]:
-    """Yield the values in the query that may be secrets. We read no secret from there, but a caller may send one."""
+    """Yield the query string values that may be secrets.
+
+    Our endpoints read no secret from the query string, but a caller may still send a secret there.
+    """
     fields = request.query.split("&", _MAX_QUERY_FIELDS)[:_MAX_QUERY_FIELDS]
     for value in secret_values(parse_qsl("&".join(fields))):
-        # Shorter values are the page numbers and filters of our admin pages.
+        # Short values, such as the page numbers and filters of our admin pages, are not treated as secrets.
         if len(value) >= 6:
             yield value
 
 
 def hide_codes(record: logging.LogRecord) -> bool:
-    """Take the query out of each handoff link in a log record, and return True so that the record is logged.
+    """Remove the query string from each handoff URL in a log record, and return True so that the record is logged.
 
-    This is a filter for runserver's log, which prints the request line as it came, with the handoff code in it.
+    This is a logging filter for runserver, which would otherwise print the single-use handoff code in the request line.
     """
     if not isinstance(record.args, tuple):
         return True
@@ -115,9 +124,10 @@ def hide_codes(record: logging.LogRecord) -> bool:
 
 
 def _without_handoff_query(url: str) -> str:
-    """Return the URL cut off before the query of a handoff link. A site's own URL with the same ending stays whole.
+    """Return the URL cut off where the query string of a handoff URL begins.
 
-    The link may be the URL itself, or the value of a parameter such as ``next``.
+    The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``. A path that ends in
+    /session/handoff but is not served by this package is left unchanged.
     """
     for question_mark in _START_OF_HANDOFF_QUERY.finditer(url):
         before_query = url[: question_mark.start()]

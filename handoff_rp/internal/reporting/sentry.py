@@ -1,12 +1,13 @@
-"""Keeping our secrets out of what sentry-sdk sends, in a process that uses it.
+"""Redaction of this package's secrets from the data that sentry-sdk sends.
 
-We never import sentry-sdk: if the site has not imported it, there is nothing to do. We filter by wrapping the client's
-``before_send`` callbacks. An event processor would not do, because it sees neither spans nor logs, nor the stack trace
-that Sentry adds to a message later.
+We never import sentry-sdk: if the site has not imported it, there is nothing to redact. We redact by wrapping the
+Sentry client's ``before_send`` callbacks. An event processor would not work, because it does not see spans, logs, or
+the stack trace that Sentry later adds to a message.
 
-A "report" here is anything that Sentry gives such a callback: an event, a transaction, a span, a log or a metric.
+In this module, a "report" is anything that Sentry passes to such a callback: an event, a transaction, a span, a log or
+a metric.
 
-The partner's client uses this module, so it must not import Django.
+``handoff_rp.partner`` uses this module and runs without Django, so this module must not import Django.
 """
 
 import sys
@@ -23,33 +24,37 @@ from handoff_rp.internal.state import worker
 
 Report = dict[str, Any]
 
-# These options of Sentry's client hold the callbacks that we wrap.
+# These are the sentry-sdk options whose callbacks we wrap in order to redact data before Sentry sends it.
 _OPTIONS = ("before_send", "before_send_transaction", "before_send_span", "before_send_log", "before_send_metric")
-# Before release 3.0, a site may also give these callbacks in the option ``_experiments``.
+# Before sentry-sdk 3.0, a site may also set these callbacks inside the ``_experiments`` option.
 _EXPERIMENTAL_OPTIONS = ("before_send_span", "before_send_log", "before_send_metric")
-# Sentry copies the data on a request's scope into each report about that request, also from other tasks and threads.
-# So we put an id on the scope under this name. Our filter takes the id out of the report, and finds the secrets by it.
+# Sentry copies the data on a request's scope into every event about that request, even from other tasks and threads. We
+# store a request id on the scope under this name. ``_Filter`` removes the id from each event, and uses it to look up
+# the request's secrets.
 _REQUEST_ID = "handoff_rp.request"
-# Sentry fills in these members of a report itself, with nothing from a request. We never search them, or a password
-# such as "error" would change the report's level.
+# Sentry generates these keys of an event itself, without any request data. We never redact them, because a user whose
+# password is "error" would otherwise corrupt the event's ``level``.
 _SENTRYS_MEMBERS = ("event_id", "type", "level", "severity_text", "status", "platform", "sdk", "modules", "release")
-# gunicorn logs a request with all its headers after Sentry has left the request's scope, so that report has no id of
-# ours. It is searched for the secrets of the latest request.
+# gunicorn logs a request, with all its headers, after Sentry has closed the request's scope. The resulting Sentry event
+# cannot be matched to a request, so we redact it with the most recent request's secrets, which this variable holds.
 _latest_secrets: ContextVar[Secrets | None] = ContextVar("handoff_rp_latest_request", default=None)
 
 
 class _FollowedRequests:
-    """The secrets of each request that Sentry may still report on, by the id that we put on the request's scope."""
+    """A map from request id to ``Secrets``, for each request about which Sentry may still send events.
+
+    ``follow`` generates the id, and also stores it on the request's Sentry scope.
+    """
 
     def __init__(self) -> None:
         self.secrets_by_id: WeakValueDictionary[str, Secrets] = WeakValueDictionary()
 
 
 def protect() -> bool:
-    """Put our filter around the site's Sentry callbacks, and return whether reports are now filtered.
+    """Wrap the site's Sentry callbacks so that events are redacted, and return whether redaction is active.
 
-    Nothing is done if Sentry is not running or REDACT_ERROR_REPORTS is False. A site may call ``sentry_sdk.init`` at
-    any time, and more than once, so this function is called whenever our work begins.
+    Do nothing if Sentry is not running or REDACT_ERROR_REPORTS is False. A site may call ``sentry_sdk.init`` at any
+    time, which discards our wrappers, so this function is called again at the start of every request.
     """
     client = _running_client()
     if client is None or not redaction.is_enabled():
@@ -59,7 +64,7 @@ def protect() -> bool:
 
 
 def unprotect() -> None:
-    """Give the site its Sentry callbacks back, and take our request id off the current scope."""
+    """Restore the site's original Sentry callbacks, and remove the request id that ``follow`` put on the scope."""
     client = _running_client()
     if client is None or not isinstance(client.options["before_send"], _Filter):
         return
@@ -71,15 +76,17 @@ def unprotect() -> None:
 
 
 def follow(secrets: Secrets) -> None:
-    """Have every further report about the current request searched for these secrets."""
+    """Register ``secrets`` to be redacted from all later Sentry events about the current request."""
     request_id = uuid4().hex
     worker.part(_FollowedRequests).secrets_by_id[request_id] = secrets
     _latest_secrets.set(secrets)
     scope = _request_scope()
-    # Our table holds the secrets only weakly. This reference keeps them for as long as Sentry keeps the scope.
+    # ``secrets_by_id`` holds only weak references. The "kept" key holds a strong reference, so that the ``Secrets``
+    # object lives as long as Sentry's scope.
     scope.set_context(_REQUEST_ID, {"id": request_id, "kept": secrets})
-    # Spans, logs and metrics carry a scope's attributes, and not its contexts. Older releases of Sentry have no
-    # attributes, but they send spans inside a transaction, which does carry contexts.
+    # Sentry copies a scope's attributes, but not its contexts, into spans, logs and metrics, so we set the request id
+    # as an attribute too. Older sentry-sdk versions have no attributes, but they send spans inside a transaction event,
+    # which does include contexts.
     if hasattr(scope, "set_attribute"):
         scope.set_attribute(_REQUEST_ID, request_id)
 
@@ -94,14 +101,14 @@ def _running_client() -> Any:
         if client.is_active():
             return client
         return None
-    # Releases before 2.0 keep the client on a hub.
+    # Before version 2.0, sentry-sdk exposes its client through ``Hub``.
     if hasattr(sdk, "Hub"):
         return sdk.Hub.current.client
     return None
 
 
 def _request_scope() -> Any:
-    """Return Sentry's scope for the current request. Releases 1.x, early 2.x and later ones each have their own way."""
+    """Return Sentry's scope for the current request, using whichever API the installed sentry-sdk version has."""
     sdk = sys.modules["sentry_sdk"]
     if hasattr(sdk, "get_isolation_scope"):
         return sdk.get_isolation_scope()
@@ -111,10 +118,10 @@ def _request_scope() -> Any:
 
 
 def wrap_callbacks(client: Any, wrapper: Callable[[str, Any], Any]) -> None:
-    """Replace each ``before_send`` callback of a running client with ``wrapper(option, callback)``.
+    """Replace each ``before_send*`` callback of a Sentry client with ``wrapper(option, callback)``.
 
-    The wrapper is given None for a callback that the site has not set. We change the client's options in place, because
-    the only public way to set a callback is ``sentry_sdk.init``, and that call is the site's.
+    ``callback`` is None if the site has not set that option. We modify the client's options in place, because the only
+    public way to set a callback is ``sentry_sdk.init``, which the site calls and we do not.
     """
     options = client.options
     experiments: dict[str, Any] = {}
@@ -124,23 +131,24 @@ def wrap_callbacks(client: Any, wrapper: Callable[[str, Any], Any]) -> None:
     for option in _OPTIONS:
         if option not in options:
             continue
-        # Sentry calls a callback under ``_experiments`` only while the ordinary option is unset. If we filled in the
-        # ordinary option, the site's callback would no longer run.
+        # Sentry calls a callback in ``_experiments`` only if the top-level option of the same name is unset. If we set
+        # the top-level option, the site's callback would no longer run.
         is_given_as_experiment = option in _EXPERIMENTAL_OPTIONS and experiments.get(option) and not options[option]
         if not is_given_as_experiment:
             options[option] = wrapper(option, options[option])
 
 
 def _reads_experimental_callbacks() -> bool:
-    """Return whether this release of Sentry looks for callbacks under ``_experiments``. Release 3.0 stopped that."""
+    """Return whether the installed sentry-sdk reads callbacks from ``_experiments``, as versions before 3.0 do."""
     major_version = sys.modules["sentry_sdk"].VERSION.partition(".")[0]
     return major_version in ("1", "2")
 
 
 def _wrap_experimental_callbacks(experiments: dict[str, Any], wrapper: Callable[[str, Any], Any]) -> dict[str, Any]:
-    """Return a copy of the option ``_experiments`` with its callbacks wrapped. The original dict is the site's own.
+    """Return a copy of Sentry's ``_experiments`` option with its callbacks wrapped, leaving the site's dict unchanged.
 
-    Unset callbacks are wrapped too, because some releases, such as 2.30, look for a log's callback nowhere else.
+    We also install a wrapper where the site set no callback, because some sentry-sdk versions, such as 2.30, read
+    ``before_send_log`` only from ``_experiments``.
     """
     wrapped = dict(experiments)
     for option in _EXPERIMENTAL_OPTIONS:
@@ -164,7 +172,7 @@ def _without_filter(option: str, callback: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Filter:
-    """A ``before_send`` callback that redacts a report, and also runs the site's own callback if there is one."""
+    """A Sentry ``before_send*`` callback that redacts secrets, and also runs the site's own callback, if any."""
 
     site_callback: Callable[[Report, Any], Report | None] | None
     for_spans: bool
@@ -176,23 +184,25 @@ class _Filter:
             redacted = _redact(report, secrets)
             if self.site_callback is None:
                 return redacted
-            # The site's callback may pass the report on to another service, so it gets a redacted one. It may also add
-            # secrets from the hint, so its result is redacted again.
+            # The site's callback may forward the event to another service, so we redact the event before the call. The
+            # callback may also copy secrets from ``hint`` into the event, so we redact its result again.
             result = self.site_callback(redacted, hint)
             if result is not None:
                 return _redact(result, secrets)
         except Exception:
-            # When a callback raises, Sentry drops the report, unless the report is a span.
+            # If a callback raises, Sentry drops the event, so nothing leaks. Spans are the exception, and are handled
+            # below.
             if not self.for_spans:
                 raise
-        # Sentry never drops a span. If we raised or returned None, it would send the span with all its secrets.
+        # Sentry does not let a callback drop a span. If this callback raised or returned None, Sentry would send the
+        # original, unredacted span.
         if self.for_spans:
             return redacted
         return None
 
 
 def _take_secrets(report: Report) -> Secrets:
-    """Take our request id out of the report, and return the secrets that the report must not show."""
+    """Return the ``Secrets`` to redact from a Sentry event, and remove the request id that ``follow`` added to it."""
     secrets = _take_request_secrets(report)
     frames = _frames(report)
     if not frames:
@@ -200,13 +210,17 @@ def _take_secrets(report: Report) -> Secrets:
     report_secrets = secrets.for_stack([frame.get("module") or "" for frame in frames])
     report_secrets.add_cookies_in(repr([frame.get("vars") for frame in frames]))
     if secrets.strict:
-        # A middleware may fail before we have read the form and learnt its secrets. Sentry has then read the form.
+        # A middleware may raise before our view has collected the secrets in the POST data. So we also collect them
+        # from the copy of the POST data in the Sentry event.
         report_secrets.add(redaction.secret_values(_form_fields(report)))
     return report_secrets
 
 
 def _take_request_secrets(report: Report) -> Secrets:
-    """Take our request id out of the report, and return the secrets of that request, or an empty set of secrets."""
+    """Return the ``Secrets`` of the request that a Sentry event is about, or an empty ``Secrets`` if unknown.
+
+    The request is identified by the id that ``follow`` put on Sentry's scope. That id is removed from the event.
+    """
     attributes = report.get("attributes", {})
     request_id = attributes.pop(_REQUEST_ID, None)
     if not request_id:
@@ -222,7 +236,7 @@ def _take_request_secrets(report: Report) -> Secrets:
 
 
 def _form_fields(report: Report) -> list[tuple[str, str]]:
-    """Return the name and value of each text field in the request body that Sentry put in the report."""
+    """Return the (name, value) pair of each text field in the request body of a Sentry event."""
     form = report.get("request", {}).get("data")
     if not isinstance(form, dict):
         return []
@@ -230,7 +244,7 @@ def _form_fields(report: Report) -> list[tuple[str, str]]:
 
 
 def _frames(report: Report) -> list[Report]:
-    """Return the frames of all the report's stack traces: its own, its exceptions' and its threads'."""
+    """Return all stack frames in a Sentry event, from the top-level stack trace and from each exception and thread."""
     owners = [report]
     for kind in ("exception", "threads"):
         if kind in report:
@@ -244,7 +258,7 @@ def _frames(report: Report) -> list[Report]:
 
 
 def _redact(report: Report, secrets: Secrets) -> Report:
-    """Return the report without its secrets. The given report may be changed too."""
+    """Return a Sentry event with its secrets redacted. The ``report`` argument may be modified in place."""
     _hide_variables(report, strict=secrets.strict)
     if secrets.strict:
         _hide_form(report)
@@ -262,7 +276,7 @@ def _redact(report: Report, secrets: Secrets) -> Report:
 
 
 def _hide_variables(report: Report, *, strict: bool) -> None:
-    """Hide the values of all variables in the stack frames whose variables a report may not show."""
+    """Redact all local variables in each stack frame that ``redaction.may_show_variables`` rejects."""
     for frame in _frames(report):
         module = frame.get("module") or ""
         path = frame.get("abs_path") or ""
@@ -271,7 +285,7 @@ def _hide_variables(report: Report, *, strict: bool) -> None:
 
 
 def _hide_form(report: Report) -> None:
-    """Hide the request's body. The names of a form's fields stay."""
+    """Redact the request body in a Sentry event. If the body is a form, keep the field names and redact the values."""
     body = report.get("request", {}).get("data")
     if not body:
         return
@@ -282,10 +296,10 @@ def _hide_form(report: Report) -> None:
 
 
 def _may_hold_secret(report: Report, secrets: Secrets) -> bool:
-    """Return False if a report, or one span of it, certainly holds no secret.
+    """Return False if a Sentry event or span certainly contains no secret.
 
-    Nearly all of a site's own spans hold none. Without this quick search of all their text at once, a request with 100
-    spans would take up to twice the CPU time that it takes without our filter.
+    Most spans contain no secret, so one quick search of their joined text avoids redacting each string separately.
+    Without this shortcut, redaction could double the CPU time of a request with 100 spans.
     """
     if secrets.strict:
         return True
@@ -294,12 +308,12 @@ def _may_hold_secret(report: Report, secrets: Secrets) -> bool:
         _collect_text([report], texts)
         return secrets.may_be_in("\n".join(texts))
     except TypeError:
-        # The report holds an object, or a key that is not a string, so it needs the full search.
+        # The event contains a non-JSON object or a non-string key, so this quick check cannot rule out a secret.
         return True
 
 
 def _collect_text(values: Iterable[object], texts: list[Any]) -> None:
-    """Add to ``texts`` every string and dict key in the values. Raise TypeError for a value that is not plain data."""
+    """Append every string and dict key nested in ``values`` to ``texts``. Raise TypeError for a non-JSON value."""
     for value in values:
         if isinstance(value, str):
             texts.append(value)
@@ -315,14 +329,14 @@ def _collect_text(values: Iterable[object], texts: list[Any]) -> None:
 
 
 def _redact_span(span: Report, secrets: Secrets) -> Any:
-    """Return one span of a transaction without its secrets."""
+    """Return one span of a Sentry transaction, with secrets redacted."""
     if _may_hold_secret(span, secrets):
         return _redact_value(span, secrets)
     return span
 
 
 def _redact_value(value: Any, secrets: Secrets) -> Any:
-    """Return a copy of any part of a report, with the secrets in it hidden."""
+    """Recursively redact secrets from any value in a Sentry event, and return the redacted copy."""
     if isinstance(value, str):
         return secrets.hide(value)
     if value is None or isinstance(value, (int, float)):
@@ -331,7 +345,7 @@ def _redact_value(value: Any, secrets: Secrets) -> Any:
         return [_redact_value(item, secrets) for item in value]
     if isinstance(value, dict):
         return _redact_dict(value, secrets)
-    # The attributes of a log may still be objects, such as the request. Sentry will send their repr.
+    # A Sentry log's attributes may be arbitrary objects, such as the request. Sentry will send their repr.
     redacted_repr = secrets.hide_in_repr(value)
     if redacted_repr is None:
         return value
@@ -339,14 +353,14 @@ def _redact_value(value: Any, secrets: Secrets) -> Any:
 
 
 def _redact_dict(members: dict[Any, Any], secrets: Secrets) -> dict[Any, Any]:
-    """Return a copy of a dict in a report, with the secrets in its keys and values hidden."""
+    """Return a copy of a dict from a Sentry event, with secrets redacted from its keys and values."""
     is_stack_frame = "lineno" in members and "abs_path" in members
     if is_stack_frame:
         return _redact_frame(members, secrets)
     redacted = {}
     for name, value in members.items():
         if secrets.strict and name == "db.params":
-            # The parameters of our SQL include session keys, encrypted signing keys and seeds of one-time passwords.
+            # This package's SQL parameters include session keys, encrypted signing keys and one-time password seeds.
             redacted[name] = HIDDEN
         else:
             redacted[_redact_key(name, secrets)] = _redact_value(value, secrets)
@@ -354,14 +368,17 @@ def _redact_dict(members: dict[Any, Any], secrets: Secrets) -> dict[Any, Any]:
 
 
 def _redact_frame(frame: Report, secrets: Secrets) -> Report:
-    """Return a stack frame with the secrets in its variables hidden. The rest of a frame is source code, and stays."""
+    """Return a Sentry stack frame with secrets redacted from its local variables.
+
+    The frame's other keys only describe source code, so they are left unchanged.
+    """
     if "vars" not in frame:
         return frame
     return frame | {"vars": _redact_value(frame["vars"], secrets)}
 
 
 def _redact_key(name: object, secrets: Secrets) -> object:
-    """Return a dict's key with its secrets hidden. A long key can hold a secret if JSON was posted as a form."""
+    """Redact secrets from a dict key. If a caller posts JSON as a form, the whole body becomes one long key."""
     if isinstance(name, str) and len(name) >= 32:
         return secrets.hide(name)
     return name
