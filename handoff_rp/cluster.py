@@ -1,4 +1,4 @@
-"""Support for Redis Cluster in django-redis, which has no client for it."""
+"""A connection factory that lets django-redis use Redis Cluster, which django-redis does not support by itself."""
 
 from typing import Any
 
@@ -13,10 +13,10 @@ __all__ = ["ConnectionFactory"]
 
 
 class _ClusterClients:
-    """The one client that a worker has for each cluster.
+    """A worker's cache of RedisCluster clients, with one client for each cluster URL.
 
-    Django makes a new connection factory for each thread, and under ASGI for each request. If each factory made its own
-    client, each would have to ask the cluster again which node holds which keys.
+    Django creates a new connection factory for each thread, and under ASGI for each request. If every factory created
+    its own client, every one of those clients would have to ask the cluster which node holds which keys.
     """
 
     def __init__(self) -> None:
@@ -26,11 +26,12 @@ class _ClusterClients:
 class ConnectionFactory(pool.ConnectionFactory):  # type: ignore[misc]
     """A django-redis connection factory for Redis Cluster.
 
-    Name it as ``CONNECTION_FACTORY`` in the cache's ``OPTIONS``, and give the URL of any node as ``LOCATION``.
+    Set ``CONNECTION_FACTORY`` in the cache's ``OPTIONS`` to this class's dotted path, and set ``LOCATION`` to the URL
+    of any node in the cluster.
     """
 
     def connect(self, url: str) -> Any:
-        """Return this worker's client for the cluster at the URL, and make it if there is none yet."""
+        """Return this worker's RedisCluster client for the URL, creating the client on first use."""
         clients = worker.part(_ClusterClients).by_url
         if url not in clients:
             clients[url] = self._new_client(url)
@@ -40,11 +41,12 @@ class ConnectionFactory(pool.ConnectionFactory):  # type: ignore[misc]
         """Leave the client open, even if the cache has ``CLOSE_CONNECTION``, because other threads are using it."""
 
     def _new_client(self, url: str) -> Any:
-        # By default, redis-py replaces LOCATION with the nodes' own addresses. It could then no longer find the cluster
-        # once all of those nodes had been replaced.
+        # By default, redis-py forgets the URL in the cache's LOCATION once it has discovered the cluster's nodes. If
+        # all of those nodes were later replaced, redis-py could no longer find the cluster.
         options: dict[str, Any] = {"dynamic_startup_nodes": False}
         options.update(self.make_connection_params(url))
         options.update(self.options.get("CONNECTION_POOL_KWARGS", {}))
-        # A command must never be sent twice. If the first try had spent a code, the second would find the code gone.
+        # We disable retries. If a first attempt had consumed a single-use handoff code and its reply was lost, the
+        # retry would report that the code does not exist.
         options["retry"] = Retry(NoBackoff(), 0)
         return RedisCluster.from_url(**options)

@@ -1,1 +1,1 @@
-"""The token endpoint's protocol: client authentication, the exchange, and presenting an access token."""
+"""The OAuth protocol logic: client authentication, the token exchange, and the checks on an incoming access token."""

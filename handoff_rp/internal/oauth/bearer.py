@@ -1,4 +1,4 @@
-"""Accepting one of our access tokens in an Authorization header (RFC 6750, and RFC 9449 section 7)."""
+"""Validates an access token of this site that arrives in an Authorization header (RFC 6750, RFC 9449 section 7)."""
 
 from handoff_rp.conf import config, profile
 from handoff_rp.errors import Refusal
@@ -22,7 +22,7 @@ def authorize(sender: sender_constraints.Sender) -> revocation.ValidToken:
     except BadToken as error:
         raise challenging_refusal(sender.scheme, "invalid_token", f"the access token {error}") from None
     except Refusal as refusal:
-        # A bad DPoP proof gets the status 400 at the token endpoint, but a protected resource answers it with a 401.
+        # An invalid DPoP proof gets the status 400 at the token endpoint, but must get 401 at a protected resource.
         if refusal.status == 400:
             refusal.status = 401
             refusal.headers["WWW-Authenticate"] = www_authenticate(sender.scheme, error=refusal.error)
@@ -32,7 +32,11 @@ def authorize(sender: sender_constraints.Sender) -> revocation.ValidToken:
 
 
 def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
-    """Verify the sender's access token, check its audience, revocation and binding, and return it."""
+    """Verify and return the access token in the request's Authorization header.
+
+    The token must have this site as an audience and must not be revoked. If it is bound to a DPoP key or a TLS
+    certificate, the request must prove possession of that key or certificate.
+    """
     text = sender.authorization.partition(" ")[2].strip()
     token = access_tokens.verify(text)
     audit.note(**audit.token_fields(token))
@@ -47,7 +51,7 @@ def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
 def _tenants_origin(token: AccessToken, host: str) -> str | None:
     """Return the origin of the token's tenant, or None if the request went to a host that all tenants share.
 
-    Raises BadToken if the request went to any other host, such as another tenant's.
+    Raises BadToken if the request went to any other host, such as the host of a different tenant.
     """
     if not config().origin_resolver:
         return None

@@ -1,7 +1,7 @@
-"""Client authentication: ``private_key_jwt`` (RFC 7523), mutual TLS (RFC 8705) and, where allowed, a secret.
+"""Client authentication: ``private_key_jwt`` (RFC 7523), mutual TLS (RFC 8705) and, where allowed, a client secret.
 
 ``authenticate`` finds out which client sent a request, and returns a ``Caller``. The view validates the request's
-parameters, and then calls ``Caller.spend``, which uses up the client assertion and counts the request.
+parameters, and then calls ``Caller.spend``, which marks the client assertion as used and applies the rate limit.
 """
 
 import base64
@@ -27,15 +27,15 @@ from handoff_rp.models import Client
 
 ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
 _MAX_ASSERTION_LIFE = 3600
-# A client assertion may have only these values of "typ". Otherwise a JWT that the client signed for another purpose
-# could be used to authenticate as that client (RFC 8725 section 3.11).
+# A client assertion's ``typ`` header must be one of these values. Otherwise a JWT that the client signed for another
+# purpose could be used to authenticate as that client (RFC 8725 section 3.11).
 _ASSERTION_TYPS = ("", "jwt", "client-authentication+jwt")
 _REPLAYED = "the client assertion has been used before"
-# This rate limits how often we tell one client why its assertion was refused. Each explanation stores a replay key, and
-# no other limit counts refused requests.
+# This rate limit caps how often we tell one client why its client assertion was refused. We store a key for each
+# assertion that we explain, and refused requests do not count against the client's ordinary rate limit.
 _EXPLANATIONS = "60/m"
-# This rate limits how often one IP address may fail to authenticate as a self-registered client. Whoever registers a
-# client chooses its keys, and can choose keys that take us long to check.
+# This rate limit caps how often one IP address may fail to authenticate as a self-registered client. Whoever registers
+# such a client chooses its public keys, and could choose keys that make signature verification slow.
 _REGISTRANT_FAILURES = "60/m"
 
 
@@ -45,16 +45,20 @@ class Credentials:
 
     form: Form
     sender: Sender
-    # This function returns the URLs that an assertion may name as its audience in place of our issuer. It is called
-    # only when they are needed, because Django's reverse() would add 5% to every exchange.
+    # This function returns the endpoint URLs that a client assertion may have as its ``aud``, as an alternative to our
+    # issuer identifier. It is called lazily, because Django's ``reverse()`` would make every token exchange 5% slower.
     endpoints: Callable[[], list[str]]
-    # This function returns the caller's IP address, by which we count the requests of clients that anyone can act as.
+    # This function returns the caller's IP address. We apply limits per IP address to public and self-registered
+    # clients, because anyone can act as such a client.
     source: Callable[[], str]
 
 
 @dataclass(frozen=True)
 class Caller:
-    """A client that has authenticated. A view must call ``spend`` before it does anything for the client."""
+    """An authenticated OAuth client and its request's credentials.
+
+    A view must call ``spend()``, which checks for replay and applies the rate limit, before it serves the request.
+    """
 
     client: Client
     credentials: Credentials
@@ -66,13 +70,16 @@ class Caller:
         return sender_constraints.confirmation(self.credentials.sender, self.client)
 
     def spend(self) -> float | None:
-        """Use up the client assertion, and count the request against the client's rate.
+        """Mark the client assertion as used, and count the request against the client's rate limit.
 
-        Raises a Refusal if the assertion has been used before or the client is over its rate. Returns the time of the
-        latest logout at the client's provider if Redis reported it in the same round trip, and otherwise None.
+        Raises a Refusal if the assertion has been used before or the rate limit is exceeded.
+
+        Returns the time of the latest logout by any user of the client's provider, if we could read that time from
+        Redis in the same round trip. Otherwise returns None.
         """
-        # If the client is over its rate, this worker remembers until when. We read the clock before counting, so that
-        # this time plus the refusal's Retry-After is never later than the end of the rate's window.
+        # If the client has exceeded its rate limit, this worker caches the time at which the client may retry. That
+        # time is ``started_at`` plus the Retry-After header. We read the clock before counting the request, so that the
+        # cached time never falls after the rate limit has reset.
         started_at = int(time.time())
         try:
             return self._spend()
@@ -82,10 +89,13 @@ class Caller:
             raise
 
     def _spend(self) -> float | None:
-        """Do the work of ``spend``: in one call to Redis for a client assertion, and otherwise step by step."""
+        """Mark the client assertion as used and apply the client's rate limit, as ``spend`` describes.
+
+        If the request has a client assertion and the site has Redis, both steps usually share one round trip to Redis.
+        """
         client = self.client
         if self.assertion is None:
-            if not clients.is_public(client):  # ``authenticate`` has already counted a public client's request.
+            if not clients.is_public(client):  # ``authenticate()`` already applied a public client's rate limit.
                 count_request(client, self.rate_group)
             return None
 
@@ -122,13 +132,13 @@ def methods() -> list[str]:
 
 
 def authenticate(credentials: Credentials, rate_group: str) -> Caller:
-    """Return the client that these credentials prove, as a Caller, or raise a Refusal."""
+    """Authenticate the OAuth client that sent these credentials and return a Caller, or raise a Refusal."""
     caller = _identify(credentials, rate_group)
     is_unverified = clients.is_unverified(caller.client)
     audit.note(authenticated=not is_unverified, explain=True)
     if clients.is_public(caller.client):
-        # Anyone can pose as a public client, so we count its request before validating it. Each IP address has its own
-        # count, so that an attacker cannot use up the allowance of the client's real users.
+        # Anyone can pose as a public client, so we apply the rate limit before validating the request. Each IP address
+        # has a separate counter, so that an attacker cannot exhaust the limit for the client's real users.
         count_request(caller.client, f"{rate_group}.{credentials.source()}")
     credentials.form.refuse_repeats()
     if is_unverified:
@@ -137,7 +147,10 @@ def authenticate(credentials: Credentials, rate_group: str) -> Caller:
 
 
 def count_request(client: Client, group: str) -> None:
-    """Count one request of the client in this rate group, and raise a Refusal if the client is over its rate."""
+    """Count one request against the client's rate limit, and raise a Refusal if the limit is exceeded.
+
+    Each ``group`` has a separate counter.
+    """
     rates.limit(group, client.client_id, _rate(client))
 
 
@@ -182,10 +195,10 @@ def _identify_by_assertion(text: str, credentials: Credentials, rate_group: str)
 
 
 def _check_not_over_rate(client: Client, rate_group: str) -> None:
-    """Raise a Refusal if this worker already knows that the client has used up its rate.
+    """Raise a Refusal if this worker has already seen the client exceed its rate limit in the current window.
 
-    This runs before the signature is checked. Otherwise a client that floods us would have us verify signatures only to
-    refuse the requests, which would slow other partners down.
+    We call this before verifying the client assertion's signature. Otherwise a client that floods us would make us
+    verify signatures for requests that we refuse anyway, which would slow down other partners' requests.
     """
     seconds_left = client.over_rate_until.get(rate_group, 0) - time.time()
     if seconds_left > 0:
@@ -193,7 +206,10 @@ def _check_not_over_rate(client: Client, rate_group: str) -> None:
 
 
 def _check_signed_assertion(assertion: Token, client: Client, credentials: Credentials) -> None:
-    """Raise a Refusal if anything is wrong with a correctly signed assertion, or with the parameters beside it."""
+    """Raise a Refusal if a correctly signed client assertion has invalid claims.
+
+    The request's ``client_assertion_type`` and ``client_id`` parameters are checked too.
+    """
     if credentials.form.get("client_assertion_type") != ASSERTION_TYPE:
         raise _invalid_client(f"client_assertion_type is not {ASSERTION_TYPE}")
     _check_client_id(client, credentials.form)
@@ -235,10 +251,10 @@ def _check_assertion_audience(assertion: Token, client: Client, credentials: Cre
 
 
 def _may_explain(assertion: Token, client: Client, credentials: Credentials) -> bool:
-    """Return whether to tell the caller why its correctly signed assertion is refused.
+    """Return whether to tell the caller why its correctly signed client assertion is refused.
 
-    The client that signed the assertion may learn the reason, but someone who replays the assertion may not. So we
-    explain only an assertion that we have not seen before, and then remember that we have explained it.
+    The client that signed the assertion may learn the reason, but an attacker who replays the assertion must not. So we
+    give the reason only the first time that we see an assertion.
     """
     if clients.is_unverified(client):
         budgets.REPLAY_KEYS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)
@@ -256,7 +272,8 @@ def _may_explain(assertion: Token, client: Client, credentials: Credentials) -> 
 def _identify_by_secret(credentials: Credentials) -> Client:
     """Return the client whose id and secret are in the Authorization header (``client_secret_basic``)."""
     client_id, secret = _parse_basic(credentials.sender.authorization)
-    # RFC 6749 section 2.3.1 tells clients to form-encode their id and secret, but many do not. We try both spellings.
+    # RFC 6749 section 2.3.1 tells clients to form-encode their id and secret, but many do not. We therefore try each
+    # value both as it was sent and URL-decoded.
     if registry.find_client(client_id) is None:
         client_id = unquote_plus(client_id)
     client = _find_client(client_id, ["client_secret_basic"])
@@ -267,7 +284,7 @@ def _identify_by_secret(credentials: Credentials) -> Client:
 
 
 def _parse_basic(header: str) -> tuple[str, str]:
-    """Return the client id and the secret in an Authorization header of the scheme Basic."""
+    """Return the client id and the client secret from an HTTP Basic Authorization header."""
     scheme, _, encoded = header.partition(" ")
     try:
         decoded = base64.b64decode(encoded.strip(), validate=True).decode()
@@ -280,7 +297,10 @@ def _parse_basic(header: str) -> tuple[str, str]:
 
 
 def _identify_by_client_id(credentials: Credentials) -> Client:
-    """Return the client that the ``client_id`` parameter names, if it is public or its TLS certificate proves it."""
+    """Return the client that the ``client_id`` parameter names.
+
+    Raises a Refusal unless the client is public, or is authenticated by the request's TLS certificate.
+    """
     form = credentials.form
     if not form.get("client_id") or form.get("client_secret"):
         raise _invalid_client("no client assertion and no Basic credentials")
@@ -322,10 +342,10 @@ def _check_client_id(client: Client, form: Form) -> None:
 
 
 def _limiting_failures(client: Client, credentials: Credentials) -> AbstractContextManager[None]:
-    """Return a context manager that limits one IP address's failures to authenticate as a self-registered client.
+    """Return a context manager that rate limits an IP address's failures to authenticate as a self-registered client.
 
-    Other clients have no such limit. If a partner had one, an attacker behind the same proxy as the partner could lock
-    the partner out by failing on purpose.
+    For any other client, the context manager does nothing. If a partner's failures were limited, an attacker behind the
+    same proxy as the partner could lock the partner out by failing on purpose.
     """
     if not client.self_registered:
         return nullcontext()
@@ -333,7 +353,10 @@ def _limiting_failures(client: Client, credentials: Credentials) -> AbstractCont
 
 
 def _charge_for_replay_keys(credentials: Credentials, assertion: Token | None) -> None:
-    """Charge the caller's storage budget for the replay keys of the request's DPoP proof and client assertion."""
+    """Apply the per-IP-address storage limit to the keys that we store to detect a replay of this request.
+
+    We store one such key for a DPoP proof, and one for a client assertion.
+    """
     if credentials.sender.proof is not None:
         budgets.REPLAY_KEYS.charge(credentials.source(), 0)
     if assertion:
@@ -341,21 +364,21 @@ def _charge_for_replay_keys(credentials: Credentials, assertion: Token | None) -
 
 
 def _replay_key(client: Client, jti: str) -> str:
-    """Return the key under which the store remembers that a client assertion has been used.
+    """Return the key under which we record, in Redis or the database, that a client assertion has been used.
 
-    The key comes from the ``jti`` and not from the JWT's text. One JWT has several valid spellings, so an attacker
-    could otherwise replay an assertion by respelling it.
+    The key is derived from the ``jti`` claim and not from the JWT's text. The same JWT can be encoded in several valid
+    ways, so an attacker could otherwise replay an assertion by re-encoding it.
     """
     return digest("assertion", client.client_id, jti)
 
 
 def _replay_ttl(assertion: Token) -> float:
-    """Return for how many more seconds the assertion would be accepted, and so must be remembered."""
+    """Return the seconds until the client assertion expires, which is how long we must store its ``jti``."""
     return float(assertion.claims["exp"] + config().clock_skew - time.time())
 
 
 def _rate(client: Client) -> str:
-    """Return the client's own rate limit, or the site's default if the client has none."""
+    """Return the client's own rate limit, or the site's default rate limit if the client has none."""
     return client.rate or config().rates["exchange"]
 
 
@@ -366,7 +389,7 @@ def _provider_slug(client: Client) -> str:
 
 
 def _invalid_client(reason: str) -> Refusal:
-    """Note in the audit context that the caller has not authenticated, and return the Refusal to raise."""
+    """Mark the request as unauthenticated for the audit log, and return an ``invalid_client`` Refusal to raise."""
     audit.note(authenticated=False)
     return Refusal("invalid_client", reason, 401, {"WWW-Authenticate": 'Basic realm="oauth2"'})
 

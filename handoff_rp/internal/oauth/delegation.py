@@ -14,15 +14,15 @@ from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 
 MAX_DEPTH = 8
-# Our token lists an actor's tenants only if there are at most this many, or it would be too large for an HTTP header.
-# The exchange itself checks all of the actor's tenants, however many there are.
+# The access token that we issue lists the actor's tenants only if there are at most this many. A longer list would make
+# the token too large for an HTTP header. During the token exchange we still check every one of those tenants.
 _MAX_TENANTS_KEPT = 10
 
 
 def actor_claims(
     subject_token: Token, actor_token_text: str, provider: AnyProvider, latest_logout: float | None
 ) -> dict[str, Any]:
-    """Return the claims ``act`` and ``idp_act`` for our token, or an empty dict if nobody acts for the subject."""
+    """Return the ``act`` and ``idp_act`` claims for our access token, or an empty dict if there is no actor."""
     actors = actors_in(subject_token, provider, latest_logout)
     if actor_token_text:
         with refusing("invalid_request", "actor token"):
@@ -38,15 +38,17 @@ def actor_claims(
 
 
 def actors_in(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> list[str]:
-    """Return the actors in a subject token's nested ``act`` claim, beginning with the one who acts now.
+    """Return the actors in a subject token's nested ``act`` claim, beginning with the current (outermost) actor.
 
-    Raises BadToken if the claim is malformed, or if the current actor may not act.
+    Raises BadToken if the claim is malformed, if the provider does not allow delegation, or if the current actor is
+    denied or has logged out.
     """
     act = token.claims.get("act")
     if act is None:
         return []
     if not provider.allow_delegation:
-        # If we merely dropped the act claim, the site would take the actor for the subject in person.
+        # We refuse the token instead of ignoring its ``act`` claim. If we ignored the claim, the site would mistake the
+        # actor for the user who is being acted for.
         raise BadToken("has an act claim, and this provider does not allow delegation")
     actors: list[str] = []
     while act is not None:
@@ -62,7 +64,7 @@ def actors_in(token: Token, provider: AnyProvider, latest_logout: float | None =
 
 
 def _name_at_idp(act: object) -> str:
-    """Return an ``act`` claim's ``sub``, or else its ``client_id``. Raises BadToken if the claim has neither."""
+    """Return the ``sub`` of an ``act`` claim, or else its ``client_id``. Raises BadToken if the claim has neither."""
     if isinstance(act, dict):
         name = identifier(act.get("sub", act.get("client_id")))
         if name:
@@ -71,9 +73,9 @@ def _name_at_idp(act: object) -> str:
 
 
 def _check_current_actor(name: str, token: Token, provider: AnyProvider, latest_logout: float | None) -> None:
-    """Raise BadToken if the person who acts now is denied by the provider's rules, or has logged out at the IdP.
+    """Raise BadToken if the current actor is denied by the provider's configuration, or has logged out at the IdP.
 
-    Earlier actors in the chain are only a record, and are not checked (RFC 8693 section 4.1).
+    Earlier actors in a nested ``act`` claim are only informational, and are not checked (RFC 8693 section 4.1).
     """
     act = token.claims["act"]
     if "sub" in act and not identifier(mapping.claim_value(act, provider, "subject")):
@@ -105,7 +107,8 @@ def _check_actor_token(actor_token: Token, subject_token: Token, provider: AnyPr
 def _is_named_by(may_act: object, actor_token: Token, provider: AnyProvider) -> bool:
     """Return whether a subject token's ``may_act`` claim names the holder of the actor token.
 
-    The claim must have a ``sub`` or a ``client_id``. Each of ``sub``, ``iss`` and ``client_id`` that it has must match.
+    ``may_act`` must contain a ``sub`` or a ``client_id``. Any ``sub``, ``iss`` or ``client_id`` in ``may_act`` must
+    match the actor token.
     """
     if not isinstance(may_act, dict):
         return False
@@ -127,7 +130,7 @@ def _is_named_by(may_act: object, actor_token: Token, provider: AnyProvider) -> 
 def _is_from_a_denied_tenant(claims: mapping.Claims, provider: AnyProvider) -> bool:
     """Return whether an actor's claims name one of the provider's denied tenants.
 
-    An actor does not have to belong to any tenant, because a partner's support staff often belong to none.
+    An actor with no tenant is allowed, because a partner's support staff often do not belong to a tenant.
     """
     return any(tenant in provider.denied_tenants for tenant in mapping.named_tenants(claims, provider))
 
@@ -135,7 +138,8 @@ def _is_from_a_denied_tenant(claims: mapping.Claims, provider: AnyProvider) -> b
 def act_claim(actors: list[str], provider: AnyProvider) -> dict[str, Any]:
     """Return a dict that holds the nested ``act`` claim for these actors.
 
-    Each name is prefixed with the provider's slug, so that a partner cannot name another provider's person as an actor.
+    Each actor's id is prefixed with the provider's slug, so that a partner cannot name another provider's user as an
+    actor.
     """
     if len(actors) > MAX_DEPTH:
         raise BadToken(f"would make a chain of more than {MAX_DEPTH} actors (act)")
@@ -146,10 +150,10 @@ def act_claim(actors: list[str], provider: AnyProvider) -> dict[str, Any]:
 
 
 def _idp_act_claim(claims: mapping.Claims, token: Token, provider: AnyProvider) -> dict[str, Any]:
-    """Return our ``idp_act`` claim, from the actor's claims and the IdP's token in which they came.
+    """Build our access token's ``idp_act`` claim, which holds the actor's tenants and identifiers at the IdP.
 
-    It holds the actor's identifiers at the IdP and the actor's tenants. With those, a delegated session can be ended
-    when the actor logs out, or when one of the actor's tenants is denied later.
+    ``claims`` describes the actor, and ``token`` is the IdP's token that contained those claims. ``idp_act`` lets us
+    end a delegated session when the actor logs out, or when one of the actor's tenants is later denied.
     """
     login = subject_tokens.read_login(claims, provider, subject_tokens.asserted_at(token))
     tenants = mapping.named_tenants(claims, provider)

@@ -24,10 +24,10 @@ _NONCE_PERIOD = 300
 def verify(
     text: str, method: str, urls: Iterable[str], access_token: str = "", bound_to: str = ""
 ) -> tuple[str, Callable[[], bool]]:
-    """Check a DPoP proof and record it as used, or raise a Refusal.
+    """Verify a DPoP proof and mark it as used, or raise a Refusal.
 
-    Returns the thumbprint of the proof's key, and a function that records the proof as used again. That function is
-    needed if the record is in the database and the view's transaction is rolled back.
+    Returns the thumbprint of the proof's key, and a function that marks the proof as used again. On a site without
+    Redis the mark is a database row, so the caller needs that function if the view's transaction is rolled back.
     """
     with tokens.refusing("invalid_dpop_proof", "DPoP proof"):
         thumbprint, proof = read_proof(text, method, urls, access_token)
@@ -46,8 +46,8 @@ def verify(
 def read_proof(text: str, method: str, urls: Iterable[str], access_token: str = "") -> tuple[str, Token]:
     """Parse a DPoP proof, and return the thumbprint of its key and the parsed proof.
 
-    Raises BadToken unless the proof passes the checks of RFC 9449 section 4.3. Those of the nonce and of replay are
-    left to ``verify``.
+    Raises BadToken unless the proof passes the checks of RFC 9449 section 4.3. The nonce check and the replay check are
+    not done here, but in ``verify()``.
     """
     if len(text) > _MAX_PROOF:
         raise BadToken(f"is longer than {_MAX_PROOF} characters")
@@ -90,7 +90,10 @@ def _normalize_url(url: object) -> tuple[str, str] | None:
 
 
 def _check_fresh(proof: Token) -> None:
-    """Raise BadToken unless the proof was made within the last minute, and any ``exp`` or ``nbf`` allows its use."""
+    """Raise BadToken unless the DPoP proof's ``iat`` is within the last minute, allowing for clock skew.
+
+    The ``exp`` and ``nbf`` claims are also checked if the proof has them.
+    """
     now = time.time()
     skew = config().clock_skew
     issued_at = tokens.timestamp(proof.claims.get("iat"))
@@ -105,9 +108,9 @@ def nonce(periods_ago: int = 0) -> str:
 
 
 def _is_valid_nonce(value: object) -> bool:
-    """Return whether the value is our nonce for the current, the previous or the next period.
+    """Return whether the value is our DPoP nonce for the current, the previous or the next five-minute period.
 
-    The next period counts because the worker that issued the nonce may have a clock that is a little ahead.
+    We accept the next period's nonce because the worker that issued it may have a clock that is slightly ahead.
     """
     if not isinstance(value, str) or not value.isascii():
         return False
@@ -118,9 +121,9 @@ def _is_valid_nonce(value: object) -> bool:
 
 
 def _nonces(periods_ago: int) -> list[str]:
-    """Return one period's nonces: one derived from SECRET_KEY, and then one from each of its fallbacks.
+    """Return the valid DPoP nonces for one five-minute period: one for SECRET_KEY, then one for each fallback key.
 
-    A nonce is derived from a secret and the time, so that all workers agree on it without storing it.
+    Each nonce is an HMAC of the period's number, so all workers compute the same nonce without storing it.
     """
     period = int(time.time() // _NONCE_PERIOD) - periods_ago
     return [keys.b64(mac) for mac in site_secrets.hmacs("handoff_rp.dpop", str(period))]

@@ -1,6 +1,6 @@
 """The token exchange (RFC 8693), in which a partner trades a token from its IdP for one of our access tokens.
 
-``parse_request`` reads the request's parameters. ``assess`` then verifies the IdP's token and builds ours.
+``parse_request`` reads the request's parameters. ``assess`` then verifies the IdP's token and builds our access token.
 """
 
 import time
@@ -30,7 +30,7 @@ _OPENID_SCOPES = ("openid", "profile", "offline_access")
 
 @dataclass(frozen=True, kw_only=True)
 class ExchangeRequest:
-    """The parameters of a token exchange, once they have been read. The tokens in it are not yet verified."""
+    """The parsed parameters of a token exchange request. The subject token and the actor token are not yet verified."""
 
     client: AnyClient
     provider: AnyProvider
@@ -43,12 +43,13 @@ class ExchangeRequest:
     issued_token_type: str = ACCESS_TOKEN
     # This is true if the request had ``handoff=true``, which asks for a handoff code beside the access token.
     wants_code: bool = False
-    # If this is true, our token gets only the permissions that ``scopes`` names, even if it names none.
+    # If this is true, the access token that we issue gets only the permissions listed in ``scopes``. If ``scopes``
+    # lists no permission, the token gets no permissions.
     is_narrowed: bool = False
 
 
 def parse_request(form: Form, client: AnyClient) -> ExchangeRequest:
-    """Return the parameters of a token exchange (RFC 8693 section 2.1), or raise a Refusal if one is wrong."""
+    """Parse the parameters of a token exchange (RFC 8693 section 2.1), or raise a Refusal if any is invalid."""
     provider = client.provider
     if provider is None:
         raise Refusal("unauthorized_client", "only a provider's client may exchange tokens")
@@ -93,7 +94,7 @@ def _read_actor_token(form: Form, provider: AnyProvider) -> str:
 def read_audiences(form: Form) -> list[str]:
     """Return the audiences that the ``audience`` and ``resource`` parameters ask for. The default is this site.
 
-    Raises a Refusal unless each is in the AUDIENCES setting. A ``resource`` may also be any URL of this site.
+    Raises a Refusal unless each value is in the AUDIENCES setting. A ``resource`` may also be any URL of this site.
     """
     allowed = config().audiences
     this_site = allowed[0]
@@ -112,7 +113,7 @@ def read_audiences(form: Form) -> list[str]:
 
 
 def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, audiences: list[str]) -> list[str]:
-    """Return the requested scopes without repeats, or the client's default scopes if none was requested.
+    """Return the requested scopes without duplicates, or the client's default scopes if the request names no scope.
 
     Raises a Refusal unless each scope is registered for the client, or is a permission that the provider may grant.
     """
@@ -121,8 +122,9 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
         if HANDOFF in registered:
             return [HANDOFF]
         return registered
-    # An OpenID scope, such as "profile", is kept if it is also the name of a permission. A scope that names a
-    # permission limits the token to the named permissions, so dropping it could give the token more than was asked.
+    # We usually drop OpenID Connect scopes such as "profile", but not if the provider has a permission of the same
+    # name. Naming a permission in ``scope`` restricts the token to the named permissions. If we dropped such a scope,
+    # the token could get more permissions than the client asked for.
     openid_permissions = [scope for scope in _OPENID_SCOPES if mapping.may_grant(provider, scope)]
     requested = without_openid(requested, registered + openid_permissions)
     is_too_long = len(requested) > mapping.MAX_LIST
@@ -132,10 +134,10 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
 
 
 def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
-    """Return the requested scopes without those of OpenID Connect, except any that ``allowed`` lists.
+    """Remove the OpenID Connect scopes, such as "openid", from the requested scopes, unless ``allowed`` lists them.
 
-    If that would leave no scope, the list is returned unchanged, so that the caller refuses it. An empty list would be
-    taken as a request for every scope.
+    If no scope would remain, return the list unchanged, so that the calling code rejects those scopes as invalid. An
+    empty list would be treated as a request for every scope.
     """
     remaining = [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES]
     if not remaining:
@@ -161,8 +163,9 @@ def _wants_code(form: Form, scopes: list[str]) -> bool:
 def assess(request: ExchangeRequest, latest_logout: float | None = None) -> AccessToken:
     """Verify the request's subject token, and return the access token to issue, not yet signed.
 
-    Nothing is stored, so the admin's token test calls this too. ``latest_logout`` is the time of the provider's latest
-    logout, if the caller already knows it. Raises a Refusal if the exchange is not allowed (RFC 8693 section 2.2.2).
+    This function stores nothing, so the admin page for testing a token can call it too. ``latest_logout`` is the time
+    of the latest logout by any user of the provider, if the caller already knows it. Raises a Refusal if the exchange
+    is not allowed (RFC 8693 section 2.2.2).
     """
     with refusing("invalid_request", "subject token"):
         idp_token = subject_tokens.verify(request.subject_token, request.provider, latest_logout)
@@ -170,9 +173,9 @@ def assess(request: ExchangeRequest, latest_logout: float | None = None) -> Acce
 
 
 def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float | None) -> AccessToken:
-    """Map the claims of the IdP's verified token, and return our access token, not yet signed.
+    """Build our unsigned access token from the claims of the IdP's verified token.
 
-    Raises BadToken if the claims cannot be mapped, and a Refusal if the site's POLICY hook objects.
+    Raises BadToken if the provider's claim mapping fails, and a Refusal if the site's POLICY hook rejects the token.
     """
     provider = request.provider
     claims = _person_claims(idp_token, provider)
@@ -191,9 +194,9 @@ def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float
 
 
 def _person_claims(idp_token: Token, provider: AnyProvider) -> dict[str, Any]:
-    """Return the claims that describe the person in our token (handoff draft, section 5).
+    """Return the claims that describe the user in the access token that we issue.
 
-    No other claim of the IdP's token is copied.
+    No other claim is copied from the IdP's token. See section 5 of draft-moros-oauth-browser-session-handoff-00.
     """
     idp_claims = idp_token.claims
     subject = mapping.subject(idp_claims, provider)
@@ -203,7 +206,8 @@ def _person_claims(idp_token: Token, provider: AnyProvider) -> dict[str, Any]:
         "attrs": mapping.attributes(idp_claims, provider),
         "sid": identifier(idp_claims.get("sid")),
         "auth_time": int(min(auth_time, time.time())),
-        # An acr that the provider does not map is dropped, so that a partner cannot claim any level of authentication.
+        # We drop an ``acr`` value that is not in the provider's ``acr_values`` mapping. Otherwise a partner could claim
+        # whichever level of authentication it liked.
         "acr": provider.acr_values.get(identifier(idp_claims.get("acr"))),
     }
     claims = {
@@ -216,9 +220,9 @@ def _person_claims(idp_token: Token, provider: AnyProvider) -> dict[str, Any]:
 
 
 def _requested_permissions(request: ExchangeRequest) -> list[str] | None:
-    """Return the permissions to which the request limits our token, or None if it sets no limit.
+    """Return the permissions that the client asked for by naming them in the ``scope`` parameter.
 
-    A client sets such a limit by naming permissions in the ``scope`` parameter.
+    The access token that we issue is restricted to those permissions. Return None if the request sets no restriction.
     """
     if not request.names_scopes and not request.is_narrowed:
         return None
@@ -229,7 +233,7 @@ def _requested_permissions(request: ExchangeRequest) -> list[str] | None:
 
 
 def _granted_scopes(request: ExchangeRequest, perms: list[str]) -> list[str]:
-    """Return the requested scopes, without any that names a permission which the person does not hold."""
+    """Return the requested scopes, leaving out those that name a permission which the user does not have."""
     registered = clients.scopes_of(request.client)
     scopes = [scope for scope in request.scopes if scope in registered or scope in perms]
     if request.scopes and not scopes:

@@ -1,7 +1,8 @@
-"""The jwt-bearer grant (RFC 7523 section 2.1), whose token can call the site's API but cannot start a session.
+"""The jwt-bearer grant (RFC 7523 section 2.1), which issues tokens that can call the API but cannot start a session.
 
-The grant reuses the token exchange, with the client's assertion in the place of the subject token. It also accepts an
-identity assertion (the Identity Assertion JWT Authorization Grant), whose own claims name its scopes and resources.
+This grant reuses the code of the token exchange, and treats the ``assertion`` parameter as the subject token. The
+assertion may also be an "identity assertion", as defined by the Identity Assertion JWT Authorization Grant. The claims
+of an identity assertion say which scopes and resources the access token may have.
 """
 
 import time
@@ -26,17 +27,19 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider, freeze
 from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
-# IdPs use these claims to name the application or the kind of token. An identity assertion names both in its own way,
-# by its client_id and its typ, so it is exempt from a provider's requirements for these claims, and from no others.
+# IdPs use these claims to identify the client application or the type of token. An identity assertion (a JWT whose
+# ``typ`` is IDENTITY_ASSERTION) uses its ``client_id`` claim and its ``typ`` header for that instead. So when we check
+# such an assertion against a provider's ``required_claims``, we skip the claims in this set and enforce all the rest.
 _CLAIMS_ABOUT_THE_TOKEN = frozenset(
     {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
 )
 
 
 def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
-    """Validate the parameters of a jwt-bearer request, and return the function that issues its token.
+    """Validate the parameters of a jwt-bearer request, and return a function that issues the access token.
 
-    That function takes the time of the provider's latest logout, or None if the caller does not know it.
+    The returned function takes one argument: the time of the latest logout by any user of the provider, or None if that
+    time is unknown.
     """
     exchange_request = _parse_request(request)
 
@@ -45,8 +48,8 @@ def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
             with tokens.refusing("invalid_grant", "assertion"):
                 return _issue(exchange_request, request, latest_logout)
         except Refusal as refusal:
-            # The token exchange reports an objection of the site's POLICY as invalid_request. This grant must report
-            # it as invalid_grant (RFC 7523 section 3.1).
+            # ``exchange.build_token`` raises invalid_request when the site's POLICY hook rejects a token. The
+            # jwt-bearer grant must report that as invalid_grant (RFC 7523 section 3.1).
             if refusal.error == "invalid_request":
                 refusal.error = "invalid_grant"
             raise
@@ -55,7 +58,7 @@ def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
 
 
 def _parse_request(request: TokenRequest) -> ExchangeRequest:
-    """Return the request's parameters in the form of a token exchange's, or raise a Refusal if one is wrong."""
+    """Convert the parameters of a jwt-bearer request to an ExchangeRequest, or raise a Refusal if any is invalid."""
     form = request.form
     client = request.client
     provider = client.provider
@@ -86,7 +89,7 @@ def _parse_request(request: TokenRequest) -> ExchangeRequest:
 
 
 def _issue(exchange_request: ExchangeRequest, request: TokenRequest, latest_logout: float | None) -> dict[str, Any]:
-    """Verify the assertion and use it up, and return the token endpoint's response with a new access token."""
+    """Verify the assertion, mark it as used, and return the token endpoint's response with a new access token."""
     assertion = tokens.parse(exchange_request.subject_token)
     _check_assertion(assertion, exchange_request.provider, request)
     if assertion.type == IDENTITY_ASSERTION:
@@ -107,7 +110,7 @@ def _issue(exchange_request: ExchangeRequest, request: TokenRequest, latest_logo
 
 
 def _check_assertion(assertion: Token, provider: AnyProvider, request: TokenRequest) -> None:
-    """Raise BadToken unless the provider's IdP signed the assertion, and this request may present it as a grant."""
+    """Raise BadToken unless the provider's IdP signed the assertion, and it is valid for this jwt-bearer request."""
     subject_tokens.issuer(assertion, provider)
     subject_tokens.signature(assertion, provider)
     _check_claims(assertion)
@@ -123,7 +126,8 @@ def _check_assertion(assertion: Token, provider: AnyProvider, request: TokenRequ
 def _check_claims(assertion: Token) -> None:
     """Raise BadToken unless the assertion has an acceptable ``aud``, ``jti``, ``sub`` and ``exp`` (RFC 7523 section 3).
 
-    We must be its only audience. If it also named another server, that server could use the assertion here.
+    Our issuer identifier must be the only value in ``aud``. If ``aud`` also named another server, that server could
+    replay the assertion here.
     """
     claims = assertion.claims
     if assertion.audiences != [config().issuer]:
@@ -131,14 +135,14 @@ def _check_claims(assertion: Token) -> None:
     has_jti = isinstance(claims.get("jti"), str) and claims["jti"] != ""
     if not has_jti or not identifier(claims.get("sub")):
         raise BadToken("needs a jti and a sub")
-    # We limit an assertion's life because the store must remember its jti until it expires.
+    # We limit the assertion's lifetime because, to detect a replay, we must store its ``jti`` until it expires.
     expires_at = tokens.timestamp(claims.get("exp"))
     if expires_at is not None and expires_at > time.time() + revocation.HORIZON:
         raise BadToken(f"lives longer than {revocation.HORIZON // 86400} days (exp)")
 
 
 def _check_bound_key(assertion: Token, request: TokenRequest) -> None:
-    """Raise BadToken if the assertion is bound to a key, and the request has no DPoP proof by that key."""
+    """Raise BadToken if the assertion's ``cnf`` claim names a key, and the request has no DPoP proof for that key."""
     if "cnf" not in assertion.claims:
         return
     proven_key = request.cnf.get("jkt")
@@ -147,7 +151,7 @@ def _check_bound_key(assertion: Token, request: TokenRequest) -> None:
 
 
 def _check_identity_assertion(assertion: Token, request: TokenRequest) -> None:
-    """Raise BadToken unless the identity assertion is for this client, is well formed, and is one that we support."""
+    """Raise BadToken unless the identity assertion names this client, is well formed, and has no unsupported claim."""
     claims = assertion.claims
     if claims.get("client_id") != request.client.client_id:
         raise BadToken(f"is for the client {quoted(claims.get('client_id'))}, and not for this one")
@@ -167,7 +171,7 @@ def _spend(assertion: Token, provider: AnyProvider) -> None:
 
 
 def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> ExchangeRequest:
-    """Return a copy of the request that is limited to the scopes and resources in the identity assertion."""
+    """Return a copy of ``exchange_request`` that is limited to the scopes and resources in the identity assertion."""
     scopes = _asserted_scopes(assertion, exchange_request)
     return replace(
         exchange_request,
@@ -180,7 +184,10 @@ def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeReques
 
 
 def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> list[str]:
-    """Return the identity assertion's scopes that the client may have. If the request names scopes, keep only those."""
+    """Return the scopes in the identity assertion's ``scope`` claim that the client is allowed to have.
+
+    If the request has a ``scope`` parameter, return only the scopes that are also in that parameter.
+    """
     registered = clients.scopes_of(exchange_request.client)
     scopes = []
     for scope in dict.fromkeys(assertion.claims.get("scope", "").split()):
@@ -194,9 +201,9 @@ def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> lis
 
 
 def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -> FrozenProvider:
-    """Return a copy of the provider that reads a person's permissions from the ``scope`` claim, and from nowhere else.
+    """Return a copy of the provider that reads a user's permissions only from the assertion's ``scope`` claim.
 
-    The copy maps the subject and the tenant as the provider does for any token.
+    The copy keeps the original provider's claim mappings for the subject and the tenant.
     """
     claim_mapping = {name: path for name, path in provider.claims.items() if name in ("subject", "tenant")}
     claim_mapping["perms"] = "scope"
@@ -213,7 +220,10 @@ def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -
 
 
 def _asserted_audiences(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> list[str]:
-    """Return the audiences for our token, which must be within the identity assertion's ``resource`` if it has one."""
+    """Return the audiences of the access token that we issue for an identity assertion.
+
+    If the assertion has a ``resource`` claim, raise a Refusal when the client requests an audience outside that claim.
+    """
     if "resource" not in assertion.claims:
         return exchange_request.audiences
     allowed = _read_resource_claim(assertion.claims["resource"])
@@ -225,7 +235,10 @@ def _asserted_audiences(assertion: Token, exchange_request: ExchangeRequest, for
 
 
 def _read_resource_claim(claim: Any) -> list[str]:
-    """Return the audiences that a ``resource`` claim names. Raises BadToken unless all of them are ours."""
+    """Return the audiences that an assertion's ``resource`` claim names.
+
+    Raises BadToken unless each value is in the AUDIENCES setting or is a URL of this site.
+    """
     urls = claim
     if not isinstance(claim, list):
         urls = [claim]

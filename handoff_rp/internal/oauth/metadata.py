@@ -18,12 +18,12 @@ RESOURCE_DOCUMENT = "/.well-known/oauth-protected-resource"
 
 
 def service_url(route: str, *arguments: str) -> str:
-    """Return the absolute URL of a route that servers call."""
+    """Return the absolute URL, on the issuer's origin, of one of our named URL patterns that other servers call."""
     return config().issuer_origin + reverse(f"handoff_rp:{route}", args=arguments)
 
 
 def site_url(route: str) -> str:
-    """Return the absolute URL of a route that browsers open."""
+    """Return the absolute URL, under SITE_URL, of one of our named URL patterns that browsers open."""
     return config().site_url + reverse(f"handoff_rp:{route}")
 
 
@@ -33,7 +33,7 @@ def registrable_scopes() -> list[str]:
 
 
 def server_document() -> dict[str, Any]:
-    """Return our authorization server metadata (RFC 8414 section 2), with what the optional apps add to it."""
+    """Return our authorization server metadata (RFC 8414 section 2), including fields from installed contrib apps."""
     methods = client_authentication.methods()
     confidential_methods = [method for method in methods if method != "none"]
     members: dict[str, Any] = {
@@ -55,7 +55,7 @@ def server_document() -> dict[str, Any]:
 
 
 def _endpoint_members(endpoint: str, route: str, methods: list[str]) -> dict[str, Any]:
-    """Return the metadata members that give one endpoint's URL, and say how clients authenticate there."""
+    """Return the metadata fields for one endpoint: its URL, and its client authentication methods and algorithms."""
     return {
         f"{endpoint}_endpoint": service_url(route),
         f"{endpoint}_endpoint_auth_methods_supported": list(methods),
@@ -66,7 +66,8 @@ def _endpoint_members(endpoint: str, route: str, methods: list[str]) -> dict[str
 def resource_document(resource_url: str | None = None) -> dict[str, Any]:
     """Return the protected resource metadata (RFC 9728 section 2) for one URL of the site's API.
 
-    Without a URL, the document describes the site's own audience.
+    If ``resource_url`` is None, the metadata describes this site's audience, which is the first in the AUDIENCES
+    setting.
     """
     conf = config()
     members: dict[str, Any] = {
@@ -77,16 +78,17 @@ def resource_document(resource_url: str | None = None) -> dict[str, Any]:
         **_common_members(),
     }
     if resource_url:
-        # Some clients ask for every scope that the document lists, and no third party may have the scope "handoff".
+        # We leave out the "handoff" scope, because third-party clients are not allowed to have it, and some clients
+        # request every scope that the metadata lists.
         members["scopes_supported"].remove(HANDOFF)
-    # A member whose list is empty must be left out of the document (RFC 9728 section 3.2).
+    # A field whose value is an empty list must be left out of the metadata (RFC 9728 section 3.2).
     return {name: value for name, value in members.items() if value != []}
 
 
 def resource_document_url(called: str | None = None) -> str:
-    """Return the URL of the protected resource metadata for the URL that was called (RFC 9728 section 3.1).
+    """Return the URL of the protected resource metadata that describes the API URL ``called`` (RFC 9728 section 3.1).
 
-    Without a URL, the result leads to the metadata of the site's own audience.
+    If ``called`` is None, the metadata describes this site's audience, which is the first in the AUDIENCES setting.
     """
     if called:
         parts = urlsplit(called)
@@ -102,7 +104,7 @@ def resource_document_url(called: str | None = None) -> str:
 
 
 def _common_members() -> dict[str, Any]:
-    """Return the members that the server's and the resource's metadata both have."""
+    """Return the fields that appear in both the authorization server metadata and the protected resource metadata."""
     return {
         "jwks_uri": service_url("jwks"),
         "scopes_supported": list(dict.fromkeys([HANDOFF, *config().scopes])),

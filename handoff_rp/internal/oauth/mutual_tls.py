@@ -20,14 +20,14 @@ from handoff_rp.models import Client
 
 
 class NotAuthenticated(ValueError):
-    """The certificate does not prove that the caller is the client. The message gives the reason, for the log."""
+    """Raised when a TLS certificate does not authenticate the client. The message gives the reason, for the log."""
 
 
 def authenticate(sender: Sender, client: Client) -> None:
-    """Raise NotAuthenticated unless the sender's certificate proves that the sender is this client.
+    """Raise NotAuthenticated unless the request's TLS certificate proves that this client sent the request.
 
-    A client of the method ``tls_client_auth`` has its certificate from a CA. A client with a self-signed certificate
-    must list the certificate's public key among its own keys.
+    If the client's authentication method is ``tls_client_auth``, a trusted CA must have issued the certificate.
+    Otherwise the certificate is self-signed, and its public key must be among the client's registered keys.
     """
     try:
         certificate = sender.certificate()
@@ -42,11 +42,13 @@ def authenticate(sender: Sender, client: Client) -> None:
 
 
 def _check_issued_to_client(certificate: Certificate, client: Client) -> None:
-    """Raise BadCertificate unless a trusted CA issued the certificate to the client's subject (RFC 8705 section 2.1).
+    """Raise BadCertificate unless a trusted CA issued the certificate to the subject name registered for the client.
 
-    We verify the chain ourselves if CLIENT_CERT_CAS is set. Otherwise we rely on the site's proxy to have done so.
+    We verify the certificate chain ourselves if CLIENT_CERT_CAS is set. Otherwise we rely on the site's reverse proxy
+    to have verified the chain. See RFC 8705 section 2.1.
     """
-    # An empty CLIENT_CERT_CAS, as from an unset environment variable, counts as set. It must not turn our check off.
+    # We compare with None because CLIENT_CERT_CAS may be an empty string, for example from an unset environment
+    # variable. That mistake must not turn off the verification of the certificate chain.
     if config().client_cert_cas is not None:
         verify_chain(certificate, trusted_authorities())
     elif not certificate.verified:
@@ -61,7 +63,7 @@ def _check_issued_to_client(certificate: Certificate, client: Client) -> None:
 def trusted_authorities() -> Store:
     """Return the CA certificates in the file that CLIENT_CERT_CAS names. The file is read again whenever it changes.
 
-    Raises Unavailable if the file cannot be read, so that no certificate is trusted meanwhile.
+    Raises Unavailable if the file cannot be read, so that no client certificate is accepted until the file is fixed.
     """
     path = os.fspath(config().client_cert_cas or "")
     try:
@@ -77,20 +79,20 @@ def trusted_authorities() -> Store:
 
 @lru_cache(maxsize=1)
 def _load_authorities(path: str, file_version: tuple[int, ...]) -> Store:
-    """Parse a file of PEM certificates, and keep the result until ``file_version`` changes.
+    """Parse a file of PEM certificates, and cache the result until ``file_version`` changes.
 
-    The result is kept because parsing a large bundle of CAs costs more than a whole exchange.
+    We cache it because parsing a large CA bundle takes longer than a whole token exchange.
     """
     return Store(x509.load_pem_x509_certificates(Path(path).read_bytes()))
 
 
 def verify_chain(certificate: Certificate, authorities: Store) -> None:
-    """Raise BadCertificate unless the certificate has a valid chain to one of these CAs, and is meant for clients."""
+    """Raise BadCertificate unless the certificate chains to one of ``authorities`` and is valid for a TLS client."""
     builder = PolicyBuilder().store(authorities).time(datetime.now(timezone.utc)).max_chain_depth(MAX_CHAIN)
     verifier = builder.extension_policies(ca_policy=_CA_POLICY, ee_policy=_LEAF_POLICY).build_client_verifier()
     try:
-        # We keep one intermediate certificate for each subject name. If a caller sent several with the same name, the
-        # verifier would try them in every order.
+        # We pass on only one intermediate certificate for each subject name. If a caller sent several with the same
+        # name, the cryptography library would try them in every possible order.
         issuers = {issuer.subject: issuer for issuer in reversed(certificate.issuers)}
         verifier.verify(certificate.parsed, list(issuers.values()))
     except (VerificationError, *ERRORS) as error:
@@ -115,14 +117,15 @@ def _check_is_for_clients(policy: Policy, certificate: x509.Certificate, usage: 
         raise ValueError("an extended key usage lacks clientAuth")
 
 
-# The default policies of the cryptography library are made for public web CAs. They demand extensions that private CAs
-# often leave out, such as a subject alternative name and key identifiers. Our policies let such an extension be
-# absent, and obey it if it is present.
+# The cryptography library's default extension policies are made for public web CAs. They require extensions that
+# private CAs often leave out, such as a subject alternative name and key identifiers. The policies below do not require
+# those extensions, and check the key usage extensions only if the certificate has them.
 _COMMON_POLICY = ExtensionPolicy.permit_all().may_be_present(
     x509.ExtendedKeyUsage, Criticality.AGNOSTIC, _check_is_for_clients
 )
 _LEAF_POLICY = _COMMON_POLICY.may_be_present(x509.KeyUsage, Criticality.AGNOSTIC, _check_makes_signatures)
-# A CA's basic constraints need no check of ours, because the verifier itself checks the CA flag and the path length.
+# We pass no validator for BasicConstraints, because the cryptography library already checks the CA flag and the path
+# length.
 _CA_POLICY = _COMMON_POLICY.require_present(x509.BasicConstraints, Criticality.AGNOSTIC, None).may_be_present(
     x509.KeyUsage, Criticality.AGNOSTIC, _check_signs_certificates
 )

@@ -1,4 +1,4 @@
-"""The URLs that name this site as an OAuth resource (RFC 8707 section 2, and RFC 9728 section 1.2)."""
+"""Decides which URLs identify this site as an OAuth resource (RFC 8707 section 2, and RFC 9728 section 1.2)."""
 
 import re
 from urllib.parse import quote, unquote, urlsplit
@@ -7,10 +7,11 @@ from handoff_rp.conf import config
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust.origins import is_host_of
 
-# We limit the length of a resource's URL because it goes into a response header, and nginx answers 502 if a response's
-# headers exceed 4 KB.
+# We limit the length of a resource's URL because we put the URL in a response header, and nginx answers 502 if a
+# response's headers exceed 4 KB.
 _MAX_URL = 2000
-# This pattern matches a query parameter that is named like a credential, and the beginning of any JWT.
+# This pattern finds likely secrets in a query string: a parameter with a name such as "token" or "password", or the
+# start of a JWT.
 _SECRET = re.compile(
     r"(?:token|secret|passw(?:or)?d|assertion|verifier|signature|credentials?|authorization|session(?:.?id)?"
     r"|(?:api|access|private|secret).?key|(?:handoff|authorization|email|sms)_code|\b(?:auth|code|key|otp|sig))"
@@ -20,10 +21,10 @@ _SECRET = re.compile(
 
 
 def is_this_site(url: str) -> bool:
-    """Return whether a client that asks for a token for this URL may be given one with this site's audience.
+    """Return whether a ``resource`` URL belongs to this site, so that we may issue a token with this site's audience.
 
-    The client will send that token to whoever serves the URL. So the URL must be on one of the site's own origins, and
-    must not be under the path of another audience that shares the origin.
+    The client will send the token to whoever serves the URL. The URL must therefore be on one of this site's origins,
+    and must not be under the path of another entry in AUDIENCES that has the same origin.
     """
     url_origin = origin(url)
     if url_origin not in _site_origins() or "#" in url:
@@ -42,10 +43,10 @@ def is_this_site(url: str) -> bool:
 
 
 def called_url(host: str, path: str, query: str) -> str | None:
-    """Return the URL that a request called, or None if that URL is too long or does not name this site.
+    """Rebuild the absolute URL of a request, or return None if that URL is too long or does not belong to this site.
 
-    The URL's origin always comes from the settings, and ``host`` only chooses among them. The query is left out if it
-    would make the URL too long, or if it seems to hold a secret.
+    The origin always comes from the settings: ``host`` only selects one of the configured origins. The query string is
+    left out if it would make the URL too long, or if it appears to contain a secret.
     """
     url = _origin_for_host(host) + _escape(path or "/")
     if query:
@@ -58,7 +59,7 @@ def called_url(host: str, path: str, query: str) -> str | None:
 
 
 def _origin_for_host(host: str) -> str:
-    """Return the site's origin that has this host or, if none has, the site's first origin."""
+    """Return the origin from ``_site_origins()`` that matches this host, or the first origin if there is no match."""
     site_origins = _site_origins()
     for site_origin in site_origins:
         if is_host_of(site_origin, host):
@@ -67,10 +68,10 @@ def _origin_for_host(host: str) -> str:
 
 
 def _site_origins() -> list[str]:
-    """Return the origins of the site's own audience, of SITE_URL and of ISSUER.
+    """Return the origins of three settings: the first entry in AUDIENCES (this site), SITE_URL and ISSUER.
 
-    A tenant's origin is never included. A customer may control that host, and could use a token that a client sends
-    there to call this site.
+    A tenant's origin is never included, because a customer may control the tenant's host. If a client sent an access
+    token to that host, the customer could use the token to call this site.
     """
     conf = config()
     candidates = (origin(conf.audiences[0]), conf.site_url, conf.issuer_origin)
@@ -86,10 +87,10 @@ def _escape(url: str) -> str:
 
 
 def _path_segments(url: str) -> list[str]:
-    """Return the segments of the URL's path, as the most lenient web server would read them.
+    """Split the URL's path into segments, normalized as the most lenient web server would normalize them.
 
-    Escapes, case, backslashes, empty segments and ``;`` parameters make no difference. Otherwise an unusual spelling of
-    another audience's path could pass for a URL of this site.
+    We decode percent-escapes, convert to lower case, treat backslashes as slashes, and drop empty segments and ``;``
+    parameters. Otherwise an unusual spelling of another audience's path could be mistaken for a URL of this site.
     """
     path = unquote(urlsplit(url).path).lower()
     segments = [segment.partition(";")[0] for segment in re.split(r"[/\\]", path)]

@@ -11,13 +11,13 @@ from handoff_rp.internal.oauth import dpop
 from handoff_rp.internal.text import origin
 from handoff_rp.models import Client
 
-# This member of a token's ``cnf`` claim holds the thumbprint of the certificate that the token is bound to.
+# This field of a token's ``cnf`` claim holds the thumbprint of the certificate that the token is bound to.
 X5T = "x5t#S256"
 
 
 @dataclass(frozen=True)
 class Sender:
-    """The parts of a request that prove who sent it."""
+    """The parts of an HTTP request that prove who sent it, such as its DPoP proof and its TLS client certificate."""
 
     method: str
     path: str
@@ -25,8 +25,9 @@ class Sender:
     proof: str | None = field(repr=False)
     certificate_header: Header | None
     host: str
-    # Each of these functions records a DPoP proof of this request as used. They are called again after the view, in
-    # case the view's transaction was rolled back and took the first record with it.
+    # Each function in this list marks one of the request's DPoP proofs as used. We call the functions again after the
+    # view has run, because a rollback of the view's transaction may have deleted the database row that marked the
+    # proof.
     spent: list[Callable[[], object]] = field(default_factory=list)
 
     @property
@@ -41,7 +42,7 @@ class Sender:
         return self.certificate_header.read()
 
     def prove_key(self, access_token: str = "", bound_to: str = "", tenants_origin: str | None = None) -> str:
-        """Verify the request's DPoP proof and use it up, and return the thumbprint of its key."""
+        """Verify the request's DPoP proof, mark it as used, and return the thumbprint of the proof's public key."""
         urls = [proof_origin + quote(self.path) for proof_origin in _proof_origins(tenants_origin)]
         thumbprint, spend = dpop.verify(self.proof or "", self.method, urls, access_token, bound_to)
         self.spent.append(spend)
@@ -49,7 +50,7 @@ class Sender:
 
 
 def _proof_origins(tenants_origin: str | None) -> set[str]:
-    """Return the origins that a DPoP proof's ``htu`` may have. They come from the settings, not the Host header."""
+    """Return the origins that we accept in a DPoP proof's ``htu`` claim. They never come from the Host header."""
     if tenants_origin:
         return {tenants_origin}
     conf = config()
@@ -63,7 +64,8 @@ def _proof_origins(tenants_origin: str | None) -> set[str]:
 def confirmation(sender: Sender, client: Client) -> dict[str, str]:
     """Return the ``cnf`` claim that binds a new token to its sender, or an empty dict for a plain bearer token.
 
-    Raises a Refusal if the client or the profile requires a binding that the request does not provide.
+    Raises a Refusal if the client's registration or the PROFILE setting requires a DPoP proof or a TLS client
+    certificate, and the request lacks it.
     """
     cnf = {}
     if sender.proof is not None:
@@ -78,7 +80,10 @@ def confirmation(sender: Sender, client: Client) -> dict[str, str]:
 
 
 def _require_certificate(sender: Sender, needed: str) -> str:
-    """Return the thumbprint of the sender's certificate, or raise a Refusal that tells the client what is needed."""
+    """Return the thumbprint of the request's TLS client certificate.
+
+    If there is no usable certificate, raise a Refusal whose message includes ``needed``, such as "a DPoP proof".
+    """
     try:
         return sender.certificate().thumbprint
     except BadCertificate as error:

@@ -6,27 +6,33 @@ from dataclasses import dataclass
 
 from handoff_rp.conf import config
 
-# A sign-in at this site gets one of these two values as its ``acr``. A provider's ``acr_values`` may map the IdP's
-# values to these two, or to any others.
+# A sign-in at this site gets one of these two values as its ``acr``. For a sign-in at a partner's IdP, the provider's
+# ``acr_values`` mapping translates the IdP's ``acr`` to one of these two values, or to any other string.
 ONE_FACTOR = "1fa"
 MULTI_FACTOR = "mfa"
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """A demand that a sign-in has one of the values in ``acr``, and took place at most ``max_age`` seconds ago."""
+    """A requirement that a sign-in has one of the values in ``acr``, and took place at most ``max_age`` seconds ago."""
 
     acr: tuple[str, ...] = ()
     max_age: int | None = None
 
     def strong_enough(self, acr: str | None) -> bool:
-        """Return whether a sign-in with this ``acr`` is accepted. A multi-factor one also counts as one factor."""
+        """Return whether a sign-in with this ``acr`` value satisfies this requirement.
+
+        A multi-factor sign-in also satisfies a requirement for one factor.
+        """
         if not self.acr or acr in self.acr:
             return True
         return acr == MULTI_FACTOR and ONE_FACTOR in self.acr
 
     def fresh_enough(self, auth_time: float | None) -> bool:
-        """Return whether a sign-in at this time is recent enough. An unknown time fails any ``max_age``."""
+        """Return whether a sign-in at ``auth_time`` is recent enough for this requirement.
+
+        If ``max_age`` is set and ``auth_time`` is None, the result is False.
+        """
         if self.max_age is None:
             return True
         if auth_time is None:
@@ -46,14 +52,14 @@ class Requirement:
 
 
 def requirement(acr: str | Iterable[str] | None, max_age: int | None) -> Requirement:
-    """Return a Requirement. ``acr`` may be a string of values separated by spaces, an iterable of values, or None."""
+    """Build a Requirement. ``acr`` may be a space-separated string, an iterable of strings, or None."""
     if isinstance(acr, str):
         acr = acr.split()
     return Requirement(tuple(acr or ()), max_age)
 
 
 def requirements_for_scopes(scopes: Iterable[str]) -> list[Requirement]:
-    """Return the requirements that the SCOPES setting attaches to these scopes or permissions."""
+    """Return the ``acr`` and ``max_age`` requirements that the SCOPES setting lists for these scopes or permissions."""
     requirements = []
     for scope in scopes:
         options = config().scopes.get(scope, {})
@@ -63,9 +69,9 @@ def requirements_for_scopes(scopes: Iterable[str]) -> list[Requirement]:
 
 
 def unmet(requirements: list[Requirement], acr: str | None, auth_time: float | None) -> Requirement | None:
-    """Return None if a sign-in meets all the requirements, and otherwise one requirement that combines them.
+    """Return None if a sign-in meets all the requirements, and otherwise one Requirement that merges them all.
 
-    They are combined so that the person has to sign in again only once.
+    We merge them so that a single new sign-in can satisfy every requirement.
     """
     if all(required.strong_enough(acr) and required.fresh_enough(auth_time) for required in requirements):
         return None
@@ -74,7 +80,10 @@ def unmet(requirements: list[Requirement], acr: str | None, auth_time: float | N
 
 
 def _combined_acr(requirements: list[Requirement]) -> tuple[str, ...]:
-    """Return the ``acr`` values that satisfy every requirement or, if none does, all values that any of them names."""
+    """Return the ``acr`` values that satisfy all of the requirements.
+
+    If there is no such value, return every ``acr`` value that appears in any requirement.
+    """
     named: list[str] = []
     for required in requirements:
         named += required.acr

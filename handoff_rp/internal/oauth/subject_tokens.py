@@ -1,7 +1,9 @@
-"""The checks on a token from a partner's IdP (handoff draft, section 3.4).
+"""The checks on a subject token, which is the JWT from a partner's IdP that is sent in a token exchange.
 
-The token endpoint stops at the first check that fails. The admin's token test runs all of ``CHECKS``, and shows each
-result under the name of its function.
+The token endpoint stops at the first check that fails. The admin page for testing a token runs every function in
+``CHECKS``, and labels each result with the function's name.
+
+See section 3.4 of draft-moros-oauth-browser-session-handoff-00.
 """
 
 import json
@@ -18,8 +20,8 @@ from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust import keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 
-# We take a token that has neither iat nor nbf to be this many seconds old. So after a person's logout, such tokens for
-# that person are refused for this long.
+# We assume that a token with neither ``iat`` nor ``nbf`` was issued this many seconds ago. As a result, a person's
+# undated tokens are refused for this many seconds after that person logs out.
 ASSUMED_AGE = 3600
 _USER_TYPS = ("", "jwt", "at+jwt", "id_token+jwt", "id+jwt", "jws", "jose")
 
@@ -45,10 +47,10 @@ def signature(token: Token, provider: AnyProvider) -> None:
 
 
 def kind(token: Token, provider: AnyProvider) -> None:
-    """Raise BadToken if the token is a logout token, a security event or another special kind of JWT.
+    """Raise BadToken if the token is a logout token, a security event token or another special-purpose JWT.
 
-    An IdP signs those with the same keys as its users' tokens. Without this check, whoever got hold of one could
-    exchange it as if it were a user's token (RFC 8725 section 3.12).
+    An IdP signs such JWTs with the same keys as its users' tokens. Without this check, anyone who obtained a logout
+    token, for example, could exchange it as if it were a user's token (RFC 8725 section 3.12).
     """
     if "events" in token.claims or _is_special_typ(token.type):
         raise BadToken(f"is a logout, event or other special token (typ {quoted(token.type)}), not a user's token")
@@ -57,7 +59,8 @@ def kind(token: Token, provider: AnyProvider) -> None:
 def _is_special_typ(typ: str) -> bool:
     """Return whether a ``typ`` header says that the JWT is neither an access token nor an ID token.
 
-    Vendors label their access tokens freely, for example as "okta-internal-at+jwt" or "Bearer", so those must pass.
+    IdP vendors give their access tokens nonstandard types, such as "okta-internal-at+jwt" or "Bearer". The result must
+    be False for those types.
     """
     if typ in _USER_TYPS or typ.endswith(("-at+jwt", "access+jwt")):
         return False
@@ -65,7 +68,11 @@ def _is_special_typ(typ: str) -> bool:
 
 
 def lifetime(token: Token, provider: AnyProvider) -> None:
-    """Raise BadToken if the token has expired, is not yet valid, or is older than any logout that we remember."""
+    """Raise BadToken if the token has expired, is not yet valid, or was issued more than 30 days ago.
+
+    We remember logouts for only that long (``revocation.HORIZON``), so an older token could not be checked for a
+    logout.
+    """
     now = time.time()
     tokens.check_times(token.claims, now, config().clock_skew)
     if asserted_at(token) < now - revocation.HORIZON:
@@ -73,9 +80,10 @@ def lifetime(token: Token, provider: AnyProvider) -> None:
 
 
 def audience(token: Token, provider: AnyProvider) -> None:
-    """Raise BadToken unless the token's ``aud`` includes the audience that is set for the provider.
+    """Raise BadToken unless the token's ``aud`` includes the audience that is configured for the provider.
 
-    If none is set, the token must have no ``aud``, because any audience is then someone else (RFC 7519 section 4.1.3).
+    If the provider has no audience, the token must have no ``aud`` claim, because any value there would name a
+    recipient other than this site (RFC 7519 section 4.1.3).
     """
     aud = token.claims.get("aud")
     if provider.audience and provider.audience not in token.audiences:
@@ -94,16 +102,17 @@ def required_claims(token: Token, provider: AnyProvider) -> None:
     """Raise BadToken unless the token has each claim that the provider requires, with exactly the required value."""
     for claim, expected in provider.required_claims.items():
         actual = token.claims.get(claim)
-        # The values are compared as JSON text, because Python's == would take true and 1 to be equal.
+        # We compare the values as JSON text, because in Python ``True == 1``.
         if json.dumps(actual, sort_keys=True) != json.dumps(expected, sort_keys=True):
             raise BadToken(f"has {quoted(actual)} in the claim {quoted(claim)}, and {quoted(expected)} is required")
 
 
 def not_logged_out(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> None:
-    """Raise BadToken if the token's person has logged out at the IdP since the token was issued.
+    """Raise BadToken if the token's subject has logged out at the IdP since the token was issued.
 
-    ``latest_logout`` is the time of the latest logout by anyone at this provider, if the caller knows it. A newer token
-    needs no lookup, which would add about 15% to an exchange.
+    ``latest_logout`` is the time of the latest logout by anyone at this provider, if the caller knows it. For a token
+    issued after that time we do not look up the subject's logouts, because the lookup makes a token exchange about 15%
+    slower.
     """
     if is_newer_than(token, latest_logout):
         return
@@ -113,7 +122,7 @@ def not_logged_out(token: Token, provider: AnyProvider, latest_logout: float | N
 
 
 _Check = Callable[[Token, AnyProvider], None]
-# The issuer is checked first because that costs nothing, and gives the clearest error for a token from the wrong IdP.
+# The issuer is checked first because that check is cheap, and gives the clearest error for a token from the wrong IdP.
 _CHECKS_OF_THE_TOKEN_ITSELF: tuple[_Check, ...] = (issuer, signature, kind, lifetime, audience, scope, required_claims)
 CHECKS: tuple[_Check, ...] = (*_CHECKS_OF_THE_TOKEN_ITSELF, not_logged_out)
 
@@ -128,14 +137,15 @@ def asserted_at(token: Token) -> int:
 
 
 def is_newer_than(token: Token, latest_logout: float | None) -> bool:
-    """Return whether the IdP issued the token after this logout. The result is False if the time is not known."""
+    """Return whether the IdP issued the token after the time ``latest_logout``. Return False if that time is None."""
     return latest_logout is not None and asserted_at(token) > latest_logout
 
 
 def read_login(claims: mapping.Claims, provider: AnyProvider, issued_at: float) -> Login:
-    """Return the login at the IdP that a token's claims, or its ``act`` claim, describe.
+    """Build a Login, which holds a person's identifiers at the IdP, from a token's claims or from an ``act`` claim.
 
-    A subject or e-mail address that cannot be mapped is left empty, and raises no error.
+    If the provider's claim mapping yields no valid subject or e-mail address, that field is left empty and no error is
+    raised.
     """
     subject = ""
     email = ""

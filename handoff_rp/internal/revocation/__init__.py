@@ -1,9 +1,9 @@
-"""Ending sessions and revoking tokens, and checking whether a token, a code or a session is still valid.
+"""Ends sessions, revokes tokens, and checks whether a token, a handoff code or a session is still valid.
 
-We say that a session *ends*, and that a token, a grant or a key is *revoked*. A revocation also ends the sessions that
-came from what is revoked, and voids its unredeemed codes. docs/architecture.md explains how this works.
+We say that a session *ends*, and that a token, a grant or a signing key is *revoked*. Revoking one of those also ends
+the sessions and invalidates the unredeemed handoff codes that came from it. docs/architecture.md explains how.
 
-Other packages use only the names below, and ``session_index`` to index a new session.
+Other packages use only the names imported below, and the ``session_index`` module to index a new session.
 """
 
 from handoff_rp.internal.revocation.checks import ValidToken as ValidToken

@@ -1,4 +1,7 @@
-"""The checks of whether a token, a code, a session or a grant has been revoked, or has lost what it depends on."""
+"""Checks whether a token, a handoff code, a session or a grant is still valid.
+
+Any of these becomes invalid when it is revoked, or when its client or provider is reconfigured to disallow it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,21 +17,21 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 @dataclass(frozen=True)
 class ValidToken:
-    """One of our access tokens that has passed ``check``, with the rows that it refers to."""
+    """An access token that has passed ``check()``, with the Client, and any Provider or user, that it belongs to."""
 
     token: AccessToken
     client: Client
-    # The provider is set only for a token that came from a token exchange.
+    # ``provider`` is None unless the token was issued in exchange for a token from a partner's IdP.
     provider: Provider | None = None
-    # The user is set only for a token that came from a grant by one of the site's own users.
+    # ``user`` is None unless the token was issued under an OAuth grant from one of this site's own users.
     user: Any = None
 
 
 def check(token: AccessToken) -> ValidToken:
-    """Return the token with its client and its provider or user, or raise BadToken if it is no longer valid.
+    """Return a ValidToken for this access token, or raise BadToken if the token is no longer valid.
 
-    This asks the database every time, so a revocation takes effect at once. A handoff code is checked by passing the
-    token that it stands for.
+    This queries the database on every call, so a revocation takes effect at once. To check a handoff code, pass the
+    access token for which the code was issued.
     """
     if cutoffs.any_covers(cutoffs.keys_of_token(token)):
         raise BadToken("has been revoked")
@@ -46,9 +49,10 @@ def check(token: AccessToken) -> ValidToken:
 
 
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
-    """Return a token from a user's grant, without any permission that the user has lost since it was issued.
+    """Check a token that was issued under a local user's OAuth grant, and return it as a ValidToken.
 
-    Raises BadToken if the grant has been revoked, or if the site or this client may no longer use such grants.
+    Any permission that the user has lost since the token was issued is removed from the result. Raises BadToken if the
+    grant has been revoked, or if the site or this client may no longer use such grants.
     """
     find_grant = extensions.installed().find_grant
     is_third_party_handoff = HANDOFF in token.scopes and not client.first_party
@@ -63,7 +67,7 @@ def _check_grant(token: AccessToken, client: Client) -> ValidToken:
 
 
 def _check_provider(token: AccessToken, provider: Provider | None) -> None:
-    """Raise BadToken unless the provider, as it is now, still allows the token's person, permissions and actor."""
+    """Raise BadToken unless the provider's current configuration allows the token's subject, permissions and actor."""
     if provider is None or provider.slug != token.provider:
         raise BadToken("is from a provider that is gone")
     if token.subject in provider.denied_subjects or not mapping.owns_tenant(provider, token.tenant_id):
@@ -79,9 +83,9 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
 
 
 def has_only_expired(record: HandoffSession) -> bool:
-    """Return whether the session has expired, and nothing else is wrong with it.
+    """Return whether the session has expired, but would otherwise still be valid.
 
-    The result is False if the session was ended, or if a later revocation would have ended it had it still been live.
+    Return False if the session was explicitly ended, or if one of its tokens was revoked after it expired.
     """
     if record.ended_at is not None or record.is_live:
         return False
@@ -93,14 +97,15 @@ def has_only_expired(record: HandoffSession) -> bool:
     if provider and not frame_ancestors <= set(provider.frame_ancestors):
         return False
     dates: dict[str, float] = {}
-    # We go from the newest token to the oldest, so that a cutoff key which two tokens share keeps the older date.
+    # Two tokens can share a revocation key. We loop from the newest token to the oldest, so that ``dates`` ends up with
+    # the older token's date for such a key.
     for token in reversed(record.source_tokens()):
         dates.update(cutoffs.keys_of_token(token))
     return not cutoffs.any_covers(dates)
 
 
 def is_logged_out(slug: str, login: Login) -> bool:
-    """Return whether this provider's IdP ended the login after it issued the token that describes the login."""
+    """Return whether the person logged out at the IdP after the IdP issued the token that ``login`` was read from."""
     keys = [cutoffs.by_idp_clock(key) for key in cutoffs.keys_of_login(slug, login)]
     if not keys or not logout_marks.may_cover(slug, keys, login.asserted_at):
         return False
@@ -108,9 +113,9 @@ def is_logged_out(slug: str, login: Login) -> bool:
 
 
 def is_revoked(began_at: float, *, client_id: str = "", tenant: str = "", user_id: object = None) -> bool:
-    """Return whether this client, or this local user in this tenant, has been revoked since ``began_at``.
+    """Return whether the client, or the local user in this tenant, has been revoked since ``began_at``.
 
-    This is the check for a grant or a sign-in, which has no access token to pass to ``check``.
+    Use this for an OAuth grant or a sign-in in progress, where there is no access token to pass to ``check()``.
     """
     keys = []
     if client_id:

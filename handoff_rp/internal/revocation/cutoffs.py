@@ -1,7 +1,10 @@
-"""Cutoffs, which are how a revocation is stored. A cutoff says that whatever its key names is revoked, up to a time.
+"""Reads and writes Cutoff rows, which are how revocations are stored.
 
-A token has about a dozen keys, such as those of its client, its tenant and its person. So one query checks a token
-against every kind of revocation, and one row revokes any number of tokens and codes.
+A Cutoff row has a key and a time. The key is a hash that identifies a set of tokens, such as all tokens of one client,
+one tenant or one person. The row revokes every token in that set that was issued at or before the row's time.
+
+About a dozen keys apply to any one token. A single query for those keys therefore checks the token against every kind
+of revocation, and a single row can revoke any number of tokens and handoff codes.
 """
 
 import itertools
@@ -15,62 +18,77 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
-# We refuse an IdP's token or event that is older than this many seconds, so no cutoff has to be kept for longer.
+# We refuse an IdP's token or security event that is older than this many seconds. A Cutoff row (a stored revocation)
+# therefore does not need to be kept for longer than this.
 HORIZON = 30 * 24 * 3600
-# A mapping from keys to times. It holds either cutoffs, or a token's keys with the dates to compare with cutoffs.
+# This type maps revocation keys to Unix times. Each time is either when the key was revoked (as in a Cutoff row), or
+# when a token that has the key was issued.
 Dated = Mapping[str, float]
 
 
 def selection(provider: str = "", tenant: str = "", subject: str = "") -> str:
-    """Return the key for all tokens with this provider, tenant and subject. An empty argument matches any value."""
+    """Return the key of the Cutoff row that revokes all tokens with this provider, tenant and subject.
+
+    An empty argument matches any value.
+    """
     return digest("selection", provider, tenant, subject)
 
 
 def selections(provider: str, tenant: str, subjects: list[str]) -> list[str]:
-    """Return the key of every selection that includes one of these subjects, at this provider and in this tenant."""
+    """Return the key of every Cutoff row that could revoke these subjects' tokens at this provider and in this tenant.
+
+    A revocation may leave the provider, the tenant or the subject empty as a wildcard, so there is one key for each
+    combination of values and wildcards.
+    """
     combinations = itertools.product(("", provider), ("", tenant), ("", *subjects))
     return [selection(*combination) for combination in combinations]
 
 
 def named(kind: str, name: str) -> str:
-    """Return the key for one client, signing key, token or grant. ``kind`` is "client", "kid", "jti" or "gid"."""
+    """Return the key of the Cutoff row that revokes one client, signing key, token or grant.
+
+    ``kind`` is "client", "kid", "jti" or "gid" respectively, and ``name`` is the id of the thing to revoke.
+    """
     return digest(kind, name)
 
 
 def delegation(token: AccessToken) -> str:
-    """Return the key for all tokens in which this token's actor acts for the same person in the same tenant."""
+    """Return the key of the Cutoff row that revokes all tokens with this token's actor, subject and tenant."""
     return digest("delegation", token.sub, token.tenant_id, token.actor_sub)
 
 
 def login(provider: str, *, sub: str = "", sid: str = "", without_sid: bool = False) -> str:
-    """Return the key for a person (``sub``) or a session (``sid``) at the IdP.
+    """Return the key of the Cutoff row that revokes the tokens of one person (``sub``) or IdP session (``sid``).
 
-    With ``without_sid``, the key covers only those of the person's tokens that had no ``sid``.
+    If ``without_sid`` is true, the row revokes only those of the person's tokens that had no ``sid`` claim.
     """
     return digest("login", provider, sub, sid, str(without_sid))
 
 
 def mapped_login(provider: str, subject: str, *, without_sid: bool = False) -> str:
-    """Return the key for a person whom the IdP names by the provider's subject claim, and not by ``sub``."""
+    """Return the revocation key for a person whom the IdP identifies by a claim other than ``sub``.
+
+    ``subject`` is the value of the claim that the provider is configured to use as the subject.
+    """
     return digest("mapped login", provider, subject, str(without_sid))
 
 
 def email_login(provider: str, email: str) -> str:
-    """Return the key for a person whom the IdP names by their e-mail address."""
+    """Return the key of the Cutoff row that revokes the tokens of the person with this e-mail address at the IdP."""
     return digest("email login", provider, email.casefold())
 
 
 def by_idp_clock(key: str) -> str:
-    """Return the counterpart of a login's key whose cutoff is compared with the IdP's dates, and not with ours.
+    """Return a second revocation key for the same IdP login as ``key``, used to revoke the IdP's own tokens.
 
-    A logout writes two cutoffs. One revokes the tokens that we have issued so far. The other, under this key, revokes
-    the tokens that the IdP has issued so far.
+    A logout writes two Cutoff rows. The row under ``key`` is compared with the time at which we issued a token. The row
+    under the returned key is compared with the time at which the IdP issued a token, by the IdP's clock.
     """
     return "@" + key[1:]
 
 
 def keys_of_login(provider: str, idp_login: Login) -> list[str]:
-    """Return every key under which the IdP could end this login."""
+    """Return the key of every Cutoff row (a stored revocation) that a logout at the IdP could write for this login."""
     keys = []
     if idp_login.sid:
         keys.append(login(provider, sid=idp_login.sid))
@@ -82,7 +100,7 @@ def keys_of_login(provider: str, idp_login: Login) -> list[str]:
 
 
 def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[str]:
-    """Return the keys for the login's ``sub``, and for its mapped subject if that differs."""
+    """Return the revocation keys for a person's ``sub`` at the IdP, and for ``idp_login.subject`` if it differs."""
     keys = []
     if idp_login.sub:
         keys.append(login(provider, sub=idp_login.sub, without_sid=without_sid))
@@ -92,20 +110,25 @@ def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[st
 
 
 def keys_of_token(token: AccessToken) -> dict[str, float]:
-    """Return every key that can revoke the token, each with the date to compare with that key's cutoff."""
+    """Return a dict whose keys are those of all the Cutoff rows that could revoke this token.
+
+    Each value is the time to compare with that row, usually the time at which the token was issued.
+    """
     logins = [token.login]
     if token.actor:
         logins.append(token.actor)
     dated = dict.fromkeys(_of_parties(token, logins), token.issued_at)
 
-    # The person and the actor can share a key. The older login is written last, so that its date counts.
+    # One revocation key can apply to both the subject and the actor of a delegated token. We process the older of their
+    # two logins last, so that ``dated`` ends up with the older time for such a key.
     for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
         for key in keys_of_login(token.provider, idp_login):
             dated[key] = token.issued_at
             dated[by_idp_clock(key)] = idp_login.asserted_at
 
-    # A signing key, a token or a grant is revoked for good, so these get the date 0, which every cutoff covers.
-    # Otherwise whoever holds a leaked signing key could escape its cutoff by writing a later date into a token.
+    # Revoking a signing key, a single token or a grant is permanent. For these three we use 0 as the token's issue
+    # time, so that a Cutoff row with any time revokes the token. Otherwise someone who holds a leaked signing key could
+    # escape the revocation by forging a token with a later ``iat``.
     for kind, name in (("kid", token.kid), ("jti", token.jti), ("gid", token.grant_id)):
         if name:
             dated[named(kind, name)] = 0
@@ -113,7 +136,7 @@ def keys_of_token(token: AccessToken) -> dict[str, float]:
 
 
 def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
-    """Return the keys for the token's provider, tenants, people and client."""
+    """Return the keys of the Cutoff rows that would revoke this token by provider, tenant, subject, actor or client."""
     keys = selections(token.provider, token.tenant_id, [idp_login.subject for idp_login in logins])
     keys.append(named("client", token.client_id))
     if token.actor:
@@ -125,15 +148,18 @@ def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
 
 
 def covers(cutoffs: Dated, dated: Dated) -> bool:
-    """Return whether one of the dated keys has a cutoff at or after its date."""
+    """Return whether any revocation in ``cutoffs`` applies to a token with the keys and issue times in ``dated``.
+
+    A revocation applies if it has the same key, and the token was issued at or before the time of the revocation.
+    """
     return any(key in cutoffs and date <= cutoffs[key] for key, date in dated.items())
 
 
 def any_covers(dated: Dated) -> bool:
-    """Return whether a cutoff in the database covers one of the dated keys.
+    """Return whether a Cutoff row in the database revokes a token that has these revocation keys and issue times.
 
-    The same query reads the registry's version stamp. So after this call, the worker's copies of providers and clients
-    are up to date.
+    The same query also reads the row that holds the version of the provider and client configuration. If that version
+    has changed, this worker drops its cached providers and clients.
     """
     rows = queries.read(Cutoff, _with_keys, registry.STAMP, *dated)
     cutoffs = {row.key: row.at for row in rows}
@@ -146,7 +172,7 @@ def _with_keys(rows: Manager[Cutoff], *keys: str) -> QuerySet[Cutoff]:
 
 
 def write(cutoffs: Dated) -> None:
-    """Store the cutoffs. A cutoff that is stored already only ever moves forward in time."""
+    """Save a Cutoff row (a revocation) for each key and time. An existing row is updated only to a later time."""
     Cutoff.objects.bulk_create([Cutoff(key=key, at=at) for key, at in cutoffs.items()], ignore_conflicts=True)
     for key, at in cutoffs.items():
         Cutoff.objects.filter(pk=key, at__lt=at).update(at=at)

@@ -1,4 +1,4 @@
-"""Ending sessions, and revoking the tokens and codes that could start them again."""
+"""Ends sessions, and revokes the access tokens and handoff codes that could start those sessions again."""
 
 import math
 import time
@@ -21,7 +21,10 @@ _Item = TypeVar("_Item")
 
 
 def revoke_matching(reason: str, *, provider: str = "", tenant: str = "", subject: str = "") -> int:
-    """Revoke every token issued so far that matches all the given values, and return how many sessions ended."""
+    """Revoke every existing token that matches this provider, tenant and subject, and return how many sessions ended.
+
+    An empty argument matches any value.
+    """
     if provider and subject:
         candidates = session_index.filter_for_people([f"{provider}:{subject}"])
     elif provider:
@@ -32,26 +35,27 @@ def revoke_matching(reason: str, *, provider: str = "", tenant: str = "", subjec
 
 
 def revoke_token(token: AccessToken, reason: str) -> int:
-    """Revoke one access token, and return how many sessions ended with it."""
+    """Revoke one access token, end the sessions that it started or renewed, and return the number of sessions ended."""
     return revoke([cutoffs.named("jti", token.jti)], session_index.filter_for_people([token.sub]), reason)
 
 
 def revoke_grant(grant_id: str, sub: str, reason: str) -> int:
-    """Revoke every token that came from one of a user's grants, and return how many sessions ended."""
+    """Revoke every token that was issued under one OAuth grant, and return the number of sessions ended."""
     return revoke([cutoffs.named("gid", grant_id)], session_index.filter_for_people([sub]), reason)
 
 
 def revoke_key(key: SigningKey) -> int:
-    """Withdraw one of our signing keys and revoke every token that it signed, and return how many sessions ended."""
+    """Withdraw one of our signing keys, revoke every token signed with it, and return the number of sessions ended."""
     with atomic(SigningKey):
         signing_keys.withdraw(key)
         return revoke([cutoffs.named("kid", key.kid)], Q(), "signing key revoked")
 
 
 def revoke(keys: list[str], candidates: Q, reason: str) -> int:
-    """Revoke every token issued so far that has one of these cutoff keys, and return how many sessions ended.
+    """Write a Cutoff row for each key, to revoke all existing tokens with that key, and return how many sessions ended.
 
-    ``candidates`` only narrows the search for sessions. A session ends if one of its tokens has one of the keys.
+    ``candidates`` is a filter that limits which sessions are examined. An examined session ends if any token that
+    started or renewed it is revoked by one of the keys.
     """
 
     def write_cutoffs() -> None:
@@ -59,24 +63,26 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
 
     with atomic(HandoffSession):
         write_cutoffs()
-        # Other workers go on issuing tokens until this transaction commits, so the cutoffs are moved forward after it.
+        # Other workers keep issuing tokens until this transaction commits. To revoke those tokens too, we write the
+        # Cutoff rows again after the commit, with the later time.
         after_commit(HandoffSession, write_cutoffs)
-        # A session ends whatever the dates of its tokens are, because a worker whose clock is ahead may have given them
-        # a date that is later than the cutoff.
+        # When choosing the sessions to end, we ignore the times at which their tokens were issued. A worker whose clock
+        # runs ahead may have given a token an ``iat`` that is later than the time of this revocation.
         cutoffs_for_any_date = dict.fromkeys(keys, math.inf)
         return sweep(candidates, reason, partial(is_covered, cutoffs_for_any_date))
 
 
 def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
-    """Return whether these cutoffs revoke any token that started or renewed the session."""
+    """Return whether the revocations in ``revoked`` apply to any token that started or renewed the session."""
     return any(cutoffs.covers(revoked, cutoffs.keys_of_token(token)) for token in record.source_tokens())
 
 
 def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
-    """End the live sessions that match the filter and pass ``should_end``, if given, and return how many ended.
+    """End the live sessions that match ``candidates`` and pass the optional test ``should_end``, and return how many.
 
-    Call this inside the transaction that makes the change for which they must end. The search runs again after the
-    commit. Until then a redemption cannot see the change, and so may start a session that the first search missed.
+    Call this inside the transaction that writes the revocation or the configuration change. Until that transaction
+    commits, another request can still redeem a handoff code and start a session that the search misses. The search
+    therefore runs a second time after the commit.
     """
 
     def end_matching() -> int:
@@ -91,16 +97,16 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
 
 
 def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
-    """Yield the live sessions that match the filter, loading one batch of rows at a time."""
+    """Yield the live sessions that match the filter ``candidates``, loading one batch of rows at a time."""
     primary_keys = list(HandoffSession.objects.live().filter(candidates).values_list("pk", flat=True))
     for batch in _batches(primary_keys):
         yield from HandoffSession.objects.filter(pk__in=batch)
 
 
 def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
-    """End these sessions and revoke the tokens that could start them again, and return how many sessions ended.
+    """End these sessions, revoke the tokens that could start them again, and return the number of sessions ended.
 
-    The person's sessions in other browsers go on.
+    The same person's sessions in other browsers stay live.
     """
     records = list(records)
     keys = []
@@ -109,7 +115,8 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     with atomic(HandoffSession):
         cutoffs.write(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)
-    # The embed script may have replaced one of the sessions since the caller read it. The replacement must end too.
+    # Our script for embedding the site in an iframe may have replaced one of these sessions with a newer session since
+    # the caller loaded the rows. The newer session must end too.
     successors = _successors(records)
     while successors:
         count += end_sessions(successors, reason)
@@ -118,19 +125,20 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
 
 
 def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
-    """Return the cutoff keys of the tokens that could start this session again."""
+    """Return the keys of the Cutoff rows to write at sign-out, to revoke the tokens that could restart this session."""
     token = record.token
     if token.actor:
         # An actor who signs out of a delegated session must not revoke the tokens of the person they acted for.
         return [cutoffs.delegation(token)]
     if token.grant_id:
-        # When a user signs out of a browser session that an app opened, the app itself stays signed in.
+        # This browser session was opened by an app that holds an OAuth grant from the user. We revoke only the access
+        # tokens that started or renewed the session, so that the app itself stays signed in.
         return [cutoffs.named("jti", source.jti) for source in record.source_tokens()]
     return [cutoffs.selection(record.provider, token.tenant_id, token.subject)]
 
 
 def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
-    """Return the sessions that have replaced any of these, by what the database says now."""
+    """Return the sessions that have replaced any of these sessions, reading ``successor`` afresh from the database."""
     successors: list[HandoffSession] = []
     for batch in _batches(record.pk for record in records):
         replaced = HandoffSession.objects.filter(pk__in=batch).exclude(successor=None)
@@ -148,7 +156,10 @@ def end_sessions(records: Iterable[HandoffSession], reason: str) -> int:
 
 
 def _end_batch(batch: list[HandoffSession], reason: str) -> int:
-    """End these sessions with one UPDATE, write an audit event for each that it ended, and return their number."""
+    """End these sessions with one UPDATE, and return how many had not already ended.
+
+    An audit event is written for each session that this call ends.
+    """
     now = time.time()
     rows = HandoffSession.objects.filter(pk__in=[record.pk for record in batch])
     with atomic(HandoffSession):

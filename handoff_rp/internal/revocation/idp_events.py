@@ -1,8 +1,8 @@
-"""Messages in which an IdP tells us that a login is over: OIDC Back-Channel Logout 1.0, and Shared Signals (RFC 8935).
+"""Handles an IdP's logout tokens (OIDC Back-Channel Logout 1.0) and security events (Shared Signals, RFC 8935).
 
-The worst outcome is to accept a message and leave its person signed in. So if a message is ambiguous, we end more
-sessions rather than fewer. We refuse a message whose subject we cannot read, and if a security event ends no session,
-an audit row says why.
+The worst outcome would be to accept such a message but leave the user signed in. So if a message is ambiguous, we end
+more sessions rather than fewer. We refuse a message whose subject we cannot parse. If a security event ends no session,
+we write the reason to the audit log.
 """
 
 import time
@@ -28,7 +28,7 @@ LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
 
 @dataclass(frozen=True)
 class _Revocation:
-    """One subject whose sessions a message ends, with the reason to write in the audit log."""
+    """A request from the IdP to end one subject's sessions, with the reason to write in the audit log."""
 
     reason: str
     subject: Subject
@@ -37,7 +37,8 @@ class _Revocation:
 def receive_logout(text: str, provider: Provider) -> None:
     """Verify a back-channel logout token, and end the sessions that it names.
 
-    Every refusal is an ``invalid_request``, the only error code in section 2.8 of Back-Channel Logout.
+    Every invalid token is refused with ``invalid_request``, which is the only error code in section 2.8 of OpenID
+    Connect Back-Channel Logout.
     """
     with refusing("invalid_request"):
         token = _verify_logout(text, provider)
@@ -48,7 +49,10 @@ def receive_logout(text: str, provider: Provider) -> None:
 
 
 def _verify_logout(text: str, provider: Provider) -> Token:
-    """Parse a logout token and return it. Raises BadToken unless the provider's IdP sent it to us as a logout."""
+    """Parse and return a back-channel logout token.
+
+    Raises BadToken unless the provider's IdP signed the token, addressed it to this site, and marked it as a logout.
+    """
     token = tokens.parse(text)
     issuer = token.claims.get("iss")
     if issuer != provider.issuer:
@@ -73,7 +77,10 @@ def _logout_subject(token: Token) -> Subject:
 
 
 def receive_event(text: str, provider: Provider) -> None:
-    """Verify a security event token, and end the sessions that its events name. Record any event that ends none."""
+    """Verify a security event token, and end the sessions that its events refer to.
+
+    If an event is ignored, or if no session ends, we write the reason to the audit log.
+    """
     token = _verify_event(text, provider)
     with refusing("invalid_request"):
         revocations, ignored = _read_events(token, provider)
@@ -88,7 +95,7 @@ def receive_event(text: str, provider: Provider) -> None:
 
 
 def _verify_event(text: str, provider: Provider) -> Token:
-    """Parse a security event token and return it, or raise a Refusal with an error code of RFC 8935 section 2.4."""
+    """Verify and return a security event token, or raise a Refusal with an error code of RFC 8935 section 2.4."""
     with refusing("invalid_request"):
         token = tokens.parse(text)
     with refusing("invalid_issuer"):
@@ -112,10 +119,10 @@ def _check_event_issuer(token: Token, provider: Provider) -> None:
 
 
 def _check_event_signature(token: Token, provider: Provider) -> None:
-    """Raise BadToken unless a key at the provider's ``events_jwks_uri``, or one of its usual keys, signed the token.
+    """Raise BadToken unless the token was signed by a key from ``events_jwks_uri`` or from the provider's main key set.
 
-    If no key fits and one of the key sets could not be fetched, that outage is raised instead. The IdP must not be told
-    that its key is bad when we were only unable to check it.
+    If no key verifies the signature and one of the two key sets could not be fetched, we raise the fetch error instead.
+    The IdP must not be told that its key is invalid when we were only unable to fetch that key.
     """
     key_owners: list[keysets.KeyOwner] = [provider]
     if provider.events_jwks_uri:
@@ -140,7 +147,7 @@ def _check_event_signature(token: Token, provider: Provider) -> None:
 
 
 def _check_audience(token: Token, audiences: list[str]) -> None:
-    """Raise BadToken unless the token's ``aud`` includes one of these audiences. Empty ones are skipped."""
+    """Raise BadToken unless the token's ``aud`` includes one of ``audiences``, ignoring empty strings in that list."""
     accepted = [audience for audience in dict.fromkeys(audiences) if audience]
     if not any(audience in token.audiences for audience in accepted):
         expected = " or ".join(quoted(audience) for audience in accepted)
@@ -151,14 +158,17 @@ def _check_audience(token: Token, audiences: list[str]) -> None:
 
 
 def _check_is_event(token: Token, typ: str) -> None:
-    """Raise BadToken unless the token is of this type, and has events, a recent ``iat`` and a ``jti``."""
+    """Raise BadToken unless the token has an ``events`` claim, a recent ``iat`` and a ``jti``.
+
+    The token's ``typ`` header must be absent, "jwt", or equal to the ``typ`` argument.
+    """
     claims = token.claims
     now = time.time()
     has_events = isinstance(claims.get("events"), dict) and len(claims["events"]) > 0
     if token.type not in ("", "jwt", typ) or not has_events:
         raise BadToken(f"is not a {typ} with events")
-    # Any user can send us a token that the IdP has signed. Only the IdP holds one with an "events" claim, so the caller
-    # does not count as authenticated until we have seen that claim.
+    # Any of the IdP's users can send us a token that the IdP has signed, but only the IdP itself holds tokens with an
+    # ``events`` claim. So we mark the caller as authenticated only now that we have seen that claim.
     audit.note(authenticated=True)
     time_claims = [name for name in ("exp", "nbf", "iat") if name in claims]
     tokens.check_times(claims, now, config().clock_skew, time_claims)
@@ -168,7 +178,7 @@ def _check_is_event(token: Token, typ: str) -> None:
 
 
 def _read_events(token: Token, provider: Provider) -> tuple[list[_Revocation], list[str]]:
-    """Return the revocations that a token's security events ask for, and the reason why each other event is ignored."""
+    """Return the revocations that the token's security events call for, and a reason for each ignored event."""
     events = token.claims["events"]
     if LOGOUT in events:
         raise BadToken("is a logout token")
@@ -194,20 +204,28 @@ def _read_events(token: Token, provider: Provider) -> tuple[list[_Revocation], l
 
 
 def _whole_account(subject: Subject, provider: Provider) -> Subject:
-    """Widen the subject to all sessions of the people whom its ``sid`` or e-mail address identifies."""
+    """Return a copy of a security event's subject that covers whole accounts instead of single sessions.
+
+    We look for live sessions that have one of the subject's ``sids`` or ``emails``, and add their owners to ``people``.
+    """
     people = session_index.find_subjects(provider.slug, subject.sids, subject.emails)
     return replace(subject, people=subject.people | people, only_sessions=False)
 
 
 def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]) -> int | None:
-    """Carry out a message's revocations, and return how many sessions ended, or None if the message is a replay."""
+    """Apply the revocations in a logout token or a security event token, and return the number of sessions ended.
+
+    Return None, and revoke nothing, if we have already received a token with the same ``jti``.
+    """
     slug = provider.slug
     issued_at = token.claims["iat"]
-    # A message that arrives late must end only the sessions that began before the IdP sent it.
+    # If the IdP's logout token or security event arrives late, it must end only the sessions that began before the IdP
+    # sent it.
     sent_at = min(time.time(), issued_at + config().clock_skew + 1)
     is_logout_token = LOGOUT in token.claims["events"]
     ended = 0
-    # These cutoffs revoke the IdP's own tokens, so they hold a date by the IdP's clock. The others revoke our tokens.
+    # ``idp_cutoffs`` collects the Cutoff rows that revoke tokens issued by the IdP, so their time is the IdP's own
+    # ``iat``. The rows that revoke tokens issued by us get the time ``sent_at`` instead.
     idp_cutoffs: dict[str, float] = {}
     with atomic(Cutoff):
         if not _remember_once(token, provider):
@@ -225,9 +243,9 @@ def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]
 
 
 def _remember_once(token: Token, provider: Provider) -> bool:
-    """Record the message's ``jti``, and return False if it was already recorded.
+    """Store the ``jti`` of a logout token or a security event token, and return False if it was already stored.
 
-    The record is a row in the database, because Redis may lose its data.
+    We store it in the database, because Redis may lose its data.
     """
     parts = ["event", provider.slug, identifier(token.claims.get("jti"))]
     if token.claims["iss"] != provider.issuer:
@@ -241,7 +259,7 @@ def _remember_once(token: Token, provider: Provider) -> bool:
 
 
 def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Dated) -> int:
-    """Write these cutoffs, end the subject's sessions that they cover, and return how many ended."""
+    """Save ``new_cutoffs`` as Cutoff rows, end the sessions whose tokens they revoke, and return how many ended."""
     cutoffs.write(new_cutoffs)
     subject = revocation.subject
     ended = 0
@@ -251,15 +269,17 @@ def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Date
 
 
 def _cutoff_keys(subject: Subject, slug: str, *, by_mapped_subject: bool) -> list[str]:
-    """Return the cutoff keys of the logins that the subject names.
+    """Return the keys of the Cutoff rows to write for a logout or a security event about this subject.
 
-    A person's name is matched against the IdP's own ``sub``. With ``by_mapped_subject``, it is also matched against the
-    claim that the provider maps to the subject.
+    The user ids in ``subject.people`` are matched against the ``sub`` claim of the IdP's tokens. If
+    ``by_mapped_subject`` is true, they are also matched against whichever claim the provider is configured to use as
+    the subject.
     """
     keys = [cutoffs.login(slug, sid=sid) for sid in subject.sids]
     keys += [cutoffs.email_login(slug, email) for email in subject.emails]
-    # An IdP's access tokens often have no sid. So when a message names one session at the IdP, we also end those of the
-    # person's sessions whose token had no sid, because any of them may be the one that is meant.
+    # An IdP's access tokens often have no ``sid`` claim. So when a logout or a security event names one IdP session, we
+    # also end the person's sessions that came from a token without a ``sid``. Any of those could belong to the IdP
+    # session that was named.
     without_sid = subject.only_sessions
     keys += [cutoffs.login(slug, sub=name, without_sid=without_sid) for name in subject.people]
     if by_mapped_subject:

@@ -1,8 +1,9 @@
-"""A copy in Redis of the cutoffs that logouts write, so that an exchange needs no SQL to learn that there is none.
+"""A Redis cache of the Cutoff rows that IdP logouts write, so that most token exchanges need no SQL to check for one.
 
-Each provider has one Redis hash, with a field for each of those cutoffs. If Redis loses the whole hash, no logout is
-forgotten, because tokens that are older than the new hash are checked in the database. If a single field goes missing,
-we may issue an access token after a logout. That token is useless, because every use of it is checked in the database.
+Each provider has one Redis hash, with a field for each of those rows. If Redis loses the whole hash, no logout is
+forgotten, because we check the database for any token that is older than the new hash. If a single field goes missing,
+we may issue an access token after a logout. That access token is useless, because we check the database whenever an
+access token is used.
 """
 
 import time
@@ -16,25 +17,26 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
-# This field holds the date of the newest cutoff that existed when the hash was made. The hash knows nothing about
-# logouts up to that date.
+# This field of a provider's Redis hash holds the time of the newest Cutoff row that existed when the hash was created.
+# Logouts up to that time are not in the hash, and must be looked up in the database.
 _SINCE = "since"
-# This field holds a date that is at least as late as every logout at the provider.
+# This field of a provider's Redis hash holds a time after which none of the provider's users has logged out.
 _LATEST = "latest"
 
 
 def latest_logout_field(slug: str) -> tuple[str, str]:
-    """Return the key and the field of the Redis hash that holds the time of this provider's latest logout.
+    """Return the Redis key and the hash field under which we store the time of this provider's latest logout.
 
-    Client authentication goes to Redis anyway, and reads the field in the same round trip.
+    Client authentication already calls Redis, and reads this field in the same round trip.
     """
     return _hash_key(slug), _LATEST
 
 
 def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
-    """Return whether one of these cutoffs may revoke a token that the IdP issued at ``asserted_at``.
+    """Return whether a logout may have revoked a token that the IdP issued at ``asserted_at``, judging only by Redis.
 
-    If the result is True, the caller must ask the database. It is always True on a site without Redis.
+    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. If the result is True, the caller must
+    look those rows up in the database. The result is always True on a site without Redis.
     """
     redis = redis_store()
     if redis is None:
@@ -49,17 +51,19 @@ def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
 
 
 def add(slug: str, keys: list[str]) -> None:
-    """Copy these cutoffs from the database to the provider's hash. Call this once they have been committed.
+    """Copy the Cutoff rows with these keys to the Redis hash that caches the provider's logouts.
 
-    A failure of Redis is only logged, because it must not make the logout fail.
+    Call this after the rows have been committed. A Redis error is only logged, because it must not make the logout
+    fail.
     """
     redis = redis_store()
     if redis is None:
         return
     hash_key = _hash_key(slug)
     with audit.tolerating("Redis was not told of a logout"):
-        # An IdP may date a logout as far ahead as CLOCK_SKEW allows. That also goes for logouts that came before this
-        # hash was made, so we store the latest date that any logout so far can have.
+        # An IdP's logout token may be dated up to CLOCK_SKEW seconds in the future, and that includes logouts from
+        # before this Redis hash was created. We therefore store an upper bound on the dates of all logouts so far, and
+        # not the date of this logout.
         latest_possible = time.time() + config().clock_skew + 1
         redis.set_field(hash_key, _LATEST, latest_possible, _TTL)
         for key, date in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):
@@ -67,7 +71,7 @@ def add(slug: str, keys: list[str]) -> None:
 
 
 def _newest_cutoff() -> float:
-    """Return the date of the newest cutoff in the database, or 0 if there is none."""
+    """Return the time of the newest revocation in the Cutoff table, or 0 if the table has no revocation."""
     newest = Cutoff.objects.exclude(pk=registry.STAMP).aggregate(newest=Max("at"))["newest"]
     return newest or 0
 

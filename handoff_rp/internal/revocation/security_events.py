@@ -1,7 +1,7 @@
-"""Reading the security events of OpenID CAEP and RISC: which of them end sessions, and whom they name.
+"""Parses OpenID CAEP and RISC security events, to decide whether an event ends sessions, and for which users.
 
-An event names its subject by a subject identifier (RFC 9493), or by a complex subject of the Shared Signals Framework,
-which has one such identifier for each of the user, the session and the tenant.
+An event's subject is either a subject identifier (RFC 9493) or a "complex subject" of the Shared Signals Framework. A
+complex subject is a JSON object with separate subject identifiers for the user, the session and the tenant.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.models import Identity, Provider
 
 SESSION_REVOKED = "session-revoked"
-# Google sends this event when one refresh token is revoked. The event often names the token and no person.
+# Google sends this event when one refresh token is revoked. The event often identifies only the token, not a user.
 TOKEN_REVOKED = "token-revoked"
 _ALWAYS_ENDS_SESSIONS = (
     SESSION_REVOKED,
@@ -26,7 +26,8 @@ _ALWAYS_ENDS_SESSIONS = (
     "account-credential-change-required",
     "credential-compromise",
 )
-# Each of these events ends sessions unless the member that is named beside it has one of the listed harmless values.
+# This maps an event's name to one of its JSON fields and that field's harmless values. Such an event ends sessions
+# unless the field has a harmless value. For example, "credential-change" is ignored if ``change_type`` is "create".
 _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
     "credential-change": ("change_type", ("create",)),
     "assurance-level-change": ("change_direction", ("increase",)),
@@ -37,22 +38,23 @@ _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
 # Keycloak sends this value as the session's id when it has ended all of a person's sessions.
 _EVERY_SESSION = "ALL"
 _MAX_ALIASES = 20
-# This maps some formats of subject identifier to the member that holds the value. We accept a value in one of these
-# formats only if it is the subject of an identity that we have stored.
+# This maps a subject identifier's format (RFC 9493) to the JSON field that holds the identifier's value. For these
+# three formats, we accept the value only if an Identity row has that value as its subject.
 _OTHER_FORMATS: Mapping[str, str] = {"uri": "uri", "did": "url", "phone_number": "phone_number"}
-# This maps each format of subject identifier that can carry an e-mail address to the member that holds the address.
+# This maps each format of subject identifier that can carry an e-mail address to the JSON field for the address.
 _EMAIL_MEMBERS: Mapping[str, str] = {"email": "email", "id_token_claims": "email", "account": "uri"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The people, IdP sessions or tenant that a logout or a security event names. It is false if it names nothing."""
+    """The people, IdP sessions or tenant that a logout or a security event refers to. An empty Subject is falsy."""
 
-    # Each of these names may be the IdP's own ``sub``, or the value that the provider maps to the subject.
+    # Each user id in ``people`` is either the IdP's ``sub``, or the value of the claim that the provider is configured
+    # to use as the subject.
     people: frozenset[str] = frozenset()
     emails: frozenset[str] = frozenset()
     sids: frozenset[str] = frozenset()
-    # If this is true, the event is about the sessions in ``sids``, and not about all of the person's sessions.
+    # If this is true, the event is about the IdP sessions in ``sids``, and not about all of the person's sessions.
     only_sessions: bool = False
     # If the event is about a whole tenant, this is our id for that tenant.
     tenant: str = ""
@@ -62,12 +64,15 @@ class Subject:
 
 
 def event_name(uri: str) -> str:
-    """Return the last part of an event type's URI. Drafts and vendors use different URIs that end in the same name."""
+    """Return the last path segment of an event type's URI, such as "session-revoked".
+
+    We compare only this segment, because vendors and versions of the specifications use different URI prefixes.
+    """
     return uri.rstrip("/").rpartition("/")[2]
 
 
 def reason_to_ignore(name: str, event: Any) -> str | None:
-    """Return why an event of this name is ignored, or None if it ends sessions."""
+    """Return the reason to ignore this security event, or None if the event must end sessions."""
     if name in _ALWAYS_ENDS_SESSIONS:
         return None
     if name not in _ENDS_SESSIONS_UNLESS:
@@ -81,7 +86,10 @@ def reason_to_ignore(name: str, event: Any) -> str | None:
 
 
 def read_subjects(claims: Mapping[str, Any], event: Mapping[str, Any], provider: Provider) -> list[Subject]:
-    """Return the subjects that an event names. Raises BadToken if it names only subjects of another issuer."""
+    """Return the Subjects that a security event refers to.
+
+    Raises BadToken if the event refers only to subjects of an issuer other than the provider's.
+    """
     subjects = []
     last_error = None
     for subject_claim in _subject_claims(claims, event):
@@ -100,10 +108,11 @@ def read_subjects(claims: Mapping[str, Any], event: Mapping[str, Any], provider:
 
 
 def _subject_claims(claims: Mapping[str, Any], event: Mapping[str, Any]) -> list[Any]:
-    """Return the JSON values in which a security event token names an event's subject.
+    """Return the JSON values that identify the subject of one event in a security event token.
 
-    The final Shared Signals Framework uses the token's ``sub_id``, and its drafts use the event's ``subject``. A token
-    with neither uses ``sub`` and ``sid``, which we turn into a complex subject.
+    The final Shared Signals Framework specification uses the token's ``sub_id`` claim, and earlier versions use the
+    event's ``subject`` field. If neither is present, we build an object with ``user`` and ``session`` fields from the
+    token's ``sub`` and ``sid`` claims.
     """
     subject_claims = [value for value in (claims.get("sub_id"), event.get("subject")) if value is not None]
     if subject_claims:
@@ -112,7 +121,7 @@ def _subject_claims(claims: Mapping[str, Any], event: Mapping[str, Any]) -> list
 
 
 def _read_subject(subject_claim: dict[str, Any], provider: Provider) -> Subject:
-    """Return the Subject for one subject identifier or one complex subject."""
+    """Parse a subject identifier (RFC 9493), or a JSON object with ``user``, ``session`` or ``tenant`` fields."""
     has_simple_format = _format(subject_claim) not in ("", "complex")
     has_user_or_session = "user" in subject_claim or "session" in subject_claim
     if has_simple_format and not has_user_or_session:
@@ -126,7 +135,8 @@ def _read_subject(subject_claim: dict[str, Any], provider: Provider) -> Subject:
 def _read_simple_subject(identifier: dict[str, Any], provider: Provider) -> Subject:
     subject = _read_person(identifier, provider)
     if _format(identifier) == "opaque":
-        # An opaque identifier does not say whether it names a person or a session, so we match it against both.
+        # An identifier of the format "opaque" does not say whether it is a user id or a session id, so we treat it as
+        # both.
         subject = replace(subject, sids=subject.people)
     return _with_names_as_emails(subject)
 
@@ -143,7 +153,7 @@ def _read_complex_subject(subject_claim: dict[str, Any], provider: Provider) -> 
 
 
 def _read_tenant(identifier: Any, provider: Provider) -> str:
-    """Return our id for the tenant that a subject identifier names, or an empty string if we know no such tenant."""
+    """Return our id for the tenant that a subject identifier names, or an empty string if the tenant is unknown."""
     idp_tenant = _read_value(identifier, provider)
     if not idp_tenant:
         return ""
@@ -156,7 +166,7 @@ def _read_tenant(identifier: Any, provider: Provider) -> str:
 
 
 def _read_person(identifier: Any, provider: Provider) -> Subject:
-    """Return a Subject with the names and e-mail addresses that a subject identifier gives for one person."""
+    """Return a Subject with the user ids and e-mail addresses that a subject identifier gives for one person."""
     people = set()
     emails = set()
     for alias in _aliases(identifier, provider):
@@ -170,9 +180,10 @@ def _read_person(identifier: Any, provider: Provider) -> Subject:
 
 
 def _aliases(identifier: Any, provider: Provider) -> list[Any]:
-    """Return the identifiers inside an identifier of the format ``aliases``, without those of other issuers.
+    """Return the list of subject identifiers inside an identifier whose format is ``aliases`` (RFC 9493).
 
-    An identifier of any other format is returned as the only item.
+    Identifiers from an issuer other than the provider's are left out. If ``identifier`` has any other format, return a
+    list that holds only ``identifier``.
     """
     if _format(identifier) != "aliases" or not isinstance(identifier.get("identifiers"), list):
         return [identifier]
@@ -182,18 +193,18 @@ def _aliases(identifier: Any, provider: Provider) -> list[Any]:
 
 
 def _with_names_as_emails(subject: Subject) -> Subject:
-    """Return the subject, with each of its names that looks like an e-mail address also among its addresses.
+    """Return a copy of the Subject in which each value in ``people`` that contains "@" is also added to ``emails``.
 
-    An IdP may use a person's address as the ``sub`` of its events, and another id in its tokens.
+    An IdP may use a person's e-mail address as the ``sub`` of its security events, but a different id in its tokens.
     """
     addresses = {name.casefold() for name in subject.people if "@" in name}
     return replace(subject, emails=subject.emails | addresses)
 
 
 def _read_value(identifier: Any, provider: Provider) -> str:
-    """Return the id in a subject identifier, or an empty string if it has none that we can use.
+    """Return the user id, session id or tenant id in a subject identifier, or an empty string if there is no usable id.
 
-    Raises BadToken if the identifier says that the id belongs to another issuer.
+    Raises BadToken if the identifier's ``iss`` field is not one of the provider's issuers.
     """
     format_name = _format(identifier)
     if format_name in ("iss_sub", "id_token_claims"):
@@ -229,9 +240,9 @@ def _is_from_provider(identifier: dict[str, Any], provider: Provider) -> bool:
 
 
 def _format(identifier: Any) -> str:
-    """Return the name of a subject identifier's format, or an empty string if it has none.
+    """Return the ``format`` field of a subject identifier, or an empty string if the field is missing.
 
-    Google calls the member ``subject_type`` (RISC section 3.1), and writes ``iss-sub`` for ``iss_sub``.
+    Google names this field ``subject_type`` (RISC section 3.1), and writes ``iss-sub`` instead of ``iss_sub``.
     """
     if not isinstance(identifier, dict):
         return ""

@@ -1,8 +1,9 @@
-"""The index by which a revocation finds the sessions that it may end, without reading all the others.
+"""The database index that lets a revocation find the affected sessions without reading every session.
 
-A session's own columns hold digests of the names in its first token, such as the ``sub``, the ``sid`` and the e-mail
-address. SessionLogin rows hold those of the actor's names, and of any names that renewals bring. The index only narrows
-a search: whether a session ends is decided from its tokens.
+Each HandoffSession row has columns with hashes of the identifiers in the token that started the session, such as the
+``sub``, the ``sid`` and the e-mail address. SessionLogin rows hold further hashes: the identifiers of a delegated
+session's actor, and any new identifiers in the tokens that renewed the session. The index only finds candidates. We
+then check each candidate's tokens to decide whether that session ends.
 """
 
 from collections.abc import Iterable, Set
@@ -12,13 +13,13 @@ from django.db.models import Q
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.models import HandoffSession, SessionLogin
 
-# A search for more people than this reads all of the provider's sessions instead of naming each person, to stay within
-# SQLite's limit on the parameters of a query.
+# To stay within SQLite's limit on query parameters, ``filter_for_people`` returns an empty filter when it is given more
+# people than this. The caller then reads all of the provider's sessions.
 _MAX_PEOPLE = 250
 
 
 def columns(token: AccessToken) -> dict[str, int]:
-    """Return the values of the index columns for a new session that this token starts."""
+    """Return the values of HandoffSession's indexed columns, such as ``sub_key``, for this token's new session."""
     login = token.login
     names = {"sub_key": token.sub, "actor_key": token.actor_sub, "idp_sub_key": login.sub, "sid_key": login.sid}
     values = {column: HandoffSession.key_of(name) for column, name in names.items() if name}
@@ -30,7 +31,11 @@ def columns(token: AccessToken) -> dict[str, int]:
 
 
 def add_first(record: HandoffSession) -> None:
-    """Add a SessionLogin row for each name in a new session's tokens that the session's own columns do not hold."""
+    """Create the SessionLogin rows by which an IdP's logout can find a new session.
+
+    One row is created for each identifier (``sub``, ``sid`` or e-mail address) that is in the session's tokens, but is
+    not already in a column of the HandoffSession row.
+    """
     names = _login_names([record.token])
     if len(record.tokens) > 1:
         names |= _login_names(record.source_tokens())
@@ -40,14 +45,17 @@ def add_first(record: HandoffSession) -> None:
 
 
 def add_renewal(record: HandoffSession, token: AccessToken) -> bool:
-    """Add a SessionLogin row for each name that a renewal's token brings, and return whether there was any."""
+    """Create a SessionLogin row for each new ``sub``, ``sid`` or e-mail address in a token that renews the session.
+
+    Return whether any row was created.
+    """
     new_names = _login_names([token]) - _login_names(record.source_tokens())
     _add_rows(record, new_names)
     return bool(new_names)
 
 
 def _login_names(tokens: Iterable[AccessToken]) -> set[str]:
-    """Return every name by which an IdP's message could refer to the person or the actor in these tokens."""
+    """Return every ``sub``, ``sid`` and e-mail address by which an IdP identifies these tokens' users and actors."""
     names = set()
     for token in tokens:
         for login in (token.login, token.actor):
@@ -62,7 +70,7 @@ def _add_rows(record: HandoffSession, names: set[str]) -> None:
 
 
 def filter_for_people(subs: Iterable[str]) -> Q:
-    """Return a filter that finds the sessions of these people, and the sessions in which they act for someone else."""
+    """Return a Q object for the sessions in which one of these ``sub`` values is the user or the delegated actor."""
     keys = _index_keys(subs)
     if len(keys) > _MAX_PEOPLE:
         return Q()
@@ -70,10 +78,10 @@ def filter_for_people(subs: Iterable[str]) -> Q:
 
 
 def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[str]) -> list[Q]:
-    """Return two filters that together find a provider's sessions with any of these names.
+    """Return two Q objects that together find a provider's sessions by subject, ``sid`` or e-mail address.
 
-    One searches the sessions' own columns, and the other the SessionLogin rows. They are kept apart because a database
-    would read the whole table if the subquery were part of an OR.
+    The first searches the columns of HandoffSession, and the second searches the SessionLogin table in a subquery. They
+    are separate because a database would scan the whole table if the subquery were part of an OR.
     """
     # Many IdPs use a person's e-mail address as the subject, so we also look for each address among the subjects.
     subjects = people | emails
@@ -81,8 +89,8 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
     in_columns |= Q(idp_sub_key__in=_index_keys(subjects))
     in_columns |= Q(sid_key__in=_index_keys(sids))
     in_columns |= Q(email_key__in=_index_keys(emails))
-    # Release 0.1.0 did not index every name, so we also read those of its sessions that may have an unindexed one.
-    # Such sessions last 12 hours at most.
+    # Release 0.1.0 did not index every identifier in a session's tokens. So we also select the sessions that were
+    # started by that release and may have an unindexed identifier. Such sessions last 12 hours at most.
     in_columns |= Q(sid_key=HandoffSession.SEVERAL_LOGINS)
     if emails:
         in_columns |= Q(email_key=None)
@@ -93,9 +101,9 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
 
 
 def find_subjects(slug: str, sids: Set[str], emails: Set[str]) -> set[str]:
-    """Return the subjects of the provider's live sessions whose person has one of these sids or e-mail addresses.
+    """Return the subjects of the provider's live sessions whose user has one of these ``sids`` or ``emails``.
 
-    A session does not count if only its actor has one.
+    A delegated session is left out if only its actor, and not the user being acted for, has a matching value.
     """
     if not sids and not emails:
         return set()
@@ -108,5 +116,5 @@ def find_subjects(slug: str, sids: Set[str], emails: Set[str]) -> set[str]:
 
 
 def _index_keys(names: Iterable[str]) -> list[int]:
-    """Return the digests under which these names are indexed."""
+    """Hash these identifiers, such as subjects or e-mail addresses, into the integers that the indexed columns hold."""
     return [HandoffSession.key_of(name) for name in names]

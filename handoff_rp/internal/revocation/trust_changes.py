@@ -1,4 +1,4 @@
-"""The receivers that end sessions and revoke tokens when a provider or a client is disabled, deleted or restricted."""
+"""Signal receivers that end sessions and revoke tokens when a provider or client is disabled, deleted or restricted."""
 
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 
 def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
-    """Revoke a client's tokens and grants, and end their sessions, if it was disabled, deleted or restricted."""
+    """Revoke a client's tokens and grants and end its sessions, if the client was disabled, deleted or restricted."""
     if before is None or not before.enabled:
         return
     if after is None or not after.enabled:
@@ -23,20 +23,25 @@ def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any
 
 
 def _is_restricted(before: Client, after: Client) -> bool:
-    """Return whether a change gave the client another id or provider, or took away something its tokens depend on."""
+    """Return whether a change to a client must revoke the client's existing tokens.
+
+    That is so if the client got another id or provider, stopped being first-party, became public, or lost the
+    ``handoff`` scope.
+    """
     if after.client_id != before.client_id or after.provider_id != before.provider_id:
         return True
     if before.first_party and not after.first_party:
         return True
-    # Only client authentication binds a confidential client's refresh tokens to it. If the client becomes public,
-    # anyone who holds one of those tokens could use it.
+    # A confidential client's refresh tokens are protected only by client authentication. If the client becomes public,
+    # anyone who holds one of those refresh tokens could use it.
     if clients.is_public(after) and not clients.is_public(before):
         return True
     return HANDOFF in clients.scopes_of(before) and HANDOFF not in clients.scopes_of(after)
 
 
 def _revoke_client(client: Client, reason: str) -> None:
-    # We query for the provider instead of reading client.provider, because it may have been deleted with the client.
+    # We query for the provider instead of reading ``client.provider``, because the provider may have been deleted along
+    # with the client.
     slugs = list(Provider.objects.filter(pk=client.provider_id or 0).values_list("slug", flat=True))
     candidates = Q()
     if slugs:
@@ -45,7 +50,7 @@ def _revoke_client(client: Client, reason: str) -> None:
 
 
 def on_provider_changed(before: Provider | None, after: Provider | None, **kwargs: Any) -> None:
-    """Revoke the tokens and end the sessions that a changed or deleted provider no longer allows.
+    """End the sessions and revoke the tokens that are no longer allowed after a provider is changed or deleted.
 
     Raises ValueError if the provider's slug was changed.
     """
@@ -63,9 +68,9 @@ def on_provider_changed(before: Provider | None, after: Provider | None, **kwarg
 
 
 def _revoke_provider(provider: Provider) -> None:
-    """Revoke every token of the provider's people, and every token of the provider's clients.
+    """Revoke every token that was issued for the provider's users or to the provider's clients.
 
-    The clients are revoked by their ids as well, because they may also hold grants from the site's own users.
+    We revoke by client id as well as by provider, because this site's own users may also have authorized those clients.
     """
     client_ids = Client.objects.filter(provider=provider.pk).values_list("client_id", flat=True)
     keys = [cutoffs.selection(provider.slug)]
@@ -74,7 +79,7 @@ def _revoke_provider(provider: Provider) -> None:
 
 
 def _revoke_denied_people(before: Provider, after: Provider) -> None:
-    """Revoke the tokens, and end the sessions, of the subjects and tenants that the changed provider shuts out."""
+    """Revoke the tokens and end the sessions of the subjects and tenants that this change of the provider denies."""
     slug = before.slug
     provider_sessions = Q(provider=slug)
     denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
@@ -89,10 +94,11 @@ def _revoke_denied_people(before: Provider, after: Provider) -> None:
 
 
 def _lost_tenants(before: Provider, after: Provider) -> set[str]:
-    """Return our ids of the tenants that some of the provider's people may no longer enter.
+    """Return the ids of the tenants to which this change of the provider removes some users' access.
 
-    A session does not record which value in the IdP's token led to its tenant. So if any value stops leading to a
-    tenant, all of that tenant's sessions must end.
+    A provider maps claim values in the IdP's tokens to our tenant ids, and several values can map to one tenant. A
+    session does not record which value it came from. So if any value no longer maps to a tenant, all of that tenant's
+    sessions must end.
     """
     lost = set(after.denied_tenants) - set(before.denied_tenants)
     tenants_before = before.tenants
@@ -106,7 +112,10 @@ def _lost_tenants(before: Provider, after: Provider) -> set[str]:
 
 
 def _end_disallowed_sessions(before: Provider, after: Provider) -> None:
-    """End the sessions that rely on a permission, staff access, delegation or framing that the provider has lost."""
+    """End the sessions that depend on something that was just removed from the provider's configuration.
+
+    That can be an allowed permission, staff access, delegation, or an origin that may show the site in an iframe.
+    """
     provider_sessions = Q(provider=before.slug)
     if set(before.allowed_perms) - set(after.allowed_perms):
         sweep(provider_sessions, "ceiling lowered", partial(_has_disallowed_permission, after))

@@ -1,6 +1,6 @@
-"""The store for short-lived values, such as handoff codes, replay keys and rate counters.
+"""Storage for short-lived values, such as handoff codes, the ids of used JWTs, and rate limit counters.
 
-It is in Redis if the CACHE setting names one, and otherwise in the database.
+The values are kept in Redis if the CACHE setting names a Redis cache, and otherwise in the database.
 """
 
 import sys
@@ -15,19 +15,20 @@ if TYPE_CHECKING:
 
 
 class Store(Protocol):
-    """The operations that both stores offer. Each is atomic across all workers, and takes a digest as its key.
+    """The interface of RedisStore and DatabaseStore, which hold short-lived values under hashed keys.
 
-    If the store cannot be reached, an operation raises an exception. It never reports the key as absent instead.
+    Each operation is atomic across all workers. If Redis or the database cannot be reached, the operation raises an
+    exception, and never reports the key as absent.
     """
 
     def put(self, key: str, value: str, ttl: float) -> None:
-        """Keep a value for ``ttl`` seconds. The key must be new, or one whose value the caller has just taken."""
+        """Store a value for ``ttl`` seconds. The key must be new, or have just been removed by ``take``."""
 
     def take(self, key: str) -> str | None:
-        """Remove the key's value and return it. If several callers try at once, at most one gets the value."""
+        """Remove the key and return its value. If several callers try at once, at most one of them gets the value."""
 
     def peek(self, key: str) -> str | None:
-        """Return the key's value without removing it. Several callers may see it, so use ``take`` to spend it."""
+        """Return the key's value without removing it. To consume a single-use value, call ``take`` instead."""
 
     def remember_once(self, key: str, ttl: float) -> bool:
         """Remember the key for ``ttl`` seconds, but at least one second, and return whether the key was new.
@@ -36,20 +37,20 @@ class Store(Protocol):
         """
 
     def increment(self, key: str, ttl: int, by: int = 1) -> int:
-        """Add to a counter, and return its new value.
+        """Add ``by`` to a counter, and return the counter's new value.
 
-        The counter is kept for ``ttl`` seconds from its creation. Use a new key for each window of time.
+        The counter expires ``ttl`` seconds after it was created, so use a new key for each rate limit window.
         """
 
 
 def store() -> Store:
-    """Return the store on Redis if the site has one, and otherwise the store in the database."""
+    """Return a RedisStore if the site has configured Redis, and otherwise a DatabaseStore."""
     return redis_store() or DatabaseStore()
 
 
 @follows_settings
 def redis_store() -> "RedisStore | None":
-    """Return the store on the Redis that the CACHE setting names, or None if it names none."""
+    """Return the RedisStore for the cache alias in the CACHE setting, or None if that setting is empty."""
     alias = config().cache
     if not alias:
         return None
@@ -60,9 +61,9 @@ def redis_store() -> "RedisStore | None":
 
 
 def outage_errors() -> tuple[type[Exception], ...]:
-    """Return the exception classes that mean a connection or a file has failed, including those of Redis clients.
+    """Return the exception classes that indicate an I/O failure: OSError, and the errors of redis-py and django-redis.
 
-    A Redis library is consulted only if it has already been imported, because otherwise it cannot have raised anything.
+    We include a library's classes only if that library is already imported, since otherwise it cannot have raised them.
     """
     errors: list[type[Exception]] = [OSError]
     redis_errors = sys.modules.get("redis.exceptions")

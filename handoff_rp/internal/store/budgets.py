@@ -1,6 +1,7 @@
 """Limits on how many bytes anonymous callers can make us store, from each IP address and in total.
 
-Each kind of entry has its own budget, so a flood of one kind blocks neither the other kinds nor any partner.
+Each kind of data, such as pushed authorization requests or client registrations, has a separate limit. A flood of one
+kind therefore blocks neither the other kinds nor the requests of authenticated partners.
 """
 
 import math
@@ -10,13 +11,18 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.store import rates
 
 _MB = 2**20
-# We charge this many bytes for each entry on top of its value, for its key, its expiry and the store's bookkeeping.
+# We add this many bytes to the size of each stored value, to cover its key, its expiry time and the overhead of Redis
+# or the database.
 OVERHEAD = 256
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A limit on one kind of entry. ``per_address`` and ``in_all`` are numbers of bytes per ``window`` seconds."""
+    """A limit on how many bytes of one kind of data, such as client registrations, anonymous callers can make us store.
+
+    ``per_address`` is the limit for one IP address, and ``in_all`` is the limit for all addresses combined. Both are in
+    bytes per ``window`` seconds.
+    """
 
     name: str
     per_address: int
@@ -24,13 +30,16 @@ class Budget:
     window: int = 300
 
     def charge(self, source: str, size: int, life: float = 0, pool: str = "") -> None:
-        """Charge the IP address ``source`` for an entry that is about to be stored, or raise a Refusal.
+        """Count ``size`` bytes that are about to be stored, and raise a Refusal if that exceeds a storage limit.
 
-        The entry's size is charged once for each window of its ``life``. Each ``pool`` has its own total budget.
+        The bytes count against the limit of the IP address ``source``, and against the total limit. Callers that pass
+        different values for ``pool`` have separate totals. ``life`` is how many seconds the value will be stored, and
+        the size is multiplied by the number of ``window`` periods in that time.
         """
         windows = max(1, math.ceil(life / self.window))
         cost = (size + OVERHEAD) * windows
-        # The address is charged first, so that an address which is over its own budget cannot use up the shared one.
+        # We check the limit for this IP address before the total limit. That way, an address that has exceeded its own
+        # limit cannot use up the total that all addresses share.
         wait = rates.add(f"budget-{self.name}", source, f"{self.per_address}/{self.window}s", cost)
         if wait:
             reason = f"this address is over its budget for {self.name}"

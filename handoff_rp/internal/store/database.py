@@ -1,4 +1,4 @@
-"""The store of a site that has no Redis, which keeps each value in a row of the database."""
+"""Storage in the database for short-lived values such as handoff codes, for a site that has no Redis."""
 
 import time
 
@@ -11,9 +11,9 @@ from handoff_rp.models.base import atomic
 
 
 class DatabaseStore:
-    """A ``Store`` in the StoreEntry table.
+    """An implementation of ``Store`` that keeps each value in a StoreEntry row.
 
-    Our views run in autocommit mode, so a value that a request has taken stays taken even if the request then fails.
+    Our views run in autocommit mode, so a row that ``take`` has deleted stays deleted even if the request later fails.
     """
 
     def put(self, key: str, value: str, ttl: float) -> None:
@@ -23,8 +23,8 @@ class DatabaseStore:
         entry = StoreEntry.objects.filter(pk=key).first()
         if entry is None:
             return None
-        # Several callers may read the row, but only one can delete it, so no lock is needed. The filter on the contents
-        # avoids deleting a newer row that another caller has stored under the same key.
+        # Several callers may read the row, but only one can delete it, so no lock is needed. We also filter on the
+        # value and the expiry, to avoid deleting a newer row that another caller has stored under the same key.
         deleted, _ = StoreEntry.objects.filter(pk=key, expires_at=entry.expires_at, value=entry.value).delete()
         if deleted != 1 or entry.expires_at <= time.time():
             return None
@@ -40,7 +40,8 @@ class DatabaseStore:
             with atomic(StoreEntry):
                 self.put(key, "", ttl)
         except IntegrityError:
-            # The key already has a row. If that row has expired, the one caller that manages to renew it gets True.
+            # The key already has a row. If that row has expired, we reuse it by updating its expiry. Only one of
+            # several concurrent callers can succeed at that update, and that caller gets True.
             renewed = StoreEntry.objects.filter(pk=key, expires_at__lte=now).update(expires_at=now + ttl)
             return renewed == 1
         return True

@@ -1,8 +1,9 @@
 """Rate limits, which count requests in fixed windows of time.
 
-A rate is written like "100/m" or "5/10s". A counter belongs to a ``group``, which names the limit, and to a ``name``,
-such as a client id or an IP address. Counters are in Redis if the site has one. Otherwise django-ratelimit keeps them
-in the default cache, except for ``shared`` ones, which go to the database.
+A rate limit is written like "100/m" or "5/10s". A counter is identified by a ``group``, which says what is being
+limited, and a ``name``, such as a client id or an IP address. Counters are kept in Redis if the site has Redis.
+Otherwise django-ratelimit keeps them in Django's default cache, or they go to the database if ``shared=True`` is
+passed.
 """
 
 import time
@@ -25,22 +26,22 @@ _SECONDS: Mapping[str, int] = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 @dataclass(frozen=True)
 class Window:
-    """The current window of one rate limit for one caller: the key of its counter, and the time until it ends."""
+    """The current time window of one rate limit for one caller: the counter's key, and the seconds until it resets."""
 
     key: str
     seconds_left: int
 
     @property
     def ttl(self) -> int:
-        """Return for how many seconds the store must keep the counter, which is a little longer than the window."""
+        """Return the counter's time to live in seconds, which runs a little past the end of the window."""
         return self.seconds_left + 5
 
 
 def limit(group: str, name: str, rate: str, *, shared: bool = False) -> int:
-    """Count one request and return the count, or raise a Refusal if the request is over the rate.
+    """Count one request and return the new count, or raise a Refusal if the request exceeds the rate limit.
 
-    On a site without Redis, a ``shared`` count is kept in the database. The default cache is not safe enough for it:
-    each worker may have its own, and an attacker can push counters out of a cache by filling it.
+    On a site without Redis, ``shared=True`` puts the counter in the database instead of Django's default cache. That
+    cache is less safe: it may be local to each worker, and an attacker can evict counters by filling it.
     """
     count, seconds_left = _count(group, name, rate, 1, shared)
     enforce(rate, count, seconds_left)
@@ -48,25 +49,26 @@ def limit(group: str, name: str, rate: str, *, shared: bool = False) -> int:
 
 
 def enforce(rate: str, count: int, seconds_left: int) -> None:
-    """Raise a Refusal if the count is more than the rate allows."""
+    """Raise a Refusal if ``count`` requests exceed the rate limit ``rate``, which is a string such as "100/m"."""
     if count > _allowance(rate):
         raise rate_limited(rate, seconds_left)
 
 
 def rate_limited(rate: str, seconds_left: int) -> Refusal:
-    """Return the Refusal, with the status 429, for a request that is over this rate."""
+    """Return a Refusal with the status 429 and a Retry-After header, for a request that exceeds this rate limit."""
     return Refusal("rate_limited", f"over the rate of {rate}", 429, {"Retry-After": str(seconds_left)})
 
 
 def add(group: str, name: str, rate: str, amount: int) -> int:
-    """Add an amount, which may be negative, to a shared count, and return how many seconds the caller must wait.
+    """Add ``amount``, which may be negative, to a rate limit's counter in Redis or in the database.
 
-    The result is 0 if the new count is within the rate.
+    Return 0 if the new count is within the limit, and otherwise the number of seconds until the counter resets.
     """
     count, seconds_left = _count_in_store(group, name, rate, amount)
     if amount < 0 and count < 0:
-        # The amount that is being given back was counted in an earlier window. We raise the count back to zero, or the
-        # caller would get more than its allowance in this window.
+        # A negative amount undoes an earlier addition. If the count is now below zero, that addition was made before
+        # the counter last reset. We raise the count back to zero, because the caller could otherwise exceed the limit
+        # in the current window.
         _count_in_store(group, name, rate, min(-count, -amount))
     if count > _allowance(rate):
         return seconds_left
@@ -74,9 +76,10 @@ def add(group: str, name: str, rate: str, amount: int) -> int:
 
 
 def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
-    """Count one request against a shared limit, and return whether it is within the rate.
+    """Count one request against a rate limit that all workers share, and return whether the request is allowed.
 
-    If ``source`` gives the caller's IP address, the request is counted as by ``limit_target``.
+    If the caller's IP address is passed as ``source``, we count with ``limit_target``, which stops a single address
+    from using up the whole limit.
     """
     try:
         if source:
@@ -91,11 +94,14 @@ def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
 
 
 def limit_target(group: str, target: str, rate: str, source: str) -> None:
-    """Limit anonymous attempts on one account, without letting one IP address lock its owner out.
+    """Rate limit anonymous attempts on the account ``target``, without letting one IP address lock the owner out.
 
-    An address may use the whole rate, but only the first half of its attempts count against the account's limit.
+    The account has one counter, and each IP address (``source``) has another. An address can use up only half of the
+    account's limit. For example, at "10/m" an address may make 10 attempts, but only its first 5 are added to the
+    account's counter.
     """
-    # Both the address's counter and the account's are named by the target, so that their windows begin together.
+    # We pass ``target`` as the name of both the per-address counter and the per-account counter. The name determines
+    # when a counter resets, so both counters reset at the same moment.
     attempts_from_source = limit(f"{group}-from-{source}", target, rate, shared=True)
     half_of_allowance = max(1, _allowance(rate) // 2)
     if attempts_from_source <= half_of_allowance:
@@ -106,9 +112,10 @@ def limit_target(group: str, target: str, rate: str, source: str) -> None:
 
 @contextmanager
 def limiting_failures(group: str, source: str, rate: str) -> Iterator[None]:
-    """Run the block unless this IP address has failed too often, and count a failure if the block raises a Refusal.
+    """Rate limit one IP address's failures, where a failure is a 4xx Refusal raised inside the ``with`` block.
 
-    Successes are not counted, so that many real users behind one address are not taken for an attack.
+    If the address has already reached the limit, raise a Refusal without running the block. Successes are not counted,
+    so that many real users behind one address are not mistaken for an attack.
     """
     _check_not_used_up(group, source, rate, shared=False)
     try:
@@ -120,30 +127,31 @@ def limiting_failures(group: str, source: str, rate: str) -> Iterator[None]:
 
 
 def current_window(group: str, name: str, rate: str) -> Window:
-    """Return the window in which a request is counted at this moment."""
+    """Return the current Window of a rate limit, which holds the counter's key and the seconds until it resets."""
     period = _period(rate)
-    # Each caller's windows begin at their own offset, so that throttled callers do not all retry at the same moment.
+    # We shift each caller's rate limit windows by a hash of ``name``, so that throttled callers do not all retry at the
+    # same moment.
     offset = zlib.crc32(name.encode(errors="replace"))
     window_number, elapsed = divmod(int(time.time()) + offset, period)
     return Window(digest(group, name, rate, str(window_number)), period - elapsed)
 
 
 def _check_not_used_up(group: str, name: str, rate: str, *, shared: bool) -> None:
-    """Raise a Refusal if the current window's allowance is used up. The request itself is not counted."""
+    """Raise a Refusal if the rate limit has already been reached, without counting the current request."""
     count, seconds_left = _count(group, name, rate, 0, shared)
     if count >= _allowance(rate):
         raise rate_limited(rate, seconds_left)
 
 
 def _count(group: str, name: str, rate: str, amount: int, shared: bool) -> tuple[int, int]:
-    """Add 0 or 1 to the current window's counter, and return the count and the seconds left in the window."""
+    """Add ``amount`` (0 or 1) to a rate limit's counter, and return the count and the seconds until it resets."""
     if shared or config().cache or not _can_count_in_default_cache():
         return _count_in_store(group, name, rate, amount)
     return _count_in_cache(group, name, rate, amount)
 
 
 def _count_in_store(group: str, name: str, rate: str, amount: int) -> tuple[int, int]:
-    """Add the amount to a counter in our store, and return the count and the seconds left in its window."""
+    """Add ``amount`` to a counter in Redis or the database, and return the count and the seconds until it resets."""
     window = current_window(group, name, rate)
     try:
         if amount == 0:
@@ -154,7 +162,7 @@ def _count_in_store(group: str, name: str, rate: str, amount: int) -> tuple[int,
 
 
 def _count_in_cache(group: str, name: str, rate: str, amount: int) -> tuple[int, int]:
-    """Add 0 or 1 to a counter of django-ratelimit, and return the count and the seconds left in its window."""
+    """Add ``amount`` (0 or 1) to a django-ratelimit counter, and return the count and the seconds until it resets."""
     try:
         usage = get_usage(None, group=f"handoff_rp.{group}", key=lambda *_: name, rate=rate, increment=bool(amount))
     except Exception as error:  # We catch every exception because each cache backend has exception classes of its own.
@@ -165,10 +173,11 @@ def _count_in_cache(group: str, name: str, rate: str, amount: int) -> tuple[int,
 
 
 def _can_count_in_default_cache() -> bool:
-    """Return whether django-ratelimit would count in the default cache, under the same key on every host.
+    """Return whether django-ratelimit is enabled, uses the default cache, and builds the same cache key on every host.
 
-    A site sets django-ratelimit's settings for its own views, and they must not turn our limits off or move them. A
-    KEY_FUNCTION such as that of django-tenants would give a caller a new allowance on each tenant's host.
+    A site configures django-ratelimit for its own views, and that configuration must not disable our rate limits or
+    move our counters to another cache. A KEY_FUNCTION such as the one in django-tenants would give a caller a separate
+    counter on each tenant's host.
     """
     is_enabled = getattr(settings, "RATELIMIT_ENABLE", True)
     uses_default = getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"
@@ -176,12 +185,12 @@ def _can_count_in_default_cache() -> bool:
 
 
 def _allowance(rate: str) -> int:
-    """Return how many requests a rate allows in each window, such as 5 for "5/10m"."""
+    """Return how many requests a rate limit allows in each window, such as 5 for "5/10m"."""
     return int(rate.partition("/")[0])
 
 
 def _period(rate: str) -> int:
-    """Return the length of a rate's window in seconds, such as 600 for "5/10m"."""
+    """Return the length of a rate limit's window in seconds, such as 600 for "5/10m"."""
     period = rate.partition("/")[2]
     multiplier = int(period[:-1] or 1)
     return multiplier * _SECONDS[period[-1]]

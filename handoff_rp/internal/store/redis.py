@@ -1,7 +1,8 @@
-"""The store of a site that has Redis.
+"""Storage in Redis for short-lived values, such as handoff codes and rate limit counters.
 
-Most operations that need several commands are Lua scripts. Each has a fallback in plain commands, for a Redis user that
-may not run scripts. The fallbacks take more round trips, and one of them needs the GETDEL command of Redis 6.2.
+Most operations that need several Redis commands run as Lua scripts. Each script has a fallback that uses plain
+commands, in case the site's Redis user may not run scripts. The fallbacks take more round trips, and the fallback of
+``take`` needs the GETDEL command of Redis 6.2.
 """
 
 import math
@@ -32,8 +33,9 @@ _SET_FIELD = """
 redis.call(ARGV[4], KEYS[1], ARGV[1], ARGV[2])
 if redis.call('TTL', KEYS[1]) < 0 then redis.call('EXPIRE', KEYS[1], ARGV[3]) end
 """
-# If a command fails after _SLOW seconds or more, the worker stops calling Redis for _PAUSE seconds. Otherwise a frozen
-# Redis would leave every thread waiting for its timeout, and none free to serve the pages of live sessions.
+# If a Redis command takes _SLOW seconds or more and then fails, the worker stops calling Redis for _PAUSE seconds.
+# Otherwise an unresponsive Redis would block every thread until its timeout, leaving no thread free to serve pages to
+# signed-in users.
 _SLOW = 0.2
 _PAUSE = 1.0
 
@@ -42,29 +44,31 @@ _NO_EVAL = re.compile(r"(permissions to run the|unknown command|unsupported comm
 
 
 class _SeveralSlots(Unavailable):
-    """Redis refused a command because its keys are on different servers."""
+    """Raised when Redis rejects a command because the command's keys are on different servers."""
 
 
 class _NoScripts(Unavailable):
-    """Redis does not let this site run Lua scripts."""
+    """Raised when the Redis server does not allow this site to run Lua scripts."""
 
 
 class RedisStore:
-    """A ``Store`` in the Redis behind one of the site's cache aliases. Each worker has one, from ``redis_store``.
+    """An implementation of ``Store`` that uses the Redis server of one of the site's Django cache aliases.
 
-    It uses a redis-py client and not Django's cache API, which pickles values and can be set to hide an outage.
+    Each worker has one instance, which ``redis_store()`` returns. We call redis-py directly, because Django's cache API
+    pickles values and can be configured to ignore connection errors.
     """
 
     def __init__(self, alias: str) -> None:
         self._alias = alias
-        # We build keys ourselves instead of calling the cache's make_key(). A KEY_FUNCTION may depend on the request,
-        # as that of django-tenants does, and then a code that was stored on one host would be unknown on another.
+        # We build Redis keys ourselves instead of calling the cache's ``make_key()``. A cache's KEY_FUNCTION may depend
+        # on the request, as the one in django-tenants does. A handoff code that was stored during a request to one host
+        # would then not be found during a request to another host.
         self._prefix = f"{caches[alias].key_prefix}:{caches[alias].version}:handoff:"
         self._may_run_scripts = True
         # This becomes true once we learn that Redis Cluster or a proxy spreads the keys over several servers. From then
         # on, each command names only one key.
         self._is_sharded = False
-        # After a slow failure, this holds the value of time.monotonic() until which we do not call Redis.
+        # After a Redis command times out, we stop calling Redis until ``time.monotonic()`` reaches this value.
         self._paused_until: float | None = None
 
     def put(self, key: str, value: str, ttl: float) -> None:
@@ -93,12 +97,13 @@ class RedisStore:
     def remember_and_count(
         self, replay_key: str, replay_ttl: float, counter_key: str, counter_ttl: int, hash_field: tuple[str, str]
     ) -> tuple[int, float | None]:
-        """Remember a replay key, add one to a counter, and read a number from a hash, all in one round trip.
+        """Mark ``replay_key`` as used, increment a counter, and read a hash field, in one round trip where possible.
 
-        Returns the count and the number. If the replay key was already there, nothing is counted and the count is 0.
-        The number is None if the field is absent, or if this Redis cannot do all three things at once.
+        Returns a pair: the counter's new value, and the field's value as a float. If ``replay_key`` was already marked,
+        nothing is incremented and the result is ``(0, None)``. The second item is also None if the field is absent, or
+        if Redis is sharded or does not allow Lua scripts.
 
-        A separate round trip for the counter would add about 8% to an exchange, and one for the hash about 15%.
+        A separate round trip would make a token exchange about 8% slower for the counter, and 15% slower for the field.
         """
         if not self._is_sharded:
             hash_key, field = hash_field
@@ -121,9 +126,10 @@ class RedisStore:
         return list(self._run("HMGET", self._key(key), *names))
 
     def set_field(self, key: str, name: str, value: float, ttl: int, *, unless_set: bool = False) -> None:
-        """Set a field of a hash. The whole hash expires ``ttl`` seconds after it was created.
+        """Set a field of a Redis hash. The whole hash expires ``ttl`` seconds after it was created.
 
-        Revocations reach other workers through this method, so it calls Redis even during a pause.
+        Other methods stop calling Redis for a moment after a timeout. This method always calls Redis, because other
+        workers learn of revocations through the fields that it writes.
         """
         command = "HSET"
         if unless_set:
@@ -139,17 +145,25 @@ class RedisStore:
         return self._prefix + key
 
     def _run(self, *command: object) -> Any:
-        """Send a command and return the reply. Raises Unavailable at once during the pause after a slow failure."""
+        """Send a command to Redis and return the reply.
+
+        If a command has timed out within the last ``_PAUSE`` seconds, raise Unavailable without calling Redis.
+        """
         paused_until = self._paused_until
         if paused_until is not None:
             if time.monotonic() < paused_until:
                 raise Unavailable("Redis timed out a moment ago")
-            # This thread will find out whether Redis is back. We extend the pause so that other threads do not try too.
+            # The waiting period after a timeout is over, and this thread will test whether Redis has recovered. We
+            # start a new waiting period, so that other threads keep failing fast in the meantime.
             self._pause()
         return self._send(*command)
 
     def _send(self, *command: object) -> Any:
-        """Send a command and return the reply, which ends any pause. Raises Unavailable if Redis fails."""
+        """Send a command to Redis, even if one has recently timed out, and return the reply.
+
+        Raises Unavailable if Redis fails. A successful reply clears ``_paused_until``, so that ``_run`` calls Redis
+        again.
+        """
         if command[0] == "EVAL" and not self._may_run_scripts:
             raise _NoScripts("this Redis user may not run scripts")
         started_at = time.monotonic()
@@ -161,8 +175,8 @@ class RedisStore:
             if _NO_EVAL.search(str(error)):
                 self._may_run_scripts = False
                 raise _NoScripts("this Redis user may not run scripts") from None
-            # We recognize a timeout by how long the command took, because the clients for Sentinel and Cluster report
-            # a timeout with other exception classes.
+            # We detect a timeout by how long the command took and not by the exception's class, because redis-py's
+            # Sentinel and Cluster clients raise different exceptions for a timeout than its ordinary client does.
             if time.monotonic() - started_at >= _SLOW:
                 self._pause()
             raise Unavailable(f"Redis failed: {causes.describe(error)}") from None
@@ -174,19 +188,19 @@ class RedisStore:
 
 
 def _decode(reply: bytes | str | None) -> str | None:
-    """Return a reply of Redis as text. It arrives as bytes unless the site has set ``decode_responses``."""
+    """Return a Redis reply as text. Replies arrive as bytes unless the site has set redis-py's ``decode_responses``."""
     if isinstance(reply, bytes):
         return reply.decode()
     return reply
 
 
 def _optional_number(reply: bytes | str) -> float | None:
-    """Return a reply of Redis as a number, or None if the reply is empty."""
+    """Convert a Redis reply to a float, or return None if the reply is empty."""
     if not reply:
         return None
     return float(reply)
 
 
 def _whole_seconds(ttl: float) -> int:
-    """Round a time to live up to a whole number of seconds, and to at least one."""
+    """Round a TTL up to whole seconds, with a minimum of one second."""
     return max(1, math.ceil(ttl))

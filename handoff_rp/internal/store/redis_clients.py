@@ -1,4 +1,7 @@
-"""The redis-py client for the primary server behind a cache alias, under django-redis or Django's own backend."""
+"""Builds the redis-py client for the primary Redis server of a Django cache alias.
+
+The cache's backend may be django-redis or Django's own RedisCache.
+"""
 
 import re
 from typing import Any
@@ -16,16 +19,17 @@ from redis.sentinel import SentinelConnectionPool
 from handoff_rp.conf import cache_settings
 from handoff_rp.internal.state import follows_settings
 
-# We recognize a replica's refusal by its text. Redis 6 wraps an error inside a script in another error, so the
-# exception's class does not show the cause.
+# We match the message text to detect that a command was rejected by a replica. The exception's class is not reliable,
+# because Redis 6 wraps an error from inside a Lua script in another error.
 _FROM_A_REPLICA = re.compile(r"read only replica|read only slave|link with master is down", re.IGNORECASE)
 
 
 def execute_on_primary(alias: str, *command: object) -> Any:
-    """Run a command on the primary server and return the reply. Reconnect and try again after a failover.
+    """Run a command on the primary Redis server and return the reply. Reconnect and retry once after a failover.
 
-    A managed Redis fails over by moving its DNS name. The old primary becomes a replica and keeps our connections, so
-    only its refusal to write tells us to connect again. The refused command did nothing, and is safe to repeat.
+    A managed Redis service fails over by pointing its DNS name at a new server. The old primary becomes a replica but
+    keeps our connections open, so a rejected write is our only sign that we must reconnect. The rejected command had no
+    effect, so it is safe to repeat.
     """
     client = primary(alias)
     try:
@@ -39,9 +43,9 @@ def execute_on_primary(alias: str, *command: object) -> Any:
 
 @follows_settings
 def primary(alias: str) -> Any:
-    """Return the client for the primary server of this cache alias. All threads of a worker share it.
+    """Return the redis-py client for the primary server of this cache alias. All threads of a worker share the client.
 
-    Reads go to the primary too, because a replica may not yet have a new handoff code or logout.
+    We also read from the primary, because a replica may not yet have received a new handoff code or logout.
     """
     if isinstance(caches[alias], RedisCache):
         return _client_from_settings(alias)
@@ -54,9 +58,9 @@ def primary(alias: str) -> Any:
 
 
 def _client_from_settings(alias: str) -> Redis:
-    """Return a new client for a cache of Django's own Redis backend, built from its ``LOCATION`` and ``OPTIONS``.
+    """Build a redis-py client from the ``LOCATION`` and ``OPTIONS`` of a cache that uses Django's RedisCache backend.
 
-    We cannot use the backend's client, because it is private, and under ASGI it connects anew for each request.
+    We cannot reuse the backend's own client, which is a private attribute and, under ASGI, reconnects for each request.
     """
     cache_conf = cache_settings(alias)
     servers = cache_conf["LOCATION"]
@@ -77,10 +81,11 @@ def _client_from_settings(alias: str) -> Redis:
 
 
 def _limit_wait_for_sentinels(pool: Any) -> None:
-    """Make redis-py wait only one timeout for a Sentinel that does not answer, before it asks the next.
+    """Configure redis-py to try an unresponsive Sentinel only once, with a timeout, before asking the next Sentinel.
 
-    By default, redis-py 6 to 8.1 tries each Sentinel several times. Also, once a site sets ``SENTINEL_KWARGS``, for
-    example to give a password, the cache's timeouts no longer apply to the Sentinels.
+    By default, redis-py 6 to 8.1 tries each Sentinel several times. Also, if a site sets ``SENTINEL_KWARGS``, for
+    example to give a password, the cache's socket timeouts no longer apply to the Sentinels, so we copy those timeouts
+    over.
     """
     for sentinel in pool.sentinel_manager.sentinels:
         options = sentinel.connection_pool.connection_kwargs
@@ -88,7 +93,7 @@ def _limit_wait_for_sentinels(pool: Any) -> None:
         for name in ("socket_timeout", "socket_connect_timeout"):
             if name in pool.connection_kwargs and name not in pool.sentinel_manager.sentinel_kwargs:
                 options[name] = pool.connection_kwargs[name]
-        # Connections that are already open still have the earlier options, so the pool must drop them.
+        # Existing connections still use the old retry and timeout options, so we make the pool discard them.
         sentinel.connection_pool.reset()
 
 
@@ -96,5 +101,6 @@ def _close_idle_connections(pool: Any) -> None:
     try:
         pool.disconnect(inuse_connections=False)
     except TypeError:
-        # In older releases of redis-py, a BlockingConnectionPool can only close all of its connections.
+        # In older releases of redis-py, ``BlockingConnectionPool.disconnect`` has no ``inuse_connections`` argument, so
+        # we have to close all of the pool's connections.
         pool.disconnect()
