@@ -91,6 +91,7 @@ def config() -> Config:
     return conf
 
 
+@follows_settings
 def profile() -> Profile:
     """Return the rules of the profile that the PROFILE setting names."""
     return PROFILES[config().profile]

@@ -16,7 +16,7 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.browser import expiry, finishing, frames, loading, replaced_keys, request_attributes
 from handoff_rp.internal.host import responses
 from handoff_rp.internal.http import before_middleware, private_pages
-from handoff_rp.internal.http.request_state import current_request, state_of
+from handoff_rp.internal.http.request_state import RequestState, current_request, state_of
 from handoff_rp.internal.http.routes import route_of, route_of_request
 
 __all__ = ["HandoffMiddleware"]
@@ -48,13 +48,13 @@ class HandoffMiddleware:
         started_at = time.perf_counter()
         previous_request = current_request.set(request)
         try:
-            _begin(request)
+            state = _begin(request)
             if frames.may_be_in_partners_frame(request):
                 frames.load_session(request)
             response = self.get_response(request)
-            if _has_work_after_view(request):
+            if _has_work_after_view(request, state):
                 response = _after_view(request, response)
-            _finish(request, response, started_at)
+            _finish(request, state, response, started_at)
             return response
         finally:
             current_request.reset(previous_request)
@@ -63,13 +63,13 @@ class HandoffMiddleware:
         started_at = time.perf_counter()
         previous_request = current_request.set(request)
         try:
-            _begin(request)
+            state = _begin(request)
             if frames.may_be_in_partners_frame(request):
                 await sync_to_async(frames.load_session)(request)
             response: HttpResponseBase = await self.get_response(request)
-            if _has_work_after_view(request):
+            if _has_work_after_view(request, state):
                 response = await sync_to_async(_after_view)(request, response)
-            _finish(request, response, started_at)
+            _finish(request, state, response, started_at)
             return response
         finally:
             current_request.reset(previous_request)
@@ -100,21 +100,23 @@ class HandoffMiddleware:
         return self._before_rendering(request, response)
 
 
-def _begin(request: HandoffRequest) -> None:
-    """Prepare the request for its view. This loads nothing."""
+def _begin(request: HandoffRequest) -> RequestState:
+    """Prepare the request for its view, and return its state. This loads nothing."""
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
-    state_of(request).has_middleware = True
+    state = state_of(request)
+    state.has_middleware = True
     request_attributes.attach_handoff(request)
     request_attributes.bind_user(request)
     frames.withhold_conditions(request)
+    return state
 
 
-def _has_work_after_view(request: HttpRequest) -> bool:
-    """Return whether ``_after_view`` has anything to do. For most requests it has not."""
-    if state_of(request).jobs_after_view:
+def _has_work_after_view(request: HttpRequest, state: RequestState) -> bool:
+    """Return whether ``_after_view`` has anything to do for this request. Most requests need none of it."""
+    if state.jobs_after_view or replaced_keys.may_have_replaced_key(request):
         return True
-    return replaced_keys.may_have_replaced_key(request) or expiry.has_had_framed_session(request)
+    return state.involves_handoff and expiry.has_had_framed_session(request)
 
 
 def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
@@ -138,13 +140,14 @@ def _run_jobs(jobs: list[Callable[[], object]]) -> None:
             job()
 
 
-def _finish(request: HttpRequest, response: HttpResponseBase, started_at: float) -> None:
+def _finish(request: HttpRequest, state: RequestState, response: HttpResponseBase, started_at: float) -> None:
     """Add our headers and cookie attributes to the response. This makes no query."""
-    route = route_of_request(request)
-    if route is not None:
-        route.finish(request, response, started_at)
     if profile().requires_hsts and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
         response.setdefault("Strict-Transport-Security", "max-age=31536000")
     frames.note_default_options(response)
-    frames.restore_conditions(request)
+    if state.withheld_conditions:
+        frames.restore_conditions(request)
+    route = route_of_request(request)
+    if route is not None:
+        route.finish(request, response, started_at)
     finishing.finish(request, response)

@@ -8,7 +8,7 @@ The partner's client uses this module, so it must not import Django.
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache
 from typing import Any, TypeVar, cast
 
 _Part = TypeVar("_Part")
@@ -23,6 +23,7 @@ class Worker:
 
     def __init__(self) -> None:
         self._parts: dict[type, Any] = {}
+        self._reset_callbacks: list[Callable[[], None]] = []
 
     def part(self, part_class: type[_Part]) -> _Part:
         """Return this worker's instance of the class, and make it if there is none yet."""
@@ -33,32 +34,24 @@ class Worker:
         return part
 
     def reset(self) -> None:
-        """Forget every part, as if the process had just started."""
+        """Forget every part and every value that follows the settings, as if the process had just started."""
         self._parts = {}
+        for callback in self._reset_callbacks:
+            callback()
+
+    def on_reset(self, callback: Callable[[], None]) -> None:
+        """Call this function at each ``reset``."""
+        self._reset_callbacks.append(callback)
 
 
 worker = Worker()
 
 
-class _ValuesFromSettings:
-    """The results of the functions under ``follows_settings``, by function and arguments."""
-
-    def __init__(self) -> None:
-        self.results: dict[tuple[object, ...], Any] = {}
-
-
 def follows_settings(function: _Function) -> _Function:
-    """Keep the function's result for each set of positional arguments, until a setting changes."""
-
-    @wraps(function)
-    def cached(*arguments: object) -> Any:
-        results = worker.part(_ValuesFromSettings).results
-        key = (function, *arguments)
-        if key not in results:
-            results.setdefault(key, function(*arguments))
-        return results[key]
-
-    return cast(_Function, cached)
+    """Cache the function's result for each set of arguments, until a setting changes."""
+    cached_function = cache(function)
+    worker.on_reset(cached_function.cache_clear)
+    return cast(_Function, cached_function)
 
 
 def on_setting_changed(**kwargs: Any) -> None:

@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 from handoff_rp.internal.text import quoted
 
 MAX_DEPTH = 32
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep"
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 
 
 def load_object(data: bytes | str) -> dict[str, Any]:
     """Parse a JSON object. Raise ValueError, with a message for the sender, if the data is anything else."""
-    nested_too_deeply = f"it is nested more than {MAX_DEPTH} deep"
     try:
         if not isinstance(data, str):
             data = data.decode()
@@ -22,9 +23,9 @@ def load_object(data: bytes | str) -> dict[str, Any]:
     except UnicodeDecodeError:
         raise ValueError("it is not UTF-8") from None
     except RecursionError:
-        raise ValueError(nested_too_deeply) from None
+        raise ValueError(_TOO_DEEP) from None
     if is_too_deep(value):
-        raise ValueError(nested_too_deeply)
+        raise ValueError(_TOO_DEEP)
     if not isinstance(value, dict):
         raise ValueError("it is not a JSON object")
     return value
@@ -32,27 +33,24 @@ def load_object(data: bytes | str) -> dict[str, Any]:
 
 def dump(value: object) -> str:
     """Return the value as JSON with no spaces. Raise ValueError if it holds NaN or Infinity."""
-    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+    return _ENCODER.encode(value)
 
 
-def is_too_deep(value: object) -> bool:
-    """Return whether the value has dicts or lists nested more than MAX_DEPTH deep."""
-    containers = _containers_among([value])
-    for _ in range(MAX_DEPTH):
-        if not containers:
-            return False
-        children: list[object] = []
-        for container in containers:
-            if isinstance(container, dict):
-                children.extend(container.values())
-            else:
-                children.extend(container)
-        containers = _containers_among(children)
-    return bool(containers)
-
-
-def _containers_among(values: Iterable[object]) -> list[dict[Any, Any] | list[Any]]:
-    return [value for value in values if isinstance(value, (dict, list))]
+def is_too_deep(value: object, max_depth: int = MAX_DEPTH) -> bool:
+    """Return whether the value has dicts or lists nested more than ``max_depth`` levels deep."""
+    children: Iterable[object]
+    if isinstance(value, dict):
+        children = value.values()
+    elif isinstance(value, list):
+        children = value
+    else:
+        return False
+    if max_depth == 0:
+        return True
+    for child in children:  # noqa: SIM110
+        if isinstance(child, (dict, list)) and is_too_deep(child, max_depth - 1):
+            return True
+    return False
 
 
 def _object_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

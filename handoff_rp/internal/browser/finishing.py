@@ -11,14 +11,13 @@ from django.utils.cache import patch_vary_headers
 
 from handoff_rp.internal.browser import cookies, frames, replaced_keys, request_attributes
 from handoff_rp.internal.http import private_pages
-from handoff_rp.internal.http.request_state import current_request, session_state_of, state_of
+from handoff_rp.internal.http.request_state import current_request, state_of
 from handoff_rp.internal.http.routes import route_of_request
 
 
 def on_session_request(request: HttpRequest) -> None:
     """Make the request known as soon as it has a session. A middleware before ours may read the user, or log one in."""
     current_request.set(request)
-    session_state_of(request.session).request = request
     frames.withhold_conditions(request)
 
 
@@ -30,11 +29,12 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Non
     state = state_of(request)
     if not state.has_middleware:
         _stand_in_for_middleware(request)
-    if state.finished_response is not None and state.finished_response() is response:
-        # A middleware between the two may have read the user in the meantime.
-        private_pages.add_header(request, response)
-    else:
+    is_finished = state.finished_response is not None and state.finished_response() is response
+    if not is_finished:
         finish(request, response)
+    elif state.involves_handoff:
+        # A middleware between SessionMiddleware and HandoffMiddleware may have read the user in the meantime.
+        private_pages.add_header(request, response)
 
 
 def _stand_in_for_middleware(request: HttpRequest) -> None:
@@ -49,10 +49,12 @@ def _stand_in_for_middleware(request: HttpRequest) -> None:
 
 def finish(request: HttpRequest, response: HttpResponseBase) -> None:
     """Give the response what the request's handoff needs. A request that has none leaves with the same headers."""
-    private_pages.add_header(request, response)
-    _set_frame_policy(request, response)
-    cookies.protect(request, response)
-    state_of(request).finished_response = weakref.ref(response)
+    state = state_of(request)
+    if state.involves_handoff:
+        private_pages.add_header(request, response)
+        _set_frame_policy(request, response)
+        cookies.protect(request, response)
+    state.finished_response = weakref.ref(response)
 
 
 def _set_frame_policy(request: HttpRequest, response: HttpResponseBase) -> None:

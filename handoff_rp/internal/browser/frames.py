@@ -49,7 +49,9 @@ def load_session(request: HttpRequest) -> None:
         # The handoff page has its own policy. And if another frame has just replaced the session, loading the old one
         # would make Django delete the new cookie.
         return
-    state_of(request).may_be_in_partners_frame = True
+    state = state_of(request)
+    state.involves_handoff = True
+    state.may_be_in_partners_frame = True
     try:
         loading.preload(request)
     except DatabaseError as error:
@@ -72,7 +74,7 @@ def note_default_options(response: HttpResponseBase) -> None:
     The page cache stores a response after the site's middleware has added its default. Without this note, we could not
     tell that default from a view's own wish to stay out of frames.
     """
-    if _FRAME_OPTIONS not in response:
+    if _FRAME_OPTIONS not in response.headers:
         setattr(response, _HAS_DEFAULT_OPTIONS, True)
 
 
@@ -151,7 +153,7 @@ def withhold_conditions(request: HttpRequest) -> None:
     A browser copies the headers of a 304 over those that it has stored. With only the 304 to go by, we would either
     leave the site's refusal in it, or open a page whose view forbids all framing.
     """
-    if not is_framed(request) or frame_cookie.NAME not in request.COOKIES or request.method not in ("GET", "HEAD"):
+    if frame_cookie.NAME not in request.COOKIES or not is_framed(request) or request.method not in ("GET", "HEAD"):
         return
     for name in _CONDITIONS:
         if name in request.META:
@@ -160,6 +162,5 @@ def withhold_conditions(request: HttpRequest) -> None:
 
 def restore_conditions(request: HttpRequest) -> None:
     """Let ConditionalGetMiddleware answer 304 after all, if we will get to see its response and can correct it."""
-    conditions = state_of(request).withheld_conditions
-    if conditions and listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
-        request.META.update(conditions)
+    if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
+        request.META.update(state_of(request).withheld_conditions)

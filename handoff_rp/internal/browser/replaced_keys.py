@@ -83,7 +83,9 @@ def keep_new_cookie(request: HttpRequest) -> float | None:
         return None
     if not replaced_at:
         return None
-    state_of(request).has_replaced_key = True
+    state = state_of(request)
+    state.involves_handoff = True
+    state.has_replaced_key = True
     request.session.modified = False
     return float(replaced_at)
 

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from django.core.exceptions import SynchronousOnlyOperation
 from django.http import HttpRequest
@@ -35,7 +35,7 @@ class _ViewsThatReadWithoutAwait:
 
 def attach_handoff(request: HandoffRequest) -> None:
     """Set ``request.handoff``. Nothing is loaded until it is used."""
-    request.handoff = cast(Handoff, lazy.LazyHandoff(partial(_load_handoff, request)))
+    request.handoff = lazy.LazyHandoff(partial(_load_handoff, request))  # type: ignore[assignment]
 
 
 def bind_user(request: HttpRequest) -> None:
@@ -44,10 +44,10 @@ def bind_user(request: HttpRequest) -> None:
     Django gives a backend only a user id. Without the request, ours could not tell which of the user's sessions is
     asking, and so which permissions to give.
     """
-    session_state_of(request.session).request = request
     if not request.session.session_key:
         # The user is anonymous, and no backend will be asked.
         return
+    session_state_of(request.session).request = request
     lazy.wrap_loader(request.user, partial(_load_user, request))
     if hasattr(request, "auser"):
         request.auser = partial(_aload_user, request, request.auser)

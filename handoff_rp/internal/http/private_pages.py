@@ -19,6 +19,7 @@ from handoff_rp.internal.http.request_state import django_request, session_state
 
 def note_session(request: HttpRequest, session: SessionBase) -> None:
     """Note that the request has loaded a session which a partner can end."""
+    state_of(request).involves_handoff = True
     if session is getattr(request, "session", None):
         # We may have loaded it ourselves, so the page is private only if the site goes on to read it.
         page_cache.veto(request, partial(is_private, request))
@@ -29,7 +30,9 @@ def note_session(request: HttpRequest, session: SessionBase) -> None:
 
 def note_private(request: HttpRequest) -> None:
     """Note that the response is private, whatever the view reads."""
-    state_of(request).is_private = True
+    state = state_of(request)
+    state.involves_handoff = True
+    state.is_private = True
     page_cache.veto(request, partial(is_private, request))
 
 

@@ -32,6 +32,9 @@ class RequestState:
 
     # HandoffMiddleware has run. If not, it is missing, or an earlier middleware has answered the request.
     has_middleware: bool = False
+    # The request has used an access token, a partner's frame, or a session that a partner can end, or our own route
+    # has made its response private. While this is false, we leave the response as it is.
+    involves_handoff: bool = False
     # Use ``audit_context`` to read this. Only requests to our own routes need one.
     audit_context: audit.Context | None = None
     # The middleware calls these after the view, and so outside the transaction of ATOMIC_REQUESTS.

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 
 from django.conf import settings
 from django.shortcuts import resolve_url
+from django.utils.functional import cached_property
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
@@ -79,7 +80,7 @@ class Redemption:
             return self.identity.user
         return self.grant_user
 
-    @property
+    @cached_property
     def next(self) -> str:
         """Return the URL to which the browser goes once it is signed in."""
         if self.code.options.next:
