@@ -45,6 +45,7 @@ class AccessTokenAuthentication(BaseAuthentication):
             except Refusal as refusal:
                 raise _as_api_refusal(request, refusal) from None
         state = state_of(http_request)
+        state.has_access_token = True
         if state.has_middleware and not config().cache:
             # Without Redis, a row records that the DPoP proof is used. Under ATOMIC_REQUESTS, a view that fails would
             # roll that row back, so the middleware writes it again after the view.

@@ -61,7 +61,7 @@ def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
     if router.db_for_write(Provider) not in (databases or ()):
         return []
     try:
-        return _run(_signing_keys, _providers_and_clients, _forbidden_keys)
+        return _run(_signing_keys, _providers_and_clients, _forbidden_keys, _frame_options_order)
     except DatabaseError:
         # The tables do not exist before the first ``migrate``.
         return []
@@ -344,3 +344,15 @@ def _forbidden_keys() -> Iterator[CheckMessage]:
                 f"The keys of the {name} are for {', '.join(sorted(offered))}, which PROFILE forbids.",
                 f"It needs a key for one of {', '.join(allowed)}.",
             )
+
+
+def _frame_options_order() -> Iterator[CheckMessage]:
+    """Warn if a partner may frame the site, and MIDDLEWARE is ordered so that no view can opt out of that."""
+    if not listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE):
+        return
+    if any(Provider.objects.filter(enabled=True).values_list("frame_ancestors", flat=True)):
+        yield _message(
+            "W028",
+            "@xframe_options_deny cannot keep a view out of a partner's frame, as it looks like the site's default.",
+            "Move HandoffMiddleware after XFrameOptionsMiddleware.",
+        )

@@ -36,11 +36,12 @@ class HandoffMiddleware:
         if self._is_async:
             markcoroutinefunction(self)
         # Under ASGI, Django would send a synchronous hook to a thread for every request, so we give it async ones.
-        # If a subclass has a hook of its own, we leave that in place.
+        # A hook that a subclass defines may be synchronous, so in that case we let Django adapt it.
         if self._is_async and type(self).process_view is HandoffMiddleware.process_view:
             self.process_view = self._aprocess_view  # type: ignore[method-assign,assignment]
-        if not hasattr(self, "process_template_response"):
-            self.process_template_response = self._abefore_rendering if self._is_async else self._before_rendering
+        self._subclass_template_hook = getattr(self, "process_template_response", None)
+        needs_thread = self._subclass_template_hook is not None or not self._is_async
+        self.process_template_response = self._before_rendering if needs_thread else self._abefore_rendering
 
     def __call__(self, request: HandoffRequest) -> Any:
         if self._is_async:
@@ -66,6 +67,8 @@ class HandoffMiddleware:
             state = _begin(request)
             if frames.may_be_in_partners_frame(request):
                 await sync_to_async(frames.load_session)(request)
+            elif request_attributes.needs_preloaded_session(request):
+                await sync_to_async(loading.preload)(request)
             response: HttpResponseBase = await self.get_response(request)
             if _has_work_after_view(request, state):
                 response = await sync_to_async(_after_view)(request, response)
@@ -93,6 +96,8 @@ class HandoffMiddleware:
 
     def _before_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
         """Mark a response as private before it is rendered, because ``cache_page`` stores it right after that."""
+        if self._subclass_template_hook is not None:
+            response = self._subclass_template_hook(request, response)
         private_pages.add_header(request, response)
         return response
 
@@ -108,7 +113,6 @@ def _begin(request: HandoffRequest) -> RequestState:
     state.has_middleware = True
     request_attributes.attach_handoff(request)
     request_attributes.bind_user(request)
-    frames.withhold_conditions(request)
     return state
 
 

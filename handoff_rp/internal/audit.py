@@ -21,7 +21,7 @@ from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import printable
 from handoff_rp.models import AuditEvent
-from handoff_rp.models.base import after_commit
+from handoff_rp.models.base import after_commit, savepoint
 from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
@@ -235,7 +235,7 @@ def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> Non
         # Either the limit is reached, or the store that counts is down. An outage is not logged here, because the
         # request's own log line already reports it.
         return
-    with tolerating("an audit row was not written"):
+    with tolerating("an audit row was not written"), savepoint(AuditEvent):
         _save_row(fields)
 
 

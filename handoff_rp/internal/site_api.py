@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 from django.core.exceptions import DisallowedHost, ImproperlyConfigured
 from django.http import HttpRequest
 from rest_framework.exceptions import APIException
-from rest_framework.permissions import AND, NOT, OR, BasePermission
+from rest_framework.permissions import AND, OR
 from rest_framework.request import Request
 
 from handoff_rp.context import Handoff
@@ -153,14 +153,16 @@ def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
     """
     denial = vars(view).get("permission_denied")
     if not isinstance(denial, _Denial):
-        denial = view.permission_denied = _Denial(view, view.permission_denied)
+        denial = _Denial(view, view.permission_denied, view.check_object_permissions)
+        view.permission_denied = denial
+        view.check_object_permissions = denial.check_object_permissions
     denial.challenge = challenge
 
 
 @dataclass(frozen=True)
 class _Verdict:
     is_allowed: bool
-    # What the caller could do about a refusal, if one of our permissions has refused.
+    # The challenge that one of our permissions made. If ``is_allowed`` is true, another permission has overruled it.
     challenge: ApiRefusal | None = None
 
 
@@ -169,51 +171,61 @@ class _Denial:
     """Stands in for one view's ``permission_denied``, from the moment when one of our permissions has refused."""
 
     view: Any
-    views_own_method: Any
+    views_permission_denied: Any
+    views_check_object_permissions: Any
     # The challenge of the permission that refused last.
     challenge: ApiRefusal | None = None
+    # This holds the object whose permissions the view is checking at this moment, and is empty at any other time.
+    checked_objects: tuple[Any, ...] = ()
 
     def __call__(self, request: Request, *args: Any, **kwargs: Any) -> None:
         challenge = self._deciding_challenge(request)
         if challenge is not None:
             raise challenge
-        self.views_own_method(request, *args, **kwargs)
+        self.views_permission_denied(request, *args, **kwargs)
+
+    def check_object_permissions(self, request: Request, obj: Any) -> None:
+        """Call the view's own method, and remember the object in case that leads to a denial."""
+        self.checked_objects = (obj,)
+        try:
+            self.views_check_object_permissions(request, obj)
+        finally:
+            self.checked_objects = ()
 
     def _deciding_challenge(self, request: Request) -> ApiRefusal | None:
-        """Return the challenge of the permission that denies the request, or None if that is one of the site's.
+        """Return the challenge of the permission that denies the request, or None if that permission is the site's.
 
-        In ``[StepUp | HasHandoff, Unpaid]``, StepUp may refuse and yet not be the reason. DRF does not say which
-        permission is, so in a view that combines permissions with operators we ask them again.
+        In ``[StepUp | HasHandoff, Unpaid]``, StepUp may refuse and yet not be the reason for the denial. DRF does not
+        say which permission is, so we ask them all again.
         """
-        permissions = self.view.get_permissions()
-        if not any(isinstance(permission, AND | OR | NOT) for permission in permissions):
-            return self.challenge
-        # If every permission allows the request as such, the denial is about an object.
-        for about_object in (False, True):
-            for permission in permissions:
-                verdict = self._ask(permission, request, about_object)
-                if not verdict.is_allowed:
-                    return verdict.challenge
-        return None
+        latest_challenge = self.challenge
+        self.challenge = None
+        was_challenge_overruled = False
+        for permission in self.view.get_permissions():
+            verdict = self._ask(permission, request)
+            if not verdict.is_allowed:
+                return verdict.challenge
+            was_challenge_overruled = was_challenge_overruled or verdict.challenge is not None
+        # No permission denies the request, so the view's own code does. That code may have asked one of ours itself.
+        return None if was_challenge_overruled else latest_challenge
 
-    def _ask(self, permission: Any, request: Request, about_object: bool) -> _Verdict:
-        """Evaluate a permission as DRF does, and keep the challenge that explains a refusal."""
+    def _ask(self, permission: Any, request: Request) -> _Verdict:
+        """Evaluate a permission as DRF does, and note any challenge that one of our permissions makes on the way."""
         if isinstance(permission, AND | OR):
             first_operand, second_operand = _operands(permission)
-            first = self._ask(first_operand, request, about_object)
+            first = self._ask(first_operand, request)
             is_decided = first.is_allowed if isinstance(permission, OR) else not first.is_allowed
             if is_decided:
                 return first
-            second = self._ask(second_operand, request, about_object)
-            if second.is_allowed or second.challenge:
+            second = self._ask(second_operand, request)
+            if first.is_allowed and not second.is_allowed:
+                # In "first & second" only the second has refused, so a challenge from the first would not help.
                 return second
-            return _Verdict(False, first.challenge)
+            return _Verdict(second.is_allowed, second.challenge or first.challenge)
         self.challenge = None
         if not permission.has_permission(request, self.view):
             return _Verdict(False, self.challenge)
-        # We are not given the object. So any permission that looks at objects is taken to have refused it.
-        return _Verdict(not (about_object and _looks_at_objects(permission)))
-
-
-def _looks_at_objects(permission: Any) -> bool:
-    return getattr(type(permission), "has_object_permission", None) is not BasePermission.has_object_permission
+        overruled_challenge = self.challenge
+        if not all(permission.has_object_permission(request, self.view, obj) for obj in self.checked_objects):
+            return _Verdict(False)
+        return _Verdict(True, overruled_challenge)

@@ -27,6 +27,16 @@ class AsksStepUp(BasePermission):
         return StepUp().has_permission(request, view)
 
 
+class IsAnyone(IsOwner):
+    def has_object_permission(self, request, view, obj):
+        return True
+
+
+class StepUpToWrite(StepUp):
+    def has_permission(self, request, view):
+        return super().has_permission(request, view) or request.method == "GET"
+
+
 class View(APIView):
     authentication_classes = [AccessTokenAuthentication]
     required_acr = "gold"
@@ -45,6 +55,9 @@ CASES = {
     "[~StepUp, Unpaid]": SITES,
     "[StepUp | IsOwner, Unpaid]": SITES,
     "[StepUp | HasHandoff, IsOwner]": SITES,
+    "[StepUp | IsAnyone, IsOwner]": SITES,
+    "[StepUpToWrite, Unpaid]": SITES,
+    "[StepUpToWrite, IsOwner]": SITES,
     "[Unpaid, StepUp]": SITES,
     "[StepUp | HasHandoff, HasPerms]": SCOPE,
     "[HasPerms | HasHandoff, StepUp]": STEP_UP,
@@ -56,7 +69,9 @@ CASES = {
     "[StepUp | IsOwner]": STEP_UP,
     "[StepUp | HasHandoff]": (200, None),
 }
-NAMES = {each.__name__: each for each in (Unpaid, IsOwner, AsksStepUp, HasHandoff, HasPerms, StepUp)}
+NAMES = {
+    each.__name__: each for each in (Unpaid, IsOwner, IsAnyone, StepUpToWrite, AsksStepUp, HasHandoff, HasPerms, StepUp)
+}
 
 
 @pytest.mark.parametrize("permissions", CASES)
@@ -66,3 +81,16 @@ def test_the_permission_that_denies_gives_the_answer(acme, permissions):
     assert (response.status_code, (response.data or {}).get("error")) == CASES[permissions]
     if permissions.endswith(", Unpaid]") and CASES[permissions] == SITES:
         assert response.data == {"detail": "Pay first."}
+
+
+@pytest.mark.parametrize(("asks", "expected"), [(True, 401), (False, 403)])
+def test_a_denial_by_the_views_own_code(acme, asks, expected):
+    class Denies(View):
+        permission_classes = [HasHandoff] if asks else [StepUp | HasHandoff]
+
+        def get(self, request):
+            assert not asks or not StepUp().has_permission(request, self)
+            self.permission_denied(request)
+
+    request = APIRequestFactory().get("/", secure=True, HTTP_AUTHORIZATION=f"Bearer {acme.token()}")
+    assert Denies.as_view()(request).status_code == expected

@@ -11,7 +11,7 @@ from django.views.decorators.http import etag
 
 from tests.site import urls
 from tests.support.clients import Browser
-from tests.support.frames import FRAME, PORTAL, embed
+from tests.support.frames import FRAME, PORTAL, embed, run_out
 from tests.support.servers import ROOT
 
 CSP = "Content-Security-Policy"
@@ -170,6 +170,26 @@ def test_with_a_shared_cookie_a_host_that_has_no_frame_cookie_still_allows_the_f
     browser = framed()
     del browser.cookies["__Host-frame_secret"]
     assert ancestors(browser.get("/default/").headers) == PORTAL
+    again = {"If-None-Match": '"a"'}
+    assert [ancestors(browser.get(url, headers=again).headers) for url in ("/etag/", "/etag-deny/")] == [
+        PORTAL,
+        "'none'",
+    ]
+
+
+def test_a_304_to_a_script_opens_no_page_that_forbids_framing(framed, settings):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], "tests.site.saas.looks_early", settings.MIDDLEWARE[-1]]
+    response = framed().get("/etag-deny/", headers={"If-None-Match": '"a"'}, HTTP_SEC_FETCH_DEST="empty")
+    assert (response.status_code, ancestors(response.headers)) == (304, "'none'")
+
+
+def test_a_cached_page_in_a_frame_whose_session_is_over_gives_our_page(framed, settings):
+    settings.MIDDLEWARE = [UPDATE, *settings.MIDDLEWARE[:-1], FETCH, settings.MIDDLEWARE[-1]]
+    Browser(HTTP_HOST="rp.example").get("/default/")
+    browser = framed()
+    run_out(browser)
+    response = browser.get("/default/")
+    assert (response.status_code, ancestors(response.headers), len(calls)) == (401, PORTAL, 1)
 
 
 def test_a_framed_page_that_release_0_2_0_cached_still_loads():

@@ -1,22 +1,28 @@
 """``request.user`` and ``request.handoff`` are the request's own, wherever and whenever they are first read."""
 
+import asyncio
 import copy
 import dataclasses
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from asgiref.sync import async_to_sync
+from asgiref.sync import async_to_sync, sync_to_async
 from django.contrib.auth.models import User
 from django.contrib.sessions.backends.db import SessionStore
 from django.core.exceptions import SynchronousOnlyOperation
-from django.db import connections
+from django.db import connections, transaction
 from django.http import HttpResponse, JsonResponse, StreamingHttpResponse
 from django.test import AsyncClient
 from django.urls import path
+from django.utils.decorators import async_only_middleware
+from rest_framework.views import APIView
 
 from handoff_rp import testing
+from handoff_rp.authentication import AccessTokenAuthentication
 from handoff_rp.internal.host import event_loop
+from handoff_rp.models import HandoffSession
 from tests.site import urls
 from tests.support.apps import local_browser
 from tests.support.clients import Https
@@ -73,6 +79,37 @@ async def async_user(request):
     return HttpResponse(str(request.user.is_authenticated))
 
 
+async def async_busy(request):
+    def notify():  # as a save() that calls the channel layer does
+        is_busy.set()
+        async_to_sync(asyncio.sleep)(0)
+
+    is_busy = threading.Event()
+    notified = asyncio.ensure_future(sync_to_async(notify)())
+    await asyncio.sleep(0)
+    is_busy.wait(10)
+    sub = request.handoff.sub
+    await notified
+    return HttpResponse(sub)
+
+
+class ByToken(APIView):
+    authentication_classes = [AccessTokenAuthentication]
+
+    def get(self, request):
+        request.session.get("language")
+        return HttpResponse(request.handoff.sub)
+
+
+@async_only_middleware
+def reads_handoff(get_response):
+    async def middleware(request):
+        request.tenant = request.handoff.tenant_id
+        return await get_response(request)
+
+    return middleware
+
+
 def copies(request):
     assert request.handoff
     pickled = pickle.dumps(request.session)
@@ -99,6 +136,8 @@ urlpatterns = [
     path("async-plain/", async_plain),
     path("async-handoff/", async_handoff),
     path("async-user/", async_user),
+    path("async-busy/", async_busy),
+    path("by-token/", ByToken.as_view()),
     path("copies/", copies),
     *urls.urlpatterns,
 ]
@@ -209,3 +248,37 @@ def test_a_new_password_signs_out_of_an_async_view_too(acme, get):
 
 def test_the_session_and_the_handoff_can_be_copied(acme):
     assert acme.sign_in().get("/copies/").json() == {"provider": "acme", "subject": "alice"}
+
+
+def test_a_view_whose_thread_waits_for_the_event_loop_still_gets_its_handoff(acme):
+    assert under_asgi(acme.sign_in(), "/async-busy/").text == "acme:alice"
+
+
+def test_an_async_middleware_blocks_the_loop_only_the_first_time(acme, settings, monkeypatch):
+    browser = acme.sign_in()
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.reads_handoff"]
+    waits, wait = [], event_loop.run_in_request_thread
+    monkeypatch.setattr(event_loop, "run_in_request_thread", lambda function: waits.append(1) or wait(function))
+    assert [under_asgi(browser, "/plain/").asgi_request.tenant for _ in range(3)] == ["acme"] * 3
+    assert len(waits) == 1
+
+
+def test_a_site_that_allows_queries_in_the_loop_keeps_its_connection(site, monkeypatch):
+    monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "true")
+
+    async def a_test_case():
+        try:
+            with transaction.atomic():
+                client = Https()
+                client.force_login(User.objects.create_user("ada"))
+                return client.get("/view/").text
+        finally:
+            connections.close_all()
+
+    assert asyncio.run(a_test_case()) == "True False None"
+
+
+def test_an_ended_session_leaves_a_tokens_handoff_alone(acme):
+    browser = acme.sign_in()
+    HandoffSession.objects.update(expires_at=1)
+    assert browser.get("/by-token/", headers={"Authorization": f"Bearer {acme.token()}"}).text == "acme:alice"

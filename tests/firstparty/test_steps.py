@@ -5,7 +5,8 @@ import time
 import pytest
 from django.contrib.auth import get_user_model, user_login_failed
 from django.core import mail
-from django.core.exceptions import ImproperlyConfigured, PermissionDenied
+from django.core.exceptions import ImproperlyConfigured, PermissionDenied, ValidationError
+from django.db.models.signals import pre_save
 from django_otp.plugins.otp_totp.models import TOTPDevice
 
 from handoff_rp.contrib.firstparty import sms
@@ -148,6 +149,18 @@ def test_signing_up_never_enters_an_existing_account_and_says_so_only_after_the_
             native.challenge(username=name, email="new@example.com", register="true"), "invalid_request", "username"
         )
     assert User.objects.count() == 1
+
+
+@pytest.mark.parametrize(("code", "error"), [("unique", "account_exists"), ("invalid", "invalid_request")])
+def test_a_sign_up_that_the_sites_receiver_refuses(native, native_options, request, code, error):
+    def refuse(**kwargs):
+        raise ValidationError({"email": ValidationError("No.", code)})
+
+    native_options(SIGN_UP=["email_code"])
+    first = asks_for(native.challenge(username="new", email="new@example.com", register="true"), "email_code")
+    pre_save.connect(refuse, sender=User)
+    request.addfinalizer(lambda: pre_save.disconnect(refuse, sender=User))
+    refused(native.challenge(first, email_code=mailed()), error)
 
 
 def test_no_step_is_answered_for_another_user(native, device):

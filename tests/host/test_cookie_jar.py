@@ -23,6 +23,6 @@ def test_the_session_middleware_still_sets_its_cookie_in_process_response(rf, mo
     for name in ("process_request", "process_response"):
         monkeypatch.setattr(SessionMiddleware, name, inspect.unwrap(getattr(SessionMiddleware, name)))
     seen = []
-    sessions.patch_middleware(Mock(on_response=lambda request, response: seen.append(response)))
+    sessions.patch_middleware(Mock(on_response=lambda request, response: seen.append(response) or response))
     response = SessionMiddleware(lambda request: HttpResponse())(rf.get("/"))
     assert seen == [response]

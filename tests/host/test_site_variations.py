@@ -1,7 +1,10 @@
 """Sites that subclass our classes, or have URLs and settings of their own that touch ours."""
 
+import logging
+
 import pytest
 from asgiref.sync import async_to_sync
+from django.contrib.auth.backends import ModelBackend
 from django.contrib.auth.middleware import AuthenticationMiddleware
 from django.contrib.sessions.middleware import SessionMiddleware
 from django.core import checks
@@ -11,8 +14,10 @@ from django.urls import include, path, re_path
 
 from handoff_rp.backends import HandoffBackend
 from handoff_rp.middleware import HandoffMiddleware
+from tests.support.apps import local_browser
 from tests.support.clients import Browser, Https
 from tests.support.frames import FRAME, PORTAL, embed
+from tests.support.partner import FORM, encode
 
 CODE = "Ab" * 21 + "c"
 viewed = []
@@ -30,6 +35,26 @@ class Backend(HandoffBackend):
 
 class Authentication(AuthenticationMiddleware):
     pass
+
+
+class OwnHooks(HandoffMiddleware):
+    """Neither hook calls ours."""
+
+    def process_view(self, request, view, args, kwargs):
+        return None
+
+    def process_template_response(self, request, response):
+        response["X-Own-Hook"] = "ran"
+        return response
+
+
+class BackendWithPasswords(ModelBackend, HandoffBackend):
+    pass
+
+
+def wrapper_without_hooks(get_response):
+    middleware = HandoffMiddleware(get_response)
+    return lambda request: middleware(request)
 
 
 def wrapped_middleware(get_response):
@@ -74,6 +99,45 @@ def test_a_session_of_the_subclass_with_no_record_signs_nobody_in(acme, settings
 def test_so_does_a_middleware_that_wraps_ours(acme, settings):
     settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], f"{__name__}.wrapped_middleware"]
     assert acme.sign_in().get("/whoami/").json()["sub"] == "acme:alice"
+
+
+@pytest.mark.parametrize("name", ["OwnHooks", "wrapper_without_hooks"])
+def test_our_routes_are_guarded_even_if_our_hook_never_runs(acme, settings, client, name):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], f"{__name__}.{name}"]
+    browser = Browser()
+    assert browser.redeem(acme.code(), HTTP_ORIGIN="https://other.example").status_code == 403
+    assert browser.info() is None
+    assert client.post("/oauth2/token", encode(acme.exchange_form()), content_type=FORM).status_code == 403
+    assert acme.sign_in().info()
+
+
+def test_a_subclasss_template_hook_runs_and_pages_stay_private(acme, settings):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], f"{__name__}.OwnHooks"]
+    settings.ROOT_URLCONF = "tests.site.cached"
+    browser = acme.sign_in()
+    first, second = (browser.get("/inside/api-of-drf-alone") for _ in range(2))
+    assert (first["X-Own-Hook"], first.content != second.content) == ("ran", True)
+
+
+def test_a_subclass_that_takes_passwords_keeps_its_logins_and_is_not_taken_for_ours(acme, settings):
+    settings.AUTHENTICATION_BACKENDS = [f"{__name__}.BackendWithPasswords"]
+    assert local_browser("own").get("/whoami/").json()["user"]
+    assert "handoff_rp.E004" in ids()
+
+
+def test_a_test_may_give_a_request_its_session_with_a_view_that_returns_nothing(rf):
+    request = rf.get("/")
+    assert SessionMiddleware(lambda request: None)(request) is None
+    assert request.session.is_empty()
+
+
+def test_an_order_that_defeats_a_views_deny_gets_a_warning_once_a_partner_may_frame(acme, settings):
+    acme.register(frame_ancestors=[PORTAL])
+    assert "handoff_rp.W028" not in ids(databases=["default"])
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-2], settings.MIDDLEWARE[-1], settings.MIDDLEWARE[-2]]
+    assert "handoff_rp.W028" in ids(databases=["default"])
+    acme.register(frame_ancestors=[])
+    assert "handoff_rp.W028" not in ids(databases=["default"])
 
 
 def test_the_order_is_checked_among_subclasses_too(settings):
@@ -174,3 +238,23 @@ def test_a_sites_own_url_that_ends_like_the_handoff_page_keeps_its_query(site, s
     request = getattr(ours, "wsgi_request", None) or ours.asgi_request
     assert (ours.status_code, viewed[-1]) == (200, "/session/handoff")
     assert CODE not in repr([request.META, getattr(request, "scope", None)])
+
+
+def test_the_sites_middleware_sees_a_query_that_holds_no_code_of_ours(site, settings):
+    settings.ROOT_URLCONF = CatchAll
+    settings.MIDDLEWARE = [f"{__name__}.chooses_urlconf", *settings.MIDDLEWARE]
+    Https().get("/shop/session/handoff/?code=SUMMER")
+    assert viewed[-1] == "/shop/session/handoff/?code=SUMMER"
+
+
+def test_append_slash_keeps_the_sites_query(site, settings):
+    settings.ROOT_URLCONF = OwnPage
+    assert Https().get(f"/shop/session/handoff?code={CODE}")["Location"] == f"/shop/session/handoff/?code={CODE}"
+
+
+@pytest.mark.parametrize("url", ["/de/session/handoff", "/login/?next=/de/session/handoff"])
+def test_runservers_log_loses_a_code_also_where_a_catch_all_has_the_path(settings, url):
+    settings.ROOT_URLCONF = CatchAll
+    record = logging.makeLogRecord({"msg": '"%s"', "args": (f"GET {url}?code={CODE} HTTP/1.1",)})
+    logging.getLogger("django.server").filter(record)
+    assert record.getMessage() == f'"GET {url} HTTP/1.1"'

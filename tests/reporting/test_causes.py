@@ -2,11 +2,12 @@
 
 import pytest
 from django.core.management import CommandError
-from django.db import connection
+from django.db import OperationalError, connection, transaction
 from django.db.migrations.recorder import MigrationRecorder
 
+from handoff_rp.internal import audit
 from handoff_rp.internal.reporting import causes
-from handoff_rp.models import Provider
+from handoff_rp.models import AuditEvent, Provider
 from tests.support.admin_pages import Operator, url
 from tests.support.answers import told_nothing
 from tests.support.clients import Browser, Https, command
@@ -169,3 +170,14 @@ def test_a_command_speaks_of_migrate_only_if_a_migration_is_missing(hide):
             command("handoff_keys", "list")
     finally:
         recorder.record_applied("handoff_rp", last)
+
+
+def test_a_lost_audit_row_leaves_the_sites_transaction_usable(site):
+    def fail(execute, sql, *arguments):
+        if sql.startswith("INSERT") and "auditevent" in sql:
+            raise OperationalError("no privilege")
+        return execute(sql, *arguments)
+
+    with transaction.atomic(), connection.execute_wrapper(fail):
+        audit.record_bounded("event_ignored", provider="acme", reason="a reason")
+        assert not AuditEvent.objects.exists()

@@ -169,7 +169,7 @@ class ToStdout(sentry_sdk.Transport):
 
 django.test.utils.setup_test_environment()
 sentry_sdk.init("https://key@sentry.invalid/1", transport=ToStdout)
-audit.refused = lambda *arguments: sentry_sdk.capture_message("refused")
+audit.record_refusal = lambda *arguments: sentry_sdk.capture_message("refused")
 for body in ('{{"password":"hunter2"}}', "password=hunter2"):
     django.test.Client().post("/oauth2/token", body, content_type="{FORM}", secure=True)
 """

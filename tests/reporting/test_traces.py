@@ -1,7 +1,5 @@
 """Sentry's traces of the site's own requests are searched quickly, and still redacted."""
 
-import secrets
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,7 +10,7 @@ from handoff_rp.internal.reporting.redaction import Secrets
 from handoff_rp.internal.state import worker
 from tests.support.reports import running_sentry
 
-KEY, CODE = "k3j2h4g5f6d7s8a9q1w2e3r4t5y6u7i8", "Ab" + secrets.token_urlsafe(32)
+KEY, CODE = "k3j2h4g5f6d7s8a9q1w2e3r4t5y6u7i8", "AbObmgFxBO92JCUm1-TK5ArX6k_CqvIypuqqiccVlBzpI"
 TOKEN = b64(b'{"typ":"at+jwt"}') + ".e30.c2lnbmF0dXJl"
 SQL = 'SELECT "id" FROM "handoff_rp_handoffsession" WHERE "id" = %s'
 

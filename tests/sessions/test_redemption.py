@@ -24,7 +24,10 @@ def test_the_page_is_the_same_for_every_code_and_runs_only_its_own_script(acme, 
     code = acme.code()
     with django_assert_num_queries(0):
         page = browser.get("/session/handoff", {"code": code, "state": "<script>"})
-    assert page.content == browser.get("/session/handoff/").content
+    other = browser.get("/session/handoff/")
+    nonce, other_nonce = (re.search(r'nonce="([\w-]{22})"', each.text)[1] for each in (page, other))
+    assert nonce != other_nonce
+    assert page.text.replace(nonce, "") == other.text.replace(other_nonce, "")
     assert (page["Referrer-Policy"], page["Cache-Control"], page["X-Frame-Options"]) == (
         "no-referrer",
         "no-store",
@@ -33,7 +36,7 @@ def test_the_page_is_the_same_for_every_code_and_runs_only_its_own_script(acme, 
     [script] = re.findall(r"<script[^>]*>(.*?)</script>", page.text, re.S)
     sha256 = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = set(page["Content-Security-Policy"].split("; "))
-    assert {"default-src 'none'", f"script-src 'sha256-{sha256}'", "frame-ancestors 'none'"} <= policy
+    assert {"default-src 'none'", f"script-src 'sha256-{sha256}' 'nonce-{nonce}'", "frame-ancestors 'none'"} <= policy
     assert "<noscript>" in page.text
     assert not re.search(r"\s(src|href)=", page.text)
     assert browser.redeem(code).status_code == 200

@@ -31,7 +31,11 @@ class AuthorizeConfig(AppConfig):
 
         from handoff_rp.contrib.authorize.internal import people, statements
         from handoff_rp.contrib.authorize.models import StatementIssuer
+        from handoff_rp.internal.browser import signing_in
 
+        # ``on_logged_in`` must run first, to end a handoff session that the login replaces. Connecting it here keeps
+        # that order even if this app is listed before handoff_rp, whose own ``connect`` then does nothing.
+        user_logged_in.connect(signing_in.on_logged_in)
         user_logged_in.connect(people.note_sign_in_time)
         pre_save.connect(statements.disable_clients_if_replaced, sender=StatementIssuer)
         pre_delete.connect(statements.disable_clients_of_issuer, sender=StatementIssuer)

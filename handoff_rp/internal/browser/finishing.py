@@ -9,7 +9,7 @@ import weakref
 from django.http import HttpRequest, HttpResponseBase
 from django.utils.cache import patch_vary_headers
 
-from handoff_rp.internal.browser import cookies, frames, replaced_keys, request_attributes
+from handoff_rp.internal.browser import cookies, expiry, frames, replaced_keys, request_attributes
 from handoff_rp.internal.http import private_pages
 from handoff_rp.internal.http.request_state import current_request, state_of
 from handoff_rp.internal.http.routes import route_of_request
@@ -18,33 +18,41 @@ from handoff_rp.internal.http.routes import route_of_request
 def on_session_request(request: HttpRequest) -> None:
     """Make the request known as soon as it has a session. A middleware before ours may read the user, or log one in."""
     current_request.set(request)
-    frames.withhold_conditions(request)
+    frames.withhold_conditions_early(request)
 
 
-def on_session_response(request: HttpRequest, response: HttpResponseBase) -> None:
-    """Finish the response that SessionMiddleware is about to get, if our middleware has not finished this very one."""
+def on_session_response(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+    """Return the response that SessionMiddleware is to get. Finish it first, unless HandoffMiddleware has done so."""
     current_request.set(None)
-    if not hasattr(request, "session"):
-        return
+    # Tests often call SessionMiddleware with a view that returns None, just to give a request its session.
+    if not hasattr(request, "session") or not isinstance(response, HttpResponseBase):
+        return response
     state = state_of(request)
     if not state.has_middleware:
-        _stand_in_for_middleware(request)
+        response = _stand_in_for_middleware(request, response)
     is_finished = state.finished_response is not None and state.finished_response() is response
     if not is_finished:
         finish(request, response)
     elif state.involves_handoff:
         # A middleware between SessionMiddleware and HandoffMiddleware may have read the user in the meantime.
         private_pages.add_header(request, response)
+    return response
 
 
-def _stand_in_for_middleware(request: HttpRequest) -> None:
-    """Do what our middleware would have done, for a request that an earlier middleware has answered."""
-    if hasattr(request, "user"):
+def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
+    """Do HandoffMiddleware's work for a request that an earlier middleware has answered, and return the response."""
+    has_user = hasattr(request, "user")
+    if has_user:
         request_attributes.bind_user(request)
-    if frames.may_be_in_partners_frame(request):
-        frames.load_session(request)
-        if replaced_keys.may_have_replaced_key(request):
-            replaced_keys.keep_new_cookie(request)
+    if not frames.may_be_in_partners_frame(request):
+        return response
+    frames.load_session(request)
+    if replaced_keys.may_have_replaced_key(request):
+        response = replaced_keys.rescue(request, response)
+    # A redirect is left alone, because the request that follows it will reach HandoffMiddleware.
+    if has_user and "Location" not in response and expiry.has_had_framed_session(request):
+        return expiry.answer_frame(request, response)
+    return response
 
 
 def finish(request: HttpRequest, response: HttpResponseBase) -> None:

@@ -17,7 +17,6 @@ from handoff_rp.internal.http.request_state import state_of
 from handoff_rp.internal.reporting import causes
 
 _FRAME_OPTIONS = "X-Frame-Options"
-_FRAME_OPTIONS_MIDDLEWARE = "django.middleware.clickjacking.XFrameOptionsMiddleware"
 _CONDITIONAL_GET_MIDDLEWARE = "django.middleware.http.ConditionalGetMiddleware"
 _SESSION_MIDDLEWARE = "django.contrib.sessions.middleware.SessionMiddleware"
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE")
@@ -58,6 +57,8 @@ def load_session(request: HttpRequest) -> None:
         # The view may not need the database. If it does, it will meet the outage and answer for it.
         reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
         audit.log_refusal("request_refused", Unavailable(reason))
+    if session_ancestors(request):
+        _withhold_conditions(request)
 
 
 def session_ancestors(request: HttpRequest) -> str:
@@ -85,8 +86,9 @@ def allow(request: HttpRequest, response: HttpResponseBase, ancestors: str) -> N
     an editor that an embedded page shows in a frame needs both the site and the partner in its policy.
     """
     state = state_of(request)
-    if response.status_code == 304 and state.finished_response is not None:
-        # A middleware has replaced our response with a 304, whose headers will overwrite those that the browser has.
+    if response.status_code == 304:
+        # The headers of a 304 overwrite those that the browser has stored, and we cannot see those. So a 304 gets a
+        # policy only if it replaces a whole page that we have just let the partner frame.
         if state.framed_response is not None:
             responses.copy_edited_policy(state.framed_response, response)
             _drop_frame_options(response)
@@ -111,7 +113,7 @@ def _views_own_options(response: HttpResponseBase) -> str:
     if getattr(response, _HAS_DEFAULT_OPTIONS, False):
         return ""
     options = response.get(_FRAME_OPTIONS, "").upper()
-    default_is_added_first = listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, _FRAME_OPTIONS_MIDDLEWARE)
+    default_is_added_first = listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE)
     if default_is_added_first and options == settings.X_FRAME_OPTIONS.upper():
         return ""
     return options
@@ -120,7 +122,7 @@ def _views_own_options(response: HttpResponseBase) -> str:
 def _default_options(response: HttpResponseBase) -> str:
     """Return the X-Frame-Options that the site's middleware would give the response, or an empty string."""
     is_exempt = getattr(response, "xframe_options_exempt", False)
-    if is_exempt or listed.middleware_position(_FRAME_OPTIONS_MIDDLEWARE) is None:
+    if is_exempt or listed.middleware_position(listed.FRAME_OPTIONS_MIDDLEWARE) is None:
         return ""
     return settings.X_FRAME_OPTIONS.upper()
 
@@ -147,13 +149,22 @@ def _lists_site(sources: str, host: str) -> bool:
     return False
 
 
-def withhold_conditions(request: HttpRequest) -> None:
-    """Make a conditional GET from a partner's frame unconditional, so that we see the page's real headers.
+def withhold_conditions_early(request: HttpRequest) -> None:
+    """Make a request unconditional if its cookies show that it is from a frame that has had a handoff session.
+
+    ``load_session`` would be too late if a middleware before HandoffMiddleware answers from the page cache.
+    """
+    if frame_cookie.NAME in request.COOKIES and is_framed(request):
+        _withhold_conditions(request)
+
+
+def _withhold_conditions(request: HttpRequest) -> None:
+    """Remove If-None-Match and If-Modified-Since from a GET, so that the view answers with the page's real headers.
 
     A browser copies the headers of a 304 over those that it has stored. With only the 304 to go by, we would either
-    leave the site's refusal in it, or open a page whose view forbids all framing.
+    leave the site's refusal in it, or let the partner frame a page whose view forbids all framing.
     """
-    if frame_cookie.NAME not in request.COOKIES or not is_framed(request) or request.method not in ("GET", "HEAD"):
+    if request.method not in ("GET", "HEAD"):
         return
     for name in _CONDITIONS:
         if name in request.META:

@@ -170,8 +170,9 @@ def forget_handoff(session: SessionBase) -> None:
         return
     if session_state.user is not None:
         user_permissions.detach(session_state.user)
-    if session_state.request is not None:
-        session_state.request.handoff = Handoff()  # type: ignore[attr-defined]
+    request = session_state.request
+    if request is not None and not state_of(request).has_access_token:
+        request.handoff = Handoff()  # type: ignore[attr-defined]
 
 
 def get_handoff(request: HttpRequest) -> Handoff:

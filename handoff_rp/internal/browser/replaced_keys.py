@@ -66,7 +66,7 @@ def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase
         if session_state_of(request.session).user is not None and response.status_code < 500:
             _save_unless_replaced(request)
         return response
-    replaced_at = keep_new_cookie(request)
+    replaced_at = _keep_new_cookie(request)
     if replaced_at is None or time.time() >= replaced_at + _REPEATED_FOR or not _did_nothing(request, response):
         return response
     time.sleep(_PAUSE)
@@ -74,7 +74,7 @@ def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase
     return HttpResponse(status=307, headers={"Location": same_url, "Cache-Control": "no-store"})
 
 
-def keep_new_cookie(request: HttpRequest) -> float | None:
+def _keep_new_cookie(request: HttpRequest) -> float | None:
     """If the request's key has been replaced, keep Django from touching the cookie, and return when that happened."""
     store_key = _store_key(request)
     try:
@@ -95,7 +95,7 @@ def _save_unless_replaced(request: HttpRequest) -> None:
     try:
         request.session.save()
     except UpdateError:
-        keep_new_cookie(request)
+        _keep_new_cookie(request)
     except DatabaseError:
         # SessionMiddleware tries again in a moment, and reports the outage.
         return

@@ -30,7 +30,8 @@ class _ViewsThatReadWithoutAwait:
     the event loop while the session is loaded, and from then on the middleware loads it beforehand.
     """
 
-    patterns: set[str] = field(default_factory=set)
+    # None stands for an async middleware, which runs before the URL is resolved.
+    patterns: set[str | None] = field(default_factory=set)
 
 
 def attach_handoff(request: HandoffRequest) -> None:
@@ -58,7 +59,11 @@ def needs_preloaded_session(request: HttpRequest) -> bool:
     patterns = worker.part(_ViewsThatReadWithoutAwait).patterns
     if not patterns or not request.session.session_key:
         return False
-    return request.resolver_match is not None and request.resolver_match.route in patterns
+    return _url_pattern(request) in patterns
+
+
+def _url_pattern(request: HttpRequest) -> str | None:
+    return request.resolver_match.route if request.resolver_match else None
 
 
 def _load_handoff(request: HttpRequest) -> Handoff:
@@ -93,11 +98,10 @@ def _loading_user_of(request: HttpRequest) -> Iterator[None]:
 
 def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Value:
     """Return what ``read`` takes from the session, even if the caller is async code that cannot run a query."""
-    if not request.session.session_key or not event_loop.is_running():
+    if not request.session.session_key or not event_loop.forbids_queries():
         return read()
     if not state_of(request).is_session_preloaded:
-        if request.resolver_match is not None:
-            worker.part(_ViewsThatReadWithoutAwait).patterns.add(request.resolver_match.route)
+        worker.part(_ViewsThatReadWithoutAwait).patterns.add(_url_pattern(request))
         event_loop.run_in_request_thread(partial(loading.preload, request))
     try:
         return read()

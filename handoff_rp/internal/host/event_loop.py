@@ -5,26 +5,28 @@ until it is done, so they are a last resort.
 """
 
 import asyncio
+import os
 from collections.abc import Callable
 from concurrent import futures
 from typing import TypeVar
 
 from asgiref.sync import sync_to_async
-from django.core.exceptions import SynchronousOnlyOperation
 from django.db import connections
 
 _Result = TypeVar("_Result")
-# The request's thread may itself be waiting for the loop that we block. After this many seconds we let the loop go on.
-_MAX_WAIT = 10
+# The request's thread may be busy with a call that waits for the event loop. After this many seconds we use another.
+_WAIT_FOR_THREAD = 0.5
+# If the function itself waits for the event loop, it can never finish. After this many seconds we give up.
+_WAIT_FOR_RESULT = 30
 
 
-def is_running() -> bool:
-    """Return whether the caller is in the thread of a running event loop."""
+def forbids_queries() -> bool:
+    """Return whether Django would refuse a query here, because the caller is in the thread of a running event loop."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:
         return False
-    return True
+    return not os.environ.get("DJANGO_ALLOW_ASYNC_UNSAFE")
 
 
 def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
@@ -35,6 +37,8 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
     outcome: futures.Future[_Result] = futures.Future()
 
     def call() -> None:
+        if not outcome.set_running_or_notify_cancel():
+            return
         try:
             outcome.set_result(function())
         except Exception as error:
@@ -43,17 +47,18 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
     coroutine = sync_to_async(call)()
     # Run the coroutine up to its first await. By then it has handed the call to the thread.
     coroutine.send(None)
-    futures.wait([outcome], _MAX_WAIT)
+    futures.wait([outcome], _WAIT_FOR_THREAD)
     coroutine.close()
-    if not outcome.done():
-        raise SynchronousOnlyOperation("The session was not loaded in time. Await request.auser() before reading it.")
-    return outcome.result()
+    # Cancelling succeeds only if the thread has not begun the call.
+    if outcome.cancel():
+        return run_in_new_thread(function)
+    return outcome.result(_WAIT_FOR_RESULT)
 
 
 def run_in_new_thread(function: Callable[[], _Result]) -> _Result:
     """Call the function in a thread with a database connection of its own, and wait for its result.
 
-    Use this outside a request. Channels shares one thread among all its consumers, and that thread may be busy.
+    Use this where the usual thread may be busy. Channels, for example, shares one thread among all its consumers.
     """
 
     def call_and_disconnect() -> _Result:

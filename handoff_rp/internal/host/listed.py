@@ -6,6 +6,7 @@ from django.utils.module_loading import import_string
 from handoff_rp.internal.state import follows_settings
 
 HANDOFF_MIDDLEWARE = "handoff_rp.middleware.HandoffMiddleware"
+FRAME_OPTIONS_MIDDLEWARE = "django.middleware.clickjacking.XFrameOptionsMiddleware"
 HANDOFF_BACKEND = "handoff_rp.backends.HandoffBackend"
 
 
@@ -27,8 +28,18 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
 
 @follows_settings
 def handoff_backends() -> tuple[str, ...]:
-    """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it."""
-    return tuple(path for path in settings.AUTHENTICATION_BACKENDS if _names_subclass(path, HANDOFF_BACKEND))
+    """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it.
+
+    A subclass that has its own ``authenticate`` is left out. Every session of these backends must have a HandoffSession
+    row, and one that began with a password has none.
+    """
+    paths = []
+    for path in settings.AUTHENTICATION_BACKENDS:
+        if not _names_subclass(path, HANDOFF_BACKEND):
+            continue
+        if import_string(path).authenticate is import_string(HANDOFF_BACKEND).authenticate:
+            paths.append(path)
+    return tuple(paths)
 
 
 def _names_subclass(listed_path: str, class_path: str) -> bool:

@@ -36,7 +36,8 @@ class SessionHooks:
     # Called as soon as a request has its session, before any later middleware runs.
     on_request: Callable[[HttpRequest], None]
     # Called once every later middleware has finished, just before Django saves the session and sets its cookie.
-    on_response: Callable[[HttpRequest, HttpResponseBase], None]
+    # It returns the response to send.
+    on_response: Callable[[HttpRequest, HttpResponseBase], HttpResponseBase]
 
 
 def patch_engine(hooks: SessionHooks) -> None:
@@ -80,7 +81,7 @@ def patch_middleware(hooks: SessionHooks) -> None:
         hooks.on_request(request)
 
     def reported_response(middleware: SessionMiddleware, request: HttpRequest, response: Any) -> Any:
-        hooks.on_response(request, response)
+        response = hooks.on_response(request, response)
         return process_response(middleware, request, response)
 
     _replace_once(SessionMiddleware, "process_request", reported_request)

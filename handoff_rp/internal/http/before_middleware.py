@@ -14,6 +14,7 @@ from handoff_rp.internal.http import bodies, mounting
 
 HANDOFF_PATH_ENDINGS = ("/session/handoff", "/session/handoff/")
 _PROVIDER_PARAMETER = re.compile(r"provider=[a-z0-9_-]{1,50}")
+_CODE_PARAMETER = re.compile(r"(?:^|&)code=[A-Za-z0-9_-]{43}")
 _BOUNDARY_PARAMETER = re.compile(r";\s*boundary\s*=[^;]*", re.IGNORECASE)
 # The member of the environ or scope that holds a ``_WithheldQuery``.
 _WITHHELD = "handoff_rp.withheld_query"
@@ -44,11 +45,19 @@ def _withhold_query(request: ServerRequest) -> None:
     Only the page's script needs the code. If the code stayed, a middleware could copy it into a redirect, and it would
     appear in Django's error reports and in the access log of gunicorn or uvicorn.
     """
-    if mounting.is_sites_own_page(request.path):
+    if not _may_be_handoff_page(request):
         return
     request.members[_WITHHELD] = _WithheldQuery(request.query)
     providers = [pair for pair in request.query.split("&") if _PROVIDER_PARAMETER.fullmatch(pair)]
     request.set_query(providers[0] if providers else "")
+
+
+def _may_be_handoff_page(request: ServerRequest) -> bool:
+    """Return whether a request whose path ends like the handoff page's may really be for that page."""
+    if mounting.is_our_route(request.path):
+        return True
+    # A middleware may yet choose another URLconf, so a path that the root URLconf does not know could be ours too.
+    return bool(_CODE_PARAMETER.search(request.query)) and not mounting.is_sites_own_page(request.path)
 
 
 def restore_query(request: HttpRequest) -> None:

@@ -49,10 +49,15 @@ def is_served(path: str) -> bool:
     return made_up_match is None or made_up_match.func is not match.func
 
 
-def is_sites_own_page(path: str) -> bool:
-    """Return whether the root URLconf gives this very path to one of the site's own views."""
+def is_our_route(path: str) -> bool:
+    """Return whether the root URLconf resolves this path to one of our routes."""
     match = _match(path)
-    return match is not None and route_of(match.func) is None and is_served(path)
+    return match is not None and route_of(match.func) is not None
+
+
+def is_sites_own_page(path: str) -> bool:
+    """Return whether one of the site's own views is meant for this path, as it is or with the slash of APPEND_SLASH."""
+    return any(is_served(spelling) and not is_our_route(spelling) for spelling in (path, f"{path}/"))
 
 
 def _published_paths() -> Iterator[str]:

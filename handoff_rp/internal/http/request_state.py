@@ -35,6 +35,10 @@ class RequestState:
     # The request has used an access token, a partner's frame, or a session that a partner can end, or our own route
     # has made its response private. While this is false, we leave the response as it is.
     involves_handoff: bool = False
+    # ``Route.guard`` has checked the request. It stays false if a site's subclass overrides ``process_view``.
+    is_guarded: bool = False
+    # ``request.handoff`` comes from an access token, so it does not change when the session ends.
+    has_access_token: bool = False
     # Use ``audit_context`` to read this. Only requests to our own routes need one.
     audit_context: audit.Context | None = None
     # The middleware calls these after the view, and so outside the transaction of ATOMIC_REQUESTS.

@@ -104,8 +104,13 @@ class Route:
 
     def _run_view(self, view: View, request: HttpRequest, arguments: dict[str, Any]) -> HttpResponseBase:
         if not state_of(request).has_middleware:
-            # Without the middleware, ``guard`` has not checked TLS or the Origin header.
+            # Without the middleware, nothing would give a new session's cookie its attributes.
             raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
+        if not state_of(request).is_guarded:
+            # The site has subclassed or wrapped the middleware, and its ``process_view`` did not run.
+            refusal = self.guard(request)
+            if refusal is not None:
+                return refusal
         if self.csrf:
             view = _csrf_protected(view)
         response = view(request, **arguments)
@@ -114,6 +119,7 @@ class Route:
 
     def guard(self, request: HttpRequest) -> HttpResponse | None:
         """Check the request before its view runs. Return the response if the view must not run."""
+        state_of(request).is_guarded = True
         _hide_form_from_reports(request)
         request_secrets.add_secrets(request)
         _use_utf8(request)

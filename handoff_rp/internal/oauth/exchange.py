@@ -125,10 +125,10 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
     # We usually drop OpenID Connect scopes such as "profile", but not if the provider has a permission of the same
     # name. Naming a permission in ``scope`` restricts the token to the named permissions. If we dropped such a scope,
     # the token could get more permissions than the client asked for.
-    openid_permissions = [scope for scope in _OPENID_SCOPES if mapping.may_grant(provider, scope)]
+    openid_permissions = mapping.grantable(provider, _OPENID_SCOPES)
     requested = without_openid(requested, registered + openid_permissions)
     is_too_long = len(requested) > mapping.MAX_LIST
-    if is_too_long or not all(scope in registered or _is_permission(scope, provider) for scope in requested):
+    if is_too_long or not set(requested) <= {*registered, *_permissions_among(requested, provider)}:
         raise Refusal("invalid_scope", f"for this audience, scope may hold {quoted(registered)} and permissions")
     return list(dict.fromkeys(requested))
 
@@ -145,9 +145,9 @@ def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
     return remaining
 
 
-def _is_permission(scope: str, provider: AnyProvider) -> bool:
-    """Return whether the scope names a permission that the provider may grant."""
-    return scope != HANDOFF and mapping.may_grant(provider, scope)
+def _permissions_among(scopes: list[str], provider: AnyProvider) -> list[str]:
+    """Return the scopes that name a permission which the provider may grant."""
+    return [scope for scope in mapping.grantable(provider, scopes) if scope != HANDOFF]
 
 
 def _wants_code(form: Form, scopes: list[str]) -> bool:
@@ -226,7 +226,7 @@ def _requested_permissions(request: ExchangeRequest) -> list[str] | None:
     """
     if not request.names_scopes and not request.is_narrowed:
         return None
-    permissions = [scope for scope in request.scopes if _is_permission(scope, request.provider)]
+    permissions = _permissions_among(request.scopes, request.provider)
     if permissions or request.is_narrowed:
         return permissions
     return None

@@ -190,8 +190,10 @@ def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> lis
     """
     registered = clients.scopes_of(exchange_request.client)
     scopes = []
-    for scope in dict.fromkeys(assertion.claims.get("scope", "").split()):
-        is_allowed = scope in registered or mapping.may_grant(exchange_request.provider, scope)
+    asserted = dict.fromkeys(assertion.claims.get("scope", "").split())
+    permissions = set(mapping.grantable(exchange_request.provider, asserted))
+    for scope in asserted:
+        is_allowed = scope in registered or scope in permissions
         is_wanted = not exchange_request.names_scopes or scope in exchange_request.scopes
         if scope != HANDOFF and is_allowed and is_wanted:
             scopes.append(scope)
@@ -215,7 +217,7 @@ def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -
         required_scope="",
         role_perms={},
         default_perms=[],
-        allowed_perms=[scope for scope in scopes if mapping.may_grant(provider, scope)],
+        allowed_perms=mapping.grantable(provider, scopes),
     )
 
 

@@ -21,6 +21,7 @@ SECRETS_KEY = "handoff_rp.secrets"
 _MAX_QUERY_FIELDS = 100
 # This matches the "?" that starts the query string of a handoff URL (.../session/handoff?...).
 _START_OF_HANDOFF_QUERY = re.compile(r"(?:(?<=/session/handoff)|(?<=/session/handoff/))\?")
+_CODE_PARAMETER = re.compile(r"code=[A-Za-z0-9_-]{43}")
 
 
 def on_request_started(
@@ -126,14 +127,15 @@ def hide_codes(record: logging.LogRecord) -> bool:
 def _without_handoff_query(url: str) -> str:
     """Return the URL cut off where the query string of a handoff URL begins.
 
-    The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``. A path that ends in
-    /session/handoff but is not served by this package is left unchanged.
+    The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``. A path of the site's own that
+    ends in /session/handoff keeps its query, unless that query holds something shaped like one of our codes.
     """
-    for question_mark in _START_OF_HANDOFF_QUERY.finditer(url):
+    # Anyone can send a URL with thousands of matches, and resolving a path is slow, so only the first few are resolved.
+    for number, question_mark in enumerate(_START_OF_HANDOFF_QUERY.finditer(url)):
         before_query = url[: question_mark.start()]
         path = before_query
         if "?" in before_query:
             path = before_query.rpartition("=")[2]
-        if server_requests.is_our_path(unquote(path)):
+        if number >= 3 or _CODE_PARAMETER.search(url) or server_requests.is_our_path(unquote(path)):
             return before_query
     return url

@@ -72,7 +72,7 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
         raise BadToken("is from a provider that is gone")
     if token.subject in provider.denied_subjects or not mapping.owns_tenant(provider, token.tenant_id):
         raise BadToken("is for a subject or tenant that is now denied")
-    if not all(mapping.may_grant(provider, perm) for perm in token.perms):
+    if not mapping.may_grant_all(provider, token.perms):
         raise BadToken("holds a permission that the provider may no longer grant")
     if token.actor and not provider.allow_delegation:
         raise BadToken("is delegated, and the provider no longer allows that")

@@ -129,4 +129,4 @@ def _end_disallowed_sessions(before: Provider, after: Provider) -> None:
 
 def _has_disallowed_permission(provider: Provider, record: HandoffSession) -> bool:
     """Return whether the session holds a permission that the provider may not grant."""
-    return not all(mapping.may_grant(provider, perm) for perm in record.token.perms)
+    return not mapping.may_grant_all(provider, record.token.perms)

@@ -13,6 +13,12 @@ from handoff_rp.internal.store.database import DatabaseStore
 if TYPE_CHECKING:
     from handoff_rp.internal.store.redis import RedisStore
 
+_REDIS_ERRORS = (
+    ("redis.exceptions", "RedisError"),
+    ("redis.exceptions", "RedisClusterException"),
+    ("django_redis.exceptions", "ConnectionInterrupted"),
+)
+
 
 class Store(Protocol):
     """The interface of RedisStore and DatabaseStore, which hold short-lived values under hashed keys.
@@ -66,10 +72,9 @@ def outage_errors() -> tuple[type[Exception], ...]:
     We include a library's classes only if that library is already imported, since otherwise it cannot have raised them.
     """
     errors: list[type[Exception]] = [OSError]
-    redis_errors = sys.modules.get("redis.exceptions")
-    if redis_errors:
-        errors += [redis_errors.RedisError, redis_errors.RedisClusterException]
-    django_redis_errors = sys.modules.get("django_redis.exceptions")
-    if django_redis_errors:
-        errors.append(django_redis_errors.ConnectionInterrupted)
+    for module_name, class_name in _REDIS_ERRORS:
+        # Another thread may be half way through importing the module, so the class may still be missing.
+        error = getattr(sys.modules.get(module_name), class_name, None)
+        if error is not None:
+            errors.append(error)
     return tuple(errors)

@@ -2,8 +2,8 @@
 
 A rate limit is written like "100/m" or "5/10s". A counter is identified by a ``group``, which says what is being
 limited, and a ``name``, such as a client id or an IP address. Counters are kept in Redis if the site has Redis.
-Otherwise django-ratelimit keeps them in Django's default cache, or they go to the database if ``shared=True`` is
-passed.
+Otherwise django-ratelimit keeps them in Django's default cache. They go to the database if ``shared=True`` is passed,
+or if the site's settings make that cache unfit for counting.
 """
 
 import time

@@ -6,7 +6,7 @@ A provider's ``claims`` is a dict with keys such as "subject" and "tenant". Each
 
 import json
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -180,11 +180,22 @@ def owns_tenant(provider: AnyProvider, tenant_id: str) -> bool:
 
 def perms(claims: Claims, provider: AnyProvider) -> list[str]:
     """Return the permissions that the token grants the user, filtered by the provider's ``allowed_perms``."""
-    asserted = asserted_perms(claims, provider)
-    # A token may list thousands of permissions, so we preprocess ``allowed_perms`` once, outside the loop.
+    return sorted(grantable(provider, asserted_perms(claims, provider)))
+
+
+def grantable(provider: AnyProvider, names: Iterable[str]) -> list[str]:
+    """Return those of the permissions that the provider's ``allowed_perms`` lets it give, in their order.
+
+    A token may hold thousands of permissions. Use this for a list, as it goes through ``allowed_perms`` only once.
+    """
     exact_names = set(provider.allowed_perms)
-    patterns = list(_wildcard_patterns(provider))
-    return sorted(perm for perm in asserted if _is_allowed(perm, exact_names, patterns))
+    patterns = [pattern for pattern in provider.allowed_perms if "*" in pattern]
+    return [name for name in names if _is_allowed(name, exact_names, patterns)]
+
+
+def may_grant_all(provider: AnyProvider, names: Sequence[str]) -> bool:
+    """Return whether the provider's ``allowed_perms`` lets it give a user every one of these permissions."""
+    return len(grantable(provider, names)) == len(names)
 
 
 def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
@@ -234,11 +245,7 @@ def _read_list(claims: Claims, provider: AnyProvider, member: str) -> list[str]:
 
 def may_grant(provider: AnyProvider, perm: str) -> bool:
     """Return whether the provider's ``allowed_perms`` list allows the provider to grant this permission to a user."""
-    return _is_allowed(perm, set(provider.allowed_perms), _wildcard_patterns(provider))
-
-
-def _wildcard_patterns(provider: AnyProvider) -> Iterator[str]:
-    return (pattern for pattern in provider.allowed_perms if "*" in pattern)
+    return may_grant_all(provider, [perm])
 
 
 def _is_allowed(perm: str, exact_names: Container[str], patterns: Iterable[str]) -> bool:

@@ -59,7 +59,7 @@ def is_active(user: User) -> bool:
 
 
 def check_other_login(user: User) -> None:
-    """Raise ``Refusal`` unless the user may log in by a method other than a handoff, such as a password.
+    """Raise ``Refusal`` if a partner's rules forbid this user any login but a handoff, such as a password.
 
     A user whom a handoff created may use other methods only while their provider could still sign them in, and never if
     HANDOFF_ONLY is set. Otherwise a person on the provider's denylist could get back in by resetting their password.

@@ -59,7 +59,8 @@ def installed_hooks() -> tuple[GrantHooks, ...]:
 def authorization_code(request: TokenRequest) -> Callable[[], TokenResponse]:
     """Read a token request with ``grant_type=authorization_code``, and return a function that redeems its code."""
     code = request.form.require("code")
-    return partial(_redeem_code, request, code)
+    # The repr of a ``partial`` would show the code, so this is a lambda.
+    return lambda: _redeem_code(request, code)
 
 
 def _redeem_code(request: TokenRequest, code: str) -> TokenResponse:
@@ -129,7 +130,8 @@ def _refuse_reused_code(grant: Grant) -> NoReturn:
 def refresh_token(request: TokenRequest) -> Callable[[], TokenResponse]:
     """Read a request with ``grant_type=refresh_token``, and return the function that issues the new tokens."""
     token = request.form.require("refresh_token")
-    return partial(_refresh, request, token)
+    # The repr of a ``partial`` would show the refresh token, so this is a lambda.
+    return lambda: _refresh(request, token)
 
 
 def _refresh(request: TokenRequest, token: str) -> TokenResponse:

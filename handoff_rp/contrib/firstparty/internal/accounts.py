@@ -172,14 +172,25 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             user.save()
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
-    except (IntegrityError, ValidationError) as error:
-        # A ValidationError can come from a signal receiver of the site that calls ``full_clean()``. Either exception
-        # usually means that a concurrent request has just taken the username. But the site's user model may instead
-        # have a required field that a sign-up leaves empty, so we log the traceback.
+    except ValidationError as error:
+        # The site has a signal receiver that calls ``full_clean()`` at every save.
+        if _is_about_uniqueness(error):
+            raise _account_exists() from None
+        raise Refusal("invalid_request", "the site does not accept an account with these values") from None
+    except IntegrityError as error:
+        # This usually means that a concurrent request has just taken the username. But the site's user model may
+        # instead have a required field that a sign-up leaves empty, so we log the traceback.
         refusal = _account_exists()
         refusal.traceback = causes.format_traceback(error)
         raise refusal from None
     return user
+
+
+def _is_about_uniqueness(error: ValidationError) -> bool:
+    """Return whether ``full_clean()`` failed because another row already has one of the values."""
+    errors_by_field = error.update_error_dict({})
+    codes = {field_error.code for field_errors in errors_by_field.values() for field_error in field_errors}
+    return not codes.isdisjoint({"unique", "unique_together"})
 
 
 def _is_email_taken(user: User, email: str) -> bool:

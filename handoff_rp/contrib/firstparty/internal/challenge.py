@@ -183,7 +183,8 @@ def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
     session.username = username
 
 
-@dataclass(frozen=True, kw_only=True)
+# The class has no generated repr, because that would show the sign-in's secret token in error reports.
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Challenge:
     """A validated request to the authorization challenge endpoint, together with the state of its sign-in."""
 
