@@ -1,1 +1,1 @@
-"""Hand a partner's signed-in user over to a Django session."""
+"""A Django app that gives a Django session to a user who is already signed in at a partner's identity provider."""

@@ -24,9 +24,9 @@ __all__ = ["AccessTokenAuthentication"]
 
 
 class AccessTokenAuthentication(BaseAuthentication):
-    """Authenticates by one of our access tokens, in the Authorization header and nowhere else.
+    """Authenticates a request by one of our access tokens, which is accepted only in the Authorization header.
 
-    ``request.auth`` and ``request.handoff`` are then the token's ``Handoff``.
+    On success, ``request.auth`` and ``request.handoff`` are both the ``Handoff`` built from the token's claims.
     """
 
     @sensitive_variables()
@@ -37,7 +37,8 @@ class AccessTokenAuthentication(BaseAuthentication):
             return None
         http_request = django_request(request)
         private_pages.note_private(http_request)
-        # The token is hidden from error reports before we judge it. A caller may have sent its IdP's token by mistake.
+        # Redact the token from error reports before validating it. Even a token that we reject may be a secret, because
+        # the caller may have sent its IdP's token by mistake.
         request_secrets.add_secrets(http_request, sender.authorization.split()[1:2], is_our_route=False)
         with audit.using(audit.Context()):
             try:
@@ -47,8 +48,8 @@ class AccessTokenAuthentication(BaseAuthentication):
         state = state_of(http_request)
         state.has_access_token = True
         if state.has_middleware and not config().cache:
-            # Without Redis, a row records that the DPoP proof is used. Under ATOMIC_REQUESTS, a view that fails would
-            # roll that row back, so the middleware writes it again after the view.
+            # Without Redis, a database row marks the DPoP proof as used, to prevent replay. Under ATOMIC_REQUESTS, a
+            # view that fails would roll that row back, so our middleware writes the row again after the view.
             state.jobs_after_view += sender.spent
         http_request.handoff = handoff  # type: ignore[attr-defined]
         return user, handoff
@@ -58,7 +59,10 @@ class AccessTokenAuthentication(BaseAuthentication):
 
 
 def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
-    """Return the token's user and handoff, or raise a Refusal. A client's own token has an anonymous user."""
+    """Validate the request's access token, and return its user and its Handoff, or raise a Refusal.
+
+    The user is AnonymousUser for a token from the client credentials grant.
+    """
     callers.check_transport(request)
     try:
         valid = bearer.authorize(sender)
@@ -67,7 +71,8 @@ def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
         raise Unavailable(f"the database failed: {causes.describe(error)}") from None
     except Refusal as refusal:
         if refusal.status == 400:
-            # The token is good, but its user is not admitted. To an API client that is an invalid token too.
+            # The token is valid, but its user may not sign in (for example, the user is inactive). API clients get this
+            # as a 401 ``invalid_token`` error.
             raise Refusal("invalid_token", refusal.reason, 401) from None
         raise
     if not user:
@@ -80,6 +85,7 @@ def _as_api_refusal(request: Request, refusal: Refusal) -> ApiRefusal:
     """Log the refusal, and return it as an exception that DRF can render."""
     audit.log_refusal("api_refused", refusal)
     if "DPoP-Nonce" in refusal.headers:
-        # DRF's exceptions cannot carry this header, but DRF adds the view's own headers to every response.
+        # DRF's exceptions cannot carry a DPoP-Nonce header, so set it in ``view.headers``, which DRF adds to every
+        # response.
         request.parser_context["view"].headers["DPoP-Nonce"] = refusal.headers["DPoP-Nonce"]
     return ApiRefusal(request, refusal)

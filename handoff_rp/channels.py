@@ -32,23 +32,25 @@ _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
 _Send = Callable[[_Message], Awaitable[None]]
 
-# The close code of a socket whose login has ended.
+# The WebSocket close code that we send when the user's login has ended.
 _ENDED = 4401
-# The close code "try again later", for a socket whose login we cannot check.
+# The standard WebSocket close code "try again later". We send it when we cannot check the user's login.
 _TRY_AGAIN = 1013
-# Daphne lets an application send only codes from 3000 up, so there this one stands in for 1013.
+# The Daphne server rejects close code 1013 ("try again later"), because it lets an application send only codes from
+# 3000 up. Under Daphne we send this code instead.
 _TRY_AGAIN_PRIVATE = 4013
 # If the database does not answer, a socket is closed this many seconds after its login was last checked.
 _DEADLINE = 9.0
-# We wait for the database in this many steps. A consumer that blocks the event loop then uses up one step, and not the
-# whole time, so other people's sockets stay open.
+# The timeout for a login check is split into this many shorter waits. If a consumer blocks the event loop, only one of
+# those waits expires, so other users' sockets are not closed for a timeout.
 _STEPS = 3
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
-    """Wrap an ASGI app as Channels' AuthMiddlewareStack does, set ``scope["handoff"]``, and watch each socket.
+    """Wrap an ASGI app as Channels' AuthMiddlewareStack does, and also set ``scope["handoff"]``.
 
-    A socket is closed when its handoff session ends, or when a partner's user may no longer have their other login.
+    A WebSocket is closed when its handoff session ends. If a user who was created by a handoff has logged in another
+    way, such as by password, their WebSocket is closed when that login is no longer allowed.
     """
 
     async def middleware(scope: dict[str, Any], receive: _Receive, send: _Send) -> Any:
@@ -69,7 +71,10 @@ def HandoffMiddlewareStack(app: Any) -> Any:
 
 
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
-    """Return a request with as much of the scope as our backend reads: the session, the host and the origin."""
+    """Build a minimal HttpRequest from an ASGI scope, for our authentication backend.
+
+    The backend reads only the session and the host and origin headers.
+    """
     request = HttpRequest()
     headers = dict(scope.get("headers", ()))
     request.META["HTTP_HOST"] = headers.get(b"host", b"").decode("latin-1")
@@ -81,11 +86,12 @@ def _as_request(scope: dict[str, Any]) -> HttpRequest:
 
 
 async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
-    """Return the connection's user, who is anonymous if another tenant's page has opened the connection."""
+    """Return the connection's user, or AnonymousUser if the connection was opened by a page of another tenant."""
     if settings.SECRET_KEY_FALLBACKS:
         await database_sync_to_async(_follow_new_secret)(request.session)
     user = await get_user(scope)
-    # To a browser, the hosts of all tenants are often one site. It then sends the cookie from a page on any of them.
+    # Reject a connection from another tenant's page. Tenants' hosts are often subdomains of one domain, so the browser
+    # treats them as same-site, and sends the session cookie even when another tenant's page opens the connection.
     sessions_origin = session_state_of(request.session).origin
     if sessions_origin and request.META.get("HTTP_ORIGIN", sessions_origin) != sessions_origin:
         return AnonymousUser()
@@ -93,14 +99,18 @@ async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
 
 
 def _follow_new_secret(session: Any) -> None:
-    """Update the password's hash in the session of another login. A handoff session's is updated as it is loaded."""
+    """Update the session's auth hash if the hash was made with a key that is now in SECRET_KEY_FALLBACKS.
+
+    This is needed only for ordinary logins, such as by password. The hash in a handoff session is updated when that
+    session is loaded.
+    """
     user_id = session.get(SESSION_KEY)
     if user_id is not None and session_state_of(session).record is None:
         loading.follow_new_secret(session, data=session, user=user_origins.load(user_id))
 
 
 def _login_to_watch(request: HttpRequest, user: Any) -> "_Login | None":
-    """Return the connection's login if a partner can end it, or else None."""
+    """Return a ``_Login`` to recheck periodically, or None if no partner can revoke this user's login."""
     session_state = session_state_of(request.session)
     if session_state.record is not None and user_permissions.token_of(user) is not None:
         return _HandoffLogin(user, session_state.record, session_state.origin)
@@ -110,9 +120,10 @@ def _login_to_watch(request: HttpRequest, user: Any) -> "_Login | None":
 
 
 class _Threads:
-    """The threads in which this worker checks logins.
+    """This process's thread pool for checking that WebSocket users are still signed in.
 
-    Channels runs all synchronous consumers in one thread, where a slow one would hold up our checks.
+    The checks need their own pool, because Channels runs all synchronous consumers in a single thread, where a slow
+    consumer would delay the checks.
     """
 
     def __init__(self) -> None:
@@ -133,24 +144,30 @@ async def _load_partners_users(user_ids: set[Any]) -> Any:
 
 
 class _Login:
-    """The login behind an open socket, which a partner can end."""
+    """Base class for the login of a WebSocket's user. The login is rechecked periodically, as it can be revoked."""
 
     def __init__(self, user: Any) -> None:
         self.handoff: Any = Handoff()
         self._user = user
         self._auth_hash = site_secrets.auth_hash(user)
-        # A summary of the user's rights at the last check, by which we notice a change.
+        # A snapshot of the user's staff flags, groups and permissions at the last check, used to detect changes.
         self._rights: object = None
 
     async def check(self) -> float | None:
-        """Wait for the next check of the database. Return when its query began, or None if the login has ended."""
+        """Wait for the next periodic check of this login against the database.
+
+        Return the event loop's time at which the check began, or None if the login has ended.
+        """
         raise NotImplementedError
 
     def end(self) -> None:
-        """Take the handoff, if there is one, away from the consumer and from its user."""
+        """Handle the end of the login. This does nothing here, but ``_HandoffLogin`` clears ``scope["handoff"]``."""
 
     async def _follow_rights(self, fresh_user: Any, renewed_at: float = 0) -> None:
-        """Give the consumer's user object the flags and the permissions that the user now has in the database."""
+        """Refresh ``is_staff``, ``is_superuser`` and the cached permissions of the consumer's user object.
+
+        The new values come from ``fresh_user``, which has just been loaded from the database.
+        """
         flags = {name: getattr(fresh_user, name) for name in ("is_staff", "is_superuser") if name in vars(fresh_user)}
         rights = (flags, fresh_user.handoff_memberships, renewed_at)
         if rights == self._rights:
@@ -162,7 +179,7 @@ class _Login:
 
 
 class _OtherLogin(_Login):
-    """The login of a partner's user who has signed in without a handoff, as by password."""
+    """An ordinary login, such as by password, of a user whose account was created by a handoff."""
 
     async def check(self) -> float | None:
         checked_at, fresh_user = await watching.next_round(self._user.pk, _load_partners_users)
@@ -173,7 +190,7 @@ class _OtherLogin(_Login):
 
 
 class _HandoffLogin(_Login):
-    """A handoff session, which the socket follows through its renewals."""
+    """The login of a WebSocket user who signed in by a handoff. It stays valid when the session is renewed."""
 
     def __init__(self, user: Any, record: HandoffSession, origin: str) -> None:
         super().__init__(user)
@@ -194,7 +211,7 @@ class _HandoffLogin(_Login):
         return checked_at
 
     async def _has_moved_to_another_host(self, record: HandoffSession) -> bool:
-        """Return whether a renewal has made ORIGIN_RESOLVER choose another host for the session."""
+        """Return whether the session was renewed and the ORIGIN_RESOLVER hook now assigns it to a different host."""
         is_renewed = record.granted_at != self._record.granted_at
         if not is_renewed or not self._origin:
             return False
@@ -207,20 +224,20 @@ class _HandoffLogin(_Login):
 
 
 class _Socket:
-    """Stands between the server and the consumer. Once the login has ended, no message passes either way."""
+    """Relays WebSocket messages between the ASGI server and the consumer, until the user's login ends."""
 
     def __init__(self, login: _Login, receive: _Receive, send: _Send) -> None:
         self._login = login
         self._receive = receive
         self._send = send
-        # The browser or the consumer has closed the socket, so we must not send a close of our own.
+        # True once the browser or the consumer has closed the socket. We must not send a close message after that.
         self._is_closed = False
         self._has_consumer_returned = False
-        # This gets its result when we decide to close the socket.
+        # This future resolves to the WebSocket close code when we decide to close the socket.
         self._close_code: asyncio.Future[int] = asyncio.get_running_loop().create_future()
 
     async def serve(self, app: Any, scope: dict[str, Any]) -> Any:
-        """Run the consumer, and watch its login for as long as it runs."""
+        """Run the consumer, while a background task checks that the user is still signed in."""
         watcher = asyncio.create_task(self._watch())
         try:
             return await app(scope, self.receive, self.send)
@@ -229,11 +246,12 @@ class _Socket:
                 self._is_closed = True
                 self._has_consumer_returned = True
                 watcher.cancel()
-            # If the watcher is closing the socket, let it finish. Once we return, the server closes with its own code.
+            # If the ``watcher`` task is still sending our close code, wait for it. As soon as this method returns, the
+            # ASGI server closes the socket with its own close code.
             await asyncio.gather(watcher, return_exceptions=True)
 
     async def receive(self) -> _Message:
-        """Return the browser's next message, or a disconnect as soon as the login has ended."""
+        """Return the browser's next message, or a ``websocket.disconnect`` message as soon as the login ends."""
         next_message = asyncio.ensure_future(self._receive())
         try:
             either: list[asyncio.Future[Any]] = [next_message, self._close_code]
@@ -248,7 +266,7 @@ class _Socket:
         return message
 
     async def send(self, message: _Message) -> None:
-        """Pass the consumer's message on, unless the login has ended."""
+        """Forward the consumer's message to the ASGI server, or drop the message if the user's login has ended."""
         if self._close_code.done():
             return
         if message["type"] == "websocket.close":
@@ -256,7 +274,7 @@ class _Socket:
         await self._send(message)
 
     async def _watch(self) -> None:
-        """Close the socket when its login ends, or can no longer be checked."""
+        """Close the WebSocket when the user's login ends, or when the login can no longer be checked."""
         try:
             await self._wait_for_end_of_login()
             code = _ENDED
@@ -272,7 +290,8 @@ class _Socket:
         now = asyncio.get_running_loop().time
         checked_at: float | None = now()
         while checked_at is not None and not self._has_consumer_returned:
-            # The time since the last check counts towards the deadline, but a blocked loop costs one step at most.
+            # Subtract the time since the last check from the timeout. The subtracted time is capped, so that a consumer
+            # which blocked the event loop cannot use up the whole timeout.
             time_used = min(now() - checked_at, _DEADLINE / _STEPS)
             checked_at = await _wait_in_steps(self._login.check(), _DEADLINE - time_used)
 
@@ -280,14 +299,17 @@ class _Socket:
         try:
             await self._send({"type": "websocket.close", "code": code})
         except Exception:
-            # Daphne refuses the code 1013 by raising a plain Exception.
+            # The Daphne server rejects close code 1013 by raising a plain Exception. Retry with a code that it accepts.
             if code != _TRY_AGAIN:
                 raise
             await self._send({"type": "websocket.close", "code": _TRY_AGAIN_PRIVATE})
 
 
 async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> float | None:
-    """Return the result of the check, or raise TimeoutError after waiting ``_STEPS`` times for a part of the time."""
+    """Await ``check`` and return its result, or raise TimeoutError if it takes longer than ``seconds``.
+
+    The timeout is split into ``_STEPS`` equal waits, so a blocked event loop uses up only one of those waits.
+    """
     task = asyncio.ensure_future(check)
     try:
         for _ in range(_STEPS):
@@ -301,6 +323,6 @@ async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> floa
 
 def _as_outage(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
-        # ORIGIN_RESOLVER has failed, and its refusal already has the traceback for the log.
+        # The site's ORIGIN_RESOLVER hook has failed. The Refusal already carries the traceback to log.
         return error
     return Unavailable(f"a socket's session cannot be read: {causes.describe(error)}")

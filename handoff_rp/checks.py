@@ -1,4 +1,4 @@
-"""Django's system checks for this app. An id keeps its meaning for ever."""
+"""Django system checks for this app. A message id, such as W001, is never reused for a different problem."""
 
 from collections.abc import Callable, Iterator
 from difflib import get_close_matches
@@ -30,7 +30,7 @@ _HOOKS = ("USER_RESOLVER", "POLICY", "LOCAL_GRANT", "ORIGIN_RESOLVER", "SYNC_USE
 
 
 def register() -> None:
-    """Register the checks with Django."""
+    """Register this app's system checks with Django."""
     checks.register(check_settings, "handoff_rp")
     checks.register(check_routes, "handoff_rp", Tags.urls)
     checks.register(check_deployment, "handoff_rp", Tags.security, deploy=True)
@@ -38,7 +38,7 @@ def register() -> None:
 
 
 def check_settings(**kwargs: Any) -> list[CheckMessage]:
-    """Check that the site has installed the app properly, and that its other settings suit it."""
+    """Check that this app is installed correctly, and that the site's other settings are compatible with it."""
     try:
         config()
     except ImproperlyConfigured as error:
@@ -47,17 +47,20 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
 
 
 def check_routes(**kwargs: Any) -> list[CheckMessage]:
-    """Check that partners can reach our routes."""
+    """Check that this app's URLs are in the URLconf, at paths that partners can reach."""
     return _run(_routes)
 
 
 def check_deployment(**kwargs: Any) -> list[CheckMessage]:
-    """Warn of settings that do for development, and not for production."""
+    """Warn about settings that are acceptable in development but unsuitable for production."""
     return _run(_development_settings, _caches, _proxies, _lifetimes)
 
 
 def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
-    """Warn of stored keys, providers and clients that will not work. An error here would stop ``migrate``."""
+    """Warn about signing keys, providers and clients in the database that will not work.
+
+    These problems are reported as warnings, because a system check error would prevent ``migrate`` from running.
+    """
     if router.db_for_write(Provider) not in (databases or ()):
         return []
     try:
@@ -68,7 +71,10 @@ def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
 
 
 def _run(*finders: Callable[[], Iterator[CheckMessage]]) -> list[CheckMessage]:
-    """Return the messages of these functions, or none while HANDOFF_RP is bad, which E001 reports."""
+    """Run each check function and return all their messages.
+
+    Return an empty list if the HANDOFF_RP setting is invalid. ``check_settings`` reports that as error E001.
+    """
     try:
         config()
     except ImproperlyConfigured:
@@ -209,7 +215,7 @@ def _routes() -> Iterator[CheckMessage]:
         )
     shadowed = mounting.shadowed_paths()
     if shadowed:
-        # We publish each path without a final slash, so name such a one if there is any.
+        # Prefer to report a path without a trailing slash, because that is the form of the URLs that we publish.
         path = min(shadowed, key=lambda path: path.endswith("/"))
         which = "Our routes, when called with a final slash," if path.endswith("/") else "Our routes"
         yield _message(
@@ -328,7 +334,10 @@ def _providers_and_clients() -> Iterator[CheckMessage]:
 
 
 def _forbidden_keys() -> Iterator[CheckMessage]:
-    """Warn of each client or provider that has no key which PROFILE allows. Keys at a URL count as last fetched."""
+    """Warn about each client or provider whose public keys all use algorithms that the PROFILE setting forbids.
+
+    For keys that are published at a JWKS URL, the most recently fetched copy is checked.
+    """
     signers: dict[str, Provider | Client] = {}
     for client in Client.objects.filter(enabled=True):
         if client.token_endpoint_auth_method.endswith("jwt"):
@@ -347,7 +356,10 @@ def _forbidden_keys() -> Iterator[CheckMessage]:
 
 
 def _frame_options_order() -> Iterator[CheckMessage]:
-    """Warn if a partner may frame the site, and MIDDLEWARE is ordered so that no view can opt out of that."""
+    """Warn if HandoffMiddleware comes before XFrameOptionsMiddleware while a partner is allowed to frame the site.
+
+    In that order, a view cannot use ``@xframe_options_deny`` to stay out of the partner's iframe.
+    """
     if not listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE):
         return
     if any(Provider.objects.filter(enabled=True).values_list("frame_ancestors", flat=True)):

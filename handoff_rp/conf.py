@@ -18,7 +18,7 @@ from handoff_rp.internal.profiles import PROFILES, Profile
 from handoff_rp.internal.state import follows_settings
 from handoff_rp.internal.text import SCOPE, is_loopback, origin
 
-# No session lasts longer than this many seconds, however often it is renewed. No token lasts longer either.
+# The maximum lifetime of a session in seconds, including all renewals. It is also the upper limit for TOKEN_TTL.
 MAX_SESSION_LIFE = 12 * 3600
 _DEFAULT_RATES: Mapping[str, str] = {"exchange": "6000/m", "redeem": "120/m", "register": "20/h"}
 _HEADER_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")
@@ -28,7 +28,7 @@ _DJANGO_PERMISSION = re.compile(r"\w+\.\S.*")
 
 @dataclass(frozen=True)
 class Config:
-    """The checked values of HANDOFF_RP. Each field is the key of the same name in upper case, with its default."""
+    """The validated HANDOFF_RP setting. Each field holds one key, so ``code_ttl`` is ``HANDOFF_RP["CODE_TTL"]``."""
 
     issuer: str
     site_url: str
@@ -44,7 +44,8 @@ class Config:
     allow_insecure_loopback: bool = False
     user_resolver: str = "handoff_rp.users.create_user"
     policy: str | None = None
-    # The header's name is spelt here as a key of request.META, such as "HTTP_X_CLIENT_CERT".
+    # The name of the header that carries the client certificate, as a key of ``request.META``, such as
+    # "HTTP_X_CLIENT_CERT".
     client_cert_header: str | None = None
     client_cert_cas: str | PathLike[str] | None = None
     handoff_only: bool = False
@@ -68,7 +69,7 @@ class Config:
         return self.allow_insecure_loopback and settings.DEBUG
 
     def is_secure_url(self, url: str) -> bool:
-        """Return whether the URL uses HTTPS, or is a loopback URL while plain HTTP is allowed on loopback."""
+        """Return whether the URL uses HTTPS. A plain HTTP loopback URL also passes if ``insecure_loopback`` is true."""
         if not origin(url):
             return False
         parts = urlsplit(url)
@@ -79,7 +80,10 @@ class Config:
 
 @follows_settings
 def config() -> Config:
-    """Return the values of HANDOFF_RP. Raise ImproperlyConfigured, naming the key and the fix, if one is wrong."""
+    """Return the validated HANDOFF_RP setting as a Config.
+
+    If a value is invalid, raise ImproperlyConfigured with a message that names the key and says how to fix it.
+    """
     setting = getattr(settings, "HANDOFF_RP", {})
     _check_each_key(setting)
     conf = _build_config(setting)
@@ -98,9 +102,10 @@ def profile() -> Profile:
 
 
 def hook(key: str) -> Callable[..., Any]:
-    """Import and return the function that a key of HANDOFF_RP names.
+    """Import and return the hook function whose dotted path is in ``HANDOFF_RP[key]``.
 
-    ``config()`` does not import the function, because its module may use the site's models before they are loaded.
+    Hooks are imported here and not in ``config()``, because a hook's module may import models, and ``config()`` can run
+    before Django has loaded the models.
     """
     path = getattr(config(), key.lower())
     try:
@@ -119,7 +124,7 @@ def cache_settings(alias: str) -> dict[str, Any]:
 
 
 def timeout_options(alias: str) -> list[str]:
-    """Return the names of the two options for Redis's timeouts, as this cache's backend spells them."""
+    """Return the names of the Redis read and connect timeout options, which depend on the cache's backend."""
     if _has_backend(alias, DjangosRedisCache):
         return ["socket_timeout", "socket_connect_timeout"]
     return ["SOCKET_TIMEOUT", "SOCKET_CONNECT_TIMEOUT"]
@@ -150,7 +155,7 @@ def _is_scope_dict(value: object) -> bool:
 
 
 def _is_permission_map(value: object) -> bool:
-    """Return whether the value is a dict from our permissions to lists of Django's permissions."""
+    """Return whether the value is a dict that maps handoff permission names to lists of Django permission names."""
     if not isinstance(value, Mapping) or not rules.is_list(list(value), _OUR_PERMISSION.fullmatch):
         return False
     return all(rules.is_list(names, _DJANGO_PERMISSION.fullmatch) for names in value.values())
@@ -164,7 +169,7 @@ def _is_acr_values(value: object) -> bool:
 
 
 _URL = rules.text(_is_url_without_query, "a URL with no query or fragment, such as 'https://your.site'")
-# These are the rules for the keys of HANDOFF_RP.
+# The validation rule for each key of the HANDOFF_RP setting.
 _RULES: Mapping[str, rules.Rule] = {
     "ISSUER": _URL,
     "SITE_URL": _URL,
@@ -200,7 +205,7 @@ _RULES: Mapping[str, rules.Rule] = {
         "a dict from our permissions, with no *, to lists of Django's, such as {'reports:read': ['app.view_report']}",
     ),
 }
-# These are the rules for the options of each scope in HANDOFF_RP["SCOPES"].
+# The validation rule for each option of a scope in HANDOFF_RP["SCOPES"].
 _SCOPE_RULES: Mapping[str, rules.Rule] = {
     "description": (lambda value: isinstance(value, str | Promise), "a string"),
     "registrable": rules.FLAG,
@@ -210,7 +215,7 @@ _SCOPE_RULES: Mapping[str, rules.Rule] = {
 
 
 def _check_each_key(setting: Any) -> None:
-    """Raise ImproperlyConfigured if ISSUER is missing, or if any key is unknown or has a value that breaks its rule."""
+    """Raise ImproperlyConfigured if HANDOFF_RP lacks ISSUER, has an unknown key, or has an invalid value."""
     rules.check("HANDOFF_RP", setting, _RULES)
     if "ISSUER" not in setting:
         _fail("ISSUER", "is required. Add HANDOFF_RP = {'ISSUER': 'https://your.site'} to your settings.")
@@ -220,7 +225,10 @@ def _check_each_key(setting: Any) -> None:
 
 
 def _build_config(setting: Mapping[str, Any]) -> Config:
-    """Return the setting as a Config. A key that is absent or None gets the profile's default, or else Config's."""
+    """Build a Config from the HANDOFF_RP dict.
+
+    A key that is absent or None gets the default of the chosen PROFILE, or failing that the default declared on Config.
+    """
     values: dict[str, Any] = dict(PROFILES[setting.get("PROFILE", "default")].setting_defaults)
     for key, value in setting.items():
         if value is not None:
@@ -236,7 +244,10 @@ def _build_config(setting: Mapping[str, Any]) -> Config:
 
 
 def _check_urls(conf: Config, setting: Mapping[str, Any]) -> None:
-    """Raise ImproperlyConfigured if ISSUER or SITE_URL uses plain HTTP where it may not, or if SITE_URL has a path."""
+    """Raise ImproperlyConfigured if ISSUER or SITE_URL does not use HTTPS, or if SITE_URL has a path.
+
+    Plain HTTP is accepted for a loopback host if ALLOW_INSECURE_LOOPBACK is set.
+    """
     for key in ("ISSUER", "SITE_URL"):
         url = setting.get(key, conf.site_url)
         may_use_http = conf.allow_insecure_loopback and is_loopback(urlsplit(url).hostname)
@@ -262,7 +273,10 @@ def _check_cache(alias: str) -> None:
 
 
 def _check_djangos_redis_cache(cache: Mapping[str, Any]) -> None:
-    """Raise ImproperlyConfigured if a cache of Django's own Redis backend has no LOCATION or a django-redis option."""
+    """Validate an entry of CACHES that uses Django's built-in Redis backend.
+
+    Raise ImproperlyConfigured if the entry lacks a LOCATION, or if it has an option that is meant for django-redis.
+    """
     if not cache.get("LOCATION"):
         _fail("CACHE", "names a cache with no LOCATION. Give it one, such as 'redis://127.0.0.1:6379/0'.")
     for option in cache.get("OPTIONS", {}):
@@ -278,7 +292,7 @@ def _check_handoff_scope(conf: Config) -> None:
 
 
 def _check_profile(conf: Config) -> None:
-    """Raise ImproperlyConfigured if another key contradicts the profile that PROFILE names."""
+    """Raise ImproperlyConfigured if a value in HANDOFF_RP is forbidden by the chosen security profile (PROFILE)."""
     demands = PROFILES[conf.profile]
     contradiction = f"contradicts PROFILE = {conf.profile!r}."
     if conf.allow_client_secrets and not demands.allows_client_secrets:
@@ -294,5 +308,5 @@ def _check_profile(conf: Config) -> None:
 
 
 def _fail(key: object, problem: str) -> NoReturn:
-    """Raise ImproperlyConfigured about one key of HANDOFF_RP."""
+    """Raise ImproperlyConfigured with a message that names a key of HANDOFF_RP and describes the problem."""
     raise ImproperlyConfigured(f"HANDOFF_RP[{key!r}] {problem}")

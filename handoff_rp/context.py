@@ -1,4 +1,4 @@
-"""What ``request.handoff`` holds."""
+"""The ``Handoff`` class, which is the type of ``request.handoff``, and a request class for type annotations."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -12,9 +12,9 @@ __all__ = ["Handoff", "HandoffRequest"]
 
 
 class _Attributes(Mapping[str, Any]):
-    """A handoff's attributes, as a mapping that can be hashed and pickled.
+    """The read-only mapping in ``Handoff.attributes``. It can be hashed and pickled.
 
-    Each read returns a new copy of the value, so a view cannot change even a nested list or dict.
+    Each lookup returns a new copy of the value, so a view cannot modify even a nested list or dict.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -41,9 +41,10 @@ _NO_ATTRIBUTES = _Attributes({})
 
 @dataclass(frozen=True, kw_only=True)
 class Handoff:
-    """Who was handed over, and what they may do. Without a handoff it is empty and falsy.
+    """The person whom a partner has signed in to this site, with their tenant and permissions.
 
-    ``subject`` is unique only within ``provider``. ``sub`` joins the two.
+    For a request without a handoff, the object is empty and falsy. ``subject`` is unique only within one ``provider``.
+    For a globally unique id, use ``sub``, which combines the provider and the subject.
     """
 
     provider: str | None = None
@@ -69,7 +70,7 @@ class Handoff:
 
     @property
     def sub(self) -> str | None:
-        """The person's id across all providers, as "provider:subject"."""
+        """Return "provider:subject", which identifies the person across all providers, or None without a handoff."""
         return f"{self.provider}:{self.subject}" if self else None
 
     def has_perm(self, perm: str) -> bool:
@@ -78,6 +79,6 @@ class Handoff:
 
 
 class HandoffRequest(HttpRequest):
-    """A request that has ``handoff``. Use it as the type of a view's ``request``."""
+    """An HttpRequest with a ``handoff`` attribute. Use it as the type annotation of a view's ``request``."""
 
     handoff: Handoff

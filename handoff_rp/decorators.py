@@ -1,4 +1,4 @@
-"""The decorator that guards a site's views."""
+"""The ``handoff_required`` decorator, which restricts a view to users who were signed in by a handoff."""
 
 from collections.abc import Callable, Iterable
 from functools import wraps
@@ -25,10 +25,11 @@ def handoff_required(
 def handoff_required(
     *perms: Any, allow_delegated: bool = True, acr: str | Iterable[str] = (), max_age: int | None = None
 ) -> Any:
-    """Let only a handoff session that holds every one of ``perms`` into the view.
+    """Restrict a view to handoff sessions that have all the permissions in ``perms``.
 
-    An anonymous visitor is sent to ``LOGIN_URL``, and anyone else gets a 403. With ``allow_delegated=False``, a session
-    in which someone acts for the user gets a 403 too. ``acr`` and ``max_age`` require a strong and a recent sign-in.
+    An anonymous visitor is redirected to ``LOGIN_URL``, and any other user who is denied gets a 403.
+    ``allow_delegated=False`` also denies a session in which someone acts on the user's behalf. ``acr`` lists the
+    accepted authentication levels, and ``max_age`` is the maximum number of seconds since the user authenticated.
     """
     is_used_without_parentheses = len(perms) == 1 and callable(perms[0])
     if is_used_without_parentheses:
@@ -46,8 +47,8 @@ def handoff_required(
         return step_up.unmet(requirements, handoff.acr, handoff.auth_time) is None
 
     def turn_away(request: HttpRequest) -> HttpResponse | None:
-        """Return None if the request may go on. Otherwise return a redirect to the login page, or raise a 403."""
-        # Without our middleware the request has no handoff, and nobody gets in.
+        """Return None if the request is allowed. Otherwise return a login redirect, or raise PermissionDenied."""
+        # If HandoffMiddleware is not installed, ``request.handoff`` is missing and every request is denied.
         if is_allowed(getattr(request, "handoff", Handoff())):
             return None
         if request.user.is_authenticated:

@@ -1,11 +1,11 @@
-"""The exceptions with which any step of our code refuses a request."""
+"""The exceptions that this package raises to reject a request."""
 
 
 class Refusal(Exception):
-    """A request that we will not serve.
+    """An exception that rejects the current request with an OAuth error.
 
     ``error`` is the public OAuth error code. ``reason`` is written to the log, and is sent to the caller only if the
-    caller has authenticated. Neither may hold a token, a code or a secret.
+    caller has authenticated. Neither may contain a token, a handoff code or a secret.
     """
 
     def __init__(self, error: str, reason: str, status: int = 400, headers: dict[str, str] | None = None) -> None:
@@ -14,9 +14,10 @@ class Refusal(Exception):
         self.reason = reason
         self.status = status
         self.headers = headers or {}
-        # These members are added to the JSON body of the error response.
+        # Extra fields to add to the JSON body of the error response.
         self.members: dict[str, object] = {}
-        # If the site's own code failed, this is its traceback. It is logged, and never sent to the caller.
+        # If one of the site's hook functions raised an exception, this holds the traceback. The traceback is logged,
+        # and never sent to the caller.
         self.traceback = ""
 
 

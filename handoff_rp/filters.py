@@ -1,4 +1,4 @@
-"""The DRF filter that keeps each tenant to its own rows."""
+"""A DRF filter backend that restricts a queryset to the rows of the current tenant."""
 
 from typing import Any
 
@@ -15,9 +15,9 @@ __all__ = ["TenantFilter"]
 
 
 class TenantFilter(BaseFilterBackend):
-    """Keeps only the rows of the handoff's tenant. A request without a handoff gets no rows.
+    """Filters a queryset to the rows of the tenant in ``request.handoff``. A request with no handoff gets no rows.
 
-    The view's ``tenant_field`` is the lookup that holds our tenant id. Its default is ``tenant_id``.
+    Set ``tenant_field`` on the view to the field or lookup that holds the tenant id. It defaults to ``tenant_id``.
     """
 
     def filter_queryset(self, request: Request, queryset: QuerySet[Any], view: Any) -> QuerySet[Any]:
@@ -31,13 +31,15 @@ def _of_tenant(rows: QuerySet[Any], field: str, tenant: str) -> QuerySet[Any]:
     try:
         rows = rows.filter(**{field: tenant})
     except (ValueError, ValidationError):
-        # The field holds numbers or UUIDs, and this tenant's id is neither.
+        # The model's tenant field is numeric or a UUID, and the tenant id cannot be converted to that type, so no row
+        # can match.
         return rows.none()
     if connections[rows.db].vendor != "mysql":
         return rows
     if not isinstance(queries.field_of(rows, field), CharField | TextField):
         return rows
-    # MySQL and MariaDB would take "acme", "Acme" and "acme " for one tenant, so there we also compare the bytes.
+    # MySQL and MariaDB treat "acme", "Acme" and "acme " as equal, so on those databases we also compare the tenant id
+    # byte for byte.
     exact = Func(field, template="HEX(CONVERT(%(expressions)s USING utf8mb4))", output_field=CharField())
     rows = rows.alias(handoff_tenant=exact)
     return rows.filter(handoff_tenant=tenant.encode().hex().upper())

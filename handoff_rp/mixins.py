@@ -1,4 +1,4 @@
-"""The mixin that guards a site's class-based views."""
+"""A mixin that restricts a class-based view to users who were signed in by a handoff."""
 
 from collections.abc import Sequence
 from typing import Any

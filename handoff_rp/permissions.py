@@ -1,4 +1,4 @@
-"""DRF permissions. Each needs a handoff, by session or by token, and treats the two alike."""
+"""DRF permission classes that check ``request.handoff``, whether it comes from a session or from an access token."""
 
 from typing import Any
 
@@ -15,14 +15,14 @@ __all__ = ["HasHandoff", "HasPerms", "HasScopes", "NotDelegated", "StepUp"]
 
 
 class HasHandoff(BasePermission):
-    """Allows any request that has a handoff."""
+    """Allows any request whose session or access token provides a non-empty ``request.handoff``."""
 
     def has_permission(self, request: Request, view: Any) -> bool:
         return bool(handoff_in(request))
 
 
 class NotDelegated(BasePermission):
-    """Refuses a request in which someone acts for the user."""
+    """Requires a handoff, and denies the request if someone is acting on the user's behalf (delegation)."""
 
     def has_permission(self, request: Request, view: Any) -> bool:
         handoff = handoff_in(request)
@@ -30,7 +30,10 @@ class NotDelegated(BasePermission):
 
 
 class HasPerms(BasePermission):
-    """Requires all of the view's ``required_perms``, which is a list, or a dict of lists by HTTP method."""
+    """Requires every permission in the view's ``required_perms``.
+
+    That attribute is a list of permissions, or a dict that maps each HTTP method to a list of permissions.
+    """
 
     _required_in = "required_perms"
 
@@ -41,7 +44,10 @@ class HasPerms(BasePermission):
 
 
 class HasScopes(BasePermission):
-    """Requires all of the view's ``required_scopes``, which is a list, or a dict of lists by HTTP method."""
+    """Requires every scope in the view's ``required_scopes``.
+
+    That attribute is a list of scopes, or a dict that maps each HTTP method to a list of scopes.
+    """
 
     _required_in = "required_scopes"
 
@@ -52,7 +58,11 @@ class HasScopes(BasePermission):
 
 
 class StepUp(BasePermission):
-    """Requires one of the view's ``required_acr``, and a sign-in within its ``max_age`` seconds (RFC 9470)."""
+    """Requires step-up authentication (RFC 9470), as configured by the view's ``required_acr`` and ``max_age``.
+
+    The user's ``acr`` must be one of the values in ``required_acr``, and the user must have authenticated within the
+    last ``max_age`` seconds. The view must set at least one of the two attributes.
+    """
 
     def has_permission(self, request: Request, view: Any) -> bool:
         requirement = step_up.requirement(getattr(view, "required_acr", None), getattr(view, "max_age", None))
@@ -65,8 +75,13 @@ class StepUp(BasePermission):
 def _has_all(
     request: Request, view: Any, handoff: Handoff, granted: frozenset[str], required: list[str] | None
 ) -> bool:
-    """Return whether every required name is granted, with any step-up that the SCOPES setting asks for it."""
-    # A method that the view's dict leaves out has None, and is refused.
+    """Return whether ``granted`` contains all the ``required`` permissions or scopes.
+
+    If the SCOPES setting specifies an ``acr`` or ``max_age`` for a required scope, the user's authentication must also
+    meet that requirement.
+    """
+    # ``required`` is None if the view lists its requirements by HTTP method and omits this request's method. Such a
+    # request is denied.
     if required is None or not handoff:
         return False
     if granted.issuperset(required):
@@ -79,7 +94,10 @@ def _has_all(
 
 
 def _meets(request: Request, view: Any, handoff: Handoff, requirements: list[step_up.Requirement]) -> bool:
-    """Return whether the person's sign-in is strong and recent enough. If not, prepare the step-up challenge."""
+    """Return whether the user's authentication meets the ``acr`` and ``max_age`` requirements.
+
+    If not, arrange for the view's error response to carry a step-up challenge (RFC 9470).
+    """
     unmet = step_up.unmet(requirements, handoff.acr, handoff.auth_time)
     if unmet is None:
         return True

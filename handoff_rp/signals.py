@@ -1,7 +1,7 @@
-"""Signals for the site. Each one is sent when the audit event of the same name happens.
+"""Django signals that a site can connect to. Each is sent when the audit event of the same name occurs.
 
-A receiver gets one keyword argument, ``event``, which is a dict of the fields that are also logged. If a receiver
-raises an exception, Django logs it and the request goes on.
+A receiver gets one keyword argument, ``event``, which is a dict of the audit event's logged fields. If a receiver
+raises an exception, Django logs the exception and the request continues.
 """
 
 from django.dispatch import Signal

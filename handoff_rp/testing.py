@@ -1,4 +1,7 @@
-"""For a site's own tests. Both functions need the test database, and register the provider if it is not there."""
+"""Test helpers for sites that use this app.
+
+``sign_in`` and ``access_token`` both need the test database, and create the Provider row if it does not exist.
+"""
 
 import secrets
 import time
@@ -24,7 +27,10 @@ __all__ = ["access_token", "sign_in"]
 
 
 def sign_in(client: Any, **claims: Any) -> Any:
-    """Give a test client a handoff session, and return its user. It takes ``access_token``'s arguments."""
+    """Sign a Django test client in with a handoff session, and return the session's user.
+
+    The keyword arguments are passed to ``access_token``.
+    """
     token = access_tokens.verify(access_token(**claims))
     code = codes.Code(secrets.token_hex(32), token, codes.Options())
     prepared = redemption.prepare(code, framed=False)
@@ -53,9 +59,10 @@ def access_token(
     attributes: Mapping[str, Any] | None = None,
     user: Any = None,
 ) -> str:
-    """Return a real access token, to send as ``Authorization: Bearer`` in a request with ``secure=True``.
+    """Return a real access token for use in a test.
 
-    ``user`` is an existing user to link the person to.
+    Send it as ``Authorization: Bearer`` in a request with ``secure=True``. If ``user`` is given, the token
+    authenticates as that existing Django user.
     """
     if isinstance(perms, str) or isinstance(scopes, str):
         raise TypeError("perms and scopes are lists of strings.")
@@ -84,7 +91,10 @@ def access_token(
 
 
 def _provider_that_allows(slug: str, tenant_id: str, perms: list[str], *, staff: bool, delegation: bool) -> Provider:
-    """Return the provider with this slug, made or widened as far as the test's token needs."""
+    """Get or create the Provider with this slug, and update it to allow the test's tenant and permissions.
+
+    If ``staff`` or ``delegation`` is true, also allow staff users or delegated tokens.
+    """
     defaults = {"issuer": "https://idp.invalid", "audience": "test", "jwks": {"keys": []}}
     provider, _ = Provider.objects.get_or_create(slug=slug, defaults=defaults)
     if not mapping.owns_tenant(provider, tenant_id):

@@ -1,4 +1,7 @@
-"""Include these at the site's root when ``handoff_rp.urls`` is under a prefix."""
+"""URL patterns for the ``/.well-known/`` metadata documents.
+
+Include this module at the site's root if ``handoff_rp.urls`` is included under a prefix.
+"""
 
 from importlib import import_module
 

@@ -1,1 +1,1 @@
-"""The protocol itself. Nothing in this package is a public interface."""
+"""The implementation of the handoff and OAuth protocols. Nothing in this package is a public interface."""

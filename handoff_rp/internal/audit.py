@@ -1,4 +1,8 @@
-"""Audit events. Each event is logged and counted. Some are also sent as a signal, or saved as an ``AuditEvent`` row."""
+"""Audit events.
+
+Every event is logged, and counted in the Prometheus metrics. Some events are also sent as a Django signal, or saved as
+an ``AuditEvent`` row.
+"""
 
 import json
 import logging
@@ -26,7 +30,7 @@ from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
 
-# An event's row stores these fields, each cut to this many characters.
+# The text columns of an AuditEvent row, each with the number of characters to which its value is truncated.
 _MAX_LENGTHS = MappingProxyType(
     {
         "request_id": 32,
@@ -39,24 +43,26 @@ _MAX_LENGTHS = MappingProxyType(
     }
 )
 
-# A caller could fill the audit table by causing refusals. So the following rates limit how many refusals get a row,
-# for each client or provider. Refusals beyond the limit are still logged.
+# A caller could fill the audit table by sending requests that are refused. So these rate limits cap how many refusals
+# are saved as AuditEvent rows for each client or provider. Refusals beyond the limit are still logged.
 _AUTHENTICATED_RATE = "60/m"
 _UNAUTHENTICATED_RATE = "10/h"
-# Unauthenticated callers also share one limit for all clients together, because they may have registered thousands.
+# Refusals of unauthenticated requests also have one overall rate limit, because an attacker could register thousands of
+# clients to get around the limit for each client.
 _ALL_UNAUTHENTICATED_RATE = "1000/h"
 
 
 @dataclass
 class Context:
-    """What we have learnt about one request so far. Audit events about that request include it."""
+    """Information about one request that is collected while handling it, for use in its audit events."""
 
     request_id: str = field(default_factory=lambda: secrets.token_hex(16))
-    # These fields, such as ``client_id``, are added to the request's events.
+    # Fields, such as ``client_id``, that are added to this request's audit events.
     known: dict[str, str] = field(default_factory=dict)
     # This is true once the caller has presented a valid credential.
     authenticated: bool = False
-    # This is true if the caller may be told why it is refused. By default, only an authenticated caller is told.
+    # Whether an error response may tell the caller why the request was refused. By default, this is true only for an
+    # authenticated caller.
     explain: bool = False
 
 
@@ -65,7 +71,7 @@ _current_context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", de
 
 @contextmanager
 def using(context: Context) -> Iterator[None]:
-    """Make this the context of the audit events that happen inside the ``with`` block."""
+    """Attach ``context`` to all audit events that are emitted inside the ``with`` block."""
     reset_token = _current_context.set(context)
     try:
         yield
@@ -74,9 +80,11 @@ def using(context: Context) -> Iterator[None]:
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:
-    """Add what we have learnt about the current request, such as its client, to its audit context.
+    """Add fields, such as ``client_id``, to the current request's later audit events.
 
-    ``explain`` counts only together with ``authenticated``, and has the same value if it is left out.
+    ``authenticated`` says whether the caller has presented a valid credential. ``explain`` says whether an error
+    response may tell the caller why the request was refused. ``explain`` defaults to the value of ``authenticated``,
+    and is ignored unless ``authenticated`` is passed.
     """
     context = _current_context.get()
     if context is None:
@@ -91,7 +99,7 @@ def note(*, authenticated: bool | None = None, explain: bool | None = None, **kn
 
 
 def token_fields(token: AccessToken) -> dict[str, Any]:
-    """Return the fields of an audit event that say whom an access token is for."""
+    """Return the audit event fields that identify an access token's provider, subject, client, tenant and actor."""
     return {
         "provider": token.provider,
         "subject": token.subject,
@@ -102,19 +110,19 @@ def token_fields(token: AccessToken) -> dict[str, Any]:
 
 
 def announce(event: str, level: int = logging.INFO, /, *, traceback: str = "", **details: Any) -> None:
-    """Log, count and signal an event, without saving a row for it."""
+    """Report an audit event in the log, the metrics and a signal, without saving an AuditEvent row."""
     _publish(_event_fields(event, details), level, traceback)
 
 
 def record(event: str, /, **details: Any) -> None:
-    """Save a row for the event now. Log, count and signal the event once the current transaction has committed."""
+    """Save an AuditEvent row now, and report the event in the log, the metrics and a signal after the commit."""
     fields = _event_fields(event, details, with_known_fields=False)
     _save_row(fields)
     after_commit(AuditEvent, partial(_publish, fields))
 
 
 def record_each(event: str, details_of_each: list[dict[str, Any]]) -> None:
-    """Record many events of one kind as ``record`` does, but save their rows in bulk."""
+    """Save and report many audit events of one kind, as ``record`` does, but insert their rows in bulk."""
     events = [_event_fields(event, details, with_known_fields=False) for details in details_of_each]
     AuditEvent.objects.bulk_create(_build_rows(events))
     for fields in events:
@@ -122,9 +130,9 @@ def record_each(event: str, details_of_each: list[dict[str, Any]]) -> None:
 
 
 def record_bounded(event: str, /, **details: Any) -> None:
-    """Log, count and signal an event, and save a row for it unless its client or provider has had too many.
+    """Report an audit event, and save an AuditEvent row subject to a rate limit for each client or provider.
 
-    Use this for an event that anyone who has seen a partner's message can cause again and again, by replaying it.
+    Use this for an event that anyone can trigger repeatedly by replaying a message from a partner.
     """
     fields = _event_fields(event, details)
     _publish(fields)
@@ -132,7 +140,10 @@ def record_bounded(event: str, /, **details: Any) -> None:
 
 
 def log_refusal(event: str, refusal: Refusal) -> dict[str, str]:
-    """Log, count and signal a refusal, without saving a row for it. Return the event's fields."""
+    """Report a refused request in the log, the metrics and a signal, without saving an AuditEvent row.
+
+    Return the fields of the audit event.
+    """
     fields = _event_fields(event, {"error": refusal.error, "reason": refusal.reason})
     level = logging.WARNING
     if refusal.status >= 500:
@@ -142,9 +153,10 @@ def log_refusal(event: str, refusal: Refusal) -> dict[str, str]:
 
 
 def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
-    """Log, count and signal a refusal, and save a row for it if the request named a registered client or provider.
+    """Report a refused request in the log, the metrics and a signal, and usually save an AuditEvent row.
 
-    The rows for each client or provider are rate-limited. A 429 never gets a row.
+    A row is saved only if the request named a registered client or provider, and only up to a rate limit for each
+    client or provider. No row is saved for a 429 response.
     """
     fields = log_refusal(event, refusal)
     if refusal.status != 429:
@@ -153,9 +165,10 @@ def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
 
 @contextmanager
 def tolerating(loss: str) -> Iterator[None]:
-    """Let the request go on if a write in the block fails, and log what was lost and why.
+    """Catch and log a database error or outage in the ``with`` block, so that the request can continue.
 
-    Without the log line, a lasting fault such as a missing database privilege would never come to light.
+    ``loss`` describes the write that failed. Without the log line, a persistent fault such as a missing database
+    privilege would go unnoticed.
     """
     try:
         yield
@@ -172,15 +185,19 @@ def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
     # Each value is quoted as JSON. Otherwise a partner could forge a field or a log line by putting a quote or a line
     # break in its text.
     message = " ".join(f"{name}={json.dumps(value)}" for name, value in fields.items())
-    # The traceback is logged as text. If we passed it as ``exc_info``, every error tracker would collect the variables
-    # of the hook that failed, with the tokens in them.
+    # The traceback is logged as text. If we passed it as ``exc_info``, error trackers would collect the local variables
+    # of the site's failed hook function, and those can contain tokens.
     if traceback:
         message += f"\n{traceback}"
     logger.log(level, "%s", message, extra={"handoff": fields})
 
 
 def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: bool = True) -> dict[str, str]:
-    """Return an event's fields as strings: its name, what the current context adds, and the details that are set."""
+    """Build the fields of an audit event, as a dict of strings.
+
+    The dict has the event's name, the fields from the current request's audit context, and ``details``. Falsy values
+    are omitted.
+    """
     values: dict[str, Any] = {}
     context = _current_context.get()
     if context is not None:
@@ -196,7 +213,7 @@ def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: 
 
 
 def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
-    """Log and count the event, and send the signal of the same name if there is one."""
+    """Log the event, increment its Prometheus counter, and send the signal of the same name if there is one."""
     log(fields, level, traceback)
     metrics.count_event(fields["event"])
     signal = getattr(signals, fields["event"], None)
@@ -205,7 +222,7 @@ def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str =
 
 
 def _build_rows(events: list[dict[str, str]]) -> list[AuditEvent]:
-    """Return an unsaved row for each event, with its text cut down to what the columns can hold."""
+    """Return an unsaved AuditEvent for each event, with its text truncated to fit the database columns."""
     columns = TextColumns(AuditEvent)
     rows = []
     for fields in events:
@@ -223,7 +240,10 @@ def _save_row(fields: dict[str, str]) -> None:
 
 
 def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:
-    """Save a row for the event, if the event names a client or provider that has not had too many rows lately."""
+    """Save an AuditEvent row, unless the rate limit on rows for the event's client or provider is exceeded.
+
+    No row is saved for an event that names neither a client nor a provider.
+    """
     party = fields.get("client_id")
     if not party:
         party = fields.get("provider")
@@ -232,20 +252,23 @@ def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> Non
     try:
         _count_row(party, authenticated=authenticated)
     except (Refusal, DatabaseError):
-        # Either the limit is reached, or the store that counts is down. An outage is not logged here, because the
-        # request's own log line already reports it.
+        # Either the rate limit is exceeded, or the storage for its counters is unavailable. An outage is not logged
+        # here, because the request's own log line already reports the outage.
         return
     with tolerating("an audit row was not written"), savepoint(AuditEvent):
         _save_row(fields)
 
 
 def _count_row(party: str, *, authenticated: bool) -> None:
-    """Count one more row for the client or provider. Raise a Refusal if that exceeds a rate limit."""
+    """Count a new AuditEvent row against the rate limits for a client or provider.
+
+    Raise a Refusal if a limit is exceeded.
+    """
     if authenticated:
         rates.limit("audit", party, _AUTHENTICATED_RATE)
         return
-    # The first limit may be counted in Django's cache, so a flood of refusals is turned away without a query. The other
-    # two limits are counted in the store that all workers share.
+    # The first rate limit below may use Django's cache, so a flood of refused requests causes no database queries. The
+    # other two use ``shared=True``, which keeps their counters in Redis or the database, for all workers.
     rates.limit("audit-stranger", party, _UNAUTHENTICATED_RATE)
     rates.limit("audit-stranger-rows", party, _UNAUTHENTICATED_RATE, shared=True)
     rates.limit("audit-all-strangers", "", _ALL_UNAUTHENTICATED_RATE, shared=True)

@@ -1,6 +1,7 @@
-"""The claims of our access token (RFC 9068, and section 5 of the handoff draft), as one typed value.
+"""``AccessToken``, a typed representation of the claims in our access tokens.
 
-A token in a request, the code that stands for it and the session that it starts all hold the same claims.
+The claims follow RFC 9068, and section 5 of draft-moros-oauth-browser-session-handoff. The same claims are carried by a
+signed JWT, stored with a handoff code, and stored in the session that the code starts.
 """
 
 import secrets
@@ -13,18 +14,22 @@ from django.utils.functional import cached_property
 
 from handoff_rp.context import Handoff
 
-# ``create_user`` needs the token's ``given_name`` and ``family_name``, but is given only a Handoff, which has no public
-# field for them. So they travel on the Handoff in this private attribute.
+# ``create_user`` needs the token's ``given_name`` and ``family_name``, but receives only a Handoff, which has no public
+# field for them. So the two names are stored on the Handoff in a private attribute with this name.
 _NAME_PARTS = "_name_parts"
 
 
 @dataclass(frozen=True)
 class Login:
-    """A person's login at the IdP, with each name by which the IdP may refer to it in a logout. Any may be empty."""
+    """The identifiers of a person's login at the IdP, which an IdP's logout message may use to refer to that login.
+
+    Any of the identifiers may be an empty string.
+    """
 
     sub: str
     sid: str
-    # ``subject`` is the value of the claim that the provider uses as the subject, which need not be ``sub``.
+    # ``subject`` is the person's id, read from whichever claim the provider is configured to use. That claim need not
+    # be ``sub``.
     subject: str
     email: str
     # ``asserted_at`` is when the IdP issued the token for this login, by the IdP's own clock.
@@ -32,15 +37,20 @@ class Login:
 
     @property
     def emails(self) -> set[str]:
-        """Return the login's e-mail addresses in lower case. Many IdPs also use an address as the subject."""
+        """Return the set of this login's e-mail addresses, in lower case.
+
+        ``sub`` and ``subject`` are included if they contain "@", because many IdPs use an e-mail address as the
+        subject.
+        """
         return {name.casefold() for name in (self.email, self.sub, self.subject) if "@" in name}
 
 
 @dataclass(frozen=True, kw_only=True)
 class AccessToken:
-    """One of our access tokens, signed or not. Make one with ``parse``."""
+    """The claims of one of our access tokens, before or after signing. Create instances with ``parse``."""
 
-    # ``provider`` is a slug. A token that is not from a token exchange has "local", "pairwise" or "client" here.
+    # ``provider`` is the slug of the Provider whose token was exchanged. A token from any other grant has one of the
+    # reserved values "local", "pairwise" or "client" instead.
     provider: str
     tenant_id: str
     client_id: str
@@ -53,20 +63,22 @@ class AccessToken:
     login: Login
     # In a delegated token, ``actor`` is the login of the person who acts for the subject.
     actor: Login | None
-    # If the token comes from a user's grant, ``grant_id`` names that grant. Otherwise it is empty.
+    # If the token was issued to an app that a user authorized, ``grant_id`` is the id of that authorization. Otherwise
+    # it is empty.
     grant_id: str
     # The confirmation claim names the DPoP key or the certificate that the token is bound to.
     cnf: Mapping[str, str]
     attributes: Mapping[str, Any]
     # ``claims`` holds all the token's claims, in the form in which they are signed and stored.
     claims: Mapping[str, Any] = field(repr=False)
-    # Signing sets ``kid`` and ``text``. We never store the signed text, so a token from storage has only ``kid``.
+    # ``kid`` is the signing key's id and ``text`` is the signed JWT. Both are empty until the token is signed. We never
+    # store the JWT, so ``text`` is also empty in a token that was loaded from storage.
     kid: str = ""
     text: str = field(default="", repr=False)
 
     @classmethod
     def parse(cls, claims: Mapping[str, Any], kid: str = "", text: str = "") -> "AccessToken":
-        """Return the token with these claims. The claims must be trusted already, because this verifies nothing."""
+        """Build an AccessToken from a dict of claims. Nothing is verified, so the claims must already be trusted."""
         claims = _within_max_perms(claims)
         provider, _, subject = claims["sub"].partition(":")
         issued_at, asserted_at = _dates_in_jti(claims["jti"])
@@ -110,14 +122,14 @@ class AccessToken:
 
     @property
     def actor_sub(self) -> str:
-        """Return the actor in the form "provider:subject", or "" if the token is not delegated."""
+        """Return "provider:subject" for the person who acts on the subject's behalf, or "" if there is no actor."""
         if self.actor is None:
             return ""
         return f"{self.provider}:{self.actor.subject}"
 
     @property
     def actor_tenants(self) -> list[str]:
-        """Return our ids of the tenants that the actor's own token named."""
+        """Return this site's ids for the tenants named in the actor token (RFC 8693), or [] if there is no actor."""
         idp_actor = self.claims.get("idp_act")
         if self.actor is None or not idp_actor:
             return []
@@ -125,14 +137,16 @@ class AccessToken:
 
     @property
     def max_perms(self) -> list[str] | None:
-        """Return the permissions that the exchange asked for in ``scope``, or None if it asked for none by name.
+        """Return the list of permissions to which this token is limited, or None if there is no such limit.
 
-        They are a ceiling: whatever the person holds now or later, this token and its sessions get no others.
+        The list holds the permissions that the client named in the ``scope`` parameter of the token exchange. The token
+        and its sessions never get a permission outside that list, even if the person gains the permission later.
         """
         if "max_perms" in self.claims:
             return list(self.claims["max_perms"])
-        # Releases up to 0.2.0 wrote no ``max_perms`` claim. But their tokens with the scope "handoff" had a permission
-        # among their scopes only if the exchange had asked for that permission, so the scopes show the ceiling.
+        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim, so infer the limit from their scopes. In those
+        # releases, a token with the scope "handoff" listed a permission as a scope only if the client had asked for
+        # that permission in the token exchange.
         if "handoff" not in self.scopes or self.grant_id:
             return None
         if not self.perms or not set(self.perms) <= set(self.scopes):
@@ -144,20 +158,26 @@ class AccessToken:
 
     @property
     def is_narrowed(self) -> bool:
-        """Return whether the token has only some of its person's rights, as a third-party app's token always does."""
+        """Return whether the token is restricted to a subset of its user's permissions.
+
+        That is the case for a token with a ``max_perms`` limit, and for every token issued to a third-party app.
+        """
         return self.provider == "pairwise" or self.max_perms is not None
 
     @property
     def who(self) -> tuple[str, str, str]:
-        """Return the person, the tenant and the actor.
+        """Return the token's subject, tenant id and actor, for testing whether two tokens are for the same person.
 
-        A new handoff in which all three are unchanged leaves the browser's open pages and forms valid.
+        If a new handoff has the same three values as the browser's current session, open pages and forms stay valid.
         """
         return self.sub, self.tenant_id, self.actor_sub
 
     @property
     def from_exchange(self) -> bool:
-        """Return whether the token is from a token exchange, and not from a user's grant or client credentials."""
+        """Return whether this token was issued by a token exchange.
+
+        The other sources of tokens are a user's grant to an app, and the client credentials grant.
+        """
         return not self.grant_id and self.provider != "client"
 
     @property
@@ -167,7 +187,11 @@ class AccessToken:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """Return what a session must remember of this token in order to end when the token or its login is revoked."""
+        """Return the signing key's id and the claims that identify this token and its IdP login.
+
+        A session stores this dict, so that the session can be ended when the token is revoked or the IdP reports a
+        logout.
+        """
         summary = {"kid": self.kid}
         for name in ("jti", "idp_sub", "sid", "idp_act", "email"):
             summary[name] = self.claims.get(name, "")
@@ -175,7 +199,7 @@ class AccessToken:
 
     @cached_property
     def handoff(self) -> Handoff:
-        """Return the token as the public Handoff object that the site's views and hooks get."""
+        """Return this token's claims as a Handoff, the public object that the site's views and hooks receive."""
         handoff = Handoff(
             provider=self.provider,
             subject=self.subject,
@@ -197,15 +221,18 @@ class AccessToken:
 
 
 def name_parts(handoff: Handoff) -> tuple[str, str]:
-    """Return the ``given_name`` and ``family_name`` of the token that this handoff is from. Either may be empty."""
+    """Return the ``given_name`` and ``family_name`` claims of the access token that the Handoff was built from.
+
+    Either value may be an empty string.
+    """
     return getattr(handoff, _NAME_PARTS, ("", ""))
 
 
 def dated_jti(issued_at: float, asserted_at: float) -> str:
-    """Return a random ``jti`` that begins with the two dates which are compared with revocations.
+    """Return a random ``jti`` claim that begins with two timestamps, encoded in hexadecimal.
 
-    ``issued_at`` is when we issue the token, and is kept to the microsecond. ``asserted_at`` is when the IdP issued the
-    token that was exchanged for it.
+    ``issued_at`` is when we issue the token, with microsecond precision. ``asserted_at`` is when the IdP issued the
+    subject token. Revocation checks compare both timestamps with the time of a revocation.
     """
     return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}"
 
@@ -218,7 +245,7 @@ def _dates_in_jti(jti: str) -> tuple[float, int]:
 
 
 def _actor_login(claims: Mapping[str, Any], default_asserted_at: float) -> Login | None:
-    """Return the login of the actor in a delegated token's claims, or None if the token is not delegated."""
+    """Build the Login of the person named in the ``act`` claim, or return None if that claim is absent."""
     if "act" not in claims:
         return None
     _provider, _, subject = claims["act"]["sub"].partition(":")
@@ -233,9 +260,10 @@ def _actor_login(claims: Mapping[str, Any], default_asserted_at: float) -> Login
 
 
 def _within_max_perms(claims: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the claims without any permission that their ``max_perms`` does not list.
+    """Return the claims with ``perms`` restricted to the permissions that the ``max_perms`` claim lists.
 
-    A worker of release 0.2.0 does not know ``max_perms``, so it may have renewed a session with more permissions.
+    During an upgrade, a worker on release 0.2.0 ignores ``max_perms``, so it may have renewed a session with more
+    permissions than that claim allows.
     """
     if "max_perms" not in claims:
         return claims

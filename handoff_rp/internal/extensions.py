@@ -1,4 +1,4 @@
-"""The hooks by which the optional apps add to the token service, so that the core never has to import them.
+"""Extension points through which optional apps add OAuth features, so that the core never imports those apps.
 
 An optional app's ``AppConfig`` has a method ``handoff_extension``, which returns an ``Extension``.
 """
@@ -24,33 +24,36 @@ class TokenRequest:
     cnf: dict[str, str]
 
 
-# A grant type is a function that validates a token request, without using anything up. It returns a second function,
-# which issues the token and returns the members of the token endpoint's response.
+# A GrantType is a function that validates a token request without consuming any single-use credential. It returns a
+# second function, which issues the token and returns the fields of the token endpoint's JSON response.
 GrantType = Callable[[TokenRequest], Callable[[], dict[str, Any]]]
-# A grant finder takes the id of a user's grant, and returns the grant's user, permissions and attributes. It raises
-# BadToken if the grant has been revoked.
+# A GrantFinder takes the id of a grant (a user's authorization of an app), and returns the grant's user, permissions
+# and attributes. It raises BadToken if the grant has been revoked.
 GrantFinder = Callable[[str], tuple[Any, set[str], dict[str, Any]]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Extension:
-    """The additions of one optional app, or of all of them together."""
+    """The grant types, URLs and other features that an optional app adds. Several extensions can be merged into one."""
 
     grant_types: Mapping[str, GrantType] = field(default_factory=dict)
     find_grant: GrantFinder | None = None
-    # These functions add members to our server metadata (RFC 8414).
+    # Each of these functions adds fields to the dict of our authorization server metadata (RFC 8414).
     metadata: Sequence[Callable[[dict[str, Any]], None]] = ()
-    # These modules have ``urlpatterns`` to serve beside ours, and may have ``well_known`` patterns for the site's root.
+    # Dotted paths of URLconf modules. Each module's ``urlpatterns`` are added to ``handoff_rp.urls``. A module may also
+    # define a ``well_known`` list of patterns, which are served at the site's root.
     url_modules: Sequence[str] = ()
-    # These functions revoke a token of the app's own kind, such as a refresh token, for the client that sent it.
+    # Each of these functions takes a token and the client that sent it to the revocation endpoint. The function revokes
+    # the token if the optional app issued it, as with a refresh token.
     revokers: Sequence[Callable[[str, Client], None]] = ()
-    # These functions list expired rows for ``handoff_cleanup``, as pairs of a label and a queryset.
+    # Each of these functions returns ``(label, queryset)`` pairs of expired rows, which the ``handoff_cleanup`` command
+    # deletes.
     cleanups: Sequence[Callable[[], list[tuple[str, Any]]]] = ()
 
 
 @follows_settings
 def installed() -> Extension:
-    """Return the additions of all optional apps in INSTALLED_APPS, as one extension."""
+    """Return one Extension that merges the extensions of all optional apps in INSTALLED_APPS."""
     combined = Extension()
     for app in apps.get_app_configs():
         if hasattr(app, "handoff_extension"):
@@ -59,7 +62,7 @@ def installed() -> Extension:
 
 
 def _combine(first: Extension, second: Extension) -> Extension:
-    """Return one extension with the additions of both."""
+    """Merge two extensions into a new Extension."""
     return Extension(
         grant_types={**first.grant_types, **second.grant_types},
         find_grant=first.find_grant or second.find_grant,

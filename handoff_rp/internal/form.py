@@ -11,19 +11,19 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.text import quoted
 
 _MAX_FIELDS = 100
-# The headers of one part of a multipart body must end within this many bytes.
+# The maximum size, in bytes, of the headers of one part of a multipart body.
 _MAX_PART_HEADERS = 1024
 # RFC 8693 section 2.1 lets a client send these parameters more than once.
 _REPEATABLE = ("audience", "resource")
-# RFC 6749 section 3.2 has us ignore unknown parameters. But a name that matches this pattern shows that the body is no
-# form at all (it is JSON, XML or UTF-16), or that the client misspelt code_challenge. If we ignored such a parameter,
-# the client would get a code that is not bound to its challenge, and would never know.
+# RFC 6749 section 3.2 requires us to ignore unknown parameters. But a name that matches this pattern shows that the
+# body is not a UTF-8 form (it is JSON, XML or UTF-16), or that the client misspelt ``code_challenge``. If we ignored
+# such a parameter, the client would silently get a handoff code without PKCE protection.
 _SUSPICIOUS_NAME = re.compile(r"[\x00-\x1f{<\ufeff]|code.?challenge", re.IGNORECASE)
 _CHALLENGE_PARAMETERS = ("code_challenge", "code_challenge_method")
 
 
 class Form:
-    """The parameters of one request. An empty parameter counts as absent, and a repeated one is an error."""
+    """The parameters of an OAuth request. An empty parameter is treated as absent, and ``get`` rejects duplicates."""
 
     def __init__(self, pairs: Iterable[tuple[str, str]] = ()) -> None:
         self._values: dict[str, list[str]] = {}
@@ -32,7 +32,7 @@ class Form:
 
     @classmethod
     def from_query_dict(cls, data: QueryDict) -> "Form":
-        """Return the form that holds every value of one of Django's QueryDicts."""
+        """Build a Form from a Django QueryDict, keeping all values of repeated parameters."""
         form = cls()
         for name, values in data.lists():
             for value in values:
@@ -41,7 +41,7 @@ class Form:
 
     @classmethod
     def parse(cls, data: bytes) -> "Form":
-        """Return the form in a URL-encoded body. Raise a Refusal if the body is not such a form."""
+        """Parse a URL-encoded request body into a Form. Raise a Refusal if the body is malformed."""
         try:
             pairs = parse_qsl(data.decode(), keep_blank_values=True, errors="strict", max_num_fields=_MAX_FIELDS)
         except ValueError:
@@ -53,13 +53,14 @@ class Form:
 
     @classmethod
     def parse_multipart(cls, data: bytes, boundary: str) -> "Form":
-        """Return the form in a multipart body (RFC 7578). Raise a Refusal if any part of the body cannot be read.
+        """Parse a multipart body (RFC 7578) into a Form. Raise a Refusal if any part of the body is malformed.
 
-        We do not use Django's parser, because it skips the parts that it cannot read, and no parameter may go missing.
+        We do not use Django's parser, because it silently skips malformed parts, and a parameter must never be lost.
         """
         try:
             pairs = [_read_part(part) for part in _split_parts(data, boundary)]
-        # Python's email package raises TypeError for a header that mixes the forms name* and name*0 in certain ways.
+        # Python's email package raises TypeError for some headers that mix the RFC 2231 parameter forms ``name*`` and
+        # ``name*0``.
         except (ValueError, TypeError):
             reason = f"a multipart body must be up to {_MAX_FIELDS} UTF-8 fields between its boundaries, and no file"
             raise Refusal("invalid_request", reason) from None
@@ -90,7 +91,7 @@ class Form:
         return list(self._values.get(name, ()))
 
     def pairs(self) -> Iterator[tuple[str, str]]:
-        """Yield each value in the form, with the name of its parameter."""
+        """Yield a ``(name, value)`` pair for each value in the form."""
         for name, values in self._values.items():
             for value in values:
                 yield name, value
@@ -124,7 +125,10 @@ def _refuse_suspicious_names(pairs: list[tuple[str, str]]) -> None:
 
 
 def _split_parts(data: bytes, boundary: str) -> list[bytes]:
-    """Return the parts of a multipart body. Raise ValueError if there are too many, or any text lies outside them."""
+    """Split a multipart body into its parts.
+
+    Raise ValueError if there are too many parts, or if there is text before the first boundary or after the last.
+    """
     delimiter = b"\r\n--" + boundary.encode("ascii")
     before_first, *parts, after_last = (b"\r\n" + data).split(delimiter, _MAX_FIELDS + 1)
     is_closed = after_last.strip() == b"--"

@@ -1,4 +1,4 @@
-"""Calling the site's own functions, and turning their exceptions into refusals."""
+"""Calling the hook functions that a site configures, and converting their exceptions into Refusal exceptions."""
 
 import traceback
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from handoff_rp.internal.reporting import causes
 
 
 def call(setting: str, error: str, *arguments: object) -> Any:
-    """Call the function that a key of HANDOFF_RP names, and return its result.
+    """Call the hook function configured in ``HANDOFF_RP[setting]``, and return its result.
 
     If the function raises PermissionDenied, raise a Refusal whose OAuth error code is ``error``.
     """
@@ -27,16 +27,19 @@ def call(setting: str, error: str, *arguments: object) -> Any:
 
 
 def call_with_passwords(description: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a function of the site's that can see what the user typed, such as a step of a native sign-in.
+    """Call a site's hook function that may receive a password, such as one that checks a native app's login form.
 
-    If the function fails, its exception's message is not logged. The message may quote a password, and a password
-    looks like any other word, so we could not redact it.
+    If the function raises an exception, the exception's message is not logged. The message may quote a password, and we
+    cannot recognize a password in order to redact it.
     """
     return _run(f"the site's {description}", error, lambda: function(*arguments), sees_passwords=True)
 
 
 def _run(name: str, error: str, function: Callable[[], Any], *, sees_passwords: bool) -> Any:
-    """Call the function. Turn PermissionDenied into a Refusal with the code ``error``, and a fault into a 503."""
+    """Call a site's hook function and return its result, converting its exceptions into refusals.
+
+    PermissionDenied becomes a Refusal with the OAuth error code ``error``. Any unexpected exception becomes a 503.
+    """
     try:
         return function()
     except PermissionDenied as denial:
@@ -53,7 +56,7 @@ def _run(name: str, error: str, function: Callable[[], Any], *, sees_passwords: 
 
 
 def _describe_fault(name: str, fault: Exception, *, sees_passwords: bool) -> str:
-    """Return one line that says which function failed, and how."""
+    """Return a one-line log message that names the failed hook function and the exception that it raised."""
     exception_type = type(fault).__name__
     if not isinstance(fault, DatabaseError):
         last_frame = traceback.extract_tb(fault.__traceback__)[-1]
@@ -64,6 +67,6 @@ def _describe_fault(name: str, fault: Exception, *, sees_passwords: bool) -> str
 
 
 def _redacted_traceback(fault: Exception, *, sees_passwords: bool) -> str:
-    """Return the fault's traceback for the log, with SECRET_KEY and its fallbacks hidden."""
+    """Format the exception's traceback for the log, with SECRET_KEY and SECRET_KEY_FALLBACKS redacted."""
     secret_keys = [force_str(secret, errors="replace") for secret in site_secrets.every_secret()]
     return causes.format_traceback(fault, with_messages=not sees_passwords, hiding=secret_keys)

@@ -1,11 +1,11 @@
-"""Our Prometheus metrics. They are in Prometheus's default registry, if the ``metrics`` extra is installed."""
+"""Prometheus metrics, which are added to Prometheus's default registry if the ``metrics`` extra is installed."""
 
 from importlib.util import find_spec
 
 ENABLED = find_spec("prometheus_client") is not None
 
-# Prometheus lets a process register each metric only once. So the metrics are made at import, and are no part of
-# ``worker``, which can be reset.
+# Prometheus lets a process register each metric only once. So the metrics are module-level objects, and are not kept in
+# ``state.worker``, whose contents can be discarded and created again.
 if ENABLED:
     from prometheus_client import Counter, Histogram
 
@@ -17,7 +17,7 @@ if ENABLED:
 
 
 def count_event(event: str) -> None:
-    """Count one audit event, by its name."""
+    """Increment the Prometheus counter of audit events with this name."""
     if ENABLED:
         _events.labels(event).inc()
 

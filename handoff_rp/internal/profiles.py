@@ -1,6 +1,7 @@
-"""What each value of the PROFILE setting demands. Code asks for the rule that it needs, never for a profile's name.
+"""The security profiles that the PROFILE setting can select, each defined as a set of rules.
 
-Section numbers are those of the iGov profile for OAuth 2.0.
+Other modules read individual rules, and never test a profile's name. Section numbers in this module refer to the iGov
+profile for OAuth 2.0.
 """
 
 import ssl
@@ -15,49 +16,54 @@ _DAY = 24 * _HOUR
 
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    """The rules in which profiles differ. Each default is the rule of the profile "default"."""
+    """The rules of one security profile. The field defaults are the rules of the profile named "default"."""
 
-    # Defaults for other keys of HANDOFF_RP, in lower case.
+    # Default values that this profile gives to HANDOFF_RP settings, keyed by the setting's name in lower case.
     setting_defaults: Mapping[str, str] = field(default_factory=dict)
     # The values that SIGNING_ALG may have.
     signing_algorithms: tuple[str, ...] = ("ES256", "RS256", "PS256", "EdDSA")
     # The algorithms that we accept in any JWT.
     algorithms: tuple[str, ...] = ALGORITHMS
-    # If true, a signing key of another algorithm than SIGNING_ALG is replaced at once, without the usual rotation.
+    # If true, a signing key whose algorithm differs from the SIGNING_ALG setting is replaced immediately, instead of
+    # through the usual gradual key rotation.
     replaces_other_signing_keys: bool = False
 
-    # Whether ALLOW_CLIENT_SECRETS and ALLOW_INSECURE_LOOPBACK may be set.
+    # Whether the site may enable the ALLOW_CLIENT_SECRETS and ALLOW_INSECURE_LOOPBACK settings.
     allows_client_secrets: bool = True
     allows_insecure_loopback: bool = True
-    # Whether a client may use the authentication method "none".
+    # Whether public clients, whose ``token_endpoint_auth_method`` is "none", are allowed.
     allows_public_clients: bool = True
-    # The oldest version of TLS with which we fetch keys.
+    # The minimum TLS version for fetching a provider's or client's public keys.
     minimum_tls: ssl.TLSVersion = ssl.TLSVersion.TLSv1_2
-    # Whether we send Strict-Transport-Security on a site that does not send it itself.
+    # Whether we add a Strict-Transport-Security header to responses if the site has not set that header.
     requires_hsts: bool = False
-    # How many seconds a client may cache our metadata.
+    # The number of seconds for which a client may cache our authorization server and protected resource metadata.
     metadata_max_age: int = 300
 
     # Whether every access token must be bound to a DPoP key or a certificate.
     requires_bound_tokens: bool = False
     # Whether a token's ``aud`` is a list even if it names one audience.
     lists_single_audience: bool = False
-    # The most seconds that TOKEN_TTL may be, and that a grant may last. None leaves the package's own limits.
+    # The maximum TOKEN_TTL setting, and the maximum lifetime of a user's grant to an app, both in seconds. None means
+    # that the profile adds no limit to the package's own limits.
     max_token_ttl: int | None = None
     max_grant_life: int | None = None
-    # Whether a handoff code that comes a second time ends the session that it started (RFC 9700 section 4.2.4).
-    # It is off by default, because a browser's Back and reload also send a code again.
+    # Whether redeeming a handoff code a second time ends the session that the first redemption started (RFC 9700
+    # section 4.2.4). This is off by default, because a browser also resends a code when the user presses Back or
+    # reloads.
     ends_session_on_replay: bool = False
 
-    # Whether the site must offer the authorization code grant and dynamic registration.
+    # Whether the site must offer the authorization code grant and dynamic client registration.
     requires_authorize_app: bool = False
     # Whether an authorization request must have a ``state``.
     requires_state: bool = False
-    # Whether a native sign-in must have a ``code_challenge``. An authorization request always must.
+    # Whether a native app that signs a user in without a browser must send a PKCE ``code_challenge``. Requests to the
+    # authorization endpoint need PKCE under every profile.
     requires_native_pkce: bool = False
-    # Whether a redirect URI may begin with http://, as a native app's on the loopback address does.
+    # Whether a redirect URI may use plain HTTP, as the loopback redirect URI of a native app does.
     allows_http_redirect_uris: bool = True
-    # Whether a software statement must describe the whole client, with its keys, and not only its redirect URIs.
+    # Whether the software statement in a dynamic client registration must contain the client's full metadata, including
+    # its keys. If false, the statement need only contain the redirect URIs.
     requires_full_statement: bool = False
 
 
@@ -69,20 +75,21 @@ _IGOV = Profile(
     allows_insecure_loopback=False,
     allows_public_clients=False,
     minimum_tls=ssl.TLSVersion.TLSv1_3,
-    requires_hsts=True,  # section 1.4
-    metadata_max_age=7 * _DAY,  # section 3.1.6
-    requires_bound_tokens=True,  # section 2.3
+    requires_hsts=True,  # See section 1.4 of the iGov profile for OAuth 2.0.
+    metadata_max_age=7 * _DAY,  # See section 3.1.6 of the iGov profile for OAuth 2.0.
+    requires_bound_tokens=True,  # See section 2.3 of the iGov profile for OAuth 2.0.
     lists_single_audience=True,
     max_token_ttl=_HOUR,
-    max_grant_life=_DAY,  # section 3.4
+    max_grant_life=_DAY,  # See section 3.4 of the iGov profile for OAuth 2.0.
     ends_session_on_replay=True,
-    requires_authorize_app=True,  # sections 3.1.1 and 3.1.3
+    requires_authorize_app=True,  # See sections 3.1.1 and 3.1.3 of the iGov profile for OAuth 2.0.
     requires_state=True,
-    requires_native_pkce=True,  # section 3.1.8
+    requires_native_pkce=True,  # See section 3.1.8 of the iGov profile for OAuth 2.0.
     allows_http_redirect_uris=False,
-    requires_full_statement=True,  # section 3.1.3
+    requires_full_statement=True,  # See section 3.1.3 of the iGov profile for OAuth 2.0.
 )
-# For us, the profile's Implementer's Draft 2 differs only in its algorithms (its section 1.4).
+# Implementer's Draft 2 of the iGov profile. Among the rules that we enforce, it differs from ``_IGOV`` only in its
+# signing algorithms (section 1.4 of that draft).
 _IGOV_ID2 = replace(
     _IGOV,
     setting_defaults={"signing_alg": "PS256", "registration": "statement"},

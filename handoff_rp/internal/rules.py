@@ -1,4 +1,4 @@
-"""Rules for checking a dict in the site's settings. Each error names the key, and says what its value must be."""
+"""Validation rules for dict-valued Django settings. Each error names the invalid key and the expected value."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,13 +7,16 @@ from django.core.exceptions import ImproperlyConfigured
 
 from handoff_rp.internal.text import RATE, suggestion
 
-# A rule is a pair. The first item is a function that returns a true value if a setting's value is valid. The second is
-# the words that complete the error message "... must be".
+# A validation rule is a pair. The first item is a function that returns a truthy value if a setting's value is valid.
+# The second item is the text that completes the error message "... must be".
 Rule = tuple[Callable[[Any], object], str]
 
 
 def check(setting_name: str, setting: object, rules: Mapping[str, Rule]) -> None:
-    """Raise ImproperlyConfigured unless the setting is a dict in which every key has a rule, and its value obeys it."""
+    """Validate a dict-valued setting against ``rules``, which maps each allowed key to the rule for its value.
+
+    Raise ImproperlyConfigured if the setting is not a dict, has an unknown key, or has an invalid value.
+    """
     if not isinstance(setting, Mapping):
         raise ImproperlyConfigured(f"{setting_name} must be a dict.")
     for key, value in setting.items():
@@ -25,7 +28,7 @@ def check(setting_name: str, setting: object, rules: Mapping[str, Rule]) -> None
 
 
 def text(is_valid: Callable[[str], object], description: str) -> Rule:
-    """Return the rule that a value is a string which passes the given test."""
+    """Return a validation rule that accepts any string for which ``is_valid`` returns a truthy value."""
 
     def is_valid_text(value: object) -> object:
         return isinstance(value, str) and is_valid(value)
@@ -34,7 +37,7 @@ def text(is_valid: Callable[[str], object], description: str) -> Rule:
 
 
 def number(lowest: int, highest: int) -> Rule:
-    """Return the rule that a value is a whole number in the given range. True and False do not count as numbers."""
+    """Return a validation rule that accepts an integer from ``lowest`` to ``highest``. Booleans are rejected."""
 
     def is_in_range(value: object) -> bool:
         return type(value) is int and lowest <= value <= highest
@@ -43,7 +46,7 @@ def number(lowest: int, highest: int) -> Rule:
 
 
 def choice(*choices: str) -> Rule:
-    """Return the rule that a value is one of the given strings."""
+    """Return a validation rule that accepts only the given strings."""
 
     def is_a_choice(value: object) -> bool:
         return value in choices
@@ -52,7 +55,7 @@ def choice(*choices: str) -> Rule:
 
 
 def optional(rule: Rule) -> Rule:
-    """Return the rule that a value is None or obeys the given rule."""
+    """Return a validation rule that accepts None, and any value that the given rule accepts."""
     is_valid, description = rule
 
     def is_none_or_valid(value: object) -> object:
@@ -62,7 +65,7 @@ def optional(rule: Rule) -> Rule:
 
 
 def is_list(value: object, is_valid: Callable[[str], object]) -> bool:
-    """Return whether the value is a list or tuple of strings that all pass the given test."""
+    """Return whether the value is a list or tuple of strings, and ``is_valid`` accepts every string."""
     if not isinstance(value, list | tuple):
         return False
     return all(isinstance(item, str) and is_valid(item) for item in value)

@@ -1,10 +1,10 @@
-"""Whatever this package keeps in a process's memory is of one of three kinds.
+"""Per-process state. Everything that this package keeps in memory between requests is one of three kinds.
 
-1. The result of a pure function, under ``functools.cache`` or ``lru_cache``. It never needs clearing.
-2. A value that is worked out from Django's settings, under ``follows_settings``.
-3. What a worker has learnt while serving, such as providers and their keys. That is a part of ``worker``.
+1. The result of a pure function, cached with ``functools.cache`` or ``lru_cache``. It never needs clearing.
+2. A value computed from Django's settings, cached with the ``follows_settings`` decorator.
+3. Data loaded while serving requests, such as providers and their keys. It is accessed through ``worker.part``.
 
-The partner's client uses this module, so it must not import Django.
+This module must not import Django, because the client library for partners also uses the module.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class Worker:
-    """All that one process remembers from one request to the next.
+    """A container for the in-memory state that one process keeps between requests.
 
-    A module declares a class for what it remembers, and gets the process's one instance with ``worker.part(TheClass)``.
+    A module that needs such state defines a class for it, and calls ``worker.part(TheClass)`` to get the process's
+    single instance of that class.
     """
 
     def __init__(self) -> None:
@@ -26,21 +27,21 @@ class Worker:
         self._reset_callbacks: list[Callable[[], None]] = []
 
     def part(self, part_class: type[_Part]) -> _Part:
-        """Return this worker's instance of the class, and make it if there is none yet."""
+        """Return this process's single instance of ``part_class``, creating the instance on first use."""
         part: _Part | None = self._parts.get(part_class)
         if part is None:
-            # If two threads make one at the same moment, setdefault gives both of them the first.
+            # If two threads create an instance at the same moment, ``setdefault`` returns the same instance to both.
             part = cast(_Part, self._parts.setdefault(part_class, part_class()))
         return part
 
     def reset(self) -> None:
-        """Forget every part and every value that follows the settings, as if the process had just started."""
+        """Discard every instance created by ``part``, and clear every ``follows_settings`` cache."""
         self._parts = {}
         for callback in self._reset_callbacks:
             callback()
 
     def on_reset(self, callback: Callable[[], None]) -> None:
-        """Call this function at each ``reset``."""
+        """Register a callback to be run whenever ``reset`` is called."""
         self._reset_callbacks.append(callback)
 
 
@@ -55,5 +56,8 @@ def follows_settings(function: _Function) -> _Function:
 
 
 def on_setting_changed(**kwargs: Any) -> None:
-    """Reset the worker when a test overrides a setting. In production, new settings also mean a new process."""
+    """Clear this process's cached state when Django sends ``setting_changed``, as it does in tests.
+
+    In production, settings change only with a restart, which clears the state anyway.
+    """
     worker.reset()

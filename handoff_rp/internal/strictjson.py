@@ -1,6 +1,6 @@
-"""Reading and writing only JSON that every parser reads in the same way.
+"""Strict JSON parsing and serialization, limited to input that every JSON parser interprets in the same way.
 
-We refuse a repeated member, NaN and Infinity, and very deep nesting.
+The parser rejects duplicate keys, NaN, Infinity and very deep nesting.
 """
 
 import json
@@ -15,7 +15,10 @@ _ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False)
 
 
 def load_object(data: bytes | str) -> dict[str, Any]:
-    """Parse a JSON object. Raise ValueError, with a message for the sender, if the data is anything else."""
+    """Parse strict JSON into a dict.
+
+    Raise ValueError if the data is not a valid JSON object. The error's message is suitable for showing to the sender.
+    """
     try:
         if not isinstance(data, str):
             data = data.decode()
@@ -54,7 +57,7 @@ def is_too_deep(value: object, max_depth: int = MAX_DEPTH) -> bool:
 
 
 def _object_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return the members of a JSON object as a dict. Raise ValueError if a name appears twice."""
+    """Build a dict from the key-value pairs of a JSON object. Raise ValueError on a duplicate key."""
     members = {}
     for name, value in pairs:
         if name in members:

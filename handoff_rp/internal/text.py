@@ -1,4 +1,4 @@
-"""Making text that comes from outside safe to store, compare and show, and reading URLs and IP addresses."""
+"""Helpers for sanitizing, hashing and quoting untrusted text, and for parsing URLs and IP addresses."""
 
 import difflib
 import hashlib
@@ -36,7 +36,11 @@ def digest(*parts: str) -> str:
 
 
 def identifier(value: object, limit: int = MAX_IDENTIFIER) -> str:
-    """Return the value as a subject, tenant id or session id, spelt exactly as it is. Return "" if it cannot be one."""
+    """Validate a subject, tenant id or session id, and return it as a string without normalizing it.
+
+    Return "" unless the value is an integer or a non-blank string, with at most ``limit`` characters and no unprintable
+    characters.
+    """
     if type(value) is int:
         value = str(value)
     if not isinstance(value, str) or not value.strip():
@@ -52,7 +56,7 @@ def printable(value: str, limit: int) -> str:
 
 
 def quoted(value: object) -> str:
-    """Return the value as an error message quotes it: on one line, and cut short if it is long."""
+    """Format a value for an error message, as its ``repr``, truncated if it is long. None becomes "nothing"."""
     if value is None:
         return "nothing"
     text = repr(value)
@@ -62,7 +66,10 @@ def quoted(value: object) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """Return a sentence that suggests the known name closest to a misspelt one, or else lists all the known names."""
+    """Return a hint for an error message about an unknown name.
+
+    The hint suggests the closest name in ``known``, or lists all of ``known`` if no name is close.
+    """
     choices = sorted(known)
     lowered_choices = [choice.lower() for choice in choices]
     close_matches = difflib.get_close_matches(str(name)[:100].lower(), lowered_choices, n=1)
@@ -97,9 +104,10 @@ def origin(url: str) -> str | None:
 
 
 def with_ascii_host(url: str) -> str:
-    """Return the URL with its host spelt as browsers send it (UTS 46), or unchanged if that cannot be done.
+    """Return the URL with its host converted to ASCII as browsers do (UTS 46), or unchanged if conversion fails.
 
-    Python's own codec follows an older standard, which turns "straße.example" into another domain.
+    Python's built-in ``idna`` codec is not used, because it follows an older standard, which turns "straße.example"
+    into a different domain.
     """
     match = _SCHEME_AND_HOST.match(url)
     if not match or match["host"].isascii():
@@ -109,7 +117,8 @@ def with_ascii_host(url: str) -> str:
         host = ".".join(_ascii_label(label) for label in labels)
     except ValueError:
         return url
-    # UTS 46 maps some characters to a slash or a colon. In a URL those end the host, so it would name another host.
+    # UTS 46 maps some characters to a slash or a colon. Either character would end the host part of the URL early, so
+    # the converted URL would point to a different host.
     if not _HOST_NAME.fullmatch(host):
         return url
     return url[: match.start("host")] + host + url[match.end("host") :]

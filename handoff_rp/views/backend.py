@@ -12,7 +12,7 @@ from handoff_rp.internal.trust.schema import HANDOFF
 
 
 class _HandoffTokenAuthentication(BearerAuthentication):
-    """Authentication by an access token with the scope ``handoff``. It also counts the request against a rate."""
+    """Requires an access token with the scope ``handoff``, and applies the client's rate limit to the request."""
 
     def get_auth(self, request: ApiRequest) -> ValidToken:
         valid = super().get_auth(request)
@@ -22,15 +22,18 @@ class _HandoffTokenAuthentication(BearerAuthentication):
             raise bearer.challenging_refusal(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
         rate_group = request.route.name
         if not token.from_exchange:
-            # A partner's requests all come from its backend, and share one allowance. The users of an app call us from
-            # their own devices, so each of them has an allowance of their own.
+            # A partner's requests all come from its backend, so they share one rate limit. An app calls us from each
+            # user's own device, so each user of an app gets a separate rate limit.
             rate_group += f".{token.sub}"
         client_authentication.count_request(valid.client, rate_group)
         return valid
 
 
 class CodeView(ApiView):
-    """The view that trades an access token for a single-use handoff code (handoff draft, section 4.1)."""
+    """The view that exchanges an access token for a single-use handoff code.
+
+    See draft-moros-oauth-browser-session-handoff, section 4.1.
+    """
 
     route = Route("code", POST, "exchange_refused")
     authentication_classes = (_HandoffTokenAuthentication,)

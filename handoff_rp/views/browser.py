@@ -1,4 +1,4 @@
-"""The pages that a browser opens before and after a redemption."""
+"""The views that a browser visits before and after redeeming a handoff code, such as the start and error pages."""
 
 import re
 from urllib.parse import urlencode
@@ -27,7 +27,7 @@ _REQUEST_ID = re.compile("[0-9a-f]{32}")
 
 @Route("start", GET, answer=to_person, before_view=expiry.answer_script)
 def start(request: HttpRequest) -> HttpResponse:
-    """Bind a new handoff to this browser, and send it to the partner's ``launch_url``."""
+    """Start a handoff: set a cookie with a PKCE verifier, and redirect the browser to the partner's ``launch_url``."""
     provider = _provider_in_query(request)
     state_of(request).error_page_ancestors = _ancestors(provider)
     if provider is None or not provider.launch_url:
@@ -52,7 +52,10 @@ def _ancestors(provider: Provider | None) -> str:
 
 
 def _next_path(request: HttpRequest) -> str:
-    """Return the path in ``next``. An unusable one is dropped, or a bad bookmark would fail at every try."""
+    """Return the ``next`` query parameter as a local path, or "" if the parameter is invalid.
+
+    An invalid value is ignored rather than refused. Otherwise a bookmarked URL with such a value would fail every time.
+    """
     own_origins = [config().site_url]
     host = callers.host(request)
     if host:
@@ -64,13 +67,19 @@ def _next_path(request: HttpRequest) -> str:
 
 
 def _to_holder_of_code(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a refusal of the handoff page. Its URL still holds a live code, so the site's template is not used."""
+    """Render the error page for a refused request to the ``handoff`` view.
+
+    The site's own templates are not used, because the page's URL still contains a valid handoff code.
+    """
     return pages.isolated_page("error", "", request_id=audit_context(request).request_id)
 
 
 @Route("handoff", GET, answer=_to_holder_of_code)
 def handoff(request: HttpRequest) -> HttpResponse:
-    """Serve the page whose script redeems the code. The view ignores the code, so a link preview spends nothing."""
+    """Serve the page whose JavaScript redeems the handoff code in the URL.
+
+    This view does not read the code, so a bot that fetches the URL for a link preview does not use the code up.
+    """
     provider = _provider_in_query(request)
     return pages.isolated_page(
         "handoff",
@@ -87,12 +96,13 @@ def handoff(request: HttpRequest) -> HttpResponse:
 
 @Route("error", GET, answer=to_person)
 def error(request: HandoffRequest) -> HttpResponse:
-    """Tell the person that the handoff has failed, and who is still signed in."""
+    """Show an error page for a failed handoff, naming the user who is still signed in, if there is one."""
     provider = _provider_in_query(request)
     current = request.handoff
     landing_path = request.session[HANDOFF_KEY]["next"] if current else ""
     if current and "request" not in request.GET:
-        # Nothing has failed. Back or reload has opened the handoff page again, after its code was spent.
+        # There is no error to show. The user is already signed in, and has only reopened the used handoff link by
+        # pressing Back or reloading.
         return pages.see_other(landing_path)
     request_id = request.GET.get("request", "")
     return pages.page(
@@ -108,7 +118,7 @@ def error(request: HandoffRequest) -> HttpResponse:
 
 
 class InfoView(ApiView):
-    """Tells a script on the site's own pages about the handoff session."""
+    """Returns the current session's subject, tenant, permissions and expiry as JSON, for the site's own scripts."""
 
     route = Route("info", GET, answer=to_script)
 
@@ -127,7 +137,8 @@ def logout(request: HttpRequest) -> HttpResponse:
     if not ancestors:
         last_record = expiry.last_record_in_frame(request)
         ancestors = last_record.frame_ancestors if last_record else ""
-    # A partner's frame is never redirected, because without a session the site's own pages would refuse that frame.
+    # Do not redirect inside a partner's iframe. After logout, the site's ordinary pages no longer allow the partner to
+    # frame them, so the browser would block the redirect's target.
     if settings.LOGOUT_REDIRECT_URL and not ancestors:
         return pages.see_other(resolve_url(settings.LOGOUT_REDIRECT_URL))
     provider = expiry.provider_of_session(request) or expiry.provider_of_frame(request)

@@ -1,4 +1,4 @@
-"""The route at which a partner tries a token exchange and gets the result of every check. Nothing is issued."""
+"""A dry-run endpoint, at which a partner tests a token exchange and gets a report of each check but no token."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,25 +25,30 @@ class CheckView(ClientView):
     route = Route("check", POST)
 
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str] | Refusal:
-        """Return the ``cnf`` claim that a token would get or, for the report, the Refusal that prevents it."""
+        """Return the ``cnf`` claim that would bind a new token to the client's DPoP key or certificate.
+
+        If the client's proof of possession is refused, return the Refusal instead of raising it, so that ``perform``
+        can include it in the response.
+        """
         try:
             cnf: dict[str, str] = request.auth.confirmation()
         except Refusal as refusal:
-            # Asking for a nonce is a normal step of DPoP, after which the client sends the request again.
+            # ``use_dpop_nonce`` is a normal step of DPoP and not a failed check. Raise it as the token endpoint would,
+            # so that the client retries with the nonce.
             if refusal.error == "use_dpop_nonce":
                 raise
             return refusal
         return cnf
 
     def perform(self, request: ApiRequest, client: Client, cnf: dict[str, str] | Refusal) -> HttpResponse:
-        """Return a report of each check on the subject token, and of whether the whole exchange would succeed."""
+        """Respond with the result of each check on the subject token, and whether the exchange would succeed."""
         claims = None
         try:
             claims = _try_exchange(request.form, client, cnf)
         except Refusal as refusal:
             reason = refusal.reason
             if refusal.status >= 500:
-                # The cause of an outage goes to the site's log. The partner is told only that there is one.
+                # The cause of a server error is only logged. The partner gets a generic message about an outage.
                 audit.log_refusal(self.route.event, refusal)
                 reason = token_test.OUTAGE
             verdict = f"{refusal.error}: {reason}"
@@ -56,7 +61,10 @@ class CheckView(ClientView):
 
 
 def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> Mapping[str, Any]:
-    """Return the claims of the token that this exchange would give, or raise the Refusal that it would get."""
+    """Simulate a token exchange, and return the claims of the access token that it would issue.
+
+    Raise the same Refusal as the token endpoint would if the exchange is not allowed.
+    """
     if form.require("grant_type") != EXCHANGE:
         raise Refusal("unsupported_grant_type", f"only {EXCHANGE} can be checked")
     if not clients.may_use(client, EXCHANGE):
@@ -67,7 +75,8 @@ def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> 
     code_options = None
     if exchange_request.wants_code:
         code_options = codes.read_options(form, client)
-    # We sign the token although nobody gets it, because only then do we know whether it would be too large.
+    # The token is signed even though it is never returned, because signing is the step that detects a token that is too
+    # large.
     token = access_tokens.sign(exchange.assess(exchange_request), cnf)
     if code_options:
         codes.landing_path(code_options, origins.origin_for(token.handoff))
@@ -75,7 +84,7 @@ def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> 
 
 
 def _subject_token_checks(text: str, client: Client) -> list[dict[str, Any]]:
-    """Return an entry of the report for each check on the subject token."""
+    """Run each check on the subject token, and return a list of dicts with ``name``, ``passed`` and ``detail``."""
     if client.provider is None or not text:
         return []
     findings = token_test.findings_of(text, client.provider, for_partner=True)

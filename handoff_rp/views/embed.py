@@ -1,4 +1,4 @@
-"""The embed script, and the private route that it and the handoff page talk to."""
+"""Views for embedding this site in a partner's page: ``embed.js``, and the internal endpoint that our scripts call."""
 
 import time
 from functools import cache
@@ -23,7 +23,7 @@ _MAX_ORIGIN_LENGTH = 300
 
 @Route("embed_script", GET)
 def script(request: HttpRequest) -> HttpResponse:
-    """Serve the embed script, which any partner's page may load."""
+    """Serve ``embed.js``, the script that partners load on their pages to show this site in an iframe."""
     headers = {
         "Cache-Control": "public, max-age=300",
         "Access-Control-Allow-Origin": "*",
@@ -38,27 +38,33 @@ def _script_text() -> bytes:
 
 
 class EmbedView(ApiView):
-    """The page in the embed script's hidden frame, and the questions that this page and the handoff page post."""
+    """Serves the page in the hidden iframe of ``embed.js`` (GET), and answers our scripts' JSON requests (POST)."""
 
     route = Route("embed", GET + POST, answer=to_script, same_origin=True)
     parser_classes = (RedemptionParser,)
 
     def get(self, request: ApiRequest) -> HttpResponse:
-        """Serve the page. Anyone may frame it, because the script needs it before it knows the provider.
+        """Serve the page that ``embed.js`` loads in a hidden iframe on a partner's site.
 
-        That is safe, because the page shows nobody's data.
+        Any origin may frame this page, because at this point we do not know the provider, and so cannot look up its
+        ``frame_ancestors``. That is safe, because the page shows no user data.
         """
         return pages.isolated_page("embed", "*", with_script=True)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Describe a code, begin a browser binding, or describe the frame's session, as the body asks."""
+        """Handle one of three JSON requests from our own scripts.
+
+        A body with ``code`` asks about that handoff code. A body with ``"ask": "challenge"`` asks for a new PKCE
+        challenge. Any other body asks when the iframe's session expires.
+        """
         try:
             posted: dict[str, Any] = request.data
         except ValueError as error:
             raise Refusal("invalid_request", f"the body cannot be read: {error}") from None
         if "code" in posted:
             return _describe_code(request.http_request, posted["code"])
-        # The embedder is the origin of the partner's page, as the browser reported it with that page's message.
+        # ``embedder`` is the origin of the partner's page that contains our iframe. Our script takes it from the
+        # ``origin`` of a ``postMessage`` event, which the browser sets.
         embedder = posted.get("embedder")
         if not isinstance(embedder, str) or len(embedder) > _MAX_ORIGIN_LENGTH or origin(embedder) != embedder:
             raise Refusal("invalid_request", "embedder must be an origin")
@@ -75,7 +81,11 @@ def _begin_binding(request: HttpRequest, embedder: str) -> HttpResponse:
 
 
 def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
-    """Tell the script when to renew. A page that may not frame the session is told only that it has ended."""
+    """Respond with the time left in the iframe's session, so that ``embed.js`` can schedule a renewal.
+
+    Respond with ``{"ended": true}`` if there is no session, or if ``embedder`` (the origin of the partner's page) is
+    not allowed to frame the session's pages.
+    """
     previous = previous_session.find(request, framed=True)
     if previous is None or embedder not in previous.record.frame_ancestors.split():
         return as_json({"ended": True})
@@ -92,9 +102,11 @@ def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
 
 
 def _describe_code(request: HttpRequest, code: object) -> HttpResponse:
-    """Tell a handoff page that cannot redeem its code where the code would lead, or that this person has used it.
+    """Respond with information about a handoff code that the browser could not redeem.
 
-    Any other code counts as a failed redemption, so that nobody can guess codes here faster than at ``session/redeem``.
+    For an unused code, respond with its ``next`` path. For a code that the signed-in person has already redeemed,
+    respond with ``{"own": true}``. Any other code counts against the rate limit for failed redemptions, so that nobody
+    can guess codes here faster than at ``session/redeem``.
     """
     with rates.limiting_failures("redeem", callers.source(request), config().rates["redeem"]):
         unspent = codes.peek(code)

@@ -13,7 +13,8 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.users import identities
 from handoff_rp.models import Client
 
-# Introspection leaves out these claims, which identify the token's grant and the logins behind it at the IdP.
+# An introspection response omits these claims. They hold the id of the user's grant, and the IdP's own ids for the
+# person, the person's IdP session and anyone who acts for the person.
 _PRIVATE_CLAIMS = ("gid", "idp_act", "idp_sub", "sid")
 
 
@@ -36,7 +37,10 @@ class IntrospectionView(ClientView):
 
 
 def _audience_of(client: Client) -> str:
-    """Return the audience whose tokens this client may ask about, or raise a Refusal if it is no resource server."""
+    """Return the audience whose tokens the client may introspect.
+
+    Raise a Refusal if the client is not registered as a resource server.
+    """
     if not client.resource_server:
         raise Refusal("unauthorized_client", "only a resource server may introspect", 403)
     if client.resource_server is not True:
@@ -47,14 +51,15 @@ def _audience_of(client: Client) -> str:
 
 
 def _active_token(text: str, audience: str) -> AccessToken | None:
-    """Return the parsed token if it is one of ours that this audience may still accept, and otherwise None."""
+    """Return the parsed access token if we issued it and it is still valid for this audience. Otherwise return None."""
     try:
         valid = revocation.check(access_tokens.verify(text))
     except BadToken:
         return None
     if audience not in valid.token.audiences:
         return None
-    # A token that is bound to no sender may have been issued before the site chose a profile that requires a binding.
+    # The PROFILE setting may require sender-constrained tokens. A token that was issued before the site chose such a
+    # profile may lack the ``cnf`` claim, so report that token as inactive.
     if profile().requires_bound_tokens and not valid.token.cnf:
         return None
     if identities.is_kept_out(valid):

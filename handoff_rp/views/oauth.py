@@ -19,10 +19,11 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.models import Client
 
-# A function of this type issues a token and returns the members of the response. Its argument is the time of the latest
-# logout at the client's provider, or None if that is not known.
+# A function of this type issues a token and returns the fields of the JSON response. Its argument is the time of the
+# latest logout reported by the client's identity provider, or None if that time is not known.
 _Issue = Callable[[float | None], dict[str, Any]]
-# A function of this type validates a token request, without using anything up, and returns the function that issues.
+# A function of this type validates a token request without consuming any single-use credential. It returns a second
+# function, which issues the token.
 _Grant = Callable[[TokenRequest], _Issue]
 
 
@@ -33,7 +34,7 @@ class TokenView(ApiView):
     authentication_classes = (ClientAuthentication,)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Validate the request's parameters, then use up the client's assertion, and then issue a token."""
+        """Validate the request's parameters, mark the client assertion as used, and then issue a token."""
         caller = request.auth
         grant = _find_grant(request.form.require("grant_type"), caller.client)
         issue = grant(TokenRequest(request.form, caller.client, caller.confirmation()))
@@ -47,7 +48,7 @@ class TokenView(ApiView):
 
 
 def _find_grant(grant_type: str, client: Client) -> _Grant:
-    """Return the function that handles this grant type, or raise a Refusal if it is unknown or not for this client."""
+    """Return the handler for this grant type. Raise a Refusal if the type is unknown or the client may not use it."""
     if grant_type == JWT_DPOP:
         grant_type = JWT_BEARER
     grants: dict[str, _Grant] = {EXCHANGE: _exchange_grant, JWT_BEARER: jwt_bearer.grant}
@@ -61,7 +62,10 @@ def _find_grant(grant_type: str, client: Client) -> _Grant:
 
 
 def _exchange_grant(request: TokenRequest) -> _Issue:
-    """Validate the parameters of a token exchange, and return the function that issues its token and any code."""
+    """Validate the parameters of a token exchange, and return a function that issues the access token.
+
+    The returned function also issues a handoff code if the client asked for a code.
+    """
     exchange_request = exchange.parse_request(request.form, request.client)
     code_options = None
     if exchange_request.wants_code:
@@ -80,7 +84,11 @@ def _exchange_grant(request: TokenRequest) -> _Issue:
 
 
 def _optional_apps_grant(grant: extensions.GrantType, request: TokenRequest) -> _Issue:
-    """Run an optional app's grant type, which accepts no token from an IdP and so ignores the IdP's logouts."""
+    """Adapt an optional app's grant handler to the ``_Grant`` signature.
+
+    Under that signature, the function that issues the token receives the time of the IdP's latest logout. An optional
+    app's grant types accept no token from an IdP, so the adapter discards that argument.
+    """
     issue = grant(request)
     return lambda latest_logout: issue()
 
@@ -98,7 +106,8 @@ class RevocationView(ClientView):
             # An expired token can still be revoked, because a renewed session outlives the token that started it.
             token = access_tokens.verify(text, expired_too=True)
         except BadToken:
-            # What is not one of our access tokens may be an optional app's token, such as a refresh token.
+            # The value is not a valid access token, but it may be a token that an optional app issued, such as a
+            # refresh token.
             for revoke_other_token in extensions.installed().revokers:
                 revoke_other_token(text, client)
             # The status is 200 even if there was nothing to revoke (RFC 7009 section 2.2).

@@ -1,4 +1,4 @@
-"""The documents that anyone may read: our public keys, and our metadata as a server and as a resource."""
+"""Views that publish our JWKS, our authorization server metadata and our protected resource metadata."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,7 +29,11 @@ class ServerMetadataView(ApiView):
     route = Route("metadata", GET)
 
     def get(self, request: ApiRequest, path: str = "") -> HttpResponse:
-        """Return the metadata. If our issuer has a path, it may follow the well-known name (RFC 8414 section 3.1)."""
+        """Return the authorization server metadata.
+
+        If our issuer URL has a path, a client may append that path to ``/.well-known/oauth-authorization-server``, as
+        RFC 8414 section 3.1 describes.
+        """
         if not _is_empty_or_path_of(path, config().issuer):
             raise Http404
         return _as_public_json(metadata.server_document(), profile().metadata_max_age)
@@ -41,7 +45,11 @@ class ResourceMetadataView(ApiView):
     route = Route("resource_metadata", GET)
 
     def get(self, request: ApiRequest, path: str = "") -> HttpResponse:
-        """Return the metadata of the URL whose path and query follow the well-known name (RFC 9728 section 3.1)."""
+        """Return the protected resource metadata for the whole site, or for one API URL.
+
+        A client asks about one URL by appending that URL's path and query to ``/.well-known/oauth-protected-resource``
+        (RFC 9728 section 3.1).
+        """
         resource_url = site_api.resource(request.http_request, after=metadata.RESOURCE_DOCUMENT)
         has_query = resource_url is not None and "?" in resource_url
         if _is_empty_or_path_of(path, config().audiences[0]) and not has_query:
@@ -54,7 +62,7 @@ class ResourceMetadataView(ApiView):
 
 
 def _is_empty_or_path_of(path: str, url: str) -> bool:
-    """Return whether the path is empty or is the URL's path, apart from any final slash."""
+    """Return whether ``path`` is empty or equals the path of ``url``, ignoring trailing slashes."""
     return path.rstrip("/") in ("", urlsplit(url).path.rstrip("/"))
 
 

@@ -1,4 +1,4 @@
-"""A browser turns a code into a session. If that would replace someone who is signed in, we ask first."""
+"""Views that redeem a handoff code for a session, and ask for confirmation before replacing a signed-in user."""
 
 import secrets
 from typing import Any
@@ -20,21 +20,26 @@ from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.store import rates
 
-# The key in Django's session that holds a switch of accounts while the person decides.
+# The Django session key under which a pending account switch is saved until the user confirms or declines it.
 _PENDING_KEY = "_handoff_pending"
-# Names come from the partner and can be long, so the switch page shows only this many characters of each.
+# The page that confirms an account switch truncates names to this many characters, because names come from the partner
+# and can be long.
 _MAX_LABEL = 100
 
 
 class RedemptionParser(parsers.JSONParser):
     """Parses the small JSON bodies that our own pages post."""
 
-    # Our page sends about a hundred bytes. Anyone may post here, and a large body is slow to parse.
+    # Our own script posts about a hundred bytes. The limit is low because the endpoint needs no authentication, and a
+    # large body is slow to parse.
     max_size = 8 * 1024
 
 
 class RedemptionView(ApiView):
-    """Redeems a code for a session, and answers with the URL to go to next (handoff draft, section 4.5)."""
+    """Redeems a handoff code for a session, and responds with the URL that the browser should open next.
+
+    See draft-moros-oauth-browser-session-handoff, section 4.5.
+    """
 
     route = Route("redeem", POST, "redemption_refused", to_script, same_origin=True)
     parser_classes = (RedemptionParser,)
@@ -65,12 +70,13 @@ def _posted_members(request: ApiRequest) -> dict[str, Any]:
 
 
 def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemption.Browser:
-    """Collect what the redemption needs to know of the browser and of the page that posted the code."""
+    """Build a ``redemption.Browser`` from the request and its JSON body."""
     framed = posted.get("top") is False
     by_script = framed and posted.get("embed") in ("mount", "renew")
     previous = previous_session.find(request, framed=True) if by_script else None
     return redemption.Browser(
-        # The user and the handoff are still lazy here, so a bad code does not make us load the session.
+        # ``request.user`` and ``request.handoff`` are lazy objects and are not evaluated here, so a request with an
+        # invalid code does not load the session.
         user=request.user,
         handoff=request.handoff,
         user_agent=request.META.get("HTTP_USER_AGENT", ""),
@@ -85,11 +91,15 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
 
 
 def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
-    """Put the redemption aside in the present session, with all that the switch page shows of it."""
+    """Save the pending sign-in in the current Django session, until the user confirms the switch of accounts.
+
+    The saved data includes the names that the confirmation page displays.
+    """
     person = redeemed.code.token.handoff
     request.session[_PENDING_KEY] = {
         "key": redemption.postpone(redeemed),
-        # The form sends this value back. So a second link cannot change whom an open switch page signs in.
+        # A random id that the confirmation form posts back. If the browser opens a second handoff link, this id
+        # changes, so submitting the first form cannot sign the user in to the second link's account.
         "question": secrets.token_hex(16),
         "ancestors": redeemed.frame_ancestors,
         "person": _label(person),
@@ -100,7 +110,7 @@ def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption,
 
 
 def _label(person: Handoff) -> str:
-    """Return how the switch page names a person, with whoever acts for them."""
+    """Return a person's display name for the account switch page, including the name of anyone who acts for them."""
     name = (person.name or person.email or str(person.subject))[:_MAX_LABEL]
     if not person.actor:
         return name
@@ -123,7 +133,8 @@ def switch(request: HandoffRequest) -> HttpResponse:
     if request.method != "POST":
         return _switch_page(request, pending)
     if request.POST.get("question") != pending["question"]:
-        # Another link has been opened since this form was shown, so ask again about that one.
+        # The browser opened another handoff link after this form was shown. Show the confirmation page again, for the
+        # newer link.
         return pages.see_other(reverse("handoff_rp:switch"))
     del request.session[_PENDING_KEY]
     if request.POST.get("answer") != "switch":

@@ -17,17 +17,17 @@ from handoff_rp.internal.jose.keys import sha256
 from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.trust import registry
 
-# Django's error reports hide the value of any cookie whose name contains "secret".
+# The name includes "secret", because Django's error reports hide the value of any cookie with that word in its name.
 _COOKIE_PREFIX = "handoff_secret_"
 COOKIE_NAME = re.compile(f"(?:__Host-)?{_COOKIE_PREFIX}[A-Za-z0-9_-]{{12}}")
-# A binding cookie is valid for this many seconds.
+# The lifetime, in seconds, of the cookie that holds the PKCE verifier.
 LIFE = 600
 _SALT = "handoff_rp.binding"
 
 
 @dataclass(frozen=True)
 class Binding:
-    """A new binding: the challenge to send to the partner, and the value of the cookie to set in the browser."""
+    """The two values that tie a handoff to one browser: a PKCE challenge, and a signed cookie with its verifier."""
 
     challenge: str
     cookie: str = field(repr=False)
@@ -35,7 +35,7 @@ class Binding:
 
 @dataclass(frozen=True)
 class _Cookie:
-    """The contents of a binding cookie, which are the verifier and the arguments of ``begin``."""
+    """The contents of the signed cookie that ``begin`` creates: a PKCE verifier, plus the arguments of ``begin``."""
 
     verifier: str = field(repr=False)
     provider: str
@@ -45,10 +45,10 @@ class _Cookie:
 
 
 def cookie_name(challenge: str, *, secure: bool = True) -> str:
-    """Return the name of the binding cookie for this challenge.
+    """Return the name of the cookie that holds the PKCE verifier for this challenge.
 
-    Each challenge has a cookie of its own, so that two tabs do not overwrite each other's. The prefix ``__Host-`` keeps
-    a sibling subdomain from planting a cookie with a verifier that it knows.
+    The name includes part of the challenge, so that sign-ins in two tabs do not overwrite the same cookie. The prefix
+    ``__Host-`` prevents a sibling subdomain from setting the cookie to a verifier that an attacker knows.
     """
     name = _COOKIE_PREFIX + challenge[:12]
     if secure:
@@ -57,10 +57,11 @@ def cookie_name(challenge: str, *, secure: bool = True) -> str:
 
 
 def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> Binding:
-    """Make a binding for a handoff that the browser is about to begin.
+    """Create the PKCE challenge and the verifier cookie that tie a new handoff to one browser.
 
-    ``here`` says that the person began it on a page of this site. The embed script does not know the provider yet, so
-    it leaves ``provider`` empty, and gives the origin of the page that it runs on as ``embedder``.
+    ``here`` is true if the person started the handoff on a page of this site. When the request comes from ``embed.js``,
+    the provider is not known yet. ``provider`` is then empty, and ``embedder`` is the origin of the partner's page that
+    runs the script.
     """
     verifier = secrets.token_urlsafe(32)
     cookie = signing.dumps([verifier, provider, next_path, here, embedder], salt=_SALT, compress=True)
@@ -68,10 +69,12 @@ def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> B
 
 
 def finish(code: Code, cookies: Mapping[str, str], *, framed: bool) -> tuple[Code, bool]:
-    """Raise a Refusal if the code is bound to another browser than the one with these cookies.
+    """Check that the browser which redeems a code has the cookie that matches the code's PKCE challenge.
 
-    Return the code with the ``next`` that this browser asked for, and whether the person began the handoff on a page of
-    this site.
+    Raise a Refusal if that cookie is missing or does not match. A code without a challenge always passes.
+
+    Return a pair. The first item is the code, updated with any redirect path (``next``) that was saved in the cookie.
+    The second item says whether the person started the handoff on a page of this site.
     """
     challenge = code.options.code_challenge
     if not challenge:
@@ -87,7 +90,10 @@ def finish(code: Code, cookies: Mapping[str, str], *, framed: bool) -> tuple[Cod
 
 
 def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
-    """Return the contents of the challenge's cookie, or raise a Refusal if the cookie is missing, forged or too old."""
+    """Verify and decode the signed cookie that holds the PKCE verifier for this challenge.
+
+    Raise a Refusal if the cookie is missing, forged or expired.
+    """
     signed = cookies.get(cookie_name(challenge), "")
     if not signed and config().insecure_loopback:
         signed = cookies.get(cookie_name(challenge, secure=False), "")
@@ -95,15 +101,16 @@ def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
         values = signing.loads(signed, salt=_SALT, max_age=LIFE)
     except signing.BadSignature:
         raise invalid("the code is bound to a browser, and this one lacks the binding cookie") from None
-    # Values after the fifth are ignored, so that another release can add one to the cookie.
+    # Ignore any values after the fifth. A later release can then add values to the cookie, and workers that still run
+    # this release can read that cookie.
     return _Cookie(*values[:5])
 
 
 def _is_for_provider(cookie: _Cookie, slug: str, *, framed: bool) -> bool:
-    """Return whether the browser began the handoff with this provider.
+    """Return whether the PKCE verifier cookie was created for a handoff from the provider with this slug.
 
-    The embed script's cookie names no provider. It counts for a provider that lists the embedding page in its
-    ``frame_ancestors``.
+    A cookie that was requested by our embed script (``embed.js``) names no provider. Such a cookie is valid for any
+    provider whose ``frame_ancestors`` includes the origin of the embedding page.
     """
     if framed and not cookie.provider:
         provider = registry.find_provider(slug)

@@ -19,7 +19,7 @@ _BATCH = 900
 
 
 def remove_expired(audit_days: int) -> Iterator[tuple[str, int]]:
-    """Delete all expired rows, and yield the label of each kind of row with the number that were deleted.
+    """Delete all expired rows. For each kind of row, yield a label and the number of rows deleted.
 
     Rows are deleted in batches, each in a short transaction, so that a sign-in never waits long for a lock.
     """
@@ -28,7 +28,7 @@ def remove_expired(audit_days: int) -> Iterator[tuple[str, int]]:
 
 
 def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
-    """Return a label and a query for each kind of expired row, including those of the optional apps."""
+    """Return a ``(label, queryset)`` pair for each kind of expired row, including the rows of optional apps."""
     now = time.time()
     live_session = HandoffSession.objects.live().filter(pk=OuterRef("session"))
     expired: list[tuple[str, QuerySet[Any]]] = [

@@ -1,6 +1,7 @@
-"""Handoff codes (handoff draft, section 4.1). A code is 256 random bits that stand for an access token.
+"""Issuing and consuming handoff codes (draft-moros-oauth-browser-session-handoff, section 4.1).
 
-It can be redeemed once, and by default only within a minute.
+A handoff code is 256 random bits that refer to the stored claims of an access token. A browser can redeem the code for
+a session once, and by default only within a minute.
 """
 
 import json
@@ -36,21 +37,24 @@ class Options:
     """The optional parameters that a partner may send with its request for a code."""
 
     next: str = ""
-    # We keep only the digest of the User-Agent header that the partner saw.
+    # The digest of the browser's User-Agent header, as reported by the partner. The header itself is not stored.
     user_agent: str = ""
     code_challenge: str = ""
 
 
 @dataclass(frozen=True)
 class Code:
-    """What the store keeps of a code: its digest and the token's claims, never the code or the token itself."""
+    """The stored data for a handoff code: the code's digest, the access token's claims and the partner's options.
+
+    Neither the code itself nor the signed access token is ever stored.
+    """
 
     digest: str
     token: AccessToken
     options: Options
 
     def dump(self, ttl: float) -> str:
-        """Return the JSON to put in the store, for a code that is valid for ``ttl`` seconds from now."""
+        """Serialize this Code as JSON for storage, with an expiry time of ``ttl`` seconds from now."""
         return json.dumps(
             {
                 "v": 1,
@@ -64,22 +68,23 @@ class Code:
 
 
 def invalid(reason: str) -> Refusal:
-    """Return the refusal for a code that cannot be redeemed.
+    """Return the Refusal for a handoff code that cannot be redeemed.
 
-    The browser is not told the reason, as every such failure must look the same (handoff draft, section 4.6).
+    The browser is not told the reason, because all such failures must look the same
+    (draft-moros-oauth-browser-session-handoff, section 4.6).
     """
     return Refusal("invalid_code", reason)
 
 
 def read_options(form: Form, client: Client) -> Options:
-    """Return the options in a partner's request for a code, or raise a Refusal if one of them is not valid."""
+    """Parse the optional parameters of a request for a handoff code. Raise a Refusal if a parameter is invalid."""
     challenge = form.get("code_challenge")
     user_agent = form.get("user_agent")
     _check_challenge(challenge, form, client)
 
     next_url = form.get("next")
-    # With ORIGIN_RESOLVER, a whole URL may be on the tenant's own host. The tenant is not known yet, so
-    # ``landing_path`` checks such a URL later.
+    # If ORIGIN_RESOLVER gives each tenant its own host, ``next`` may be an absolute URL on that host. The tenant is not
+    # known yet, so ``landing_path`` validates such a URL later.
     may_be_on_tenants_host = config().origin_resolver and _WHOLE_URL.fullmatch(next_url)
     if not may_be_on_tenants_host:
         next_url = local_path(next_url, [config().site_url])
@@ -99,12 +104,18 @@ def _check_challenge(challenge: str, form: Form, client: Client) -> None:
 
 
 def landing_path(options: Options, tenants_origin: str) -> str:
-    """Return the path that the partner's ``next`` names on the site's host or the tenant's, or raise a Refusal."""
+    """Return ``options.next`` as a local path to redirect to after sign-in.
+
+    Raise a Refusal unless the value is a path, or a URL on SITE_URL or on the tenant's own origin.
+    """
     return local_path(options.next, [config().site_url, tenants_origin])
 
 
 def local_path(value: str, own_origins: Collection[str] = ()) -> str:
-    """Return a path on this site, given a path or a whole URL on one of these origins. Refuse any other value."""
+    """Return ``value`` as a path on this site that is safe to redirect to, or raise a Refusal.
+
+    The value may be a path, or an absolute URL whose origin is in ``own_origins``.
+    """
     if not value:
         return ""
     value = _without_own_origin(value, own_origins)
@@ -116,7 +127,7 @@ def local_path(value: str, own_origins: Collection[str] = ()) -> str:
 
 
 def _without_own_origin(value: str, own_origins: Collection[str]) -> str:
-    """Return the path, query and fragment of a URL on one of these origins. Return any other value unchanged."""
+    """Strip the scheme and host from a URL whose origin is in ``own_origins``. Return any other value unchanged."""
     url = _WHOLE_URL.fullmatch(value)
     if url is None or origin(with_ascii_host(url["origin"])) not in own_origins:
         return value
@@ -135,7 +146,7 @@ def _may_leave_site(value: str) -> bool:
 
 
 def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any]:
-    """Make and store a code for the token, and return the members of the response that give it to the partner."""
+    """Generate and store a handoff code for the access token, and return the JSON fields to send to the partner."""
     tenants_origin = origins.origin_for(token.handoff)
     options = replace(options, next=landing_path(options, tenants_origin))
     code = secrets.token_urlsafe(32)
@@ -147,8 +158,10 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     store().put(stored.digest, stored.dump(ttl), ttl)
 
     query = {"code": code}
-    # The handoff page must know the provider in two cases. One is to let the provider's pages frame it. The other is to
-    # offer a new start to a browser that got its binding cookie on another of the site's hosts, and so cannot redeem.
+    # Add the provider's slug to the handoff URL if the page at that URL needs to know the provider. There are two such
+    # cases. First, the provider may show the page in an iframe, so the page must allow the provider's origins. Second,
+    # if tenants have their own hosts, the browser's PKCE cookie may have been set on a different host. Redemption then
+    # fails, and the page offers to restart the sign-in with this provider.
     may_need_restart = options.code_challenge and config().origin_resolver
     if client.provider and (client.provider.frame_ancestors or may_need_restart):
         query["provider"] = client.provider.slug
@@ -156,12 +169,12 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
 
 
 def peek(code: object) -> Code | None:
-    """Return what is stored for the code, or None, without spending the code."""
+    """Return the stored data for a handoff code without consuming the code, or None if nothing is stored."""
     return _parse(store().peek(_store_key(code)))
 
 
 def take(code: object) -> Code:
-    """Spend the code and return what was stored for it. Raise a Refusal if it is unknown, expired or spent."""
+    """Consume a handoff code and return its stored data. Raise a Refusal if the code is unknown, expired or used."""
     stored = take_stored(_store_key(code))
     if stored:
         return stored
@@ -175,7 +188,7 @@ def take(code: object) -> Code:
 
 
 def take_stored(key: str) -> Code | None:
-    """Remove the code that the store holds under this key, and return it. Return None if there is none."""
+    """Fetch and delete the Code stored under this key, in Redis or the database. Return None if there is no entry."""
     return _parse(store().take(key))
 
 
@@ -185,14 +198,17 @@ def session_started_by(code: object) -> HandoffSession | None:
 
 
 def _store_key(code: object) -> str:
-    """Return the digest under which a code is stored, or raise a Refusal if the value is not in the form of a code."""
+    """Return the digest under which a handoff code is stored. Raise a Refusal if the code is malformed."""
     if not isinstance(code, str) or not RANDOM.fullmatch(code):
         raise invalid("the code is missing or malformed")
     return digest("code", code)
 
 
 def _parse(value: str | None) -> Code | None:
-    """Turn a value from the store back into a Code. Raise a Refusal if it has expired, or is not one of this site's."""
+    """Deserialize the JSON that ``Code.dump`` produced, or return None if the value is None.
+
+    Raise a Refusal if the code has expired, or was issued by another site or by a later release.
+    """
     if value is None:
         return None
     stored = json.loads(value)

@@ -1,4 +1,4 @@
-"""The record of a handoff session: writing it, reading it with its user, and replacing it by a newer one."""
+"""Creating, loading and replacing HandoffSession rows. Each row, called a record here, tracks one handoff session."""
 
 import time
 from typing import Any
@@ -16,18 +16,19 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 from handoff_rp.models.base import one, savepoint
 
-# A page view reads these fields of the record, and Django loads any other on first use. They must be in the order of
-# the model's fields, because ``Model.from_db`` relies on that order.
+# The HandoffSession fields that are loaded on every page view. All other fields are deferred. The names must be in the
+# same order as the model's fields, because ``Model.from_db`` relies on that order.
 _PAGE_FIELDS = ("provider", "claims", "staff", "frame_ancestors", "granted_at", "expires_at", "ended_at")
 
 
 def create(
     code: Code, user: User, provider: str, frame_ancestors: str, newer_session: HandoffSession | None
 ) -> HandoffSession:
-    """Write the record of a new session, and return it.
+    """Insert the HandoffSession row for a newly redeemed code, and return it.
 
-    ``newer_session`` is the session that this one replaces, if that session had a newer token than the code's. The
-    record then remembers that token too. Otherwise the code's token would count as the newest at the next renewal.
+    The new session may replace a session whose access token is newer than the code's access token. In that case, pass
+    the replaced session as ``newer_session``, and the new row will list both tokens. A later renewal is then compared
+    with the newer token, so the renewal cannot use an outdated token.
     """
     token = code.token
     summaries = [token.summary]
@@ -56,21 +57,22 @@ def create(
 
 
 def _insert(record: HandoffSession) -> None:
-    """Insert the record, or raise a Refusal if its code has started a session before."""
+    """Insert the HandoffSession row. Raise a Refusal if the same handoff code has already started a session."""
     try:
         with savepoint(HandoffSession):
             record.save(force_insert=True)
     except IntegrityError:
         if HandoffSession.objects.filter(pk=record.pk).exists():
             raise invalid("the code was used before (replay), and the store gave it again") from None
-        # The code is not a replay, so another constraint failed. For example, the user has just been deleted.
+        # No session exists for this code, so a constraint other than the primary key failed. For example, the user has
+        # just been deleted.
         raise
 
 
 def load(code_digest: str) -> tuple[HandoffSession | None, User]:
-    """Return a session's record and its user, which takes one query if both exist.
+    """Return the HandoffSession with this primary key and its user, in a single query if both exist.
 
-    The user is None if the user model's default manager hides them.
+    The user is None if the user model's default manager filters that user out.
     """
     users = queries.read(get_user_model(), _user_with_record, code_digest)
     if not users:
@@ -84,9 +86,10 @@ def load(code_digest: str) -> tuple[HandoffSession | None, User]:
 
 
 def _user_with_record(users: Manager[Any], code_digest: str) -> QuerySet[Any]:
-    """Build the query for a session's user, with the record's fields as annotations.
+    """Build a query for a session's user, annotated with the fields of the HandoffSession row.
 
-    The query starts from the user and not from the record, so that the user model's default manager applies.
+    The query starts from the user model rather than from HandoffSession, so that the user model's default manager
+    applies.
     """
     annotations = {f"handoff_{name}": F(f"handoff_rp_session__{name}") for name in _PAGE_FIELDS}
     rows: QuerySet[Any] = users.filter(handoff_rp_session=code_digest).annotate(**annotations)
@@ -94,11 +97,12 @@ def _user_with_record(users: Manager[Any], code_digest: str) -> QuerySet[Any]:
 
 
 def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
-    """Follow ``successor`` links from a session, at most ``max_steps`` times, and return the newest session.
+    """Return the newest session in the chain of sessions that replaced the session with this primary key.
 
-    Return None if a session is missing, or if the chain of successors is longer than that.
+    Each replaced session names its replacement in ``successor``. Return None if a session in the chain is missing, or
+    if the chain has more than ``max_steps`` links.
     """
-    # The user is read in the same query, because a database router could send a separate query to a lagging replica.
+    # Load the user in the same query, because a database router could send a separate query to a lagging replica.
     rows = HandoffSession.objects.select_related("user")
     for _ in range(max_steps + 1):
         record = one(rows.filter(pk=code_digest))
@@ -109,16 +113,18 @@ def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
 
 
 def same_person(first: HandoffSession, second: HandoffSession) -> bool:
-    """Return whether two sessions are of the same person at the partner, signed in as the same Django user."""
+    """Return whether two sessions have the same subject, tenant, actor and Django user."""
     return first.token.who == second.token.who and first.user_id == second.user_id
 
 
 def replace(old: HandoffSession, new: HandoffSession) -> bool:
-    """End a session because a new one began in the same browser. Return False if it had been ended already.
+    """End the ``old`` session because the ``new`` session has started in the same browser.
 
-    If both are the same person's, the new session becomes the old one's successor, and open sockets go on with it.
-    A logout ends a session and then looks for its successor. So if a logout runs at the same moment, either it finds
-    the new session, or we find that the old one has been ended.
+    Return False if the old session had already been ended, for example by a logout.
+
+    If both sessions belong to the same person, set ``old.successor`` to the new session, so that open WebSockets stay
+    connected. A logout first ends a session and then follows ``successor``. So a concurrent logout either finds the new
+    session, or causes this function to return False.
     """
     was_unended = _link_unless_ended(old, new)
     if old.is_live:
@@ -127,7 +133,10 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
 
 
 def _link_unless_ended(old: HandoffSession, new: HandoffSession) -> bool:
-    """Return False if the old session has been ended. Otherwise make the same person's new session its successor."""
+    """Set ``old.successor`` to the new session, if both sessions belong to the same person.
+
+    Return False, and change nothing, if the old session has already been ended. Otherwise return True.
+    """
     unended = HandoffSession.objects.filter(pk=old.pk, ended_at=None)
     if same_person(old, new):
         return unended.update(successor=new.pk) > 0
@@ -135,10 +144,10 @@ def _link_unless_ended(old: HandoffSession, new: HandoffSession) -> bool:
 
 
 def embed_id(record: HandoffSession) -> str:
-    """Return an opaque id for the session's person, from which the embed script can tell when the person changes.
+    """Return an opaque id for the signed-in person, which lets our embed script detect a change of person.
 
-    The script reloads every frame when the id changes. The id is derived from SECRET_KEY, so it is stored in the record
-    to stay the same when the site changes that key.
+    The script (``embed.js``) reloads all its iframes when the id changes. The id is derived from SECRET_KEY, and is
+    saved in the HandoffSession row so that the id stays the same when the site rotates that key.
     """
     if not record.embed_id:
         mac = site_secrets.hmacs("handoff_rp.embed", repr(record.token.who))[0]
@@ -148,6 +157,9 @@ def embed_id(record: HandoffSession) -> str:
 
 
 def keep_embed_id(old: HandoffSession, new: HandoffSession) -> None:
-    """Copy the old session's embed id to the new session, so that the embed script does not reload its frames."""
+    """Copy ``embed_id``, an opaque id for the signed-in person, from the old session to the new session.
+
+    Our embed script (``embed.js``) reloads its iframes whenever that id changes, so copying the id avoids a reload.
+    """
     if old.embed_id:
         HandoffSession.objects.filter(pk=new.pk).update(embed_id=old.embed_id)

@@ -1,7 +1,9 @@
-"""Redemption, in which a browser turns a handoff code into a session (handoff draft, section 4.5).
+"""Redemption, in which a browser exchanges a handoff code for a session.
 
-``redeem`` runs the steps in order. If the person must first agree to switch accounts, the view calls ``postpone``, and
-after the answer it calls ``resume`` and ``start_session``.
+``redeem`` is the entry point. If the person must first confirm a switch of accounts, the view calls ``postpone``. After
+the confirmation, the view calls ``resume`` and ``start_session``.
+
+See draft-moros-oauth-browser-session-handoff, section 4.5.
 """
 
 import logging
@@ -29,53 +31,60 @@ from handoff_rp.internal.users import admission, identities
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession, Identity, Provider
 
-# A person has this many seconds to agree to switch accounts.
+# A person has this many seconds to confirm a handoff that would replace the account that is currently signed in.
 _TIME_TO_CONFIRM = 120
 
 
 @dataclass(frozen=True)
 class Browser:
-    """What a redemption needs to know about the browser that posts the code."""
+    """Information about the browser that is redeeming a handoff code, taken from its request."""
 
-    # The user and the handoff are those of whoever is signed in to this browser now.
+    # ``request.user`` and ``request.handoff`` as they are before the code is redeemed.
     user: User
     handoff: Handoff
     user_agent: str
     cookies: Mapping[str, str] = field(repr=False)
-    # The handoff page posts the slug of the provider whose frame policy it was served with. It may be any JSON value.
+    # The slug of the provider whose ``frame_ancestors`` applied to the page that posted the code. The browser sends
+    # this value and it is not validated, so it may be of any JSON type.
     page_provider: object
     framed: bool
     origin: str
-    # ``by_script`` is true if the embed script, on a page of the partner's, asked for the handoff.
+    # ``by_script`` is true if the handoff was started by ``embed.js``, our script that runs on a partner's page.
     by_script: bool = False
-    # ``renews`` is true if the embed script means to renew the session in its frames, and not to mount a new one.
+    # ``renews`` is true if our embed script (``embed.js``) is renewing the session that its iframes already use. It is
+    # false if the script is signing in for a newly added iframe.
     renews: bool = False
-    # ``current_session`` is the one in the embed script's frames now. It is live, or has only expired.
+    # The session that is currently used by the iframes in which a partner's page embeds this site. The session may have
+    # expired, but it has not been ended by a logout or a revocation.
     current_session: HandoffSession | None = None
 
 
 @dataclass(frozen=True)
 class Redemption:
-    """A code that has been spent, with all that is needed to start its session."""
+    """A handoff code that has been consumed, together with the data needed to start a session from it."""
 
     code: Code
     provider: AnyProvider
-    # The identity is None at a person's first handoff, and for a code from a user's grant.
+    # The Identity row that links the person to a Django user. It is None on the person's first handoff, and when the
+    # code was issued to an app that a user authorized.
     identity: Identity | None
-    # These origins, separated by spaces, may frame the session. There are none unless the session begins in a frame.
+    # The space-separated origins that may show the session's pages in an iframe. This is empty unless the code was
+    # redeemed inside an iframe.
     frame_ancestors: str
-    # The session will be valid on this origin.
+    # The origin (scheme and host) on which the new session will be valid.
     origin: str
-    # If the embed script is replacing a session of the same person, ``earlier`` is that session.
+    # If our embed script (``embed.js``) is replacing an existing session of the same person, ``earlier`` is that
+    # session.
     earlier: HandoffSession | None = None
-    # ``renews`` is true if the embed script replaces the earlier session as a renewal, and false for a new mount.
+    # ``renews`` is true if our embed script (``embed.js``) is renewing the ``earlier`` session. It is false if the
+    # script is signing in for a newly added iframe.
     renews: bool = False
-    # If one of the site's own apps got the code by a user's grant, ``grant_user`` is the user who gave it.
+    # If the code was issued to a first-party app that a user has authorized, ``grant_user`` is that user.
     grant_user: User = None
 
     @property
     def known_user(self) -> User:
-        """Return the user who will be signed in, or None if the person has no user yet."""
+        """Return the Django user who will be signed in, or None if that user has not been created yet."""
         if self.identity:
             return self.identity.user
         return self.grant_user
@@ -89,13 +98,13 @@ class Redemption:
 
 
 def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSession | None]:
-    """Spend the code and start its session, or raise a Refusal.
+    """Consume a handoff code and start a session from it, or raise a Refusal.
 
-    Return the redemption and the new session's record. The record is None if the person must first agree to switch
+    Return the Redemption and the new HandoffSession row. The row is None if the person must first confirm a switch of
     accounts.
     """
     _check_origin(posted_code, browser)
-    # The code is spent before the other checks, so that nobody can try it again after one of them has refused it.
+    # Consume the code before the remaining checks, so that a code which fails a check cannot be tried again.
     code = codes.take(posted_code)
     if browser.renews and browser.current_session is None:
         raise invalid("the session that it was to renew has been ended")
@@ -114,7 +123,10 @@ def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSe
 
 
 def _check_origin(posted_code: object, browser: Browser) -> None:
-    """Raise a Refusal, without spending the code, if the code is posted on another host than its tenant's."""
+    """Raise a Refusal if the code was posted to a host that does not belong to the code's tenant.
+
+    The code is not consumed, so it can still be redeemed on the correct host.
+    """
     if not config().origin_resolver:
         return
     code = codes.peek(posted_code)
@@ -126,11 +138,11 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
 
 
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
-    """Find the provider and the person that a spent code is for.
+    """Look up the provider and the user for a handoff code that has just been consumed, and return a Redemption.
 
-    ``start_session`` checks every code against revocations, and for a returning person that one check is enough. Any
-    other code is checked here as well, because a revoked code must not create a user, and because only that check finds
-    the user of a grant.
+    ``start_session`` later checks every code for revocation. This function runs that check early in two cases. One is a
+    person's first handoff, because a revoked code must not create a user. The other is a code issued to an app that a
+    user authorized, because the revocation check is also the step that loads that user.
     """
     with tokens.refusing("invalid_code", "code's token"):
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
@@ -153,21 +165,25 @@ def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
 
 
 def _check_page(redemption: Redemption, browser: Browser) -> None:
-    """Raise a Refusal if the handoff page was served for another provider. Log a User-Agent that is not as expected."""
+    """Raise a Refusal if the page that posted the code was served for a different provider than the code's provider.
+
+    Also log a warning if the browser's User-Agent differs from the User-Agent that the partner reported.
+    """
     if browser.page_provider not in (None, "", redemption.provider.slug):
         raise invalid("the page was served for another provider than the code's")
     if redemption.code.options.user_agent not in ("", digest(browser.user_agent)):
-        # A different User-Agent is no reason to refuse, because in-app browsers pass links on to the system's browser.
+        # A User-Agent mismatch is only logged, because an in-app browser may legitimately pass the link on to the
+        # system browser.
         audit.announce("user_agent_mismatch", logging.WARNING, reason="the User-Agent is not the one the partner saw")
 
 
 def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) -> bool:
-    """Return whether the person must agree before this handoff replaces whoever is signed in.
+    """Return whether the browser's current user must confirm before this handoff signs them in as someone else.
 
     An attacker can send a victim a link with a code for the attacker's own account, and the victim would then work in
-    that account without noticing. A binding alone does not prevent that, because another site can make the browser
-    begin a bound handoff. So we switch unasked only if the handoff began on this site, or if the partner that began it
-    is also the partner of the current session.
+    that account without noticing. Tying the code to the browser with PKCE does not prevent that, because another site
+    can make the browser start such a handoff. So we switch accounts without confirmation only if the handoff was
+    started on this site, or by the same partner that signed the current user in.
     """
     if not browser.user.is_authenticated or begun_here:
         return False
@@ -182,9 +198,10 @@ def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) 
 
 
 def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
-    """End the session in the embed script's frames, if the refused code is for another person of the same provider.
+    """End the embedded iframes' current session if a refused code was for a different person at the same provider.
 
-    The code shows that someone else now uses the partner's page, and they must not see the earlier person's frames.
+    Such a code shows that someone else is now using the partner's page. That person must not see the previous person's
+    data in the iframes.
     """
     current = browser.current_session
     if current is None or current.provider != refused_code.token.provider:
@@ -194,10 +211,11 @@ def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
 
 
 def start_session(redemption: Redemption) -> HandoffSession:
-    """Find or create the user, write the session's record, and only then check the code against revocations.
+    """Find or create the user, insert the HandoffSession row, and then check that the code has not been revoked.
 
-    A revocation writes its cutoff and then looks for sessions. We write the session and then look for cutoffs. So
-    however the two interleave, one of them sees what the other wrote.
+    The order prevents a race. A revocation first writes a Cutoff row and then looks for sessions to end. This function
+    first writes the session and then looks for Cutoff rows. So if both run at once, at least one of them sees the row
+    that the other wrote.
     """
     with identities.sync_transaction():
         redemption = _with_user(redemption)
@@ -217,7 +235,7 @@ def start_session(redemption: Redemption) -> HandoffSession:
 
 
 def _with_user(redemption: Redemption) -> Redemption:
-    """Create the identity and the user if this is the person's first handoff, and return the redemption with them."""
+    """Return the Redemption with its user set, creating the Identity row and the user on a person's first handoff."""
     if redemption.identity or redemption.grant_user:
         return redemption
     if not isinstance(redemption.provider, Provider):
@@ -227,7 +245,11 @@ def _with_user(redemption: Redemption) -> Redemption:
 
 
 def _write_record(redemption: Redemption) -> HandoffSession:
-    """Work out what the new session is granted, pass that to the site's SYNC_USER hook, and write the record."""
+    """Insert and return the new HandoffSession row, after calling the site's SYNC_USER hook if one is configured.
+
+    If the new session replaces an earlier session of the same person, the new session may inherit the earlier session's
+    limit on permissions.
+    """
     code = redemption.code
     earlier = redemption.earlier
     newer_session = None
@@ -237,7 +259,8 @@ def _write_record(redemption: Redemption) -> HandoffSession:
         code = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
 
     user = redemption.known_user
-    # SYNC_USER must not run for an outdated token or a revoked code, or it could give back a role that was taken away.
+    # The SYNC_USER hook must not run for an outdated token or a revoked code, because the hook could restore a role
+    # that the user has since lost.
     if config().sync_user and newer_session is None:
         _confirm(redemption)
         if redemption.identity:
@@ -247,10 +270,11 @@ def _write_record(redemption: Redemption) -> HandoffSession:
 
 
 def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
-    """Mark the session as staff if its user has just become staff. Raise a Refusal if the provider allows no staff.
+    """Mark the session as a staff session if its user has just become staff.
 
-    We save the user's new e-mail address after writing the record, and a site's ``post_save`` receiver may make a user
-    staff because of that address.
+    Raise a Refusal instead if the provider may not sign in staff. A user can become staff during sign-in, because we
+    save their new e-mail address after inserting the HandoffSession row, and a site's ``post_save`` receiver may
+    promote users by e-mail address.
     """
     if admission.is_staff(record.user) and not record.staff:
         admission.check(record.user, provider)
@@ -259,18 +283,19 @@ def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
 
 
 def _end_sessions_from_before_promotion(user: User) -> None:
-    """End the sessions that a staff user began before becoming staff.
+    """End the sessions that a staff user started before becoming staff.
 
-    While such a session is live, ``HandoffBackend`` refuses to load the user outside a request.
+    As long as such a session is active, ``HandoffBackend`` refuses to load the user outside a request.
     """
     sessions = HandoffSession.objects.live().filter(user=user, staff=False)
     revocation.end_sessions(sessions, "the user became staff")
 
 
 def _confirm(redemption: Redemption) -> None:
-    """Raise a Refusal unless the code, the user and the frame ancestors are allowed by what the database says now.
+    """Check the code, the user and the allowed frame ancestors again, against the current state of the database.
 
-    ``prepare`` may have used this worker's copy of the provider, which can be two seconds old.
+    Raise a Refusal if any of them is no longer allowed. The check is repeated because ``prepare`` may have used a
+    cached Provider, which can be up to two seconds old.
     """
     provider, _grant_user = _check_code(redemption.code)
     if provider is not redemption.provider:
@@ -280,15 +305,16 @@ def _confirm(redemption: Redemption) -> None:
 
 
 def _check_code(code: Code) -> tuple[AnyProvider, User]:
-    """Raise a Refusal if the code's token has been revoked, or if the code lacks a binding that its provider requires.
+    """Raise a Refusal if the code's access token is revoked, or if a required PKCE challenge is missing.
 
-    Return the provider as the database has it now, and the user if the token is from a user's grant.
+    Otherwise return a ``(provider, user)`` pair, with the provider freshly loaded from the database. The user is None
+    unless the token was issued to an app that a user authorized.
     """
     with tokens.refusing("invalid_code", "code's token"):
         valid = revocation.check(code.token)
     provider: AnyProvider | None = valid.provider
     if provider is None:
-        # One of the site's own apps has no provider, so its handoffs follow a provider's default rules.
+        # A first-party app has no Provider row, so use a placeholder provider with the default settings.
         provider = FrozenProvider(slug="local", name=str(valid.client))
     if provider.require_browser_binding and not code.options.code_challenge:
         raise invalid("the code is not bound to a browser, and the provider requires it")
@@ -296,9 +322,10 @@ def _check_code(code: Code) -> tuple[AnyProvider, User]:
 
 
 def postpone(redemption: Redemption) -> str:
-    """Store the spent code while the person decides whether to switch accounts, and return the key for ``resume``.
+    """Temporarily store a consumed handoff code while the person decides whether to switch accounts.
 
-    Raise a Refusal now if the user would be refused after the answer.
+    Return the storage key to pass to ``resume``. If the code's user exists but may not sign in, raise a Refusal now, so
+    that the person is not asked in vain.
     """
     if redemption.known_user is not None:
         admission.check(redemption.known_user, redemption.provider)

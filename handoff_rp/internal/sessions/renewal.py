@@ -1,6 +1,7 @@
-"""Renewal, in which a partner's backend extends a person's live sessions with a newer token. No browser is involved.
+"""Session renewal: a partner's backend extends a person's active sessions with a newer access token.
 
-A session may have a *ceiling*: the permissions that its exchange asked for in ``scope``. No renewal gives it others.
+No browser is involved. If the token exchange that started a session named permissions in its ``scope`` parameter, no
+renewal can give the session a permission outside that list. In this module, that list is called the ``ceiling``.
 """
 
 from collections.abc import Iterable, Mapping
@@ -18,17 +19,23 @@ from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# A token renews only the sessions that agree with it in all of these claims.
+# An access token can renew a session only if the token and the session have equal values for all of these claims.
 _MATCHING_CLAIMS = ("sub", "tenant_id", "client_id", "act", "gid")
-# A session remembers its first token, its newest token, and at most this many of the tokens between them.
+# ``HandoffSession.tokens`` lists the token that started the session, the newest token, and at most this many of the
+# renewal tokens in between.
 _RENEWALS_KEPT = 100
 
 
 def renew(token: AccessToken) -> int:
-    """Give the token's permissions, attributes and expiry to the matching sessions, and return how many have them."""
+    """Renew every matching session with the token's permissions, attributes and expiry.
+
+    A session matches if it has the token's subject, tenant, client, actor and grant id. Return the number of renewed
+    sessions, including any session that was already using this token.
+    """
     renewed = _renew_all(_matching_sessions(token), token)
-    # The token is checked after the writes. A revocation of it may have searched the sessions just before they named
-    # the token, and so missed them. In that case we see the revocation's cutoff here.
+    # Check for revocation after updating the sessions, to prevent a race. A concurrent request that revokes this token
+    # may have searched for the token's sessions just before our update, and found none. In that case the revocation is
+    # already in the database, so we detect it here and end the sessions ourselves.
     try:
         revocation.check(token)
     except BadToken as error:
@@ -39,7 +46,7 @@ def renew(token: AccessToken) -> int:
 
 
 def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
-    """Return the live sessions that have the token's person, tenant, client, actor and grant."""
+    """Return the active sessions whose subject, tenant, client, actor and grant id all equal the token's."""
     matching = []
     for record in HandoffSession.objects.live().filter(sub_key=HandoffSession.key_of(token.sub)):
         if all(record.claims.get(name) == token.claims.get(name) for name in _MATCHING_CLAIMS):
@@ -48,7 +55,10 @@ def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
 
 
 def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Extend the sessions, after calling SYNC_USER if the site has that hook. Return those that have the token now."""
+    """Renew the sessions with the token, first calling the site's SYNC_USER hook if one is configured.
+
+    Return the sessions that this token has renewed, in this call or an earlier call.
+    """
     if config().sync_user:
         return _sync_and_extend(sessions, token)
     return _extend_all(sessions, token)
@@ -57,8 +67,9 @@ def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[Hando
 def is_newer(token: AccessToken, record: HandoffSession) -> bool:
     """Return whether the token is newer than every token that started or renewed the session.
 
-    Our date and the IdP's both count. A partner may exchange an old IdP token from its cache, and the resulting token
-    must not bring back a permission that has since been withdrawn.
+    Two times are compared: when we issued the access token, and when the IdP issued the subject token. The second
+    matters because a partner may exchange an old IdP token from its cache. The resulting access token must not restore
+    a permission that has since been withdrawn.
     """
     latest_at_idp = max(source.login.asserted_at for source in record.source_tokens())
     return record.granted_at < token.issued_at and latest_at_idp <= token.login.asserted_at
@@ -69,7 +80,7 @@ def _is_latest_token_of(token: AccessToken, record: HandoffSession) -> bool:
 
 
 def _extend_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Extend each session with the token, and return the sessions that have the token now."""
+    """Try to renew each session with the token, and return the sessions for which ``_extend`` reports success."""
     renewed = []
     for record in sessions:
         if _extend(record, token):
@@ -78,11 +89,15 @@ def _extend_all(sessions: list[HandoffSession], token: AccessToken) -> list[Hand
 
 
 def _extend(record: HandoffSession, token: AccessToken) -> bool:
-    """Extend the session if the token is newer than the session's. Return whether the session has this token now."""
+    """Renew the session with the token, if the token is newer than every token that the session has used.
+
+    Return True if the session was renewed, or if this token was already the session's latest token.
+    """
     while is_newer(token, record):
         if _write_renewal(record, token):
             return True
-        # Something changed the session after we read it, such as another renewal. So we read it and compare again.
+        # Another request, such as a concurrent renewal, changed the session after we read it. Reload the row and check
+        # again whether our token is newer.
         current = HandoffSession.objects.live().filter(pk=record.pk).first()
         if current is None:
             return False
@@ -91,13 +106,18 @@ def _extend(record: HandoffSession, token: AccessToken) -> bool:
 
 
 def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
-    """Write the renewal to the session's row. Return False if the session was renewed or ended since it was read."""
+    """Update the HandoffSession row with the token's claims and expiry.
+
+    Return False, without updating the row, if another request renewed or ended the session after ``record`` was read.
+    """
     expires_at = int(min(token.expires_at, record.started_at + MAX_SESSION_LIFE))
     first_summary, *later_summaries = record.tokens
     actor_key = record.actor_key
     has_new_logins = session_index.add_renewal(record, token)
     if has_new_logins and not actor_key:
-        # Workers of release 0.1.0 do not know SessionLogin, but their logouts check every session with an actor_key.
+        # During an upgrade, some workers may still run release 0.1.0, which ignores SessionLogin rows. When those
+        # workers handle a logout, they do check every session whose ``actor_key`` is set. So set a placeholder, to make
+        # them check this session too.
         actor_key = HandoffSession.NOBODY
     unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
     updated = unchanged.update(
@@ -111,7 +131,10 @@ def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
 
 
 def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int) -> dict[str, Any]:
-    """Return the session's claims with the token's attributes and permissions, within the session's ceiling."""
+    """Return the session's claims, updated with the token's attributes and permissions and the new expiry.
+
+    Permissions outside the session's ``max_perms`` limit are dropped.
+    """
     ceiling = record.token.max_perms
     withdrawn = set(record.token.perms) - set(token.perms)
     claims = _with_claims_of(token, record.claims, "attrs")
@@ -119,7 +142,8 @@ def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int)
     claims["scope"] = _scope_without(record.token.scopes, withdrawn)
     claims["exp"] = expires_at
     if ceiling is not None:
-        # A session from release 0.2.0 shows its ceiling only in its scope, which may shrink. So we store the ceiling.
+        # Store the session's permission limit explicitly. A session created by release 0.2.0 has no ``max_perms``
+        # claim, so its limit is inferred from its ``scope`` claim, which a renewal may shrink.
         claims["max_perms"] = ceiling
     return claims
 
@@ -141,9 +165,11 @@ def _sync_and_extend(sessions: list[HandoffSession], token: AccessToken) -> list
 
 
 def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> AccessToken:
-    """Return the token without the permissions that are above the ceilings of all these sessions.
+    """Return a copy of the token without any permission that none of the sessions is allowed to have.
 
-    SYNC_USER could otherwise put the user in a group for such a permission, and so give it to the sessions after all.
+    A session's ``max_perms`` claim lists the permissions that the session is allowed. The result is passed to the
+    site's SYNC_USER hook. Given the unrestricted token, the hook could add the user to a Django group for an excluded
+    permission, and the sessions would gain that permission through the group.
     """
     perms: set[str] = set()
     scopes: list[str] = []
@@ -157,10 +183,11 @@ def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> Acce
 
 
 def _sync(user: User, token: AccessToken) -> None:
-    """Call the site's SYNC_USER hook for a renewal, or raise a Refusal if the user is not admitted.
+    """Call the site's SYNC_USER hook during a session renewal. Raise a Refusal if the user may not sign in.
 
-    Unlike at a redemption, the hook may deactivate the user. Refusing then would roll the deactivation back, and leave
-    the user's sessions running. So after the hook, only a staff user is checked again.
+    During a renewal, the hook is allowed to deactivate the user. Raising a Refusal for that would roll the deactivation
+    back, and leave the user's sessions active. So after the hook has run, the user is checked again only if they are
+    staff.
     """
     provider: AnyProvider | None = registry.find_provider(token.provider)
     if provider is None:
@@ -172,11 +199,13 @@ def _sync(user: User, token: AccessToken) -> None:
 
 
 def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:
-    """Return what a new session gets from this token when the embed script replaces a session of the same person.
+    """Return the token to use for a new session that replaces the same person's ``earlier`` session.
 
-    The script renews by a new handoff, which must follow the same rules as ``renew``. So the earlier session's ceiling
-    stays. If the token is older than the session's, for example from the partner's cache, the session goes on but gains
-    nothing from the token.
+    Our embed script (``embed.js``) renews a session by performing a new handoff, which must follow the same rules as
+    ``renew``. So in a renewal, the earlier session's limit on permissions (``max_perms``) still applies.
+
+    The token may be older than the earlier session's token, for example because the partner cached an IdP token. In
+    that case the person stays signed in, but gains no permissions or attributes from the older token.
     """
     is_older = not is_newer(token, earlier)
     if renews or is_older:
@@ -191,7 +220,11 @@ def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renew
 
 
 def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: Iterable[str]) -> AccessToken:
-    """Return the token as if its exchange had asked for no more than these permissions and scopes."""
+    """Return a copy of the token that is restricted to the permissions listed in ``ceiling``.
+
+    The copy keeps only the scopes that are in ``ceiling`` or ``other_scopes``. If ``ceiling`` is None, return the token
+    unchanged.
+    """
     if ceiling is None:
         return token
     claims = dict(token.claims)
@@ -202,7 +235,7 @@ def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: 
 
 
 def _only_allowed(names: Iterable[str], allowed: Iterable[str] | None) -> list[str]:
-    """Return those of the names that are allowed. If ``allowed`` is None, every name is."""
+    """Return the items of ``names`` that are in ``allowed``, or all of them if ``allowed`` is None."""
     if allowed is None:
         return list(names)
     allowed = set(allowed)
@@ -210,12 +243,15 @@ def _only_allowed(names: Iterable[str], allowed: Iterable[str] | None) -> list[s
 
 
 def _scope_without(scopes: Iterable[str], withdrawn: set[str]) -> str:
-    """Return a ``scope`` claim with all of the scopes except the withdrawn ones."""
+    """Return the space-separated value for a ``scope`` claim, leaving out the scopes in ``withdrawn``."""
     return " ".join(scope for scope in scopes if scope not in withdrawn)
 
 
 def _with_claims_of(source: AccessToken, claims: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    """Return a copy of the claims in which each named claim is taken from ``source``, or is absent as it is there."""
+    """Return a copy of ``claims`` in which the claims listed in ``names`` have their values from ``source``.
+
+    A listed claim that ``source`` lacks is removed from the copy.
+    """
     combined = {name: value for name, value in claims.items() if name not in names}
     for name in names:
         if name in source.claims:

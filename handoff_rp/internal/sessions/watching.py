@@ -1,7 +1,7 @@
-"""Checking, every few seconds, that the people on open WebSockets are still signed in.
+"""Periodic checks that the users of open WebSockets are still signed in.
 
-The checks run in *rounds*. Each socket adds its session or user to the next round, and the round reads them all
-together. So the number of queries does not grow with each socket.
+The checks run every few seconds in batches, called rounds. Each socket adds its session id or user id to the next
+round, which loads the rows for all sockets in bulk. This avoids a separate query for each socket.
 """
 
 import asyncio
@@ -22,35 +22,44 @@ from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# A round waits this many seconds for sockets to join it, and then reads.
+# The number of seconds for which session and user ids are collected from WebSockets before they are checked in a batch.
 INTERVAL = 4.0
-# One query asks about at most this many rows.
+# The maximum number of primary keys in one database query.
 BATCH = 500
 _MAX_SUCCESSORS = 20
 
-# A reader is given the keys that sockets have asked about. It returns a value for each key that is still signed in.
+# A Reader is an async function that takes the primary keys of sessions or of users. It returns a dict that maps each
+# key to its session or user, and omits those that are no longer signed in.
 Reader = Callable[[set[Any]], Awaitable[dict[Any, Any]]]
 
 
 @dataclass(frozen=True)
 class _Round:
-    """One reading of the database: the keys that it will ask about, and the task that will give the result."""
+    """One batched database check: the session or user ids to look up, and the task that returns the result."""
 
     keys: set[Any]
     task: "asyncio.Task[tuple[float, dict[Any, Any]]]"
 
 
 class _OpenRounds:
-    """The rounds that sockets can still join. A worker has at most one for each event loop and reader."""
+    """This process's pending rounds, which are batched database checks that more WebSockets can still join.
+
+    There is at most one pending round for each pair of event loop and reader function.
+    """
 
     def __init__(self) -> None:
         self._rounds: dict[tuple[asyncio.AbstractEventLoop, Reader], _Round] = {}
 
     def join(self, key: Any, reader: Reader) -> _Round:
-        """Add the key to the reader's next round, and return that round. Start a round if none is open."""
+        """Add a session's or user's primary key to the next batched database check (a "round"), and return that round.
+
+        ``reader`` is the function that will load the batch. If no round is pending for that function, schedule a new
+        round.
+        """
         loop = asyncio.get_running_loop()
         if (loop, reader) not in self._rounds:
-            # The task gets an empty context, because it outlives the socket that happens to start it.
+            # Run the task in an empty ``contextvars`` context, because the task is shared and may outlive the WebSocket
+            # that created it.
             task = Context().run(loop.create_task, self._wait_and_read(loop, reader))
             self._rounds[loop, reader] = _Round(set(), task)
         next_round = self._rounds[loop, reader]
@@ -67,15 +76,22 @@ class _OpenRounds:
 
 
 async def next_round(key: Any, aread: Reader) -> tuple[float, Any]:
-    """Wait for the reader's next round. Return the loop's time when its query began, and the key's value or None."""
+    """Wait for the next batched database check, and return its result for one session or user.
+
+    ``key`` is the primary key to look up, and ``aread`` is the async function that loads the whole batch. Return a
+    pair: the event loop's time when the check began, and the session or user (None if no longer signed in).
+    """
     next_round = worker.part(_OpenRounds).join(key, aread)
-    # The shield keeps a socket that closes from cancelling the round for all the other sockets.
+    # Many WebSockets await this one task. ``shield`` prevents the task from being cancelled when one of them closes.
     began_at, values = await asyncio.shield(next_round.task)
     return began_at, values.get(key)
 
 
 def load_sessions(keys: Iterable[str]) -> dict[str, HandoffSession]:
-    """Return, by key, those of these sessions that are still signed in. A replaced session gives its successor."""
+    """Load the HandoffSession rows with these primary keys, and return a dict of those that are still signed in.
+
+    If a session has been replaced by a newer session of the same person, its key maps to the newer session.
+    """
     sessions = {}
     for batch in _batches(keys):
         for row in HandoffSession.objects.filter(pk__in=batch).select_related("user").defer("tokens"):
@@ -89,17 +105,21 @@ def load_sessions(keys: Iterable[str]) -> dict[str, HandoffSession]:
 
 
 def _is_signed_in(record: HandoffSession) -> bool:
-    """Return whether the session is live, and its user may still use it."""
+    """Return whether the session has neither expired nor been ended, and its user is still allowed to use it."""
     if not record.is_live or not admission.may_stay(record.user, began_as_staff=record.staff):
         return False
-    # A session that one of the site's own apps began has the site's own tenant, which a partner's user must not get.
+    # A session with the provider "local" was started by a first-party app, and has access to the site's own tenant. A
+    # user whose account was created by a partner's handoff must not have that access.
     if record.provider == "local" and user_origins.is_partners(record.user):
         return False
     return admission.is_active(record.user)
 
 
 def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
-    """Return, by id, those of these partners' users who may still be signed in by another way than a handoff."""
+    """Load the users with these ids, and return those who are still allowed an ordinary login, such as by password.
+
+    The result is a dict keyed by user id. Pass only the ids of users whose accounts were created by a handoff.
+    """
     model = get_user_model()
     users: dict[Any, User] = {}
     for batch in _batches(user_ids):
@@ -112,9 +132,9 @@ def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
 
 
 def _note_memberships(users: list[User]) -> None:
-    """Set ``handoff_memberships`` on each user, to a value that changes when their groups or permissions do.
+    """Set ``handoff_memberships`` on each user to a snapshot of their groups and permissions.
 
-    A socket compares the value from one round to the next.
+    Each WebSocket compares consecutive snapshots to detect that its user's permissions have changed.
     """
     user_ids = {user.pk for user in users}
     group_ids = _related_ids(user_ids, "groups")
@@ -126,7 +146,10 @@ def _note_memberships(users: list[User]) -> None:
 
 
 def _related_ids(user_ids: set[Any], relation: str) -> dict[Any, set[Any]]:
-    """Return the ids of each user's ``groups`` or ``user_permissions``. A custom user model may lack both relations."""
+    """Return a dict that maps each user id to the ids in that user's ``groups`` or ``user_permissions``.
+
+    The dict is empty if a custom user model lacks the requested relation.
+    """
     model = get_user_model()
     related_ids: dict[Any, set[Any]] = defaultdict(set)
     has_relation = any(
@@ -143,9 +166,10 @@ def _related_ids(user_ids: set[Any], relation: str) -> dict[Any, set[Any]]:
 
 
 def _versions_of_groups(group_ids: set[Any]) -> dict[Any, object]:
-    """Return, for each group, a value that changes whenever the group gains or loses a permission.
+    """Return, for each group id, a value that changes whenever the group gains or loses a permission.
 
-    The value is the number of the group's rows in the table that links groups to permissions, and their highest id.
+    The value is a pair: the number of the group's rows in the ``Group.permissions`` through table, and the highest id
+    among those rows.
     """
     link_model: Any = Group.permissions.through
     versions: dict[Any, object] = {}
