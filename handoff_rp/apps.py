@@ -1,4 +1,4 @@
-"""Joining the site at start-up. ``docs/host.md`` lists all that this changes, and why."""
+"""The AppConfig, which hooks this package into Django at start-up. ``docs/host.md`` explains each change."""
 
 import logging
 from importlib import import_module
@@ -22,10 +22,11 @@ class HandoffConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        """Patch Django, and connect our receivers, log filters and checks. A second call adds nothing."""
+        """Patch Django, and register our signal receivers, log filters and system checks. This is idempotent."""
         from handoff_rp import checks
 
-        # WSGI servers run no system checks, so a bad setting must stop the start here.
+        # Validate our settings now, so that an invalid setting stops start-up. WSGI servers do not run Django's system
+        # checks.
         config()
         setting_changed.connect(state.on_setting_changed)
         setting_changed.connect(_follow_session_engine)
@@ -35,11 +36,12 @@ class HandoffConfig(AppConfig):
         _protect_logs_and_reports()
         checks.register()
         if apps.is_installed("drf_spectacular"):
-            # drf-spectacular registers an extension when its class is defined.
+            # Importing the module is enough, because drf-spectacular registers an extension when its class is defined.
             import_module("handoff_rp.internal.http.spectacular")
 
 
-# The functions below import late, because most of the package needs the models, and those load after this module.
+# The functions below use local imports, because most of this package imports models, and Django loads models after this
+# module.
 
 
 def _patch_django() -> None:
@@ -67,7 +69,8 @@ def _connect_request_receivers() -> None:
     from handoff_rp.internal.http import before_middleware
     from handoff_rp.internal.reporting import request_secrets
 
-    # The first of these notes the secrets in the query, so it must run before the second removes the code.
+    # ``request_secrets`` collects the query string's secrets, to redact them from error reports. It must run before
+    # ``before_middleware`` removes the handoff code from the query string.
     request_started.connect(request_secrets.on_request_started)
     request_started.connect(before_middleware.on_request_started)
     user_logged_in.connect(signing_in.on_logged_in)
@@ -106,8 +109,9 @@ def _protect_logs_and_reports() -> None:
 
 
 def _protect_sentry(**kwargs: Any) -> None:
-    """Protect a Sentry that was started after Django, in a command or a task that serves no request.
+    """Enable secret redaction in Sentry if Sentry was initialized after Django, in a process that serves no requests.
 
-    Such a process must connect to the database before it can read any secret of ours.
+    This runs on ``connection_created``, because a management command or a task must connect to the database before it
+    can read any of our secrets.
     """
     sentry.protect()

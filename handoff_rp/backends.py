@@ -20,23 +20,30 @@ __all__ = ["HandoffBackend"]
 
 
 class HandoffBackend(BaseBackend):
-    """Gives the user of a handoff session, and the permissions that DJANGO_PERMS maps. It accepts no credentials."""
+    """The authentication backend for handoff sessions. It does not authenticate credentials such as passwords.
+
+    It loads a session's user, and grants the Django permissions that the DJANGO_PERMS setting maps from the handoff.
+    """
 
     def get_user(self, user_id: Any) -> Any:
-        """Return the user of the handoff session that is asking, or None if they do not count as signed in."""
+        """Return the user of the current handoff session, or None if they must not be treated as signed in."""
         request = current_request.get()
         if not _is_middleware_in_use(request):
-            # Without the middleware, nothing would protect the session's cookie.
+            # Without HandoffMiddleware, the session cookie would not get its security attributes.
             return None
         if request is not None and _is_asking(request, user_id):
             return _user_of_own_session(request)
         if config().origin_resolver:
-            # A session counts on one host only, and without its request we do not know the host.
+            # With ORIGIN_RESOLVER set, a session is valid on one host only. We cannot check the host without knowing
+            # the session's request.
             return None
         return _user_with_some_session(user_id)
 
     def get_user_permissions(self, user_obj: Any, obj: Any = None) -> set[str]:
-        """Return what DJANGO_PERMS maps from the user's handoff. A handoff gives no permissions on single objects."""
+        """Return the Django permissions that the DJANGO_PERMS setting grants for the user's handoff.
+
+        A handoff grants no object-level permissions, so the result is empty if ``obj`` is given.
+        """
         return _mapped_permissions(user_obj) if obj is None else set()
 
     async def aget_user_permissions(self, user_obj: Any, obj: Any = None) -> set[str]:
@@ -50,28 +57,28 @@ class HandoffBackend(BaseBackend):
 
 
 def _is_middleware_in_use(request: HttpRequest | None) -> bool:
-    """Return whether the site has our middleware. A site may also wrap it in a middleware of its own."""
+    """Return whether HandoffMiddleware is listed in MIDDLEWARE, or has run inside one of the site's own middleware."""
     if request is not None and state_of(request).has_middleware:
         return True
     return listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is not None
 
 
 def _is_asking(request: HttpRequest, user_id: Any) -> bool:
-    """Return whether it is the request's own handoff session that wants this user."""
+    """Return whether this ``get_user`` call is for the request's own handoff session, and not for another session."""
     record = loading.loaded_record(request)
     if record is None or record.user_id != user_id:
         return False
     state = state_of(request)
     if state.users_being_loaded:
         return True
-    # The site has called Django's get_user() itself. If it has just opened another session of the same user by its
-    # key, we cannot tell which of the two is asking.
+    # The site has called ``django.contrib.auth.get_user`` directly. If it has just loaded another session of the same
+    # user by session key, we cannot tell which of the two sessions the call is for.
     last_loaded = state.last_loaded_record
     return last_loaded is None or last_loaded.user_id != user_id or last_loaded.pk == record.pk
 
 
 def _user_of_own_session(request: HttpRequest) -> Any:
-    """Return the user who was loaded with the request's session, with that session's permissions."""
+    """Return the user that was loaded with the request's handoff session, with that session's permissions attached."""
     session_state = session_state_of(request.session)
     record = session_state.record
     if record is None or session_state.user is None or not record.is_live or loading.is_for_another_host(request):
@@ -81,15 +88,15 @@ def _user_of_own_session(request: HttpRequest) -> Any:
 
 
 def _user_with_some_session(user_id: Any) -> Any:
-    """Return the user if they have any live handoff session, without the permissions that DJANGO_PERMS would map.
+    """Return the user if they have any live handoff session, but without the permissions granted through DJANGO_PERMS.
 
-    This serves code outside our middleware, such as the AuthMiddleware of Channels. Its session was checked when it
-    was loaded, but we are not told which of the user's sessions that is.
+    This is for callers outside HandoffMiddleware, such as the AuthMiddleware of Channels. The caller's session was
+    validated when it was loaded, but we do not know which of the user's sessions it is.
     """
     model = get_user_model()
     live_sessions = HandoffSession.objects.live().filter(user=OuterRef("pk"))
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    # Ordered by ``staff``, so that the answer is True only if every live session began as staff.
+    # False sorts first, so this subquery gives True only if the user was staff at the start of every live session.
     began_as_staff = Subquery(live_sessions.order_by("staff").values("staff")[:1])
     is_narrowed = Exists(live_sessions.filter(claims__has_key="max_perms"))
     user: Any = one(users.annotate(handoff_staff=began_as_staff, handoff_narrowed=is_narrowed))
@@ -97,7 +104,8 @@ def _user_with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:
-        # The session that asks may be the narrowed one, so the user must not have their own permissions either.
+        # One of the user's sessions is limited to certain permissions by a ``max_perms`` claim. The caller may be using
+        # that session, so we also deny the permissions that the user has in Django.
         user_permissions.limit(user, allowed=lambda: set())
     return user
 

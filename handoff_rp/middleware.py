@@ -1,4 +1,4 @@
-"""The middleware that a site lists after AuthenticationMiddleware."""
+"""HandoffMiddleware, which a site adds to its MIDDLEWARE setting after AuthenticationMiddleware."""
 
 import time
 from collections.abc import Callable
@@ -23,9 +23,10 @@ __all__ = ["HandoffMiddleware"]
 
 
 class HandoffMiddleware:
-    """Sets ``request.handoff``, guards our own routes, and gives a handoff session's responses their headers.
+    """Sets ``request.handoff``, checks requests to our views, and adds headers to responses in a handoff session.
 
-    Under ASGI, each step that may run a query goes to a thread, and only for a request that needs that step.
+    Under ASGI, a step that may query the database runs in a thread, and only requests that need such a step pay for the
+    thread switch.
     """
 
     sync_capable = async_capable = True
@@ -35,8 +36,9 @@ class HandoffMiddleware:
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
-        # Under ASGI, Django would send a synchronous hook to a thread for every request, so we give it async ones.
-        # A hook that a subclass defines may be synchronous, so in that case we let Django adapt it.
+        # Under ASGI, Django would run a synchronous ``process_view`` or ``process_template_response`` in a thread on
+        # every request, so we provide async versions. If a subclass defines either method, it may be synchronous, and
+        # we let Django adapt it.
         if self._is_async and type(self).process_view is HandoffMiddleware.process_view:
             self.process_view = self._aprocess_view  # type: ignore[method-assign,assignment]
         self._subclass_template_hook = getattr(self, "process_template_response", None)
@@ -78,7 +80,7 @@ class HandoffMiddleware:
             current_request.reset(previous_request)
 
     def process_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
-        """Check a request to one of our routes, or load the session for an async view that will need it."""
+        """Run ``Route.guard`` for one of our views, or preload the session for an async view that will need it."""
         route = route_of(view)
         if route is not None:
             return route.guard(request)
@@ -95,7 +97,10 @@ class HandoffMiddleware:
         return process_view()
 
     def _before_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-        """Mark a response as private before it is rendered, because ``cache_page`` stores it right after that."""
+        """Mark a TemplateResponse as private, if necessary, before it is rendered.
+
+        ``cache_page`` stores such a response immediately after rendering it.
+        """
         if self._subclass_template_hook is not None:
             response = self._subclass_template_hook(request, response)
         private_pages.add_header(request, response)
@@ -106,7 +111,7 @@ class HandoffMiddleware:
 
 
 def _begin(request: HandoffRequest) -> RequestState:
-    """Prepare the request for its view, and return its state. This loads nothing."""
+    """Set up the lazy ``request.handoff`` and ``request.user``, and return the RequestState. This makes no query."""
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
     state = state_of(request)
@@ -117,14 +122,14 @@ def _begin(request: HandoffRequest) -> RequestState:
 
 
 def _has_work_after_view(request: HttpRequest, state: RequestState) -> bool:
-    """Return whether ``_after_view`` has anything to do for this request. Most requests need none of it."""
+    """Return whether ``_after_view`` has anything to do for this request. For most requests it does not."""
     if state.jobs_after_view or replaced_keys.may_have_replaced_key(request):
         return True
     return state.involves_handoff and expiry.has_had_framed_session(request)
 
 
 def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Do what may need a query after the view, and return the response to send."""
+    """Run the post-view steps that may query the database, and return the response to send."""
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
     if expiry.has_had_framed_session(request):
@@ -132,20 +137,21 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     jobs = state_of(request).jobs_after_view
     if jobs:
         _run_jobs(jobs)
-        # A middleware before ours may have its own transaction, and roll the jobs back. So they run once more after it.
+        # An earlier middleware may wrap the request in a transaction and roll back the rows that ``jobs_after_view``
+        # wrote. So we run those callbacks again when the response is closed.
         responses.before_close(response, partial(_run_jobs, jobs))
     return response
 
 
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # The view has done its work, so its response must go out even if a job fails.
+        # The view has already run, so its response must be sent even if an after-view callback fails.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 
 
 def _finish(request: HttpRequest, state: RequestState, response: HttpResponseBase, started_at: float) -> None:
-    """Add our headers and cookie attributes to the response. This makes no query."""
+    """Add our headers and cookie attributes to the response, without making any database query."""
     if profile().requires_hsts and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
         response.setdefault("Strict-Transport-Security", "max-age=31536000")
     frames.note_default_options(response)

@@ -1,4 +1,4 @@
-"""What the DRF classes for the site's own API share: the request's handoff, and the challenges of a refusal."""
+"""Helpers for the DRF classes that protect a site's API: finding the Handoff, and building WWW-Authenticate errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,9 +21,10 @@ from handoff_rp.internal.text import SCOPE
 
 
 class ApiRefusal(APIException):
-    """A refusal that DRF renders with our WWW-Authenticate header.
+    """An API error that DRF renders with our WWW-Authenticate header.
 
-    It is no AuthenticationFailed, because DRF would replace that one's header with the first authenticator's.
+    It does not subclass AuthenticationFailed, because for that exception DRF overwrites the header with the value from
+    the view's first authentication class.
     """
 
     def __init__(self, request: Request, refusal: Refusal, **parameters: str) -> None:
@@ -35,10 +36,10 @@ class ApiRefusal(APIException):
 
     @property
     def auth_header(self) -> str | None:
-        """The WWW-Authenticate header.
+        """Return the value of the WWW-Authenticate header, or None if this error needs no such header.
 
-        It is made only when DRF asks for it. Making it calls the view's ``get_permissions``, which may read
-        ``request.user``, and during authentication that would start authenticating all over again.
+        The value is built lazily, when DRF reads it. Building it calls the view's ``get_permissions``, which may read
+        ``request.user``. Doing that during authentication would make DRF authenticate again, recursively.
         """
         if self.status_code != 401 and "scope" not in self._parameters:
             return None
@@ -46,9 +47,10 @@ class ApiRefusal(APIException):
 
 
 def handoff_in(request: Request) -> Handoff:
-    """Return the handoff of whoever DRF has authenticated, by our token or by the session cookie.
+    """Return the Handoff of the caller that DRF authenticated, by one of our access tokens or by the session cookie.
 
-    The cookie counts only if one of the view's authenticators accepted it, because that is where DRF checks CSRF.
+    We use the session only if one of the view's authentication classes accepted it, because DRF checks CSRF in those
+    classes.
     """
     private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
@@ -61,9 +63,9 @@ def handoff_in(request: Request) -> Handoff:
 
 
 def required_names(permission: Any, request: Request, view: Any) -> list[str] | None:
-    """Return the permissions or scopes that HasPerms or HasScopes requires of this request.
+    """Return the permission or scope names that the view requires through ``HasPerms`` or ``HasScopes``.
 
-    Return None if the view gives them as a dict by HTTP method, and that dict leaves this method out.
+    Return None if the view lists them in a dict keyed by HTTP method, and the request's method is not in that dict.
     """
     required = getattr(view, permission._required_in, None)
     if required is None:
@@ -77,7 +79,7 @@ def required_names(permission: Any, request: Request, view: Any) -> list[str] | 
 
 
 def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> str:
-    """Return a WWW-Authenticate value that says which scopes to ask for, and where (RFC 9728 section 5.1)."""
+    """Return a WWW-Authenticate value with the required scopes and the resource metadata URL (RFC 9728 section 5.1)."""
     scopes = parameters.pop("scope", "").split() or _scopes_of_view(request)
     valid_scopes = [scope for scope in dict.fromkeys(scopes) if SCOPE.fullmatch(scope)]
     if valid_scopes:
@@ -87,27 +89,34 @@ def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> s
 
 
 def _scopes_of_view(request: Request) -> list[str]:
-    """Return the scopes that the view's permissions name or, if they name none, all that a client can register."""
+    """Return the scopes that the view's permission classes require.
+
+    If they require no scopes, return every scope that a client may request in dynamic client registration.
+    """
     scopes = []
     try:
         view = request.parser_context["view"]
         for permission in view.get_permissions():
             scopes += _scopes_of(permission, request, view)
     except Exception:
-        # The site's get_permissions() may count on having a user. This caller has none, and must still get its 401.
+        # The site's ``get_permissions`` may assume an authenticated user and raise. An unauthenticated caller must
+        # still get a 401.
         return []
     return scopes or metadata.registrable_scopes()
 
 
 def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
-    # HasPerms and HasScopes are recognized by this attribute, because this layer may not import them.
+    # We recognize HasPerms and HasScopes by this attribute, because internal modules must not import those public
+    # classes.
     if hasattr(permission, "_required_in"):
         return required_names(permission, request, view) or []
     if not isinstance(permission, AND | OR):
         return []
     alternatives = [_scopes_of(operand, request, view) for operand in _operands(permission)]
     if isinstance(permission, OR):
-        # A client that registers itself asks for every scope that we name, and is refused if it may not have one.
+        # A dynamically registered client requests every scope that we list in WWW-Authenticate, and is rejected if any
+        # of those scopes is not marked "registrable". So in ``A | B`` we prefer the operands whose scopes are all
+        # registrable.
         registrable = set(metadata.registrable_scopes())
         open_to_all = [scopes for scopes in alternatives if scopes and registrable.issuperset(scopes)]
         alternatives = open_to_all or alternatives
@@ -119,9 +128,9 @@ def _operands(permission: Any) -> tuple[Any, Any]:
 
 
 def resource(request: HttpRequest, after: str = "") -> str | None:
-    """Return the URL that was called, as a resource identifier, or None if it cannot be one of this site's.
+    """Return the request's URL as an OAuth resource identifier, or None if it cannot identify a resource of this site.
 
-    With ``after``, the path is cut so that it begins behind that text.
+    If ``after`` is given, only the part of the path that follows that text is used.
     """
     try:
         host = request.get_host()
@@ -134,9 +143,10 @@ def resource(request: HttpRequest, after: str = "") -> str | None:
 
 
 def _path_as_sent(request: HttpRequest) -> str:
-    """Return the path with the caller's own percent-encoding, because RFC 9728 section 3.3 compares spellings.
+    """Return the request's path, percent-encoded exactly as the caller sent it.
 
-    Django decodes the path, but most servers also pass it on as it came.
+    RFC 9728 section 3.3 compares resource URLs character by character. Django decodes the path, but most servers also
+    provide the raw path.
     """
     asgi_path = getattr(request, "scope", {}).get("raw_path") or b""
     url = request.META.get("RAW_URI") or request.META.get("REQUEST_URI") or asgi_path.decode("latin-1")
@@ -147,9 +157,10 @@ def _path_as_sent(request: HttpRequest) -> str:
 
 
 def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
-    """Have the view answer with this challenge, if the calling permission turns out to be why it denies the request.
+    """Make the view raise ``challenge`` if the calling permission class turns out to be the reason for a denial.
 
-    The permission cannot raise the challenge itself: in ``HasPerms | Other``, the other may still let the caller in.
+    ``challenge`` is an API error with a WWW-Authenticate header. A permission class cannot raise that error directly,
+    because in ``HasPerms | Other`` the class ``Other`` may still allow the request.
     """
     denial = vars(view).get("permission_denied")
     if not isinstance(denial, _Denial):
@@ -162,20 +173,22 @@ def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
 @dataclass(frozen=True)
 class _Verdict:
     is_allowed: bool
-    # The challenge that one of our permissions made. If ``is_allowed`` is true, another permission has overruled it.
+    # The WWW-Authenticate error from one of our permission classes that failed. If ``is_allowed`` is true, another
+    # permission allowed the request anyway.
     challenge: ApiRefusal | None = None
 
 
 @dataclass
 class _Denial:
-    """Stands in for one view's ``permission_denied``, from the moment when one of our permissions has refused."""
+    """A replacement for a view's ``permission_denied`` method, installed when one of our permission classes fails."""
 
     view: Any
     views_permission_denied: Any
     views_check_object_permissions: Any
-    # The challenge of the permission that refused last.
+    # The error, with its WWW-Authenticate header, from whichever of our permission classes failed most recently.
     challenge: ApiRefusal | None = None
-    # This holds the object whose permissions the view is checking at this moment, and is empty at any other time.
+    # A one-item tuple with the object that ``check_object_permissions`` is currently checking, or otherwise an empty
+    # tuple.
     checked_objects: tuple[Any, ...] = ()
 
     def __call__(self, request: Request, *args: Any, **kwargs: Any) -> None:
@@ -185,7 +198,7 @@ class _Denial:
         self.views_permission_denied(request, *args, **kwargs)
 
     def check_object_permissions(self, request: Request, obj: Any) -> None:
-        """Call the view's own method, and remember the object in case that leads to a denial."""
+        """Call the view's original ``check_object_permissions``, and remember ``obj`` in case permission is denied."""
         self.checked_objects = (obj,)
         try:
             self.views_check_object_permissions(request, obj)
@@ -193,10 +206,10 @@ class _Denial:
             self.checked_objects = ()
 
     def _deciding_challenge(self, request: Request) -> ApiRefusal | None:
-        """Return the challenge of the permission that denies the request, or None if that permission is the site's.
+        """Return the WWW-Authenticate error from the permission class that caused the denial, or None.
 
-        In ``[StepUp | HasHandoff, Unpaid]``, StepUp may refuse and yet not be the reason for the denial. DRF does not
-        say which permission is, so we ask them all again.
+        With the permission classes ``[StepUp | HasHandoff, Unpaid]``, ``StepUp`` may fail even though ``Unpaid`` is the
+        reason for the denial. DRF does not say which class caused the denial, so we evaluate them all again.
         """
         latest_challenge = self.challenge
         self.challenge = None
@@ -206,11 +219,12 @@ class _Denial:
             if not verdict.is_allowed:
                 return verdict.challenge
             was_challenge_overruled = was_challenge_overruled or verdict.challenge is not None
-        # No permission denies the request, so the view's own code does. That code may have asked one of ours itself.
+        # Every permission passed, so the view's own code denied the request. That code may have called one of our
+        # permission classes directly.
         return None if was_challenge_overruled else latest_challenge
 
     def _ask(self, permission: Any, request: Request) -> _Verdict:
-        """Evaluate a permission as DRF does, and note any challenge that one of our permissions makes on the way."""
+        """Evaluate a permission as DRF does, and capture any WWW-Authenticate error from our permission classes."""
         if isinstance(permission, AND | OR):
             first_operand, second_operand = _operands(permission)
             first = self._ask(first_operand, request)
@@ -219,7 +233,8 @@ class _Denial:
                 return first
             second = self._ask(second_operand, request)
             if first.is_allowed and not second.is_allowed:
-                # In "first & second" only the second has refused, so a challenge from the first would not help.
+                # The permissions are combined with ``&`` and only the second has failed. Asking the caller to satisfy
+                # the first would not help, so we discard any error that the first produced.
                 return second
             return _Verdict(second.is_allowed, second.challenge or first.challenge)
         self.challenge = None

@@ -1,1 +1,1 @@
-"""A handoff session in a browser: loading it, signing in and out, cookies and frames."""
+"""Handoff sessions in the browser: validating the session, signing in and out, cookies, and iframes."""

@@ -1,4 +1,4 @@
-"""The attributes of a handoff session's cookies, and the cookies that bind a handoff to a browser."""
+"""Sets the attributes of a handoff session's cookies, and the cookies that tie a pending handoff to one browser."""
 
 import time
 from functools import partial
@@ -14,28 +14,32 @@ from handoff_rp.internal.http.request_state import HANDOFF_KEY, session_state_of
 from handoff_rp.internal.sessions import binding
 from handoff_rp.models import HandoffSession
 
-# Browsers and proxies refuse a request with too many bytes of cookies, so we limit a browser's binding cookies.
+# Each pending sign-in sets a "binding" cookie, which ties the handoff to this browser. We limit the number and total
+# size of these cookies, because browsers and proxies reject a request whose cookies are too large.
 _MAX_BINDINGS = 10
 _MAX_BINDING_BYTES = 4000
-# This many are kept whatever their size, so that two tabs can always sign in side by side.
+# At least this many binding cookies (one per pending sign-in) are kept, whatever their size, so that two tabs can
+# always sign in at the same time.
 _MIN_BINDINGS = 2
-# A request can carry any number of cookies. Looking at no more than this many keeps our response small.
+# A request can carry any number of cookies, and deleting each takes a Set-Cookie header. We examine at most this many,
+# to keep our response small.
 _MAX_BINDINGS_SEEN = 50
 
 
 def protect(request: HttpRequest, response: HttpResponseBase) -> None:
-    """In a handoff session, give the session and CSRF cookies our attributes, also if Django sets them later.
+    """Force ``Secure``, ``SameSite`` and other attributes onto the session and CSRF cookies of a handoff session.
 
-    The response to any other request is left as it is.
+    This also covers cookies that Django sets later. If the request carries a session key that a new handoff has just
+    replaced, drop the response's session cookie instead. Responses to all other requests are left unchanged.
     """
     if session_state_of(request.session).record is not None or state_of(request).has_replaced_key:
         cookie_jar.enforce(response, partial(_override, request))
 
 
 def protect_finished_response(request: HttpRequest) -> None:
-    """Call ``protect`` for a response that we finished before anyone had loaded the session.
+    """Call ``protect`` on a response that HandoffMiddleware had already processed before the session was loaded.
 
-    Under SESSION_SAVE_EVERY_REQUEST, for example, the session middleware may be the first to load it.
+    With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware may be the first code to load the session.
     """
     reference = state_of(request).finished_response
     response = reference() if reference else None
@@ -44,10 +48,10 @@ def protect_finished_response(request: HttpRequest) -> None:
 
 
 def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Override | None:
-    """Return what must be different about one cookie of the response, or None."""
+    """Return the Override to apply to the response cookie ``name``, or None to leave that cookie unchanged."""
     is_session_cookie = name == settings.SESSION_COOKIE_NAME
     if is_session_cookie and state_of(request).has_replaced_key:
-        # The browser has received a newer session cookie by now, and this one would overwrite it.
+        # The browser has already received a newer session cookie, which this response must not overwrite.
         return cookie_jar.Override(dropped=True)
     record = session_state_of(request.session).record
     if record is None or not (is_session_cookie or name == settings.CSRF_COOKIE_NAME):
@@ -61,11 +65,11 @@ def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Overrid
 
 
 def _session_cookie_attributes(request: HttpRequest, record: HandoffSession) -> dict[str, Any]:
-    """Return the attributes that section 6.5 of the handoff draft requires."""
+    """Return the session cookie attributes that draft-moros-oauth-browser-session-handoff requires (section 6.5)."""
     is_strict = str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict"
     return {
         "httponly": True,
-        # WebKit keeps no Secure cookie on http://localhost, where developers work.
+        # WebKit rejects Secure cookies on http://localhost, so we omit the attribute in local development.
         "secure": settings.SESSION_COOKIE_SECURE or not callers.is_plain_loopback(request),
         "samesite": "Strict" if is_strict else "Lax",
         "max-age": max(1, int(record.expires_at - time.time())),
@@ -74,8 +78,11 @@ def _session_cookie_attributes(request: HttpRequest, record: HandoffSession) -> 
 
 
 def add_binding(request: HttpRequest, response: HttpResponse, new: binding.Binding, *, framed: bool) -> None:
-    """Set the cookie by which this browser will show that it began a handoff, and delete any surplus older ones."""
-    # Browsers send their cookies oldest first.
+    """Set a "binding" cookie, which will later prove that this browser started the handoff.
+
+    If the browser then has too many binding cookies, or they are too large, delete the oldest.
+    """
+    # Browsers send their cookies oldest first, so ``earlier_names`` is in the order in which the cookies were set.
     earlier_names = [name for name in request.COOKIES if binding.COOKIE_NAME.fullmatch(name)]
     count = 1
     size = len(new.cookie)
@@ -89,7 +96,7 @@ def add_binding(request: HttpRequest, response: HttpResponse, new: binding.Bindi
 
 
 def remove_binding(request: HttpRequest, response: HttpResponse, challenge: str, *, framed: bool) -> None:
-    """Delete the binding cookie of a handoff that is complete."""
+    """Delete the cookie that tied a handoff to this browser, now that the handoff is complete."""
     _set_binding(response, _binding_name(request, challenge, framed), "", framed)
 
 
@@ -98,7 +105,7 @@ def _binding_name(request: HttpRequest, challenge: str, framed: bool) -> str:
 
 
 def _set_binding(response: HttpResponse, name: str, value: str, framed: bool) -> None:
-    """Set a binding cookie or, if the value is empty, delete it."""
+    """Set a cookie that ties a pending handoff to this browser, or delete that cookie if ``value`` is empty."""
     secure = name.startswith("__Host-")
     max_age = binding.LIFE if value else 0
     response.set_cookie(name, value, max_age, secure=secure, httponly=True, samesite="Lax")

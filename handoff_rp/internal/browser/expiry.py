@@ -1,4 +1,4 @@
-"""What a frame or a script is told once its session is over, and the links by which a person signs in again."""
+"""Responses for an iframe or a JavaScript request whose session has ended, and the URLs for signing in again."""
 
 import re
 from urllib.parse import parse_qsl, urlsplit
@@ -20,19 +20,24 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import HandoffSession, Provider
 
-# Matches the name of a middleware that is likely to keep the site's pages out of frames.
+# Matches the dotted path of a middleware that probably forbids framing, such as XFrameOptionsMiddleware or a CSP
+# middleware.
 _FRAME_MIDDLEWARE = re.compile("xframe|csp|policy", re.IGNORECASE)
 
 
 def has_had_framed_session(request: HttpRequest) -> bool:
-    """Return whether the request is from a frame that has, or once had, a handoff session. This makes no query."""
+    """Return whether the request comes from an iframe that has, or once had, a handoff session.
+
+    This makes no database query.
+    """
     return frames.is_framed(request) and frame_cookie.NAME in request.COOKIES
 
 
 def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Return our "expired" page if the frame's session is over and the frame could not show this response.
+    """Return our "session expired" page if the iframe's session has ended and the iframe cannot display ``response``.
 
-    Without a session the site's pages refuse the frame, and the person would see only the browser's own error.
+    Otherwise return ``response``. Without a session, the site's pages forbid framing, so the user would see only the
+    browser's error message.
     """
     is_our_page = route_of_request(request) is not None and "Content-Security-Policy" in response
     if is_our_page or getattr(response, "xframe_options_exempt", False):
@@ -45,28 +50,30 @@ def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpRespon
         if last is not None and _is_dead_end(response, last):
             return _expired_page(request, last)
     except DatabaseError:
-        # We cannot tell what became of the session, so the view's own response is the best that we have.
+        # Without the database we cannot tell whether the session has expired, so we send the view's response.
         return response
     return response
 
 
 def _is_signed_in(request: HttpRequest) -> bool:
-    """Return whether someone is signed in, on this host or on the host that their session belongs to."""
+    """Return whether the request's session has a signed-in user, even if the session is for another tenant's host."""
     if SESSION_KEY not in request.session:
         return False
     return request.user.is_authenticated or loading.is_for_another_host(request)
 
 
 def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
-    """Return whether the response would leave the frame with nothing useful to show."""
+    """Return whether sending ``response`` to an iframe whose session has ended would show the user nothing useful."""
     if "Location" not in response:
         return last.by_script or _would_refuse_frame(response)
     if not pages.is_login_redirect(response):
         return False
     if last.by_script:
-        # The session may have been ended on purpose, so the embed script's frame must not sign in again by itself.
+        # Our embed script (which shows the site in a partner's iframe) started this session. The session may have been
+        # ended deliberately, so the iframe must not follow the redirect and sign in again automatically.
         return True
-    # A plain frame may sign in again through LOGIN_URL, if the pages there will allow this partner's frame.
+    # This iframe was opened by a plain link, not by our embedding script. It may follow the redirect to LOGIN_URL and
+    # sign in again, unless the login page would forbid this partner to frame it.
     address, _, query = response["Location"].partition("?")
     is_on_another_site = "//" in address and "/session/start" not in response["Location"]
     own_provider = last.record.provider
@@ -75,7 +82,7 @@ def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
 
 
 def _would_refuse_frame(response: HttpResponseBase) -> bool:
-    """Return whether the response forbids framing, or the site has a middleware that may yet make it do so."""
+    """Return whether the response forbids framing, or one of the site's middleware may still add a header that does."""
     if "X-Frame-Options" in response or "frame-ancestors" in response.get("Content-Security-Policy", ""):
         return True
     return any(_FRAME_MIDDLEWARE.search(name) for name in settings.MIDDLEWARE)
@@ -99,13 +106,15 @@ def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
 
 
 def answer_script(request: HttpRequest) -> HttpResponse | None:
-    """Return a 401 if a script, and not a person, has come to ``session/start``. Otherwise return None.
+    """Return a 401 response if ``session/start`` was requested by ``fetch``, XHR or htmx, and otherwise None.
 
-    A script whose session is over follows the site's redirect to LOGIN_URL, with its own method, such as PUT. It must
-    not be led on to the partner, whose page it could neither read nor show.
+    When a session has ended, such a request follows the site's redirect to LOGIN_URL, keeping its HTTP method, such as
+    PUT. We must not redirect it on to the partner, because the calling JavaScript could neither read nor display the
+    partner's page.
     """
     is_htmx = "HTTP_HX_REQUEST" in request.META
-    # A navigation that a service worker passes on can have the destination "empty" too.
+    # A page navigation that a service worker forwards can also have ``Sec-Fetch-Dest: empty``, so we check
+    # Sec-Fetch-Mode too.
     is_navigation = request.META.get("HTTP_SEC_FETCH_MODE") == "navigate"
     is_fetch = request.META.get("HTTP_SEC_FETCH_DEST") == "empty" and not is_navigation
     if not is_htmx and not is_fetch:
@@ -122,7 +131,10 @@ def answer_script(request: HttpRequest) -> HttpResponse | None:
 
 
 def _htmx_page(request: HttpRequest) -> str:
-    """Return the path of the whole page that made an htmx request. The redirect's ``next`` names only a part of it."""
+    """Return the path of the page that made an htmx request, or an empty string.
+
+    We cannot use the ``next`` parameter of the login redirect, because that is the URL of an HTML fragment.
+    """
     try:
         url = urlsplit(request.META.get("HTTP_HX_CURRENT_URL", ""))
         return codes.local_path(url._replace(scheme="", netloc="").geturl())
@@ -131,32 +143,38 @@ def _htmx_page(request: HttpRequest) -> str:
 
 
 def restart_url(provider: Provider | None) -> str:
-    """Return the URL at which a person of this provider signs in again, or an empty string if there is none."""
+    """Return the URL at which the provider's users can sign in again.
+
+    Return an empty string if ``provider`` is None or has no ``launch_url``.
+    """
     if provider is None or not provider.launch_url:
         return ""
     return reverse("handoff_rp:start", query={"provider": provider.slug})
 
 
 def error_url(provider: Provider | None) -> str:
-    """Return the URL of our error page. With a provider, that page may be framed and can offer to sign in again."""
+    """Return the URL of our error page.
+
+    If ``provider`` is given, that partner may show the page in an iframe, and the page can link to a new sign-in.
+    """
     if provider is None:
         return reverse("handoff_rp:error")
     return reverse("handoff_rp:error", query={"provider": provider.slug})
 
 
 def provider_of_session(request: HttpRequest) -> Provider | None:
-    """Return the provider of the request's loaded session, even if that session has ended."""
+    """Return the Provider of the request's already loaded handoff session, even if it has ended, or None."""
     record = loading.loaded_record(request)
     return registry.find_provider(record.provider) if record else None
 
 
 def last_record_in_frame(request: HttpRequest) -> HandoffSession | None:
-    """Return the record of the last session in the request's frame, or None outside a frame."""
+    """Return the most recent HandoffSession of the request's iframe, or None if there is no iframe or no session."""
     last = frame_cookie.last_session(request) if frames.is_framed(request) else None
     return last.record if last else None
 
 
 def provider_of_frame(request: HttpRequest) -> Provider | None:
-    """Return the provider of the last session in the request's frame."""
+    """Return the Provider of the most recent handoff session in the request's iframe, or None."""
     record = last_record_in_frame(request)
     return registry.find_provider(record.provider) if record else None

@@ -1,7 +1,7 @@
-"""What we add to a response in a handoff session: ``private``, the frame policy and the cookies' attributes.
+"""Adds a handoff session's headers to a response: ``Cache-Control: private``, framing headers and cookie attributes.
 
-Our middleware does that for the response of the view. But a middleware that is listed before ours may replace that
-response, or answer from the page cache without calling ours. So we look again when SessionMiddleware gets the response.
+HandoffMiddleware does this for the view's response. But an earlier middleware may replace that response, or answer from
+the page cache without calling HandoffMiddleware. So we check again when the response reaches SessionMiddleware.
 """
 
 import weakref
@@ -16,13 +16,19 @@ from handoff_rp.internal.http.routes import route_of_request
 
 
 def on_session_request(request: HttpRequest) -> None:
-    """Make the request known as soon as it has a session. A middleware before ours may read the user, or log one in."""
+    """Set ``current_request`` as soon as SessionMiddleware has given the request a session.
+
+    HandoffMiddleware would set it too late for an earlier middleware that reads ``request.user`` or logs a user in.
+    """
     current_request.set(request)
     frames.withhold_conditions_early(request)
 
 
 def on_session_response(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Return the response that SessionMiddleware is to get. Finish it first, unless HandoffMiddleware has done so."""
+    """Process a response just before SessionMiddleware does, and return the response to send.
+
+    This adds the headers that a handoff session needs, unless HandoffMiddleware has already added them.
+    """
     current_request.set(None)
     # Tests often call SessionMiddleware with a view that returns None, just to give a request its session.
     if not hasattr(request, "session") or not isinstance(response, HttpResponseBase):
@@ -34,7 +40,8 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Htt
     if not is_finished:
         finish(request, response)
     elif state.involves_handoff:
-        # A middleware between SessionMiddleware and HandoffMiddleware may have read the user in the meantime.
+        # A middleware between SessionMiddleware and HandoffMiddleware may have read ``request.user`` after we set the
+        # cache headers.
         private_pages.add_header(request, response)
     return response
 
@@ -49,14 +56,17 @@ def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -
     frames.load_session(request)
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
-    # A redirect is left alone, because the request that follows it will reach HandoffMiddleware.
+    # We leave a redirect unchanged, because the browser's next request will reach HandoffMiddleware.
     if has_user and "Location" not in response and expiry.has_had_framed_session(request):
         return expiry.answer_frame(request, response)
     return response
 
 
 def finish(request: HttpRequest, response: HttpResponseBase) -> None:
-    """Give the response what the request's handoff needs. A request that has none leaves with the same headers."""
+    """Add a handoff session's cache headers, framing headers and cookie attributes to the response.
+
+    The response stays unchanged if the request has nothing to do with a handoff.
+    """
     state = state_of(request)
     if state.involves_handoff:
         private_pages.add_header(request, response)
@@ -68,17 +78,19 @@ def finish(request: HttpRequest, response: HttpResponseBase) -> None:
 def _set_frame_policy(request: HttpRequest, response: HttpResponseBase) -> None:
     ancestors = frames.session_ancestors(request)
     if ancestors:
-        # A cache must not give this partner's policy to another partner's frame.
+        # The ``frame-ancestors`` directive depends on the session, so a cache must not serve this response to another
+        # partner's iframe.
         patch_vary_headers(response, ["Cookie"])
         if not _has_own_policy(request, response):
             frames.allow(request, response, ancestors)
     elif state_of(request).may_be_in_partners_frame and not getattr(response, "xframe_options_exempt", False):
-        # The page refuses the frame now. A cache must not repeat that once the frame has a session.
+        # Without a session, this response forbids framing. A cache must not serve it again once the iframe has a
+        # session.
         patch_vary_headers(response, ["Cookie"])
 
 
 def _has_own_policy(request: HttpRequest, response: HttpResponseBase) -> bool:
-    """Return whether one of our own routes made the response. Our pages decide for themselves who may frame them."""
+    """Return whether one of our own views built the response, and so has already decided who may frame it."""
     route = route_of_request(request)
     if route is None:
         return False

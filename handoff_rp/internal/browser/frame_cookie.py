@@ -1,7 +1,7 @@
-"""The frame cookie, which outlasts a session in a partner's frame and signs nobody in.
+"""The "frame cookie", which identifies the most recent handoff session in a partner's iframe.
 
-It names the frame's last session. From that we know who may frame the page that says the session is over, and which
-session a renewal would resume.
+It outlives that session, and does not authenticate anyone. We use it to find out which origins may frame the "session
+expired" page, and which session a renewal would resume.
 """
 
 from dataclasses import dataclass, field
@@ -15,32 +15,38 @@ from handoff_rp.internal.host import cookie_jar
 from handoff_rp.internal.sessions import records
 from handoff_rp.models import HandoffSession
 
-# Django's error reports hide any cookie that has "secret" in its name.
+# The name contains "secret" because Django's error reports hide the value of any cookie with such a name.
 NAME = "__Host-frame_secret"
 _LIFE = 7 * 24 * 3600
-# The response of a renewal can be late or lost, so the cookie may name a session that has been replaced this often.
+# The response to a session renewal can be late or lost, leaving the cookie pointing at a session that has been
+# replaced. We follow at most this many replacements to find the current session.
 _MAX_MISSED_RENEWALS = 2
 
 
 @dataclass(frozen=True)
 class LastSession:
-    """The last session in a frame, as the frame cookie tells of it."""
+    """The most recent handoff session in a partner's iframe, as identified by the cookie that ``write`` sets."""
 
     record: HandoffSession
-    # A later handoff has replaced the session that the cookie names, and ``record`` is that handoff's.
+    # True if a later handoff has replaced the session named in the frame cookie (see the module docstring). ``record``
+    # is then the newer session's HandoffSession row.
     is_cookie_outdated: bool
-    # The embed script started the session, and not a plain link in a frame.
+    # True if our embed script (which shows the site in a partner's iframe) started the session. False if the iframe
+    # just followed a link.
     by_script: bool
-    # The key of Django's session, from which a renewal takes the site's data. It is empty if the cookie has none.
+    # The key of the Django session, so that a renewal can copy that session's data. It is an empty string if the cookie
+    # contains no session key.
     session_key: str = field(repr=False)
 
 
 def write(response: HttpResponseBase, record: HandoffSession, session_key: str, *, by_script: bool) -> None:
-    """Set the frame cookie for a session that has just started."""
+    """Set the cookie that identifies ``record`` as the most recent session in the partner's iframe."""
     encrypted_key = ""
-    # With signed_cookies the key is the session's whole data, which would soon be out of date and may not fit.
+    # With the ``signed_cookies`` engine, the session key contains all the session's data. We do not copy such a key
+    # into our cookie, because the copy would soon be out of date and might not fit.
     if by_script and not settings.SESSION_ENGINE.endswith("signed_cookies"):
-        # A signature alone would leave the key readable, and anyone who reads it can sign in with it.
+        # We encrypt the session key because signing alone would leave it readable, and anyone who has the key can take
+        # over the session.
         encrypted_key = site_secrets.encrypt(session_key.encode(), site_secrets.SESSION_KEYS)
     value = signing.dumps([record.pk, by_script, encrypted_key], salt=NAME)
     response.set_cookie(NAME, value, _LIFE, httponly=True)
@@ -48,7 +54,7 @@ def write(response: HttpResponseBase, record: HandoffSession, session_key: str, 
 
 
 def last_session(request: HttpRequest) -> LastSession | None:
-    """Return the session that the request's frame cookie leads to, or None if it has no valid one."""
+    """Return the iframe's most recent session, or None if the cookie that identifies it is missing or invalid."""
     try:
         code_digest, by_script, encrypted_key = signing.loads(request.COOKIES[NAME], salt=NAME, max_age=_LIFE)
     except (KeyError, signing.BadSignature):
@@ -61,7 +67,7 @@ def last_session(request: HttpRequest) -> LastSession | None:
 
 def _decrypted(stored_key: str) -> str:
     if not site_secrets.is_encrypted(stored_key):
-        # Release 0.2.0 stored the key unencrypted, and its cookies last a week.
+        # Release 0.2.0 put the session key into this cookie unencrypted, and such cookies stay valid for a week.
         return stored_key
     decrypted = site_secrets.decrypt(stored_key, site_secrets.SESSION_KEYS)
     return decrypted[0].decode() if decrypted else ""

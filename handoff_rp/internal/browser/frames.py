@@ -1,4 +1,4 @@
-"""Letting a partner frame the site's own pages, for the length of one handoff session."""
+"""Lets a partner show the site's pages in an iframe for the duration of a handoff session."""
 
 import re
 from fnmatch import fnmatchcase
@@ -20,33 +20,38 @@ _FRAME_OPTIONS = "X-Frame-Options"
 _CONDITIONAL_GET_MIDDLEWARE = "django.middleware.http.ConditionalGetMiddleware"
 _SESSION_MIDDLEWARE = "django.contrib.sessions.middleware.SessionMiddleware"
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE")
-# An attribute of a response whose view set no X-Frame-Options. Django's page cache stores it with the response.
+# The name of the attribute that flags a response whose view set no X-Frame-Options. Django's page cache stores the
+# attribute along with the response.
 _HAS_DEFAULT_OPTIONS = "handoff_has_default_frame_options"
 _ANCESTORS_DIRECTIVE = re.compile(r"(?:^|(?<=[;,]))\s*frame-ancestors\b([^;,]*);?", re.IGNORECASE)
 
 
 def is_framed(request: HttpRequest) -> bool:
-    """Return whether the browser says that it wants this page for a frame."""
+    """Return whether the Sec-Fetch-Dest header says that the browser is loading this page into a frame or iframe."""
     return request.META.get("HTTP_SEC_FETCH_DEST") in ("iframe", "frame")
 
 
 def may_be_in_partners_frame(request: HttpRequest) -> bool:
-    """Return whether the request may need a partner's frame policy, judging by its headers alone."""
+    """Return whether the request's headers suggest that it may come from an iframe on a partner's page."""
     if not is_framed(request):
         return False
     if frame_cookie.NAME in request.COOKIES:
         return True
-    # Without the frame cookie, a frame on one of the site's own pages is none of our business. But that cookie is for
-    # one host only, so it may be missing where the session cookie is shared among several.
+    # The request lacks ``frame_cookie``, which marks a session in a partner's iframe. So if the iframe is on one of the
+    # site's own pages, no partner is involved. The exception is a site that sets SESSION_COOKIE_DOMAIN: its session
+    # cookie is shared between hosts, whereas ``frame_cookie`` is sent to one host only.
     is_sites_own_frame = request.META.get("HTTP_SEC_FETCH_SITE") == "same-origin"
     return not is_sites_own_frame or bool(settings.SESSION_COOKIE_DOMAIN)
 
 
 def load_session(request: HttpRequest) -> None:
-    """Load the session of a framed request, because even a page that ignores the session needs its frame policy."""
+    """Load the session for a request from an iframe, to find out which origins may frame the response.
+
+    That is needed even if the view never uses the session.
+    """
     if request.path_info.endswith(HANDOFF_PATH_ENDINGS):
-        # The handoff page has its own policy. And if another frame has just replaced the session, loading the old one
-        # would make Django delete the new cookie.
+        # The ``session/handoff`` page sets its own framing headers. Also, if another iframe has just replaced the
+        # session, loading the old session would make Django delete the new session cookie.
         return
     state = state_of(request)
     state.involves_handoff = True
@@ -54,7 +59,8 @@ def load_session(request: HttpRequest) -> None:
     try:
         loading.preload(request)
     except DatabaseError as error:
-        # The view may not need the database. If it does, it will meet the outage and answer for it.
+        # We carry on without the session, because the view may not need the database. A view that does need it will
+        # fail on its own query.
         reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
         audit.log_refusal("request_refused", Unavailable(reason))
     if session_ancestors(request):
@@ -62,7 +68,7 @@ def load_session(request: HttpRequest) -> None:
 
 
 def session_ancestors(request: HttpRequest) -> str:
-    """Return the origins that may frame the pages of the request's loaded session, separated by spaces."""
+    """Return the space-separated origins that the request's already loaded session allows to frame the site's pages."""
     record = loading.loaded_record(request)
     if record is None or loading.is_for_another_host(request):
         return ""
@@ -70,25 +76,27 @@ def session_ancestors(request: HttpRequest) -> str:
 
 
 def note_default_options(response: HttpResponseBase) -> None:
-    """Remember on the response that its view set no X-Frame-Options.
+    """Flag the response if its view did not set X-Frame-Options.
 
-    The page cache stores a response after the site's middleware has added its default. Without this note, we could not
-    tell that default from a view's own wish to stay out of frames.
+    The page cache stores a response after XFrameOptionsMiddleware has added the site's default value. Without the flag,
+    we could not tell that default from a value that the view set deliberately.
     """
     if _FRAME_OPTIONS not in response.headers:
         setattr(response, _HAS_DEFAULT_OPTIONS, True)
 
 
 def allow(request: HttpRequest, response: HttpResponseBase, ancestors: str) -> None:
-    """Let these origins frame the response, unless its view forbids all framing.
+    """Allow the origins in ``ancestors`` to frame the response, unless the view has forbidden all framing.
 
-    If the site lets its own pages frame the response, that stays allowed. Browsers check every ancestor of a frame, so
-    an editor that an embedded page shows in a frame needs both the site and the partner in its policy.
+    If the site already lets its own pages frame the response, that stays allowed. Browsers check every ancestor of a
+    frame. So if a page in the partner's iframe has an iframe of its own, such as an editor, the inner page must allow
+    both the site and the partner.
     """
     state = state_of(request)
     if response.status_code == 304:
-        # The headers of a 304 overwrite those that the browser has stored, and we cannot see those. So a 304 gets a
-        # policy only if it replaces a whole page that we have just let the partner frame.
+        # The headers of a 304 overwrite the headers in the browser's cache, which we cannot see. So we give a 304 a
+        # Content-Security-Policy only if it replaces a full response that we allowed the partner to frame earlier in
+        # this request.
         if state.framed_response is not None:
             responses.copy_edited_policy(state.framed_response, response)
             _drop_frame_options(response)
@@ -128,8 +136,8 @@ def _default_options(response: HttpResponseBase) -> str:
 
 
 def _with_ancestors(ancestors: str, host: str, options_allow_site: bool, policy: str) -> str:
-    """Return the site's Content-Security-Policy with our ``frame-ancestors`` in the place of its own."""
-    # Browsers ignore X-Frame-Options if the policy has this directive.
+    """Return the Content-Security-Policy ``policy`` with its ``frame-ancestors`` replaced to allow ``ancestors``."""
+    # Browsers ignore X-Frame-Options if the Content-Security-Policy has a ``frame-ancestors`` directive.
     sites_lists = _ANCESTORS_DIRECTIVE.findall(policy)
     if sites_lists:
         allows_site = all(_lists_site(sources, host) for sources in sites_lists)
@@ -141,7 +149,7 @@ def _with_ancestors(ancestors: str, host: str, options_allow_site: bool, policy:
 
 
 def _lists_site(sources: str, host: str) -> bool:
-    """Return whether a ``frame-ancestors`` list takes in the site's own host."""
+    """Return whether the sources of a ``frame-ancestors`` directive include the site's own host."""
     for source in sources.lower().split():
         host_pattern = source.rpartition("://")[2].rstrip("/")
         if source in ("'self'", "https:") or fnmatchcase(host, host_pattern):
@@ -150,19 +158,21 @@ def _lists_site(sources: str, host: str) -> bool:
 
 
 def withhold_conditions_early(request: HttpRequest) -> None:
-    """Make a request unconditional if its cookies show that it is from a frame that has had a handoff session.
+    """Remove the conditional request headers, such as If-None-Match, if the request's iframe has had a handoff session.
 
-    ``load_session`` would be too late if a middleware before HandoffMiddleware answers from the page cache.
+    ``load_session`` does this too, but it runs too late if a middleware before HandoffMiddleware answers from the page
+    cache.
     """
     if frame_cookie.NAME in request.COOKIES and is_framed(request):
         _withhold_conditions(request)
 
 
 def _withhold_conditions(request: HttpRequest) -> None:
-    """Remove If-None-Match and If-Modified-Since from a GET, so that the view answers with the page's real headers.
+    """Remove If-None-Match and If-Modified-Since from a GET or HEAD, so that the view returns a full response.
 
-    A browser copies the headers of a 304 over those that it has stored. With only the 304 to go by, we would either
-    leave the site's refusal in it, or let the partner frame a page whose view forbids all framing.
+    A 304 would not tell us whether the view set X-Frame-Options, yet the 304's headers overwrite the headers in the
+    browser's cache. We would have to either send the site's default X-Frame-Options, which blocks the partner, or risk
+    letting the partner frame a page whose view forbids all framing.
     """
     if request.method not in ("GET", "HEAD"):
         return
@@ -172,6 +182,10 @@ def _withhold_conditions(request: HttpRequest) -> None:
 
 
 def restore_conditions(request: HttpRequest) -> None:
-    """Let ConditionalGetMiddleware answer 304 after all, if we will get to see its response and can correct it."""
+    """Restore the request's If-None-Match and If-Modified-Since headers, which we removed before the view ran.
+
+    ConditionalGetMiddleware can then send a 304. We restore the headers only if SessionMiddleware is listed before
+    ConditionalGetMiddleware, because only then can our SessionMiddleware hook correct the 304's framing headers.
+    """
     if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
         request.META.update(state_of(request).withheld_conditions)

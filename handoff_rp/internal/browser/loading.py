@@ -1,6 +1,7 @@
-"""Checking Django's session against our record whenever it is loaded, whoever loads it.
+"""Validates a Django session against its HandoffSession row whenever any code loads the session.
 
-So nothing can be read from a session that has ended, and a request that never looks at its session costs no query.
+Checking at load time means that no data can be read from a session that has ended, and that a request which never uses
+its session costs no query.
 """
 
 from typing import Any
@@ -24,7 +25,8 @@ from handoff_rp.internal.users import admission, user_origins, user_permissions
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# A key in Django's session. Its value is the id of the session's user, once we know that they are not a partner's.
+# The key in the session's data under which we store the user's id, once we know that the user has an ordinary local
+# account that was not created by a handoff.
 _OWN_USER_KEY = "_handoff_own_user"
 
 
@@ -33,22 +35,22 @@ def is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
     if HANDOFF_KEY in data:
         return session_state_of(session).skips_check or _is_valid_handoff(session, data)
     if names_our_backend(data):
-        # Our backend vouches only for a session that points to a record. Nobody could ever end this one.
+        # The session names our backend but refers to no HandoffSession row. It could never be revoked, so we reject it.
         return False
     return is_valid_other_login(session, data)
 
 
 def names_our_backend(data: Any) -> bool:
-    """Return whether a session, or its data, says that our backend signed its user in."""
+    """Return whether ``data``, a session or its dict, names HandoffBackend as the backend that logged the user in."""
     backend = data.get(auth.BACKEND_SESSION_KEY)
     return backend is not None and (backend == listed.HANDOFF_BACKEND or backend in listed.handoff_backends())
 
 
 def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
-    """Read the session's record and its user, in one query, and return whether the session goes on."""
+    """Load the session's HandoffSession row and user in one query, and return whether the session is still valid."""
     pointer = data[HANDOFF_KEY]
     record, user = records.load(pointer["id"])
-    # Even when nobody is signed in any more, the partner may frame only the host on which the session last counted.
+    # Even after the session has ended, the partner may frame only the host on which the session was last valid.
     last_origin = pointer.get("origin", "") if config().origin_resolver else ""
     if record is None or not record.is_live:
         remember_record(session, record, None, last_origin)
@@ -56,7 +58,8 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     try:
         current_pointer = _pointer_after_renewal(pointer, record)
     except Refusal as refusal:
-        # ORIGIN_RESOLVER has failed or refused. Keep the session, but sign nobody in until the hook answers again.
+        # The site's ORIGIN_RESOLVER hook raised an error or rejected the handoff. Keep the session, but treat the user
+        # as anonymous until the hook returns an origin again.
         audit.log_refusal("request_refused", refusal)
         remember_record(session, record, None, last_origin)
         return True
@@ -67,31 +70,33 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     signed_in_user = user if admission.may_stay(user, began_as_staff=record.staff) else None
     remember_record(session, record, signed_in_user, current_pointer.get("origin", ""))
     if record.provider == "local":
-        # The site's own app began this session, in the site's own tenant. A partner's user may not enter that tenant.
+        # The provider "local" means that one of the site's own apps started this session, in the site's own tenant. A
+        # user whose account was created by a partner's handoff is not allowed in that tenant.
         return _partners_user(session, data) is None
     return True
 
 
 def _pointer_after_renewal(pointer: dict[str, Any], record: HandoffSession) -> dict[str, Any]:
-    """Return the session's pointer, brought up to date with any renewal of the record.
+    """Return a copy of ``pointer`` (the dict in ``session[HANDOFF_KEY]``), updated if the session has been renewed.
 
-    A changed pointer makes Django save the session, and so send the cookie with its new expiry.
+    If the copy differs, the caller stores it. Django then saves the session and resends the cookie with the new expiry.
     """
     current = {**pointer, "exp": record.expires_at}
     if not config().origin_resolver:
         current.pop("origin", None)
     elif "origin" not in pointer or pointer.get("granted_at") != record.granted_at:
-        # A renewal may bring new attributes, by which ORIGIN_RESOLVER chooses another host.
+        # A session renewal may change the handoff's attributes, and the site's ORIGIN_RESOLVER hook may then choose a
+        # different host.
         current["origin"] = origins.origin_for(record.token.handoff)
         current["granted_at"] = record.granted_at
     return current
 
 
 def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
-    """Update the session's hash of the user's password, if it was made with a secret that is now a fallback.
+    """Update the session's auth hash if it was computed with a key that is now in SECRET_KEY_FALLBACKS.
 
-    Channels knows no fallbacks, and would sign the person out. Django would replace the session's key, which signs out
-    every other frame and socket that has a request under way with the old key.
+    Channels ignores that setting, and would log the user out. Django would cycle the session key, which logs out every
+    other iframe or WebSocket that has a request in flight with the old session key.
     """
     if not settings.SECRET_KEY_FALLBACKS or user is None:
         return
@@ -103,9 +108,10 @@ def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
 
 
 def is_valid_other_login(session: SessionBase, data: Any) -> bool:
-    """Return False if a partner's user has logged in without a handoff, as by password, and may no longer do so.
+    """Check a session that was started without a handoff, such as by password, and return whether it is valid.
 
-    ``data`` is the dict that is being loaded, or the session itself once it is loaded.
+    It is invalid if a handoff created the user's account, and that user is no longer allowed to log in by other means.
+    ``data`` is the session dict that is being loaded, or the session object once it has been loaded.
     """
     user = _partners_user(session, data)
     if user is None:
@@ -120,10 +126,10 @@ def is_valid_other_login(session: SessionBase, data: Any) -> bool:
 
 
 def _partners_user(session: SessionBase, data: Any) -> User:
-    """Return the session's user if they are a partner's, or else None.
+    """Return the session's user if their account was created by a partner's handoff, and otherwise None.
 
-    One of the site's own users can never become a partner's. The session remembers that answer, so that their later
-    pages cost no query.
+    An ordinary local account can never become a handoff-created account. So we flag a local user's session, and later
+    requests with that session skip the query.
     """
     user_id = data.get(auth.SESSION_KEY)
     if user_id is None or data.get(_OWN_USER_KEY) == user_id:
@@ -137,7 +143,7 @@ def _partners_user(session: SessionBase, data: Any) -> User:
 
 
 def remember_record(session: SessionBase, record: HandoffSession | None, user: User, origin: str) -> None:
-    """Keep a handoff session's record, user and origin on the session object, for the rest of the request."""
+    """Cache the HandoffSession row, its user and its origin on the Django session object for this request."""
     session_state = session_state_of(session)
     session_state.record = record
     session_state.user = user
@@ -158,13 +164,13 @@ def _note_that_partner_can_end(session: SessionBase) -> None:
 
 
 def _request_that_loads(session: SessionBase) -> HttpRequest | None:
-    """Return the session's own request or, for a session that the site opened by its key, the current one."""
+    """Return the request that owns the session, or the current request if the site opened the session by its key."""
     own_request = session_state_of(session).request
     return current_request.get() if own_request is None else own_request
 
 
 def forget_handoff(session: SessionBase) -> None:
-    """Take the handoff away from the session's request and its user, once the session is no longer a handoff's."""
+    """Clear ``request.handoff`` and the user's handoff permissions when the session stops being a handoff session."""
     session_state = session_state_of(session)
     if session_state.record is None:
         return
@@ -176,7 +182,7 @@ def forget_handoff(session: SessionBase) -> None:
 
 
 def get_handoff(request: HttpRequest) -> Handoff:
-    """Load the session and the user, and return their handoff. It is empty unless this is a live handoff session."""
+    """Load the session and its user, and return their Handoff, which is empty unless this is a live handoff session."""
     record = get_record(request)
     if record is None or request.user.pk != record.user_id:
         return Handoff()
@@ -184,28 +190,32 @@ def get_handoff(request: HttpRequest) -> Handoff:
 
 
 def get_record(request: HttpRequest) -> HandoffSession | None:
-    """Load the session, and return its record if it is a live handoff session that counts on this host."""
+    """Load the session, and return its HandoffSession row if it is live and valid on this host, or otherwise None."""
     if HANDOFF_KEY not in request.session or is_for_another_host(request):
         return None
     return loaded_record(request)
 
 
 def loaded_record(request: HttpRequest) -> HandoffSession | None:
-    """Return the record of the request's session, even if it has ended. It is None until the session is loaded."""
+    """Return the HandoffSession row of the request's session, even if the session has ended.
+
+    Return None if the Django session has not been loaded yet, or is not a handoff session.
+    """
     return session_state_of(request.session).record
 
 
 def is_for_another_host(request: HttpRequest) -> bool:
-    """Return whether the loaded session belongs to another tenant's host.
+    """Return whether the request's already loaded session is valid only on a different tenant's host.
 
-    A browser sends a cookie that was set for a parent domain to the host of every tenant under it.
+    This can happen when the session cookie is set for a parent domain, because the browser then sends it to every
+    tenant's subdomain.
     """
     origin = session_state_of(request.session).origin
     return bool(origin) and not origins.is_host_of(origin, callers.host(request))
 
 
 def preload(request: HttpRequest) -> None:
-    """Load the session for our own use. To Django and to caches, it still looks as if nobody had read it."""
+    """Load the session without marking it as accessed, so that the response's cache headers are not affected."""
     with private_pages.unnoticed_access(request):
         request.session.keys()
     state_of(request).is_session_preloaded = True

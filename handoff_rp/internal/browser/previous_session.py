@@ -1,4 +1,4 @@
-"""The handoff session that a browser had before a redemption, and the data that the new session takes over from it."""
+"""Finds the handoff session that a browser had before it redeemed a new code, and carries that session's data over."""
 
 import time
 from dataclasses import dataclass, field
@@ -17,24 +17,32 @@ from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# A cookie's Max-Age is rounded down, so a session this many seconds from its expiry may have lost its cookie already.
+# A cookie's Max-Age is rounded down, so the browser may drop the session cookie up to this many seconds before the
+# session expires.
 _COOKIE_MARGIN = 2
-# The keys in a session that say who is signed in. A new session gets its own.
+# Prefixes of the session data keys that identify the signed-in user. We do not copy these keys to a new session.
 _LOGIN_KEY_PREFIXES = ("_auth_user", "_handoff")
 
 
 @dataclass(frozen=True)
 class PreviousSession:
-    """A session that is live or has merely expired. One that was ended, as by a logout, is never resumed."""
+    """A browser's previous handoff session, which is still live or has simply expired.
+
+    A session that was explicitly ended, such as by a logout, is never represented by this class.
+    """
 
     record: HandoffSession
-    # The key of the Django session that has its data. It is None if that is the request's own session, and empty if
-    # the key is not known.
+    # The key of the Django session that holds the previous session's data. None means ``request.session``, and an empty
+    # string means that the key is unknown.
     session_key: str | None = field(default=None, repr=False)
 
 
 def find(request: HttpRequest, *, framed: bool) -> PreviousSession | None:
-    """Return the request's live handoff session or, in a frame, the one that its frame cookie may resume."""
+    """Return the browser's previous handoff session, or None.
+
+    That is normally the request's own live session. In an iframe it can also be an expired session, which is identified
+    by a separate, longer-lived cookie.
+    """
     if HANDOFF_KEY in request.session:
         session_state = session_state_of(request.session)
         if session_state.record is None or session_state.user is None or not request.user.is_authenticated:
@@ -49,7 +57,11 @@ def find(request: HttpRequest, *, framed: bool) -> PreviousSession | None:
 
 
 def _may_resume(last: frame_cookie.LastSession) -> bool:
-    """Return whether the frame has lost its session cookie only through the passing of time."""
+    """Return whether a new session may take over from the iframe's previous session.
+
+    The user must still be active, and the session cookie must have been lost only because it expired, and not through a
+    logout or a revocation.
+    """
     record = last.record
     if record.is_live:
         is_about_to_expire = record.expires_at < time.time() + _COOKIE_MARGIN
@@ -60,14 +72,18 @@ def _may_resume(last: frame_cookie.LastSession) -> bool:
 
 
 def take_data(request: HttpRequest, previous: PreviousSession, user: User) -> dict[str, Any]:
-    """Return what the site has stored in the previous session, and delete that session if it is not the request's."""
+    """Return the data that the site stored in the previous Django session, without the entries that identify the user.
+
+    Also delete the previous session, unless it is ``request.session``.
+    """
     if previous.session_key is None:
         return _sites_data(request.session) if _points_to(request.session, previous.record) else {}
     session = import_module(settings.SESSION_ENGINE).SessionStore(previous.session_key or None)
     session_state_of(session).skips_check = True
     if not _points_to(session, previous.record):
         return {}
-    # Django ends a user's sessions when their password changes. Resuming one must not bring its data back.
+    # Django invalidates a user's sessions when their password changes, so we must not copy data from a session that
+    # predates the change.
     has_same_password = site_secrets.is_auth_hash_of(user, session.get(HASH_SESSION_KEY))
     data = _sites_data(session) if has_same_password else {}
     session.delete()

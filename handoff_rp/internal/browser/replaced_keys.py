@@ -1,8 +1,8 @@
-"""Rescuing requests that still carry the session key which a new handoff has just replaced.
+"""Handles requests that still carry an old session key just after a new handoff has replaced that key.
 
-Other tabs and frames may have requests under way with the old key. Such a request is anonymous, and Django's response
-to it would delete the browser's new cookie. So we remember the old key for a moment. It signs nobody in, but we leave
-the cookie alone, and have the browser repeat the request with its new key.
+Other tabs and iframes may have requests in flight with the old key. Such a request is anonymous, and Django's response
+to it would delete the browser's new session cookie. So we remember the old key for a few seconds. A request with that
+key stays anonymous, but we leave the cookie unchanged and redirect the browser, which retries with the new key.
 """
 
 import time
@@ -20,28 +20,34 @@ from handoff_rp.internal.http.request_state import session_state_of, state_of
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 
-# How many seconds we remember a replaced key.
+# How many seconds we remember a session key after a new handoff has replaced it.
 _REMEMBERED_FOR = 30
-# The new cookie may not have reached the browser yet. So a request is repeated for up to _REPEATED_FOR seconds, with a
-# pause of _PAUSE before each repeat. That makes fewer than the 20 redirects that browsers allow.
+# The new session cookie may not have reached the browser yet. So we keep redirecting a request to its own URL for up to
+# ``_REPEATED_FOR`` seconds, and wait ``_PAUSE`` seconds before each redirect. That stays below the browsers' limit of
+# 20 redirects.
 _REPEATED_FOR = 3
 _PAUSE = 0.25
 
 
 def remember(request: HttpRequest, *, may_repeat: bool) -> None:
-    """Remember that the request's session key is being replaced. Call this before the session is flushed.
+    """Note, in Redis or the database, that the request's session key is being replaced.
 
-    Give ``may_repeat`` only if the new session is the same person's, or one person's request would be made as another.
+    Call this before the session is flushed. ``may_repeat`` lets the browser retry requests that still carry the old
+    key. Pass True only if the new session is for the same user, or one user's request would be retried as another user.
     """
     store_key = _store_key(request)
-    # Two handoffs may replace the same session at once, and the store takes only one value for a key.
+    # Two handoffs may replace the same session concurrently, but ``Store.put`` may be called only once per key.
+    # ``remember_once`` returns True for only one of the two handoffs.
     if store_key and store().remember_once(digest(store_key), _REMEMBERED_FOR):
         replaced_at = time.time() if may_repeat else 0.0
         store().put(store_key, repr(replaced_at), _REMEMBERED_FOR)
 
 
 def may_have_replaced_key(request: HttpRequest) -> bool:
-    """Return whether ``rescue`` has anything to look into. This is asked of every request, so it makes no query."""
+    """Return whether a new handoff may have replaced the request's session key, so that ``rescue`` must be called.
+
+    This runs on every request, so it makes no query.
+    """
     if "HTTP_SEC_FETCH_DEST" not in request.META:
         return False
     session = request.session
@@ -49,20 +55,24 @@ def may_have_replaced_key(request: HttpRequest) -> bool:
         return False
     session_state = session_state_of(session)
     if session_state.record is not None and session_state.user is not None:
-        # The embed script may have renewed the session while the view was changing its data.
+        # The script that embeds the site in a partner's iframe may have renewed the session while the view was
+        # modifying the session's data. A renewal replaces the session key.
         return bool(session_state.record.frame_ancestors) and session.modified
     cookie = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
     return cookie is not None and cookie != session.session_key
 
 
 def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Keep the response from harming the browser's new cookie. Return it, or a redirect that repeats the request."""
+    """Protect the browser's new session cookie if this request still carries the session key that it replaced.
+
+    Return either ``response``, or a redirect that makes the browser retry the request with the new cookie.
+    """
     try:
         is_signed_in = SESSION_KEY in request.session
     except DatabaseError:
         return response
     if is_signed_in:
-        # After a 5xx, Django saves no session.
+        # Django does not save the session after a 5xx response, so we do not either.
         if session_state_of(request.session).user is not None and response.status_code < 500:
             _save_unless_replaced(request)
         return response
@@ -75,7 +85,11 @@ def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase
 
 
 def _keep_new_cookie(request: HttpRequest) -> float | None:
-    """If the request's key has been replaced, keep Django from touching the cookie, and return when that happened."""
+    """Stop Django from changing the session cookie if a new handoff has replaced the request's session key.
+
+    Return the time of the replacement, or 0 if the request must not be retried. Return None if the key is not known to
+    have been replaced.
+    """
     store_key = _store_key(request)
     try:
         replaced_at = store().peek(store_key) if store_key else None
@@ -91,25 +105,31 @@ def _keep_new_cookie(request: HttpRequest) -> float | None:
 
 
 def _save_unless_replaced(request: HttpRequest) -> None:
-    """Save the session now. If its key was replaced while the view ran, Django would answer 400 instead of saving."""
+    """Save the session now, and tolerate the error if a new handoff replaced the session key while the view ran.
+
+    If we left the save to SessionMiddleware, that error would become a 400 response.
+    """
     try:
         request.session.save()
     except UpdateError:
         _keep_new_cookie(request)
     except DatabaseError:
-        # SessionMiddleware tries again in a moment, and reports the outage.
+        # SessionMiddleware will try to save the session again, and will report the database error.
         return
 
 
 def _did_nothing(request: HttpRequest, response: HttpResponseBase) -> bool:
-    """Return whether the anonymous request changed nothing, so that it is safe to repeat."""
+    """Return whether a request that was handled as anonymous seems to have changed nothing, and is safe to retry."""
     if request.method in ("GET", "HEAD") or state_of(request).logged_out_nobody:
         return True
     return response.status_code in (401, 403) or pages.is_login_redirect(response)
 
 
 def _store_key(request: HttpRequest) -> str:
-    """Return the store's key for the request's session cookie. It is empty without one, or if no browser is asking."""
+    """Return the Redis or database key under which we note that this request's session cookie was replaced.
+
+    Return an empty string if the request has no session cookie, or was not sent by a browser.
+    """
     session_key = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
     if not session_key or "HTTP_SEC_FETCH_DEST" not in request.META:
         return ""

@@ -1,6 +1,7 @@
-"""Giving a request its lazy ``handoff``, and tying its lazy ``user`` to it.
+"""Sets up the lazy ``request.handoff``, and makes the lazy ``request.user`` load in the context of its own request.
 
-Either may first be read long after the middleware has run: in a streamed body, in another thread, or in an async view.
+Either attribute may first be read long after the middleware has run: in a streaming response, in another thread, or in
+an async view.
 """
 
 from collections.abc import Awaitable, Callable, Iterator
@@ -23,30 +24,31 @@ _Value = TypeVar("_Value")
 
 @dataclass
 class _ViewsThatReadWithoutAwait:
-    """The async views that this worker has seen read ``request.handoff`` or ``request.user``, by their URL pattern.
+    """The URL patterns of async views that have read ``request.handoff`` or ``request.user`` in this process.
 
-    An async view cannot run a query, so its session must be loaded before it starts. But doing that for every async
-    view would cost a query in views that never look at the session. So we learn which ones do: the first read blocks
-    the event loop while the session is loaded, and from then on the middleware loads it beforehand.
+    An async view cannot run a synchronous query, so the session must be loaded before the view starts. Doing that for
+    every async view would waste a query in views that never use the session. So we track which views need it: a view's
+    first read blocks the event loop while the session loads, and on later requests HandoffMiddleware loads the session
+    in advance.
     """
 
-    # None stands for an async middleware, which runs before the URL is resolved.
+    # A None in this set stands for a read by an async middleware, which runs before the URL is resolved.
     patterns: set[str | None] = field(default_factory=set)
 
 
 def attach_handoff(request: HandoffRequest) -> None:
-    """Set ``request.handoff``. Nothing is loaded until it is used."""
+    """Set ``request.handoff`` to a lazy object, which loads the session only when it is first used."""
     request.handoff = lazy.LazyHandoff(partial(_load_handoff, request))  # type: ignore[assignment]
 
 
 def bind_user(request: HttpRequest) -> None:
-    """Make sure that, whenever ``request.user`` is loaded, our backend is asked on behalf of this very request.
+    """Wrap ``request.user`` and ``request.auser`` so that HandoffBackend knows which request is loading the user.
 
-    Django gives a backend only a user id. Without the request, ours could not tell which of the user's sessions is
-    asking, and so which permissions to give.
+    Django passes only a user id to a backend's ``get_user``. Without the request, HandoffBackend could not tell which
+    of the user's sessions is in use, and therefore which permissions to grant.
     """
     if not request.session.session_key:
-        # The user is anonymous, and no backend will be asked.
+        # Without a session key the user is anonymous, and Django calls no authentication backend.
         return
     session_state_of(request.session).request = request
     lazy.wrap_loader(request.user, partial(_load_user, request))
@@ -55,7 +57,7 @@ def bind_user(request: HttpRequest) -> None:
 
 
 def needs_preloaded_session(request: HttpRequest) -> bool:
-    """Return whether the request's view is known to read the session from an event loop, with no ``await``."""
+    """Return whether the request's view is async, and has previously read the session without ``await``."""
     patterns = worker.part(_ViewsThatReadWithoutAwait).patterns
     if not patterns or not request.session.session_key:
         return False
@@ -85,7 +87,7 @@ async def _aload_user(request: HttpRequest, djangos_loader: Callable[[], Awaitab
 
 @contextmanager
 def _loading_user_of(request: HttpRequest) -> Iterator[None]:
-    """Tell our backend, for the length of the block, that it is this request whose user is being loaded."""
+    """Tell HandoffBackend, for the duration of the ``with`` block, that it is loading the user of ``request``."""
     state = state_of(request)
     previous_request = current_request.set(request)
     state.users_being_loaded += 1
@@ -97,7 +99,7 @@ def _loading_user_of(request: HttpRequest) -> Iterator[None]:
 
 
 def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Value:
-    """Return what ``read`` takes from the session, even if the caller is async code that cannot run a query."""
+    """Call ``read``, which uses the session, even if the caller is async code where Django forbids queries."""
     if not request.session.session_key or not event_loop.forbids_queries():
         return read()
     if not state_of(request).is_session_preloaded:
@@ -107,7 +109,9 @@ def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Va
         return read()
     except SynchronousOnlyOperation:
         if loading.loaded_record(request) is None:
-            # Another backend's user is being read without await. That is an error with or without this package.
+            # This is not a handoff session: async code is reading another backend's user without ``await``. That would
+            # fail without this package too.
             raise
-        # A handoff's user came with the session, but Django may now want to delete it, as after a new password.
+        # The user was already loaded with the handoff session. But Django may need a query to flush the session, for
+        # example after a password change.
         return event_loop.run_in_request_thread(read)

@@ -1,4 +1,4 @@
-"""Signing a person in to Django's session after a redemption, and following the site's own logins and logouts."""
+"""Starts the Django session after a handoff code is redeemed, and reacts to the site's own logins and logouts."""
 
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -27,14 +27,17 @@ from handoff_rp.models import HandoffSession
 
 @dataclass(frozen=True)
 class _Inheritance:
-    """What a new session keeps from the same person's previous session in this browser."""
+    """The session data and CSRF secret that a new session copies from the same user's previous session."""
 
     data: dict[str, Any] = field(default_factory=dict)
     csrf_secret: str | None = field(default=None, repr=False)
 
 
 def check_backend() -> None:
-    """Raise Unavailable if the site has not listed our backend. A redemption would spend its code for nothing."""
+    """Raise Unavailable if HandoffBackend is missing from AUTHENTICATION_BACKENDS.
+
+    Without that backend, redeeming a single-use code would use up the code and sign nobody in.
+    """
     if not listed.handoff_backends():
         raise Unavailable(f"add {listed.HANDOFF_BACKEND} to AUTHENTICATION_BACKENDS")
 
@@ -48,10 +51,11 @@ def login(
     by_script: bool = False,
     renews: bool = False,
 ) -> None:
-    """Start the Django session for a new record, and set its cookies on the response.
+    """Start a Django session for a new HandoffSession row, and set the session's cookies on the response.
 
-    The session always gets a new key, even if the same person is signed in already. ``by_script`` says that the embed
-    script asked, and ``renews`` that it meant to renew the session which it is showing.
+    The session always gets a new key, even if the same user is already signed in. ``by_script`` means that the request
+    came from our embed script, which shows the site in a partner's iframe. ``renews`` means that this script is
+    renewing the iframe's current session.
     """
     previous = previous_session.find(request, framed=bool(record.frame_ancestors))
     is_same_person = previous is not None and records.same_person(previous.record, record)
@@ -70,10 +74,11 @@ def login(
 def _inherit(
     request: HttpRequest, previous: PreviousSession, record: HandoffSession, *, by_script: bool
 ) -> _Inheritance:
-    """Collect what the same person keeps when they are handed over again.
+    """Return the values that a new session copies from the same user's previous session.
 
-    They keep their CSRF secret, so that forms in their open pages still post. If the embed script has handed them over
-    through the same client, they also keep the site's data, because to them it is one long session.
+    The CSRF secret is always copied, so that forms in pages that are already open can still be submitted. The site's
+    session data is copied too if our iframe embed script started the new session through the same OAuth client, because
+    the user experiences that as one continuous session.
     """
     data = {}
     if by_script and previous.record.token.client_id == record.token.client_id:
@@ -86,7 +91,11 @@ def _inherit(
 def _end_previous_record(
     request: HttpRequest, previous: PreviousSession | None, record: HandoffSession, *, renews: bool
 ) -> None:
-    """End the browser's earlier session. Refuse a renewal if a logout has ended that session first."""
+    """End the browser's previous HandoffSession, which the new session replaces.
+
+    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, end the
+    new session too and raise a Refusal.
+    """
     earlier_record = previous.record if previous else loading.loaded_record(request)
     came_before_logout = earlier_record is not None and records.replace(earlier_record, record)
     if renews and (previous is None or not came_before_logout):
@@ -97,9 +106,10 @@ def _end_previous_record(
 def _start_django_session(
     request: HttpRequest, record: HandoffSession, redemption: Redemption, inherited_data: dict[str, Any]
 ) -> None:
-    """Replace the request's session with one that points to the record, and save it.
+    """Replace the request's Django session with a new session that refers to the HandoffSession row, and save it.
 
-    Django's ``login`` would write the same three keys, but only after saving the session once without them.
+    We write the user id, backend and auth hash ourselves. Django's ``login`` would write them too, but only after an
+    extra save of the session without them.
     """
     session = request.session
     user = record.user
@@ -112,14 +122,16 @@ def _start_django_session(
     session_state_of(session).request = request
     loading.remember_record(session, record, user, origin)
     session.update(inherited_data)
-    # These are assigned one by one. django-user-sessions learns whose session this is only from such an assignment.
+    # We assign the user id, backend and auth hash one by one instead of calling ``session.update``, because
+    # django-user-sessions detects the session's user only in ``__setitem__``.
     session[auth.SESSION_KEY] = user._meta.pk.value_to_string(user)
     session[auth.BACKEND_SESSION_KEY] = _backend()
     session[auth.HASH_SESSION_KEY] = site_secrets.auth_hash(user)
     session[HANDOFF_KEY] = pointer
-    # The record decides when the session ends. Django's session only has to outlast every possible renewal.
+    # The HandoffSession row decides when the session ends. Django's own expiry only has to be late enough to cover
+    # every possible renewal.
     session.set_expiry(timedelta(seconds=MAX_SESSION_LIFE))
-    # If we left the saving to SessionMiddleware, an outage would be a 500 and not our 503.
+    # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
     session.save()
 
 
@@ -127,17 +139,21 @@ def _log_user_in(request: HttpRequest, record: HandoffSession, csrf_secret: str 
     """Call Django's ``login``, which sets ``request.user`` and sends ``user_logged_in``."""
     saved_data = dict(request.session.items())
     user_permissions.attach(record.user, record.token)
-    # The site's receivers of user_logged_in may read this.
+    # The site's receivers of the ``user_logged_in`` signal may read ``request.handoff``, so we set it first.
     request.handoff = record.token.handoff  # type: ignore[attr-defined]
     auth.login(request, record.user, _backend())
     if csrf_secret:
         set_csrf_secret(request, csrf_secret)
-    # The session needs saving again only if a receiver has added to it.
+    # We have saved the session already. It needs another save only if a ``user_logged_in`` receiver changed its data.
     request.session.modified = dict(request.session.items()) != saved_data
 
 
 def _set_cookies(request: HttpRequest, response: HttpResponseBase, record: HandoffSession, *, by_script: bool) -> None:
-    """Set the session cookie, whose other attributes ``cookies.protect`` adds, and in a frame the frame cookie."""
+    """Set the session cookie on the response.
+
+    For a session in an iframe, also set a longer-lived cookie that identifies the session after it has expired.
+    ``cookies.protect`` adds the session cookie's expiry and security attributes later.
+    """
     session_key = str(request.session.session_key)
     response.set_cookie(
         settings.SESSION_COOKIE_NAME,
@@ -150,15 +166,15 @@ def _set_cookies(request: HttpRequest, response: HttpResponseBase, record: Hando
 
 
 def _backend() -> str:
-    """Return the dotted path under which the site has listed our backend, or its subclass of it."""
+    """Return the AUTHENTICATION_BACKENDS entry that names HandoffBackend or the site's subclass of it."""
     backends = listed.handoff_backends()
     return backends[0] if backends else listed.HANDOFF_BACKEND
 
 
 def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) -> None:
-    """End the handoff session of a person who logs out, and revoke the tokens that could start it again."""
+    """End a user's handoff session when they log out, and revoke the tokens that could start it again."""
     if request is None and user_permissions.token_of(user):
-        # The logout() of Channels sends no request with the signal.
+        # ``channels.auth.logout`` sends the ``user_logged_out`` signal with ``request=None``.
         request = current_request.get()
     if request is None or not hasattr(request, "session"):
         return
@@ -170,24 +186,31 @@ def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) 
 
 
 def _record_to_sign_out(request: HttpRequest) -> HandoffSession | None:
-    # The session need not count on this host. Django deletes it on another tenant's host just the same.
+    # We do not check that the session belongs to this host, because Django's ``logout`` deletes the session on another
+    # tenant's host too.
     if HANDOFF_KEY in request.session and loading.loaded_record(request) is not None:
         return loading.loaded_record(request)
     if frame_cookie.NAME not in request.COOKIES:
         return None
-    # The frame's session has expired. Unless we end it, the embed script will resume it.
+    # The request has no live session, but its iframe may have an expired session. Logout must end that session too, or
+    # our JavaScript in the iframe would resume it.
     previous = previous_session.find(request, framed=True)
     return previous.record if previous else None
 
 
 def on_logged_in(request: HttpRequest | None, user: Any, **kwargs: Any) -> None:
-    """After a login by another backend, end the handoff session. Undo the login if a partner's user may not have it."""
+    """End the request's handoff session after a login through another authentication backend.
+
+    If a handoff created the user's account, and that user may not log in by other means, also undo the login and raise
+    PermissionDenied.
+    """
     if request is None:
-        # The login() of Channels sends no request with the signal.
+        # ``channels.auth.login`` sends the ``user_logged_in`` signal with ``request=None``.
         request = current_request.get()
     if request is None or not _is_other_login(request, user):
         return
-    # The test client's force_login() makes up a request that no middleware sees. Its session is checked when loaded.
+    # The test client's ``force_login`` builds a request that passes through no middleware. We do not reject such a
+    # login here. Its session is validated later, when a real request loads it.
     is_served = state_of(request).has_middleware or request is current_request.get()
     if is_served:
         _end_replaced_handoff(request)
@@ -200,9 +223,10 @@ def on_logged_in(request: HttpRequest | None, user: Any, **kwargs: Any) -> None:
 
 
 def _is_other_login(request: HttpRequest, user: Any) -> bool:
-    """Return whether another backend has just put this user into the request's session.
+    """Return whether a backend other than HandoffBackend has just logged ``user`` in to the request's session.
 
-    Some packages send ``user_logged_in`` for a sign-in that starts no session, whatever cookie its request had.
+    Some packages send ``user_logged_in`` without starting a session. The request's session cookie then has nothing to
+    do with that login.
     """
     session: Any = getattr(request, "session", {})
     is_this_user = session.get(auth.SESSION_KEY) == user._meta.pk.value_to_string(user)
@@ -216,7 +240,8 @@ def _end_replaced_handoff(request: HttpRequest) -> None:
     revocation.end_sessions([record], "replaced by another sign-in")
     session = request.session
     if session.pop(HANDOFF_KEY, None):
-        # The same user has logged in again, so Django has kept the session. Give it a new key and the usual expiry.
+        # The same user has logged in again, so Django has reused the handoff's session. Give the session a new key and
+        # the site's default expiry.
         session.cycle_key()
         session.set_expiry(None)
     loading.forget_handoff(session)

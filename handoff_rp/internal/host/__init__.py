@@ -1,8 +1,8 @@
-"""Every patch of Django, and every use of its private parts.
+"""All of this package's patches to Django, and all of its uses of Django's private API.
 
-``install`` makes the changes that last for the whole process. The other modules change single requests, responses or
-users, when the rest of the package asks them to. Each says why Django's public interface will not do, and has a test
-in ``tests/host`` that fails if Django changes. ``docs/host.md`` lists it all for the site's developer.
+``install`` applies the process-wide patches. The other modules here change individual requests, responses or user
+objects on demand. Each module explains why Django's public API is not enough, and has a test in ``tests/host`` that
+fails if Django's internals change. ``docs/host.md`` lists all of these changes for the site's developer.
 """
 
 from handoff_rp.internal.host import old_pickles, sessions

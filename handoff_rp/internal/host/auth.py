@@ -1,4 +1,4 @@
-"""What Django's authentication keeps to itself: the CSRF secret, cached permissions and a newly set password."""
+"""Access to private state of Django's authentication: the CSRF secret, cached permissions and a newly set password."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from django.http import HttpRequest
 from django.middleware.csrf import CSRF_SESSION_KEY
 
-# Backends cache permissions on the user object, in attributes whose names end so. ModelBackend has three of the first
-# kind, and django-guardian uses the second.
+# Authentication backends cache permissions on the user object, in attributes with these suffixes. ModelBackend has
+# three that end in "_perm_cache", and django-guardian uses "_perms_cache".
 _PERMISSION_CACHE_ENDINGS = ("_perm_cache", "_perms_cache")
 
 
@@ -18,7 +18,10 @@ def get_csrf_secret(request: HttpRequest, session_data: Mapping[str, Any]) -> st
 
 
 def set_csrf_secret(request: HttpRequest, secret: str) -> None:
-    """Have CsrfViewMiddleware store this secret. Django's ``login`` always makes a new one, with no way to keep it."""
+    """Make CsrfViewMiddleware store ``secret`` as the browser's CSRF secret.
+
+    Django's ``login`` always rotates the CSRF secret, and has no option to keep the old value.
+    """
     request.META["CSRF_COOKIE"] = secret
     request.META["CSRF_COOKIE_NEEDS_UPDATE"] = True
 
@@ -29,10 +32,10 @@ def has_cached_permissions(user: Any) -> bool:
 
 
 def refill_permission_caches(user: Any, fresh_user: Any) -> None:
-    """Replace the permissions that are cached on ``user`` with those of ``fresh_user``, who was just loaded.
+    """Replace the permissions cached on ``user`` with those of ``fresh_user``, a newly loaded copy of that user.
 
-    Django's advice is to load the user again, but a consumer holds on to its socket's user object. And we cannot simply
-    drop the caches, because an async consumer cannot run the queries that would fill them again.
+    Django's advice is to reload the user, but a Channels consumer keeps one user object for as long as its WebSocket is
+    open. We cannot just clear the caches, because an async consumer cannot run the queries that would refill them.
     """
     fresh_user.get_all_permissions()
     for name in _permission_caches(user):
@@ -43,16 +46,17 @@ def refill_permission_caches(user: Any, fresh_user: Any) -> None:
 
 
 def _permission_caches(user: Any) -> list[str]:
-    # The names are copied first, because the consumer's thread may add an attribute meanwhile.
+    # We copy the attribute names first, because a Channels consumer in another thread may add an attribute while we
+    # iterate.
     names = list(vars(user))
     return [name for name in names if name.endswith(_PERMISSION_CACHE_ENDINGS)]
 
 
 def may_have_new_password(user: object) -> bool:
-    """Return False only if the user's next save is known to store no new password.
+    """Return False only if we know that saving ``user`` will not change their password.
 
-    Django saves a new password, and a stronger hash of the old one, in the same way. But ``set_password`` leaves the
-    raw password in ``_password``, and a login that only upgrades the hash clears it. Should Django drop that attribute,
-    we take every save for a new password.
+    A password change and a hash upgrade both write the ``password`` field. But ``set_password`` leaves the raw password
+    in ``user._password``, whereas a hash upgrade at login resets that attribute to None. If a future Django drops the
+    attribute, we treat every save as a possible password change.
     """
     return getattr(user, "_password", "") is not None

@@ -1,8 +1,8 @@
-"""Cookie attributes that hold whatever the site's settings say.
+"""Forces attributes onto a response's cookies, regardless of the site's cookie settings.
 
-Django's session and CSRF middleware set their cookies after our middleware has seen the response. They take the
-attributes from the settings alone, and cannot write ``Partitioned``. So in a handoff session we replace
-``response.cookies`` with a jar that corrects each cookie as it is put in.
+Django's session and CSRF middleware set their cookies after HandoffMiddleware has seen the response. They take the
+attributes only from settings, and cannot write ``Partitioned``. So in a handoff session we replace ``response.cookies``
+with a SimpleCookie subclass that corrects each cookie as it is set.
 """
 
 from collections.abc import Callable, Container, Mapping
@@ -15,40 +15,41 @@ from django.http import HttpResponseBase
 
 @dataclass(frozen=True)
 class Override:
-    """What is to be different about one cookie."""
+    """The changes to apply to one response cookie."""
 
-    # These attributes are set, and later attempts to change them are ignored.
+    # Cookie attributes to force, such as ``secure``. Later attempts to change them on the cookie are ignored.
     attributes: Mapping[str, Any] = field(default_factory=dict)
     partitioned: bool = False
-    # If true, the cookie is not sent at all.
+    # If true, the cookie is removed from the response, so no Set-Cookie header is sent for it.
     dropped: bool = False
 
 
-# Given a cookie's name and value, returns its override, or None to leave the cookie alone.
+# A function that takes a cookie's name and value, and returns an Override, or None to leave the cookie unchanged.
 Rule = Callable[[str, str], Override | None]
 
 
 def for_frame(attributes: Mapping[str, Any] | None = None) -> Override:
-    """Return the override that lets a cookie work in a partner's frame, with any further attributes.
+    """Return an Override with ``attributes`` plus those that a cookie needs to work in a partner's iframe.
 
-    Browsers keep a partitioned cookie apart for each top-level site, and many accept no other in a cross-site frame.
+    Those are ``Secure``, ``SameSite=None`` and ``Partitioned``. Browsers store a partitioned cookie separately for each
+    top-level site, and many block all other cookies in a cross-site iframe.
     """
     return Override({**(attributes or {}), "secure": True, "samesite": "None"}, partitioned=True)
 
 
 def override(cookies: SimpleCookie, name: str, changes: Override) -> None:
-    """Apply the override to a cookie that has been set already."""
+    """Apply ``changes`` to the cookie ``name``, which must already be in ``cookies``."""
     original = cookies[name]
     morsel = _PartitionedMorsel() if changes.partitioned else _LockedMorsel()
     morsel.set(original.key, original.value, original.coded_value)
     morsel.update({**original, **changes.attributes})
     morsel.locked_attributes = set(changes.attributes)
-    # This bypasses our own jar's __setitem__, which would apply its rule again.
+    # This bypasses ``_Jar.__setitem__``, which would apply the override a second time.
     dict.__setitem__(cookies, name, morsel)
 
 
 def enforce(response: HttpResponseBase, rule: Rule) -> None:
-    """Apply the rule to each cookie that the response has, and to each that is set on it later."""
+    """Apply ``rule`` to every cookie that is already on the response, and to every cookie that is set on it later."""
     if isinstance(response.cookies, _Jar):
         return
     earlier_cookies = response.cookies
@@ -69,7 +70,7 @@ class _LockedMorsel(Morsel[str]):
             super().__setitem__(key, value)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle as a plain morsel, so that a site's page cache names no class of ours."""
+        """Pickle as a plain Morsel, so that a cached response does not refer to any class in this package."""
         state = {"key": self.key, "value": self.value, "coded_value": self.coded_value}
         return Morsel, (), state, None, iter(self.items())
 
@@ -80,7 +81,7 @@ class _PartitionedMorsel(_LockedMorsel):
 
 
 class _Jar(SimpleCookie):
-    """A response's cookies, with a rule that is applied to each one that is set."""
+    """A replacement for ``response.cookies`` that lets a ``rule`` function modify or drop each cookie as it is set."""
 
     rule: Rule
     _dropped_names: frozenset[str] = frozenset()
@@ -97,11 +98,14 @@ class _Jar(SimpleCookie):
             override(self, name, changes)
 
     def __missing__(self, name: str) -> Morsel[str]:
-        """Return a throwaway morsel for a dropped cookie, because ``set_cookie`` goes on to set its attributes."""
+        """Return a throwaway Morsel for a cookie that ``rule`` has dropped.
+
+        Django's ``set_cookie`` sets a cookie's attributes after its value, and would otherwise raise KeyError.
+        """
         if name in self._dropped_names:
             return Morsel()
         raise KeyError(name)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle as a plain SimpleCookie. The rule belongs to one request, and must not go into the page cache."""
+        """Pickle as a plain SimpleCookie, so that the page cache does not store ``rule``, which refers to a request."""
         return SimpleCookie, (), None, None, iter(self.items())

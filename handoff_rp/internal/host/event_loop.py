@@ -1,7 +1,7 @@
-"""Running a query for async code that asked for a value without ``await``.
+"""Runs database queries for async code that reads a lazy value, such as ``request.user``, without ``await``.
 
-Django refuses a query in the thread of an event loop. Both functions here run it in another thread and block the loop
-until it is done, so they are a last resort.
+Django forbids queries in an event loop's thread. ``run_in_request_thread`` and ``run_in_new_thread`` run the query in
+another thread and block the event loop until it finishes, so they are a last resort.
 """
 
 import asyncio
@@ -14,9 +14,11 @@ from asgiref.sync import sync_to_async
 from django.db import connections
 
 _Result = TypeVar("_Result")
-# The request's thread may be busy with a call that waits for the event loop. After this many seconds we use another.
+# The number of seconds to wait for the request's sync thread before we use a new thread instead. The request's thread
+# may be stuck in a call that waits for the event loop, which we are blocking.
 _WAIT_FOR_THREAD = 0.5
-# If the function itself waits for the event loop, it can never finish. After this many seconds we give up.
+# The number of seconds to wait for the function that ``run_in_request_thread`` runs. Without a timeout, a function that
+# waits for the blocked event loop would hang forever.
 _WAIT_FOR_RESULT = 30
 
 
@@ -30,9 +32,10 @@ def forbids_queries() -> bool:
 
 
 def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
-    """Call the function where ``await sync_to_async(function)()`` would, and wait for its result.
+    """Call ``function`` in the thread that ``sync_to_async`` would use, and block until it returns.
 
-    That thread has the request's database connection, so the function sees the transaction of a site's test case.
+    That thread holds the request's database connection, so in a site's tests the function runs inside the test case's
+    transaction.
     """
     outcome: futures.Future[_Result] = futures.Future()
 
@@ -45,20 +48,21 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
             outcome.set_exception(error)
 
     coroutine = sync_to_async(call)()
-    # Run the coroutine up to its first await. By then it has handed the call to the thread.
+    # Run the coroutine up to its first ``await``. By then ``sync_to_async`` has queued ``call`` for its thread.
     coroutine.send(None)
     futures.wait([outcome], _WAIT_FOR_THREAD)
     coroutine.close()
-    # Cancelling succeeds only if the thread has not begun the call.
+    # ``cancel`` succeeds only if the request's thread has not started the call yet, so the function never runs twice.
     if outcome.cancel():
         return run_in_new_thread(function)
     return outcome.result(_WAIT_FOR_RESULT)
 
 
 def run_in_new_thread(function: Callable[[], _Result]) -> _Result:
-    """Call the function in a thread with a database connection of its own, and wait for its result.
+    """Call ``function`` in a new thread, which has its own database connection, and wait for the result.
 
-    Use this where the usual thread may be busy. Channels, for example, shares one thread among all its consumers.
+    Use this where the thread of ``sync_to_async`` may be busy. Channels, for example, shares that thread among all its
+    consumers.
     """
 
     def call_and_disconnect() -> _Result:

@@ -1,4 +1,4 @@
-"""Django's lazy objects, where we need more than their public constructor offers."""
+"""Subclasses and helpers that rely on the private attributes of Django's lazy objects."""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -9,21 +9,22 @@ from django.utils.functional import LazyObject, SimpleLazyObject
 
 from handoff_rp.context import Handoff
 
-# dataclasses.asdict() and fields() look for this attribute on the object's real type, which no proxy can hide.
+# ``dataclasses.asdict`` and ``dataclasses.fields`` need ``__dataclass_fields__``. ``asdict`` looks it up on the
+# object's real type, so the proxy classes below must define it themselves.
 _HANDOFF_FIELDS = {field.name: field for field in fields(Handoff)}
 
 
 class LazyHandoff(SimpleLazyObject):  # type: ignore[type-arg]
-    """The value of ``request.handoff``. It calls its function when it is first used."""
+    """The lazy object in ``request.handoff``, which loads the Handoff on first use."""
 
     __dataclass_fields__ = _HANDOFF_FIELDS
 
 
 class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
-    """The value of a socket's ``scope["handoff"]``.
+    """A proxy for a Handoff, used as ``scope["handoff"]`` on a Channels WebSocket connection.
 
-    Channels copies the scope for each layer. A renewal can therefore reach the consumer only through a proxy that all
-    the copies share.
+    Each Channels middleware copies the scope. So when a session is renewed, the consumer can see the new Handoff only
+    through a proxy that all those copies share.
     """
 
     __dataclass_fields__ = _HANDOFF_FIELDS
@@ -33,17 +34,22 @@ class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
 
 
 def replace(proxy: ReplaceableHandoff, handoff: Handoff) -> None:
-    """Make the proxy stand for another handoff. This is no method, because a proxy shows only the handoff's own."""
+    """Point ``proxy`` at a different Handoff.
+
+    This is a function and not a method, so that the proxy exposes only the attributes of the Handoff.
+    """
     proxy._wrapped = handoff
 
 
 def wrap_loader(value: object, wrapper: Callable[[Callable[[], Any]], Any]) -> None:
-    """Have a SimpleLazyObject call ``wrapper(loader)`` where it would have called its loader. Ignore any other value.
+    """Make a SimpleLazyObject call ``wrapper(loader)`` instead of ``loader()``, where ``loader`` is its setup function.
 
-    The object is changed in place. A second lazy object around it would break code that reads
-    ``request.user._wrapped``, and would miss the references that earlier middleware has kept.
+    Do nothing if ``value`` is not a SimpleLazyObject. The object is modified in place. Wrapping it in a second lazy
+    object would break code that reads ``request.user._wrapped``, and would not affect references that earlier
+    middleware already holds.
     """
-    # isinstance() would ask a lazy object of another class for its __class__, and so load it.
+    # We avoid ``isinstance``, because for other lazy object classes it would read ``__class__`` and so evaluate the
+    # object.
     if issubclass(type(value), SimpleLazyObject):
         attributes = vars(value)
         attributes["_setupfunc"] = partial(wrapper, attributes["_setupfunc"])

@@ -12,7 +12,7 @@ HANDOFF_BACKEND = "handoff_rp.backends.HandoffBackend"
 
 @follows_settings
 def middleware_position(class_path: str) -> int | None:
-    """Return the index in MIDDLEWARE of the class with this dotted path or of a subclass, or None."""
+    """Return the index in MIDDLEWARE of the class ``class_path`` or a subclass of it, or None if neither is listed."""
     for position, listed_path in enumerate(settings.MIDDLEWARE):
         if _names_subclass(listed_path, class_path):
             return position
@@ -20,7 +20,7 @@ def middleware_position(class_path: str) -> int | None:
 
 
 def middleware_comes_before(first_path: str, second_path: str) -> bool:
-    """Return whether MIDDLEWARE has both classes, in this order."""
+    """Return whether MIDDLEWARE lists the class ``first_path`` before ``second_path``. Subclasses match too."""
     first = middleware_position(first_path)
     second = middleware_position(second_path)
     return first is not None and second is not None and first < second
@@ -30,8 +30,8 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
 def handoff_backends() -> tuple[str, ...]:
     """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it.
 
-    A subclass that has its own ``authenticate`` is left out. Every session of these backends must have a HandoffSession
-    row, and one that began with a password has none.
+    A subclass that overrides ``authenticate`` is excluded. We require a HandoffSession row for every session of the
+    returned backends, and a session started with a password has no such row.
     """
     paths = []
     for path in settings.AUTHENTICATION_BACKENDS:
@@ -46,6 +46,6 @@ def _names_subclass(listed_path: str, class_path: str) -> bool:
     try:
         listed = import_string(listed_path)
     except ImportError:
-        # Django reports the bad entry itself, when it loads the middleware or the backends.
+        # Django itself reports an entry that cannot be imported, when it loads the middleware or the backends.
         return False
     return isinstance(listed, type) and issubclass(listed, import_string(class_path))

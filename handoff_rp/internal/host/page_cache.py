@@ -1,9 +1,9 @@
-"""Keeping one request's response out of Django's page cache.
+"""Keeps the response to a single request out of Django's page cache.
 
-The public way is the header ``Cache-Control: private``, but ``cache_page`` stores a response before any middleware can
-add that. Both ``cache_page`` and the cache middleware first read the request's ``_cache_update_cache``. They also set
-it to True after a cache miss, which would undo a plain False of ours. So we give this one request a subclass in which
-that attribute is a property.
+The documented way is ``Cache-Control: private``, but ``cache_page`` stores a response before any middleware can add
+that header. Both ``cache_page`` and the cache middleware check ``request._cache_update_cache`` before storing. Setting
+that attribute to False is not enough, because they set it to True after a cache miss. So we change the request's class
+to a subclass in which the attribute is a property.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,10 @@ _VETO = "handoff_cache_veto"
 
 
 def veto(request: Any, is_private: Callable[[], bool]) -> None:
-    """Have the page cache call ``is_private`` before it stores the response. ``request`` may be Django's or DRF's."""
+    """Keep this request's response out of Django's page cache if the callback ``is_private`` returns True.
+
+    The callback runs when the response is about to be stored. ``request`` may be a Django request or a DRF request.
+    """
     if request.method not in ("GET", "HEAD"):
         return
     if _VETO not in vars(request):

@@ -1,8 +1,8 @@
-"""What we use of the ORM's private parts: keeping the SQL of a query, and finding the field that a lookup names.
+"""Our uses of the ORM's private API: caching the SQL of a query, and finding the field that a lookup refers to.
 
-Django takes longer to build a small query than the database takes to answer it, and has no way to keep a query that it
-has built. So ``read`` keeps the SQL of the few reads that run at nearly every request. Use it only where it saves at
-least 5% of a request, and use the ORM for everything else.
+Django takes longer to build a small query than the database takes to run it, and cannot cache a compiled query. So
+``read`` caches the SQL of the few queries that run on nearly every request. Use ``read`` only where it saves at least
+5% of a request's time, and use the ORM for everything else.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,18 +14,19 @@ from django.db.models import Manager, Model, QuerySet
 from handoff_rp.internal.state import follows_settings
 
 _Row = TypeVar("_Row", bound=Model)
-# SQL is kept separately for each number of values. This bound keeps a token with very many names from filling memory.
+# The SQL is cached separately for each number of query parameters, up to this limit. A revocation check passes one
+# parameter per revocation key of a token, so without a limit, tokens with very many keys could fill memory.
 _MAX_VALUES = 64
 
 
 def read(model: type[_Row], build: Callable[..., QuerySet[_Row]], *values: str) -> list[_Row]:
-    """Return the rows of ``build(the model's default manager, *values)``, read from the primary database.
+    """Run the queryset ``build(model._default_manager, *values)`` on the primary database, and return its rows.
 
-    ``build`` must be a module-level function that makes the same query for any values. It may use ``filter``,
+    ``build`` must be a module-level function that builds the same query for any values. It may use ``filter``,
     ``annotate``, and ``select_related`` on the model's own foreign keys.
 
-    The query's SQL is built once and kept. Where the SQL could differ from one request to the next, because of the
-    site's own manager or fields, the ORM runs the query each time instead. The rows are the same in both cases.
+    The SQL is compiled once and cached. If a custom manager or field could make the SQL differ between requests, the
+    query goes through the ORM every time instead. The result is the same in both cases.
     """
     alias = router.db_for_write(model)
     if len(values) <= _MAX_VALUES and _has_plain_manager(model):
@@ -36,10 +37,10 @@ def read(model: type[_Row], build: Callable[..., QuerySet[_Row]], *values: str) 
 
 
 def _has_plain_manager(model: type[Model]) -> bool:
-    """Return whether the model's default manager is known to add no conditions to a query.
+    """Return whether the model's default manager is known to add no filters to a query.
 
-    A site's manager may add a condition for only some requests, such as one for the current tenant. SQL that was kept
-    from another request would skip that condition.
+    A custom manager may add a filter for only some requests, such as a filter on the current tenant. SQL that was
+    cached during another request would lack that filter.
     """
     manager: Any = model._default_manager
     if getattr(manager, "adds_no_conditions", False):
@@ -53,9 +54,10 @@ def _has_plain_manager(model: type[Model]) -> bool:
 
 @follows_settings
 def _keep(model: type[Model], build: Callable[..., QuerySet[Any]], alias: str, count: int) -> "_KeptQuery | None":
-    """Compile the query for ``count`` values. Return None if it has any parameter besides those values.
+    """Compile and cache the query for ``count`` values, or return None if its SQL has any other parameters.
 
-    For example, a field that decrypts its column in the SELECT passes its key as a parameter. That key may change.
+    For example, a field that decrypts its column in the SELECT passes an encryption key as a parameter. That key may
+    change, so such a query must not be cached.
     """
     placeholders = tuple(f"value {number}" for number in range(count))
     compiler = build(model._default_manager, *placeholders).query.get_compiler(alias)
@@ -66,7 +68,7 @@ def _keep(model: type[Model], build: Callable[..., QuerySet[Any]], alias: str, c
 
 
 class _KeptQuery:
-    """The SQL of a query, with what Django's compiler knows about turning its rows into model instances."""
+    """The cached SQL of a query, with the compiler's metadata for turning result rows into model instances."""
 
     def __init__(self, sql: str, alias: str, compiler: Any) -> None:
         self._sql = sql
@@ -74,7 +76,8 @@ class _KeptQuery:
         self._columns = [expression for expression, _sql, _name in compiler.select]
         self._converters = compiler.get_converters(self._columns)
         self._annotation_positions = compiler.annotation_col_map
-        # This dict names the model and the positions of its columns. It holds one like it for each related model.
+        # ``klass_info`` is a dict with the model and the positions of its columns in a result row. It contains a nested
+        # dict of the same shape for each ``select_related`` model.
         self._layout = compiler.klass_info
 
     def run(self, values: Sequence[str]) -> list[Any]:
@@ -93,7 +96,7 @@ class _KeptQuery:
         return instances
 
     def _convert(self, raw_row: Sequence[Any], connection: Any) -> list[Any]:
-        """Pass each column through the converters of the database backend and its field's ``from_db_value``."""
+        """Pass each column of a row through the database backend's converters and the field's ``from_db_value``."""
         row = list(raw_row)
         for position, (converters, expression) in self._converters.items():
             for convert in converters:
@@ -101,7 +104,7 @@ class _KeptQuery:
         return row
 
     def _make_instance(self, layout: dict[str, Any], row: list[Any]) -> Any:
-        """Make an instance from its columns in the row, and attach the instances that ``select_related`` asked for."""
+        """Build a model instance from its columns in the row, and attach its ``select_related`` instances."""
         positions = layout["select_fields"]
         names = [self._columns[position].target.attname for position in positions]
         instance = layout["model"].from_db(self._alias, names, [row[position] for position in positions])
@@ -113,9 +116,10 @@ class _KeptQuery:
 
 
 def field_of(rows: QuerySet[Any], lookup: str) -> Any:
-    """Return the field that a lookup leads to. If the lookup names a relation, return the field that it refers to.
+    """Return the model field that a lookup refers to. For a relation, return the relation's target field.
 
-    Django's public ``_meta.get_field`` is not enough, as it knows no annotations or transforms, such as JSON keys.
+    Django's public ``_meta.get_field`` is not enough, because it does not handle annotations, or transforms such as
+    JSON keys.
     """
     field = rows.query.chain().resolve_ref(lookup).output_field
     return getattr(field, "target_field", field)

@@ -1,7 +1,7 @@
-"""Our uses of the undocumented parts of Django's error reports.
+"""Our uses of the undocumented parts of Django's error reporting.
 
-The documented method ``get_traceback_data`` comes too late to redact variables. By then Django has formatted them, and
-has broken long values into lines in which a secret can no longer be found.
+Overriding the documented method ``get_traceback_data`` is too late to redact variables. By then Django has formatted
+them and wrapped long values across lines, so a search for a secret would miss it.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,12 @@ ReporterClass = type[ExceptionReporter]
 
 
 class FrameRedactingReporter(ExceptionReporter):
-    """A reporter that lets a subclass redact the stack frames before Django formats their variables."""
+    """An ExceptionReporter that lets a subclass redact the stack frames before Django formats their variables."""
 
     _frames_redacted = False
 
     def redact_frames(self, frames: list[Any]) -> None:
-        """Hide the secrets in the stack frames, in place. A subclass must implement this."""
+        """Redact secret values from the variables in ``frames``, in place. A subclass must implement this."""
         raise NotImplementedError
 
     def get_traceback_frames(self) -> list[Any]:
@@ -30,9 +30,10 @@ class FrameRedactingReporter(ExceptionReporter):
         return frames
 
     def get_traceback_data(self) -> dict[str, Any]:
-        """Return the report's data, with no stack frames at all if they were not redacted.
+        """Return the error report's data, but drop all stack frames if ``redact_frames`` was never called.
 
-        A later Django might stop calling ``get_traceback_frames``. The report must not then show every secret.
+        A future Django version might stop calling ``get_traceback_frames``. The report would otherwise show unredacted
+        secrets.
         """
         data = super().get_traceback_data()
         if not self._frames_redacted:
@@ -41,7 +42,7 @@ class FrameRedactingReporter(ExceptionReporter):
 
 
 def wrap_mail_reporter(handler: AdminEmailHandler, wrap: Callable[[ReporterClass], ReporterClass]) -> None:
-    """Replace the mail handler's reporter class with ``wrap(reporter_class)``.
+    """Replace an AdminEmailHandler's exception reporter class with ``wrap(reporter_class)``.
 
     The documented way to choose a handler's reporter is the site's ``LOGGING`` setting, which an app cannot change.
     """

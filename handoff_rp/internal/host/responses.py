@@ -1,7 +1,8 @@
-"""Changes to one response that must take effect after our middleware has returned it.
+"""Changes to a response that must take effect after HandoffMiddleware has returned it.
 
-The site's CSP middleware may run after ours, and it adds no policy to a response that has one. If we simply set the
-header, the site's own policy would be lost. So we replace ``response.headers`` with an object that edits what is set.
+The site's Content-Security-Policy middleware may process the response after HandoffMiddleware, and skips a response
+that already has that header. If we simply set the header, the site's own policy would be lost. So we replace
+``response.headers`` with an object that edits the policy when the site sets it.
 """
 
 from collections.abc import Callable
@@ -15,9 +16,9 @@ CSP = "Content-Security-Policy"
 
 
 def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
-    """Pass the response's Content-Security-Policy through ``edit``, and do the same for any that is set later.
+    """Pass the response's Content-Security-Policy header through ``edit``, now and whenever it is set again.
 
-    ``edit`` gets an empty string if the response has no policy yet.
+    ``edit`` receives an empty string if the response has no such header yet.
     """
     headers = _EditedHeaders(dict(response.headers))
     headers.edit = edit
@@ -26,7 +27,10 @@ def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
 
 
 def copy_edited_policy(original: HttpResponseBase, replacement: HttpResponseBase) -> None:
-    """Give a response the policy of the one that it replaces, and go on editing it as ``edit_policy`` did there."""
+    """Carry the effect of ``edit_policy`` over from the response ``original`` to the response ``replacement``.
+
+    This copies the Content-Security-Policy, and applies the same edit to any policy that is set later.
+    """
     headers = original.headers
     if not isinstance(headers, _EditedHeaders):
         return
@@ -36,12 +40,15 @@ def copy_edited_policy(original: HttpResponseBase, replacement: HttpResponseBase
 
 
 def forbid_reports(response: HttpResponseBase) -> None:
-    """Keep the response's own policy, and ignore every header that would make the browser send reports."""
+    """Make the response ignore later attempts to replace its Content-Security-Policy or add CSP reporting headers."""
     response.headers = _HeadersWithoutReports(dict(response.headers))
 
 
 def before_close(response: Any, callback: Callable[[], None]) -> None:
-    """Call back when the server closes the response. Django has no hook for one response after all its middleware."""
+    """Call ``callback`` when the server closes the response.
+
+    Django has no other per-response hook that runs after all middleware.
+    """
     response.close = partial(_call_then_close, callback, response.close)
 
 
@@ -54,12 +61,16 @@ def _call_then_close(callback: Callable[[], None], close: Callable[[], None]) ->
 
 class _PlainlyPickledHeaders(ResponseHeaders):
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle as Django's own class, so that a site's page cache names no class of ours."""
+        """Pickle as Django's ResponseHeaders, so that a cached response does not refer to any class in this package."""
         return ResponseHeaders, (dict(self),)
 
 
 class _EditedHeaders(_PlainlyPickledHeaders):
-    """Headers that edit each policy, and deny having one until the site has set its own."""
+    """Response headers that pass every Content-Security-Policy value through ``edit`` when it is set.
+
+    The ``in`` operator reports that header as missing until the site has set a policy, so that the site's CSP
+    middleware still adds its policy.
+    """
 
     edit: Callable[[str], str] = staticmethod(str)
     has_sites_policy = False

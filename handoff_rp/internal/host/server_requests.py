@@ -1,7 +1,7 @@
-"""A request as the server hands it to Django: a WSGI environ or an ASGI scope.
+"""Access to the raw request that the server passes to Django: a WSGI environ or an ASGI scope.
 
-Django and Sentry read parts of a request before any middleware runs. The signal ``request_started`` is the only
-earlier moment, and its receivers get these raw values and no request object.
+Django and Sentry read parts of a request before any middleware runs. The ``request_started`` signal is the only hook
+that runs earlier, and its receivers get the environ or the scope instead of an HttpRequest.
 """
 
 from dataclasses import dataclass
@@ -11,22 +11,22 @@ from django.http import HttpRequest
 from django.urls import ResolverMatch, resolve
 
 _APP_LABELS = ("handoff_rp", "handoff_authorize", "handoff_firstparty")
-# The admin names each of its URLs after the app label, as in "handoff_rp_provider_change".
+# Django's admin starts the URL names of a model's pages with the app label, as in "handoff_rp_provider_change".
 _ADMIN_NAME_PREFIXES = tuple(f"{label}_" for label in _APP_LABELS)
-# Servers that log the request line take it from one of these members of the environ.
+# The WSGI environ keys that hold the raw request URL, which servers use for their access log.
 _RAW_URI_MEMBERS = ("RAW_URI", "REQUEST_URI")
 
 
 @dataclass(slots=True)
 class ServerRequest:
-    """One way to read and change an environ or a scope."""
+    """A common interface for reading and modifying a WSGI environ or an ASGI scope."""
 
     members: dict[str, Any]
     is_asgi: bool
 
     @classmethod
     def of(cls, request: HttpRequest) -> "ServerRequest":
-        """Return the environ or the scope from which Django made the request."""
+        """Return a ServerRequest for the WSGI environ or ASGI scope from which Django built ``request``."""
         scope = getattr(request, "scope", None)
         if scope is None:
             return cls(request.META, is_asgi=False)
@@ -34,21 +34,21 @@ class ServerRequest:
 
     @property
     def path(self) -> str:
-        """The path that Django will resolve, without the prefix under which the site is served."""
+        """Return the path that Django will resolve, without the site's script prefix."""
         if not self.is_asgi:
             return str(self.members.get("PATH_INFO", ""))
         return str(self.members.get("path", "")).removeprefix(self.members.get("root_path", ""))
 
     @property
     def query(self) -> str:
-        """The query string, still percent-encoded."""
+        """Return the query string, still percent-encoded."""
         query: str | bytes = self.members.get("query_string" if self.is_asgi else "QUERY_STRING", "")
         if isinstance(query, bytes):
             return query.decode("latin-1")
         return query
 
     def set_query(self, query: str) -> None:
-        """Replace the query string, and cut the old one from the URL that the server will log."""
+        """Replace the query string, and remove the original query string from the URL that the server will log."""
         if self.is_asgi:
             self.members["query_string"] = query.encode("latin-1")
             return
@@ -83,11 +83,12 @@ def is_our_path(path: str) -> bool:
     match = _resolve(path)
     if match is not None:
         return hasattr(match.func, "handoff_route") or (match.url_name or "").startswith(_ADMIN_NAME_PREFIXES)
-    # A middleware may yet choose a language prefix or another URLconf, so we can only judge by the path's segments.
+    # The path did not resolve, but a middleware may still select a language or another URLconf under which it does. So
+    # we guess from the path's segments.
     segments = path.rstrip("/").split("/")
     if any(label in segments for label in _APP_LABELS):
         return True
-    # Each of our routes has two or three segments.
+    # The path of each of our routes has two or three segments, as in "session/start".
     endings = ["/" + "/".join(segments[-count:]) for count in (2, 3)]
     return any(_resolve(ending, "handoff_rp.urls") for ending in endings)
 
@@ -96,5 +97,6 @@ def _resolve(path: str, urlconf: str | None = None) -> ResolverMatch | None:
     try:
         return resolve(path, urlconf)
     except Exception:
-        # This also covers a broken URLconf. Django meets the same error in a moment, and can report it properly.
+        # This also catches errors from a broken URLconf. Django will hit the same error when it resolves the URL, and
+        # will report it properly.
         return None

@@ -1,8 +1,8 @@
-"""The five methods of Django's sessions that we wrap.
+"""Wraps five methods of Django's session engine and SessionMiddleware, so that they call our hooks.
 
-Django sends no signal when a session is loaded or emptied. A middleware cannot stand in for one: Channels and
-django-allauth open sessions outside any middleware, and a middleware that is listed before ours can read the user, log
-someone in or replace the response without our middleware ever seeing it.
+Django sends no signal when a session is loaded or cleared, and a middleware of our own could not detect every case.
+Channels and django-allauth open sessions outside any middleware. And a middleware listed before HandoffMiddleware can
+read the user, log someone in or replace the response without HandoffMiddleware seeing it.
 """
 
 import inspect
@@ -21,22 +21,23 @@ from django.http import HttpRequest, HttpResponseBase
 
 from handoff_rp.internal.host import event_loop
 
-# The attribute by which we recognize a wrapper of our own.
+# We set this attribute on our wrapper functions, so that we never wrap a method twice.
 _IS_OUR_WRAPPER = "is_handoff_rp_wrapper"
 
 
 @dataclass(frozen=True, kw_only=True)
 class SessionHooks:
-    """The functions that the wrappers call."""
+    """The callbacks that our patches of Django's session engine and SessionMiddleware call."""
 
-    # Given a session and the data that was just loaded for it. If it returns False, the session is flushed.
+    # Called with a session and the data that was just loaded for it. If this hook returns False, the session is
+    # flushed.
     is_valid: Callable[[SessionBase, dict[str, Any]], bool]
-    # Called after a session has been emptied, as by a logout.
+    # Called after a session has been cleared, for example by a logout.
     on_cleared: Callable[[SessionBase], None]
-    # Called as soon as a request has its session, before any later middleware runs.
+    # Called as soon as SessionMiddleware has set ``request.session``, before any later middleware runs.
     on_request: Callable[[HttpRequest], None]
-    # Called once every later middleware has finished, just before Django saves the session and sets its cookie.
-    # It returns the response to send.
+    # Called after all middleware listed below SessionMiddleware has finished, just before Django saves the session and
+    # sets the session cookie. It returns the response to send.
     on_response: Callable[[HttpRequest, HttpResponseBase], HttpResponseBase]
 
 
@@ -51,7 +52,8 @@ def patch_engine(hooks: SessionHooks) -> None:
         try:
             is_valid = hooks.is_valid(session, data)
         except SynchronousOnlyOperation:
-            # Async code may read a session in a cache or a cookie without awaiting, but our check needs a query.
+            # With the cache or cookie session engines, async code can read the session without ``await``. Our validity
+            # check needs a database query, so it must then run in another thread.
             is_valid = event_loop.run_in_new_thread(lambda: hooks.is_valid(session, data))
         if is_valid:
             return data
@@ -59,7 +61,8 @@ def patch_engine(hooks: SessionHooks) -> None:
         return {}
 
     async def checked_aload(session: SessionBase) -> dict[str, Any]:
-        # Some engines' aload calls load, and others' does not. Always going through load checks each session once.
+        # Only some session engines implement ``aload`` by calling ``load``. We always call ``load``, so that every
+        # session is validated exactly once.
         return await sync_to_async(session.load)()
 
     def reported_clear(session: SessionBase) -> None:
@@ -89,9 +92,9 @@ def patch_middleware(hooks: SessionHooks) -> None:
 
 
 def _replace_once(owner: type, name: str, wrapper: Callable[..., Any]) -> None:
-    """Put the wrapper in the place of a method, unless we have wrapped that method already."""
+    """Replace the method ``name`` of the class ``owner`` with ``wrapper``, unless we have already wrapped it."""
     method = getattr(owner, name)
-    # Another library, such as a tracer, may have put its own wrapper around ours.
+    # Another library, such as a tracing tool, may have wrapped our wrapper, so we search the whole chain of wrappers.
     if _is_our_wrapper(inspect.unwrap(method, stop=_is_our_wrapper)):
         return
     wraps(method)(wrapper)

@@ -1,1 +1,1 @@
-"""Between HTTP and the protocol: routes, request bodies, callers and pages."""
+"""The HTTP layer: routes, request body parsing, identifying the caller, and HTML pages."""

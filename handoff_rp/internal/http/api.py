@@ -25,7 +25,7 @@ from handoff_rp.models import Client
 
 
 class ApiRequest(Request):
-    """The DRF request that our views get. It also holds Django's own request and the route that was called."""
+    """The DRF request class of our views. It also holds Django's HttpRequest and the view's Route."""
 
     http_request: HandoffRequest
     route: Route
@@ -35,14 +35,18 @@ class ApiRequest(Request):
 
     @property
     def stream(self) -> BytesIO:
-        """Return the whole body, within our size limit. DRF would take a body without a Content-Length to be empty."""
+        """Return the whole request body as a stream, or raise a Refusal if it exceeds our size limit.
+
+        We override this because DRF treats a body without a Content-Length as empty.
+        """
         return BytesIO(bodies.body(self.http_request))
 
     @cached_property
     def form(self) -> Form:
-        """Return the request's parameters, on a route that takes a form.
+        """Return the parameters of the request's form body. Use this only in a view whose parser is a FormParser.
 
-        This calls the parser directly, because going through the QueryDict in DRF's ``data`` adds 6% to an exchange.
+        We call the parser directly, because building the QueryDict for DRF's ``request.data`` makes a token exchange 6%
+        slower.
         """
         parser: parsers.FormParser = self.parsers[0]
         with explaining_body(self.http_request):
@@ -50,10 +54,10 @@ class ApiRequest(Request):
 
 
 class Authentication(BaseAuthentication):
-    """The base of our authentication classes, which by itself requires no credentials.
+    """The base of our DRF authentication classes. Used directly, it requires no credentials.
 
-    A subclass sets ``request.auth`` by overriding ``get_auth``. Our callers are servers and apps, so ``request.user``
-    stays the lazy object that Django made, and is not loaded.
+    A subclass sets ``request.auth`` by overriding ``get_auth``. Our API is called by servers and apps rather than
+    logged-in users, so ``request.user`` remains Django's lazy object and is not evaluated.
     """
 
     def authenticate(self, request: Any) -> tuple[Any, Any]:
@@ -82,7 +86,7 @@ class ClientAuthentication(Authentication):
 
 
 def _endpoint_urls(route_name: str) -> list[str]:
-    """Return the URLs of this route and of the token endpoint, each with and without a final slash."""
+    """Return the URLs of the named route and of the token endpoint, each with and without a trailing slash."""
     urls = [metadata.service_url(name) for name in {route_name, "token"}]
     return urls + [f"{url}/" for url in urls]
 
@@ -95,16 +99,16 @@ class BearerAuthentication(Authentication):
 
 
 class _NoNegotiation(BaseContentNegotiation):
-    """Content negotiation that always chooses the view's one parser, whatever the request's Content-Type is."""
+    """Content negotiation that always selects the view's only parser, regardless of the request's Content-Type."""
 
     def select_parser(self, request: Request, parsers: Any) -> Any:
         return parsers[0]
 
 
 class ApiView(APIView):
-    """The base of every JSON route. A subclass sets ``route``, and its handlers return a plain HttpResponse.
+    """The base class of our JSON views. A subclass sets ``route``, and its handlers return a plain HttpResponse.
 
-    We only ever answer in JSON, and rendering a DRF Response would add 6% to an exchange.
+    We only ever respond with JSON, and rendering a DRF Response would make a token exchange 6% slower.
     """
 
     route: ClassVar[Route]
@@ -120,12 +124,12 @@ class ApiView(APIView):
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        """Return the view function, wrapped by the class's ``route``."""
+        """Return DRF's view function, decorated with the Route in the class's ``route`` attribute."""
         return cls.route(super().as_view(**initkwargs))
 
     @property
     def default_response_headers(self) -> dict[str, str]:
-        """Return no headers, where DRF would add ``Allow`` to every response."""
+        """Return an empty dict, to stop DRF from adding an ``Allow`` header to every response."""
         return {}
 
     def initialize_request(self, request: Any, *args: Any, **kwargs: Any) -> ApiRequest:
@@ -140,31 +144,31 @@ class ApiView(APIView):
         return api_request
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        """Authenticate the caller and check permissions, without DRF's negotiation, versioning and throttling.
+        """Authenticate the caller and check permissions, skipping DRF's content negotiation, versioning and throttling.
 
-        We have only one format and one version, and each view counts its own rates once it knows who is calling.
+        Our API has only one format and one version, and each view applies its own rate limits once it knows the caller.
         """
         self.perform_authentication(request)
         self.check_permissions(request)
 
     def perform_authentication(self, request: Any) -> None:
-        """Set ``request.user`` and ``request.auth`` by calling the view's one authentication class.
+        """Set ``request.user`` and ``request.auth`` by calling the view's single authentication class.
 
-        DRF would use the request's own authenticators, which force_authenticate() in a site's tests replaces.
+        DRF would use ``request.authenticators``, which ``force_authenticate`` replaces in a site's tests.
         """
         [authentication_class] = self.authentication_classes
         request.user, request.auth = authentication_class().authenticate(request)
 
     def handle_exception(self, exc: Exception) -> Any:
-        """Let the route turn the exception into a response, in place of the site's DRF exception handler."""
+        """Turn the exception into a response with ``Route.handle``, instead of the site's DRF exception handler."""
         return self.route.handle(self.http_request, exc)
 
 
 class ClientView(ApiView):
-    """The base of routes that a client calls with its own credentials. A subclass has ``validate`` and ``perform``.
+    """The base class for views that require OAuth client authentication.
 
-    The client's assertion is used up, and its request counted, only between the two. So a request that ``validate``
-    refuses costs the client nothing.
+    A subclass implements ``validate`` and ``perform``. Between those two calls we mark the client assertion as used,
+    and count the request against the client's rate limit. So a request that ``validate`` rejects uses up neither.
     """
 
     authentication_classes: Sequence[Any] = (ClientAuthentication,)
@@ -176,7 +180,7 @@ class ClientView(ApiView):
         return self.perform(request, caller.client, validated)
 
     def validate(self, request: ApiRequest, client: Client) -> Any:
-        """Check the request's parameters without issuing anything, and return what ``perform`` needs of them."""
+        """Check the request's parameters without issuing any token or code, and return the input for ``perform``."""
         raise NotImplementedError
 
     def perform(self, request: ApiRequest, client: Client, validated: Any) -> HttpResponse:

@@ -1,6 +1,6 @@
-"""Changes to a request for one of our routes, which must be made before Django builds the request object.
+"""Changes that a request for one of our routes needs before Django builds the HttpRequest object.
 
-The site's own requests are left as they came.
+Requests for the site's own views are left unchanged.
 """
 
 import re
@@ -16,13 +16,16 @@ HANDOFF_PATH_ENDINGS = ("/session/handoff", "/session/handoff/")
 _PROVIDER_PARAMETER = re.compile(r"provider=[a-z0-9_-]{1,50}")
 _CODE_PARAMETER = re.compile(r"(?:^|&)code=[A-Za-z0-9_-]{43}")
 _BOUNDARY_PARAMETER = re.compile(r";\s*boundary\s*=[^;]*", re.IGNORECASE)
-# The member of the environ or scope that holds a ``_WithheldQuery``.
+# The key in the WSGI environ or ASGI scope under which we store a ``_WithheldQuery``.
 _WITHHELD = "handoff_rp.withheld_query"
 
 
 @dataclass(frozen=True)
 class _WithheldQuery:
-    """A query that may hold a live code. Error reports print the environ, so the repr leaves the query out."""
+    """A query string that we removed from a request because it may contain an unredeemed handoff code.
+
+    Error reports print the WSGI environ, where this object is stored, so its ``repr`` omits the query string.
+    """
 
     query: str = field(repr=False)
 
@@ -30,7 +33,11 @@ class _WithheldQuery:
 def on_request_started(
     environ: dict[str, Any] | None = None, scope: dict[str, Any] | None = None, **kwargs: Any
 ) -> None:
-    """Remove the code from the handoff page's query, and make the bodies of our routes safe for Django to read."""
+    """Adjust the raw request before Django parses it.
+
+    Remove the single-use code from the query string of ``session/handoff``. For our routes, also drop the charset from
+    Content-Type, and buffer a chunked body.
+    """
     request = ServerRequest(environ or scope or {}, is_asgi=not environ)
     if request.path.endswith(HANDOFF_PATH_ENDINGS):
         _withhold_query(request)
@@ -40,10 +47,11 @@ def on_request_started(
 
 
 def _withhold_query(request: ServerRequest) -> None:
-    """Leave only ``provider`` in the handoff page's query.
+    """Remove every parameter except ``provider`` from the query string of a request for ``session/handoff``.
 
-    Only the page's script needs the code. If the code stayed, a middleware could copy it into a redirect, and it would
-    appear in Django's error reports and in the access log of gunicorn or uvicorn.
+    Only that page's JavaScript needs the single-use code, which it reads from the browser's URL. If the code stayed in
+    the request, a middleware could copy it into a redirect, and it would appear in Django's error reports and in the
+    access log of gunicorn or uvicorn.
     """
     if not _may_be_handoff_page(request):
         return
@@ -53,17 +61,18 @@ def _withhold_query(request: ServerRequest) -> None:
 
 
 def _may_be_handoff_page(request: ServerRequest) -> bool:
-    """Return whether a request whose path ends like the handoff page's may really be for that page."""
+    """Return whether a request whose path ends in ``/session/handoff`` may be for our view rather than the site's."""
     if mounting.is_our_route(request.path):
         return True
-    # A middleware may yet choose another URLconf, so a path that the root URLconf does not know could be ours too.
+    # A middleware may still select another URLconf, so a path that the root URLconf cannot resolve could be our handoff
+    # page too.
     return bool(_CODE_PARAMETER.search(request.query)) and not mounting.is_sites_own_page(request.path)
 
 
 def restore_query(request: HttpRequest) -> None:
-    """Give a withheld query back to a request whose view has turned out to be the site's own.
+    """Restore the query string that ``_withhold_query`` removed, once the URL has resolved to one of the site's views.
 
-    We cannot always tell earlier, because a middleware may choose the URLconf or the language prefix.
+    We cannot always know the view earlier, because a middleware may select the URLconf or the language prefix.
     """
     if not request.path_info.endswith(HANDOFF_PATH_ENDINGS):
         return
@@ -77,16 +86,17 @@ def restore_query(request: HttpRequest) -> None:
 
 
 def _drop_charset(request: ServerRequest) -> None:
-    """Leave only the media type and the boundary in Content-Type. Our forms are always UTF-8 (RFC 6749 appendix B).
+    """Remove every parameter except ``boundary`` from the Content-Type of a request to one of our routes.
 
-    Django decodes the query with the charset that Content-Type names, while it builds the request object. With a codec
-    such as ``hex`` that raises, and no middleware or view gets the chance to answer.
+    Our forms are always UTF-8 (RFC 6749 appendix B). While Django builds the request object, it decodes the query
+    string with the charset from Content-Type. A charset such as ``hex`` makes that raise an exception before any
+    middleware or view can respond.
     """
     media_type, semicolon, rest = request.header("content-type").partition(";")
     if not semicolon:
         return
     if rest.strip().lower() == "charset=utf-8" and not request.query:
-        # Many clients send this, and it is harmless, so it is not worth resolving the path.
+        # Many clients send ``charset=utf-8``, which is harmless. Returning early saves resolving the URL.
         return
     parameters = semicolon + rest
     boundary = _BOUNDARY_PARAMETER.search(parameters)

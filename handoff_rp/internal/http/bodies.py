@@ -1,7 +1,7 @@
-"""Reading a request's body whole, or refusing it.
+"""Reads a request body completely, or rejects the request.
 
-Django takes some bodies as empty, and cuts others short. A partner's ``code_challenge`` could go missing that way, and
-the partner would get a code that is bound to no browser without ever knowing.
+Django treats some bodies as empty, and truncates others. A partner's ``code_challenge`` parameter could be lost that
+way, and the partner would unknowingly get a handoff code that any browser could redeem.
 """
 
 from io import BytesIO
@@ -17,28 +17,30 @@ MAX_BODY = 256 * 1024
 
 
 def measure_chunked_body(environ: dict[str, Any]) -> None:
-    """Read a body that came to one of our routes without a Content-Length, and give it one.
+    """Buffer a POST body that was sent to one of our routes without a Content-Length, and set that header.
 
-    Under WSGI, Django reads as many bytes as Content-Length says, and so nothing of a chunked body. Refusing such
-    bodies would turn away ordinary clients: requests sends an empty form in chunks.
+    Under WSGI, Django reads only as many bytes as Content-Length says, so it sees a chunked body as empty. Rejecting
+    chunked bodies would break ordinary clients: the ``requests`` library sends an empty form in chunks.
     """
     if environ.get("REQUEST_METHOD") != "POST" or environ.get("CONTENT_LENGTH"):
         return
-    # Only some servers, such as gunicorn, promise that their stream ends with the body. Others could block for ever.
+    # Only some servers, such as gunicorn, guarantee that ``wsgi.input`` ends where the body ends. On other servers,
+    # reading to the end could block forever.
     if not environ.get("wsgi.input_terminated") or not is_our_path(environ.get("PATH_INFO", "")):
         return
     data, is_whole = _read_to_end(environ["wsgi.input"])
     if is_whole and len(data) <= MAX_BODY:
         environ["wsgi.input"] = BytesIO(data)
     else:
-        # Nothing of a broken or oversized body is passed on. ``body`` will refuse it by the length that we set below.
+        # We discard a malformed or oversized body. The ``body`` function will then reject the request, because of the
+        # Content-Length that we set below.
         environ["wsgi.input"] = BytesIO()
     environ["CONTENT_LENGTH"] = str(len(data) if is_whole else len(data) + 1)
     environ.pop("HTTP_TRANSFER_ENCODING", None)
 
 
 def _read_to_end(stream: Any) -> tuple[bytes, bool]:
-    """Return up to one byte more than MAX_BODY from the stream, and whether it was read without an error."""
+    """Read at most ``MAX_BODY + 1`` bytes from the stream. Return the data, and whether reading succeeded."""
     data = b""
     try:
         while len(data) <= MAX_BODY:
@@ -47,7 +49,7 @@ def _read_to_end(stream: Any) -> tuple[bytes, bool]:
                 break
             data += chunk
     except Exception:
-        # Each server raises its own exceptions for a broken chunk.
+        # WSGI servers have no common exception class for a malformed chunk, so we catch everything.
         return data, False
     return data, True
 
@@ -57,7 +59,8 @@ def check_headers(request: HttpRequest) -> None:
     encoding = request.META.get("HTTP_CONTENT_ENCODING", "").strip().lower()
     if encoding not in ("", "identity"):
         reason = "the body must have no Content-Encoding"
-        raise Refusal("invalid_request", reason, 415, {"Accept-Encoding": "identity"})  # RFC 9110 section 12.5.3
+        # A 415 response lists the encodings that we support in Accept-Encoding (RFC 9110 section 12.5.3).
+        raise Refusal("invalid_request", reason, 415, {"Accept-Encoding": "identity"})
     is_wsgi = "wsgi.input" in request.META and not hasattr(request, "scope")
     if _declared_length(request) or not is_wsgi:
         return
@@ -66,7 +69,7 @@ def check_headers(request: HttpRequest) -> None:
 
 
 def body(request: HttpRequest) -> bytes:
-    """Return the whole body, or raise a Refusal."""
+    """Return the whole request body, or raise a Refusal if it is too large, truncated or unreadable."""
     check_headers(request)
     declared_length = _declared_length(request)
     if declared_length > MAX_BODY:
@@ -78,7 +81,7 @@ def body(request: HttpRequest) -> bytes:
         reason = "the body is shorter than its Content-Length: it was cut off, or a middleware has consumed it"
         raise Refusal("invalid_request", reason)
     if _is_chunked(request) and _has_unread_bytes(request):
-        # The request had both chunks and a Content-Length, and that length was too small.
+        # The request was chunked but also had a Content-Length, which was smaller than the real body.
         raise _length_required()
     return data
 
@@ -95,7 +98,10 @@ def _djangos_body(request: HttpRequest) -> bytes:
 
 
 def _declared_length(request: HttpRequest) -> int:
-    """Return the Content-Length, or 0 if there is none. Refuse a malformed one, which Django would take as 0."""
+    """Return the request's Content-Length, or 0 if the header is missing.
+
+    Raise a Refusal if the value is malformed, because Django would treat it as 0.
+    """
     text = str(request.META.get("CONTENT_LENGTH") or "0").strip()
     is_number = text.isascii() and text.isdigit() and len(text) <= 100
     if not is_number:
@@ -108,7 +114,10 @@ def _is_chunked(request: HttpRequest) -> bool:
 
 
 def _has_unread_bytes(request: HttpRequest) -> bool:
-    """Return whether the server has more of the body than Django reads. HTTP/2 needs neither a length nor chunks."""
+    """Return whether the WSGI input stream still holds body bytes beyond those that Django reads.
+
+    The headers do not always show this, because an HTTP/2 body needs neither Content-Length nor chunked encoding.
+    """
     if not request.META.get("wsgi.input_terminated"):
         return False
     try:

@@ -1,4 +1,4 @@
-"""Who sent a request, from which address, and over what kind of connection."""
+"""Identifies the sender of a request: its credentials, IP address and origin, and whether it used TLS."""
 
 import ipaddress
 import logging
@@ -19,13 +19,13 @@ from handoff_rp.internal.trust import origins
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 
-# The networks from which the site's own proxy may connect.
+# The private and loopback networks from which we expect the site's own reverse proxy to connect.
 _PRIVATE_NETWORKS = tuple(
     ipaddress.ip_network(network)
     for network in ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10", "::1", "fc00::/7")
 )
-# Anyone can send X-Forwarded-For and so cause these warnings. To keep them from flooding the log, each is written once
-# in this many seconds at most, and none repeats the header.
+# The minimum number of seconds between repeats of each proxy warning below. Anyone can trigger a warning by sending
+# X-Forwarded-For, so we limit how often it is logged, and never include that header's value.
 _WARNING_INTERVAL = 3600
 _SHARED_LIMITS = "so callers share the rate limits of one address"
 _PROXIES_UNSET = (
@@ -44,13 +44,16 @@ _PROXIES_TOO_LOW = (
 
 @dataclass
 class _ProxyWarnings:
-    """For each warning that this worker has logged, the time until which it is not repeated."""
+    """Maps each proxy warning that this process has logged to the earliest time at which it may be logged again."""
 
     quiet_until: dict[str, float] = field(default_factory=dict)
 
 
 def sender(request: HttpRequest) -> Sender:
-    """Return the parts of the request that can prove who sent it."""
+    """Return a Sender that holds the request's method, path, host and credentials.
+
+    The credentials are the Authorization header, the DPoP proof and the client certificate.
+    """
     return Sender(
         method=str(request.method),
         path=request.path,
@@ -62,7 +65,7 @@ def sender(request: HttpRequest) -> Sender:
 
 
 def host(request: HttpRequest) -> str:
-    """Return the request's host. It is empty without ORIGIN_RESOLVER, or if ALLOWED_HOSTS refuses it."""
+    """Return the request's host, or an empty string if ORIGIN_RESOLVER is not set or ALLOWED_HOSTS rejects the host."""
     if not config().origin_resolver:
         return ""
     try:
@@ -72,36 +75,39 @@ def host(request: HttpRequest) -> str:
 
 
 def source(request: HttpRequest) -> str:
-    """Return the name under which the caller's requests are counted for rate limits: its address or its network."""
+    """Return the key that identifies the caller for rate limiting: its IPv4 address or its IPv6 /64 network."""
     address = caller_address(request)
     if isinstance(address, ipaddress.IPv6Address):
-        # An internet provider gives each customer a whole /64.
+        # An ISP gives each customer a whole /64 network, so one caller could use any address in it.
         return f"{int(address) >> 64:x}::/64"
     return str(address or "unknown")
 
 
 def check_transport(request: HttpRequest) -> None:
-    """Raise a Refusal unless the request came over TLS (handoff draft, section 6.6)."""
+    """Raise a Refusal unless the request came over TLS (draft-moros-oauth-browser-session-handoff, section 6.6)."""
     if not request.is_secure() and not is_plain_loopback(request):
         raise Refusal("https_required", "plain HTTP; behind a proxy, set SECURE_PROXY_SSL_HEADER", 403)
 
 
 def is_plain_loopback(request: HttpRequest) -> bool:
-    """Return whether this is plain HTTP on the developer's own machine, which ALLOW_INSECURE_LOOPBACK lets through."""
+    """Return whether this is a plain HTTP request from and to localhost, and ALLOW_INSECURE_LOOPBACK permits that."""
     if request.is_secure() or not config().insecure_loopback:
         return False
     peer = _peer_address(request)
     if peer is None or not peer.is_loopback:
         return False
-    # A proxy on this machine connects from loopback too, but its requests are for a public host name.
+    # A reverse proxy on this machine also connects from a loopback address, but its requests have a public name in the
+    # Host header.
     name = request.META.get("HTTP_HOST") or request.META.get("SERVER_NAME", "")
     return is_loopback(name) or is_loopback(name.partition(":")[0])
 
 
 def check_origin(request: HttpRequest) -> None:
-    """Raise a Refusal unless the Origin header names this site (handoff draft, section 4.4).
+    """Raise a Refusal unless the Origin header names this site.
 
-    With a host for each tenant, any host of the site passes here. The redemption then compares it with the code's own.
+    See section 4.4 of draft-moros-oauth-browser-session-handoff. If each tenant has its own host, any of those hosts
+    passes this check. When the code is redeemed, the origin is then compared with the origin that the code was issued
+    for.
     """
     origin = request.META.get("HTTP_ORIGIN", "")
     if config().origin_resolver:
@@ -112,9 +118,9 @@ def check_origin(request: HttpRequest) -> None:
 
 
 def caller_address(request: HttpRequest) -> Address | None:
-    """Return the caller's address, and log a warning if TRUSTED_PROXIES seems to be wrong.
+    """Return the caller's IP address, and log a warning if the TRUSTED_PROXIES setting seems to be wrong.
 
-    A caller can write anything into X-Forwarded-For, so we believe only the entries that the site's proxies appended.
+    A caller can write anything into X-Forwarded-For, so we trust only the entries that the site's proxies appended.
     """
     proxies = config().trusted_proxies
     header = request.META.get("HTTP_X_FORWARDED_FOR", "")
@@ -128,7 +134,8 @@ def caller_address(request: HttpRequest) -> Address | None:
             _warn(_PROXIES_TOO_LOW)
         return forwarded
     peer = _peer_address(request)
-    # Some servers, such as uvicorn, have already replaced the proxy's address with one from the header.
+    # Some servers, such as uvicorn, have already replaced the proxy's address in REMOTE_ADDR with an address from
+    # X-Forwarded-For.
     server_has_read_header = peer is not None and peer in map(ip_address, entries[-20:])
     if not server_has_read_header:
         _warn(_PROXIES_TOO_HIGH if proxies else _PROXIES_UNSET)
@@ -136,7 +143,7 @@ def caller_address(request: HttpRequest) -> Address | None:
 
 
 def _peer_address(request: HttpRequest) -> Address | None:
-    """Return the address at the other end of the connection. A Unix socket has none."""
+    """Return the IP address in REMOTE_ADDR, or None if there is no such address, as on a Unix socket."""
     return ip_address(request.META.get("REMOTE_ADDR") or "")
 
 
@@ -154,9 +161,10 @@ def _warn(reason: str) -> None:
 
 
 def _certificate_header(request: HttpRequest) -> certificates.Header | None:
-    """Return the header in which the site's proxy passes on a client certificate, if the request came by that proxy.
+    """Return the client certificate header, or None unless the request came through the site's reverse proxy.
 
-    A certificate is public. Anyone who can reach Django directly could put another client's into the header.
+    Certificates are public, so anyone who can reach Django directly could put another client's certificate into that
+    header.
     """
     conf = config()
     if not conf.client_cert_header or not conf.trusted_proxies:
@@ -168,6 +176,6 @@ def _certificate_header(request: HttpRequest) -> certificates.Header | None:
     if peer is not None and not any(peer in network for network in _PRIVATE_NETWORKS):
         return None
     if conf.client_cert_header == "HTTP_CLIENT_CERT":
-        # RFC 9440 puts the certificates of the issuers into a second header.
+        # RFC 9440 sends the rest of the certificate chain in a second header, Client-Cert-Chain.
         return certificates.Header(value, request.META.get("HTTP_CLIENT_CERT_CHAIN", ""))
     return certificates.Header(value)

@@ -1,4 +1,4 @@
-"""Where the site's URLconf has put our routes."""
+"""Inspects the site's URLconf to find the paths at which our routes are served."""
 
 from collections.abc import Iterator
 from urllib.parse import unquote
@@ -19,15 +19,16 @@ from handoff_rp.internal.http.routes import route_of
 
 
 def has_language_prefix() -> bool:
-    """Return whether any route of ours is under ``i18n_patterns``, which Django allows only in the root URLconf."""
+    """Return whether any of our routes is under ``i18n_patterns``, which Django allows only in the root URLconf."""
     translated = [entry for entry in get_resolver().url_patterns if type(entry.pattern) is LocalePrefixPattern]
     return any(list(_our_patterns(entry)) for entry in translated)
 
 
 def shadowed_paths() -> dict[str, str]:
-    """Return each path of ours that another view answers, with that view's pattern.
+    """Find our paths that the site's URLconf sends to some other view, and return a dict of path to URL pattern.
 
-    Each path is tried with and without a final slash. Wagtail's catch-all, for example, takes only the first.
+    Each path is tried with and without a trailing slash. Wagtail's catch-all pattern, for example, matches only with
+    the slash.
     """
     shadowed = {}
     for path in _published_paths():
@@ -39,7 +40,7 @@ def shadowed_paths() -> dict[str, str]:
 
 
 def is_served(path: str) -> bool:
-    """Return whether a view is meant for this path. A catch-all, which also takes a made-up path, does not count."""
+    """Return whether the path resolves to a view, other than a catch-all view that also matches a made-up path."""
     match = _match(path)
     if match is None:
         return False
@@ -56,12 +57,15 @@ def is_our_route(path: str) -> bool:
 
 
 def is_sites_own_page(path: str) -> bool:
-    """Return whether one of the site's own views is meant for this path, as it is or with the slash of APPEND_SLASH."""
+    """Return whether the path resolves to one of the site's own views, other than a catch-all view.
+
+    The path is also tried with a trailing slash, because APPEND_SLASH may redirect to that URL.
+    """
     return any(is_served(spelling) and not is_our_route(spelling) for spelling in (path, f"{path}/"))
 
 
 def _published_paths() -> Iterator[str]:
-    """Yield the path of each route of ours as ``reverse`` gives it, without the prefix of the whole site."""
+    """Yield the path that ``reverse`` gives for each of our routes, without the site's script prefix."""
     for pattern in _our_patterns(get_resolver()):
         arguments = ["slug"] if "slug" in pattern.pattern.regex.groupindex else []
         try:
@@ -75,7 +79,7 @@ def _match(path: str) -> ResolverMatch | None:
     try:
         return resolve(path)
     except Exception:
-        # This also covers a broken URLconf, which Django reports by itself.
+        # This also catches errors from a broken URLconf, which Django reports separately.
         return None
 
 

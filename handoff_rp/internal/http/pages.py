@@ -1,4 +1,4 @@
-"""Rendering the few pages that people see, each with its own Content-Security-Policy."""
+"""Renders this package's HTML pages, each with its own Content-Security-Policy."""
 
 import base64
 import hashlib
@@ -27,20 +27,22 @@ _TEMPLATES = files("handoff_rp") / "templates"
 
 @dataclass(frozen=True)
 class _Inline:
-    """A script or a style sheet that is written into the page."""
+    """An inline script or style sheet, with the hash that allows it in a Content-Security-Policy."""
 
     text: SafeString
-    # The source expression by which a policy allows exactly this text.
+    # The Content-Security-Policy hash source ('sha256-...') that allows exactly this text.
     hash_source: str
 
 
 def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **context: Any) -> HttpResponse:
-    """Render a page that tells no third party its URL, which may hold a live code (handoff draft, section 6.4).
+    """Render a page that cannot leak its URL, which may contain an unredeemed handoff code, to a third party.
 
-    The site's templates are not used, because they could bring in a tracker. ``ancestors`` lists the origins that may
-    frame the page. ``with_script`` adds the script that has the page's name.
+    See section 6.4 of draft-moros-oauth-browser-session-handoff. The site's templates are not used, because they could
+    load a tracker. ``ancestors`` lists the origins that may frame the page. ``with_script`` inlines the file
+    ``<name>.js``.
     """
-    # A minifier in the site or its CDN changes the inline text, and so its hash. The nonce allows it all the same.
+    # If the site or its CDN minifies the inline script or style, the CSP hash no longer matches. The nonce allows the
+    # content in that case too.
     nonce = secrets.token_urlsafe(16)
     style = _inline("page.css")
     context.update(style=style.text, ancestors=ancestors, handoff_nonce=nonce)
@@ -52,7 +54,8 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
     directives += [f"style-src {style.hash_source} 'nonce-{nonce}'", "connect-src 'self'", "form-action 'none'"]
     html = _own_engine().render_to_string(f"handoff_rp/{name}.html", context)
     response = _respond(html, "; ".join(directives), ancestors)
-    # Under a report-only policy of the site's, the browser would report our inline script, along with the page's URL.
+    # If the site added a Content-Security-Policy-Report-Only header, the browser would report our inline script as a
+    # violation, and the report would include the page's URL.
     responses.forbid_reports(response)
     return response
 
@@ -60,32 +63,35 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
 def page(
     request: HttpRequest, name: str, ancestors: str = "", *, with_request: bool = False, **context: Any
 ) -> HttpResponse:
-    """Render a page whose template the site may override. Its URL holds no secret, so it may load the site's assets.
+    """Render one of our pages from a template that the site may override.
 
-    ``with_request`` lets the site's context processors run. Leave it off where the database may be down.
+    The page's URL must contain no secret, because the template may load the site's assets. ``with_request`` makes the
+    site's context processors run. Leave it false where the database may be down.
     """
     template = f"handoff_rp/{name}.html"
     context = {"style": _inline("page.css").text, "ancestors": ancestors, **context}
     try:
         html: str = render_to_string(template, context, request if with_request else None)
     except TemplateDoesNotExist:
-        # The site has no template engine that looks in the folders of apps.
+        # None of the site's template engines searches app directories (``APP_DIRS``), so we use our own engine.
         html = _own_engine().get_template(template).render(Context(context))
     return _respond(html, "object-src 'none'", ancestors)
 
 
 def form_page(request: HttpRequest, name: str, ancestors: str = "", **context: Any) -> HttpResponse:
-    """Render a page with a form that is posted back to us."""
+    """Render one of our pages that has a form, with a CSRF token for posting that form back to this site."""
     response = page(request, name, ancestors, with_request=True, csrf_token=get_token(request), **context)
-    # Under our usual no-referrer, a browser posts a form with "Origin: null", which Django's CSRF check refuses.
+    # With our usual ``Referrer-Policy: no-referrer``, a browser posts forms with ``Origin: null``, which Django's CSRF
+    # check rejects.
     response["Referrer-Policy"] = "same-origin"
     return response
 
 
 def see_other(url: str) -> HttpResponse:
-    """Return a redirect with the status 303. A 307 would make the browser post the form on (RFC 9700 section 4.12).
+    """Return a 303 redirect to ``url``.
 
-    Unlike Django's redirects, this one may lead to a native app's own URL scheme.
+    A 307 would make the browser post the form data to the new URL too (RFC 9700 section 4.12). Unlike Django's redirect
+    classes, this function accepts a native app's custom URL scheme.
     """
     return HttpResponse(status=303, headers={"Location": iri_to_uri(url)})
 
@@ -122,5 +128,5 @@ def _inline(name: str) -> _Inline:
 
 @follows_settings
 def _own_engine() -> Engine:
-    """Return a template engine that finds our own templates before any of the site's."""
+    """Return a template engine that prefers this package's templates to any overrides from the site."""
     return Engine(dirs=[str(_TEMPLATES)], app_dirs=True, libraries={"i18n": "django.templatetags.i18n"})

@@ -1,6 +1,6 @@
 """Strict DRF parsers for our routes.
 
-DRF's own parsers skip what they cannot read, and take the last value of a repeated name. Ours refuse such a body.
+DRF's own parsers skip malformed input, and use the last value of a repeated parameter. Our parsers reject such a body.
 """
 
 from collections.abc import Mapping
@@ -21,10 +21,10 @@ _MULTIPART = "multipart/form-data"
 
 
 class Parser(BaseParser):
-    """The base of our parsers.
+    """The base class of our DRF parsers.
 
-    A view's parser gets every body, whatever its Content-Type, so that it can refuse a wrong type with the error that
-    its own protocol defines.
+    A view's parser receives every request body, whatever the Content-Type. That lets the parser reject a wrong type
+    with the error that the endpoint's specification defines.
     """
 
     def parse(
@@ -39,7 +39,7 @@ class Parser(BaseParser):
 
 
 class FormParser(Parser):
-    """A parser for a URL-encoded form. It takes no parameter from the query string, as tokens must stay out of URLs."""
+    """A parser for a URL-encoded form. It ignores the query string, because tokens must stay out of URLs."""
 
     media_type = "application/x-www-form-urlencoded"
 
@@ -47,20 +47,20 @@ class FormParser(Parser):
         return self.form(body, request).as_query_dict()
 
     def form(self, body: bytes, request: HttpRequest) -> Form:
-        """Return the body's parameters, and note the secrets among them so that error reports leave them out."""
+        """Return the form parameters in the body, and register any secret values to be redacted from error reports."""
         form = Form()
         if body:
             form = self.decode(body, request)
         request_secrets.add_secrets(request, secret_values(form.pairs()))
-        # A caller that puts any other parameter in the query string soon notices that we ignore it. If we ignored a
-        # code_challenge there, the caller would get a code that is bound to no browser, and would never know.
+        # We ignore the query string, and for most parameters the caller soon notices that. But if we ignored a
+        # ``code_challenge`` there, the caller would unknowingly get a handoff code that any browser could redeem.
         is_challenge_in_query = "code_challenge" in unquote(request.META.get("QUERY_STRING", ""))
         if is_challenge_in_query and not form.all("code_challenge"):
             raise Refusal("invalid_request", "code_challenge must be in the body: the query string is not read")
         return form
 
     def decode(self, body: bytes, request: HttpRequest) -> Form:
-        """Return the parameters in a body that is not empty, or raise a Refusal if it is of the wrong type."""
+        """Return the parameters in a non-empty body, or raise a Refusal if the request has the wrong Content-Type."""
         if request.content_type != self.media_type:
             raise Refusal("invalid_request", f"the body must be {self.media_type}: a form, not JSON or multipart")
         return Form.parse(body)
@@ -76,9 +76,10 @@ class FormOrMultipartParser(FormParser):
 
 
 class JSONParser(Parser):
-    """A parser for a body that is one JSON object.
+    """A parser for a request body that consists of one JSON object.
 
-    It raises ValueError for any other body, and not a Refusal, because each protocol has its own error code for that.
+    For any other body it raises ValueError rather than our Refusal exception, because each endpoint's specification
+    defines a different error code for an invalid body.
     """
 
     media_type = "application/json"
@@ -98,7 +99,7 @@ def read_page_form(request: HttpRequest) -> None:
     Our pages and Django's CSRF check use ``request.POST``, and not a DRF parser.
     """
     body = bodies.body(request)
-    # We parse a multipart body ourselves, because under ASGI Django would take a chunked one to be empty.
+    # We parse a multipart body ourselves, because under ASGI Django would treat a chunked multipart body as empty.
     if body and request.content_type == _MULTIPART:
         request.POST = _parse_multipart(body, request).as_query_dict()  # type: ignore[assignment]
 

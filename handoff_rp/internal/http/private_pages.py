@@ -1,7 +1,8 @@
-"""Marking a response as private if it depends on a handoff.
+"""Marks a response with ``Cache-Control: private`` if it depends on a handoff session or an access token.
 
-A shared cache answers without asking us. It would go on serving a person's pages after they are denied, and might give
-one tenant's answer to another. A page that never looks at the session or the token is cached as the site wishes.
+A shared cache serves responses without contacting the site. It would keep serving a user's pages after their access is
+revoked, and might serve one tenant's response to another tenant. A page that reads neither the session nor the token
+keeps the site's own cache headers.
 """
 
 from collections.abc import Iterator
@@ -18,18 +19,23 @@ from handoff_rp.internal.http.request_state import django_request, session_state
 
 
 def note_session(request: HttpRequest, session: SessionBase) -> None:
-    """Note that the request has loaded a session which a partner can end."""
+    """Flag the request as having loaded a session that a partner can revoke.
+
+    If the site uses that session, the response is kept out of shared caches.
+    """
     state_of(request).involves_handoff = True
     if session is getattr(request, "session", None):
-        # We may have loaded it ourselves, so the page is private only if the site goes on to read it.
+        # This package may have loaded the session for its own use. So the response becomes private only if the site's
+        # code also accesses the session.
         page_cache.veto(request, partial(is_private, request))
     else:
-        # The site has opened this session by its key, which it would not do unless it read it.
+        # The site opened this session by its session key, rather than through ``request.session``. We assume that the
+        # site has read the session's data, which makes the response private.
         note_private(request)
 
 
 def note_private(request: HttpRequest) -> None:
-    """Note that the response is private, whatever the view reads."""
+    """Flag the request so that its response stays out of shared caches, even if the view never reads the session."""
     state = state_of(request)
     state.involves_handoff = True
     state.is_private = True
@@ -37,18 +43,28 @@ def note_private(request: HttpRequest) -> None:
 
 
 def note_no_store(request: HttpRequest) -> None:
-    """Note that the response has ``no-store``. The page cache of Django 5.2.1 ignores that, and must be told."""
+    """Flag the request's response as having ``Cache-Control: no-store``, and keep it out of Django's page cache.
+
+    The page cache of Django 5.2.1 ignores that directive.
+    """
     state_of(request).is_no_store = True
     note_private(request)
 
 
 def watch_api_request(request: Request) -> None:
-    """Protect a DRF request too. When ``cache_page`` decorates a DRF view's method, it sees only DRF's request."""
+    """Keep a private response out of the page cache when ``cache_page`` decorates a method of a DRF view.
+
+    In that case ``cache_page`` sees DRF's request object, and not the Django request that we have already flagged.
+    """
     page_cache.veto(request, partial(is_private, django_request(request)))
 
 
 def is_private(request: HttpRequest) -> bool:
-    """Return whether the request has used one of our tokens, or a session that a partner can end."""
+    """Return whether the response must stay out of shared caches.
+
+    A response is private if the request used one of our access tokens, accessed a session that a partner can revoke, or
+    was flagged by ``note_private`` for another reason.
+    """
     if state_of(request).is_private:
         return True
     session = getattr(request, "session", None)
@@ -58,7 +74,7 @@ def is_private(request: HttpRequest) -> bool:
 
 
 def add_header(request: HttpRequest, response: HttpResponseBase) -> None:
-    """Add ``private`` to the response's Cache-Control, if it is private and does not say as much already."""
+    """Add ``private`` to Cache-Control if the response must stay out of shared caches and is not yet marked so."""
     if not is_private(request) or state_of(request).is_no_store:
         return
     if response.get("Cache-Control") != "private":
@@ -67,7 +83,10 @@ def add_header(request: HttpRequest, response: HttpResponseBase) -> None:
 
 @contextmanager
 def unnoticed_access(request: HttpRequest) -> Iterator[None]:
-    """Let the block read the session without making the page private, and without Django adding ``Vary: Cookie``."""
+    """Let the ``with`` block read the session without marking it as accessed.
+
+    The read then adds neither ``Cache-Control: private`` nor ``Vary: Cookie`` to the response.
+    """
     was_accessed = request.session.accessed
     try:
         yield

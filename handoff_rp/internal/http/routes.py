@@ -1,4 +1,4 @@
-"""What every route of ours has in common, and the one place where a refusal becomes a response."""
+"""The checks and headers that all our views share, and the conversion of a Refusal exception into a response."""
 
 import logging
 import re
@@ -42,7 +42,7 @@ def as_json(members: Mapping[str, Any], status: int = 200) -> HttpResponse:
 
 
 def to_partner(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a refusal as an OAuth error, for a partner's backend."""
+    """Render a Refusal as an OAuth JSON error response, for a partner's backend."""
     members: dict[str, object] = {"error": refusal.error}
     if description:
         members["error_description"] = description
@@ -51,14 +51,15 @@ def to_partner(request: HttpRequest, refusal: Refusal, description: str) -> Http
 
 
 def to_script(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a refusal as JSON with no description, for our script in a browser."""
+    """Render a Refusal as JSON with only the error code, for our JavaScript in the browser."""
     return as_json({"error": refusal.error})
 
 
 def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a refusal as our error page.
+    """Render a Refusal as our HTML error page.
 
-    The partner must be allowed to frame it. Otherwise its frame would show the browser's "refused to connect".
+    The page lets the partner show it in an iframe. Otherwise the user would see only the browser's "refused to connect"
+    message.
     """
     ancestors = state_of(request).error_page_ancestors
     return pages.page(request, "error", ancestors, request_id=audit_context(request).request_id)
@@ -66,22 +67,23 @@ def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
 
 @dataclass(frozen=True)
 class Route:
-    """The rules of one of our URLs. Use it as a decorator of the view.
+    """A view decorator that holds the settings of one of our URLs, such as its allowed methods and its error format.
 
-    The middleware calls ``guard`` before the view, and ``finish`` after it.
+    HandoffMiddleware calls ``guard`` before the view, and ``finish`` after it.
     """
 
     name: str
     methods: tuple[str, ...]
-    # The audit event under which a refusal is recorded.
+    # The name of the audit log event that is written when this route refuses a request.
     event: str = "request_refused"
-    # Renders a refusal for whoever calls this route.
+    # The function that renders a Refusal as this route's error response, such as JSON or an HTML page.
     answer: Callable[[HttpRequest, Refusal, str], HttpResponse] = to_partner
-    # Whether a POST needs this site's Origin header.
+    # Whether a POST must have an Origin header that names this site.
     same_origin: bool = False
     # Whether a POST needs Django's CSRF token.
     csrf: bool = False
-    # Called before the method is checked. If it returns a response, the view does not run.
+    # An optional hook that is called before the HTTP method is checked. If the hook returns a response, the view does
+    # not run.
     before_view: Callable[[HttpRequest], HttpResponse | None] | None = None
 
     def __call__(self, view: View) -> View:
@@ -95,7 +97,8 @@ class Route:
                     return self.handle(request, error)
 
         routed: Any = serve
-        # Under ATOMIC_REQUESTS, a refusal would roll back the spending of a code, and its own audit row.
+        # Opt out of ATOMIC_REQUESTS. Otherwise rejecting a request would roll back its writes: a single-use code would
+        # become usable again, and the rejection's audit log row would be lost.
         for alias in settings.DATABASES:
             routed = transaction.non_atomic_requests(alias)(routed)
         routed = csrf_exempt(login_not_required(routed))
@@ -104,10 +107,11 @@ class Route:
 
     def _run_view(self, view: View, request: HttpRequest, arguments: dict[str, Any]) -> HttpResponseBase:
         if not state_of(request).has_middleware:
-            # Without the middleware, nothing would give a new session's cookie its attributes.
+            # Without HandoffMiddleware, a new session's cookie would not get its security attributes.
             raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
         if not state_of(request).is_guarded:
-            # The site has subclassed or wrapped the middleware, and its ``process_view`` did not run.
+            # The site has subclassed or wrapped HandoffMiddleware, and our ``process_view`` did not run. So we call
+            # ``guard`` here.
             refusal = self.guard(request)
             if refusal is not None:
                 return refusal
@@ -118,13 +122,14 @@ class Route:
         return response
 
     def guard(self, request: HttpRequest) -> HttpResponse | None:
-        """Check the request before its view runs. Return the response if the view must not run."""
+        """Check the request before the view runs. Return a response to send instead of running the view, or None."""
         state_of(request).is_guarded = True
         _hide_form_from_reports(request)
         request_secrets.add_secrets(request)
         _use_utf8(request)
         if "HTTP_X_FORWARDED_FOR" in request.META:
-            # This warns of a wrong TRUSTED_PROXIES, even on a route that counts no rate by address.
+            # We call this only for its warning about a wrong TRUSTED_PROXIES setting, so that the warning also appears
+            # on routes that have no per-address rate limit.
             callers.caller_address(request)
         try:
             callers.check_transport(request)
@@ -149,20 +154,27 @@ class Route:
                 parsers.read_page_form(request)
 
     def handle(self, request: HttpRequest, error: Exception) -> HttpResponse:
-        """Return the response for a refusal or an outage. Any other exception is a bug, and is raised again."""
+        """Return the error response for a Refusal or a service outage.
+
+        Re-raise any other exception, because it indicates a bug.
+        """
         if isinstance(error, Refusal):
             return self.refuse(request, error)
         if isinstance(error, DatabaseError):
             return self.refuse(request, Unavailable(f"the database failed: {causes.describe(error)}"))
         if isinstance(error, outage_errors()):
-            # The cache that holds Django's sessions may be down, or the mail server that a site's receiver uses.
+            # For example, the cache that holds Django's sessions is down, or one of the site's signal receivers cannot
+            # reach its mail server.
             outage = Unavailable(f"a connection or a file failed: {causes.describe(error)}")
             outage.traceback = causes.format_traceback(error, with_messages=False)
             return self.refuse(request, outage)
         raise error
 
     def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:
-        """Record the refusal, and return its response. Only a caller who may know the reason is told it."""
+        """Write the Refusal to the audit log, and return the error response.
+
+        The response includes the reason only if the caller is allowed to see it, which usually requires authentication.
+        """
         context = audit_context(request)
         audit.record_refusal(self.event, refusal, context)
         description = ""
@@ -173,14 +185,18 @@ class Route:
         for name, value in refusal.headers.items():
             response[name] = value
         if refusal.status >= 500 and hasattr(request, "session"):
-            # SessionMiddleware must not try to save the session, because it would meet the same outage.
+            # Stop SessionMiddleware from saving the session, because the outage behind this 5xx would make that save
+            # fail too.
             request.session.modified = False
         state_of(request).logged_status = refusal.status
         _add_standard_headers(request, response)
         return response
 
     def finish(self, request: HttpRequest, response: HttpResponseBase, started_at: float) -> None:
-        """Add our headers to the response, and count and log the request. ``started_at`` is from ``perf_counter``."""
+        """Add our standard headers to the response, update the request metrics, and log the request.
+
+        ``started_at`` is the value of ``time.perf_counter`` at the start of the request.
+        """
         _add_standard_headers(request, response)
         metrics.count_request(self.name, response.status_code, time.perf_counter() - started_at)
         fields = {
@@ -193,28 +209,32 @@ class Route:
 
 
 def path(pattern: str, view: View, name: str) -> URLPattern:
-    """Return a URL pattern whose final slash is optional.
+    """Return a URL pattern whose trailing slash is optional.
 
-    A redirect by APPEND_SLASH would turn a POST into a GET, and would repeat a code in its Location header.
+    An APPEND_SLASH redirect would turn a POST into a GET, and would copy a handoff code from the URL into the Location
+    header.
     """
     return re_path(rf"^{pattern}/?\Z", view, name=name)
 
 
 def route_of(view: object) -> Route | None:
-    """Return the view's route, or None if the view is the site's own."""
+    """Return the Route that decorates the view, or None if the view does not belong to this package."""
     route: Route | None = getattr(view, "handoff_route", None)
     return route
 
 
 def route_of_request(request: HttpRequest) -> Route | None:
-    """Return the route that the request's URL was resolved to, or None."""
+    """Return the Route of the view that the request's URL resolved to, or None if that is not one of our views."""
     match = request.resolver_match
     return route_of(match.func) if match else None
 
 
 @contextmanager
 def explaining_body(request: HttpRequest) -> Iterator[None]:
-    """Tell even an unknown caller the reason for a refusal in this block, which concerns only its own request body."""
+    """Allow the reason for a Refusal raised in the ``with`` block to be sent even to an unauthenticated caller.
+
+    Use this only around checks of the request body, whose errors describe nothing but the caller's own input.
+    """
     try:
         yield
     except Refusal:
@@ -223,9 +243,9 @@ def explaining_body(request: HttpRequest) -> Iterator[None]:
 
 
 def is_not_logged_yet(record: logging.LogRecord) -> bool:
-    """Filter out the record of ``django.request`` for a refusal that we have logged ourselves.
+    """Return False for a ``django.request`` log record about an error response that we have already logged.
 
-    During an outage, Django would otherwise mail the admins once for every request.
+    Without this logging filter, Django would email the admins for every request during an outage.
     """
     request = getattr(record, "request", None)
     if not hasattr(request, "handoff_state") or record.exc_info:
@@ -244,9 +264,10 @@ def _add_standard_headers(request: HttpRequest, response: HttpResponseBase) -> N
 
 
 def _csrf_protected(view: View) -> View:
-    """Wrap the view in the check of the site's own CSRF middleware, or of Django's if the site has none.
+    """Wrap the view in the site's CsrfViewMiddleware subclass, or in Django's class if the site has no subclass.
 
-    Our routes are exempt from that middleware, because it would read the form before ``guard`` has checked the body.
+    Our views are ``csrf_exempt`` and run the check here instead, because the middleware would read the form before
+    ``Route.guard`` has checked the body.
     """
     position = listed.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
     middleware = CsrfViewMiddleware if position is None else import_string(settings.MIDDLEWARE[position])
@@ -256,7 +277,10 @@ def _csrf_protected(view: View) -> View:
 
 @sensitive_post_parameters()
 def _hide_form_from_reports(request: HttpRequest) -> Any:
-    """Mark the whole form as sensitive. Django offers that only as a view decorator, so this function has no body."""
+    """Hide all POST parameters of this request from Django's error reports.
+
+    Django offers this only as a view decorator, so the decorator does the work and the function body is empty.
+    """
 
 
 def _use_utf8(request: HttpRequest) -> None:
@@ -266,11 +290,14 @@ def _use_utf8(request: HttpRequest) -> None:
 
 
 def _save_session(request: HttpRequest) -> None:
-    """Save a changed session now, so that an outage gives our 503. In SessionMiddleware it would give a 500."""
+    """Save the session now if it was modified, so that we can answer a database outage with a 503.
+
+    If the save failed later, in SessionMiddleware, the response would be a 500.
+    """
     if not request.session.modified or request.session.is_empty():
         return
     try:
         request.session.save()
     except UpdateError as error:
-        # Django raises UpdateError for any failure of the database during this save.
+        # Django raises UpdateError for any database error that occurs while it updates an existing session.
         raise Unavailable(f"the session could not be saved: {causes.describe_root(error)}") from None

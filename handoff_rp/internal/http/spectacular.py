@@ -10,12 +10,13 @@ class AccessTokenScheme(OpenApiAuthenticationExtension):  # type: ignore[no-unty
 
     target_class = "handoff_rp.authentication.AccessTokenAuthentication"
     match_subclasses = True
-    # The priority is below the default, so that a site's own extension wins.
+    # This priority is below drf-spectacular's default, so that an extension which the site defines takes precedence.
     priority = -1
 
     def __init__(self, target: object) -> None:
         self.target = target
-        # Each subclass gets its own name, because drf-spectacular warns if two classes share one.
+        # Each subclass of AccessTokenAuthentication gets its own scheme name, because drf-spectacular warns if two
+        # classes share a name.
         self.name = type(target).__name__
 
     def get_security_definition(self, auto_schema: Any) -> dict[str, str]:
