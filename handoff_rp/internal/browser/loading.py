@@ -28,6 +28,7 @@ from handoff_rp.models import HandoffSession
 # The key in the session's data under which we store the user's id, once we know that the user has an ordinary local
 # account that was not created by a handoff.
 _OWN_USER_KEY = "_handoff_own_user"
+_NO_HANDOFF = Handoff()
 
 
 def is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
@@ -178,14 +179,14 @@ def forget_handoff(session: SessionBase) -> None:
         user_permissions.detach(session_state.user)
     request = session_state.request
     if request is not None and not state_of(request).has_access_token:
-        request.handoff = Handoff()  # type: ignore[attr-defined]
+        request.handoff = _NO_HANDOFF  # type: ignore[attr-defined]
 
 
 def get_handoff(request: HttpRequest) -> Handoff:
     """Load the session and its user, and return their Handoff, which is empty unless this is a live handoff session."""
     record = get_record(request)
     if record is None or request.user.pk != record.user_id:
-        return Handoff()
+        return _NO_HANDOFF
     return record.token.handoff
 
 
