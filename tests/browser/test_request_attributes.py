@@ -49,8 +49,15 @@ def after_another_request(request):
 
 
 def after_another_session(request):
+    request.session.keys()
     SessionStore(request.headers["X-Session"]).load()
     return HttpResponse(describe(request))
+
+
+def flushes(request):
+    before = describe(request)
+    request.session.flush()
+    return JsonResponse([before, describe(request)], safe=False)
 
 
 def inside_another_request(request):
@@ -138,6 +145,7 @@ urlpatterns = [
     path("async-user/", async_user),
     path("async-busy/", async_busy),
     path("by-token/", ByToken.as_view()),
+    path("flushes/", flushes),
     path("copies/", copies),
     *urls.urlpatterns,
 ]
@@ -282,3 +290,7 @@ def test_an_ended_session_leaves_a_tokens_handoff_alone(acme):
     browser = acme.sign_in()
     HandoffSession.objects.update(expires_at=1)
     assert browser.get("/by-token/", headers={"Authorization": f"Bearer {acme.token()}"}).text == "acme:alice"
+
+
+def test_a_flush_takes_the_handoff_from_the_request_and_its_permissions_from_the_user(acme):
+    assert acme.sign_in().get("/flushes/").json() == ["True True acme:alice", "True False None"]

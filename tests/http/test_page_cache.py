@@ -64,7 +64,17 @@ def greets_late(get_response):
     return middleware
 
 
-@pytest.mark.parametrize("name", ["greets_early", "greets_late"])
+def adds_greeting(get_response):
+    def middleware(request):
+        response = get_response(request)
+        if request.path.endswith("nothing"):
+            response.content += str(request.user.pk).encode()
+        return response
+
+    return middleware
+
+
+@pytest.mark.parametrize("name", ["greets_early", "greets_late", "adds_greeting"])
 def test_so_is_what_a_middleware_before_ours_makes_of_the_user(acme, at, settings, name):
     settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-1], f"{__name__}.{name}", settings.MIDDLEWARE[-1]]
     path, browser = at("/site-wide/nothing"), acme.sign_in()
