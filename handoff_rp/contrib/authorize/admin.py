@@ -21,9 +21,9 @@ class _IssuerForm(ModelForm):
     """The form for a software statement issuer."""
 
     def clean(self) -> dict[str, Any]:
-        """Validate each field with the validator of the Provider field of the same name.
+        """Validate the issuer's fields, and require exactly one of ``jwks`` and ``jwks_uri``.
 
-        Also require exactly one of ``jwks`` and ``jwks_uri``.
+        The Provider model has fields with the same names, such as ``issuer``, so we reuse their validators.
         """
         values = self.cleaned_data
         for member in values.keys() & validation.PROVIDER.keys():

@@ -33,8 +33,9 @@ class AuthorizeConfig(AppConfig):
         from handoff_rp.contrib.authorize.models import StatementIssuer
         from handoff_rp.internal.browser import signing_in
 
-        # ``on_logged_in`` must run first, to end a handoff session that the login replaces. Connecting it here keeps
-        # that order even if this app is listed before handoff_rp, whose own ``connect`` then does nothing.
+        # A login can replace a handoff session. ``on_logged_in`` ends that session, and must run before
+        # ``note_sign_in_time``. The main ``handoff_rp`` app also connects ``on_logged_in``, but that app may come after
+        # this one in INSTALLED_APPS. So we connect it here too. Django ignores the duplicate connection.
         user_logged_in.connect(signing_in.on_logged_in)
         user_logged_in.connect(people.note_sign_in_time)
         pre_save.connect(statements.disable_clients_if_replaced, sender=StatementIssuer)

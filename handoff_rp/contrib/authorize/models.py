@@ -63,7 +63,10 @@ class Grant(BaseModel):
 
 
 class Pseudonym(BaseModel):
-    """The pairwise ``sub`` of a user at one client. It is random and stored, so a new SECRET_KEY does not change it."""
+    """A user's pairwise ``sub``: the id that one third-party client sees instead of the user's real id.
+
+    The value is random rather than derived from SECRET_KEY, so changing that key does not change the id.
+    """
 
     client = models.ForeignKey(Client, models.CASCADE, related_name="+")
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+")

@@ -31,10 +31,11 @@ class Attempt:
     background: list[Callable[[], object]] = field(default_factory=list)
 
     def identify(self, user: Any) -> bool:
-        """Set ``self.user`` and return True. A step calls this if it determines the user, as the passkey step does.
+        """Set ``self.user`` to ``user``, and return whether that was allowed.
 
-        Return False instead if the user is not allowed to sign in from a native app, or if ``self.user`` is already a
-        different user.
+        A step calls this method when it finds out who the user is. For example, the passkey step passes the passkey's
+        owner. Nothing is set if ``user`` may not sign in from a native app, or if ``self.user`` is already someone
+        else.
         """
         if not accounts.may_sign_in(user):
             return False
@@ -65,9 +66,11 @@ class Step:
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
         """Prepare this step, and return extra JSON fields for the response that offers it to the client.
 
-        The fields must not reveal whether the user exists. ``chosen`` is true when this step first becomes the default
-        next step, and whenever the client asks for it in the ``step`` parameter. A step that sends a one-time code
-        should send it when ``chosen`` is true.
+        The fields must not reveal whether the user exists.
+
+        A response can offer several steps, and ``chosen`` says whether this step has just been selected. The client
+        selects a step by naming it in the ``step`` parameter. If the client names none, we select the first step on
+        offer, but only once. A step that sends a one-time code should send it when ``chosen`` is true.
         """
         return {}
 

@@ -91,8 +91,9 @@ def _sleep_until(monotonic_time: float) -> None:
 def _in_background(jobs: list[Callable[[], object]]) -> None:
     """Run slow jobs, such as e-mailing a one-time code, in a new thread.
 
-    If the request's thread ran them after sending the response, they would delay the next request on the same
-    connection. An attacker could measure that delay, and so learn that the user exists.
+    We send a sign-in code only to a user who exists, so any delay from sending it would tell an attacker that the user
+    exists. We cannot simply run the jobs in the request's thread after the response, because they would delay the next
+    request on the same connection.
     """
 
     def run() -> None:
@@ -144,8 +145,8 @@ def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
         required_acr = (step_up.MULTI_FACTOR,)
     requirement = step_up.Requirement(required_acr, _MAX_SIGN_IN_AGE_TO_ENROL)
     grant = resuming.valid_grant(caller.token.grant_id)
-    # If the user authorized this grant from a browser session that a handoff started, we always ask for a new sign-in.
-    # Such a session records the time of the last sign-in step, but we need the time of the first step.
+    # A sign-in's age is measured from its first step, but a HandoffSession records only the time of the last step. So
+    # if the grant came from a HandoffSession, we always ask for a new sign-in.
     if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
         scheme = caller.token.type.lower()
         reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"

@@ -59,7 +59,8 @@ def installed_hooks() -> tuple[GrantHooks, ...]:
 def authorization_code(request: TokenRequest) -> Callable[[], TokenResponse]:
     """Read a token request with ``grant_type=authorization_code``, and return a function that redeems its code."""
     code = request.form.require("code")
-    # The repr of a ``partial`` would show the code, so this is a lambda.
+    # We use a lambda instead of ``functools.partial``. The repr of a partial shows its arguments, so an error report
+    # could reveal the authorization code.
     return lambda: _redeem_code(request, code)
 
 
@@ -106,8 +107,9 @@ def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
 def _code_challenge_of(code_verifier: str) -> str:
     """Return the PKCE S256 challenge for a verifier. For a malformed verifier, return a string that never matches.
 
-    The result is empty only if the verifier is absent. So if an authorization code was issued without a challenge, a
-    token request that has a verifier is refused, as RFC 9700 section 4.8.2 requires.
+    An authorization code issued without PKCE has an empty stored challenge, and we return an empty string only for an
+    absent verifier. So a token request that sends any verifier for such a code is refused, as RFC 9700 section 4.8.2
+    requires.
     """
     if not code_verifier:
         return ""
@@ -128,9 +130,10 @@ def _refuse_reused_code(grant: Grant) -> NoReturn:
 
 
 def refresh_token(request: TokenRequest) -> Callable[[], TokenResponse]:
-    """Read a request with ``grant_type=refresh_token``, and return the function that issues the new tokens."""
+    """Read a request with ``grant_type=refresh_token``, and return a function that issues new tokens."""
     token = request.form.require("refresh_token")
-    # The repr of a ``partial`` would show the refresh token, so this is a lambda.
+    # We use a lambda instead of ``functools.partial``. The repr of a partial shows its arguments, so an error report
+    # could reveal the refresh token.
     return lambda: _refresh(request, token)
 
 
@@ -160,9 +163,10 @@ def _refresh(request: TokenRequest, token: str) -> TokenResponse:
 
 
 def _check_step_up(grant: Grant, scopes: list[str]) -> None:
-    """Refuse a refresh if the sign-in that created the grant is too weak or too old for one of the scopes.
+    """Refuse a token refresh if the user's sign-in is too weak or too old for one of ``scopes``.
 
-    See iGov section 4.2.2.
+    The SCOPES setting can give each scope an ``acr`` and a ``max_age``. We compare those with the sign-in that created
+    the grant (iGov section 4.2.2).
     """
     requirements = step_up.requirements_for_scopes(scopes)
     if step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
@@ -212,11 +216,13 @@ def _issue_access_token(grant: Grant, request: TokenRequest, audiences: list[str
 
 
 def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> list[str]:
-    """Return the permissions to put in the new access token.
+    """Return the permissions to put in a new access token for this grant.
 
-    A first-party client gets all the permissions of a user who signed in directly at this site. In every other case, a
-    permission is included only if it is one of the token's scopes, the user had it when they gave consent, and the user
-    still has it.
+    If the client is first-party and the user signed in directly at this site, the token gets all the user's current
+    permissions.
+
+    Otherwise the token gets only permissions that are also among its scopes. The user must have had each permission
+    when they gave consent, and must still have it.
     """
     perms = grants.current_perms(grant)
     acts_as_user = request.client.first_party and grant.person["sub"].startswith("local:") and grant.session is None
@@ -226,11 +232,12 @@ def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> lis
 
 
 def _spend(grant: Grant, request: TokenRequest, response: TokenResponse, family: str, only_if: dict[str, Any]) -> bool:
-    """Mark the code or refresh token as used, and return False if a concurrent request has used it first.
+    """Mark an authorization code or refresh token as used. Return False if a concurrent request used it first.
 
-    If the client may use refresh tokens, add a new refresh token to ``response``. The grant's row is updated only if it
-    still has the values in ``only_if``, so only one of two concurrent requests succeeds. Call this function last, so
-    that an error earlier in the request leaves the client's code or refresh token usable.
+    We update the grant's row only if it still has the values in ``only_if``, so only one of two concurrent requests
+    succeeds. If the client may use refresh tokens, we also add a new refresh token to ``response``.
+
+    Call this function last, so that an error earlier in the request leaves the client's code or refresh token usable.
     """
     changes: dict[str, Any] = {"redeemed": True, "expires_at": grant.expires_at}
     if clients.may_use(request.client, "refresh_token"):
@@ -259,7 +266,7 @@ def _invalid_grant(reason: str) -> Refusal:
 
 
 def client_credentials(request: TokenRequest) -> Callable[[], TokenResponse]:
-    """Read a request with ``grant_type=client_credentials``, and return the function that issues its token."""
+    """Read a request with ``grant_type=client_credentials``, and return a function that issues an access token."""
     client = request.client
     if client.self_registered or clients.is_public(client):
         raise Refusal("unauthorized_client", "client_credentials is for confidential clients that an operator entered")
@@ -271,9 +278,9 @@ def client_credentials(request: TokenRequest) -> Callable[[], TokenResponse]:
 
 def _issue_to_client(request: TokenRequest, audiences: list[str], scopes: list[str]) -> TokenResponse:
     """Return a token response whose access token has the client itself, and not a user, as its subject."""
-    # A user's ``sub`` begins with the slug of their identity provider, and no provider may have the slug "client". With
-    # this prefix, a client therefore cannot impersonate a user or a tenant through its ``client_id`` (RFC 9700 section
-    # 4.15).
+    # A client must not be able to impersonate a user or a tenant through its ``client_id`` (RFC 9700 section 4.15), so
+    # we add the prefix "client:". No user's ``sub`` has that prefix. A user's ``sub`` begins with the slug of their
+    # identity provider, and no provider may have the slug "client".
     subject = f"client:{request.client.client_id}"
     claims = {"sub": subject, "tenant_id": subject, "perms": []}
     token = access_tokens.new(request.client, audiences, scopes, claims, time.time())

@@ -62,7 +62,11 @@ def create(client: Client, person: Person, request: AuthorizationRequest, **note
 
 
 def _claims_for(client: Client, person: Person) -> dict[str, Any]:
-    """Return the user's claims for this client's access tokens. A third-party client gets a pairwise ``sub``."""
+    """Return the user's claims for this client's access tokens.
+
+    A third-party client does not see the user's real id. It gets a pairwise ``sub``: a random id that differs for each
+    client.
+    """
     claims = dict(person.claims)
     if client.first_party:
         return claims
@@ -70,8 +74,9 @@ def _claims_for(client: Client, person: Person) -> dict[str, Any]:
         client=client, user_id=person.user.pk, defaults={"value": secrets.token_hex(16)}
     )
     claims["sub"] = f"pairwise:{pseudonym.value}"
-    # A third-party client's token is already limited to the granted scopes. The ``max_perms`` claim (the upper limit on
-    # the user's permissions) would only reveal the user's other permissions to that client.
+    # The ``max_perms`` claim is an upper limit on the user's permissions. A third-party client's token does not need
+    # it, because the granted scopes already limit that token. We remove the claim, since it would reveal the user's
+    # other permissions to the client.
     claims.pop("max_perms", None)
     return claims
 
@@ -79,9 +84,9 @@ def _claims_for(client: Client, person: Person) -> dict[str, Any]:
 def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
     """Return the requested scopes that this user is allowed to grant.
 
-    A user whose session was started by a handoff cannot grant the scope ``handoff``, which lets a client start a
-    browser session. Otherwise the client could turn a session that a partner started into a session of another kind,
-    such as the kind that follows a sign-in in the site's own app.
+    The scope ``handoff`` lets a client start a new browser session as the user. A user cannot grant that scope if a
+    handoff started their current session. Otherwise a client could turn a partner's session into another kind of
+    session, such as one that looks like a sign-in from the site's own app.
     """
     if person.session is None:
         return list(request.scopes)
@@ -121,7 +126,10 @@ def find_by_refresh_token(refresh_token: str) -> Grant | None:
 
 
 def family_of(refresh_token: str) -> str:
-    """Return the part of a refresh token before the dot, which is the same in all refresh tokens of one grant."""
+    """Return the family part of a refresh token, which has the form ``<family>.<secret>``.
+
+    All refresh tokens of one grant have the same family.
+    """
     return refresh_token.partition(".")[0]
 
 
@@ -162,8 +170,8 @@ def _check_session(grant: Grant) -> None:
 def _check_user(grant: Grant) -> None:
     """Raise BadToken if the grant's user is inactive or has changed their password.
 
-    Also raise it if the account is managed by a partner, unless the user gave consent in a session that came from a
-    partner's handoff.
+    A user whose account was created by a partner's handoff may give consent only in a session that a partner started.
+    So also raise BadToken if such a user's grant came from any other session.
     """
     user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
@@ -176,8 +184,8 @@ def _check_user(grant: Grant) -> None:
 def _check_not_revoked(grant: Grant) -> None:
     """Raise BadToken if access for the grant's client or user has been revoked since the grant was created.
 
-    We skip the check of the user if the grant belongs to a HandoffSession. Revoking that user's access ends the
-    session, which already invalidates the grant.
+    Revoking a user's access also ends their HandoffSessions, and ending a session invalidates its grants. So we check
+    the user here only if the grant has no HandoffSession.
     """
     local_user_id = None
     if grant.session is None:
@@ -189,10 +197,10 @@ def _check_not_revoked(grant: Grant) -> None:
 
 
 def current_perms(grant: Grant) -> list[str]:
-    """Return the permissions that the grant's user has now.
+    """Return the permissions that the grant's user has now, which may have changed since the grant was created.
 
-    They may have changed since the grant was created. They come from the grant's HandoffSession, which a later handoff
-    can update, or else from the site's LOCAL_GRANT hook.
+    If the grant has a HandoffSession, the permissions come from that session. Another handoff can update that session's
+    permissions. If the grant has no HandoffSession, the permissions come from the site's LOCAL_GRANT hook.
     """
     if grant.session:
         return list(grant.session.token.perms)
@@ -250,5 +258,8 @@ def _audit_fields(grant: Grant) -> dict[str, Any]:
 
 
 def expired() -> list[tuple[str, QuerySet[Grant]]]:
-    """Return the grants that expired over a week ago, as a ``(label, queryset)`` pair for ``handoff_cleanup``."""
+    """Return the grants that expired over a week ago, for the management command ``handoff_cleanup`` to delete.
+
+    The result has the form ``[(label, queryset)]``. The command prints ``label`` in its report.
+    """
     return [("grants", Grant.objects.filter(expires_at__lt=time.time() - _KEPT_AFTER_EXPIRY))]

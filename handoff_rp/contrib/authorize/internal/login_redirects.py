@@ -17,12 +17,14 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.text import digest
 
-# If an authorization request made the user sign in, that sign-in satisfies any ``max_age`` for this many seconds.
+# An authorization request can send the user to the login page. For this many seconds after the user signs in there, we
+# treat the sign-in as recent enough for that request, whatever its ``max_age``.
 _TIME_TO_DECIDE = 300
 # We remember for this many seconds that an authorization request sent the user to the login page.
 _NOTE_LIFE = 2 * _TIME_TO_DECIDE
-# The name of a signed cookie which records that an anonymous user was redirected to the login page. We also use this
-# string as the cookie's signing salt, and as the session key for the timestamp of the last cookie that we read.
+# When we redirect an anonymous user to the login page, we record that in a signed cookie with this name. We reuse the
+# name as the cookie's signing salt, and as a session key. Under that key we save the cookie's timestamp, so that we
+# never accept the same cookie twice in a row.
 _COOKIE = "__Host-handoff_sent_to_login"
 
 
@@ -45,10 +47,11 @@ def send_to_login(request: HttpRequest) -> HttpResponse:
 
 
 def note_return_from_login(request: HttpRequest) -> None:
-    """Copy the contents of the cookie that ``send_to_login`` set into the session, now that the user is signed in.
+    """Record in the user's session that this authorization request sent them to the login page, if it did.
 
-    The cookie records which authorization request sent the user to the login page, and when. We copy it only if it is
-    for the current authorization request, and only once.
+    ``send_to_login`` creates no session for an anonymous user, and records the redirect in a cookie instead. Now that
+    the user has signed in, we copy that record into their session. We ignore a cookie that is for another authorization
+    request, or that we have already copied.
     """
     try:
         note = signing.loads(request.COOKIES.get(_COOKIE, ""), salt=_COOKIE)
@@ -66,9 +69,9 @@ def note_return_from_login(request: HttpRequest) -> None:
 def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest, person: Person) -> bool:
     """Return whether the user's sign-in is too weak or too old for the authorization request.
 
-    Raise a Refusal instead of returning True if the site's login page cannot fix the problem (RFC 9470 section 5). That
-    is the case if the user's session was started by a handoff, or if this authorization request has already sent them
-    to the login page.
+    Sometimes the site's login page cannot fix the problem, and we raise a Refusal instead (RFC 9470 section 5). This
+    happens if a handoff started the user's session. It also happens if this authorization request has already sent the
+    user to the login page.
     """
     now = time.time()
     url_digest, sent_at = request.session.get(SENT_TO_LOGIN, ("", 0))
@@ -89,7 +92,7 @@ def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest,
 
 
 def forget(request: HttpRequest) -> None:
-    """Delete the session key which records that an authorization request redirected the user to the login page."""
+    """Delete the session's record that an authorization request sent the user to the login page."""
     request.session.pop(SENT_TO_LOGIN, None)
 
 

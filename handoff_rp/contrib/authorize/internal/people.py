@@ -52,8 +52,8 @@ def signed_in(request: HttpRequest) -> Person:
     claims = {name: value for name, value in record.token.claims.items() if name in _CLAIMS_COPIED_FROM_HANDOFF}
     max_perms = record.token.max_perms
     if max_perms is not None:
-        # ``max_perms`` is the upper limit on the permissions of the user's current session. We copy it so that the
-        # client cannot get more permissions than that session has.
+        # A handoff session can have an upper limit on its permissions, called ``max_perms``. We copy that limit so that
+        # the client cannot get more permissions than the user's session has.
         claims["max_perms"] = max_perms
     return Person(request.user, claims, record)
 
@@ -82,8 +82,8 @@ def local(user: User, **authentication: Any) -> Person:
 def local_rights(user: User) -> tuple[str, list[str]]:
     """Return the tenant id and permissions of a user who signed in at this site, from the site's LOCAL_GRANT hook.
 
-    Raise a Refusal if a partner manages the account, because a handoff created it. Such a user may have a password at
-    this site, but only the partner may decide their tenant and permissions.
+    Raise a Refusal if a partner's handoff created the user's account. Such a user may have a password at this site, but
+    only the partner may decide their tenant and permissions.
     """
     if user_origins.is_partners(user):
         raise Refusal("access_denied", "a partner's user can give access only from a handoff session")
@@ -119,14 +119,14 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
     if not _is_sites_own_login(request, session, user):
         return
     # When a signed-in user logs in again, Django keeps their session, including django-otp's record of an earlier
-    # one-time password. If a password-only login then updated the sign-in time, the session would look like a recent
-    # two-factor sign-in.
+    # one-time password. After a password-only login, that old record and a new sign-in time would together look like a
+    # recent two-factor sign-in. So we either keep the old time or remove the record.
     has_earlier_otp = _OTP_DEVICE in session and getattr(user, "otp_device", None) is None
     if has_earlier_otp:
         if SENT_TO_LOGIN not in session:
             return
-        # Our authorization endpoint asked for this new sign-in. We remove django-otp's device from the session, so that
-        # the site asks the user for a new one-time password.
+        # Our authorization endpoint sent the user to log in again, so we must record the new sign-in time. We first
+        # remove django-otp's record from the session, so that the old one-time password no longer counts.
         del session[_OTP_DEVICE]
     session[_SIGNED_IN_AT] = time.time()
 
@@ -134,8 +134,7 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
 def _is_sites_own_login(request: HttpRequest | None, session: Any, user: User) -> bool:
     """Return whether ``user_logged_in`` was sent by one of the site's own login views, for this user and session.
 
-    ``handoff_rp`` also sends that signal after a handoff, and after a sign-in in a native app, which starts no Django
-    session.
+    ``handoff_rp`` also sends that signal after a handoff, and after a sign-in in a native app. Neither counts here.
     """
     is_users_session = session.get(SESSION_KEY) == user._meta.pk.value_to_string(user)
     if not is_users_session or HANDOFF_KEY in session:

@@ -75,10 +75,10 @@ def register(body: dict[str, Any], source: str) -> dict[str, Any]:
 
 
 def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[str, Any]]:
-    """Verify the request's software statement, and return its issuer and claims.
+    """Verify a registration request's software statement, and return the statement's issuer and claims.
 
-    If the request has no statement, return ``(None, {})`` when registration is open to anyone, and otherwise raise a
-    Refusal.
+    The statement is required unless the site has opened registration to anyone. If registration is open and the request
+    has no statement, return ``(None, {})``.
     """
     if statement is not None:
         return statements.verify(statement)
@@ -90,8 +90,9 @@ def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[s
 def _without_members_left_to_statement(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
     """Return the registration request's body without the fields that only its software statement may set."""
     members = {name: value for name, value in body.items() if name not in _STATEMENT_ONLY_MEMBERS}
-    # A software statement is not secret, so anyone may present a copy. If the statement specifies the client's keys or
-    # certificate, the caller must not be able to register with different credentials, or without credentials.
+    # A software statement is not secret, so anyone may present a copy. If the statement names the client's keys or
+    # certificate, only their holder should be able to use the new client. So we ignore any credentials in the request
+    # body, and any authentication method there that needs no key.
     if statement_claims.keys() & _CREDENTIAL_MEMBERS:
         members = {name: value for name, value in members.items() if name not in _CREDENTIAL_MEMBERS}
         if members.get("token_endpoint_auth_method") in _KEYLESS_METHODS:
@@ -142,9 +143,10 @@ def _entry_with_defaults(requested: dict[str, Any], statement_claims: dict[str, 
 
 
 def _choose_scope(requested_scope: object) -> str:
-    """Return the requested scopes that are open to self-registered clients, or all open scopes if none is requested.
+    """Return the scopes to register for a new client, separated by spaces.
 
-    RFC 7591 section 3.2.1 allows us to register fewer scopes than the client asked for.
+    A client may register only scopes that the SCOPES setting marks as ``registrable``. We drop any other scope that it
+    asks for, as RFC 7591 section 3.2.1 allows. A client that asks for no scope gets all the registrable scopes.
     """
     if not isinstance(requested_scope, str):
         raise _invalid_metadata("scope must be one string")
@@ -188,9 +190,10 @@ def _check_redirect_uris(uris: list[str]) -> None:
 
 
 def _require_bound_tokens(values: dict[str, Any], statement_claims: dict[str, Any]) -> None:
-    """Refuse a client whose access tokens would be bound to neither a DPoP key nor a certificate (iGov section 2.3).
+    """Make sure that a new client's access tokens will be bound to a DPoP key or a certificate (iGov section 2.3).
 
-    If the client's software statement lists DPoP algorithms, turn DPoP on for the client instead of refusing it.
+    If the client asked for neither binding, we turn DPoP on when its software statement lists DPoP algorithms. Without
+    such a list, we refuse the registration.
     """
     if values["dpop_bound_access_tokens"] or values["tls_client_certificate_bound_access_tokens"]:
         return
@@ -277,8 +280,8 @@ def add_metadata(members: dict[str, Any]) -> None:
 def abandoned() -> list[tuple[str, QuerySet[Client]]]:
     """Return the clients that registered themselves over 30 days ago and that no user has ever authorized.
 
-    The result is a list of one ``(label, queryset)`` pair. The command ``handoff_cleanup`` deletes the queryset's rows,
-    and uses the label in its report.
+    The result has the form ``[(label, queryset)]``. The management command ``handoff_cleanup`` deletes the rows of
+    ``queryset``, and prints ``label`` in its report.
     """
     old_registration = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
     # A Pseudonym row shows that a user once authorized the client. The row is created with the user's first grant to a

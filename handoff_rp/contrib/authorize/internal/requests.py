@@ -274,8 +274,9 @@ def add_metadata(members: dict[str, Any]) -> None:
         response_modes_supported=["query"],
         code_challenge_methods_supported=["S256"],
         authorization_response_iss_parameter_supported=True,
-        # OpenID clients assume that ``request_uri_parameter_supported`` is true if it is omitted, so we set it to
-        # false. Clients can still use the ``request_uri`` of a pushed authorization request.
+        # The next field says whether we fetch an authorization request from a client's URL, which we do not. OpenID
+        # clients treat a missing field as true, so we set it to false. Clients can still use the ``request_uri`` of a
+        # pushed authorization request.
         request_uri_parameter_supported=False,
         subject_types_supported=["pairwise"],
         acr_values_supported=list(dict.fromkeys(acr_values)),

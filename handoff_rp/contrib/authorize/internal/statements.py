@@ -67,9 +67,10 @@ def _check_required_claims(claims: dict[str, Any]) -> None:
 
 
 def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable the clients that registered with this issuer's software statements. This is a ``pre_delete`` receiver.
+    """Disable every client that registered with a software statement from the issuer ``instance``.
 
-    Disabling a client revokes its grants and tokens. An operator can enable the client again.
+    This ``pre_delete`` receiver runs when a StatementIssuer is deleted. Disabling a client revokes its grants and
+    tokens. An operator can enable the client again.
     """
     vouched_registration = Registration.objects.filter(client=OuterRef("pk"), vouched_by=instance)
     with atomic_read_write(Client):
@@ -77,10 +78,9 @@ def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
 
 
 def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable the clients that registered with a StatementIssuer's statements, if its ``issuer`` field is changing.
+    """Disable a StatementIssuer's clients if its ``issuer`` field is changing. This is a ``pre_save`` receiver.
 
-    After the change the row represents a different issuer, which never vouched for those clients. This is a
-    ``pre_save`` receiver.
+    Those clients registered with software statements from the old issuer. The new issuer has never vouched for them.
     """
     if instance.pk is None:
         return

@@ -34,7 +34,7 @@ _MAX_CONSENT_PAGES = 10
 
 @dataclass(frozen=True)
 class _Callback:
-    """The redirect URI and ``state`` with which we send the result of an authorization request to the client."""
+    """The destination for the result of an authorization request: a client's redirect URI, and its ``state`` value."""
 
     client: Client
     redirect_uri: str
@@ -56,8 +56,8 @@ def _error_page(request: HttpRequest, refusal: Refusal, description: str, **cont
 def authorize(request: HandoffRequest) -> HttpResponse:
     """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
-    # Check now that the in-process cache of clients is up to date. If that database query fails, the request should
-    # fail here, and not later on the site's login page.
+    # Each process caches the clients, and this call queries the database to see whether that cache is outdated. We call
+    # it before any redirect. A database failure then shows up here, instead of on the site's login page.
     registry.refresh()
     form = Form.from_query_dict(request.GET)
     client = _find_client(form)
@@ -65,8 +65,9 @@ def authorize(request: HandoffRequest) -> HttpResponse:
     if request_uri:
         form = requests.load_pushed(request_uri, client)
     callback = _read_callback(form, client)
-    # An unknown client or redirect URI is reported on our own page. Any other error redirects the browser to the
-    # client, and we must not do that before the user has signed in (RFC 9700 section 4.11.2).
+    # The calls above show our own error page if the client or its redirect URI is unknown. The checks that remain
+    # report their errors by redirecting the browser to the client. We must not make such a redirect before the user has
+    # signed in (RFC 9700 section 4.11.2).
     if not request.user.is_authenticated:
         return login_redirects.send_to_login(request)
     login_redirects.note_return_from_login(request)
@@ -85,8 +86,8 @@ def _find_client(query: Form) -> Client:
 def _read_callback(form: Form, client: Client) -> _Callback:
     """Return the client's redirect URI and ``state``. Raise a Refusal if the client has not registered that URI.
 
-    If the ``state`` parameter is repeated, we use its first value here. That lets us redirect to the client later with
-    the error about the repeated parameter.
+    A repeated ``state`` parameter is an error, which we report by redirecting to the client. That redirect needs a
+    ``state``, so this function takes the first value and leaves the error to ``requests.parse``.
     """
     redirect_uri = requests.read_redirect_uri(form, client)
     states = form.all("state")
@@ -117,8 +118,9 @@ def _authorize_signed_in_user(
         _close_request(request, client, request_uri)
         _forget_consent_page(request, page_digest)
         return _send_error_to_client(request, callback, Refusal("access_denied", "the user said no"))
-    # We accept "Allow" only for a consent page that this session was really shown. If the client's configuration has
-    # since changed the access being requested, we show the consent page again.
+    # We accept "Allow" only if we have shown this exact consent page in this session. The client's configuration may
+    # have changed since then, for example to give it more scopes. ``page_digest`` then differs, and we show the page
+    # again.
     has_seen_page = page_digest in request.session.get(_CONSENT_PAGES_SHOWN, [])
     if not has_decided or not has_seen_page:
         _remember_consent_page(request, page_digest)
@@ -131,7 +133,7 @@ def _authorize_signed_in_user(
 def _consent_page_digest(
     request: HandoffRequest, client: Client, authorization: AuthorizationRequest, person: Person
 ) -> str:
-    """Return a digest of the request's URL and of the scopes, audiences and lifetime on its consent page."""
+    """Return a digest that identifies a consent page by its URL and by the scopes, audiences and lifetime it shows."""
     scopes = grants.scopes_for(authorization, person)
     access = (client.first_party, scopes, authorization.audiences, grants.lifetime(client))
     return digest(request.get_full_path(), repr(access))
@@ -259,7 +261,7 @@ def list_grants(request: HandoffRequest) -> HttpResponse:
 def _grants_of_user(request: HandoffRequest) -> list[Grant]:
     """Return the signed-in user's active grants, newest first.
 
-    If the user's session was started by a handoff, return only the grants for that session's tenant.
+    A session that a handoff started is valid for one tenant only. In such a session, return only that tenant's grants.
     """
     live_grants = Grant.objects.live().filter(user=request.user.pk)
     newest_first = live_grants.select_related("client", "user", "session").order_by("-created_at")

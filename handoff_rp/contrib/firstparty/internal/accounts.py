@@ -62,8 +62,9 @@ def find_by_key(primary_key: str) -> User:
 def _users_with(field: str, lookup: str, value: str) -> list[User]:
     """Return the users whose ``field`` matches ``value``, excluding users who are linked to a partner's IdP.
 
-    The query returns at most ``_MAX_CANDIDATES`` rows, and a partner can assign one e-mail address to any number of
-    users. If the query included those users, they could push the address's real owner out of the result.
+    A partner can give the same e-mail address to any number of its users, and we fetch at most ``_MAX_CANDIDATES``
+    rows. So the query itself must exclude partners' users. Otherwise they could fill every row, and we would miss the
+    real owner of the address.
     """
     try:
         get_user_model()._meta.get_field(field)
@@ -146,9 +147,11 @@ def new_user(username: str, email: str) -> User:
 def _check_username_shadows_nobody(normalized_username: str, email: str) -> None:
     """Refuse a username that looks like a phone number, or like an e-mail address other than the user's own.
 
-    Sign-in matches usernames before e-mail addresses and phone numbers, so such a username would stop the real owner
-    from signing in with their number or address. The username must be normalized already, because Unicode normalization
-    turns a full-width "@" into the ordinary one.
+    A user can sign in by username, e-mail address or phone number, and we look for a matching username first. So if
+    someone took the username ann@example.com, Ann could no longer sign in with her address.
+
+    Normalize the username before calling this function. Unicode normalization can turn a full-width "@" into an
+    ordinary "@".
     """
     looks_like_contact = "@" in normalized_username or bool(normalize_number(normalized_username))
     if looks_like_contact and normalized_username != email:
@@ -173,7 +176,7 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
     except ValidationError as error:
-        # The site has a signal receiver that calls ``full_clean()`` at every save.
+        # ``save()`` can raise this error if the site has a signal receiver that calls ``full_clean()``.
         if _is_about_uniqueness(error):
             raise _account_exists() from None
         raise Refusal("invalid_request", "the site does not accept an account with these values") from None

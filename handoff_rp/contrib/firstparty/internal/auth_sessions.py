@@ -30,31 +30,31 @@ class AuthSession:
     """
 
     client_id: str
-    # This identifies the DPoP key or certificate of which the client must prove possession in every request of this
-    # sign-in.
+    # This identifies the client's DPoP key or certificate. In every request of this sign-in, the client must prove that
+    # it holds that key or certificate.
     cnf: dict[str, str]
     expires_at: float
-    # The fields of the AuthorizationRequest that began this sign-in. We also create an AuthSession with each access
-    # token, for a later step-up. In that case this is None until the client first uses the AuthSession at the challenge
-    # endpoint.
+    # The fields of the AuthorizationRequest that began this sign-in, or None if the sign-in has not begun. For example,
+    # a native app's token response includes an ``auth_session``, which stays unused until the app needs a step-up.
     terms: dict[str, Any] | None = None
     # If the user is authenticating again for an existing grant (a step-up or re-authentication), this is that grant's
     # id.
     gid: str = ""
     signing_up: bool = False
     username: str = ""
-    # The primary key of the user whom ``username`` resolved to in the latest request. The caller may not have
-    # authenticated as that user yet.
+    # The primary key of the user who matched ``username`` in the latest request. The caller may not have authenticated
+    # as that user yet.
     claimed_key: str = ""
-    # The next three fields are set once a sign-in step has authenticated the user. They hold the user's primary key,
-    # the time of that step, and a digest of the user's password hash.
+    # The next three fields are set once a sign-in step has authenticated the user. ``user_key`` is the user's primary
+    # key, and ``proven_at`` is the time of that step. ``password_digest`` lets us detect a password change during the
+    # sign-in.
     user_key: str = ""
     proven_at: float = 0
     password_digest: str = ""
     # The names of the sign-in steps, such as "password", that the user has completed, in order.
     passed: list[str] = field(default_factory=list)
-    # The names of the steps that have been selected as the next step, by the client's ``step`` parameter or by default.
-    # The list is cleared whenever the user passes a step.
+    # When the user has a choice of next steps, the client selects one with the ``step`` parameter, or we select a
+    # default. This list names the steps selected so far. It is cleared whenever the user passes a step.
     chosen: list[str] = field(default_factory=list)
     # Data that the sign-in steps save between requests. They access this dict as ``Attempt.memo``.
     memo: dict[str, Any] = field(default_factory=dict)
@@ -78,11 +78,12 @@ def client_id_of(handle: str) -> str:
 
 @contextmanager
 def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tuple[str, AuthSession]]:
-    """Load the AuthSession for the ``auth_session`` value ``handle``, yield both, and save the session afterwards.
+    """Yield ``(handle, session)`` for one request of a sign-in, and save the AuthSession afterwards.
 
-    An empty ``handle`` starts a new AuthSession. The stored copy is deleted while the ``with`` block runs, so
-    concurrent requests for it fail. Otherwise an attacker could send many guesses in parallel, and only one would be
-    counted.
+    ``handle`` is the request's ``auth_session`` parameter. If it is empty, we create a new handle and AuthSession.
+
+    We remove the AuthSession from storage while the ``with`` block runs, so a concurrent request with the same handle
+    fails. Otherwise an attacker could send many guesses in parallel, and only one would be counted.
     """
     if handle:
         session = _take(handle, client_id, cnf)
@@ -92,8 +93,9 @@ def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tu
     try:
         yield handle, session
     finally:
-        # If the first request of a sign-in was invalid, the new AuthSession has neither ``terms`` nor ``gid``, and we
-        # do not save it.
+        # A new AuthSession gets its ``terms`` once the first request has been validated. If that request was invalid,
+        # there is nothing to save. An AuthSession for an existing grant has a ``gid``, and we keep it even without
+        # ``terms``.
         has_begun = bool(session.terms or session.gid)
         if has_begun and not session.over:
             _save(session, handle)

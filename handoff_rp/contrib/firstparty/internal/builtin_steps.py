@@ -77,8 +77,9 @@ class _Password(Step):
         username = attempt.username
         if attempt.user:
             username = attempt.user.get_username()
-        # Some account lockout packages store ``request.POST``, which here contains other secrets besides the password.
-        # So while the authentication backends run, we replace it with a form that has only the username.
+        # Some account lockout packages store ``request.POST`` when a login fails. Our form can hold secrets besides the
+        # password, such as ``auth_session``. So while the authentication backends run, ``request.POST`` holds only the
+        # username.
         posted_form = attempt.request.POST
         attempt.request.POST = QueryDict(urlencode({"username": username}))
         try:
@@ -103,10 +104,11 @@ class _OneTimePassword(Step):
         return False
 
     def _accepts(self, user: Any, device: Any, answer: str) -> bool:
-        """Return whether this django-otp device accepts the one-time password, locking its row during the check.
+        """Return whether this django-otp device accepts the one-time password, locking the device's row meanwhile.
 
-        The function ``django_otp.verify_token`` locks the row, whereas the device's own ``verify_token`` method does
-        not. SQLite locks only on a write, so we first make an update that changes nothing.
+        The lock stops two concurrent requests from using the same one-time password. We call
+        ``django_otp.verify_token`` because it takes the lock, and the device's own ``verify_token`` method does not.
+        SQLite locks only on a write, so we first make an update that changes nothing.
         """
         device_model = type(device)
         with atomic(device_model):
@@ -114,9 +116,10 @@ class _OneTimePassword(Step):
             return django_otp.verify_token(user, device.persistent_id, answer) is not None
 
     def _undo_failures(self, devices: list[Any]) -> None:
-        """Reset django-otp's failure counts on the devices that we tried before one device accepted the password.
+        """Restore the failure counts of these django-otp devices, after another device accepted the one-time password.
 
-        The objects in ``devices`` were loaded before we tried them, so saving them restores their earlier counts.
+        We try a user's devices in turn, and django-otp counts a failure on each device that rejects the one-time
+        password. The objects in ``devices`` were loaded before those tries, so saving them writes the old counts back.
         """
         for device in devices:
             if isinstance(device, ThrottlingMixin):
@@ -135,7 +138,7 @@ class _SentCode(Step):
         raise NotImplementedError
 
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
-        """Return a function that sends the text to the recipient. That function will run in another thread."""
+        """Return a function that sends ``text`` to ``recipient``. That function will run in another thread."""
         raise NotImplementedError
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
@@ -165,10 +168,11 @@ class _SentCode(Step):
         return any(constant_time_compare(stored_hmac, answer_hmac) for answer_hmac in answer_hmacs)
 
     def _hmacs(self, code: str, recipient: str) -> list[str]:
-        """Return HMACs of a one-time code and its recipient, keyed with SECRET_KEY and then each SECRET_KEY_FALLBACKS.
+        """Return HMACs of a one-time code and its recipient: one for SECRET_KEY, then one for each fallback key.
 
-        With an unkeyed hash, anyone who can read our database or Redis could brute-force the six-digit code. The
-        recipient is included so that a code stops working when the user's e-mail address or phone number changes.
+        We store an HMAC instead of the code. A code has only six digits, so anyone who can read our database or Redis
+        could brute-force a plain hash. The HMAC covers the recipient so that a code stops working when the user's
+        e-mail address or phone number changes.
         """
         message = digest(self.name, recipient, code)
         return [hmac.hex() for hmac in site_secrets.hmacs("handoff_rp.sent_code", message)]
@@ -200,7 +204,7 @@ class _EmailCode(_SentCode):
         return str(attempt.memo.get("email", ""))
 
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
-        """Return a function that e-mails the text to the recipient."""
+        """Return a function that e-mails ``text`` to ``recipient``."""
         subject = _("Your code for %(site)s") % {"site": _site_host()}
         return lambda: send_mail(subject, text, None, [recipient])
 
@@ -218,7 +222,7 @@ class _SmsCode(_SentCode):
         return str(attempt.memo.get("phone_number", ""))
 
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
-        """Return a function that passes the text to the site's SMS_SENDER, or raise Unavailable if none is set."""
+        """Return a function that sends ``text`` with the site's SMS_SENDER, or raise Unavailable if none is set."""
         path = options().sms_sender
         if not path:
             raise Unavailable("set HANDOFF_FIRSTPARTY['SMS_SENDER']")
@@ -234,8 +238,8 @@ class _NewEmail(Step):
         """Save the entered e-mail address in ``attempt.memo``. Raise a Refusal for an invalid address or username."""
         if not _is_email_address(answer):
             raise Refusal("invalid_request", "email is not an e-mail address")
-        # ``new_user`` validates the username without saving anything. We call it now to refuse an invalid username
-        # before we e-mail a verification code.
+        # The next step of a sign-up e-mails a verification code, and we want to refuse an invalid username before then.
+        # ``new_user`` validates the username without saving anything.
         accounts.new_user(attempt.username, answer)
         attempt.memo["email"] = answer
         return True

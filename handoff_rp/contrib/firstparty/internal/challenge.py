@@ -46,7 +46,7 @@ from handoff_rp.models import Client
 _MAX_WRONG_ANSWERS = 5
 _MAX_ANSWER = 16 * 1024
 # The estimated size in bytes of a stored AuthSession, not counting its authorization parameters. The estimate covers
-# the username, the data that steps save, and the IP addresses noted for rate limits.
+# the username, any data saved by sign-in steps, and the caller's IP addresses.
 _SIZE_BESIDE_TERMS = 1024
 
 
@@ -100,7 +100,7 @@ def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, se
 
 
 def _find_earlier_grant(session: AuthSession) -> Grant | None:
-    """Return the existing grant for which the user is authenticating again, or None if this is a fresh sign-in."""
+    """Return the existing grant if this sign-in is a step-up or re-authentication. Return None for a fresh sign-in."""
     if not session.gid:
         return None
     return resuming.valid_grant(session.gid)
@@ -119,7 +119,10 @@ def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant:
 
 
 def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str) -> None:
-    """Count a new AuthSession's size against the IP address's storage quota, for a public or self-registered client."""
+    """Count a new AuthSession's size against the storage quota of the IP address ``source``.
+
+    The quota applies only to public and self-registered clients, because anyone can call us as such a client.
+    """
     if clients.is_unverified(client):
         size = len(json.dumps(vars(terms))) + _SIZE_BESIDE_TERMS
         budgets.SIGN_INS.charge(source, size, auth_sessions.LIFE)
@@ -146,7 +149,10 @@ def _available_steps(session: AuthSession) -> sequences.Steps:
 def _allowed_sequences(
     client: Client, session: AuthSession, steps: sequences.Steps, terms: AuthorizationRequest
 ) -> list[list[str]]:
-    """Return the lists of step names that can complete this sign-in. A sign-up has one list, of all sign-up steps."""
+    """Return each sequence of steps, such as ``["password", "otp"]``, that can complete this sign-in.
+
+    A sign-up has only one possible sequence, which contains all the sign-up steps.
+    """
     if session.signing_up:
         sign_up_sequence = list(steps)
         return sequences.strong_enough([sign_up_sequence], steps, terms.requirements)
@@ -157,7 +163,10 @@ def _allowed_sequences(
 def _resume_from_grant(
     session: AuthSession, grant: Grant, allowed_sequences: list[list[str]], terms: AuthorizationRequest
 ) -> None:
-    """Copy an earlier grant's user into the sign-in state, and mark the steps that they need not repeat as passed."""
+    """Start a step-up or re-authentication by copying the user of ``grant`` into the AuthSession.
+
+    The user may be allowed to skip some steps that they passed to get that grant. We mark those steps as passed.
+    """
     session.passed = resuming.steps_kept(grant, allowed_sequences, terms.requirements)
     session.user_key = str(grant.user_id)
     session.password_digest = grant.password_digest
@@ -183,7 +192,7 @@ def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
     session.username = username
 
 
-# The class has no generated repr, because that would show the sign-in's secret token in error reports.
+# The field ``handle`` holds a secret token, and error reports print the reprs of variables. So we set ``repr=False``.
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Challenge:
     """A validated request to the authorization challenge endpoint, together with the state of its sign-in."""
@@ -279,7 +288,7 @@ class Challenge:
             self._end(Refusal("invalid_grant", "too many wrong answers: this auth_session is over"))
 
     def _mark_passed(self, name: str) -> None:
-        """Record in the sign-in state that the user has passed the named step, and which user it authenticated."""
+        """Record in the AuthSession that the user has passed the step ``name``, and who that user is."""
         session = self.session
         session.passed.append(name)
         session.chosen.clear()
@@ -316,9 +325,9 @@ class Challenge:
             try:
                 members.update(_call_sites_code(f"step {name}", self.steps[name].offer, self.attempt, is_chosen))
             except Refusal as refusal:
-                # If a step hits its rate limit for sending codes (by SMS, for example), we usually ignore the 429.
-                # Returning the 429 would hide the other available steps from the client, or hide that the user has just
-                # passed a step.
+                # A step that sends codes, such as by SMS, raises a 429 when it is over its rate limit. That error would
+                # not tell the client about the other available steps, or that the user has just passed a step. So we
+                # ignore the 429, unless the client asked for this step or there is no other way to begin the sign-in.
                 is_only_way_to_begin = offered == [name] and not self.session.passed
                 if refusal.status != 429 or is_requested or is_only_way_to_begin:
                     raise
@@ -341,10 +350,10 @@ class Challenge:
     def _redirect_to_web(self, reason: str) -> NoReturn:
         """Abort the sign-in, and tell the client to continue in a browser with the error ``redirect_to_web``.
 
-        See the OAuth for First-Party Apps draft, section 5.2.2.1. If the client has sent all the parameters that the
-        browser flow needs, we store them as a pushed authorization request and include its ``request_uri`` in the
-        error. The parameters must include a PKCE challenge, because nothing else would tie the pushed request to this
-        client.
+        See the OAuth for First-Party Apps draft, section 5.2.2.1. The client may already have sent every parameter that
+        a browser sign-in needs. In that case we store them as a pushed authorization request, and add its
+        ``request_uri`` to the error. We do so only if the client sent a PKCE challenge, because nothing else would tie
+        the pushed request to this client.
         """
         refusal = Refusal("redirect_to_web", reason)
         lacks_state = profile().requires_state and not self.terms.state
@@ -365,8 +374,9 @@ class Challenge:
         person = self._describe_person()
         self._check_user_not_revoked(person)
         self._check_passkey_not_deleted()
-        # A successful sign-in is subtracted from its IP address's rate limit counters. A sign-up is not, because anyone
-        # can complete a sign-up.
+        # Every request was counted against its IP address's rate limits. A successful sign-in should not use up those
+        # limits, so we subtract its requests again. We keep a sign-up's requests counted, because anyone can complete a
+        # sign-up.
         if not self.session.signing_up:
             rate_limits.refund(self.session.memo)
         audit.note(authenticated=True)
@@ -425,8 +435,8 @@ class Challenge:
 
     def _send_logged_in_signal(self) -> None:
         """Send ``user_logged_in``, so that Django sets ``last_login`` and lockout packages reset their counters."""
-        # The request may carry the session cookie of an unrelated handoff login. We clear ``request.handoff`` so that
-        # receivers of ``user_logged_in`` do not mistake that login's data for data about this sign-in.
+        # Receivers of ``user_logged_in`` may read ``request.handoff``. If the request carries a session cookie, that
+        # attribute can describe a browser session that has nothing to do with this sign-in. So we clear it first.
         self.request.handoff = Handoff()
         user = self.attempt.user
         user_logged_in.send_robust(type(user), request=self.attempt.request, user=user)
@@ -437,5 +447,8 @@ def _call_risk_hook(path: str, attempt: Attempt) -> Any:
 
 
 def _call_sites_code(description: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a sign-in step's method or a hook, either of which may be the site's code. Turn exceptions into Refusals."""
+    """Call ``function``, which the site may have written, and turn its exceptions into Refusals.
+
+    ``function`` runs a sign-in step or the site's ``RISK`` hook.
+    """
     return hooks.call_with_passwords(description, "access_denied", function, *arguments)

@@ -60,7 +60,7 @@ def _read_register(form: Form, earlier_grant: Grant | None) -> bool:
 
 
 def _add_default_audiences(form: Form, earlier_grant: Grant) -> None:
-    """Add the earlier grant's audiences to the form, unless it already has a ``resource`` or ``audience`` parameter."""
+    """Add the audiences of ``earlier_grant`` to the form, unless the form has a ``resource`` or ``audience`` field."""
     if form.all("resource") or form.all("audience"):
         return
     for audience in earlier_grant.audiences:
@@ -139,9 +139,9 @@ def _identify_proven_user(sent_username: str, session: AuthSession) -> tuple[str
     if user is None or grants.password_digest(user) != session.password_digest:
         session.over = True
         raise Refusal("invalid_grant", "the auth_session's user has a new password, or may no longer sign in")
-    # We compare the submitted username with the authenticated user's own username, e-mail address and phone number,
-    # instead of looking it up. The result of a lookup would reveal to this user whose account the submitted name
-    # belongs to.
+    # The user has already been authenticated, so a submitted username must be one of that user's own names. We do not
+    # look the name up in the database. Our response would then depend on other accounts, and could reveal who has that
+    # name.
     account_name = str(user.get_username())
     own_names = (session.username, account_name, accounts.email_of(user), accounts.number_of(user))
     if sent_username and sent_username not in own_names:

@@ -12,13 +12,13 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.host import auth
 from handoff_rp.internal.users.user_origins import User
 
-# The name of a temporary attribute that we set on a user who is being saved with a new password. The attribute holds
-# the number of passkeys that the user has.
+# When a user is saved with a new password, our ``pre_save`` receiver counts their passkeys. It stores the count on the
+# user object under this attribute name, and our ``post_save`` receiver reads it.
 _OUTLIVING_PASSKEYS = "_handoff_outliving_passkeys"
 
 
 def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
-    """Revoke each grant whose user may have signed in with the deleted passkey. This is a ``post_delete`` receiver."""
+    """Revoke each grant that may have been obtained with a deleted passkey. This is a ``post_delete`` receiver."""
     if not _was_deleted_directly(origin):
         # The passkey is being deleted by a cascade from its user. The same cascade deletes the user's grants, so there
         # is nothing to revoke.
@@ -38,10 +38,11 @@ def _was_deleted_directly(origin: Any) -> bool:
 
 
 def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
-    """Return whether the sign-in that created the grant used this passkey, or used an unidentified passkey.
+    """Return whether the sign-in that created the grant may have used this passkey.
 
-    A grant does not identify its passkey if release 0.1.0 created the grant. Nor does it if the user was authenticating
-    again and skipped the passkey step, having passed that step in an earlier sign-in.
+    A grant normally records which passkey was used. If a grant lists the passkey step without that record, we assume
+    that any passkey may have been used. Grants from release 0.1.0 lack the record. So do grants from a
+    re-authentication that skipped the passkey step because the user had passed it before.
     """
     if "passkey" not in grant.code_terms.get("steps", ()):
         return False
@@ -49,15 +50,15 @@ def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
 
 
 def note_password_change(instance: User, update_fields: frozenset[str] | None, **kwargs: Any) -> None:
-    """If a user with passkeys is being saved with a new password, set their passkey count as an instance attribute.
+    """Count the passkeys of a user who is being saved with a new password. This is a ``pre_save`` receiver.
 
-    This is a ``pre_save`` receiver. ``record_outliving_passkeys`` reads the attribute after the save.
+    We keep the count in an attribute of ``instance``, and ``record_outliving_passkeys`` reads it after the save.
     """
     if instance._state.adding or not hasattr(type(instance), "password"):
         return
     if update_fields is not None and "password" not in update_fields:
         return
-    # This query returns the user's stored password hash once for each of their passkeys.
+    # One query gives us both the old password hash and the number of passkeys: it returns the hash once per passkey.
     stored_hashes = list(Passkey.objects.filter(user=instance.pk).values_list("user__password", flat=True))
     if not stored_hashes:
         return

@@ -29,8 +29,8 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models.base import atomic
 
-# Under this key, ``Attempt.memo`` (the state of a sign-in in progress) identifies the passkey that the user signed in
-# with.
+# The passkey step records which passkey the user signed in with. It saves that under this key in ``Attempt.memo``, the
+# dict in which steps keep data between requests.
 USED = "_passkey_used"
 _TIME_TO_ENROL = 300
 _MAX_PER_USER = 20
@@ -64,8 +64,8 @@ class PasskeyStep(Step):
             passkey = _verify_assertion(answer, challenge)
         except _Rejected:
             return False
-        # An unknown username must fail in the same way as a username that belongs to someone other than the passkey's
-        # owner. Otherwise anyone with a passkey could test which usernames exist.
+        # The client may send a username with the passkey. We fail if that username is someone else's, so we must also
+        # fail if it does not exist. Otherwise anyone with a passkey could test which usernames exist.
         is_unknown_username = bool(attempt.username) and attempt.user is None
         if is_unknown_username or not attempt.identify(passkey.user):
             return False

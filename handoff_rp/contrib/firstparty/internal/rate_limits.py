@@ -1,8 +1,10 @@
 """Rate limits for signing in from a native app. The site configures them in ``HANDOFF_FIRSTPARTY["RATES"]``.
 
-The limits ``address`` (requests) and ``messages`` (one-time codes requested) apply per IP address. A successful sign-in
-is subtracted from those two counters, so only failures add up. The limit ``account`` applies to guesses at one
-account's credentials, and the limit ``recipient`` applies to the one-time codes sent to one person.
+Two limits apply to each IP address: ``address`` counts its requests, and ``messages`` counts the one-time codes that it
+asks for. When a sign-in succeeds, we subtract its requests from both counters, so only failures add up.
+
+The limit ``account`` counts guesses at one account's credentials. The limit ``recipient`` counts the one-time codes
+sent to one person.
 """
 
 import re
@@ -14,8 +16,8 @@ from handoff_rp.contrib.firstparty.steps import Attempt
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.store import rates
 
-# Under this key, ``Attempt.memo`` holds a dict from a rate limit's name to a list of IP addresses. An address is listed
-# once for each time that this sign-in was counted against the address's limit.
+# Under this key, ``Attempt.memo`` records which rate limits a sign-in's requests were counted against. The value maps a
+# limit's name to one IP address per counted request, as in ``{"address": ["192.0.2.1", "192.0.2.1"]}``.
 _COUNTED = "_counted"
 _MAX_REFUNDS = 8
 # This pattern finds the "+tag" in an e-mail address such as ann+tag@example.com.
@@ -34,21 +36,27 @@ def count_address(rate_name: str, source: str) -> None:
         rates.limit(group, source, rate, shared=True)
     except Refusal as refusal:
         if refusal.status == 429:
-            # A request that is rejected with a 429 causes no further work, so we decrement the rate limit counter
-            # again.
+            # ``rates.limit`` counted this request even though it refused it. A refused request causes no further work,
+            # so we subtract it from the counter.
             rates.add(group, source, rate, -1)
         raise
 
 
 def note_for_refund(memo: dict[str, Any], rate_name: str, source: str) -> None:
-    """Record in ``memo`` that this sign-in incremented an IP address's rate limit counter, for ``refund`` to undo."""
+    """Record in ``memo`` that a request of this sign-in was counted against a rate limit of the IP address ``source``.
+
+    If the sign-in succeeds, ``refund`` reads this record and subtracts the request from the counter.
+    """
     counted = memo.setdefault(_COUNTED, {})
     sources = [*counted.get(rate_name, []), source]
     counted[rate_name] = sources[-_MAX_REFUNDS:]
 
 
 def refund(memo: dict[str, Any]) -> None:
-    """Subtract a successful sign-in's requests from the rate limit counters of the IP addresses that sent them."""
+    """Subtract a successful sign-in's requests from the rate limit counters of the IP addresses that sent them.
+
+    Every request is counted when it arrives, but only failed sign-ins should use up an address's limit.
+    """
     for rate_name, sources in memo.get(_COUNTED, {}).items():
         for source in set(sources):
             rates.add(f"native-{rate_name}", source, options().rate(rate_name), -sources.count(source))
@@ -57,10 +65,13 @@ def refund(memo: dict[str, Any]) -> None:
 def count_guess(step_name: str, attempt: Attempt, proven_user_key: str, source: str) -> bool:
     """Count one guess (of a password, for example) against the account's rate limit.
 
-    Until the user has been authenticated, there are two counters: one for the username as it was typed, and one for the
-    user whom that name resolves to. Exceeding the first raises a 429. Exceeding the second returns False, and the
-    caller must then treat even a correct answer as wrong. A 429 from the second counter would show an attacker that a
-    username, an e-mail address and a phone number belong to the same user.
+    Return False if the guess must be treated as wrong even if it is correct.
+
+    Until the user has been authenticated, we keep two counters. The first is for the name that was typed, and exceeding
+    it raises a 429. The second is for the user who has that name, and exceeding it only returns False.
+
+    One user can have three names: a username, an e-mail address and a phone number. A 429 from the second counter would
+    show an attacker which names belong to the same user.
     """
     rate = options().rate("account")
     if proven_user_key:
@@ -89,9 +100,10 @@ def count_code_request(step_name: str, attempt: Attempt, source: str) -> None:
 def count_code_sent(recipient: str, attempt: Attempt, source: str) -> bool:
     """Count a one-time code against its recipient's rate limit, and return whether the code may be sent.
 
-    Each e-mail address or phone number has three counters: for sign-ups, for sign-ins that have passed no step yet, and
-    for sign-ins that have passed a step. With a single counter, an anonymous attacker could exhaust the limit of a user
-    who has already entered the right password.
+    Anyone can request a code for any user, so an attacker could use up that user's limit. Each e-mail address or phone
+    number therefore has three separate counters. One is for sign-ups, one is for sign-ins that have passed no step yet,
+    and one is for sign-ins that have passed a step. An attacker then cannot block the code of a user who has already
+    entered the right password.
     """
     rate = options().rate("recipient")
     mailbox = _SUBADDRESS.sub("", recipient.lower())

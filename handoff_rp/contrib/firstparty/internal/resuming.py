@@ -20,10 +20,11 @@ from handoff_rp.internal.oauth import step_up
 
 
 def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
-    """Return extra JSON fields for a native app's token response, and revoke any older grant that ``grant`` replaces.
+    """Return extra JSON fields for a native app's token response.
 
-    Each token response includes an ``auth_session``, which the app needs for step-up authentication (OAuth for
-    First-Party Apps draft, section 6.1).
+    We add an ``auth_session``, which the app needs for step-up authentication (OAuth for First-Party Apps draft,
+    section 6.1). A step-up or re-authentication creates a new grant. When that grant gets its first tokens, this
+    function also revokes the old grant.
     """
     if not _is_native(grant, request):
         return {}
@@ -33,7 +34,7 @@ def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
 
 
 def _revoke_replaced_grant(grant: Grant) -> None:
-    """Revoke the grant that ``grant`` replaces after a step-up or re-authentication, if there is such a grant.
+    """Revoke the user's old grant, if ``grant`` is a new grant that came from a step-up or re-authentication.
 
     The native app overwrites its old tokens with the new tokens, so the app itself could never revoke the old grant.
     """
@@ -57,8 +58,9 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     ]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
-    # The ``next_steps`` in our error response must match the steps that the challenge endpoint will ask for. By default
-    # that endpoint applies the step-up requirements of all the grant's scopes, so we do the same here.
+    # Our error response tells the app which steps the challenge endpoint will ask for. By default, that endpoint
+    # applies the ``acr`` and ``max_age`` requirements of all the grant's scopes. So we use all the grant's scopes here
+    # too, even if this refresh asked for fewer.
     challenge_requirements = step_up.requirements_for_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
@@ -79,9 +81,9 @@ def _is_native(grant: Grant, request: TokenRequest) -> bool:
 
 
 def _create_auth_session(grant: Grant, request: TokenRequest, life: float) -> str:
-    """Store an AuthSession with which the user can authenticate again for this grant, and return its random token.
+    """Store a new AuthSession that expires in ``life`` seconds, and return its ``auth_session`` token.
 
-    The AuthSession expires after ``life`` seconds.
+    A native app sends that token to the challenge endpoint when the grant's user must authenticate again.
     """
     session = AuthSession(request.client.client_id, request.cnf, time.time() + life, gid=grant.gid)
     return auth_sessions.create(session)
@@ -96,8 +98,9 @@ def valid_grant(gid: str) -> Grant:
 def proven_at(grant: Grant) -> float:
     """Return the time at which the user passed the first step of the sign-in that created this grant.
 
-    The ``auth_time`` claim may be later. It is the time of the last step, and a user can repeat the last step without
-    repeating the first. We fall back on ``auth_time`` only if the grant has no time for the first step.
+    The ``auth_time`` claim holds the time of the last step instead. That time can be much more recent, because a user
+    who authenticates again may repeat only the last step. We use ``auth_time`` only if the grant does not record the
+    time of the first step.
     """
     first_step_at = grant.code_terms.get("proven_at")
     if first_step_at:
@@ -106,10 +109,10 @@ def proven_at(grant: Grant) -> float:
 
 
 def steps_kept(grant: Grant, allowed_sequences: list[list[str]], requirements: list[step_up.Requirement]) -> list[str]:
-    """Return the steps of the sign-in that created this grant which the user may skip when authenticating again.
+    """Return the steps that the grant's user has already passed, and may skip when they authenticate again.
 
-    The user must repeat every step if that earlier sign-in is too old, or if it used a second factor that has since
-    been removed from the account.
+    The user passed those steps in the sign-in that created the grant. They may skip nothing if that sign-in is too old,
+    or if it used a second factor that has since been removed from the account.
     """
     first_step_at = proven_at(grant)
     within_grant_lifetime = step_up.Requirement(max_age=grants.lifetime(grant.client))

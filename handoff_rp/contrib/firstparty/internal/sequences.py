@@ -14,10 +14,10 @@ Steps = Mapping[str, Step]
 
 
 def usable(sequences: list[list[str]], steps: Steps) -> list[list[str]]:
-    """Return the sequences (lists of step names) whose steps all exist and that begin with an authentication factor.
+    """Return the usable entries of ``sequences``. Each entry is a list of step names, such as ``["password", "otp"]``.
 
-    A first step that is not an authentication factor, such as accepting the terms of service, would not prove who the
-    user is.
+    A sequence is usable if all its steps exist and its first step proves who the user is. A password proves that, but
+    accepting the terms of service does not.
     """
     usable_sequences = []
     for sequence in sequences:
@@ -28,7 +28,10 @@ def usable(sequences: list[list[str]], steps: Steps) -> list[list[str]]:
 
 
 def strong_enough(sequences: list[list[str]], steps: Steps, requirements: list[step_up.Requirement]) -> list[list[str]]:
-    """Return the sequences (lists of step names) that would give an ``acr`` claim which meets all ``requirements``."""
+    """Return the sequences (lists of step names) that are strong enough for all ``requirements``.
+
+    For example, ``["password"]`` is dropped if a requirement asks for a multi-factor ``acr``.
+    """
     strong_sequences = []
     for sequence in sequences:
         acr = acr_of(sequence, steps)
@@ -47,15 +50,20 @@ def next_steps(sequences: list[list[str]], passed: list[str]) -> list[str]:
 
 
 def _remainders(sequences: list[list[str]], passed: list[str]) -> list[list[str]]:
-    """Return the remaining steps of each sequence (list of step names) that starts with ``passed`` and is longer."""
+    """Return the steps that are left in each sequence (list of step names), after the steps in ``passed``.
+
+    Skip a sequence if it does not start with ``passed``, or if it has no steps left.
+    """
     count = len(passed)
     return [sequence[count:] for sequence in sequences if len(sequence) > count and sequence[:count] == passed]
 
 
 def carried_over(sequences: list[list[str]], steps: Steps, earlier_steps: list[str]) -> list[str]:
-    """Return the longest prefix of ``earlier_steps`` that a user may skip when they authenticate again.
+    """Return the leading steps of ``earlier_steps`` that a user may skip when they authenticate again.
 
-    Every sequence of steps that the user could continue with must still contain at least one authentication factor.
+    We skip as many steps as possible, but the user must still pass at least one authentication factor, whichever of
+    ``sequences`` they continue with. For example, after ``["password", "otp"]`` the user may skip ``password`` and must
+    repeat ``otp``.
     """
     for count in range(len(earlier_steps), 0, -1):
         kept = earlier_steps[:count]
