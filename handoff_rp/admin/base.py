@@ -115,16 +115,16 @@ class ProviderFilter(admin.SimpleListFilter):
 class BaseAdmin(ModelAdmin):
     """The base class of all our ModelAdmins.
 
-    It restricts the filters that a query string may apply, stops a query string from prefilling a form, and runs each
-    POST in a write transaction.
+    It runs each POST in a write transaction. It also distrusts a URL's query string, which may apply only the filters
+    in ``list_filter`` and may not prefill a form.
     """
 
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
     # The ``page_for`` decorator sets this to the model for which the ModelAdmin is registered.
     page_model: type[Model] | None = None
-    # If ``cascades`` is true, an operator who may delete a user or a provider needs no further permission for this
-    # model's rows that are deleted by cascade.
+    # Deleting a user or a provider can also delete this model's rows by cascade. Django's admin normally requires
+    # permission to delete those rows too. Set this to True to waive that requirement.
     cascades = False
 
     class Media:
@@ -133,8 +133,8 @@ class BaseAdmin(ModelAdmin):
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         """Return whether the operator may delete the row.
 
-        If ``cascades`` is true, a deletion that cascades from another model is always allowed. In any other case,
-        ``may_delete`` decides.
+        If the class sets ``cascades`` to True, the row may always be deleted by a cascade from another model, such as
+        the user model. The ``may_delete`` method decides about every other deletion.
         """
         if self.cascades and obj is not None and self._is_deleting_another_model(request):
             return True
@@ -187,9 +187,9 @@ class BaseAdmin(ModelAdmin):
     def get_urls(self) -> list[URLPattern]:
         """Return this ModelAdmin's URL patterns, with each view exempt from ATOMIC_REQUESTS.
 
-        With ATOMIC_REQUESTS, the admin would load ``request.user`` inside the transaction, before ``_transaction_for``
-        could take SQLite's write lock. Once a transaction has read anything, SQLite fails instead of waiting for that
-        lock.
+        On SQLite, a transaction that has already read something cannot wait for the write lock, and fails if another
+        connection holds that lock. With ATOMIC_REQUESTS, the admin's first query would be a read, to load
+        ``request.user``. So our views open their own transactions, which take the write lock first.
         """
         return [non_atomic(url) for url in super().get_urls()]
 

@@ -15,9 +15,10 @@ from handoff_rp.models import Client
 
 
 def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool, without: tuple[str, ...] = ()) -> Any:
-    """Return the two fieldsets of a client form: the common fields, and the advanced fields from ``scope`` onward.
+    """Return the two fieldsets of a client form: one for the common fields, and one for the advanced fields.
 
-    The second fieldset is collapsed unless a client in ``clients`` has a value in any of the advanced fields.
+    The advanced fields are ``scope`` and all fields after it. Their fieldset is collapsed unless one of ``clients`` has
+    a value in an advanced field.
     """
     names = [name for name in _field_names(can_replace_secret=can_replace_secret) if name not in without]
     usual_names = names[: names.index("scope")]
@@ -35,8 +36,8 @@ def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool,
 def _field_names(*, can_replace_secret: bool) -> list[str]:
     """Return the names of the client form's fields.
 
-    There is no field for the client secret, which is generated on saving and shown only once. If ``can_replace_secret``
-    is true, the ``replace_secret`` checkbox takes that position.
+    A client secret is generated on saving, so the form has no field for typing one. If ``can_replace_secret`` is true,
+    the form has a ``replace_secret`` checkbox, which asks for a new secret.
     """
     names = []
     for member in validation.CLIENT:

@@ -19,8 +19,8 @@ from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Client, Provider
 
-# ``DraftForm`` shows a field for at most this many of the pasted token's roles, and at most this many of its
-# permissions, because Django rejects a request with more than 1000 fields.
+# ``DraftForm`` has a field for each role and each permission in the pasted token. Django rejects a request with more
+# than 1000 fields, so the form shows at most this many roles and this many permissions.
 _MAX_FIELDS = 100
 
 
@@ -59,10 +59,10 @@ class _Permissions(forms.CharField):
 
 
 class DraftForm(forms.Form):
-    """The form in which the operator completes the provider settings that were proposed from a pasted token.
+    """The form in which the operator completes a new provider's settings, after pasting a token from its IdP.
 
-    It asks which permissions the provider's users get on this site, and for the IdP's public keys or JWKS URL in case
-    discovery cannot find them.
+    The form asks which permissions the provider's users get on this site. It also accepts the IdP's public keys or JWKS
+    URL, in case discovery cannot find the keys.
     """
 
     default_perms = _Permissions(_("Everyone"))
@@ -77,19 +77,19 @@ class DraftForm(forms.Form):
     )
 
     def __init__(self, draft: Draft, data: Any) -> None:
-        """Build the fields for ``draft``, the provider settings that were proposed from a pasted token.
+        """Build the form's fields for ``draft``, which holds the provider settings proposed from a pasted token.
 
-        ``data`` is bound only if it was entered for the same proposal. The page posts back a fingerprint of the
-        proposal that it showed. If the operator has since changed the token or the slug, the fingerprint differs, and
-        the operator's answers must not be applied to settings that they have not seen.
+        An operator's answers must not be applied to settings that the operator has not seen. So the page includes a
+        fingerprint of the settings that it shows, and the browser posts that fingerprint back in ``data``. Changing the
+        token or the slug can change the settings. If the fingerprint no longer matches, the form is left unbound.
         """
         self.fingerprint = digest(json.dumps([draft.entry, draft.roles, draft.perms]))
         was_seen = data.get("seen") == self.fingerprint
         super().__init__(data if was_seen else None)
         self.draft = draft
         roles = [role for role in dict.fromkeys(draft.roles) if identifier(role)]
-        # If a permission in the token contains "*", the form offers no checkbox for it. In ``allowed_perms``, the "*"
-        # would act as a wildcard and allow more than the operator intended.
+        # Each permission that the operator ticks is saved in ``Provider.allowed_perms``, where "*" is a wildcard. So we
+        # offer no checkbox for a permission that contains "*". It would allow more than the operator intended.
         perms = [perm for perm in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(perm)]
         self.has_more = len(roles) > _MAX_FIELDS or len(perms) > _MAX_FIELDS
         self._role_by_field = {f"role_{number}": role for number, role in enumerate(roles[:_MAX_FIELDS])}
@@ -108,10 +108,10 @@ class DraftForm(forms.Form):
         return [self[name] for name in self._perm_by_field]
 
     def needs_keys(self) -> bool:
-        """Return whether the page should expand the ``jwks_uri`` and ``jwks`` fields.
+        """Return whether the page should expand the fields for the IdP's keys, ``jwks_uri`` and ``jwks``.
 
-        It should if either field has a value or an error, or if the issuer is not a secure URL, which rules out
-        discovery.
+        They are expanded if either field has a value or an error. They are also expanded if the issuer is not a secure
+        URL, because we cannot then use discovery to find the keys.
         """
         if any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks")):
             return True
@@ -121,9 +121,10 @@ class DraftForm(forms.Form):
     def warnings(self) -> list[str]:
         """Return the warnings to show about the proposed provider.
 
-        The slug is also the new provider's tenant id, so add a warning for each existing provider that uses that tenant
-        id. Omit the warning that the IdP's keys cannot be discovered, because the page expands the ``jwks_uri`` and
-        ``jwks`` fields instead.
+        The new provider's slug is also its tenant id. If an existing provider uses that tenant id, both partners' users
+        would share one tenant, so we add a warning.
+
+        We omit the warning that the IdP's keys cannot be discovered. In that case, the page already asks for the keys.
         """
         messages = [warning for warning in self.draft.warnings if "cannot be discovered" not in warning]
         tenant = self.draft.entry["slug"]

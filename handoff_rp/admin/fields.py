@@ -14,9 +14,9 @@ from django.utils.translation import gettext as _
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.provisioning import validation
 
-# A "name = value" line is split by the first of these patterns that matches: after a quoted name, at an equals sign
-# with spaces around it, or at the first equals sign. The second pattern lets a name contain equals signs without
-# quotes, as in "CN=Staff,DC=acme = reports:read".
+# These patterns split a "name = value" line, and the first pattern that matches is used. The first pattern expects a
+# name in double quotes. The second splits at an equals sign with spaces around it, so a name may contain equals signs,
+# as in "CN=Staff,DC=acme = reports:read". The third splits at the first equals sign.
 _PAIR_PATTERNS = (
     re.compile(r'("(?:[^"\\]|\\.)*")\s*=(.*)'),
     re.compile(r"(.*?)\s=(\s.*|)"),

@@ -115,7 +115,10 @@ def field_for(column: "models.Field[Any, Any]") -> forms.Field | None:
 
 
 def add_problems(form: forms.BaseForm, error: validation.Invalid) -> None:
-    """Add each problem in ``error`` to the form as a field error, or a non-field error if there is no such field."""
+    """Add the messages of a ``validation.Invalid`` exception to the form as errors.
+
+    Each message is about one field. If the form lacks that field, the message becomes a non-field error.
+    """
     for member, problem in error.problems.items():
         if member in form.fields:
             form.add_error(member, problem)
@@ -142,9 +145,10 @@ class EntryForm(ModelForm):
         raise NotImplementedError
 
     def entry(self, members: Mapping[str, Validator]) -> dict[str, Any]:
-        """Return the form's data as a dict, in the format of one provider or client in an imported JSON file.
+        """Return the form's data as a dict, in the format that a JSON import uses for one provider or client.
 
-        The dict has each key of ``members``. If the form has no field for a key, the model instance supplies the value.
+        The keys of ``members`` are the names of the model fields to include. If the form lacks one of those fields, the
+        value comes from the model instance.
         """
         return {name: self.cleaned_data.get(name, getattr(self.instance, name, None)) for name in members}
 
@@ -213,8 +217,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(entry)
         if values["jwks_uri"] or values["jwks"]:
             return values
-        # A provider that was imported without ``jwks`` or ``jwks_uri`` finds its keys by discovery at run time. We
-        # leave both fields empty, unless the operator has edited either of them or the issuer.
+        # A JSON import can create a provider with neither ``jwks`` nor ``jwks_uri``. Such a provider finds its keys by
+        # discovery at run time. We keep it that way, unless the operator has edited ``issuer``, ``jwks`` or
+        # ``jwks_uri``.
         if {"issuer", "jwks_uri", "jwks"}.isdisjoint(self.changed_data):
             return values
         return self._with_discovered_keys(values)
@@ -234,9 +239,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
         if not metadata.access_token_issuer:
             return values
-        # An IdP's discovery document can give any value as ``access_token_issuer``, and nothing verifies that value. So
-        # the form prefills the issuer field with the value but saves nothing, and the operator must save again to
-        # confirm.
+        # A discovery document may name a separate issuer for access tokens, in ``access_token_issuer``. Nothing
+        # verifies that name, so the operator must confirm it. We put the name in the issuer field and redisplay the
+        # form without saving.
         self._fill_in(issuer=values["issuer"], jwks_uri=values["jwks_uri"])
         offer = _(
             "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "

@@ -75,8 +75,7 @@ def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
 def _fetched_key_set_id(provider: Provider) -> str:
     """Return the primary key of the provider's FetchedKeySet row, or "" if its keys are not fetched from a URL.
 
-    With these ids, ``by_slug`` reads the key sets of all providers in one query. Calling ``keysets.known_keys`` instead
-    would cost one query for each provider.
+    Knowing the primary keys lets the caller load the key sets of all providers in one query.
     """
     location = keysets.location(provider)
     if location is None:

@@ -146,9 +146,9 @@ class IdentityAdmin(BaseAdmin):
     def may_delete(self, request: HttpRequest, obj: Any) -> bool:
         """Return whether the operator may delete this identity.
 
-        If a handoff created the linked account, the operator also needs permission to change that account. Deleting the
-        identity turns the account into an ordinary local account, whose owner can log in by other means, such as a
-        password, even if the provider's denylist names them.
+        An account that a handoff created becomes an ordinary local account when its last identity is deleted. Its owner
+        can then log in with a password, even if the provider's denylist names them. So the operator also needs
+        permission to change such an account.
         """
         if not super().may_delete(request, obj):
             return False
@@ -172,13 +172,14 @@ class IdentityAdmin(BaseAdmin):
         """Save the identity. If it is now linked to a different user account, end the person's sessions."""
         is_relinked = change and obj.user != form.cleaned_data["account"]
         obj.user = form.cleaned_data["account"]
-        # When an identity is linked to a different account, we stop copying the provider's name and e-mail address to
-        # the user. Otherwise the partner could set the e-mail address of an account that the partner did not create.
+        # If ``follows_provider`` is true, each sign-in copies the provider's name and e-mail address for the person to
+        # the linked account. We turn that off when the identity moves to a different account. Otherwise the partner
+        # could set the e-mail address of an account that the partner did not create.
         if is_relinked:
             obj.follows_provider = False
         obj.save()
-        # If a new identity's subject has leading or trailing white space, we save the subject exactly as typed and warn
-        # the operator. Also linking the trimmed subject could give two different people access to the same account.
+        # An IdP may treat " 42" and "42" as two different people, who must not share an account. So if a new subject
+        # has white space around it, we link only the subject as typed, and warn the operator.
         if not change and obj.subject != identifiers.trimmed(obj.subject):
             warning = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
             self.message_user(request, warning % obj.subject, messages.WARNING)

@@ -115,8 +115,8 @@ def _new_provider(entry: dict[str, Any]) -> Provider:
 def _verify_signature(token: Token, provider: Provider) -> PublicKey:
     """Verify the pasted token's signature, and return the public key that matches, or raise ``validation.Invalid``.
 
-    Only the signature is checked. ``draft.from_text`` has already checked the claims, and an expired token is
-    acceptable for setting up a provider.
+    Only the signature is checked here. The claims were checked when the provider's settings were proposed from the
+    token. An expired token is acceptable for setting up a provider.
     """
     location = keysets.location(provider)
     try:
@@ -147,9 +147,9 @@ def _save(request: HttpRequest, model_admin: ModelAdmin, provider: Provider, cli
 
 
 def _success_context(provider: Provider, client_form: FirstClientForm, token: Token, key: PublicKey) -> dict[str, Any]:
-    """Return the template context for the page that confirms that the provider was added.
+    """Return the template context for the page that tells the operator that the provider was added.
 
-    It includes the subject, tenant and permissions to which the provider maps the pasted token.
+    The page also shows the subject, tenant and permissions that the pasted token would get through the new provider.
     """
     return {
         "added": provider,

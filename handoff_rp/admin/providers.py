@@ -58,7 +58,7 @@ _ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
 
 
 def _last_section() -> _Section:
-    """Return the provider form's last fieldset, which holds every provider field that ``_SECTIONS`` does not list."""
+    """Return the provider form's last fieldset, which holds every field that is in no other fieldset."""
     placed: set[str] = set()
     for section in _SECTIONS:
         placed.update(section.members)
@@ -69,8 +69,8 @@ def _last_section() -> _Section:
 def _fieldset(section: _Section, request: HttpRequest, values: Mapping[str, Any], *, editable: bool) -> Any:
     """Return the Django fieldset for a section of the provider form.
 
-    The fieldset is collapsed unless one of its fields has a value or is in ``_ESSENTIAL_MEMBERS``. Django itself
-    expands a fieldset that has an error.
+    The fieldset is collapsed unless one of its fields has a value, or is an essential field such as ``issuer``. Django
+    itself expands a fieldset that has an error.
     """
     fields = list(section.members)
     if editable and "claims" in fields:
@@ -116,8 +116,8 @@ class ProviderAdmin(TrustAdmin):
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Return the ChangeList, with a ``health`` attribute on each provider for the status columns to display."""
         changelist = super().get_changelist_instance(request)
-        # A POST to the provider list runs an admin action inside a write transaction. We skip ``health.by_slug`` then,
-        # because its queries on the audit table, which can be huge, would prolong that transaction.
+        # The status columns query the audit table, which can be huge. A POST runs an admin action inside a write
+        # transaction, and those queries would prolong the transaction. So we skip them for a POST.
         health_by_slug = {}
         if request.method != "POST":
             health_by_slug = health.by_slug(changelist.result_list)
@@ -165,10 +165,11 @@ class ProviderAdmin(TrustAdmin):
 
     @method_decorator([sensitive_post_parameters(), sensitive_variables()])
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Serve the provider form, fetching the IdP's discovery document if validation needs it.
+        """Serve the provider form, and fetch the IdP's discovery document if validation needs that document.
 
-        The document is fetched outside the form's transaction, and the form is then processed again. On SQLite, that
-        transaction holds the write lock, so a slow IdP would otherwise block every sign-in.
+        The form is processed in a transaction. On SQLite, that transaction holds the write lock, so waiting for a slow
+        IdP would block every sign-in. We therefore leave the transaction, fetch the document, and process the form
+        again.
         """
         try:
             return super().changeform_view(request, *args, **kwargs)

@@ -13,14 +13,15 @@ from django.utils.module_loading import import_string, module_has_submodule
 from handoff_rp.admin.base import BaseAdmin, ModelAdmin
 
 _Page = TypeVar("_Page", bound=type[BaseAdmin])
-# ``register`` looks for the main app's ModelAdmin classes only in these modules, so list any new admin module here.
+# These are the modules of ``handoff_rp.admin`` that define ModelAdmins. List any new such module here, or the
+# ``register`` function will not find its ModelAdmins.
 _CORE_MODULES = ("clients", "identities", "providers", "records", "sessions")
 
 
 def register(site: admin.AdminSite, base: type[ModelAdmin] = ModelAdmin) -> None:
-    """Register all of this package's ModelAdmins on the admin site ``site``, each with ``base`` as a base class.
+    """Register all of this package's ModelAdmins on an admin site, replacing any that it has for the same models.
 
-    They replace any ModelAdmins that ``site`` already has for the same models.
+    Each ModelAdmin also inherits from ``base``. For example, pass an admin theme's ModelAdmin class as ``base``.
     """
     for module in _modules_with_pages():
         for value in vars(module).values():
@@ -31,8 +32,8 @@ def register(site: admin.AdminSite, base: type[ModelAdmin] = ModelAdmin) -> None
 def page_for(model: type[Model]) -> Callable[[_Page], _Page]:
     """Return a class decorator that registers a ModelAdmin on the default admin site, as ``admin.register`` does.
 
-    The decorator also sets ``page_model`` on the class, so that this module's ``register`` function can add the
-    ModelAdmin to other admin sites.
+    The decorator also stores the model in the ModelAdmin's ``page_model`` attribute. This module's ``register``
+    function reads that attribute when it adds the ModelAdmin to another admin site.
     """
 
     def decorate(page: _Page) -> _Page:
@@ -44,10 +45,10 @@ def page_for(model: type[Model]) -> Callable[[_Page], _Page]:
 
 
 def _modules_with_pages() -> Iterator[ModuleType]:
-    """Import and yield the admin modules of the main app, and of each of our optional apps that is installed.
+    """Import and yield each module of this package that defines ModelAdmins.
 
-    A site may call ``register`` from its own admin.py before Django has imported the admin modules of our optional
-    apps, so we import those modules ourselves.
+    That includes the admin module of each installed app under ``handoff_rp.contrib``. A site may call ``register`` from
+    its own admin.py before Django has imported those modules, so we import them ourselves.
     """
     for name in _CORE_MODULES:
         yield import_module(f"handoff_rp.admin.{name}")
@@ -69,10 +70,13 @@ def _default_base() -> type[ModelAdmin]:
 
 
 def _register_page(site: admin.AdminSite, model: type[Model], page: type[BaseAdmin], base: type[ModelAdmin]) -> None:
-    """Register for the model a ModelAdmin that subclasses both ``page`` and ``base``, replacing any existing one."""
+    """Register the ModelAdmin class ``page`` for a model, with ``base`` as an extra base class.
+
+    If the admin site already has a ModelAdmin for that model, replace it.
+    """
     if site.is_registered(model):
         site.unregister(model)
-    # ``page`` comes before ``base`` in the method resolution order, so that an admin theme's base class cannot override
-    # our permission checks.
+    # ``page`` is our ModelAdmin, and ``base`` may be an admin theme's ModelAdmin. We list ``page`` first, so that the
+    # theme cannot override our permission checks.
     themed_page = type(page.__name__, (page, base), {"__module__": page.__module__})
     site.register(model, themed_page)

@@ -53,9 +53,10 @@ class HandoffSessionAdmin(ListAdmin):
         return super().changelist_view(request, context)
 
     def action_checkbox(self, obj: HandoffSession) -> Any:
-        """Return a row's checkbox, whose value identifies the session by ``sub_key`` and ``started_at``.
+        """Return a row's checkbox, whose value identifies the session by its ``sub_key`` and ``started_at`` columns.
 
-        The primary key is not used, because it is the digest of a handoff code, which no page should show.
+        Django's own checkbox would hold the primary key. A session's primary key is the digest of a handoff code, which
+        no page should show.
         """
         return format_html(
             '<input type="checkbox" name="{}" value="{}_{}" class="action-select" aria-label="{}">',
@@ -66,7 +67,10 @@ class HandoffSessionAdmin(ListAdmin):
         )
 
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
-        """Return the primary keys of the ticked sessions. A checkbox's value holds a ``sub_key`` and a start time."""
+        """Return the primary keys of the sessions that the operator ticked in the change list.
+
+        Each checkbox identifies a session by the values of two columns, ``sub_key`` and ``started_at``.
+        """
         keys: list[str] = []
         for value in ticked:
             match = re.fullmatch(r"([0-9]{1,19})_([0-9]{1,12}\.[0-9]{1,12})", value)
@@ -79,9 +83,9 @@ class HandoffSessionAdmin(ListAdmin):
     def end(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
         """End the selected sessions, and tell the operator how many were ended."""
         is_live = Q(ended_at=None, expires_at__gt=time.time())
-        # A session that runs in an iframe is selected even if it is no longer live. Our script in the partner's page
-        # can still resume an expired session. The script may also have replaced the session since the operator loaded
-        # the list, and then ``sign_out`` ends the replacement (``successor``).
+        # A partner's page can embed this site in an iframe, using our script. That script can resume an expired
+        # session, or replace a session with a new one (its ``successor``). So we also pass expired and replaced iframe
+        # sessions to ``sign_out``, which ends their successors too.
         is_in_frame = ~Q(frame_ancestors="")
         may_continue = Q(ended_at=None) | Q(successor__isnull=False)
         sessions = queryset.filter(is_live | (is_in_frame & may_continue))

@@ -56,9 +56,9 @@ def _start_url(provider: Provider) -> str:
     """Return the URL on this site that starts a sign-in through the provider, or "" if it has no ``launch_url``."""
     if not provider.launch_url:
         return ""
-    # If each tenant has its own host, a sign-in must start on the tenant's host, where the handoff code is later
-    # redeemed. Starting a sign-in sets a cookie that the redemption checks, and a browser sends that cookie only to the
-    # host that set it.
+    # Starting a sign-in sets a cookie, and redeeming the handoff code checks that cookie. A browser sends the cookie
+    # only to the host that set it. So if each tenant has its own host, the sign-in must start on the tenant's host,
+    # where the code will be redeemed.
     if config().origin_resolver:
         return f"https://TENANT-HOST{reverse('handoff_rp:start')}?provider={provider.slug}"
     return f"{site_url('start')}?provider={provider.slug}"

@@ -31,7 +31,10 @@ _MAX_KEYS_LISTED = 10
 
 @dataclass(frozen=True)
 class _NewSecrets:
-    """The client secrets that were generated while ``row`` was saved, as pairs of client id and secret."""
+    """The client secrets that were generated when an operator saved a provider or client.
+
+    ``row`` is the saved provider or client. ``secrets`` has pairs of client id and secret.
+    """
 
     row: Owner
     secrets: list[tuple[str, str]] = field(repr=False)

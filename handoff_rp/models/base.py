@@ -15,14 +15,14 @@ _Row = TypeVar("_Row", bound=models.Model)
 
 
 class BaseModel(models.Model):
-    """The base class of all our models, which lets them be saved on a site that calls ``full_clean()`` on every save.
+    """The base class of all our models. It lets them be saved on a site that calls ``full_clean()`` on every save.
 
     Django rejects an empty value unless its field has ``blank=True``, but that option would also make the field
     optional in forms. So ``clean_fields`` skips the fields that are legitimately empty.
 
-    During a save, validation leaves uniqueness and foreign keys to the database. Our code catches IntegrityError to
-    detect a replayed code or a concurrent insert, and a ValidationError in its place would cause a 500 response. Forms,
-    and any other caller of ``full_clean()`` outside a save, still get those checks.
+    Our code detects a replayed handoff code or a concurrent insert by catching IntegrityError. If ``full_clean()``
+    found the duplicate first, its ValidationError would cause a 500 response. So during a save, we skip the checks of
+    uniqueness and foreign keys. Outside a save, such as in a form, those checks still run.
     """
 
     # A subclass lists here any text fields that may hold "" even though they do not have ``blank=True``.
@@ -75,7 +75,8 @@ class PrimaryManager(models.Manager[_Row]):
     A lagging replica could show a redeemed code as unused, or an ended session as still live.
     """
 
-    # This manager adds no filter of its own, so ``host.queries.read`` may cache the compiled SQL of its queries.
+    # ``internal.host.queries.read`` caches a query's compiled SQL only if the model's manager adds no filter of its
+    # own. This flag declares that this manager adds none.
     adds_no_conditions = True
 
     def get_queryset(self) -> models.QuerySet[_Row]:

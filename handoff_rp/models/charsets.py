@@ -1,4 +1,4 @@
-"""Removing the characters that a database column cannot store.
+"""This module removes from a text any characters that a database column cannot store.
 
 Many MySQL and MariaDB tables still use the character set utf8mb3, which cannot store emoji.
 """
@@ -14,8 +14,8 @@ WHERE table_schema = DATABASE() AND table_name = %s AND character_set_name IS NO
 """
 _WHOLE_UNICODE = ("utf8mb4", "utf16", "utf16le", "utf32", "binary")
 _BASIC_PLANE = ("utf8", "utf8mb3", "ucs2")
-# The zero-width joiner and the emoji variation selector. They join or style the characters of an emoji, and are
-# meaningless once those characters have been removed.
+# These are the zero-width joiner and the emoji variation selector, which join or style the characters of an emoji. When
+# we remove an emoji that a column cannot store, we remove these two characters as well.
 _EMOJI_GLUE = "\u200d\ufe0f"
 
 

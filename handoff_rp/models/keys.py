@@ -9,7 +9,8 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 class SigningKey(BaseModel):
     """A key with which we sign access tokens.
 
-    ``state`` compares the key's timestamps with the current time, so no scheduled job has to activate or retire a key.
+    No scheduled job has to activate or retire a key. The ``state`` method works out whether the key is in use by
+    comparing the key's timestamps with the current time.
     """
 
     # ``sealed_private_key`` may be empty, because revoking a signing key erases the private key.

@@ -21,13 +21,16 @@ class _Sessions(PrimaryManager["HandoffSession"]):
 class HandoffSession(BaseModel):
     """The authoritative state of a browser session that a handoff started. Django's session only refers to this row."""
 
-    # Release 0.1.0 set ``sid_key`` to this value when a token from a second IdP login renewed a session. That release
-    # wrote no SessionLogin rows, so a logout must check every session that has this value.
+    # Release 0.1.0 could index only one ``sid`` for each session. If a token from a second IdP login renewed the
+    # session, that release stored this marker in ``sid_key``. Such a session cannot be found by its ``sid``, so a
+    # logout must check every session that has the marker.
     SEVERAL_LOGINS = -1
-    # ``NOBODY`` is a placeholder in two columns. In ``email_key``, it means that the person has no e-mail address. In
-    # ``actor_key``, it marks a session that has SessionLogin rows but no actor (someone acting for the user). Workers
-    # that still run release 0.1.0 ignore SessionLogin, but on a logout they check every session whose ``actor_key`` is
-    # set, so the placeholder makes them check such a session too.
+    # ``NOBODY`` is a placeholder for the columns ``email_key`` and ``actor_key``. In ``email_key``, it means that the
+    # person has no e-mail address.
+    #
+    # In ``actor_key``, the placeholder matters during an upgrade, while some workers still run release 0.1.0. On a
+    # logout, those workers ignore the SessionLogin table, but check every session whose ``actor_key`` is not NULL. So
+    # when a renewal adds SessionLogin rows, it also replaces a NULL ``actor_key`` with ``NOBODY``.
     NOBODY = 0
 
     # The primary key is the digest of the single-use code that started the session. The database therefore rejects a
@@ -47,8 +50,9 @@ class HandoffSession(BaseModel):
     tokens = models.JSONField()
     staff = models.BooleanField(default=False)
     frame_ancestors = models.TextField(blank=True)
-    # A revocation looks up sessions by the next four columns. They hold digests of the ``sub`` in our access token, the
-    # ``sub`` of the actor (someone acting for the user), and the ``sub`` and ``sid`` in the IdP's token.
+    # A revocation looks up sessions by the next four columns, each of which holds a digest. ``sub_key`` is for the
+    # ``sub`` in our access token. ``actor_key`` is for the ``sub`` of an actor (someone acting for the user).
+    # ``idp_sub_key`` and ``sid_key`` are for the ``sub`` and ``sid`` in the IdP's token.
     sub_key = models.BigIntegerField(db_index=True)
     actor_key = models.BigIntegerField(db_index=True, null=True)
     idp_sub_key = models.BigIntegerField(db_index=True, null=True)
@@ -59,8 +63,8 @@ class HandoffSession(BaseModel):
     granted_at = models.FloatField()
     expires_at = models.FloatField(db_index=True)
     ended_at = models.FloatField(null=True)
-    # If a later handoff signs the same person in again in the same browser, ``successor`` holds the primary key of the
-    # new session that replaced this session.
+    # A new handoff for the same person in the same browser replaces this session. ``successor`` then holds the primary
+    # key of the new session.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
     # An opaque id for the signed-in person. Our script in the partner's page reloads its iframes when this id changes.
     # The id is generated when the script first requests it, and is copied to a session that replaces this session.
@@ -85,8 +89,8 @@ class HandoffSession(BaseModel):
     def source_tokens(self) -> list[AccessToken]:
         """Rebuild the access tokens that started and renewed the session, so that they can be checked for revocation.
 
-        The ``tokens`` column stores only a few claims of each token. The other claims are taken from the session's
-        current ``claims``.
+        The ``tokens`` column stores only a few claims of each token. The remaining claims are copied from the
+        ``claims`` column.
         """
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
@@ -105,14 +109,15 @@ class HandoffSession(BaseModel):
 
 
 class SessionLogin(BaseModel):
-    """An extra index entry by which a logout from an IdP finds a HandoffSession.
+    """An extra identifier that lets a logout from an IdP find a HandoffSession.
 
-    ``key`` is the digest of a ``sub``, ``sid`` or e-mail address that the session's own columns do not hold. Such a
-    value comes from a token that renewed the session, or belongs to the actor (someone acting for the user).
+    A HandoffSession has indexed columns for one ``sub``, ``sid`` and e-mail address from the IdP. A token that renews
+    the session may bring different values, and so may an actor (someone acting for the user). Each extra value gets a
+    row in this table, with the value's digest in ``key``.
     """
 
-    # The foreign key has no database constraint, so that a worker that still runs release 0.1.0, which does not know
-    # this table, can delete a session.
+    # During an upgrade, some workers may still run release 0.1.0, which deletes a session without deleting its rows in
+    # this table. A database constraint would make that deletion fail, so this foreign key has none.
     session = models.ForeignKey(HandoffSession, models.DO_NOTHING, db_constraint=False, related_name="+")
     key = models.BigIntegerField(db_index=True)
 

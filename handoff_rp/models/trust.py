@@ -137,8 +137,9 @@ class Client(_Watched):
     tls_client_auth_san_uri = models.TextField(_("certificate URI"), blank=True)
     tls_client_auth_san_ip = models.TextField(_("certificate IP address"), blank=True)
     tls_client_auth_san_email = models.TextField(_("certificate e-mail address"), blank=True)
-    # If the client is a resource server, this field names the audience whose tokens the client may introspect. True
-    # means this site's default audience.
+    # This field lets the client introspect access tokens, as a resource server does. A string allows only the tokens
+    # for that audience. True uses the client's own id as the audience if the AUDIENCES setting lists that id, and
+    # otherwise uses this site's default audience.
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)

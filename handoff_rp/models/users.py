@@ -47,8 +47,8 @@ class Identity(BaseModel):
 class UserOrigin(BaseModel):
     """A row that says whether a handoff created a user. It remains after the user's identity or provider is deleted."""
 
-    # The foreign key has no database constraint, so that a worker that still runs release 0.1.0, which does not know
-    # this table, can delete a user.
+    # During an upgrade, some workers may still run release 0.1.0, which deletes a user without deleting the user's row
+    # in this table. A database constraint would make that deletion fail, so this foreign key has none.
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )

@@ -1,1 +1,1 @@
-"""Finding the Django user for a person at a provider, and deciding whether that user may be signed in."""
+"""This package finds the Django user for a person at a provider, and decides whether that user may sign in."""

@@ -59,10 +59,11 @@ def is_active(user: User) -> bool:
 
 
 def check_other_login(user: User) -> None:
-    """Raise ``Refusal`` if a partner's rules forbid this user any login but a handoff, such as a password.
+    """Raise ``Refusal`` if this user may not log in by a method other than a handoff, such as a password.
 
-    A user whom a handoff created may use other methods only while their provider could still sign them in, and never if
-    HANDOFF_ONLY is set. Otherwise a person on the provider's denylist could get back in by resetting their password.
+    Only users whom a handoff created are restricted. Such a user is always refused if the HANDOFF_ONLY setting is on.
+    Otherwise the user is refused only if none of the user's providers would still allow a sign-in. Without this rule, a
+    person on a provider's denylist could get back in by resetting their password.
     """
     if not user_origins.is_partners(user):
         return

@@ -1,4 +1,4 @@
-"""Finding, creating and updating the Django user for a person, who is identified by a provider and a subject."""
+"""This module finds, creates and updates the Django user for a person. A provider and a subject identify a person."""
 
 import inspect
 from contextlib import AbstractContextManager, nullcontext
@@ -23,8 +23,8 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, Provider, UserOrigin
 from handoff_rp.models.base import atomic, atomic_read_write
 
-# ``create_user`` sets this attribute on each user object that it creates. This lets us recognize such a user even if
-# ``create_user`` was called by the site's own USER_RESOLVER.
+# Our ``create_user`` function sets this attribute on each user object that it creates. A site's own USER_RESOLVER may
+# call ``create_user``, and the attribute tells us whether the returned user came from there.
 MADE_BY_CREATE_USER = "_handoff_made"
 # ``Identity.tenants`` lists the tenants that a person has signed in to. It is capped at this many of the newest ids.
 _TENANTS_KEPT = 100
@@ -77,8 +77,8 @@ def _resolve_user(handoff: Handoff) -> User:
         user = hooks.call("USER_RESOLVER", "invalid_code", handoff)
     if not isinstance(user, get_user_model()) or user._state.adding:
         raise Refusal("invalid_code", "the site's USER_RESOLVER gave no saved user")
-    # A resolver may create the user with ``bulk_create``, which sends no ``post_save`` signal. We can then detect the
-    # new user only by its ``date_joined``.
+    # ``inserted_ids`` is filled by a ``post_save`` receiver, and ``bulk_create`` does not send that signal. In case
+    # USER_RESOLVER uses ``bulk_create``, we also recognize a new user by ``date_joined``.
     if user.pk in inserted_ids or _has_joined_since(user, began_at):
         origin = UserOrigin(pk=user.pk, is_partners=True)
         UserOrigin.objects.bulk_create([origin], ignore_conflicts=True)
@@ -162,9 +162,10 @@ def is_kept_out(valid: ValidToken) -> bool:
 
 
 def sync_transaction() -> AbstractContextManager[object]:
-    """Return a transaction that makes our own writes and those of the site's SYNC_USER hook commit or roll back as one.
+    """Return a transaction in which to save a person's identity and call the site's SYNC_USER hook.
 
-    If the site has no such hook, return a context manager that does nothing.
+    If the hook fails, our own writes are rolled back along with the hook's. If the site has no such hook, return a
+    context manager that does nothing.
     """
     if config().sync_user:
         return atomic_read_write(Identity)
@@ -198,17 +199,17 @@ def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
 def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
     """Handle the deletion of an Identity by revoking the person's tokens.
 
-    If this was the user's last identity, also mark the user as an ordinary local user. That happens only if the
-    identity was deleted directly, and not by a cascade from its user or provider. We can tell from ``origin``, in which
-    Django passes the object or queryset on which ``delete()`` was called.
+    If a user's last identity is deleted directly, the user also becomes an ordinary local user. A cascade from deleting
+    a user or a provider does not have that effect. To tell the two apart, we look at ``origin``, the object or queryset
+    whose ``delete()`` method was called.
     """
     deleted_model = origin.model if isinstance(origin, QuerySet) else type(origin)
     if issubclass(deleted_model, Provider):
         # Deleting a provider already revokes all of its tokens. Its users do not become ordinary local users, so there
         # is nothing more to do.
         return
-    # Tokens and handoff codes that were issued before the deletion must stop working. Otherwise, using such a token or
-    # code would create a new account for the person.
+    # A token or handoff code for a person with no identity creates a new account. So we revoke the person's existing
+    # tokens and codes, or using one of them would undo the deletion.
     revocation.revoke_matching("identity deleted", provider=instance.provider.slug, subject=instance.subject)
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:

@@ -1,4 +1,4 @@
-"""Converting the name and e-mail address from a partner's token into values for the site's user model."""
+"""This module converts the name and e-mail address in a partner's token to values for the site's user model."""
 
 import re
 from typing import Any
@@ -10,8 +10,8 @@ from handoff_rp.context import Handoff
 from handoff_rp.internal.claims import name_parts
 from handoff_rp.models.charsets import TextColumns
 
-# This matches a name suffix, such as the "Jr." in "Tova Quill, Jr.", after its dots have been removed. The degrees on
-# the pattern's second line are case-sensitive, because words such as "Md" and "Do" are also names.
+# This pattern matches a name suffix, such as the "Jr." in "Tova Quill, Jr.". Remove the dots before matching. The
+# second line lists academic and professional titles. They are case-sensitive, because "Md" and "Do" are also names.
 _SUFFIX = re.compile(
     r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|dphil|edd|psyd|bsc|msc|llb|llm)"
     r"|BEng|MEng|BA|BS|MA|MS|MD|DO|JD|DDS|DMD|DVM|MPH|RN|CPA|CFA|CISSP|MBA|PE|PMP"
@@ -56,10 +56,10 @@ def _name_values(handoff: Handoff) -> dict[str, str]:
 
 
 def _writable_field(model: Any, name: str) -> Any:
-    """Return the user model's text field with this name, or None if it is missing or a partner may not write to it.
+    """Return the user model's text field with this name, or None if there is no such field or the field is unique.
 
-    A partner may not write to a unique field. A partner can assert any e-mail address, so it could otherwise occupy an
-    address that belongs to someone else.
+    A partner's token can claim any e-mail address. If we copied that address to a unique field, the real owner of the
+    address could no longer use it on this site.
     """
     try:
         field = model._meta.get_field(name)
@@ -125,7 +125,10 @@ def _guess_split(name: str) -> tuple[str, str]:
 
 
 def _rest_of_name(name: str, part: str, *, default: str) -> str:
-    """Return the full name without ``part``, or ``default`` if the name neither starts nor ends with ``part``."""
+    """Remove ``part`` from the start or the end of a full name, and return what is left.
+
+    For example, removing "Tova" from "Tova Quill" leaves "Quill". If ``part`` is at neither end, return ``default``.
+    """
     if name == part or name.startswith((f"{part} ", f"{part},")):
         return name.removeprefix(part).strip(", ")
     if name.endswith((f" {part}", f",{part}")):

@@ -1,4 +1,4 @@
-"""Telling the users that a handoff created from the site's own local users.
+"""This module tells whether a user was created by a handoff, or is one of the site's own local users.
 
 This package calls a user "a partner's user" if the user's row was created during a handoff, whether by our
 ``create_user`` or by the site's own USER_RESOLVER.
@@ -22,12 +22,13 @@ from handoff_rp.models.base import atomic_read_write, one
 
 # This type stands for the site's user model. It is Any, because a custom user model may lack almost any attribute.
 User = Any
-# The unusable password that ``create_user`` gives to each user begins with this text.
+# Our ``create_user`` gives each new user an unusable password. That password begins with this text.
 NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
-# This matches the usernames that ``create_user`` generates: 20 hex digits, then the provider's slug, which may be
-# truncated.
+# Our ``create_user`` generates a username from 20 random hex digits and the provider's slug. The slug may be cut short
+# to fit the column. This pattern matches such usernames.
 _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-(?P<slug>[a-z0-9_-]+)(?:@handoff\.invalid)?")
-# Inside a ``watching_inserts`` block, this holds the set to which ``note_insert`` adds each new user's primary key.
+# The context manager ``watching_inserts`` stores a set here for the length of its ``with`` block. The signal receiver
+# ``note_insert`` adds each new user's primary key to that set.
 _inserted_ids: ContextVar[set[object] | None] = ContextVar("handoff_rp_inserted_users", default=None)
 
 
@@ -57,10 +58,10 @@ def is_partners(user: User) -> bool:
 
 
 def _looks_generated(user: User) -> bool:
-    """Return whether the user's password or username shows that ``create_user`` created the user.
+    """Return whether the user's password or username shows that our ``create_user`` function created the user.
 
-    This is the fallback for a user with no UserOrigin row. Release 0.1.0 writes no such rows, and during an upgrade its
-    workers may go on creating users after the migration has run.
+    Normally a UserOrigin row records who created a user, but release 0.1.0 writes no such rows. During an upgrade,
+    workers on that release may go on creating users after the migration has run. This check recognizes those users.
     """
     if str(getattr(user, "password", "")).startswith(NO_PASSWORD):
         return True
@@ -71,10 +72,11 @@ def _looks_generated(user: User) -> bool:
 
 
 def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
-    """Before a provider is deleted, add any missing UserOrigin rows for the users that ``create_user`` made for it.
+    """Add any missing UserOrigin rows for a provider's users, before the provider is deleted.
 
-    Without a UserOrigin row, we recognize a generated username only while the user has an Identity. Deleting the
-    provider also deletes its Identity rows, so that evidence would be lost.
+    A UserOrigin row records that a handoff created a user. Without that row, we may have to recognize such a user by
+    comparing the username with the provider's slug in the user's Identity. Deleting the provider deletes its Identity
+    rows, so that comparison would no longer be possible.
     """
     has_origin = Exists(UserOrigin.objects.filter(user=OuterRef("user")))
     identities = Identity.objects.select_related("user").filter(~has_origin, provider=instance).exclude(user=None)

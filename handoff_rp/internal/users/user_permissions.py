@@ -19,8 +19,8 @@ from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.users.user_origins import User
 
-# ``limit`` wraps these permission methods of a user, and their async variants. Django's ``has_perms`` and
-# ``ahas_perms`` are not listed, because they only call ``has_perm`` and ``ahas_perm``.
+# The ``limit`` function restricts a user's permissions by wrapping these methods and their async variants. Django's
+# ``has_perms`` and ``ahas_perms`` are not listed, because they only call ``has_perm`` and ``ahas_perm``.
 _METHODS = ("has_perm", "has_module_perms", "get_all_permissions", "get_user_permissions", "get_group_permissions")
 
 
@@ -34,15 +34,19 @@ class _Attached:
     token: AccessToken
 
     def __reduce__(self) -> Any:
-        """Pickle this object as False, so that a cached or queued copy of the user does not carry the access token."""
+        """Pickle this object as False, so that a pickled user does not carry the access token.
+
+        A site may pickle a user object to store it in a cache or a task queue.
+        """
         return bool, ()
 
 
 def attach(user: User, token: AccessToken) -> None:
-    """Attach to the user object the access token that authenticated the user.
+    """Store an access token on the user object that the token authenticated.
 
-    If the token grants only some of the user's rights, as a third-party app's token does, also restrict the user's
-    Django permissions to those that the token's permissions map to.
+    Some tokens, such as a third-party app's, grant only part of the user's rights. If the site has configured the
+    DJANGO_PERMS setting, such a token restricts the user. The user then has only the Django permissions that the
+    setting lists for the token's permissions.
     """
     user.handoff_rp_attached = _Attached(token)
     if token.is_narrowed:
@@ -68,9 +72,10 @@ def token_of(user: User) -> AccessToken | None:
 
 
 def mapped_from(token: AccessToken | None) -> set[str]:
-    """Return the Django permissions to which the DJANGO_PERMS setting maps the access token's permissions.
+    """Return the Django permissions that an access token grants.
 
-    Skip any token permission that requires step-up authentication, meaning a stronger or more recent login.
+    The DJANGO_PERMS setting lists the Django permissions for each token permission. A token permission may require a
+    stronger or more recent login (step-up authentication). It is skipped if the user's login falls short.
     """
     if token is None:
         return set()
@@ -86,9 +91,10 @@ def mapped_from(token: AccessToken | None) -> set[str]:
 
 
 def limit(user: User, allowed: Callable[[], set[str]]) -> None:
-    """Make this user object deny every permission except those that the callable ``allowed`` returns.
+    """Restrict this user object to a set of Django permissions, and deny all others.
 
-    This does nothing unless the site has configured the DJANGO_PERMS setting.
+    ``allowed`` is a function that returns the set. It is called at each permission check. Nothing is restricted unless
+    the site has configured the DJANGO_PERMS setting.
     """
     if not config().django_perms:
         return
@@ -109,9 +115,10 @@ def _lift_limit(user: User) -> None:
 
 
 class _LimitedMethod:
-    """A wrapper for a permission method, such as ``has_perm``, on a single user object.
+    """A wrapper that restricts a permission method, such as ``has_perm``, on a single user object.
 
-    It calls the original method, and denies any permission that the callable ``allowed`` does not return.
+    ``allowed`` is a function that returns a set of permissions. The wrapper grants a permission only if the original
+    method grants it and it is in that set.
     """
 
     def __init__(self, user: User, name: str, allowed: Callable[[], set[str]]) -> None:
@@ -125,7 +132,7 @@ class _LimitedMethod:
         return self._filter(answer, args, kwargs)
 
     def _filter(self, answer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Restrict the result of the wrapped permission method to the permissions that ``self._allowed()`` returns."""
+        """Restrict ``answer``, the result of the original permission method, to the allowed permissions."""
         allowed = self._allowed()
         if self._name.endswith("has_perm"):
             perm = args[0] if args else kwargs["perm"]

@@ -28,8 +28,8 @@ class Command(ActionCommand):
 
     def do_list(self, **options: Any) -> None:
         """Print each signing key's id and state, and warn if a private key can no longer be decrypted."""
-        # As a side effect, ``load`` re-encrypts with SECRET_KEY any private key that is still encrypted with an old
-        # secret from SECRET_KEY_FALLBACKS.
+        # We call ``load`` only for its side effect. A private key in use may still be encrypted with an old secret from
+        # SECRET_KEY_FALLBACKS, and ``load`` re-encrypts such a key with SECRET_KEY.
         signing_keys.load()
         if signing_keys.has_unreadable_key():
             self.stderr.write(f"Warning: {signing_keys.LOST_SECRET}.")

@@ -45,9 +45,10 @@ class Command(ActionCommand):
 
 
 def _possible_tenants(tenant: str | None) -> list[str]:
-    """Return the tenant ids that --tenant may refer to: the value as typed and, possibly, with white space trimmed.
+    """Return the tenant ids that the --tenant option may refer to.
 
-    If the option was not given, return ``[""]``, which matches any tenant.
+    The list has the value as typed. If that value has white space around it and is not a known tenant id, the list also
+    has the trimmed value. If the option was not given, return ``[""]``, which matches any tenant.
     """
     if not tenant:
         return [""]
@@ -55,11 +56,13 @@ def _possible_tenants(tenant: str | None) -> list[str]:
 
 
 def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) -> list[tuple[str, str]]:
-    """Return each (provider slug, subject) pair that --provider and --subject may refer to. "" matches any value.
+    """Return each (provider slug, subject) pair that --provider and --subject may refer to.
 
-    The value of --subject is ambiguous, because it may or may not begin with a slug, as in "acme:42". If one reading
-    matches an Identity row, return only that pair. Otherwise return every reading, both with and without any white
+    A --subject such as "acme:42" is ambiguous, because "acme" may be a slug or part of the subject. If one reading
+    matches an Identity row, return only that reading. Otherwise return every reading, both with and without any white
     space around the subject.
+
+    An empty string in a pair matches any slug or any subject.
     """
     if not subject:
         return [(provider, "")]
@@ -79,7 +82,7 @@ def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) 
 def _interpretations(provider: str, subject: str, known_slugs: set[str]) -> list[tuple[str, str]]:
     """Return the ways to parse --subject into a (provider slug, subject) pair, with the likelier pair first.
 
-    For example, "acme:42" may be the subject "42" at the provider acme, or a subject that contains a colon. The latter
+    For example, "acme:42" may mean the subject "42" at the provider acme. It may also mean the subject "acme:42", which
     is likelier if the operator also gave --provider.
     """
     as_whole = []
