@@ -67,9 +67,10 @@ class Nested:
         return members
 
     def from_top(self, member: Claim) -> Claim:
-        """Convert ``member``, a field of this nested object, to a ``Claim`` whose path starts at the token's root.
+        """Return a ``Claim`` for one field of this nested object, with the field's full path in the token.
 
-        If the path passes through a list, the result holds that field's values from every object in the list.
+        For example, the field ``id`` of the object ``org`` gets the path ``org.id``. For a list of objects, the path is
+        like ``orgs[].id``, and the claim's value lists the ``id`` of every object.
         """
         path = f"{self.path}.{member.path}"
         if "[]" not in self.path:

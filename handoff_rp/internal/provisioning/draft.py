@@ -25,8 +25,8 @@ from handoff_rp.internal.trust.schema import HANDOFF
 _APPLICATION_CLAIMS = ("azp", "client_id", "cid", "appid", "clientId", "applicationId")
 # Besides ``sub``, IdPs use these claims for a user's permanent id.
 _USER_ID_CLAIMS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
-# This JMESPath expression always evaluates to null. Mapping an item such as "email" to it stops a provider from reading
-# that item's default claim.
+# By default, a provider reads a user's email, name and permissions from the claims ``email``, ``name`` and ``perms``.
+# To make it ignore one of those claims, we give it this JMESPath expression to read, which is always null.
 _NOWHERE = "`null`"
 
 
@@ -46,10 +46,10 @@ class Proposal:
 
 @dataclass
 class Draft:
-    """A provider configuration that ``from_text`` proposes from a sample token, for an operator to review.
+    """A provider configuration that is proposed from a sample token, for an operator to review.
 
-    ``entry`` describes the provider in the JSON import format, with no signing keys and no client. ``roles`` and
-    ``perms`` are the roles and permissions in the sample token, which the operator may go on to map or allow.
+    ``entry`` describes the provider in the JSON import format. It has no signing keys and no client. ``roles`` and
+    ``perms`` list the roles and permissions in the sample token. They grant nothing until the operator enables them.
     """
 
     vendor: str
@@ -69,8 +69,9 @@ class Draft:
 
         ``what`` is the item to map, such as "subject". ``place`` is the claim name or JMESPath expression to read.
         """
-        # A mapping that equals the default is omitted, except for roles. A provider with no ``role_perms`` reads roles
-        # only if their claim is mapped explicitly.
+        # A provider reads certain claims by default, such as ``sub`` for the subject, so we need not store those
+        # mappings. Roles are the exception: a provider with no ``role_perms`` ignores roles unless their claim is
+        # mapped explicitly.
         if place != mapping.DEFAULTS[what] or what == "roles":
             self.entry.setdefault("claims", {})[what] = place
         self.explain(what, place, value, reason)
@@ -133,9 +134,9 @@ def _check_usable(token: Token) -> None:
 
 
 def _propose_gate(draft: Draft, token: Token, levels: list[Organization]) -> None:
-    """Propose the audience, scope and required claims that check that a token is meant for this site.
+    """Propose an audience, a scope and required claims, so that the provider accepts only tokens meant for this site.
 
-    Raise BadToken if the sample token has no claim that could serve for such a check.
+    Raise BadToken if nothing in the sample token could show that it is meant for this site.
     """
     claims = token.claims
     scopes = [scope for scope in subject_tokens.scopes_of(token) if isinstance(scope, str)]
@@ -166,7 +167,10 @@ def _propose_gate(draft: Draft, token: Token, levels: list[Organization]) -> Non
 
 
 def _first_with_an_id(claims: Claims, names: tuple[str, ...], *, ignoring: str = "") -> str:
-    """Return the first claim name in ``names`` whose value is a valid identifier other than ``ignoring``, or ""."""
+    """Return the first claim name in ``names`` whose value is a valid identifier, or "" if there is none.
+
+    Skip a claim whose value equals ``ignoring``.
+    """
     for name in names:
         if identifier(claims.get(name)) not in ("", ignoring):
             return name
@@ -181,8 +185,9 @@ def _is_shared(audience: str, claims: Claims, scopes: list[str]) -> bool:
 def _best_audience(token: Token, scopes: list[str], application_id: object) -> str:
     """Return the ``aud`` value that is most specific to this site, or "" if the token has no audience.
 
-    Prefer an audience that names this site, and then an audience that the IdP does not share between applications. In a
-    tie, prefer an audience that differs from ``application_id``.
+    An audience that names this site is best. Next best is an audience that the IdP does not share between applications.
+    If several audiences are equally good, avoid ``application_id``, which is the id of the application that requested
+    the token.
     """
 
     def rank(audience: str) -> tuple[bool, bool, bool]:
@@ -207,7 +212,10 @@ def _propose_scope(draft: Draft, scopes: list[str]) -> None:
 
 
 def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Propose required claims that reject other token types, unverified email addresses and anonymous users."""
+    """Propose required claims that keep out other kinds of token, such as an ID token or an anonymous user's token.
+
+    For some IdPs, the required claims also keep out users whose email address is unverified.
+    """
     for name in vendor.kind_claims:
         if claims.get(name):
             kept_out = "People with no confirmed address" if name == "email_verified" else "Other kinds of token"
@@ -248,9 +256,10 @@ def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> No
 
 
 def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
-    """Propose the provider's tenant: the sample token's organization, or one fixed tenant if the token names none.
+    """Propose the sample token's organization as the provider's tenant, or a fixed tenant if the token names none.
 
-    Raise BadToken if the provider would then admit the general public, because anyone can get an account at the IdP.
+    At a public IdP such as Google, anyone can get an account. Raise BadToken for a personal account at such an IdP,
+    because the provider would admit the general public.
     """
     slug = draft.entry["slug"]
     is_personal_account = any(vendors.PERSONAL_ACCOUNTS_DIRECTORY in level.ids for level in levels)
@@ -273,8 +282,9 @@ def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) ->
 def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
     """Restrict the proposed provider to the organizations that the sample token names.
 
-    ``levels`` has one item for each kind of organization in the token, such as a company and a team. The first item
-    becomes the tenant. For each other item, future tokens must name the same organization as the sample token.
+    ``levels`` has one item for each kind of organization in the token. Suppose that the items are the company "acme"
+    and the team "sales". The first item, "acme", becomes the tenant. The provider also requires every token to name the
+    team "sales".
     """
     slug = draft.entry["slug"]
     organization, *other_levels = levels
@@ -284,8 +294,8 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
         if claims.get(level.place) == level.chosen:
             draft.require("organization", level.place, level.chosen, reason)
             continue
-        # A provider's ``required_claims`` can only compare a whole top-level claim. This organization id is nested or
-        # in a list, so we check it with a condition in the tenant's JMESPath expression instead.
+        # This organization id is nested or in a list, but ``required_claims`` can only compare a whole top-level claim.
+        # The provider reads its tenant with a JMESPath expression, so we add the check to that expression.
         expression = organization.path if place == organization.place else place
         place = f"{level.as_condition} && ({expression})"
         draft.explain("organization", level.place, level.chosen, reason)
@@ -316,7 +326,8 @@ def _propose_roles(draft: Draft, claims: Claims) -> None:
 def _propose_perms(draft: Draft, claims: Claims) -> None:
     """Make the proposed provider read the user's permissions from the most likely claim.
 
-    If no claim is suitable and the token has a ``perms`` claim, configure the provider to ignore that claim.
+    By default, a provider reads the ``perms`` claim. If the token has that claim but no claim holds usable permissions,
+    we make the provider ignore ``perms``.
     """
     for claim in _lists_of_names(draft, claims, claim_search.PERMS):
         if all(isinstance(value, str) for value in claim.value):
@@ -330,7 +341,8 @@ def _propose_perms(draft: Draft, claims: Claims) -> None:
 def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> list[Claim]:
     """Return the claims named in ``names``, each converted to a list of role or permission names.
 
-    Claims nested under the id of the proposed provider's organization come first.
+    Some IdPs list roles for each organization, as in ``tenants.<id>.roles``. Such claims come first if they belong to
+    the organization that the proposed provider admits.
     """
     in_organization = organizations.claims_inside(claims, draft.entry.get("tenants", ()), names)
     lists = []
@@ -349,8 +361,8 @@ def _propose_profile(draft: Draft, claims: Claims) -> None:
     """Make the proposed provider read the user's email address and name from the most likely claims."""
     addresses = [claim for claim in _profile_texts(claims, claim_search.EMAIL) if "@" in claim.value]
     _map_for_display(draft, claims, "email", addresses)
-    # A provider reads ``given_name`` and ``family_name`` by default, which avoids splitting a full name. So if the
-    # token has both claims and no ``name`` claim, we add no mapping for the name.
+    # By default, a provider reads ``given_name`` and ``family_name``. Those are better than a full name, which we would
+    # have to split in two. So if the token has both claims and no ``name`` claim, we keep the default.
     has_name_parts = isinstance(claims.get("given_name"), str) and isinstance(claims.get("family_name"), str)
     if "name" in claims or not has_name_parts:
         _map_for_display(draft, claims, "name", _profile_texts(claims, claim_search.NAME))
@@ -377,8 +389,8 @@ def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
 def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[Claim]) -> None:
     """Make the proposed provider read the user's email or name from the first claim in ``candidates``.
 
-    ``what`` is "email" or "name". If there is no candidate but the token has a claim called ``what``, that claim is
-    unsuitable, so the provider is configured to ignore it.
+    ``what`` is "email" or "name". By default, a provider reads the claim of that name. If the token has that claim but
+    ``candidates`` is empty, the claim's value is unusable, so we make the provider ignore it.
     """
     if candidates:
         draft.map(what, candidates[0].place, candidates[0].value, "It is for display only, and links no accounts.")

@@ -1,8 +1,8 @@
 """Handling of whitespace around the subjects and tenant ids that an operator types or pastes.
 
-Identifiers from an IdP are stored exactly as sent, because "E1042" and "E1042  " may be two different users. But an
-operator who pastes an identifier often includes a space by accident. So if the input has surrounding whitespace and
-exactly matches a stored identifier, we use it unchanged. Otherwise we use both the input and its stripped form.
+Identifiers from an IdP are stored exactly as sent, because "E1042" and "E1042 " may be two different users. But an
+operator often pastes a space by accident. Suppose that an operator enters "E1042 ". If exactly that identifier is
+stored, we take the space to be intended. Otherwise we use both "E1042 " and "E1042".
 """
 
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from handoff_rp.models import HandoffSession, Identity
 def entry(value: object) -> str:
     """Validate and return a subject or tenant id that an operator entered, or raise ValueError.
 
-    Surrounding spaces are preserved if the value is a valid identifier as it stands, because an IdP could have sent
-    them. Otherwise, as when the value ends in a line break, the value is stripped.
+    An IdP may send an identifier with spaces around it, so we keep such spaces. We strip the value only if it would
+    otherwise be invalid, for example because it ends in a line break.
     """
     exact = identifier(value)
     if exact:
@@ -55,8 +55,9 @@ def is_stored_subject(slug: str, subject: str) -> bool:
 def is_stored_tenant(tenant: str) -> bool:
     """Return whether a ``HandoffSession`` or ``Identity`` row has exactly this tenant id.
 
-    ``tenant`` must have the form ``slug:value``, which a provider with ``any_tenant`` builds from a token's claim. Only
-    ids of that form can contain surrounding whitespace, which is why callers need this lookup.
+    A provider with ``any_tenant`` builds tenant ids of the form ``slug:value``, where the value comes from a token and
+    may have whitespace around it. Callers use this function to learn whether such whitespace is really part of an id.
+    It finds only ids of that form.
     """
     slug = tenant.partition(":")[0]
     sessions = HandoffSession.objects.filter(provider=slug, claims__tenant_id=tenant)

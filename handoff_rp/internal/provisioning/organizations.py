@@ -1,8 +1,8 @@
-"""Finds every organization that a sample token names, so that a provider proposed from it admits no others.
+"""Finds every organization that a sample token names, so that a provider proposed from the token admits no others.
 
-A mistake here would let outsiders sign in, for example if we mistook a value that all users share for an organization
-id, or overlooked a team inside a company. So if an organization claim cannot be read with certainty, we raise BadToken
-and propose no provider.
+A mistake here would let outsiders sign in. For example, we might take a value that all users share to be an
+organization id. We might also overlook a team, and admit its whole company. So if we cannot read an organization claim
+with certainty, we raise BadToken and propose no provider.
 """
 
 import json
@@ -18,8 +18,9 @@ from handoff_rp.internal.provisioning.claim_search import Claim, find_named, nor
 from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust.mapping import MAX_TENANT, Claims
 
-# Most organization claims are named with a word from this table plus a suffix from ``_ENDINGS``, as in ``org_id`` and
-# ``teams``. The table maps synonyms, such as "org" and "organisation", to one kind of organization.
+# The name of an organization claim is usually a word plus a suffix, as in ``org_id`` and ``teams``. This table lists
+# the words, and ``_ENDINGS`` lists the suffixes. Synonyms such as "org" and "organisation" map to the same kind of
+# organization.
 _KIND_BY_WORD: Mapping[str, str] = {
     "org": "organization",
     "organization": "organization",
@@ -54,8 +55,9 @@ _NAMING_MEMBERS = (*_ID_MEMBERS, "slug", "slg", "alias", "handle", "key", "code"
 class Organization:
     """A claim that names one or more organizations of one kind, such as companies or teams.
 
-    ``place`` and ``path`` locate the ids in the token, as they do in ``Claim``. ``chosen`` is the id of the single
-    organization that the proposed provider will admit.
+    ``path`` is a JMESPath expression that selects the organizations' ids from a token. ``place`` is the same, except
+    that it gives a top-level claim by its plain name. ``chosen`` is the id of the one organization that the proposed
+    provider will admit.
     """
 
     place: str
@@ -71,11 +73,11 @@ class Organization:
 
     @property
     def as_tenant_claim(self) -> str:
-        """Return the claim name or JMESPath expression from which a provider should read the tenant.
+        """Return the claim name or JMESPath expression that a provider should use to read a token's tenant.
 
-        If the sample token lists several organizations, the expression selects ``self.chosen`` from the list. For a
-        token without that id, the expression returns the claim unfiltered, and the provider's ``tenants`` setting
-        decides whether to accept it.
+        If the sample token lists several organizations, the expression picks ``self.chosen`` out of the list. Another
+        user's list may not contain that id. The expression then returns the whole list, and the provider's ``tenants``
+        setting decides whether to accept the token.
         """
         if len(self.ids) == 1:
             return self.place
@@ -90,8 +92,11 @@ class Organization:
 def find(claims: Claims, slug: str, keyed_claim: str = "") -> list[Organization]:
     """Return an ``Organization`` for each level of organization in a token, such as a company and a team inside it.
 
-    The best candidate for the tenant comes first. ``keyed_claim`` names a claim that this IdP is known to send as an
-    object keyed by organization id. Raise BadToken if a claim names an organization whose id cannot be found.
+    The organization that is most suitable as the provider's tenant comes first. Raise BadToken if a claim names an
+    organization but we cannot find its id.
+
+    Some IdPs send a claim whose keys are organization ids, as in {"org-1": {...}}. If this IdP is known to do so,
+    ``keyed_claim`` is the name of that claim.
     """
     levels: list[tuple[Claim, Organization]] = []
     for claim in _candidates(claims):
@@ -189,10 +194,10 @@ def _rank_as_tenant(claim: Claim) -> tuple[bool, bool]:
 
 
 def _repeats(claim: Claim, earlier_claim: Claim, earlier: Organization) -> bool:
-    """Return whether ``claim`` names the same organization as ``earlier_claim``, as ``org_name`` does with ``org_id``.
+    """Return whether ``claim`` names the same organization as ``earlier_claim``.
 
-    Two id claims with different values, such as ``org_id`` and ``organization_id``, may name a parent organization and
-    a child. They are therefore not treated as duplicates.
+    For example, ``org_name`` repeats ``org_id``. But ``organization_id`` does not repeat ``org_id`` if their values
+    differ, because one may name a parent organization and the other its child.
     """
     if _kind(claim) != _kind(earlier_claim):
         return False
@@ -204,7 +209,10 @@ def _repeats(claim: Claim, earlier_claim: Claim, earlier: Organization) -> bool:
 
 
 def _organization_in(claim: Claim, slug: str, *, is_keyed: bool) -> Organization:
-    """Build an ``Organization`` from the ids in a claim, choosing the id to admit. Raise BadToken if no id is found."""
+    """Build an ``Organization`` from the ids in a claim, and choose which id the proposed provider will admit.
+
+    Raise BadToken if no id is found.
+    """
     id_claim = _ids_in(claim, slug, is_keyed=is_keyed)
     if id_claim is None or not _are_ids(to_list(id_claim.value)):
         raise BadToken(
@@ -265,8 +273,8 @@ def _id_member(claim: Claim, description: dict[str, Any]) -> Claim | None:
     for member in find_named(description, ("id", *names_for_kind, *_NAMING_MEMBERS), nested=False):
         if not identifier(member.value, MAX_TENANT):
             continue
-        # In an object such as {"key": ..., "value": ...}, either field may be the same for every organization, so
-        # neither is safe to use as the id.
+        # Some IdPs send an object such as {"key": ..., "value": ...}. One of the two fields may be a label that every
+        # organization shares. We cannot tell which one, so neither is safe to use as the id.
         if is_key_value_pair and member.place in ("key", "value"):
             return None
         return member

@@ -12,8 +12,8 @@ from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken
 
 MAX_SIZE = 4 * tokens.MAX_TOKEN
-# A JWT begins with "ey" or "ew", because its header is a JSON object, and the opening brace and the next character
-# encode to those letters in base64url.
+# A JWT starts with its header, which is a JSON object encoded in base64url. A JSON object starts with "{", so a JWT
+# starts with "ey" or "ew".
 _JWT = re.compile(r"(?<![\w.-])e[yw][\w-]+={0,2}(?:\.[\w-]*={0,2}){2,4}", re.ASCII)
 _LABEL = re.compile(r"""^["'`]*(?:authorization:\s*)?(?:(?:bearer|dpop)\s+)?""", re.IGNORECASE)
 # This matches the line breaks, ">" quote markers and invisible characters that editors, terminals and mail programs

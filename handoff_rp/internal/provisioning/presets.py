@@ -18,8 +18,8 @@ class Preset:
 
     name: str
     example_issuer: str
-    # These are the provider's prefilled fields, in the JSON import format. An empty value in ``required_claims`` is
-    # specific to the partner, and the operator must enter it.
+    # ``members`` holds the form's initial values, in the JSON import format. Some values in ``required_claims`` differ
+    # for each partner. Those values are left empty for the operator to enter.
     members: Mapping[str, Any]
     hint: object
     # If true, the form's ``audience`` is prefilled with this site's URL. Set it for IdPs that let the partner choose

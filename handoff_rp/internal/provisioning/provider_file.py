@@ -35,8 +35,8 @@ class Change:
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
-    # These warn that another provider uses one of this provider's tenants. ``plan`` sets them last, because they depend
-    # on every other provider in the file.
+    # Each of these warnings says that another provider uses one of this provider's tenants. ``plan`` can add them only
+    # after it has read every provider in the file.
     shared_tenant_warnings: Sequence[str] = ()
 
     @property
@@ -143,8 +143,9 @@ def export() -> dict[str, Any]:
 def _as_entry(row: Provider | Client) -> dict[str, Any]:
     """Return a provider or client as a dict for export, with only the fields that differ from their defaults."""
     defaults = schema.defaults(type(row))
-    # An import requires one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. If the provider sets neither of the
-    # last two, we export ``tenants`` even when it is empty.
+    # An empty ``tenants`` is the default, so it would normally be left out. But an import rejects a provider that has
+    # none of ``tenants``, ``fixed_tenant`` and ``any_tenant``. So if the other two are unset, we always export
+    # ``tenants``.
     if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
         defaults["tenants"] = None
     entry = {}
@@ -216,8 +217,8 @@ class _Planner:
     def _plan_client(self, place: str, entry: dict[str, Any], provider: Provider | None, *, has_provider: bool) -> None:
         """Validate one client from the import file, and add its ``Change`` to ``self.changes``.
 
-        ``has_provider`` is true if the file lists the client under a provider. If that provider is new and invalid,
-        ``provider`` is None. The import will then fail, but we still validate the client so that the operator sees
+        ``has_provider`` is true if the file lists the client under a provider. ``provider`` can be None even then, if
+        the provider is new and failed validation. We still validate the client in that case, so that the operator sees
         every error at once.
         """
         client_id = _valid_or_empty(entry, "client_id", validation.CLIENT)

@@ -78,8 +78,8 @@ def try_token(text: str, provider: Provider) -> Report:
     try:
         claims = _claims_to_issue(text, provider)
     except Refusal as refusal:
-        # If one of the site's hooks raised an exception, the operator sees only where it was raised. We log the full
-        # traceback.
+        # A refusal has a traceback if one of the site's hooks raised an exception. The operator's report says only
+        # where the exception was raised, so we log the full traceback.
         if refusal.traceback:
             audit.log_refusal("request_refused", refusal)
         return Report(findings, {}, refusal.reason, mapping_warnings)
@@ -222,8 +222,8 @@ def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
     dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
     if dropped:
         description += f"; dropped: {quoted(dropped)}"
-    # A real token exchange never reads the roles claim if the provider maps no roles. To match that, we do not report a
-    # malformed roles claim as a failure here.
+    # If a provider maps no roles, a real token exchange never reads the roles claim, and succeeds even if that claim is
+    # malformed. So this test must not fail on a malformed roles claim either.
     unmapped_roles = []
     with suppress(BadToken):
         unmapped_roles = mapping.unmapped_roles(claims, provider)

@@ -152,8 +152,8 @@ def _raise_if_any(problems: Iterable[tuple[str, str]]) -> None:
 def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) -> Iterator[tuple[str, str]]:
     """Yield (field name, error message) for each missing field or invalid combination of fields in a provider.
 
-    ``has_empty_tenants`` is true if the input explicitly has ``"tenants": {}``. That satisfies the rule that a provider
-    must set one of ``tenants``, ``fixed_tenant`` and ``any_tenant``.
+    A provider must set exactly one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. An explicit ``"tenants": {}``
+    is enough, and ``has_empty_tenants`` is true in that case.
     """
     if not values["slug"]:
         yield "slug", "is required"
@@ -177,8 +177,9 @@ def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) ->
 def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str], bool]) -> list[str]:
     """Return a provider's denied subjects or tenants, adding a stripped copy of any value with surrounding whitespace.
 
-    No copy is added when the whitespace is really part of the identifier. We assume that it is if ``is_stored`` finds
-    the exact value, or if the saved denylist already has the value without a stripped copy.
+    An operator may paste "E1042 " with the space by accident, so we deny "E1042" too. We add no copy if the space seems
+    intended. That is so if ``is_stored`` finds exactly "E1042 ", or if the saved denylist already has "E1042 " without
+    "E1042".
     """
 
     def is_meant_exactly(text: str) -> bool:
@@ -196,8 +197,8 @@ def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str],
 def _is_possible_tenant(tenant: str, slug: str) -> bool:
     """Return whether ``tenant`` could be a tenant id of the provider with this slug.
 
-    An id with surrounding whitespace is possible only in the form ``slug:value``, which a provider with ``any_tenant``
-    builds from a token's claim.
+    A provider with ``any_tenant`` builds tenant ids of the form ``slug:value``, where the value comes from a token.
+    Only ids of that form can have surrounding whitespace.
     """
     return tenant.startswith(f"{slug}:") or tenant == identifiers.trimmed(tenant)
 

@@ -150,7 +150,7 @@ def slug(value: object) -> str:
 
 
 def tenant_id(value: object) -> str:
-    """Validate and return a tenant id. Reject "local" and any id with a colon, which this package reserves."""
+    """Validate and return a tenant id. This package reserves "local" and all ids with a colon, so reject those."""
     tenant = line(value, 255)
     if ":" in tenant or tenant == "local":
         raise ValueError(f"{quoted(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
@@ -299,8 +299,8 @@ def key_set(value: object) -> dict[str, Any] | None:
     if not loaded.keys:
         # No key in the set is usable. Parsing the first key again raises an error that tells the operator why.
         keys.read_jwk(jwks[0])
-    # We store a note of each unusable key so that the operator can be warned about it. Encryption keys are left out,
-    # because many IdPs publish them alongside their signing keys and they deserve no warning.
+    # We store a note of each unusable key, so that the operator can be warned about it. Many IdPs publish encryption
+    # keys alongside their signing keys. That is normal, so encryption keys get no note.
     skipped = tuple(key for key in loaded.skipped if key.reason != keys.NOT_FOR_SIGNATURES)
     return key_sets.dump(key_sets.KeySet(loaded.keys, skipped))
 

@@ -15,7 +15,7 @@ from handoff_rp.internal.trust.mapping import Claims
 PERSONAL_ACCOUNTS_DIRECTORY = "9188040d-6c67-4c5b-b112-36a304b66dad"
 # Some Azure AD B2C policies put this fixed text in every user's ``sub`` claim, instead of a real id.
 PLACEHOLDER_SUBJECT = "Not supported currently. Use oid claim."
-# Anyone can get an account at the issuers in these domains.
+# These domains belong to public IdPs, where anyone can get an account.
 _PUBLIC_ISSUERS = (
     *("accounts.google.com", "appleid.apple.com", "account.apple.com", "facebook.com", "linkedin.com", "live.com"),
     *("slack.com", "gitlab.com", "github.com", "githubusercontent.com", "salesforce.com", "yahoo.com", "line.me"),
@@ -30,12 +30,13 @@ class Vendor:
 
     name: str
     matches: Callable[[Claims], bool]
-    # Some IdPs have a more stable id for a person than sub. ``subject_claims`` lists the claims that hold that id,
-    # best first, and ``why_not_sub`` is the reason that we give the operator for not using sub.
+    # Some IdPs have a more stable user id than the ``sub`` claim. ``subject_claims`` lists the claims that hold that
+    # id, best first. ``why_not_sub`` tells the operator why ``sub`` was not chosen.
     subject_claims: tuple[str, ...] = ()
     why_not_sub: str = ""
-    # A proposed provider requires these claims to have the same values as in the sample token. They distinguish tokens
-    # that share an audience, as Cognito's ``token_use`` distinguishes access tokens from ID tokens.
+    # An IdP may give different kinds of token the same audience. ``kind_claims`` lists the claims that tell them apart.
+    # For example, Cognito's ``token_use`` is "access" or "id". A proposed provider requires the same values in these
+    # claims as the sample token has.
     kind_claims: tuple[str, ...] = ()
     # If the IdP has a claim whose keys are the ids of organizations, ``keyed_claim`` is that claim's name.
     keyed_claim: str = ""

@@ -131,7 +131,10 @@ def _about_dropped_perms(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_denylists(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings about values in ``denied_subjects`` and ``denied_tenants`` whose format may never match a user."""
+    """Yield warnings about values in ``denied_subjects`` and ``denied_tenants`` that may block nobody.
+
+    For example, an operator may have entered "acme:E1042" to block the subject "E1042" of the provider "acme".
+    """
     subjects = [subject for subject in provider.denied_subjects if subject.startswith(f"{provider.slug}:")]
     if subjects:
         yield f"{quoted(subjects)} in denied_subjects begins with the slug. Leave it out, unless the IdP sends it."
@@ -141,7 +144,7 @@ def _about_denylists(provider: AnyProvider) -> Iterator[str]:
 
 
 def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
-    """Return whether ``tenant`` is the IdP's id for a tenant, as sent in tokens, instead of this site's own id."""
+    """Return whether ``tenant`` looks like a value copied from a token, and not like one of this site's tenant ids."""
     if provider.any_tenant:
         return not tenant.startswith(f"{provider.slug}:")
     return tenant in provider.tenants and tenant not in provider.tenants.values()
@@ -165,10 +168,11 @@ def _tenant_place(provider: AnyProvider) -> str:
 
 
 def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings about keys of ``provider.tenants`` that no accepted token can contain.
+    """Yield warnings about tenants in ``provider.tenants`` that nobody can sign in to.
 
-    This happens when ``required_claims`` or the tenant expression pins the tenant claim to one organization's id, and
-    more tenants were added to the provider later.
+    For example, ``required_claims`` may demand that ``org_id`` is "acme". If the provider also reads its tenant from
+    ``org_id``, then "acme" is the only tenant that a token can name. A JMESPath expression for the tenant can have the
+    same effect.
     """
     place = _tenant_place(provider)
     only_values = {
@@ -185,7 +189,10 @@ def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings if the provider has several tenants, but its claim mapping hard-codes one organization's id."""
+    """Yield warnings if the provider has several tenants, but its claim mapping hard-codes one organization's id.
+
+    For example, a provider that reads roles from ``tenants.acme.roles`` would grant those roles in every tenant.
+    """
     if len(provider.tenants) < 2:
         return
     required = expressions.required_values(_tenant_place(provider))
@@ -200,8 +207,9 @@ def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
 def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]:
     """Yield warnings about the provider's claim mapping. ``claims`` holds a sample token's claims, or is empty.
 
-    A sample token helps to resolve ambiguity. For example, ``org.cost-centre`` may be a literal claim name, or a
-    JMESPath expression with missing quotes. If the token has an object called ``org``, an expression was meant.
+    A mapping can be ambiguous. For example, ``org.cost-centre`` may be the name of a claim. It may also be a mistake
+    for the JMESPath expression ``org."cost-centre"``. If the sample token has an object called ``org`` and no claim
+    with the full name, we assume a mistake.
     """
     places = {f"claims.{name}": place for name, place in provider.claims.items()}
     places.update({f"attributes.{name}": place for name, place in provider.attributes.items()})

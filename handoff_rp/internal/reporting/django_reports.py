@@ -29,9 +29,10 @@ _PAIR_MEMBERS = ("request_GET_items", "filtered_POST_items", "request_COOKIES_it
 def redact_mail() -> None:
     """Make every ``AdminEmailHandler`` redact secrets from its error mail.
 
-    Each handler must be changed, because it has its own reporter class and ignores
-    ``request.exception_reporter_class``. If REDACT_ERROR_REPORTS is False, turn off redaction for both error mail and
-    Sentry instead.
+    An ``AdminEmailHandler`` has its own reporter class and ignores ``request.exception_reporter_class``, so we must
+    change each handler.
+
+    If REDACT_ERROR_REPORTS is False, this function turns redaction off instead, for both error mail and Sentry.
     """
     if redaction.is_enabled():
         for handler in _mail_handlers():
@@ -39,17 +40,17 @@ def redact_mail() -> None:
     else:
         for handler in _mail_handlers():
             reporters.wrap_mail_reporter(handler, _without_redaction)
-        # A ``HandoffClient`` created in the site's settings module turns on Sentry redaction before
-        # REDACT_ERROR_REPORTS can be read, so we must turn that redaction off here.
+        # Sentry redaction may already be on. Creating a ``HandoffClient`` turns it on, and a site may create one in its
+        # settings module, before REDACT_ERROR_REPORTS can be read.
         sentry.unprotect()
 
 
 def redact_mail_at_first_request(**kwargs: Any) -> None:
     """Call ``redact_mail`` on the first ``request_started`` signal, and then disconnect this receiver.
 
-    Calling it at start-up is not enough, because runserver runs ``django.setup()`` twice, which replaces the logging
-    handlers. Waiting for ``got_request_exception`` is not enough either, because Django mails the report of a 400 error
-    without sending that signal.
+    ``redact_mail`` modifies Django's logging handlers. A call at start-up is not enough, because runserver runs
+    ``django.setup()`` a second time, which replaces those handlers. A call on ``got_request_exception`` is not enough
+    either, because Django mails the report of a 400 error without sending that signal.
     """
     redact_mail()
     request_started.disconnect(redact_mail_at_first_request)

@@ -63,9 +63,9 @@ _PUBLIC_PARAMETER = re.compile(
 )
 _FIELD_NAME = re.compile(r"[\w.-]*")
 
-# These modules only wrap the site's own code, as middleware and decorators do. An error that passes through them is
-# treated as the site's error, and does not trigger strict redaction (hiding anything that looks like a secret). An
-# error in any other module of this package does.
+# If an error passes through a module of this package, we normally redact anything in its report that looks like a
+# secret. The modules below are exempt. They only wrap the site's own code, as middleware and decorators do, so an error
+# that passes through them is treated as the site's error.
 _WRAPPERS = (
     "handoff_rp.backends",
     "handoff_rp.channels",
@@ -82,12 +82,13 @@ _WRAPPERS = (
     "handoff_rp.internal.site_api",
     "handoff_rp.internal.state",
     "handoff_rp.internal.users.user_permissions",
-    # The next three modules have signal receivers that run when the site saves a user or logs a user in.
+    # The next three modules have signal receivers that run when the site saves a user or logs a user in. So the site's
+    # own errors can pass through these modules too.
     "handoff_rp.contrib.authorize.internal.people",
     "handoff_rp.contrib.firstparty.internal.passkey_changes",
     "handoff_rp.internal.users.user_origins",
-    # Every part of this package runs queries through this module, so a stack frame here does not show whether an error
-    # is the site's or ours. The calling module decides that.
+    # Both the site's code and ours run database queries through this module. So a stack frame in this module does not
+    # show whose error it is.
     "handoff_rp.models.base",
 )
 
@@ -111,8 +112,9 @@ def _django_setting(name: str, default: object) -> Any:
 class Secrets:
     """The secret values to redact from error reports about one request.
 
-    If ``strict`` is true, any text that looks like a secret is redacted too. That mode is for requests to this
-    package's URLs and for errors in its OAuth code, which may generate secrets that were never passed to ``add``.
+    This package's OAuth code may generate secrets that this object does not know. So if ``strict`` is true, any text
+    that looks like a secret is redacted too. We set ``strict`` for requests to this package's URLs, and for errors in
+    its OAuth code.
     """
 
     def __init__(self, values: Iterable[str] = (), *, strict: bool = False) -> None:
@@ -135,10 +137,11 @@ class Secrets:
         self._spellings = None
 
     def for_stack(self, modules: Collection[str]) -> "Secrets":
-        """Return a copy of this object, with redaction options set for a stack trace that includes ``modules``.
+        """Return a copy of this object that is set up to redact one stack trace.
 
-        If any module is from this package, the copy also redacts anything that looks like a session key. If
-        ``is_protocol_code`` is true for any module, the copy redacts anything that looks like a secret.
+        ``modules`` names the modules in the stack trace. If one of them belongs to this package, the copy also redacts
+        anything that looks like a session key. If one of them is this package's OAuth code (see ``is_protocol_code``),
+        the copy redacts anything that looks like a secret.
         """
         in_protocol_code = any(is_protocol_code(module) for module in modules)
         copy = Secrets(self._values, strict=self.strict or in_protocol_code)
@@ -197,10 +200,10 @@ class Secrets:
         return redacted
 
     def _known_values(self) -> list[str]:
-        """Return every string that must be redacted wherever it appears.
+        """Return all the known secret strings that ``hide`` searches for.
 
-        The list has this object's secrets in their plain and escaped forms, longest first. It ends with the secrets
-        that ``HandoffClient`` recently sent or received.
+        This object's secrets come first, in their plain and escaped forms, from longest to shortest. After them come
+        the secrets that ``HandoffClient`` recently sent or received.
         """
         # We compute the escaped forms of the secrets lazily, because most requests never produce an error report. We
         # cache them because one report has thousands of strings to search.
@@ -211,7 +214,7 @@ class Secrets:
         return [*spellings, *worker.part(_RecentSecrets).values]
 
     def _replace_jwt(self, match: re.Match[str]) -> str:
-        """Return the redaction placeholder if the matched JWT must be hidden, and otherwise the matched text.
+        """Return a placeholder if the matched JWT must be hidden. Otherwise return the matched text.
 
         Access tokens and DPoP proofs are always hidden. Other JWTs are hidden only if ``self.strict`` is true.
         """
@@ -248,7 +251,7 @@ def remember(values: Iterable[object]) -> None:
 
 
 def secret_values(parameters: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Yield the value of each request parameter whose name does not match ``_PUBLIC_PARAMETER``."""
+    """Yield the value of each request parameter, except for parameters that are known to hold no secret."""
     for name, value in parameters:
         if not _PUBLIC_PARAMETER.fullmatch(name):
             yield value
@@ -263,9 +266,10 @@ def are_field_names(names: Iterable[object]) -> bool:
 
 
 def is_protocol_code(module: str) -> bool:
-    """Return whether the module is one of this package's own, other than the thin wrappers listed in ``_WRAPPERS``.
+    """Return whether the module is part of this package's OAuth protocol code.
 
-    If a stack trace includes such a module, its error report has anything that looks like a secret redacted.
+    Every module of this package counts, except those that only wrap the site's code (see ``_WRAPPERS``). If a stack
+    trace includes protocol code, we redact anything in the error report that looks like a secret.
     """
     if not _is_our_module(module):
         return False
@@ -275,9 +279,9 @@ def is_protocol_code(module: str) -> bool:
 def may_show_variables(module: str, path: str, *, strict: bool) -> bool:
     """Return whether an error report may show the local variables of a stack frame in this module and file.
 
-    This package's frames never show variables, because they hold secrets in fragments or as bytes, which a text search
-    would miss. The libraries that this package calls do the same, so if ``strict`` is true, only frames of the site's
-    own code show variables.
+    This package's variables may hold secrets in fragments or as bytes, which a text search would miss. So they are
+    never shown. We also pass secrets to libraries. So if ``strict`` is true, the variables of libraries are hidden too,
+    and only the site's own variables are shown.
     """
     if _is_our_module(module):
         return False
@@ -357,11 +361,11 @@ def _secret_cookie_pattern() -> re.Pattern[str]:
 
 
 def _replace_if_random(match: re.Match[str]) -> str:
-    """Return the redaction placeholder if the matched string looks like a secret, and otherwise the string itself.
+    """Return a placeholder if the matched string looks like a secret. Otherwise return the string itself.
 
     Our codes, refresh tokens and client secrets are 256 random bits in base64url, which gives 43 mixed-case characters.
-    Session keys are redacted too. Long identifiers in source code are all lower or all upper case, and request ids and
-    digests are hexadecimal, so they are not redacted.
+    So we redact mixed-case strings of at least that length, and also session keys. This rule spares long names in
+    source code, request ids and hexadecimal digests, because their letters are all in one case.
     """
     word = match[0]
     is_mixed_case = not word.islower() and not word.isupper()

@@ -58,10 +58,10 @@ def secrets_of(request: HttpRequest) -> Secrets:
 
 
 def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
-    """Return the ``Secrets`` object cached on the request, or build one from the request's cookies.
+    """Return the request's ``Secrets``. If none are cached on the request, collect them from its cookies.
 
-    If the request is for one of this package's URLs, also add the secrets in the Authorization header and the query
-    string, and turn on strict redaction, which hides anything that looks like a secret.
+    For a request to one of this package's URLs, also collect secrets from the Authorization header and the query
+    string. Such a request gets strict redaction too, which hides anything that looks like a secret.
     """
     secrets: Secrets | None = request.members.get(SECRETS_KEY)
     if secrets is None:
@@ -125,12 +125,15 @@ def hide_codes(record: logging.LogRecord) -> bool:
 
 
 def _without_handoff_query(url: str) -> str:
-    """Return the URL cut off where the query string of a handoff URL begins.
+    """Return ``url`` without the query string of any handoff URL in it, and without whatever follows that query string.
 
-    The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``. A path of the site's own that
-    ends in /session/handoff keeps its query, unless that query holds something shaped like one of our codes.
+    The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``.
+
+    The site may have a page of its own whose path ends in /session/handoff. That page's URL is left whole, unless it
+    contains something that looks like a handoff code.
     """
-    # Anyone can send a URL with thousands of matches, and resolving a path is slow, so only the first few are resolved.
+    # Checking a path against the URLconf is slow, and anyone can send a URL that repeats the handoff path thousands of
+    # times. So we check only the first three matches, and assume that a fourth is a handoff URL.
     for number, question_mark in enumerate(_START_OF_HANDOFF_QUERY.finditer(url)):
         before_query = url[: question_mark.start()]
         path = before_query

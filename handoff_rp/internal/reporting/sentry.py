@@ -28,22 +28,24 @@ Report = dict[str, Any]
 _OPTIONS = ("before_send", "before_send_transaction", "before_send_span", "before_send_log", "before_send_metric")
 # Before sentry-sdk 3.0, a site may also set these callbacks inside the ``_experiments`` option.
 _EXPERIMENTAL_OPTIONS = ("before_send_span", "before_send_log", "before_send_metric")
-# Sentry copies the data on a request's scope into every event about that request, even from other tasks and threads. We
-# store a request id on the scope under this name. ``_Filter`` removes the id from each event, and uses it to look up
-# the request's secrets.
+# A Sentry scope holds data that Sentry copies into every event about one request, even from other tasks and threads. We
+# give each request an id, and store it on the scope under this name. Before an event is sent, we remove the id from the
+# event and use it to look up the request's secrets.
 _REQUEST_ID = "handoff_rp.request"
-# Sentry generates these keys of an event itself, without any request data. We never redact them, because a user whose
-# password is "error" would otherwise corrupt the event's ``level``.
+# Sentry fills in these keys of an event itself, without any request data, so we never redact them. If we did, a user
+# whose password is "error" would turn the event's ``"level": "error"`` into ``"level": "[Filtered]"``.
 _SENTRYS_MEMBERS = ("event_id", "type", "level", "severity_text", "status", "platform", "sdk", "modules", "release")
-# gunicorn logs a request, with all its headers, after Sentry has closed the request's scope. The resulting Sentry event
-# cannot be matched to a request, so we redact it with the most recent request's secrets, which this variable holds.
+# gunicorn logs a request, with all its headers, after Sentry has finished tracking that request. Sentry turns the log
+# record into an event, but nothing in the event identifies the request. So this variable holds the most recent
+# request's secrets, and we redact those from gunicorn's events.
 _latest_secrets: ContextVar[Secrets | None] = ContextVar("handoff_rp_latest_request", default=None)
 
 
 class _FollowedRequests:
-    """A map from request id to ``Secrets``, for each request about which Sentry may still send events.
+    """The ``Secrets`` of each request that Sentry may still send events about.
 
-    ``follow`` generates the id, and also stores it on the request's Sentry scope.
+    Each key is a random request id. The function ``follow`` generates that id and stores it on the request's Sentry
+    scope.
     """
 
     def __init__(self) -> None:
@@ -64,7 +66,7 @@ def protect() -> bool:
 
 
 def unprotect() -> None:
-    """Restore the site's original Sentry callbacks, and remove the request id that ``follow`` put on the scope."""
+    """Restore the site's original Sentry callbacks, and remove our request id from the current Sentry scope."""
     client = _running_client()
     if client is None or not isinstance(client.options["before_send"], _Filter):
         return
@@ -81,12 +83,12 @@ def follow(secrets: Secrets) -> None:
     worker.part(_FollowedRequests).secrets_by_id[request_id] = secrets
     _latest_secrets.set(secrets)
     scope = _request_scope()
-    # ``secrets_by_id`` holds only weak references. The "kept" key holds a strong reference, so that the ``Secrets``
-    # object lives as long as Sentry's scope.
+    # ``secrets_by_id`` holds only weak references. So we also store ``secrets`` on Sentry's scope, under "kept", to
+    # keep the object alive as long as the scope.
     scope.set_context(_REQUEST_ID, {"id": request_id, "kept": secrets})
-    # Sentry copies a scope's attributes, but not its contexts, into spans, logs and metrics, so we set the request id
-    # as an attribute too. Older sentry-sdk versions have no attributes, but they send spans inside a transaction event,
-    # which does include contexts.
+    # A Sentry scope holds two kinds of data: contexts and attributes. Spans, logs and metrics receive only the
+    # attributes, so we store the request id as an attribute too. Older sentry-sdk versions have no attributes. Those
+    # versions send spans inside a transaction event, which does receive the contexts.
     if hasattr(scope, "set_attribute"):
         scope.set_attribute(_REQUEST_ID, request_id)
 
@@ -131,8 +133,8 @@ def wrap_callbacks(client: Any, wrapper: Callable[[str, Any], Any]) -> None:
     for option in _OPTIONS:
         if option not in options:
             continue
-        # Sentry calls a callback in ``_experiments`` only if the top-level option of the same name is unset. If we set
-        # the top-level option, the site's callback would no longer run.
+        # The site may have set this callback inside ``_experiments``. Sentry ignores such a callback if a top-level
+        # option of the same name is set. So in that case we leave the top-level option unset.
         is_given_as_experiment = option in _EXPERIMENTAL_OPTIONS and experiments.get(option) and not options[option]
         if not is_given_as_experiment:
             options[option] = wrapper(option, options[option])
@@ -147,8 +149,8 @@ def _reads_experimental_callbacks() -> bool:
 def _wrap_experimental_callbacks(experiments: dict[str, Any], wrapper: Callable[[str, Any], Any]) -> dict[str, Any]:
     """Return a copy of Sentry's ``_experiments`` option with its callbacks wrapped, leaving the site's dict unchanged.
 
-    We also install a wrapper where the site set no callback, because some sentry-sdk versions, such as 2.30, read
-    ``before_send_log`` only from ``_experiments``.
+    Some sentry-sdk versions, such as 2.30, read ``before_send_log`` only from ``_experiments``. So we add our wrappers
+    to ``_experiments`` even if the site has set no callback there.
     """
     wrapped = dict(experiments)
     for option in _EXPERIMENTAL_OPTIONS:
@@ -190,8 +192,8 @@ class _Filter:
             if result is not None:
                 return _redact(result, secrets)
         except Exception:
-            # If a callback raises, Sentry drops the event, so nothing leaks. Spans are the exception, and are handled
-            # below.
+            # If a callback raises, Sentry drops the event, so re-raising leaks nothing. But Sentry never drops a span,
+            # so we must not re-raise for a span.
             if not self.for_spans:
                 raise
         # Sentry does not let a callback drop a span. If this callback raised or returned None, Sentry would send the
@@ -202,7 +204,7 @@ class _Filter:
 
 
 def _take_secrets(report: Report) -> Secrets:
-    """Return the ``Secrets`` to redact from a Sentry event, and remove the request id that ``follow`` added to it."""
+    """Return the ``Secrets`` to redact from a Sentry event. Also remove our request id from the event."""
     secrets = _take_request_secrets(report)
     frames = _frames(report)
     if not frames:
@@ -219,7 +221,8 @@ def _take_secrets(report: Report) -> Secrets:
 def _take_request_secrets(report: Report) -> Secrets:
     """Return the ``Secrets`` of the request that a Sentry event is about, or an empty ``Secrets`` if unknown.
 
-    The request is identified by the id that ``follow`` put on Sentry's scope. That id is removed from the event.
+    Sentry copies our request id into each event (see ``_REQUEST_ID``). This function also removes that id from the
+    event.
     """
     attributes = report.get("attributes", {})
     request_id = attributes.pop(_REQUEST_ID, None)
@@ -276,7 +279,7 @@ def _redact(report: Report, secrets: Secrets) -> Report:
 
 
 def _hide_variables(report: Report, *, strict: bool) -> None:
-    """Redact all local variables in each stack frame that ``redaction.may_show_variables`` rejects."""
+    """Redact every local variable in this package's stack frames and, if ``strict`` is true, in libraries' frames."""
     for frame in _frames(report):
         module = frame.get("module") or ""
         path = frame.get("abs_path") or ""
