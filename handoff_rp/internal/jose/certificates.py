@@ -104,7 +104,11 @@ class Certificate:
 
 
 def _is_among(expected: str, names: list[str], *, caseless_part: re.Pattern[str]) -> bool:
-    """Return whether ``expected`` is in ``names``, ignoring case only in the text that ``caseless_part`` matches."""
+    """Return whether ``expected`` is in ``names``.
+
+    ``caseless_part`` matches the part of a name that is case-insensitive, such as the domain of an email address. The
+    rest of the name must match exactly.
+    """
 
     def normalize(name: str) -> str:
         return caseless_part.sub(lambda match: match[0].lower(), name)
@@ -121,7 +125,7 @@ class Header:
     chain: str = ""
 
     def read(self) -> Certificate:
-        """Return the certificate that the header holds, or raise BadCertificate."""
+        """Parse this header and return the client's certificate, or raise BadCertificate."""
         try:
             chain = self._load_chain()
         except ValueError as error:
@@ -131,7 +135,7 @@ class Header:
         return Certificate(leaf, tuple(issuers), verified=not self.value.startswith(_UNVERIFIED_PREFIX))
 
     def _load_chain(self) -> list[x509.Certificate]:
-        """Return the certificates in the header, with the client's certificate first.
+        """Parse this header into a list of certificates, with the client's certificate first.
 
         Raise ValueError if they are malformed or too large.
         """
@@ -154,9 +158,9 @@ class Header:
 def _check_links(chain: list[x509.Certificate]) -> None:
     """Raise BadCertificate unless each certificate in the list was signed by the next certificate.
 
-    An attacker can send a forged certificate header that contains someone else's certificate. If the proxy appends to
-    that header instead of replacing it, the forged entry comes first, and we would treat it as the attacker's own
-    certificate. Checking the signatures is the only way to distinguish such a list from a real chain.
+    We take the first certificate in the list to be the client's. But some proxies append to a certificate header that
+    the client sent, instead of replacing it. An attacker could then put a victim's certificate first, and authenticate
+    as the victim. Only the signatures distinguish such a list from a real chain.
     """
     try:
         for certificate, issuer in pairwise(chain):

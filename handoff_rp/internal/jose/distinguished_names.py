@@ -173,8 +173,8 @@ def _decode_asn1(encoded: bytes) -> str | bytes:
     """Decode a value that was written in hexadecimal, as a tag, a length and the content (RFC 4514 section 2.4)."""
     content = _strip_tag_and_length(encoded)
     if content is None:
-        # This value has no ASN.1 tag or length. We accept it because the cryptography library writes and reads
-        # hexadecimal values in that form.
+        # RFC 4514 requires an ASN.1 tag and length before the content, but the cryptography library omits both when it
+        # writes or reads a hexadecimal value. We therefore accept the bare content too.
         return encoded.decode()
     tag = encoded[0]
     if tag == _BIT_STRING_TAG:
@@ -220,8 +220,8 @@ def _decode_escape(escape: re.Match[bytes]) -> bytes:
 def _normalize(value: str | bytes) -> str:
     """Normalize the case, the Unicode form and the spaces of an attribute's value, as RFC 4518 does.
 
-    Unlike RFC 4518, we do not strip control characters. Otherwise an attacker could get a certificate for another
-    client's name with a NUL character added, and that certificate would match the other client.
+    RFC 4518 also strips control characters, but we keep them. If we stripped them, an attacker could get a certificate
+    for "acme" plus a NUL character, and use it to authenticate as the client "acme".
     """
     if isinstance(value, bytes):
         return f"#{value.hex()}"

@@ -1,4 +1,4 @@
-"""Parsing a partner's JWK Set (RFC 7517 section 5), and serializing it for storage in our database."""
+"""Functions that parse a partner's JWK Set (RFC 7517 section 5), and serialize it for our database."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from handoff_rp.internal.text import printable, quoted
 class SkippedKey:
     """The reason why we cannot use one of the keys in a JWK Set.
 
-    We store the key's ids but no key material, because it may be a private key that was published by mistake.
+    A partner may have published a private key by mistake. We therefore keep only the key's ids, and no key material.
     """
 
     kid: str | None

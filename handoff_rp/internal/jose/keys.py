@@ -1,4 +1,4 @@
-"""Reading public keys from JWKs, PEM and certificates, and deciding which keys may verify signatures.
+"""Functions that read public keys from JWKs, PEM and certificates, and decide which keys may verify signatures.
 
 In this module, a "key object" is an instance of one of the cryptography library's key classes. An "unverified" key is a
 key that no operator has approved, such as the key in a DPoP proof or the key of a self-registered client.
@@ -24,7 +24,8 @@ from handoff_rp.internal.text import printable, quoted
 
 MAX_KEYS = 100
 # The time to verify an RSA signature grows with the length of the key's exponent. Nearly every real exponent has 17
-# bits, and FIPS 186 allows up to 256. The lower limit is for keys that no operator has approved, such as a DPoP key.
+# bits, and FIPS 186 allows up to 256. The second, stricter limit is for keys that no operator has approved, such as a
+# DPoP key.
 MAX_EXPONENT_BITS = 256
 MAX_UNVERIFIED_EXPONENT_BITS = 33
 NOT_FOR_SIGNATURES = "it is not a key for signatures"
@@ -207,8 +208,8 @@ def read_pem(text: str) -> list[dict[str, str]]:
     text = restore_line_breaks(text)
     bodies = [body for _label, body in _PEM.findall(text)]
     if not bodies:
-        # We treat the whole text as base64, because SAML metadata and Keycloak's console show a key or a certificate
-        # without the BEGIN and END lines of PEM.
+        # SAML metadata and Keycloak's console show a key or a certificate without PEM's BEGIN and END lines. This text
+        # has no such lines, so we treat all of it as base64.
         bodies = [text]
     if len(bodies) > MAX_KEYS:
         raise BadKey(f"it holds more than {MAX_KEYS} keys")
@@ -229,10 +230,10 @@ def restore_line_breaks(pem: str) -> str:
 
 
 def _leaf_keys(keys_and_certificates: list[Any]) -> list[Any]:
-    """Return the public key of each item, skipping any certificate that issued another certificate in the list.
+    """Return the public keys from a list of keys and certificates, leaving out the keys of CAs.
 
-    An operator may paste a partner's whole certificate chain. If we included the CA's key, the CA could sign tokens as
-    that partner.
+    An operator may paste a partner's whole certificate chain. If we included a CA's key, the CA could sign tokens as
+    that partner. We treat a certificate as a CA's if it issued another certificate in the list.
     """
     issuer_names = set()
     for item in keys_and_certificates:

@@ -1,4 +1,4 @@
-"""Generating, serializing and parsing private keys, both for this site's signing keys and for a partner's client."""
+"""Functions that generate, serialize and parse private keys, for this site and for a partner's client."""
 
 import re
 import textwrap
@@ -56,8 +56,8 @@ def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
         algorithms = keys.algorithms_of(key.public_key())
     except (*keys.LIBRARY_ERRORS, AttributeError):
         raise keys.BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
-    # If the JWK has an ``alg`` field, we sign only with that algorithm. The exception is "EdDSA": such a key may also
-    # use the newer name of the same algorithm, which is the name of its curve, such as "Ed25519".
+    # If the JWK has an ``alg`` field, we sign only with that algorithm. We make an exception for "EdDSA", because that
+    # algorithm also has newer names, such as "Ed25519". The key may sign under either name.
     alg = members.get("alg")
     if alg in algorithms and alg != "EdDSA":
         algorithms = (alg,)
@@ -83,9 +83,9 @@ def _undo_quoting(text: str) -> str:
 
 
 def _rewrap_pem(text: str) -> str:
-    """Return the PEM of a private key in lines of 64 characters. Return any other text unchanged.
+    """Rewrap a PEM private key into lines of 64 characters. Return any other text unchanged.
 
-    A shell that expands a variable without quotes turns the PEM's line breaks into spaces.
+    A key may have lost its line breaks, because a shell turns them into spaces when it expands an unquoted variable.
     """
     match = _PRIVATE_PEM.search(text)
     if match is None:

@@ -1,4 +1,4 @@
-"""Parsing, verifying and signing JWTs.
+"""Functions that parse, verify and sign JWTs.
 
 This module does its own parsing, once per token. It uses PyJWT only to verify and create signatures.
 """
@@ -20,9 +20,9 @@ from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, read_key_id
 from handoff_rp.internal.text import quoted
 
 MAX_TOKEN = 64 * 1024
-# If a token has no key id, or several keys share its key id, we try every key that supports the token's algorithm. An
-# attacker could send such tokens to waste our CPU. We therefore limit how many slow keys (such as large RSA keys) we
-# try, and how many keys we try for a self-registered client.
+# A token may have no key id, or several keys may share its key id. We then have to try several keys, and an attacker
+# could send such tokens to waste our CPU. The first limit applies to slow keys, such as large RSA keys. The second
+# applies to the keys of a self-registered client.
 MAX_SLOW_KEYS_TRIED = 10
 MAX_UNVERIFIED_KEYS_TRIED = 8
 
@@ -179,15 +179,15 @@ class _KeyHint:
         return quoted(self.x5t)
 
     def allows(self, key: PublicKey | SkippedKey) -> bool:
-        """Return whether the token's header may refer to this key.
+        """Return False if the token's header names a different key, and True otherwise.
 
-        Compare ``kid`` if both the header and the key have that field, and otherwise compare ``x5t``. If neither field
-        can be compared, return True.
+        We compare ``kid`` if both the header and the key have one. Failing that, we compare ``x5t`` if both have one.
         """
         if self.kid and key.kid:
             return self.kid == key.kid
         if self.x5t and key.x5t:
-            # Some IdPs encode the same ``x5t`` in both standard base64 and base64url, so we normalize both values.
+            # An IdP may write ``x5t`` in standard base64 in one place and in base64url in another. We therefore convert
+            # both values to base64url.
             return _to_base64url(self.x5t) == _to_base64url(key.x5t)
         return True
 

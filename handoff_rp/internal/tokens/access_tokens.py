@@ -1,4 +1,4 @@
-"""Making, signing and verifying the access tokens that this site issues."""
+"""Functions that build, sign and verify the access tokens that this site issues."""
 
 import math
 import time
@@ -27,8 +27,8 @@ def new(
 ) -> AccessToken:
     """Build an access token that is not signed yet.
 
-    ``person`` holds the claims about the user, and ``asserted_at`` is when the IdP issued the subject token. The token
-    expires after TOKEN_TTL, or at ``not_after`` if that is sooner.
+    ``person`` holds the claims about the user. In a token exchange, ``asserted_at`` is the time when the IdP issued the
+    JWT that is being exchanged. The new token expires after TOKEN_TTL, or at ``not_after`` if that is sooner.
     """
     conf = config()
     now = time.time()
@@ -72,9 +72,9 @@ def verify(text: str, *, expired_too: bool = False) -> AccessToken:
 
     This function does not check whether the token has been revoked.
 
-    The revocation endpoint passes ``expired_too=True``, which also accepts an expired token, a key that we no longer
-    publish, and an algorithm that the PROFILE setting now forbids. A browser session can last longer than the token
-    that started it, and the client must still be able to end the session by revoking that token.
+    A browser session can outlast the token that started it, and a client must still be able to end the session by
+    revoking that token. The revocation endpoint therefore passes ``expired_too=True``. We then accept an expired token,
+    even if we no longer publish its key or the PROFILE setting now forbids its algorithm.
     """
     token = tokens.parse(text)
     if token.type != TYPE or token.claims.get("iss") != config().issuer:

@@ -28,10 +28,10 @@ JWKS_MAX_AGE = 300
 # We publish a new key this many seconds before it starts to sign, so that every cached copy of our JWK Set contains the
 # key by then.
 PUBLISH_FOR = 2 * JWKS_MAX_AGE
-# While a site deploys a new PROFILE setting, workers with the old and the new setting run at the same time. A key whose
-# algorithm the new profile forbids therefore stays active for this many seconds. If it were retired immediately, a
-# worker that still has the "igov" profile would replace the new key with an RS256 key, and the workers would replace
-# each other's keys repeatedly.
+# The PROFILE setting decides which signing algorithms are allowed. While a site deploys a new PROFILE, some workers
+# still run with the old one. Those workers may be unable to use the new key: a worker with the "igov" profile, for
+# example, needs an RS256 key. If the old key were retired at once, old and new workers would keep replacing each
+# other's keys. A key whose algorithm the new profile forbids therefore stays active for this many seconds.
 _PROFILE_OVERLAP = 3600
 _PUBLISHED_STATES = ("next", "active", "retired")
 LOST_SECRET = (
@@ -63,7 +63,7 @@ def active_key() -> Key:
 
 
 def _extend_grace(row: SigningKey) -> None:
-    """Increase the time for which a key stays in our JWK Set after it retires, if the site has increased TOKEN_TTL."""
+    """Update how long a key will stay in our JWK Set after it retires, if the site has increased TOKEN_TTL."""
     grace = _required_grace()
     if row.grace < grace:
         SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
@@ -74,8 +74,8 @@ def _extend_grace(row: SigningKey) -> None:
 def _required_grace() -> float:
     """Return how many seconds a signing key must stay in our JWK Set after it retires.
 
-    A worker may continue to sign with the key until the worker's cache is refreshed, and the last token signed with the
-    key must remain verifiable until that token expires.
+    Workers cache their keys, so a worker may sign with a retired key until its next cache refresh. The key must then
+    stay published until the last of those tokens expires.
     """
     conf = config()
     return 2 * registry.POLL + conf.token_ttl + conf.clock_skew
@@ -86,9 +86,9 @@ def ensure_key() -> Key:
     key = _find_signing_key()
     if key is not None:
         return key
-    # We choose the new row's primary key (``number``) before we check again for a signing key. If another worker adds a
-    # key after that check, it uses the same number, and our insert fails with IntegrityError. We then use the other
-    # worker's key.
+    # Two workers may try to create a key at the same time. We therefore choose the new row's primary key first, and
+    # then check again that no key exists. If another worker adds a key after our check, both rows have the same primary
+    # key. Our insert then raises IntegrityError, and we use the other worker's key.
     number = _next_number()
     registry.forget()
     if _find_signing_key() is None:
@@ -102,9 +102,11 @@ def ensure_key() -> Key:
 
 
 def _find_signing_key() -> Key | None:
-    """Return the oldest unretired key whose algorithm the PROFILE setting allows, or None if a new key is needed.
+    """Return the key to sign with, or None if a new key is needed.
 
-    That is normally the active key. On a worker whose clock is behind, it may be a key that is about to become active.
+    We choose the oldest unretired key whose algorithm the PROFILE setting allows. That is normally the active key. If
+    this worker's clock is behind, a key that another worker has just activated may not look active yet. We accept such
+    a key too.
     """
     now = time.time()
     rules = profile()
@@ -112,9 +114,9 @@ def _find_signing_key() -> Key | None:
         if key.row.state(now) == "retired" or key.row.alg not in rules.algorithms:
             continue
         if rules.replaces_other_signing_keys and key.row.alg != config().signing_alg:
-            # This key was created before the site set PROFILE to "igov". We can replace the key immediately, without a
-            # gradual rotation. The tokens that it signed are not bound to a DPoP key or a certificate, so the iGov
-            # profile rejects them anyway.
+            # This key uses the wrong algorithm for the "igov" profile, so it was created before the site chose that
+            # profile. The profile accepts only tokens that are bound to a DPoP key or a certificate, and this key's
+            # tokens are not bound. We can therefore replace the key at once, without a gradual rotation.
             return None
         return key
     return None
@@ -123,7 +125,7 @@ def _find_signing_key() -> Key | None:
 def key_set() -> dict[str, Any]:
     """Return our public keys as a JWK Set.
 
-    The recipient will cache the response for minutes, so we first make sure that this worker's keys are up to date.
+    Whoever fetches our JWK Set may cache it for minutes, so we first make sure that this worker's keys are up to date.
     """
     registry.refresh()
     ensure_key()
@@ -212,7 +214,8 @@ def withdraw(row: SigningKey) -> None:
     with atomic(SigningKey):
         SigningKey.objects.filter(pk=row.pk).update(revoked=True, sealed_private_key="")
         if state == "next":
-            # The active key was scheduled to retire when the revoked key became active. We cancel that retirement.
+            # The key that we just revoked was due to replace the active key, so the active key has a retirement time.
+            # We clear that time, so that the active key continues to sign.
             SigningKey.objects.filter(signs_until=row.signs_from).update(signs_until=None)
         elif state == "active":
             _add_key(_next_number(), signs_from=now)
@@ -254,9 +257,10 @@ def _add_key(number: int, *, signs_from: float) -> SigningKey:
 
 
 def _retire_older_keys(number: int, signs_from: float) -> None:
-    """Schedule the older signing keys to retire when the new key becomes active.
+    """Schedule the existing signing keys to retire at ``signs_from``, when a new key becomes active.
 
-    A key whose algorithm the PROFILE setting forbids retires ``_PROFILE_OVERLAP`` seconds later.
+    ``number`` is the new key's primary key. If the PROFILE setting forbids an existing key's algorithm, that key
+    retires at ``signs_from`` plus ``_PROFILE_OVERLAP`` seconds.
     """
     older_rows = SigningKey.objects.filter(_signs_after(signs_from), number__lt=number)
     older_rows.filter(alg__in=profile().algorithms).update(signs_until=signs_from)

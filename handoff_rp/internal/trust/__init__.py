@@ -1,1 +1,1 @@
-"""Request-time access to providers and clients: their cached rows, their public keys and their claim mapping."""
+"""This package caches providers, clients and their public keys, and maps a token's claims to a user's details."""

@@ -1,4 +1,4 @@
-"""Invalidating the workers' caches and recording an audit event when a provider, a client or a signing key changes."""
+"""When a provider, a client or a signing key changes, this module invalidates caches and records an audit event."""
 
 import json
 from types import MappingProxyType
@@ -8,8 +8,8 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client, Provider
 
-# Audit events use the names that these two columns have in the provider file (our import and export format), because
-# operators know those names.
+# Operators know a client's fields by their names in the provider file (our import and export format). Audit events
+# therefore use those names, such as "client_secret" for the column "secret_digest".
 _MEMBER_BY_COLUMN = MappingProxyType({"secret_digest": "client_secret", "provider_id": "provider"})
 
 

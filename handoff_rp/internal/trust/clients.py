@@ -24,7 +24,8 @@ def is_unverified(client: Client) -> bool:
 def scopes_of(client: AnyClient) -> list[str]:
     """Return the client's registered scopes.
 
-    If no scopes are registered, a client that has a provider or is first-party gets the ``handoff`` scope by default.
+    If no scopes are registered, the default is the ``handoff`` scope, which lets a token start a browser session. That
+    default applies only to a client that has a provider or has ``first_party`` set.
     """
     registered_scopes = client.scope.split()
     if registered_scopes:
@@ -35,10 +36,10 @@ def scopes_of(client: AnyClient) -> list[str]:
 
 
 def scopes_for(client: AnyClient, audiences: list[str]) -> list[str]:
-    """Return the client's scopes that are allowed in an access token for the given audiences.
+    """Return the scopes that the client may have in an access token for the given audiences.
 
-    The ``handoff`` scope is allowed only if this site is the token's only audience. Otherwise another audience that
-    received the token could use it to start a browser session on this site.
+    Anyone who holds a token with the ``handoff`` scope can start a browser session on this site. Other audiences must
+    not be able to do that, so we allow the scope only if this site is the token's only audience.
     """
     scopes = scopes_of(client)
     is_for_this_site_alone = audiences == [config().audiences[0]]

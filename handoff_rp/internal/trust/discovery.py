@@ -1,4 +1,4 @@
-"""Finding where an IdP publishes its keys, given its issuer, by OpenID Connect Discovery or RFC 8414."""
+"""OpenID Connect Discovery and RFC 8414, which we use to find an IdP's ``jwks_uri`` from its issuer URL."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,16 +18,17 @@ class Metadata:
 
     issuer: str
     jwks_uri: str
-    # AD FS uses a different issuer in its access tokens, and publishes it in this metadata field. For other IdPs this
-    # attribute is None.
+    # Microsoft AD FS has a separate ``iss`` value for its access tokens, and publishes that value in its metadata. For
+    # other IdPs, ``access_token_issuer`` is None.
     access_token_issuer: str | None
 
 
 def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
-    """Fetch an issuer's metadata, or raise FetchError. The metadata must name that issuer (RFC 8414 section 3.3).
+    """Fetch an issuer's metadata, or raise FetchError.
 
-    The Django admin passes ``exact=False`` when an operator will confirm the result. The issuer in the metadata may
-    then differ from ``issuer`` by a trailing slash, and ``issuer`` may be the full URL of the OpenID configuration.
+    The metadata's ``issuer`` field must equal the ``issuer`` argument (RFC 8414 section 3.3). With ``exact=False``, we
+    ignore a trailing slash, and the argument may also be the full URL of the OpenID configuration. The Django admin
+    uses that option, because an operator confirms the result.
     """
     if not config().is_secure_url(issuer):
         raise FetchError(f"{quoted(issuer)}: discovery needs an https issuer")
@@ -43,8 +44,8 @@ def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
         try:
             return _read_metadata(document, issuer, exact=exact)
         except ValueError as error:
-            # We report only the first problem in the list. An error in a metadata document goes first, because it is
-            # more useful to the operator than a URL that could not be fetched.
+            # If every URL fails, we report only the first entry of ``problems``. An invalid metadata document tells the
+            # operator more than a failed download does, so we put this error first.
             problems.insert(0, f"{quoted(url)}: {error}")
     raise FetchError(problems[0])
 

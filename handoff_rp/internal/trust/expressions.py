@@ -25,8 +25,8 @@ MAX_DEPTH = 64
 # new value costs one step, and a new string costs one more step for every eight characters.
 MAX_STEPS = 500_000
 _CHARACTERS_PER_STEP = 8
-# We limit the size of integers because Python refuses to convert a number of more than 4,300 digits to a string, and
-# the sum of two claims could be that large.
+# Python refuses to convert an integer of more than 4,300 digits to a string. An expression could build such an integer
+# by adding two claims, so we limit the size of the integers that it builds.
 _MAX_INTEGER_BITS = 14_000
 # Syntax tree nodes of these types build a new value. Other nodes only select from values that already exist.
 _BUILDING_NODES = frozenset({"multi_select_list", "multi_select_dict", "function_expression", "literal"})
@@ -34,12 +34,12 @@ _BUILDING_NODES = frozenset({"multi_select_list", "multi_select_dict", "function
 # By default, the JMESPath function ``trim`` removes Unicode white space. Python's ``isspace`` is also true for the
 # control characters 0x1C to 0x1F, so we exclude those.
 _WHITE_SPACE = "".join(chr(code) for code in range(0x3001) if chr(code).isspace() and not 0x1C <= code <= 0x1F)
-# The jmespath library cannot declare an optional parameter, only a variadic last parameter. We therefore list the
-# minimum and maximum number of arguments of our custom functions here.
+# Our JMESPath functions ``split`` and ``trim`` each have an optional argument, but the jmespath library cannot declare
+# one. We therefore list each function's minimum and maximum number of arguments here.
 _ARGUMENT_COUNTS = MappingProxyType({"split": (2, 3), "trim": (1, 2)})
 
-# A literal claim name may be a URI or contain punctuation. These patterns distinguish such a name from a JMESPath
-# expression with a syntax error.
+# Text that does not parse as JMESPath may be a literal claim name, such as a URI, or may be a mistyped expression. We
+# use these patterns to guess which it is, so that we can warn the operator about a mistyped expression.
 _URI = re.compile(r"(\w+://|urn:)\S*")
 _SYNTAX_IN_URI = re.compile(r"\]$|\|\||&&")
 _SYNTAX = re.compile(r"""[][{}"`|*]|&&|[=!<>]=|\w\(|^[!(']|'$|\.\.|\.$|^(realm|resource)_access\.""")
@@ -146,7 +146,8 @@ def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
 def _evaluate_within_limit(tree: Node, claims: Mapping[str, Any]) -> Any:
     """Evaluate a JMESPath syntax tree, and raise _TooCostly once it has taken more than MAX_STEPS steps.
 
-    Each ``[@, @]`` doubles the size of a value, so without a limit even a short expression could exhaust our memory.
+    Even a short expression could exhaust our memory without this limit. For example, ``[@, @]`` builds a list that
+    holds its input twice, so each repetition of it doubles the size of the result.
     """
     return jmespath_trees.evaluate(tree, claims, _OPTIONS, _StepCounter().count_node)
 
@@ -277,9 +278,9 @@ def fields(text: str) -> set[str]:
 
 
 def only_value(text: str) -> str | None:
-    """Return the only value that a filter expression can select, or None if it is not such an expression.
+    """Return the constant in a JMESPath filter such as ``orgs[?@ == 'a']``, which can select only "a".
 
-    For example, return "a" for ``orgs[?@ == 'a']``.
+    Return None for any other kind of expression.
     """
     tree = _parse_for_inspection(text)
     while tree is not None and tree["type"] == "pipe":

@@ -1,4 +1,4 @@
-"""Fetching a JSON document from a partner, over HTTPS only, with a timeout and a size limit."""
+"""An HTTP client that fetches JSON documents from partners. It requires HTTPS, and has a timeout and a size limit."""
 
 import codecs
 import ipaddress
@@ -193,7 +193,7 @@ class _Adapter(HTTPAdapter):
         return host, {**options, "ssl_minimum_version": profile().minimum_tls, "server_hostname": self._hostname}
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
-        """Return a connection pool whose connections register each new socket with this adapter."""
+        """Return a connection pool that reports each new socket to this adapter, so that we can shut it down."""
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
         pool.ConnectionCls = reporting_sockets(type(pool).ConnectionCls, self._track_socket)
         return pool
@@ -260,8 +260,8 @@ def is_public(host: str) -> bool:
         return False
     if isinstance(address, ipaddress.IPv4Address):
         return address.is_global and not address.is_multicast
-    # An IPv6 address may be routed to a private IPv4 address if it is a 6to4 or Teredo address, or is outside the
-    # global unicast range.
+    # Some IPv6 addresses stand for an IPv4 address, which could be private. We therefore refuse all that might do so:
+    # 6to4 addresses, Teredo addresses, and addresses outside the global unicast range.
     may_stand_for_ipv4 = address not in _GLOBAL_UNICAST or address.sixtofour is not None or address.teredo is not None
     return address.is_global and not may_stand_for_ipv4
 
@@ -269,11 +269,12 @@ def is_public(host: str) -> bool:
 def reporting_sockets(connection_class: Any, report: Callable[[socket.socket], None]) -> Any:
     """Return a subclass of a urllib3 connection class that calls ``report`` as soon as it has opened a socket.
 
-    We need the socket in order to shut it down when a fetch times out. urllib3's ``connect()`` returns only after the
-    proxy tunnel and the TLS handshake are complete, and a server can delay both. The subclass therefore intercepts the
-    assignment to urllib3's ``sock`` attribute, which happens earlier.
+    When a fetch times out, we stop it by shutting down its socket. We cannot wait for urllib3's ``connect()`` to return
+    before we get the socket, because a server can stall the proxy tunnel or the TLS handshake inside that call. The
+    subclass therefore gets the socket when urllib3 assigns it to the ``sock`` attribute.
 
-    ``report`` gets a duplicate of the socket, because TLS takes over the original. The caller must close the duplicate.
+    Starting TLS makes the original socket object unusable, so ``report`` gets a duplicate. The caller must close the
+    duplicate.
     """
 
     class Connection(connection_class):  # type: ignore[misc]

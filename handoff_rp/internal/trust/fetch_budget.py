@@ -22,15 +22,16 @@ from handoff_rp.internal.trust.fetch import FetchError
 MAX_THREADS = 32
 MAX_UNVERIFIED_THREADS = 8
 # At most this many requests in a worker may wait for slow key servers. Our documentation recommends four threads per
-# worker, which leaves one thread free for other requests.
+# worker, so this limit leaves one thread free for requests that do not need to wait.
 MAX_WAITING = 3
 # A healthy key server answers within this many seconds. We call a fetch "overdue" once it has taken longer.
 BRIEFLY = 0.25
-# If a worker is running only one key fetch, any number of requests may wait this many seconds for it. This prevents
-# requests from failing merely because a key server has high latency.
+# A key server may be healthy but far away, and requests should not fail because of that. So if a worker is running only
+# one key fetch, any number of requests may wait this many seconds for it.
 _LONE_FETCH_WAIT = 1.0
-# Once this many fetches have each run for BRIEFLY seconds, the MAX_WAITING limit also applies to short waits.
-# Otherwise, with many unresponsive key servers, the short waits would add up and occupy the worker's threads.
+# Normally any number of requests may wait BRIEFLY seconds for a key fetch. If many key servers are unresponsive, those
+# short waits add up and occupy all of the worker's threads. So once this many fetches have run for longer than BRIEFLY
+# seconds, at most MAX_WAITING requests may wait at all.
 _MANY_OVERDUE = 6
 # While a key fetch runs, a second thread reads the clock every _TICK seconds. If two readings are more than
 # _FROZEN_AFTER seconds apart, we assume that a serverless platform, such as AWS Lambda, suspended the process.
@@ -52,8 +53,8 @@ class _Budget:
         self.lock = threading.Lock()
         self.running: set[Fetch] = set()
         self.waiting_slots = threading.BoundedSemaphore(MAX_WAITING)
-        # Only two requests in a worker may wait until a fetch times out: one that needs a partner's keys, and one that
-        # needs the keys of a self-registered client.
+        # Waiting until a fetch times out blocks a thread for a long time. Each of these semaphores lets one request at
+        # a time wait that long. The first is for partners' keys, and the second is for self-registered clients' keys.
         self.partner_deadline_slot = threading.BoundedSemaphore()
         self.unverified_deadline_slot = threading.BoundedSemaphore()
 
@@ -76,15 +77,16 @@ class _Budget:
 class Fetch:
     """A download of a JWK Set, which starts in a background thread as soon as this object is created.
 
-    Every timeout for waiting is measured from the start of the download. Several requests that wait one after another
-    therefore cannot add their timeouts together.
+    Requests may wait for the download. Their time limits count from the start of the download, not from the start of
+    each wait. A slow download therefore cannot hold up one request after another for the full limit each.
     """
 
     def __init__(self, download: Callable[[], KeySet], *, for_unverified_client: bool) -> None:
         self.for_unverified_client = for_unverified_client
         self.started_at = time.monotonic()
-        # We hold a reference to the ``_Budget`` object, which tracks this worker's fetch limits. If the worker's state
-        # is reset during the fetch, we must still release the thread and the semaphores to the same object.
+        # A ``_Budget`` tracks this worker's running fetches and waiting requests. Resetting the worker's state creates
+        # a new ``_Budget``. We keep a reference to the current one, so that this fetch is removed from the same object
+        # that it was added to.
         self._budget = worker.part(_Budget)
         self._outcome: futures.Future[KeySet] = futures.Future()
         self._last_tick: float | None = None
@@ -106,15 +108,17 @@ class Fetch:
     def wait_if_spare(self) -> None:
         """Wait briefly for the fetch to finish, unless MAX_WAITING requests are already waiting for keys.
 
-        Use this method if the request can go on with cached keys, or if the previous fetch failed.
+        Use this method when a long wait is not worthwhile: either cached keys are available, or the last fetch from the
+        same URL failed.
         """
         self._wait_until(BRIEFLY, self._budget.waiting_slots)
 
     def wait(self, slow_after: float = 0) -> None:
-        """Wait for this fetch to finish. The longer it takes, the fewer requests are allowed to continue waiting.
+        """Wait for this fetch to finish, but give up early if too many other requests are waiting for keys.
 
-        At first every request may wait. Then, if the keys belong to a partner, MAX_WAITING requests may wait until the
-        fetch has run for ``slow_after`` seconds. After that, only one request may wait until the fetch times out.
+        The longer the fetch runs, the fewer requests may wait. At first, every request may wait. Next, up to
+        MAX_WAITING requests may wait until the fetch is ``slow_after`` seconds old. Finally, one request may wait until
+        the fetch times out. A fetch for a self-registered client skips the middle stage.
         """
         budget = self._budget
         if budget.count_overdue() < _MANY_OVERDUE:
@@ -127,14 +131,15 @@ class Fetch:
             if is_only_fetch:
                 self._wait_until(min(_LONE_FETCH_WAIT, slow_after))
             self._wait_until(slow_after, budget.waiting_slots)
-        # Only one request at a time may wait this long. It waits until just after the fetch's timeout, so that it sees
-        # whether the fetch succeeded or failed.
+        # One request at a time may go on waiting until the fetch times out. That request waits slightly past the
+        # timeout, so that it learns whether the fetch succeeded or failed.
         self._wait_until(fetch.DEADLINE + BRIEFLY, deadline_slot, budget.waiting_slots)
 
     def _wait_until(self, age: float, *slots: threading.BoundedSemaphore) -> None:
         """Wait until the fetch finishes or has been running for ``age`` seconds.
 
-        The semaphores in ``slots`` are held during the wait. Return immediately if any of them cannot be acquired.
+        ``slots`` are semaphores that limit how many requests may wait at once. We hold all of them while we wait. If
+        one of them is not available, we return without waiting.
         """
         with ExitStack() as taken_slots:
             for slot in slots:
@@ -171,8 +176,8 @@ class Fetch:
 
     def _run(self, download: Callable[[], KeySet]) -> None:
         """Run ``download``, and pass its key set or its error to the requests that are waiting for this fetch."""
-        # The clock thread only detects whether the process gets suspended. If that thread cannot be started, the fetch
-        # proceeds without it.
+        # We start a second thread, whose only job is to detect whether the process gets suspended. The fetch does not
+        # depend on that thread, so we ignore a failure to start it.
         with suppress(RuntimeError):
             threading.Thread(target=self._watch_clock, daemon=True, name="handoff-clock").start()
         try:
@@ -180,17 +185,17 @@ class Fetch:
         except FetchError as error:
             self._outcome.set_exception(FetchError(str(error)))
         except Exception as error:
-            # We record unexpected errors as the fetch's result too. Otherwise requests would continue to wait for it.
+            # Requests wait until ``_outcome`` is set, so we must set it after an unexpected error too.
             self._outcome.set_exception(FetchError(causes.describe(error)))
         finally:
             with self._budget.lock:
                 self._budget.running.remove(self)
 
     def _watch_clock(self) -> None:
-        """Update ``_last_tick`` regularly during the fetch, so that ``was_frozen`` can detect a suspended process.
+        """Record the time in ``_last_tick`` regularly, so that ``was_frozen`` can detect a suspended process.
 
-        If an update comes too late, we stop updating, and the outdated ``_last_tick`` shows that the process was
-        suspended. If the fetch finishes with no late update, we reset ``_last_tick`` to None.
+        A long gap between two readings of the clock means that the process was suspended. We then stop recording, so
+        that ``was_frozen`` finds an old time. If the fetch finishes without such a gap, we set ``_last_tick`` to None.
         """
         self._last_tick = self.started_at
         ended = threading.Event()

@@ -1,8 +1,8 @@
 """Immutable dataclasses that can be used in place of Provider and Client model instances.
 
-They are used when there is no database row, or the row must not change. For example, an operator can test a token
-against a provider that is not saved yet, and the JWT bearer grant validates an assertion with a copy of the provider in
-which a few fields are overridden. Unlike a model instance, a dataclass cannot be saved or edited by mistake.
+Unlike a model instance, they cannot be saved or edited by mistake. We use them when there is no database row, as when
+an operator tests a token against an unsaved provider. We also use them to override fields temporarily. For example, the
+JWT bearer grant validates an assertion against a modified copy of the provider.
 """
 
 from collections.abc import Mapping, Sequence

@@ -32,7 +32,7 @@ def evaluate(tree: Node, data: Any, options: jmespath.Options, observe: Observer
 
 
 def signatures(functions: type[Functions]) -> dict[str, Any]:
-    """Return the parameters of each JMESPath function, by its name, as they were declared with ``@signature``."""
+    """Return a dict that maps the name of each JMESPath function to its declared parameters."""
     return {name: entry["signature"] for name, entry in vars(functions)["FUNCTION_TABLE"].items()}
 
 
@@ -51,9 +51,10 @@ class _ObservedInterpreter(TreeInterpreter):
 
 @cache
 def _require_observed_nodes() -> None:
-    """Raise RuntimeError unless the installed jmespath library calls ``visit`` for nested nodes too.
+    """Raise RuntimeError unless jmespath's interpreter calls its ``visit`` method for every syntax tree node.
 
-    We count an expression's cost in ``visit``. If a new release bypassed it, the cost limit would silently not apply.
+    We override ``visit`` to count an expression's cost. If a new release of jmespath evaluated nested nodes without
+    calling ``visit``, our cost limit would silently stop working.
     """
     observed_types = []
 

@@ -35,8 +35,8 @@ KEPT_FOR = 24 * 3600
 MIN_INTERVAL = 10
 # Once a key fetch has taken _SLOW seconds, only one request in the worker may continue to wait for it.
 _SLOW = 1.0
-# This longer limit replaces _SLOW when none of a partner's keys are cached yet, because every request from that partner
-# then depends on the fetch.
+# Until a partner's keys are cached, every request from that partner has to wait for them. In that case we use this
+# longer limit instead of _SLOW.
 _SLOW_AT_FIRST = 3.0
 _MAX_LOCATIONS = 25_000
 
@@ -47,7 +47,11 @@ _KeyPicker = Callable[[KeySet], PublicKey]
 
 @dataclass(frozen=True)
 class PublishedKeys:
-    """The keys of a signer that is neither a provider nor a client, such as an issuer of software statements."""
+    """Public keys that are configured separately from a provider's or a client's own keys.
+
+    For example, an IdP may sign its security events with separate keys. Issuers of software statements (RFC 7591) also
+    have their own keys.
+    """
 
     jwks_uri: str = ""
     jwks: dict[str, Any] | None = None
@@ -69,7 +73,7 @@ class KnownKeys(KeySet):
 
 @dataclass(frozen=True)
 class Location:
-    """The URL from which the public keys of a provider or a client are fetched, and the options for that fetch."""
+    """A URL that serves a provider's or a client's public keys, with the options for fetching them."""
 
     url: str
     # If ``by_discovery`` is true, ``url`` is an issuer URL, and we read the ``jwks_uri`` from the issuer's metadata.
@@ -79,15 +83,15 @@ class Location:
 
     @property
     def row_key(self) -> str:
-        """Return the primary key of the FetchedKeySet row that stores the keys from this location."""
+        """Return the primary key of the FetchedKeySet row that caches this URL's keys in the database."""
         return digest(self.url, str(self.by_discovery), str(self.public_only))
 
     def start(self) -> Fetch:
-        """Start fetching the JWK Set at this location in a background thread."""
+        """Start fetching the JWK Set for this URL in a background thread."""
         return Fetch(self._fetch_keys, for_unverified_client=self.public_only)
 
     def download(self) -> KeySet:
-        """Fetch and return the JWK Set at this location, bypassing all caches.
+        """Fetch and return the JWK Set for this URL, bypassing all caches.
 
         Raise FetchError if the fetch fails. Raise Unavailable if this worker is too busy to start or wait for the
         fetch.
@@ -174,9 +178,9 @@ def _find_key(owner: KeyOwner, pick: _KeyPicker) -> PublicKey:
 def _get_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
     """Return a provider's or a client's parsed inline keys, or the object that fetches and caches its remote keys.
 
-    We cache the result on the model instance, and ``registry`` caches that instance until the configuration changes.
-    Parsing the provider's and the client's keys on every token exchange would add about 0.2 ms, which is over a tenth
-    of the time that an exchange takes.
+    Parsing keys on every token exchange would add about 0.2 ms, which is over a tenth of an exchange's time. We
+    therefore keep the result on the Provider or Client instance. The ``registry`` module reuses that instance until the
+    configuration changes.
     """
     if not isinstance(owner, Provider | Client):
         return _make_key_source(owner)
@@ -205,8 +209,8 @@ class _RemoteKeysByLocation:
 
     def get(self, key_location: Location) -> "_RemoteKeys":
         """Return the key cache for a location (a key URL), creating the cache on first use."""
-        # Without the lock, two threads could each create a cache for the same key URL, and both would fetch from that
-        # URL.
+        # ``lru_cache`` does not stop two threads from creating a value for the same URL at once. Without the lock, that
+        # URL could get two caches and be fetched twice.
         with self._lock:
             return self._get_or_make(key_location)
 
@@ -225,10 +229,10 @@ class _RemoteKeys:
         self._last_attempt_at = 0.0
 
     def find(self, pick: _KeyPicker) -> PublicKey:
-        """Return the key that the ``pick`` function selects from the cached keys.
+        """Find a key by calling ``pick`` on the cached key set, and return that key.
 
-        If ``pick`` finds no key, fetch the keys again and retry once. Raise Unverified if it still finds no key, or
-        Unavailable if the current keys could not be fetched.
+        ``pick`` returns a key or raises Unverified. If it raises, we fetch the keys again and retry once. A second
+        failure raises Unverified, or Unavailable if the current keys could not be fetched.
         """
         self._bring_up_to_date()
         tried_keys = self._usable_keys()
@@ -258,7 +262,7 @@ class _RemoteKeys:
         raise failure
 
     def load(self) -> None:
-        """Load this location's key set from the database, if the stored copy is newer than this worker's copy."""
+        """Load this URL's keys from the database, if the stored copy is newer than this worker's copy."""
         row = FetchedKeySet.objects.filter(pk=self._location.row_key, fetched_at__gt=self.known.fetched_at).first()
         if row is None:
             return
@@ -271,8 +275,8 @@ class _RemoteKeys:
     def _bring_up_to_date(self) -> None:
         """Cache the result of any finished key fetch, and start a new fetch if the cached keys are stale."""
         if self._restart_frozen_fetch():
-            # This request waits for the restarted fetch to finish. Otherwise a serverless platform would suspend the
-            # process again after the response, and interrupt this fetch too.
+            # A serverless platform suspends the process after each response, which would interrupt the new fetch too.
+            # We therefore wait for the new fetch before we respond.
             self._wait_for_fetch(needed=True)
         self._collect_fetch()
         is_stale = time.time() - self.known.fetched_at >= FRESH_FOR
@@ -331,7 +335,7 @@ class _RemoteKeys:
     def _wait_for_fetch(self, *, needed: bool) -> None:
         """Wait for the running key fetch, if there is one, and cache its result.
 
-        If ``needed`` is false, wait only briefly.
+        Pass ``needed=False`` to wait only briefly, for example when the request can use keys that are already cached.
         """
         running_fetch = self._fetch
         if running_fetch is None:
@@ -357,8 +361,8 @@ class _RemoteKeys:
                 known = KnownKeys(key_set.keys, key_set.skipped, fetched_at=self._last_attempt_at)
             except fetch.FetchError as error:
                 known = replace(self.known, problem=str(error))
-            # We set ``known`` before we clear ``_fetch``. Otherwise ``find``, which takes no lock, could see neither
-            # the new keys nor a running fetch.
+            # ``find`` reads ``known`` and ``_fetch`` without the lock, so we set ``known`` first. In the opposite
+            # order, ``find`` could see that the fetch has ended but still get the old keys.
             self.known = known
             self._fetch = None
         if known.problem:

@@ -1,7 +1,7 @@
-"""Mapping an IdP's token claims to a user's subject id, tenant, permissions, profile and custom attributes.
+"""Functions that read a user's subject id, tenant, permissions, profile and custom attributes from an IdP's token.
 
-A provider's ``claims`` is a dict with keys such as "subject" and "tenant". Each value, which this module calls a
-"source", is either the name of a claim or a JMESPath expression over the claims.
+A provider's ``claims`` dict says where in the token to find each field, for example ``{"tenant": "org_id"}``. Each
+value is either the name of a claim or a JMESPath expression over the claims. This module calls such a value a "source".
 """
 
 import json
@@ -16,7 +16,7 @@ from handoff_rp.internal.text import MAX_IDENTIFIER, identifier, printable, quot
 from handoff_rp.internal.trust import expressions
 from handoff_rp.internal.trust.frozen import AnyProvider
 
-# The default claim to read for each field that a provider's ``claims`` mapping does not configure.
+# If a provider's ``claims`` mapping does not configure one of these fields, we read the claim that is named here.
 DEFAULTS = MappingProxyType(
     {
         "subject": "sub",
@@ -48,7 +48,7 @@ def claim_value(claims: Claims, provider: AnyProvider, member: str) -> Any:
 
 
 def _source(provider: AnyProvider, member: str) -> str:
-    """Return the claim name or JMESPath expression from which the provider reads a field, such as "tenant"."""
+    """Return the claim name or JMESPath expression that the provider configures for a field such as "tenant"."""
     source = provider.claims.get(member)
     if not source:
         return DEFAULTS[member]
@@ -56,7 +56,10 @@ def _source(provider: AnyProvider, member: str) -> str:
 
 
 def _describe_source(provider: AnyProvider, member: str) -> str:
-    """Return a claim's name and its purpose for an error message, such as "'org_id', its tenant"."""
+    """Describe a claim for an error message.
+
+    For example, if the provider reads the tenant from the claim ``org_id``, return "'org_id', its tenant".
+    """
     return f"{quoted(_source(provider, member))}, its {member}"
 
 
@@ -75,10 +78,11 @@ def _read_source(claims: Claims, source: str, *, label: str) -> Any:
 
 
 def _refuse_group_overage(claims: Claims, source: str) -> None:
-    """Raise BadToken if ``source`` (a claim name or an expression) reads a claim that the IdP omitted as too large.
+    """Raise BadToken if ``source`` needs a claim that the IdP left out because the claim was too large.
 
-    When a user is in many groups, Microsoft Entra sends a reference in place of the list of groups. If we treated the
-    missing list as empty, the user would get the wrong permissions.
+    ``source`` is a claim name or a JMESPath expression. When a user is in many groups, Microsoft Entra sends a
+    reference in place of the list of groups. If we treated the missing list as empty, the user would get the wrong
+    permissions.
     """
     omitted_claims: set[str] = set()
     pointers = claims.get("_claim_names")
@@ -151,9 +155,10 @@ def _map_asserted_tenant(claims: Claims, provider: AnyProvider) -> str:
 
 
 def named_tenants(claims: Claims, provider: AnyProvider) -> list[str]:
-    """Map each tenant in the token's tenant claim to this site's tenant id, skipping tenants that have no mapping.
+    """Return this site's id for each tenant that the token names.
 
-    Return an empty list if the provider has a ``fixed_tenant``.
+    Skip any tenant that the provider does not map to an id. Return an empty list if the provider has a
+    ``fixed_tenant``, because the token's tenant claim is then ignored.
     """
     if provider.fixed_tenant:
         return []
@@ -184,9 +189,9 @@ def perms(claims: Claims, provider: AnyProvider) -> list[str]:
 
 
 def grantable(provider: AnyProvider, names: Iterable[str]) -> list[str]:
-    """Return those of the permissions that the provider's ``allowed_perms`` lets it give, in their order.
+    """Return the permissions in ``names`` that the provider's ``allowed_perms`` allows, keeping their order.
 
-    A token may hold thousands of permissions. Use this for a list, as it goes through ``allowed_perms`` only once.
+    A token may hold thousands of permissions. Calling this function once is faster than calling ``may_grant`` for each.
     """
     exact_names = set(provider.allowed_perms)
     patterns = [pattern for pattern in provider.allowed_perms if "*" in pattern]
@@ -219,10 +224,10 @@ def unmapped_roles(claims: Claims, provider: AnyProvider) -> list[str]:
 
 
 def _read_list(claims: Claims, provider: AnyProvider, member: str) -> list[str]:
-    """Return the token's "perms" or "roles" as a list of strings, or raise BadToken.
+    """Return the token's permissions or roles as a list of strings, or raise BadToken.
 
-    Permissions may come as one string with spaces between them. A single role may come without a list around it, and
-    a role may be a number.
+    ``member`` is "perms" or "roles". Besides a list of strings, we accept "read write" for two permissions, and "admin"
+    for a single role. A role may also be an integer.
     """
     value = claim_value(claims, provider, member)
     if value is None:
@@ -281,8 +286,9 @@ def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
         if text:
             details[member] = text
     name_parts = _read_name_parts(claims)
-    # A provider may map the user's name to a different claim, in order to show a nickname or no name at all. In that
-    # case we omit the given and family names, unless the display name already contains them.
+    # A provider may read the user's name from a claim other than "name", in order to hide the real name behind a
+    # nickname. The given and family names would reveal the real name, so we omit them unless the displayed name already
+    # contains them.
     if _source(provider, "name") != "name":
         displayed_name = details.get("name", "").casefold()
         if not all(part.casefold() in displayed_name for part in name_parts.values()):
@@ -344,9 +350,9 @@ def _check_storable(attribute_values: dict[str, Any]) -> None:
         text = json.dumps(attribute_values, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (ValueError, TypeError):
         raise BadToken("has an attribute that is not a JSON value") from None
-    # We wrap the attributes in two extra levels before checking their nesting depth. The first level represents the
-    # access token's claims, in which the attributes are stored. The second is needed because MariaDB's maximum JSON
-    # depth is one less than our parser's.
+    # The attributes must not be nested too deeply for a database to store, so we check their depth with two levels
+    # added. One level is for the access token's claims, which will contain the attributes. The other is for MariaDB,
+    # which allows one level less than our JSON parser does.
     with_outer_levels = [{"attrs": attribute_values}]
     if _UNSTORABLE.search(text) or strictjson.is_too_deep(with_outer_levels):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")

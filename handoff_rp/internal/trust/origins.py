@@ -1,4 +1,4 @@
-"""Finding the origin that serves each tenant, for a site that gives each tenant its own host name.
+"""A site may give each tenant its own host name. This module finds the origin that serves a tenant.
 
 Only the site's ORIGIN_RESOLVER hook decides a tenant's origin. We never take the origin from a request's headers,
 because anyone can forge those.
@@ -42,7 +42,7 @@ def _is_secure_origin(url: str) -> bool:
 
 
 def shared_origins() -> set[str]:
-    """Return the origins that all tenants share, at which we accept an access token for any tenant."""
+    """Return the origins that all tenants share. These origins accept an access token for any tenant."""
     conf = config()
     shared_origins = {conf.issuer_origin, conf.site_url}
     for audience in conf.audiences:

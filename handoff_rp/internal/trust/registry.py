@@ -4,12 +4,12 @@ The database holds a cache version, which the code calls the "stamp". Every chan
 key replaces the version in the same transaction. Every ``POLL`` seconds a worker checks the version, and clears its
 whole cache if the version has changed.
 
-On a site with Redis, each change also replaces a random change marker in Redis, which the code calls the "notice". A
-worker then reads the marker first, and queries the database only if the marker has changed or cannot be read.
+On a site with Redis, each change also writes a new random value to Redis, which the code calls the "notice". A worker
+reads the notice first, and skips the database query if the notice is unchanged.
 
-If a new marker never reaches Redis, a worker may issue tokens from its stale cache for up to ``_MAX_STAMP_AGE``
-seconds. Those tokens cannot be used to sign in, because the revocation check (``cutoffs.any_covers``) reads the version
-from the database whenever a token or a single-use code is used.
+A write to Redis can fail, so a worker still queries the database every ``_MAX_STAMP_AGE`` seconds. Until that query,
+the worker may issue tokens from its stale cache. Those tokens cannot be used to sign in, because the revocation check
+(``cutoffs.any_covers``) reads the version from the database whenever a token or a single-use code is used.
 """
 
 import pickle
@@ -30,8 +30,9 @@ from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Client, Cutoff, Provider
 from handoff_rp.models.base import after_commit
 
-# This is the primary key of the Cutoff row that holds the cache version, which changes whenever a provider, a client or
-# a signing key changes. It is also the Redis key under which we announce such changes.
+# The cache version changes whenever a provider, a client or a signing key changes. We store the version in a row of the
+# Cutoff model (which otherwise holds revocations), with this primary key. We also announce changes in Redis under the
+# same key.
 STAMP = "trust"
 POLL = 2.0
 # A worker queries the database for changes to providers, clients and signing keys at least this often, in seconds, even
@@ -48,8 +49,9 @@ _Row = TypeVar("_Row", Client, Provider)
 class _Snapshot:
     """A worker's cached providers, clients and signing keys.
 
-    ``stamp`` is the cache version from the database, which changes whenever one of those rows changes.
-    ``stamp_read_at`` and ``polled_at`` record when we last checked that the version is still current.
+    ``stamp`` is the cache version, a value in the database that changes whenever one of those rows changes.
+    ``stamp_read_at`` is when we last read that version. ``polled_at`` is when we last checked for changes, either in
+    Redis or in the database.
     """
 
     def __init__(self, stamp: float | None = None) -> None:
@@ -94,7 +96,7 @@ def find_client(client_id: str) -> Client | None:
 
 
 def find_provider(slug: str) -> Provider | None:
-    """Return the provider, or None if there is no such provider or it is disabled."""
+    """Return the provider with this slug, or None if it does not exist or is disabled."""
     if not SLUG.fullmatch(slug):
         return None
     provider = _find_row("provider", slug, lambda: Provider.objects.filter(slug=slug))
@@ -125,9 +127,10 @@ def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row
 
 
 def get_or_load(kind: str, name: str, load: Callable[[], _Value]) -> _Value:
-    """Return the value cached under ``kind`` and ``name``. On a cache miss, call ``load`` and cache its result.
+    """Return a value from this worker's cache. On a cache miss, call ``load`` and cache its result.
 
-    We do not cache None, because an attacker could then fill the cache by requesting names that do not exist.
+    The cache key is ``kind`` and ``name`` together, such as "provider" and a provider's slug. We never cache None.
+    Otherwise an attacker could fill the cache by requesting names that do not exist.
     """
     cache = _worker_cache()
     if time.monotonic() - cache.snapshot.polled_at >= POLL:
@@ -149,9 +152,9 @@ def _poll() -> None:
 
     Check Redis first. Skip the database query if Redis reports no change and the database was checked recently.
     """
-    # Redis and the database each hold a value that is replaced whenever the cache must be cleared. We read the Redis
-    # value first. If a change is committed between the two reads, the next poll still sees a new Redis value, so the
-    # change is not missed.
+    # Each change to a provider, a client or a signing key is committed to the database, and then announced by a new
+    # random value in Redis. We read Redis before the database. If a change is committed between our two reads, the next
+    # poll sees the new value in Redis, so we cannot miss the change.
     notice = _read_notice()
     snapshot = _worker_cache().snapshot
     notice_is_unchanged = notice is not None and notice == snapshot.notice
@@ -164,9 +167,9 @@ def _poll() -> None:
 
 
 def _read_notice() -> object:
-    """Return the change marker from Redis: a random value that is replaced whenever the cache is invalidated.
+    """Return the random value in Redis that changes whenever a provider, a client or a signing key changes.
 
-    Create the marker if it is missing. Return None if the site does not use Redis, or Redis is down.
+    Create the value if it is missing. Return None if the site does not use Redis, or Redis is down.
     """
     redis = redis_store()
     if not redis:
@@ -229,7 +232,7 @@ def invalidate() -> None:
     Cutoff.objects.bulk_create([Cutoff(key=STAMP, at=stamp)], ignore_conflicts=True)
     Cutoff.objects.filter(pk=STAMP).update(at=stamp)
     forget()
-    # We clear the cache again after the commit, because until then this worker's other threads can still read and cache
-    # the old rows.
+    # Until the transaction commits, this worker's other threads can still read the old rows and cache them. We
+    # therefore clear the cache again after the commit.
     after_commit(Cutoff, forget)
     after_commit(Cutoff, _post_notice)

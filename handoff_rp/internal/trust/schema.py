@@ -29,7 +29,11 @@ def defaults(model: type[Provider | Client]) -> dict[str, Any]:
 
 
 def grant_types(client: Mapping[str, Any], *, has_provider: bool) -> list[str]:
-    """Return a client's ``grant_types`` or, if that list is empty, the grant types implied by its other fields."""
+    """Return the grant types that a client may use.
+
+    If its ``grant_types`` list is empty, we choose defaults from its other fields. For example, a client that has a
+    provider may use token exchange.
+    """
     if client["grant_types"]:
         return list(client["grant_types"])
     implied_types = []
