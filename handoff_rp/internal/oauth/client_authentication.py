@@ -31,11 +31,12 @@ _MAX_ASSERTION_LIFE = 3600
 # purpose could be used to authenticate as that client (RFC 8725 section 3.11).
 _ASSERTION_TYPS = ("", "jwt", "client-authentication+jwt")
 _REPLAYED = "the client assertion has been used before"
-# This rate limit caps how often we tell one client why its client assertion was refused. We store a key for each
-# assertion that we explain, and refused requests do not count against the client's ordinary rate limit.
+# This rate limit caps how often we tell one client why its client assertion was refused. Each explanation stores a key
+# in Redis or the database. The client's ordinary rate limit cannot cap those keys, because it does not count requests
+# that fail authentication.
 _EXPLANATIONS = "60/m"
-# This rate limit caps how often one IP address may fail to authenticate as a self-registered client. Whoever registers
-# such a client chooses its public keys, and could choose keys that make signature verification slow.
+# This rate limit caps how often one IP address may fail to authenticate as a self-registered client. Anyone can
+# register such a client, and can give it public keys that make signature verification slow.
 _REGISTRANT_FAILURES = "60/m"
 
 
@@ -45,8 +46,8 @@ class Credentials:
 
     form: Form
     sender: Sender
-    # This function returns the endpoint URLs that a client assertion may have as its ``aud``, as an alternative to our
-    # issuer identifier. It is called lazily, because Django's ``reverse()`` would make every token exchange 5% slower.
+    # A client assertion's ``aud`` may be our issuer identifier, or one of the endpoint URLs that this function returns.
+    # We build the URLs only when needed, because Django's ``reverse()`` would make every token exchange 5% slower.
     endpoints: Callable[[], list[str]]
     # This function returns the caller's IP address. We apply limits per IP address to public and self-registered
     # clients, because anyone can act as such a client.
@@ -77,9 +78,9 @@ class Caller:
         Returns the time of the latest logout by any user of the client's provider, if we could read that time from
         Redis in the same round trip. Otherwise returns None.
         """
-        # If the client has exceeded its rate limit, this worker caches the time at which the client may retry. That
-        # time is ``started_at`` plus the Retry-After header. We read the clock before counting the request, so that the
-        # cached time never falls after the rate limit has reset.
+        # When a client exceeds its rate limit, this worker refuses the client until ``started_at`` plus the Retry-After
+        # seconds. We read the clock before counting the request. If we read it afterwards, the worker could go on
+        # refusing the client after the rate limit had reset.
         started_at = int(time.time())
         try:
             return self._spend()
@@ -89,7 +90,7 @@ class Caller:
             raise
 
     def _spend(self) -> float | None:
-        """Mark the client assertion as used and apply the client's rate limit, as ``spend`` describes.
+        """Mark the client assertion as used, and apply the client's rate limit. See ``spend`` for the return value.
 
         If the request has a client assertion and the site has Redis, both steps usually share one round trip to Redis.
         """
@@ -197,8 +198,8 @@ def _identify_by_assertion(text: str, credentials: Credentials, rate_group: str)
 def _check_not_over_rate(client: Client, rate_group: str) -> None:
     """Raise a Refusal if this worker has already seen the client exceed its rate limit in the current window.
 
-    We call this before verifying the client assertion's signature. Otherwise a client that floods us would make us
-    verify signatures for requests that we refuse anyway, which would slow down other partners' requests.
+    We call this before verifying the client assertion's signature, because verification is slow. Otherwise one client's
+    flood of requests would slow down the requests of other partners.
     """
     seconds_left = client.over_rate_until.get(rate_group, 0) - time.time()
     if seconds_left > 0:
@@ -253,8 +254,8 @@ def _check_assertion_audience(assertion: Token, client: Client, credentials: Cre
 def _may_explain(assertion: Token, client: Client, credentials: Credentials) -> bool:
     """Return whether to tell the caller why its correctly signed client assertion is refused.
 
-    The client that signed the assertion may learn the reason, but an attacker who replays the assertion must not. So we
-    give the reason only the first time that we see an assertion.
+    Only the client that signed the assertion should learn the reason. If we have seen the assertion before, the caller
+    may be an attacker who copied it. So we give the reason only the first time that we see an assertion.
     """
     if clients.is_unverified(client):
         budgets.REPLAY_KEYS.charge(credentials.source(), 0, _MAX_ASSERTION_LIFE)

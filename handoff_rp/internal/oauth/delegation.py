@@ -22,7 +22,10 @@ _MAX_TENANTS_KEPT = 10
 def actor_claims(
     subject_token: Token, actor_token_text: str, provider: AnyProvider, latest_logout: float | None
 ) -> dict[str, Any]:
-    """Return the ``act`` and ``idp_act`` claims for our access token, or an empty dict if there is no actor."""
+    """Return the ``act`` and ``idp_act`` claims for our access token, or an empty dict if there is no actor.
+
+    ``act`` is defined by RFC 8693. ``idp_act`` is our own claim, and holds the actor's identifiers at the IdP.
+    """
     actors = actors_in(subject_token, provider, latest_logout)
     if actor_token_text:
         with refusing("invalid_request", "actor token"):
@@ -79,8 +82,8 @@ def _check_current_actor(name: str, token: Token, provider: AnyProvider, latest_
     """
     act = token.claims["act"]
     if "sub" in act and not identifier(mapping.claim_value(act, provider, "subject")):
-        # This provider identifies people by a claim other than "sub". If we accepted an actor who has only a "sub",
-        # the provider's list of denied subjects would never match that actor.
+        # This provider identifies people by a claim other than "sub", so its ``denied_subjects`` holds values of that
+        # claim. The actor lacks that claim, so we cannot tell whether the actor is denied.
         raise BadToken(f"has an act claim without {quoted(provider.claims.get('subject'))}, the provider's subject")
     if name in provider.denied_subjects:
         raise BadToken("names an actor that is denied here")
@@ -152,8 +155,8 @@ def act_claim(actors: list[str], provider: AnyProvider) -> dict[str, Any]:
 def _idp_act_claim(claims: mapping.Claims, token: Token, provider: AnyProvider) -> dict[str, Any]:
     """Build our access token's ``idp_act`` claim, which holds the actor's tenants and identifiers at the IdP.
 
-    ``claims`` describes the actor, and ``token`` is the IdP's token that contained those claims. ``idp_act`` lets us
-    end a delegated session when the actor logs out, or when one of the actor's tenants is later denied.
+    We need those values to end a delegated session if the actor logs out, or if the provider's configuration is changed
+    to deny one of the actor's tenants. ``claims`` describes the actor, and comes from the IdP's token ``token``.
     """
     login = subject_tokens.read_login(claims, provider, subject_tokens.asserted_at(token))
     tenants = mapping.named_tenants(claims, provider)

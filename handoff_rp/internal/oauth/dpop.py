@@ -27,7 +27,8 @@ def verify(
     """Verify a DPoP proof and mark it as used, or raise a Refusal.
 
     Returns the thumbprint of the proof's key, and a function that marks the proof as used again. On a site without
-    Redis the mark is a database row, so the caller needs that function if the view's transaction is rolled back.
+    Redis, the mark is a database row, and a transaction rollback can delete that row. The caller can then restore the
+    mark by calling the returned function.
     """
     with tokens.refusing("invalid_dpop_proof", "DPoP proof"):
         thumbprint, proof = read_proof(text, method, urls, access_token)

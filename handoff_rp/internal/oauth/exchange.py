@@ -41,7 +41,7 @@ class ExchangeRequest:
     subject_token: str = field(repr=False)
     actor_token: str = field(default="", repr=False)
     issued_token_type: str = ACCESS_TOKEN
-    # This is true if the request had ``handoff=true``, which asks for a handoff code beside the access token.
+    # This is true if the request had ``handoff=true``, which asks for a handoff code in addition to the access token.
     wants_code: bool = False
     # If this is true, the access token that we issue gets only the permissions listed in ``scopes``. If ``scopes``
     # lists no permission, the token gets no permissions.
@@ -122,9 +122,9 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
         if HANDOFF in registered:
             return [HANDOFF]
         return registered
-    # We usually drop OpenID Connect scopes such as "profile", but not if the provider has a permission of the same
-    # name. Naming a permission in ``scope`` restricts the token to the named permissions. If we dropped such a scope,
-    # the token could get more permissions than the client asked for.
+    # A client can restrict its token to certain permissions by naming them in ``scope``. A permission may have the same
+    # name as an OpenID Connect scope, such as "profile". We usually drop OpenID Connect scopes, but we keep such a
+    # name. Dropping it could remove the restriction, and give the token more permissions than the client asked for.
     openid_permissions = mapping.grantable(provider, _OPENID_SCOPES)
     requested = without_openid(requested, registered + openid_permissions)
     is_too_long = len(requested) > mapping.MAX_LIST
@@ -136,8 +136,8 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
 def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
     """Remove the OpenID Connect scopes, such as "openid", from the requested scopes, unless ``allowed`` lists them.
 
-    If no scope would remain, return the list unchanged, so that the calling code rejects those scopes as invalid. An
-    empty list would be treated as a request for every scope.
+    If that would remove every scope, return ``asked`` unchanged, so that the calling code rejects the scopes as
+    invalid. We must not return an empty list instead, because an empty list is treated as a request for every scope.
     """
     remaining = [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES]
     if not remaining:

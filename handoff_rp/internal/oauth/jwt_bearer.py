@@ -27,9 +27,10 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider, freeze
 from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
-# IdPs use these claims to identify the client application or the type of token. An identity assertion (a JWT whose
-# ``typ`` is IDENTITY_ASSERTION) uses its ``client_id`` claim and its ``typ`` header for that instead. So when we check
-# such an assertion against a provider's ``required_claims``, we skip the claims in this set and enforce all the rest.
+# A provider's ``required_claims`` may include these claims, which IdPs use to identify a client application or a type
+# of token. An identity assertion (a JWT whose ``typ`` is IDENTITY_ASSERTION) gives that information in its
+# ``client_id`` claim and its ``typ`` header, which we check separately. So for an identity assertion, we skip the
+# required claims that are in this set.
 _CLAIMS_ABOUT_THE_TOKEN = frozenset(
     {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
 )
@@ -203,9 +204,9 @@ def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> lis
 
 
 def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -> FrozenProvider:
-    """Return a copy of the provider that reads a user's permissions only from the assertion's ``scope`` claim.
+    """Return a copy of the provider that reads a user's permissions only from an identity assertion's ``scope`` claim.
 
-    The copy keeps the original provider's claim mappings for the subject and the tenant.
+    The copy reads the user's subject and tenant from the same claims as the original provider does.
     """
     claim_mapping = {name: path for name, path in provider.claims.items() if name in ("subject", "tenant")}
     claim_mapping["perms"] = "scope"

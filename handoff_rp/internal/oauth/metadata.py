@@ -66,8 +66,8 @@ def _endpoint_members(endpoint: str, route: str, methods: list[str]) -> dict[str
 def resource_document(resource_url: str | None = None) -> dict[str, Any]:
     """Return the protected resource metadata (RFC 9728 section 2) for one URL of the site's API.
 
-    If ``resource_url`` is None, the metadata describes this site's audience, which is the first in the AUDIENCES
-    setting.
+    If ``resource_url`` is None, the metadata describes the site as a whole. The site's identifier is the first entry in
+    the AUDIENCES setting.
     """
     conf = config()
     members: dict[str, Any] = {
@@ -88,7 +88,8 @@ def resource_document(resource_url: str | None = None) -> dict[str, Any]:
 def resource_document_url(called: str | None = None) -> str:
     """Return the URL of the protected resource metadata that describes the API URL ``called`` (RFC 9728 section 3.1).
 
-    If ``called`` is None, the metadata describes this site's audience, which is the first in the AUDIENCES setting.
+    If ``called`` is None, return the URL of the metadata for the site as a whole. The site's identifier is the first
+    entry in the AUDIENCES setting.
     """
     if called:
         parts = urlsplit(called)

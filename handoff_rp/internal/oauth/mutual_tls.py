@@ -47,8 +47,8 @@ def _check_issued_to_client(certificate: Certificate, client: Client) -> None:
     We verify the certificate chain ourselves if CLIENT_CERT_CAS is set. Otherwise we rely on the site's reverse proxy
     to have verified the chain. See RFC 8705 section 2.1.
     """
-    # We compare with None because CLIENT_CERT_CAS may be an empty string, for example from an unset environment
-    # variable. That mistake must not turn off the verification of the certificate chain.
+    # CLIENT_CERT_CAS may be an empty string by mistake, for example from an unset environment variable. That mistake
+    # must not turn off the verification of the certificate chain, so we test for None and not for an empty value.
     if config().client_cert_cas is not None:
         verify_chain(certificate, trusted_authorities())
     elif not certificate.verified:
@@ -91,8 +91,8 @@ def verify_chain(certificate: Certificate, authorities: Store) -> None:
     builder = PolicyBuilder().store(authorities).time(datetime.now(timezone.utc)).max_chain_depth(MAX_CHAIN)
     verifier = builder.extension_policies(ca_policy=_CA_POLICY, ee_policy=_LEAF_POLICY).build_client_verifier()
     try:
-        # We pass on only one intermediate certificate for each subject name. If a caller sent several with the same
-        # name, the cryptography library would try them in every possible order.
+        # A caller could send many intermediate certificates with the same subject name, and the cryptography library
+        # would try them in every possible order. So we give the library only one certificate for each name.
         issuers = {issuer.subject: issuer for issuer in reversed(certificate.issuers)}
         verifier.verify(certificate.parsed, list(issuers.values()))
     except (VerificationError, *ERRORS) as error:
@@ -124,8 +124,8 @@ _COMMON_POLICY = ExtensionPolicy.permit_all().may_be_present(
     x509.ExtendedKeyUsage, Criticality.AGNOSTIC, _check_is_for_clients
 )
 _LEAF_POLICY = _COMMON_POLICY.may_be_present(x509.KeyUsage, Criticality.AGNOSTIC, _check_makes_signatures)
-# We pass no validator for BasicConstraints, because the cryptography library already checks the CA flag and the path
-# length.
+# We pass None as the validator for BasicConstraints. The cryptography library already checks that extension's CA flag
+# and its limit on the length of the certificate chain.
 _CA_POLICY = _COMMON_POLICY.require_present(x509.BasicConstraints, Criticality.AGNOSTIC, None).may_be_present(
     x509.KeyUsage, Criticality.AGNOSTIC, _check_signs_certificates
 )

@@ -23,8 +23,9 @@ _SECRET = re.compile(
 def is_this_site(url: str) -> bool:
     """Return whether a ``resource`` URL belongs to this site, so that we may issue a token with this site's audience.
 
-    The client will send the token to whoever serves the URL. The URL must therefore be on one of this site's origins,
-    and must not be under the path of another entry in AUDIENCES that has the same origin.
+    A client sends its token to whoever serves the URL, so the URL must be on one of this site's origins. Another
+    service in the AUDIENCES setting may share such an origin, for example at ``https://example.com/billing``. URLs
+    under that service's path do not belong to this site.
     """
     url_origin = origin(url)
     if url_origin not in _site_origins() or "#" in url:

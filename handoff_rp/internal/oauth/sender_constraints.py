@@ -25,9 +25,9 @@ class Sender:
     proof: str | None = field(repr=False)
     certificate_header: Header | None
     host: str
-    # Each function in this list marks one of the request's DPoP proofs as used. We call the functions again after the
-    # view has run, because a rollback of the view's transaction may have deleted the database row that marked the
-    # proof.
+    # Each function in this list marks one of the request's DPoP proofs as used. On a site without Redis, the mark is a
+    # database row, which is lost if the view's transaction is rolled back. So our middleware calls these functions
+    # again after the view has run.
     spent: list[Callable[[], object]] = field(default_factory=list)
 
     @property
@@ -80,9 +80,9 @@ def confirmation(sender: Sender, client: Client) -> dict[str, str]:
 
 
 def _require_certificate(sender: Sender, needed: str) -> str:
-    """Return the thumbprint of the request's TLS client certificate.
+    """Return the thumbprint of the request's TLS client certificate, or raise a Refusal if there is no usable one.
 
-    If there is no usable certificate, raise a Refusal whose message includes ``needed``, such as "a DPoP proof".
+    ``needed`` is text for the Refusal's message. It tells the client what to send, such as "a DPoP proof".
     """
     try:
         return sender.certificate().thumbprint

@@ -110,9 +110,9 @@ def required_claims(token: Token, provider: AnyProvider) -> None:
 def not_logged_out(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> None:
     """Raise BadToken if the token's subject has logged out at the IdP since the token was issued.
 
-    ``latest_logout`` is the time of the latest logout by anyone at this provider, if the caller knows it. For a token
-    issued after that time we do not look up the subject's logouts, because the lookup makes a token exchange about 15%
-    slower.
+    ``latest_logout`` is the time of the latest logout by any user of this provider, or None if that time is unknown. A
+    token that was issued after that time cannot have been revoked by a logout. For such a token we skip looking up the
+    subject's logouts, which would make a token exchange about 15% slower.
     """
     if is_newer_than(token, latest_logout):
         return

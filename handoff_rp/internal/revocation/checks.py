@@ -17,7 +17,7 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 @dataclass(frozen=True)
 class ValidToken:
-    """An access token that has passed ``check()``, with the Client, and any Provider or user, that it belongs to."""
+    """An access token that has passed ``check()``, with its Client. It may also have a Provider or a user."""
 
     token: AccessToken
     client: Client
@@ -49,7 +49,7 @@ def check(token: AccessToken) -> ValidToken:
 
 
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
-    """Check a token that was issued under a local user's OAuth grant, and return it as a ValidToken.
+    """Check a token that was issued under an OAuth grant from one of this site's own users, and return a ValidToken.
 
     Any permission that the user has lost since the token was issued is removed from the result. Raises BadToken if the
     grant has been revoked, or if the site or this client may no longer use such grants.
@@ -85,7 +85,8 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
 def has_only_expired(record: HandoffSession) -> bool:
     """Return whether the session has expired, but would otherwise still be valid.
 
-    Return False if the session was explicitly ended, or if one of its tokens was revoked after it expired.
+    Return False if the session was explicitly ended. Also return False if any of the session's tokens has been revoked,
+    even if the session had already expired by then.
     """
     if record.ended_at is not None or record.is_live:
         return False
@@ -97,8 +98,8 @@ def has_only_expired(record: HandoffSession) -> bool:
     if provider and not frame_ancestors <= set(provider.frame_ancestors):
         return False
     dates: dict[str, float] = {}
-    # Two tokens can share a revocation key. We loop from the newest token to the oldest, so that ``dates`` ends up with
-    # the older token's date for such a key.
+    # A renewed session has several tokens, and two of them can share a revocation key. ``dates`` must hold the older
+    # token's issue time for such a key, so we loop from the newest token to the oldest.
     for token in reversed(record.source_tokens()):
         dates.update(cutoffs.keys_of_token(token))
     return not cutoffs.any_covers(dates)
@@ -113,7 +114,7 @@ def is_logged_out(slug: str, login: Login) -> bool:
 
 
 def is_revoked(began_at: float, *, client_id: str = "", tenant: str = "", user_id: object = None) -> bool:
-    """Return whether the client, or the local user in this tenant, has been revoked since ``began_at``.
+    """Return whether a revocation since ``began_at`` applies to this client, or to this Django user in this tenant.
 
     Use this for an OAuth grant or a sign-in in progress, where there is no access token to pass to ``check()``.
     """

@@ -21,8 +21,8 @@ from handoff_rp.models import Cutoff
 # We refuse an IdP's token or security event that is older than this many seconds. A Cutoff row (a stored revocation)
 # therefore does not need to be kept for longer than this.
 HORIZON = 30 * 24 * 3600
-# This type maps revocation keys to Unix times. Each time is either when the key was revoked (as in a Cutoff row), or
-# when a token that has the key was issued.
+# A dict of this type maps the keys of Cutoff rows to Unix times. When the dict describes revocations, each time is when
+# that key was revoked. When the dict describes a token, each time is when the token was issued.
 Dated = Mapping[str, float]
 
 
@@ -35,7 +35,7 @@ def selection(provider: str = "", tenant: str = "", subject: str = "") -> str:
 
 
 def selections(provider: str, tenant: str, subjects: list[str]) -> list[str]:
-    """Return the key of every Cutoff row that could revoke these subjects' tokens at this provider and in this tenant.
+    """Return the keys of all the Cutoff rows that could revoke a token by its provider, tenant or subjects.
 
     A revocation may leave the provider, the tenant or the subject empty as a wildcard, so there is one key for each
     combination of values and wildcards.
@@ -66,9 +66,10 @@ def login(provider: str, *, sub: str = "", sid: str = "", without_sid: bool = Fa
 
 
 def mapped_login(provider: str, subject: str, *, without_sid: bool = False) -> str:
-    """Return the revocation key for a person whom the IdP identifies by a claim other than ``sub``.
+    """Return the key of the Cutoff row that revokes one person's tokens, for a provider with a custom subject claim.
 
-    ``subject`` is the value of the claim that the provider is configured to use as the subject.
+    A provider can be configured to identify people by a claim other than ``sub``, such as ``oid``. ``subject`` is the
+    value of that claim.
     """
     return digest("mapped login", provider, subject, str(without_sid))
 
@@ -79,16 +80,16 @@ def email_login(provider: str, email: str) -> str:
 
 
 def by_idp_clock(key: str) -> str:
-    """Return a second revocation key for the same IdP login as ``key``, used to revoke the IdP's own tokens.
+    """Convert the key of a Cutoff row that revokes our tokens into the key of the row that revokes the IdP's tokens.
 
-    A logout writes two Cutoff rows. The row under ``key`` is compared with the time at which we issued a token. The row
-    under the returned key is compared with the time at which the IdP issued a token, by the IdP's clock.
+    A logout must revoke both kinds of token, and the IdP's clock may differ from ours. So a logout writes two rows. The
+    row under ``key`` holds a time by our clock, and the row under the returned key holds a time by the IdP's clock.
     """
     return "@" + key[1:]
 
 
 def keys_of_login(provider: str, idp_login: Login) -> list[str]:
-    """Return the key of every Cutoff row (a stored revocation) that a logout at the IdP could write for this login."""
+    """Return the keys of all the Cutoff rows that could revoke this login when the person logs out at the IdP."""
     keys = []
     if idp_login.sid:
         keys.append(login(provider, sid=idp_login.sid))
@@ -100,7 +101,11 @@ def keys_of_login(provider: str, idp_login: Login) -> list[str]:
 
 
 def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[str]:
-    """Return the revocation keys for a person's ``sub`` at the IdP, and for ``idp_login.subject`` if it differs."""
+    """Return the keys of the Cutoff rows that revoke the tokens of one person at the IdP.
+
+    One key is for the person's ``sub``. If the provider identifies people by another claim, such as ``oid``, a second
+    key is for the value of that claim. If ``without_sid`` is true, the keys cover only tokens that had no ``sid``.
+    """
     keys = []
     if idp_login.sub:
         keys.append(login(provider, sub=idp_login.sub, without_sid=without_sid))
@@ -110,25 +115,25 @@ def _of_person(provider: str, idp_login: Login, *, without_sid: bool) -> list[st
 
 
 def keys_of_token(token: AccessToken) -> dict[str, float]:
-    """Return a dict whose keys are those of all the Cutoff rows that could revoke this token.
+    """Return the keys of all the Cutoff rows that could revoke this token, as a dict that maps each key to a time.
 
-    Each value is the time to compare with that row, usually the time at which the token was issued.
+    The time is usually when the token was issued. A row revokes the token if the row's own time is the same or later.
     """
     logins = [token.login]
     if token.actor:
         logins.append(token.actor)
     dated = dict.fromkeys(_of_parties(token, logins), token.issued_at)
 
-    # One revocation key can apply to both the subject and the actor of a delegated token. We process the older of their
-    # two logins last, so that ``dated`` ends up with the older time for such a key.
+    # A delegated token has two logins, the subject's and the actor's, and both can have the same revocation key.
+    # ``dated`` must hold the older login's time for such a key, so we process the older login last.
     for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
         for key in keys_of_login(token.provider, idp_login):
             dated[key] = token.issued_at
             dated[by_idp_clock(key)] = idp_login.asserted_at
 
-    # Revoking a signing key, a single token or a grant is permanent. For these three we use 0 as the token's issue
-    # time, so that a Cutoff row with any time revokes the token. Otherwise someone who holds a leaked signing key could
-    # escape the revocation by forging a token with a later ``iat``.
+    # Someone with a leaked signing key could forge a token whose ``iat`` is after the key's revocation. So when a
+    # signing key, a single token or a grant is revoked, the token's ``iat`` must not matter. For these three we use 0
+    # as the token's issue time, which is earlier than every revocation.
     for kind, name in (("kid", token.kid), ("jti", token.jti), ("gid", token.grant_id)):
         if name:
             dated[named(kind, name)] = 0
@@ -148,9 +153,10 @@ def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
 
 
 def covers(cutoffs: Dated, dated: Dated) -> bool:
-    """Return whether any revocation in ``cutoffs`` applies to a token with the keys and issue times in ``dated``.
+    """Return whether a token is revoked by any of the revocations in ``cutoffs``.
 
-    A revocation applies if it has the same key, and the token was issued at or before the time of the revocation.
+    ``cutoffs`` maps each revoked key to the time of its revocation. ``dated`` maps each of the token's keys to the
+    token's issue time. The token is revoked if a key is in both dicts, and the issue time is not after the revocation.
     """
     return any(key in cutoffs and date <= cutoffs[key] for key, date in dated.items())
 

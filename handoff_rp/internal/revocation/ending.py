@@ -63,8 +63,8 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
 
     with atomic(HandoffSession):
         write_cutoffs()
-        # Other workers keep issuing tokens until this transaction commits. To revoke those tokens too, we write the
-        # Cutoff rows again after the commit, with the later time.
+        # Other workers cannot see the new Cutoff rows until this transaction commits, and may issue more tokens in the
+        # meantime. To revoke those tokens too, we update the rows to the current time after the commit.
         after_commit(HandoffSession, write_cutoffs)
         # When choosing the sessions to end, we ignore the times at which their tokens were issued. A worker whose clock
         # runs ahead may have given a token an ``iat`` that is later than the time of this revocation.
@@ -80,9 +80,9 @@ def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
 def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
     """End the live sessions that match ``candidates`` and pass the optional test ``should_end``, and return how many.
 
-    Call this inside the transaction that writes the revocation or the configuration change. Until that transaction
-    commits, another request can still redeem a handoff code and start a session that the search misses. The search
-    therefore runs a second time after the commit.
+    When you save a revocation or a configuration change, call this in the same transaction. Until that transaction
+    commits, another request can still redeem a handoff code and start a new session. To end such sessions too, this
+    function searches a second time after the commit.
     """
 
     def end_matching() -> int:
@@ -115,8 +115,8 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     with atomic(HandoffSession):
         cutoffs.write(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)
-    # Our script for embedding the site in an iframe may have replaced one of these sessions with a newer session since
-    # the caller loaded the rows. The newer session must end too.
+    # A new handoff in the same browser replaces the browser's session with a new one. That may have happened to one of
+    # these sessions since ``records`` were loaded, so we end any replacements too.
     successors = _successors(records)
     while successors:
         count += end_sessions(successors, reason)
@@ -128,7 +128,8 @@ def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
     """Return the keys of the Cutoff rows to write at sign-out, to revoke the tokens that could restart this session."""
     token = record.token
     if token.actor:
-        # An actor who signs out of a delegated session must not revoke the tokens of the person they acted for.
+        # In a delegated session, one person (the actor) acts for another. When the actor signs out, we revoke only the
+        # delegated tokens, so that the other person's own tokens stay valid.
         return [cutoffs.delegation(token)]
     if token.grant_id:
         # This browser session was opened by an app that holds an OAuth grant from the user. We revoke only the access
@@ -138,7 +139,11 @@ def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
 
 
 def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
-    """Return the sessions that have replaced any of these sessions, reading ``successor`` afresh from the database."""
+    """Return the newer sessions that have replaced any of these sessions.
+
+    A replaced session names its replacement in its ``successor`` column. We read that column from the database again,
+    because it may have been set since ``records`` were loaded.
+    """
     successors: list[HandoffSession] = []
     for batch in _batches(record.pk for record in records):
         replaced = HandoffSession.objects.filter(pk__in=batch).exclude(successor=None)

@@ -1,9 +1,11 @@
-"""A Redis cache of the Cutoff rows that IdP logouts write, so that most token exchanges need no SQL to check for one.
+"""A Redis cache of IdP logouts, which lets most token exchanges check for a logout without a database query.
 
-Each provider has one Redis hash, with a field for each of those rows. If Redis loses the whole hash, no logout is
-forgotten, because we check the database for any token that is older than the new hash. If a single field goes missing,
-we may issue an access token after a logout. That access token is useless, because we check the database whenever an
-access token is used.
+A logout is stored in the database as Cutoff rows. We copy each row to a field of a Redis hash, with one hash for each
+provider.
+
+If Redis loses a whole hash, we create a new one, and check the database for any token that is older than the new hash.
+If Redis loses a single field, we may issue an access token after a logout. That access token is useless, because we
+check the database whenever an access token is used.
 """
 
 import time
@@ -17,17 +19,18 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
-# This field of a provider's Redis hash holds the time of the newest Cutoff row that existed when the hash was created.
-# Logouts up to that time are not in the hash, and must be looked up in the database.
+# A provider's Redis hash starts empty, so it lacks the logouts from before it was created. This field holds the time of
+# the newest Cutoff row that existed at that moment. Logouts up to that time must be looked up in the database.
 _SINCE = "since"
-# This field of a provider's Redis hash holds a time after which none of the provider's users has logged out.
+# This field of a provider's Redis hash holds an upper bound on the time of the latest logout by any of the provider's
+# users. A token that the IdP issued after that time cannot have been revoked by a logout.
 _LATEST = "latest"
 
 
 def latest_logout_field(slug: str) -> tuple[str, str]:
     """Return the Redis key and the hash field under which we store the time of this provider's latest logout.
 
-    Client authentication already calls Redis, and reads this field in the same round trip.
+    To save a round trip to Redis, ``Caller.spend`` reads this field while it marks a client assertion as used.
     """
     return _hash_key(slug), _LATEST
 
@@ -35,8 +38,8 @@ def latest_logout_field(slug: str) -> tuple[str, str]:
 def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
     """Return whether a logout may have revoked a token that the IdP issued at ``asserted_at``, judging only by Redis.
 
-    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. If the result is True, the caller must
-    look those rows up in the database. The result is always True on a site without Redis.
+    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. A result of False is final. After a
+    result of True, the caller must look those rows up in the database. A site without Redis always gets True.
     """
     redis = redis_store()
     if redis is None:
@@ -61,9 +64,10 @@ def add(slug: str, keys: list[str]) -> None:
         return
     hash_key = _hash_key(slug)
     with audit.tolerating("Redis was not told of a logout"):
-        # An IdP's logout token may be dated up to CLOCK_SKEW seconds in the future, and that includes logouts from
-        # before this Redis hash was created. We therefore store an upper bound on the dates of all logouts so far, and
-        # not the date of this logout.
+        # An IdP's clock may run ahead, so a logout may be dated up to CLOCK_SKEW seconds in the future. An earlier
+        # logout can therefore have a later date than this one, even if that logout was before the Redis hash was
+        # created. ``_LATEST`` must not be earlier than any logout, so we store the latest date that any logout so far
+        # could have.
         latest_possible = time.time() + config().clock_skew + 1
         redis.set_field(hash_key, _LATEST, latest_possible, _TTL)
         for key, date in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):

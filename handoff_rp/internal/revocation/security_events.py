@@ -26,8 +26,8 @@ _ALWAYS_ENDS_SESSIONS = (
     "account-credential-change-required",
     "credential-compromise",
 )
-# This maps an event's name to one of its JSON fields and that field's harmless values. Such an event ends sessions
-# unless the field has a harmless value. For example, "credential-change" is ignored if ``change_type`` is "create".
+# Each of these events ends sessions, unless one of its JSON fields has a harmless value. This dict gives the name of
+# that field and its harmless values. For example, "credential-change" is ignored if ``change_type`` is "create".
 _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
     "credential-change": ("change_type", ("create",)),
     "assurance-level-change": ("change_direction", ("increase",)),
@@ -38,16 +38,17 @@ _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
 # Keycloak sends this value as the session's id when it has ended all of a person's sessions.
 _EVERY_SESSION = "ALL"
 _MAX_ALIASES = 20
-# This maps a subject identifier's format (RFC 9493) to the JSON field that holds the identifier's value. For these
-# three formats, we accept the value only if an Identity row has that value as its subject.
+# This maps three formats of subject identifier (RFC 9493) to the JSON field that holds the identifier's value. We treat
+# such a value as a user id only if we already know a user of the provider by that id (in an Identity row).
 _OTHER_FORMATS: Mapping[str, str] = {"uri": "uri", "did": "url", "phone_number": "phone_number"}
-# This maps each format of subject identifier that can carry an e-mail address to the JSON field for the address.
+# A subject identifier (RFC 9493) in one of these formats can hold an e-mail address. Each value in this dict is the
+# name of the JSON field that holds the address.
 _EMAIL_MEMBERS: Mapping[str, str] = {"email": "email", "id_token_claims": "email", "account": "uri"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The people, IdP sessions or tenant that a logout or a security event refers to. An empty Subject is falsy."""
+    """The people, IdP sessions or tenant named by a logout token or a security event. An empty Subject is falsy."""
 
     # Each user id in ``people`` is either the IdP's ``sub``, or the value of the claim that the provider is configured
     # to use as the subject.

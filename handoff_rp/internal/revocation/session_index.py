@@ -13,13 +13,13 @@ from django.db.models import Q
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.models import HandoffSession, SessionLogin
 
-# To stay within SQLite's limit on query parameters, ``filter_for_people`` returns an empty filter when it is given more
-# people than this. The caller then reads all of the provider's sessions.
+# SQLite limits the number of parameters in a query. So if ``filter_for_people`` is given more people than this, it
+# returns an empty Q object, which matches every session.
 _MAX_PEOPLE = 250
 
 
 def columns(token: AccessToken) -> dict[str, int]:
-    """Return the values of HandoffSession's indexed columns, such as ``sub_key``, for this token's new session."""
+    """Return the values for HandoffSession's indexed columns, such as ``sub_key``, when this token starts a session."""
     login = token.login
     names = {"sub_key": token.sub, "actor_key": token.actor_sub, "idp_sub_key": login.sub, "sid_key": login.sid}
     values = {column: HandoffSession.key_of(name) for column, name in names.items() if name}

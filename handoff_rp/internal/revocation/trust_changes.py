@@ -79,7 +79,7 @@ def _revoke_provider(provider: Provider) -> None:
 
 
 def _revoke_denied_people(before: Provider, after: Provider) -> None:
-    """Revoke the tokens and end the sessions of the subjects and tenants that this change of the provider denies."""
+    """Revoke the tokens and end the sessions of each subject or tenant that the changed provider no longer allows."""
     slug = before.slug
     provider_sessions = Q(provider=slug)
     denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
@@ -94,11 +94,11 @@ def _revoke_denied_people(before: Provider, after: Provider) -> None:
 
 
 def _lost_tenants(before: Provider, after: Provider) -> set[str]:
-    """Return the ids of the tenants to which this change of the provider removes some users' access.
+    """Return the ids of the tenants that some users can no longer access after this change to the provider.
 
     A provider maps claim values in the IdP's tokens to our tenant ids, and several values can map to one tenant. A
-    session does not record which value it came from. So if any value no longer maps to a tenant, all of that tenant's
-    sessions must end.
+    session does not record which value it came from. So if even one of a tenant's values is removed or mapped to
+    another tenant, all of that tenant's sessions must end.
     """
     lost = set(after.denied_tenants) - set(before.denied_tenants)
     tenants_before = before.tenants

@@ -32,9 +32,11 @@ class Budget:
     def charge(self, source: str, size: int, life: float = 0, pool: str = "") -> None:
         """Count ``size`` bytes that are about to be stored, and raise a Refusal if that exceeds a storage limit.
 
-        The bytes count against the limit of the IP address ``source``, and against the total limit. Callers that pass
-        different values for ``pool`` have separate totals. ``life`` is how many seconds the value will be stored, and
-        the size is multiplied by the number of ``window`` periods in that time.
+        The bytes count against two limits: one for the IP address ``source``, and one for all addresses combined. Each
+        value of ``pool`` has its own combined count.
+
+        ``life`` is how many seconds the bytes will be stored. Bytes that are stored for longer than ``window`` cost
+        more. For example, if ``life`` is three times ``window``, each byte counts three times.
         """
         windows = max(1, math.ceil(life / self.window))
         cost = (size + OVERHEAD) * windows

@@ -1,9 +1,11 @@
 """Rate limits, which count requests in fixed windows of time.
 
-A rate limit is written like "100/m" or "5/10s". A counter is identified by a ``group``, which says what is being
-limited, and a ``name``, such as a client id or an IP address. Counters are kept in Redis if the site has Redis.
-Otherwise django-ratelimit keeps them in Django's default cache. They go to the database if ``shared=True`` is passed,
-or if the site's settings make that cache unfit for counting.
+A rate limit is written like "100/m" or "5/10s". Each counter has a ``group`` and a ``name``. The group is the kind of
+request that is limited. The name is whose requests are counted, such as a client id or an IP address.
+
+Counters are kept in Redis if the site has Redis. Without Redis, django-ratelimit normally keeps them in Django's
+default cache. We use the database instead of that cache if a function is called with ``shared=True``, or if
+``_can_count_in_default_cache()`` finds the site's settings unsuitable.
 """
 
 import time
@@ -40,8 +42,8 @@ class Window:
 def limit(group: str, name: str, rate: str, *, shared: bool = False) -> int:
     """Count one request and return the new count, or raise a Refusal if the request exceeds the rate limit.
 
-    On a site without Redis, ``shared=True`` puts the counter in the database instead of Django's default cache. That
-    cache is less safe: it may be local to each worker, and an attacker can evict counters by filling it.
+    A site without Redis normally keeps counters in Django's default cache. That cache may be local to each worker, and
+    an attacker can evict counters by filling it. Pass ``shared=True`` to use the database instead of that cache.
     """
     count, seconds_left = _count(group, name, rate, 1, shared)
     enforce(rate, count, seconds_left)
@@ -66,9 +68,8 @@ def add(group: str, name: str, rate: str, amount: int) -> int:
     """
     count, seconds_left = _count_in_store(group, name, rate, amount)
     if amount < 0 and count < 0:
-        # A negative amount undoes an earlier addition. If the count is now below zero, that addition was made before
-        # the counter last reset. We raise the count back to zero, because the caller could otherwise exceed the limit
-        # in the current window.
+        # A negative amount undoes an earlier addition. If the counter has reset since that addition, the count drops
+        # below zero, which would allow extra requests in the current window. So we put the count back to zero.
         _count_in_store(group, name, rate, min(-count, -amount))
     if count > _allowance(rate):
         return seconds_left
@@ -96,12 +97,12 @@ def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
 def limit_target(group: str, target: str, rate: str, source: str) -> None:
     """Rate limit anonymous attempts on the account ``target``, without letting one IP address lock the owner out.
 
-    The account has one counter, and each IP address (``source``) has another. An address can use up only half of the
-    account's limit. For example, at "10/m" an address may make 10 attempts, but only its first 5 are added to the
-    account's counter.
+    We keep one counter for the account, and one for each IP address (``source``) that tries the account. A single
+    address can use up only half of the account's limit. For example, at "10/m" an address may make 10 attempts, but
+    only its first 5 are added to the account's counter.
     """
-    # We pass ``target`` as the name of both the per-address counter and the per-account counter. The name determines
-    # when a counter resets, so both counters reset at the same moment.
+    # The moment at which a counter resets depends on the counter's name. We use ``target`` as the name of both the
+    # address's counter and the account's counter, so that they reset together.
     attempts_from_source = limit(f"{group}-from-{source}", target, rate, shared=True)
     half_of_allowance = max(1, _allowance(rate) // 2)
     if attempts_from_source <= half_of_allowance:

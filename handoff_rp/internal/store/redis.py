@@ -99,11 +99,12 @@ class RedisStore:
     ) -> tuple[int, float | None]:
         """Mark ``replay_key`` as used, increment a counter, and read a hash field, in one round trip where possible.
 
-        Returns a pair: the counter's new value, and the field's value as a float. If ``replay_key`` was already marked,
-        nothing is incremented and the result is ``(0, None)``. The second item is also None if the field is absent, or
-        if Redis is sharded or does not allow Lua scripts.
+        Returns the counter's new value, and the field's value as a float (or None if the field is absent). If
+        ``replay_key`` was already marked, nothing is incremented and the result is ``(0, None)``.
 
-        A separate round trip would make a token exchange about 8% slower for the counter, and 15% slower for the field.
+        We combine the steps for speed. A token exchange would be about 8% slower if the counter had its own round trip,
+        and 15% slower if the field did. A Redis that is sharded or forbids Lua scripts cannot combine the steps. With
+        such a Redis we do not read the field, and return None as its value.
         """
         if not self._is_sharded:
             hash_key, field = hash_field
@@ -153,8 +154,9 @@ class RedisStore:
         if paused_until is not None:
             if time.monotonic() < paused_until:
                 raise Unavailable("Redis timed out a moment ago")
-            # The waiting period after a timeout is over, and this thread will test whether Redis has recovered. We
-            # start a new waiting period, so that other threads keep failing fast in the meantime.
+            # After a timeout, this worker stops calling Redis for ``_PAUSE`` seconds. That pause is over, so this
+            # thread will test whether Redis has recovered. We start a new pause, so that other threads do not call
+            # Redis during the test.
             self._pause()
         return self._send(*command)
 
