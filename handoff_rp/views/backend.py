@@ -22,8 +22,9 @@ class _HandoffTokenAuthentication(BearerAuthentication):
             raise bearer.challenging_refusal(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
         rate_group = request.route.name
         if not token.from_exchange:
-            # A partner's requests all come from its backend, so they share one rate limit. An app calls us from each
-            # user's own device, so each user of an app gets a separate rate limit.
+            # A token from a token exchange is used by a partner's backend, so all of that partner's requests share one
+            # rate limit. Other tokens are typically used by an app on a user's own device, so each user gets a separate
+            # rate limit.
             rate_group += f".{token.sub}"
         client_authentication.count_request(valid.client, rate_group)
         return valid
@@ -46,7 +47,7 @@ class CodeView(ApiView):
 
 
 class RenewalView(ApiView):
-    """The view that extends the live sessions of the person whom the access token names."""
+    """The view that extends a person's active sessions. The request's access token identifies the person."""
 
     route = Route("renew", POST)
     authentication_classes = (_HandoffTokenAuthentication,)

@@ -47,7 +47,7 @@ def _provider_in_query(request: HttpRequest) -> Provider | None:
 
 
 def _ancestors(provider: Provider | None) -> str:
-    """Return the origins that may frame our pages for this provider, separated by spaces."""
+    """Return a space-separated list of the origins that this provider allows to show our pages in an iframe."""
     return " ".join(provider.frame_ancestors) if provider else ""
 
 
@@ -69,7 +69,8 @@ def _next_path(request: HttpRequest) -> str:
 def _to_holder_of_code(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
     """Render the error page for a refused request to the ``handoff`` view.
 
-    The site's own templates are not used, because the page's URL still contains a valid handoff code.
+    The page's URL still contains a valid handoff code. A site's template could load a tracker that leaks that URL, so
+    we use only our own template.
     """
     return pages.isolated_page("error", "", request_id=audit_context(request).request_id)
 
@@ -101,8 +102,9 @@ def error(request: HandoffRequest) -> HttpResponse:
     current = request.handoff
     landing_path = request.session[HANDOFF_KEY]["next"] if current else ""
     if current and "request" not in request.GET:
-        # There is no error to show. The user is already signed in, and has only reopened the used handoff link by
-        # pressing Back or reloading.
+        # After a failed redemption, the ``request`` parameter holds the id of the request that failed. Here there is no
+        # such parameter and the user is signed in. So they have only reopened a used handoff link, by pressing Back or
+        # reloading, and there is no error to show.
         return pages.see_other(landing_path)
     request_id = request.GET.get("request", "")
     return pages.page(

@@ -25,16 +25,15 @@ class CheckView(ClientView):
     route = Route("check", POST)
 
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str] | Refusal:
-        """Return the ``cnf`` claim that would bind a new token to the client's DPoP key or certificate.
+        """Check the client's DPoP proof or certificate, and return the ``cnf`` claim that a new token would get.
 
-        If the client's proof of possession is refused, return the Refusal instead of raising it, so that ``perform``
-        can include it in the response.
+        If the check fails, return the Refusal instead of raising it, so that ``perform`` can report the failure.
         """
         try:
             cnf: dict[str, str] = request.auth.confirmation()
         except Refusal as refusal:
-            # ``use_dpop_nonce`` is a normal step of DPoP and not a failed check. Raise it as the token endpoint would,
-            # so that the client retries with the nonce.
+            # The error ``use_dpop_nonce`` only asks the client to retry with a nonce, which is a normal step of DPoP.
+            # So we return that error as the token endpoint would, and do not report it as a failed check.
             if refusal.error == "use_dpop_nonce":
                 raise
             return refusal

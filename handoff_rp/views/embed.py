@@ -46,16 +46,19 @@ class EmbedView(ApiView):
     def get(self, request: ApiRequest) -> HttpResponse:
         """Serve the page that ``embed.js`` loads in a hidden iframe on a partner's site.
 
-        Any origin may frame this page, because at this point we do not know the provider, and so cannot look up its
-        ``frame_ancestors``. That is safe, because the page shows no user data.
+        This request does not say which partner it comes from, so we cannot look up that partner's allowed origins. We
+        therefore let any origin frame the page. That is safe, because the page shows no user data.
         """
         return pages.isolated_page("embed", "*", with_script=True)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Handle one of three JSON requests from our own scripts.
+        """Answer a JSON request from one of our own scripts.
 
-        A body with ``code`` asks about that handoff code. A body with ``"ask": "challenge"`` asks for a new PKCE
-        challenge. Any other body asks when the iframe's session expires.
+        The body selects one of three answers:
+
+        - If it has a ``code`` field, describe that handoff code.
+        - If it has ``"ask": "challenge"``, return a new PKCE challenge.
+        - Otherwise, say when the iframe's session expires.
         """
         try:
             posted: dict[str, Any] = request.data
@@ -83,8 +86,8 @@ def _begin_binding(request: HttpRequest, embedder: str) -> HttpResponse:
 def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
     """Respond with the time left in the iframe's session, so that ``embed.js`` can schedule a renewal.
 
-    Respond with ``{"ended": true}`` if there is no session, or if ``embedder`` (the origin of the partner's page) is
-    not allowed to frame the session's pages.
+    ``embedder`` is the origin of the partner's page that contains the iframe. The response is ``{"ended": true}`` if
+    there is no session, or if the session's ``frame_ancestors`` do not include ``embedder``.
     """
     previous = previous_session.find(request, framed=True)
     if previous is None or embedder not in previous.record.frame_ancestors.split():
@@ -104,9 +107,10 @@ def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
 def _describe_code(request: HttpRequest, code: object) -> HttpResponse:
     """Respond with information about a handoff code that the browser could not redeem.
 
-    For an unused code, respond with its ``next`` path. For a code that the signed-in person has already redeemed,
-    respond with ``{"own": true}``. Any other code counts against the rate limit for failed redemptions, so that nobody
-    can guess codes here faster than at ``session/redeem``.
+    - If the code is unused, respond with the path that the user was meant to land on (``next``).
+    - If the signed-in person has already redeemed the code, respond with ``{"own": true}``.
+    - Otherwise raise a Refusal, and count it against the rate limit for failed redemptions. That way nobody can guess
+      codes here faster than at ``session/redeem``.
     """
     with rates.limiting_failures("redeem", callers.source(request), config().rates["redeem"]):
         unspent = codes.peek(code)

@@ -13,8 +13,9 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.internal.users import identities
 from handoff_rp.models import Client
 
-# An introspection response omits these claims. They hold the id of the user's grant, and the IdP's own ids for the
-# person, the person's IdP session and anyone who acts for the person.
+# An introspection response omits these claims. ``gid`` is our id for the authorization that a user gave to an app. The
+# other three are the IdP's own ids: ``idp_sub`` for the user, ``sid`` for the user's IdP session, and ``idp_act`` for
+# someone who acts on the user's behalf.
 _PRIVATE_CLAIMS = ("gid", "idp_act", "idp_sub", "sid")
 
 
@@ -58,8 +59,8 @@ def _active_token(text: str, audience: str) -> AccessToken | None:
         return None
     if audience not in valid.token.audiences:
         return None
-    # The PROFILE setting may require sender-constrained tokens. A token that was issued before the site chose such a
-    # profile may lack the ``cnf`` claim, so report that token as inactive.
+    # The PROFILE setting may require every token to be bound to a client's key or certificate by a ``cnf`` claim. A
+    # token that was issued before the site chose that profile may have no such claim. We report it as inactive.
     if profile().requires_bound_tokens and not valid.token.cnf:
         return None
     if identities.is_kept_out(valid):

@@ -19,11 +19,11 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.models import Client
 
-# A function of this type issues a token and returns the fields of the JSON response. Its argument is the time of the
-# latest logout reported by the client's identity provider, or None if that time is not known.
+# The type of a function that issues a token and returns the fields of the JSON response. Its argument is the last time
+# that the client's IdP reported a logout of any user, or None if that time is not known.
 _Issue = Callable[[float | None], dict[str, Any]]
-# A function of this type validates a token request without consuming any single-use credential. It returns a second
-# function, which issues the token.
+# The signature of a function that handles one ``grant_type``. Such a handler validates a token request, but does not
+# use up any single-use credential. It returns a function that ``TokenView`` then calls to issue a token.
 _Grant = Callable[[TokenRequest], _Issue]
 
 
@@ -62,9 +62,9 @@ def _find_grant(grant_type: str, client: Client) -> _Grant:
 
 
 def _exchange_grant(request: TokenRequest) -> _Issue:
-    """Validate the parameters of a token exchange, and return a function that issues the access token.
+    """Validate the parameters of a token exchange, and return a function that issues an access token.
 
-    The returned function also issues a handoff code if the client asked for a code.
+    If the client asked for a handoff code, the returned function issues that code too.
     """
     exchange_request = exchange.parse_request(request.form, request.client)
     code_options = None
@@ -84,10 +84,10 @@ def _exchange_grant(request: TokenRequest) -> _Issue:
 
 
 def _optional_apps_grant(grant: extensions.GrantType, request: TokenRequest) -> _Issue:
-    """Adapt an optional app's grant handler to the ``_Grant`` signature.
+    """Validate a token request for a grant type that another Django app adds, such as ``contrib.authorize``.
 
-    Under that signature, the function that issues the token receives the time of the IdP's latest logout. An optional
-    app's grant types accept no token from an IdP, so the adapter discards that argument.
+    Return a function that issues a token. ``TokenView`` passes that function the time of the latest logout at the
+    client's IdP. The added grant types accept no token from an IdP, so the function ignores that time.
     """
     issue = grant(request)
     return lambda latest_logout: issue()
@@ -103,11 +103,12 @@ class RevocationView(ClientView):
 
     def perform(self, request: ApiRequest, client: Client, text: str) -> HttpResponse:
         try:
-            # An expired token can still be revoked, because a renewed session outlives the token that started it.
+            # Revoking a token also ends the session that it started. A renewal can keep that session alive after the
+            # token has expired, so we accept an expired token here.
             token = access_tokens.verify(text, expired_too=True)
         except BadToken:
-            # The value is not a valid access token, but it may be a token that an optional app issued, such as a
-            # refresh token.
+            # The value is not a valid access token. But another Django app, such as ``contrib.authorize``, may have
+            # issued it as a different kind of token, such as a refresh token.
             for revoke_other_token in extensions.installed().revokers:
                 revoke_other_token(text, client)
             # The status is 200 even if there was nothing to revoke (RFC 7009 section 2.2).

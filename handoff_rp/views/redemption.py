@@ -70,7 +70,7 @@ def _posted_members(request: ApiRequest) -> dict[str, Any]:
 
 
 def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemption.Browser:
-    """Build a ``redemption.Browser`` from the request and its JSON body."""
+    """Collect what redeeming a code needs to know about the browser, such as its cookies and its current user."""
     framed = posted.get("top") is False
     by_script = framed and posted.get("embed") in ("mount", "renew")
     previous = previous_session.find(request, framed=True) if by_script else None
@@ -91,9 +91,9 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
 
 
 def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
-    """Save the pending sign-in in the current Django session, until the user confirms the switch of accounts.
+    """Save a pending sign-in in the current Django session, while we ask the user whether to switch accounts.
 
-    The saved data includes the names that the confirmation page displays.
+    The saved data includes the names that the ``switch`` view shows in its question.
     """
     person = redeemed.code.token.handoff
     request.session[_PENDING_KEY] = {
@@ -110,7 +110,7 @@ def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption,
 
 
 def _label(person: Handoff) -> str:
-    """Return a person's display name for the account switch page, including the name of anyone who acts for them."""
+    """Return a person's name for the account switch page, such as "Ann" or "Bob, acting for Ann"."""
     name = (person.name or person.email or str(person.subject))[:_MAX_LABEL]
     if not person.actor:
         return name

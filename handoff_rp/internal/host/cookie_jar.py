@@ -17,7 +17,7 @@ from django.http import HttpResponseBase
 class Override:
     """The changes to apply to one response cookie."""
 
-    # Cookie attributes to force, such as ``secure``. Later attempts to change them on the cookie are ignored.
+    # Cookie attributes to force, such as ``secure``. Once they are applied, the cookie ignores any change to them.
     attributes: Mapping[str, Any] = field(default_factory=dict)
     partitioned: bool = False
     # If true, the cookie is removed from the response, so no Set-Cookie header is sent for it.
@@ -44,7 +44,7 @@ def override(cookies: SimpleCookie, name: str, changes: Override) -> None:
     morsel.set(original.key, original.value, original.coded_value)
     morsel.update({**original, **changes.attributes})
     morsel.locked_attributes = set(changes.attributes)
-    # This bypasses ``_Jar.__setitem__``, which would apply the override a second time.
+    # ``cookies`` may be a ``_Jar``, whose ``__setitem__`` would call this function again. So we bypass that method.
     dict.__setitem__(cookies, name, morsel)
 
 
@@ -107,5 +107,8 @@ class _Jar(SimpleCookie):
         raise KeyError(name)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle as a plain SimpleCookie, so that the page cache does not store ``rule``, which refers to a request."""
+        """Pickle as a plain SimpleCookie, without the ``rule`` function.
+
+        Django's page cache pickles responses. ``rule`` holds a reference to a request, which must not be cached.
+        """
         return SimpleCookie, (), None, None, iter(self.items())

@@ -14,11 +14,11 @@ from asgiref.sync import sync_to_async
 from django.db import connections
 
 _Result = TypeVar("_Result")
-# The number of seconds to wait for the request's sync thread before we use a new thread instead. The request's thread
-# may be stuck in a call that waits for the event loop, which we are blocking.
+# The number of seconds that ``run_in_request_thread`` waits for the request's thread, before it uses a new thread
+# instead. We block the event loop while we wait, so the request's thread is stuck if it needs that loop.
 _WAIT_FOR_THREAD = 0.5
-# The number of seconds to wait for the function that ``run_in_request_thread`` runs. Without a timeout, a function that
-# waits for the blocked event loop would hang forever.
+# The number of seconds that ``run_in_request_thread`` waits for a result. The event loop is blocked during that wait.
+# So without a timeout, a function that needs the event loop would hang forever.
 _WAIT_FOR_RESULT = 30
 
 
@@ -48,11 +48,13 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
             outcome.set_exception(error)
 
     coroutine = sync_to_async(call)()
-    # Run the coroutine up to its first ``await``. By then ``sync_to_async`` has queued ``call`` for its thread.
+    # Run the coroutine up to its first ``await``. That is enough for ``sync_to_async`` to queue ``call`` in the
+    # request's thread.
     coroutine.send(None)
     futures.wait([outcome], _WAIT_FOR_THREAD)
     coroutine.close()
-    # ``cancel`` succeeds only if the request's thread has not started the call yet, so the function never runs twice.
+    # ``outcome.cancel()`` succeeds only if the request's thread has not started ``function`` yet. So ``function`` never
+    # runs twice.
     if outcome.cancel():
         return run_in_new_thread(function)
     return outcome.result(_WAIT_FOR_RESULT)

@@ -9,8 +9,8 @@ from django.utils.functional import LazyObject, SimpleLazyObject
 
 from handoff_rp.context import Handoff
 
-# ``dataclasses.asdict`` and ``dataclasses.fields`` need ``__dataclass_fields__``. ``asdict`` looks it up on the
-# object's real type, so the proxy classes below must define it themselves.
+# The two proxy classes below wrap a Handoff, which is a dataclass. ``dataclasses.asdict`` looks for
+# ``__dataclass_fields__`` on the proxy's own class, so each proxy class must define that attribute.
 _HANDOFF_FIELDS = {field.name: field for field in fields(Handoff)}
 
 
@@ -48,8 +48,8 @@ def wrap_loader(value: object, wrapper: Callable[[Callable[[], Any]], Any]) -> N
     object would break code that reads ``request.user._wrapped``, and would not affect references that earlier
     middleware already holds.
     """
-    # We avoid ``isinstance``, because for other lazy object classes it would read ``__class__`` and so evaluate the
-    # object.
+    # ``isinstance`` can read ``value.__class__``, and reading that attribute evaluates a lazy object. So we check
+    # ``type(value)`` instead.
     if issubclass(type(value), SimpleLazyObject):
         attributes = vars(value)
         attributes["_setupfunc"] = partial(wrapper, attributes["_setupfunc"])

@@ -30,8 +30,8 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
 def handoff_backends() -> tuple[str, ...]:
     """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it.
 
-    A subclass that overrides ``authenticate`` is excluded. We require a HandoffSession row for every session of the
-    returned backends, and a session started with a password has no such row.
+    We reject any session that names one of these backends but has no HandoffSession row. A subclass that overrides
+    ``authenticate`` may also log users in by password, which creates no such row. So we leave out such a subclass.
     """
     paths = []
     for path in settings.AUTHENTICATION_BACKENDS:

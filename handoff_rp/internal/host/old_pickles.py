@@ -14,11 +14,11 @@ from django.http.response import ResponseHeaders
 
 
 def register_modules() -> None:
-    """Register stub modules under the three module names that responses pickled by release 0.2.0 refer to."""
+    """Register a stub for each of the three removed modules that a pickle from release 0.2.0 may import."""
     _register("handoff_rp.internal.compat.cookies", _FixedMorsel=Morsel, _PartitionedMorsel=Morsel)
     _register("handoff_rp.internal.compat.csp_headers", _Headers=ResponseHeaders)
-    # The pickled headers of release 0.2.0 hold ``_with_ancestors`` in an attribute. Django's ResponseHeaders never
-    # calls that attribute, so any callable can stand in for the function.
+    # Release 0.2.0 stored its function ``_with_ancestors`` on a response's headers, so old pickles refer to that
+    # function. Nothing calls it after unpickling, so any callable can replace it.
     _register("handoff_rp.internal.web.frames", _with_ancestors=str)
 
 

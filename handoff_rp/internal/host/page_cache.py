@@ -17,7 +17,8 @@ _VETO = "handoff_cache_veto"
 def veto(request: Any, is_private: Callable[[], bool]) -> None:
     """Keep this request's response out of Django's page cache if the callback ``is_private`` returns True.
 
-    The callback runs when the response is about to be stored. ``request`` may be a Django request or a DRF request.
+    ``is_private`` is called just before Django would store the response. ``request`` may be a Django request or a DRF
+    request.
     """
     if request.method not in ("GET", "HEAD"):
         return

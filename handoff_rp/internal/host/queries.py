@@ -14,8 +14,9 @@ from django.db.models import Manager, Model, QuerySet
 from handoff_rp.internal.state import follows_settings
 
 _Row = TypeVar("_Row", bound=Model)
-# The SQL is cached separately for each number of query parameters, up to this limit. A revocation check passes one
-# parameter per revocation key of a token, so without a limit, tokens with very many keys could fill memory.
+# ``read`` does not cache a query that has more values than this. Each number of values needs its own cached SQL, and
+# the number varies: a revocation check passes one value for each key under which a token can be revoked. Without a
+# limit, tokens with very many keys could fill memory.
 _MAX_VALUES = 64
 
 
@@ -54,10 +55,10 @@ def _has_plain_manager(model: type[Model]) -> bool:
 
 @follows_settings
 def _keep(model: type[Model], build: Callable[..., QuerySet[Any]], alias: str, count: int) -> "_KeptQuery | None":
-    """Compile and cache the query for ``count`` values, or return None if its SQL has any other parameters.
+    """Compile and cache the SQL of the queryset that ``build`` returns when it is given ``count`` values.
 
-    For example, a field that decrypts its column in the SELECT passes an encryption key as a parameter. That key may
-    change, so such a query must not be cached.
+    Return None if the SQL needs any parameter besides those values, because that parameter might change. For example, a
+    field that decrypts its column in the SELECT passes an encryption key as a parameter.
     """
     placeholders = tuple(f"value {number}" for number in range(count))
     compiler = build(model._default_manager, *placeholders).query.get_compiler(alias)

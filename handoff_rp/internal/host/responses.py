@@ -27,9 +27,10 @@ def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
 
 
 def copy_edited_policy(original: HttpResponseBase, replacement: HttpResponseBase) -> None:
-    """Carry the effect of ``edit_policy`` over from the response ``original`` to the response ``replacement``.
+    """Repeat on the response ``replacement`` what ``edit_policy`` did to the response ``original``.
 
-    This copies the Content-Security-Policy, and applies the same edit to any policy that is set later.
+    A middleware may substitute a new response for one that we have edited. The new response gets the original's
+    Content-Security-Policy, unless it has its own. Any policy that is set on it afterwards is edited too.
     """
     headers = original.headers
     if not isinstance(headers, _EditedHeaders):
@@ -66,10 +67,10 @@ class _PlainlyPickledHeaders(ResponseHeaders):
 
 
 class _EditedHeaders(_PlainlyPickledHeaders):
-    """Response headers that pass every Content-Security-Policy value through ``edit`` when it is set.
+    """Response headers that pass each Content-Security-Policy (CSP) value through the function ``edit``.
 
-    The ``in`` operator reports that header as missing until the site has set a policy, so that the site's CSP
-    middleware still adds its policy.
+    A site's CSP middleware skips a response that already has a CSP header. So ``CSP in headers`` is false until the
+    site has set a policy of its own.
     """
 
     edit: Callable[[str], str] = staticmethod(str)

@@ -83,12 +83,13 @@ def is_our_path(path: str) -> bool:
     match = _resolve(path)
     if match is not None:
         return hasattr(match.func, "handoff_route") or (match.url_name or "").startswith(_ADMIN_NAME_PREFIXES)
-    # The path did not resolve, but a middleware may still select a language or another URLconf under which it does. So
-    # we guess from the path's segments.
+    # The root URLconf has no match for this path. But a middleware may still select another URLconf or language, and
+    # the path may match then. So we guess from the path's segments.
     segments = path.rstrip("/").split("/")
     if any(label in segments for label in _APP_LABELS):
         return True
-    # The path of each of our routes has two or three segments, as in "session/start".
+    # The site may serve our routes under any prefix. Without that prefix, each of our paths has two or three segments,
+    # as in "session/start". So we try the last two segments, and the last three.
     endings = ["/" + "/".join(segments[-count:]) for count in (2, 3)]
     return any(_resolve(ending, "handoff_rp.urls") for ending in endings)
 

@@ -52,8 +52,9 @@ def patch_engine(hooks: SessionHooks) -> None:
         try:
             is_valid = hooks.is_valid(session, data)
         except SynchronousOnlyOperation:
-            # With the cache or cookie session engines, async code can read the session without ``await``. Our validity
-            # check needs a database query, so it must then run in another thread.
+            # Async code has read the session without ``await``, which works with the cache and cookie session engines.
+            # But ``is_valid`` queries the database, and Django forbids that in an event loop's thread. So we call
+            # ``is_valid`` again in another thread.
             is_valid = event_loop.run_in_new_thread(lambda: hooks.is_valid(session, data))
         if is_valid:
             return data

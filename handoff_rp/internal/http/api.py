@@ -64,7 +64,7 @@ class Authentication(BaseAuthentication):
         return request.http_request.user, self.get_auth(request)
 
     def get_auth(self, request: ApiRequest) -> Any:
-        """Return the value for ``request.auth``, or raise a Refusal."""
+        """Authenticate the caller, and return the value for ``request.auth``. Raise a Refusal if that fails."""
         return None
 
 
@@ -154,7 +154,8 @@ class ApiView(APIView):
     def perform_authentication(self, request: Any) -> None:
         """Set ``request.user`` and ``request.auth`` by calling the view's single authentication class.
 
-        DRF would use ``request.authenticators``, which ``force_authenticate`` replaces in a site's tests.
+        DRF's own method uses ``request.authenticators``, and a site's tests can replace those with
+        ``force_authenticate``. We call our class directly, so that such tests still run our authentication.
         """
         [authentication_class] = self.authentication_classes
         request.user, request.auth = authentication_class().authenticate(request)
@@ -168,7 +169,8 @@ class ClientView(ApiView):
     """The base class for views that require OAuth client authentication.
 
     A subclass implements ``validate`` and ``perform``. Between those two calls we mark the client assertion as used,
-    and count the request against the client's rate limit. So a request that ``validate`` rejects uses up neither.
+    and count the request against the client's rate limit. So if ``validate`` rejects a request, the assertion stays
+    usable and the request is not counted.
     """
 
     authentication_classes: Sequence[Any] = (ClientAuthentication,)

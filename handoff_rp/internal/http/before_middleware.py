@@ -16,7 +16,7 @@ HANDOFF_PATH_ENDINGS = ("/session/handoff", "/session/handoff/")
 _PROVIDER_PARAMETER = re.compile(r"provider=[a-z0-9_-]{1,50}")
 _CODE_PARAMETER = re.compile(r"(?:^|&)code=[A-Za-z0-9_-]{43}")
 _BOUNDARY_PARAMETER = re.compile(r";\s*boundary\s*=[^;]*", re.IGNORECASE)
-# The key in the WSGI environ or ASGI scope under which we store a ``_WithheldQuery``.
+# When we remove a request's query string, we save it under this key in the WSGI environ or ASGI scope.
 _WITHHELD = "handoff_rp.withheld_query"
 
 
@@ -61,18 +61,22 @@ def _withhold_query(request: ServerRequest) -> None:
 
 
 def _may_be_handoff_page(request: ServerRequest) -> bool:
-    """Return whether a request whose path ends in ``/session/handoff`` may be for our view rather than the site's."""
+    """Return whether the request may be for our ``handoff`` view.
+
+    The request's path is known to end in ``/session/handoff``, but one of the site's own pages could have such a path.
+    """
     if mounting.is_our_route(request.path):
         return True
-    # A middleware may still select another URLconf, so a path that the root URLconf cannot resolve could be our handoff
-    # page too.
+    # The root URLconf does not send this path to us, but a middleware may select a URLconf that does. So we assume that
+    # the request is ours if it has a handoff code and the site has no page of its own at this path.
     return bool(_CODE_PARAMETER.search(request.query)) and not mounting.is_sites_own_page(request.path)
 
 
 def restore_query(request: HttpRequest) -> None:
     """Restore the query string that ``_withhold_query`` removed, once the URL has resolved to one of the site's views.
 
-    We cannot always know the view earlier, because a middleware may select the URLconf or the language prefix.
+    ``_withhold_query`` runs before any middleware, and a middleware may change the URLconf or the language. So that
+    function has to guess whether a request is ours, and sometimes guesses wrong.
     """
     if not request.path_info.endswith(HANDOFF_PATH_ENDINGS):
         return

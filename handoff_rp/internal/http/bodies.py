@@ -1,7 +1,8 @@
 """Reads a request body completely, or rejects the request.
 
-Django treats some bodies as empty, and truncates others. A partner's ``code_challenge`` parameter could be lost that
-way, and the partner would unknowingly get a handoff code that any browser could redeem.
+Django treats some bodies as empty, and truncates others, so parameters can be lost without an error. That is dangerous
+for ``code_challenge``, which ties a handoff code to one browser. If that parameter were lost, the partner would
+unknowingly get a code that any browser could redeem.
 """
 
 from io import BytesIO
@@ -32,8 +33,8 @@ def measure_chunked_body(environ: dict[str, Any]) -> None:
     if is_whole and len(data) <= MAX_BODY:
         environ["wsgi.input"] = BytesIO(data)
     else:
-        # We discard a malformed or oversized body. The ``body`` function will then reject the request, because of the
-        # Content-Length that we set below.
+        # The body is malformed or too large, so we discard it. The Content-Length that we set below is then larger than
+        # the empty body, which makes this module's ``body`` function reject the request.
         environ["wsgi.input"] = BytesIO()
     environ["CONTENT_LENGTH"] = str(len(data) if is_whole else len(data) + 1)
     environ.pop("HTTP_TRANSFER_ENCODING", None)

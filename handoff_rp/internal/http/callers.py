@@ -44,7 +44,7 @@ _PROXIES_TOO_LOW = (
 
 @dataclass
 class _ProxyWarnings:
-    """Maps each proxy warning that this process has logged to the earliest time at which it may be logged again."""
+    """Records, for each warning about TRUSTED_PROXIES, when this process may log that warning again."""
 
     quiet_until: dict[str, float] = field(default_factory=dict)
 
@@ -65,7 +65,11 @@ def sender(request: HttpRequest) -> Sender:
 
 
 def host(request: HttpRequest) -> str:
-    """Return the request's host, or an empty string if ORIGIN_RESOLVER is not set or ALLOWED_HOSTS rejects the host."""
+    """Return the request's host name, or an empty string if ALLOWED_HOSTS rejects it.
+
+    The host matters only if ORIGIN_RESOLVER gives tenants their own hosts. Without that setting, return an empty
+    string.
+    """
     if not config().origin_resolver:
         return ""
     try:
@@ -90,7 +94,10 @@ def check_transport(request: HttpRequest) -> None:
 
 
 def is_plain_loopback(request: HttpRequest) -> bool:
-    """Return whether this is a plain HTTP request from and to localhost, and ALLOW_INSECURE_LOOPBACK permits that."""
+    """Return whether the request may use plain HTTP because it goes from localhost to localhost.
+
+    This is allowed only if the ALLOW_INSECURE_LOOPBACK setting is on. The result is False for an HTTPS request.
+    """
     if request.is_secure() or not config().insecure_loopback:
         return False
     peer = _peer_address(request)
@@ -105,9 +112,9 @@ def is_plain_loopback(request: HttpRequest) -> bool:
 def check_origin(request: HttpRequest) -> None:
     """Raise a Refusal unless the Origin header names this site.
 
-    See section 4.4 of draft-moros-oauth-browser-session-handoff. If each tenant has its own host, any of those hosts
-    passes this check. When the code is redeemed, the origin is then compared with the origin that the code was issued
-    for.
+    See section 4.4 of draft-moros-oauth-browser-session-handoff. With ORIGIN_RESOLVER, a site can give each tenant its
+    own host, and every such host passes this check. A handoff code is valid on only one of those hosts, and a separate
+    check enforces that when the code is redeemed.
     """
     origin = request.META.get("HTTP_ORIGIN", "")
     if config().origin_resolver:

@@ -25,10 +25,10 @@ def has_language_prefix() -> bool:
 
 
 def shadowed_paths() -> dict[str, str]:
-    """Find our paths that the site's URLconf sends to some other view, and return a dict of path to URL pattern.
+    """Find each of our URL paths that the site's URLconf sends to one of the site's views instead of ours.
 
-    Each path is tried with and without a trailing slash. Wagtail's catch-all pattern, for example, matches only with
-    the slash.
+    Return a dict that maps each such path to the site's URL pattern that matched it. Each path is tried with and
+    without a trailing slash, because some patterns, such as Wagtail's catch-all, match only with the slash.
     """
     shadowed = {}
     for path in _published_paths():

@@ -41,8 +41,8 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
     load a tracker. ``ancestors`` lists the origins that may frame the page. ``with_script`` inlines the file
     ``<name>.js``.
     """
-    # If the site or its CDN minifies the inline script or style, the CSP hash no longer matches. The nonce allows the
-    # content in that case too.
+    # The Content-Security-Policy allows our inline script and style by their hashes. If the site or its CDN minifies
+    # the page, those hashes no longer match. So the policy also allows both by a nonce.
     nonce = secrets.token_urlsafe(16)
     style = _inline("page.css")
     context.update(style=style.text, ancestors=ancestors, handoff_nonce=nonce)
@@ -54,8 +54,8 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
     directives += [f"style-src {style.hash_source} 'nonce-{nonce}'", "connect-src 'self'", "form-action 'none'"]
     html = _own_engine().render_to_string(f"handoff_rp/{name}.html", context)
     response = _respond(html, "; ".join(directives), ancestors)
-    # If the site added a Content-Security-Policy-Report-Only header, the browser would report our inline script as a
-    # violation, and the report would include the page's URL.
+    # A site may add a Content-Security-Policy-Report-Only header. The browser would then report our inline script as a
+    # violation. That report would include the page's URL, and so leak any handoff code in the URL.
     responses.forbid_reports(response)
     return response
 

@@ -52,8 +52,9 @@ class FormParser(Parser):
         if body:
             form = self.decode(body, request)
         request_secrets.add_secrets(request, secret_values(form.pairs()))
-        # We ignore the query string, and for most parameters the caller soon notices that. But if we ignored a
-        # ``code_challenge`` there, the caller would unknowingly get a handoff code that any browser could redeem.
+        # We ignore parameters in the query string. For most parameters, a caller soon notices that mistake. But an
+        # ignored ``code_challenge`` would go unnoticed: the caller would still get a handoff code, and any browser
+        # could redeem that code. So we refuse such a request.
         is_challenge_in_query = "code_challenge" in unquote(request.META.get("QUERY_STRING", ""))
         if is_challenge_in_query and not form.all("code_challenge"):
             raise Refusal("invalid_request", "code_challenge must be in the body: the query string is not read")

@@ -19,18 +19,18 @@ from handoff_rp.internal.http.request_state import django_request, session_state
 
 
 def note_session(request: HttpRequest, session: SessionBase) -> None:
-    """Flag the request as having loaded a session that a partner can revoke.
+    """Record that the request has loaded a session that a partner can revoke.
 
-    If the site uses that session, the response is kept out of shared caches.
+    If the site's code uses that session, we keep the response out of shared caches.
     """
     state_of(request).involves_handoff = True
     if session is getattr(request, "session", None):
-        # This package may have loaded the session for its own use. So the response becomes private only if the site's
-        # code also accesses the session.
+        # This package sometimes loads the session for its own checks, and that does not affect the page's content. So
+        # the response becomes private only if the site's code also accesses the session.
         page_cache.veto(request, partial(is_private, request))
     else:
-        # The site opened this session by its session key, rather than through ``request.session``. We assume that the
-        # site has read the session's data, which makes the response private.
+        # The site's code opened this session by its session key, and not through ``request.session``. We assume that
+        # the response uses the session's data, so we mark the response as private.
         note_private(request)
 
 
@@ -43,9 +43,9 @@ def note_private(request: HttpRequest) -> None:
 
 
 def note_no_store(request: HttpRequest) -> None:
-    """Flag the request's response as having ``Cache-Control: no-store``, and keep it out of Django's page cache.
+    """Record that the response has ``Cache-Control: no-store``, and keep the response out of Django's page cache.
 
-    The page cache of Django 5.2.1 ignores that directive.
+    The header alone is not enough, because the page cache of Django 5.2.1 ignores ``no-store``.
     """
     state_of(request).is_no_store = True
     note_private(request)
@@ -54,7 +54,8 @@ def note_no_store(request: HttpRequest) -> None:
 def watch_api_request(request: Request) -> None:
     """Keep a private response out of the page cache when ``cache_page`` decorates a method of a DRF view.
 
-    In that case ``cache_page`` sees DRF's request object, and not the Django request that we have already flagged.
+    ``page_cache.veto`` works on one request object, normally Django's HttpRequest. On a DRF view's method,
+    ``cache_page`` sees DRF's Request instead, so we call ``veto`` on that object too.
     """
     page_cache.veto(request, partial(is_private, django_request(request)))
 
@@ -62,8 +63,8 @@ def watch_api_request(request: Request) -> None:
 def is_private(request: HttpRequest) -> bool:
     """Return whether the response must stay out of shared caches.
 
-    A response is private if the request used one of our access tokens, accessed a session that a partner can revoke, or
-    was flagged by ``note_private`` for another reason.
+    That is so if the request accessed a session that a partner can revoke. It is also so if ``note_private`` was
+    called, for example because the request used one of our access tokens.
     """
     if state_of(request).is_private:
         return True

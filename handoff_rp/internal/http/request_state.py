@@ -21,9 +21,9 @@ from handoff_rp.models import HandoffSession
 #   "granted_at"  the row's ``granted_at`` when that origin was last resolved (only if ORIGIN_RESOLVER is set).
 HANDOFF_KEY = "_handoff"
 
-# The request being served. Our authentication backend and login signal receivers read it, because Django passes no
-# request to ``get_user`` and Channels passes no request with those signals. While ``request.user`` is being loaded,
-# this variable always holds that request, whichever thread does the loading.
+# The request that is being served. Django passes no request to an authentication backend's ``get_user``, and Channels
+# passes none with its login and logout signals. So our backend and our signal receivers read this variable. It is
+# always set while ``request.user`` is being loaded, even if another thread does the loading.
 current_request: ContextVar[HttpRequest | None] = ContextVar("handoff_rp_request", default=None)
 
 
@@ -34,47 +34,56 @@ class RequestState:
     # True once HandoffMiddleware has run. It stays false if that middleware is not installed, or if an earlier
     # middleware answered the request.
     has_middleware: bool = False
-    # True if the request used an access token or a session that a partner can revoke, or may come from a partner's
-    # iframe, or if one of our views marked its response as private. While this is false, we leave the response
-    # unchanged.
+    # Whether we may need to change the response's headers or cookies. It is true in any of these cases:
+    #   - The request used an access token, or a session that a partner can revoke.
+    #   - The request may come from a partner's iframe.
+    #   - One of our views marked its response as private.
+    #   - ``has_replaced_key`` is true.
     involves_handoff: bool = False
     # True once ``Route.guard`` has checked the request. If a site's subclass of HandoffMiddleware overrides
     # ``process_view``, this can still be false when the view starts.
     is_guarded: bool = False
-    # True if ``request.handoff`` comes from an access token. It then stays unchanged when the session ends.
+    # True if ``request.handoff`` was built from an access token and not from a session. In that case, ending the
+    # session does not reset ``request.handoff``.
     has_access_token: bool = False
-    # The details that are added to this request's audit events. Read this through the ``audit_context`` function, which
-    # creates it on first use. Only requests to our own routes need it.
+    # Details to include in this request's audit events, such as the request id. Only our own routes need them, so the
+    # ``audit_context`` function creates this object on first use. Always read this field through that function.
     audit_context: audit.Context | None = None
     # Callbacks that HandoffMiddleware runs after the view, and therefore outside the ATOMIC_REQUESTS transaction.
     jobs_after_view: list[Callable[[], object]] = field(default_factory=list)
-    # The response that ``finishing.finish`` last processed, so that we notice if another middleware replaces it. The
-    # reference is weak, so that a large response is freed as soon as it is sent.
+    # The last response that ``finishing.finish`` has processed. We keep it to notice when another middleware
+    # substitutes a new response, which needs our headers too. The reference is weak, so that a large response is freed
+    # as soon as it is sent.
     finished_response: ReferenceType[HttpResponseBase] | None = None
 
-    # True if we loaded the session before the view ran, without marking the session as accessed.
+    # True if this package loaded the session before the view ran. ``session.accessed`` does not show that, because we
+    # reset that flag so that our read does not affect the response's cache headers.
     is_session_preloaded: bool = False
-    # The number of calls that are currently loading ``request.user``. While it is above zero, HandoffBackend knows that
-    # ``get_user`` is being called for this request's own session.
+    # The number of calls that are currently loading ``request.user``. Django does not tell a backend's ``get_user``
+    # which session it is called for. While this number is above zero, HandoffBackend knows that the call is for
+    # ``request.session``.
     users_being_loaded: int = 0
-    # The HandoffSession row of the session most recently loaded during this request. That need not be
-    # ``request.session``, because a site can open other sessions by key.
+    # The HandoffSession row of the last session that was loaded during this request. A site can open any session by its
+    # key, so this row may belong to a session other than ``request.session``.
     last_loaded_record: HandoffSession | None = None
-    # True if the request's session cookie holds a session key that a new handoff has just replaced.
+    # A new handoff gives the browser a new session key, but requests that are already in flight still carry the old
+    # key. This field is true for such a request.
     has_replaced_key: bool = False
-    # True if the view called Django's ``logout`` when there was no handoff session to end.
+    # True if the view called Django's ``logout`` but the request had no handoff session. Such a logout ended nothing,
+    # so the browser can safely repeat the request.
     logged_out_nobody: bool = False
 
-    # True if the request may come from a partner's iframe. The response's framing headers then depend on the request's
-    # cookies.
+    # True if the request may come from a partner's iframe. The session cookie then decides whether the partner may
+    # frame the response, so the response needs ``Vary: Cookie``.
     may_be_in_partners_frame: bool = False
-    # The If-None-Match and If-Modified-Since headers that we removed from ``request.META`` because the request came
-    # from a partner's iframe.
+    # We remove If-None-Match and If-Modified-Since from a request that comes from a partner's iframe, because we cannot
+    # choose the right framing headers for a 304 response. The removed headers are saved here, so that we can restore
+    # them after the view.
     withheld_conditions: dict[str, str] = field(default_factory=dict)
     # The response whose headers we have changed so that a partner can show it in an iframe.
     framed_response: HttpResponseBase | None = None
-    # The origins that may frame our error page. A view sets this field early, because the origins cannot be looked up
-    # later if the error is a database outage.
+    # The origins that may show our error page in an iframe. Looking them up needs the database, and the error may be a
+    # database outage. So a view stores them here as soon as it knows them.
     error_page_ancestors: str = ""
 
     # True if shared caches must not store the response, even if the view never read ``request.session``.
@@ -91,18 +100,20 @@ class SessionState:
 
     # The request that has this session as ``request.session``. It is None if the site opened the session by its key.
     request: HttpRequest | None = None
-    # The session's HandoffSession row. We keep it after the session ends, because the cookie attributes and framing
-    # headers of the final response still depend on it.
+    # The session's HandoffSession row. It stays set even if the session ends during the request, because we still need
+    # the row to choose the response's cookie attributes and framing headers.
     record: HandoffSession | None = None
-    # The user of the handoff session, or None if that user must not be treated as signed in.
+    # The user of the handoff session. It is None if the session does not count as signed in, for example because it has
+    # ended or the user has been deactivated.
     user: Any = None
-    # The only origin on which the session is valid, or an empty string if it is valid on every host.
+    # If ORIGIN_RESOLVER is set, a handoff session is valid on one origin only, and this field holds that origin.
+    # Otherwise the field is empty, and the session is valid on every host.
     origin: str = ""
-    # True if a partner can revoke this session. That applies to a handoff session, and to any other login (such as by
-    # password) of a user whose account was created by a handoff.
+    # True if a partner can revoke this session. A partner can revoke any handoff session. If a handoff created a user's
+    # account, the partner can also revoke that user's other sessions, such as a password login.
     partner_can_end: bool = False
-    # If true, the session's data is loaded without checking its HandoffSession row. This lets a renewal copy the data
-    # of an expired session.
+    # If true, the session's data is loaded without checking its HandoffSession row. That check would flush an expired
+    # session, and we need to copy an expired session's data into the new session that replaces it.
     skips_check: bool = False
 
     def __reduce__(self) -> Any:

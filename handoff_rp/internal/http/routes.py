@@ -58,8 +58,8 @@ def to_script(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
 def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
     """Render a Refusal as our HTML error page.
 
-    The page lets the partner show it in an iframe. Otherwise the user would see only the browser's "refused to connect"
-    message.
+    The request may come from a partner's iframe, so the page's headers allow that partner to frame it. Otherwise the
+    user would see only the browser's "refused to connect" message.
     """
     ancestors = state_of(request).error_page_ancestors
     return pages.page(request, "error", ancestors, request_id=audit_context(request).request_id)
@@ -110,8 +110,8 @@ class Route:
             # Without HandoffMiddleware, a new session's cookie would not get its security attributes.
             raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
         if not state_of(request).is_guarded:
-            # The site has subclassed or wrapped HandoffMiddleware, and our ``process_view`` did not run. So we call
-            # ``guard`` here.
+            # ``HandoffMiddleware.process_view`` normally calls ``guard``. That may not happen if the site has
+            # subclassed or wrapped the middleware, so we call ``guard`` here.
             refusal = self.guard(request)
             if refusal is not None:
                 return refusal
@@ -128,8 +128,8 @@ class Route:
         request_secrets.add_secrets(request)
         _use_utf8(request)
         if "HTTP_X_FORWARDED_FOR" in request.META:
-            # We call this only for its warning about a wrong TRUSTED_PROXIES setting, so that the warning also appears
-            # on routes that have no per-address rate limit.
+            # ``caller_address`` logs a warning if the TRUSTED_PROXIES setting seems wrong. Some routes never need the
+            # caller's address, so we call the function here to get that warning on every route.
             callers.caller_address(request)
         try:
             callers.check_transport(request)
@@ -163,8 +163,8 @@ class Route:
         if isinstance(error, DatabaseError):
             return self.refuse(request, Unavailable(f"the database failed: {causes.describe(error)}"))
         if isinstance(error, outage_errors()):
-            # For example, the cache that holds Django's sessions is down, or one of the site's signal receivers cannot
-            # reach its mail server.
+            # Something other than the database is unavailable. Examples are the cache that holds Django's sessions, and
+            # a mail server that one of the site's signal receivers uses.
             outage = Unavailable(f"a connection or a file failed: {causes.describe(error)}")
             outage.traceback = causes.format_traceback(error, with_messages=False)
             return self.refuse(request, outage)
@@ -185,8 +185,8 @@ class Route:
         for name, value in refusal.headers.items():
             response[name] = value
         if refusal.status >= 500 and hasattr(request, "session"):
-            # Stop SessionMiddleware from saving the session, because the outage behind this 5xx would make that save
-            # fail too.
+            # We send a 5xx only during an outage, when saving the session would probably fail too. So stop
+            # SessionMiddleware from trying to save it.
             request.session.modified = False
         state_of(request).logged_status = refusal.status
         _add_standard_headers(request, response)
@@ -266,8 +266,8 @@ def _add_standard_headers(request: HttpRequest, response: HttpResponseBase) -> N
 def _csrf_protected(view: View) -> View:
     """Wrap the view in the site's CsrfViewMiddleware subclass, or in Django's class if the site has no subclass.
 
-    Our views are ``csrf_exempt`` and run the check here instead, because the middleware would read the form before
-    ``Route.guard`` has checked the body.
+    The CSRF check reads the form, but ``Route.guard`` must validate the request body first. The site's CSRF middleware
+    would run too early for that. So our views are ``csrf_exempt``, and this wrapper runs the check instead.
     """
     position = listed.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
     middleware = CsrfViewMiddleware if position is None else import_string(settings.MIDDLEWARE[position])
