@@ -29,17 +29,21 @@ _MAX_BINDINGS_SEEN = 50
 def protect(request: HttpRequest, response: HttpResponseBase) -> None:
     """Force ``Secure``, ``SameSite`` and other attributes onto the session and CSRF cookies of a handoff session.
 
-    This also covers cookies that Django sets later. If the request carries a session key that a new handoff has just
-    replaced, drop the response's session cookie instead. Responses to all other requests are left unchanged.
+    This also covers cookies that Django sets after this call. The cookies of an ordinary session are left unchanged.
+
+    A request may still carry a session key that a new handoff has just replaced. We then drop the session cookie from
+    the response, so that the browser keeps its new cookie.
     """
     if session_state_of(request.session).record is not None or state_of(request).has_replaced_key:
         cookie_jar.enforce(response, partial(_override, request))
 
 
 def protect_finished_response(request: HttpRequest) -> None:
-    """Call ``protect`` on a response that HandoffMiddleware had already processed before the session was loaded.
+    """Call ``protect`` on the request's response, if HandoffMiddleware has already processed that response.
 
-    With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware may be the first code to load the session.
+    ``protect`` can recognize a handoff session only once the session is loaded, which may happen after
+    HandoffMiddleware has run. With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware may be the first code to
+    load the session.
     """
     reference = state_of(request).finished_response
     response = reference() if reference else None
@@ -48,10 +52,11 @@ def protect_finished_response(request: HttpRequest) -> None:
 
 
 def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Override | None:
-    """Return the Override to apply to the response cookie ``name``, or None to leave that cookie unchanged."""
+    """Return the changes to make to the response's cookie ``name``, or None to leave that cookie unchanged."""
     is_session_cookie = name == settings.SESSION_COOKIE_NAME
     if is_session_cookie and state_of(request).has_replaced_key:
-        # The browser has already received a newer session cookie, which this response must not overwrite.
+        # A new handoff has replaced this request's session, and has sent the browser a new session cookie. This
+        # response must not overwrite that cookie.
         return cookie_jar.Override(dropped=True)
     record = session_state_of(request.session).record
     if record is None or not (is_session_cookie or name == settings.CSRF_COOKIE_NAME):

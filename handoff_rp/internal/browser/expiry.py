@@ -34,10 +34,10 @@ def has_had_framed_session(request: HttpRequest) -> bool:
 
 
 def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Return our "session expired" page if the iframe's session has ended and the iframe cannot display ``response``.
+    """Replace ``response`` with our "session expired" page if the iframe's session has ended, and return the result.
 
-    Otherwise return ``response``. Without a session, the site's pages forbid framing, so the user would see only the
-    browser's error message.
+    Once a session has ended, the site's pages no longer allow the partner to frame them. The iframe would then show
+    only the browser's error message. If the iframe can still make use of ``response``, it is returned unchanged.
     """
     is_our_page = route_of_request(request) is not None and "Content-Security-Policy" in response
     if is_our_page or getattr(response, "xframe_options_exempt", False):
@@ -56,7 +56,11 @@ def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpRespon
 
 
 def _is_signed_in(request: HttpRequest) -> bool:
-    """Return whether the request's session has a signed-in user, even if the session is for another tenant's host."""
+    """Return whether the request's session has a signed-in user.
+
+    A session may be valid only on another tenant's host, which makes ``request.user`` anonymous on this host. Such a
+    session has not ended, so it still counts as signed in.
+    """
     if SESSION_KEY not in request.session:
         return False
     return request.user.is_authenticated or loading.is_for_another_host(request)
@@ -70,10 +74,12 @@ def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
         return False
     if last.by_script:
         # Our embed script (which shows the site in a partner's iframe) started this session. The session may have been
-        # ended deliberately, so the iframe must not follow the redirect and sign in again automatically.
+        # ended deliberately. Following this redirect to LOGIN_URL would sign the user in again automatically, which we
+        # must prevent.
         return True
-    # This iframe was opened by a plain link, not by our embedding script. It may follow the redirect to LOGIN_URL and
-    # sign in again, unless the login page would forbid this partner to frame it.
+    # This iframe was opened by a plain link, not by our embed script. So we let it follow the redirect to LOGIN_URL and
+    # sign in again. The exception is a login page on another site or for another provider, because such a page would
+    # refuse to load in this partner's iframe.
     address, _, query = response["Location"].partition("?")
     is_on_another_site = "//" in address and "/session/start" not in response["Location"]
     own_provider = last.record.provider
@@ -82,7 +88,7 @@ def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
 
 
 def _would_refuse_frame(response: HttpResponseBase) -> bool:
-    """Return whether the response forbids framing, or one of the site's middleware may still add a header that does."""
+    """Return whether the response forbids framing already, or is likely to once the site's middleware has run."""
     if "X-Frame-Options" in response or "frame-ancestors" in response.get("Content-Security-Policy", ""):
         return True
     return any(_FRAME_MIDDLEWARE.search(name) for name in settings.MIDDLEWARE)
@@ -106,11 +112,11 @@ def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
 
 
 def answer_script(request: HttpRequest) -> HttpResponse | None:
-    """Return a 401 response if ``session/start`` was requested by ``fetch``, XHR or htmx, and otherwise None.
+    """Return a 401 response if ``fetch``, XHR or htmx requested our sign-in URL (``session/start``), or else None.
 
-    When a session has ended, such a request follows the site's redirect to LOGIN_URL, keeping its HTTP method, such as
-    PUT. We must not redirect it on to the partner, because the calling JavaScript could neither read nor display the
-    partner's page.
+    When a session has ended, the site redirects to LOGIN_URL. A JavaScript request follows that redirect and may keep
+    its HTTP method, such as PUT. Our sign-in URL normally redirects on to the partner, but the calling JavaScript could
+    neither read nor display the partner's page.
     """
     is_htmx = "HTTP_HX_REQUEST" in request.META
     # A page navigation that a service worker forwards can also have ``Sec-Fetch-Dest: empty``, so we check
@@ -163,7 +169,10 @@ def error_url(provider: Provider | None) -> str:
 
 
 def provider_of_session(request: HttpRequest) -> Provider | None:
-    """Return the Provider of the request's already loaded handoff session, even if it has ended, or None."""
+    """Return the Provider of the request's handoff session, even if that session has ended.
+
+    Return None if the Django session has not been loaded yet, or is not a handoff session.
+    """
     record = loading.loaded_record(request)
     return registry.find_provider(record.provider) if record else None
 

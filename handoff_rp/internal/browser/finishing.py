@@ -16,9 +16,10 @@ from handoff_rp.internal.http.routes import route_of_request
 
 
 def on_session_request(request: HttpRequest) -> None:
-    """Set ``current_request`` as soon as SessionMiddleware has given the request a session.
+    """Store the request in the ``current_request`` context variable as soon as the request has a session.
 
-    HandoffMiddleware would set it too late for an earlier middleware that reads ``request.user`` or logs a user in.
+    HandoffBackend reads that variable. HandoffMiddleware sets it too, but a middleware that is listed earlier may read
+    ``request.user`` or log a user in before then.
     """
     current_request.set(request)
     frames.withhold_conditions_early(request)
@@ -40,14 +41,17 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Htt
     if not is_finished:
         finish(request, response)
     elif state.involves_handoff:
-        # A middleware between SessionMiddleware and HandoffMiddleware may have read ``request.user`` after we set the
-        # cache headers.
+        # We add ``Cache-Control: private`` only once a request has used its session. Another middleware may have used
+        # the session after HandoffMiddleware processed this response, so we check again.
         private_pages.add_header(request, response)
     return response
 
 
 def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Do HandoffMiddleware's work for a request that an earlier middleware has answered, and return the response."""
+    """Do HandoffMiddleware's work when it has not run, and return the response to send.
+
+    This happens when a middleware that is listed before HandoffMiddleware answers a request, such as from a cache.
+    """
     has_user = hasattr(request, "user")
     if has_user:
         request_attributes.bind_user(request)
@@ -56,7 +60,8 @@ def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -
     frames.load_session(request)
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
-    # We leave a redirect unchanged, because the browser's next request will reach HandoffMiddleware.
+    # We never replace a redirect with our "session expired" page here. The browser will follow the redirect, and
+    # HandoffMiddleware can handle that next request.
     if has_user and "Location" not in response and expiry.has_had_framed_session(request):
         return expiry.answer_frame(request, response)
     return response
@@ -84,8 +89,8 @@ def _set_frame_policy(request: HttpRequest, response: HttpResponseBase) -> None:
         if not _has_own_policy(request, response):
             frames.allow(request, response, ancestors)
     elif state_of(request).may_be_in_partners_frame and not getattr(response, "xframe_options_exempt", False):
-        # Without a session, this response forbids framing. A cache must not serve it again once the iframe has a
-        # session.
+        # The iframe has no handoff session, so this response does not allow the partner to frame it. A cache must not
+        # serve the same response after the iframe has signed in.
         patch_vary_headers(response, ["Cookie"])
 
 

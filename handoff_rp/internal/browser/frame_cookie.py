@@ -15,11 +15,11 @@ from handoff_rp.internal.host import cookie_jar
 from handoff_rp.internal.sessions import records
 from handoff_rp.models import HandoffSession
 
-# The name contains "secret" because Django's error reports hide the value of any cookie with such a name.
+# Django's error reports hide the value of any cookie whose name contains "secret", so this name contains that word.
 NAME = "__Host-frame_secret"
 _LIFE = 7 * 24 * 3600
-# The response to a session renewal can be late or lost, leaving the cookie pointing at a session that has been
-# replaced. We follow at most this many replacements to find the current session.
+# Each renewal replaces the iframe's session and updates the frame cookie. If a renewal's response is late or lost, the
+# cookie still names the old session. We follow at most this many replacements to find the current session.
 _MAX_MISSED_RENEWALS = 2
 
 
@@ -28,14 +28,14 @@ class LastSession:
     """The most recent handoff session in a partner's iframe, as identified by the cookie that ``write`` sets."""
 
     record: HandoffSession
-    # True if a later handoff has replaced the session named in the frame cookie (see the module docstring). ``record``
-    # is then the newer session's HandoffSession row.
+    # True if the iframe's cookie still names an old session that a newer handoff has replaced. ``record`` is then the
+    # newer session.
     is_cookie_outdated: bool
     # True if our embed script (which shows the site in a partner's iframe) started the session. False if the iframe
     # just followed a link.
     by_script: bool
-    # The key of the Django session, so that a renewal can copy that session's data. It is an empty string if the cookie
-    # contains no session key.
+    # The key of the iframe's Django session, which a renewal needs in order to copy that session's data. This is an
+    # empty string if the key is unknown.
     session_key: str = field(repr=False)
 
 
@@ -67,7 +67,8 @@ def last_session(request: HttpRequest) -> LastSession | None:
 
 def _decrypted(stored_key: str) -> str:
     if not site_secrets.is_encrypted(stored_key):
-        # Release 0.2.0 put the session key into this cookie unencrypted, and such cookies stay valid for a week.
+        # Release 0.2.0 stored the session key in the frame cookie unencrypted. A frame cookie lasts a week, so browsers
+        # may still send one from that release.
         return stored_key
     decrypted = site_secrets.decrypt(stored_key, site_secrets.SESSION_KEYS)
     return decrypted[0].decode() if decrypted else ""

@@ -20,7 +20,7 @@ _FRAME_OPTIONS = "X-Frame-Options"
 _CONDITIONAL_GET_MIDDLEWARE = "django.middleware.http.ConditionalGetMiddleware"
 _SESSION_MIDDLEWARE = "django.contrib.sessions.middleware.SessionMiddleware"
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE")
-# The name of the attribute that flags a response whose view set no X-Frame-Options. Django's page cache stores the
+# We set an attribute with this name on a response if its view set no X-Frame-Options. Django's page cache stores the
 # attribute along with the response.
 _HAS_DEFAULT_OPTIONS = "handoff_has_default_frame_options"
 _ANCESTORS_DIRECTIVE = re.compile(r"(?:^|(?<=[;,]))\s*frame-ancestors\b([^;,]*);?", re.IGNORECASE)
@@ -37,9 +37,9 @@ def may_be_in_partners_frame(request: HttpRequest) -> bool:
         return False
     if frame_cookie.NAME in request.COOKIES:
         return True
-    # The request lacks ``frame_cookie``, which marks a session in a partner's iframe. So if the iframe is on one of the
-    # site's own pages, no partner is involved. The exception is a site that sets SESSION_COOKIE_DOMAIN: its session
-    # cookie is shared between hosts, whereas ``frame_cookie`` is sent to one host only.
+    # Every session in a partner's iframe sets the cookie ``frame_cookie.NAME``, and this request lacks it. So a
+    # same-origin request comes from one of the site's own iframes. With SESSION_COOKIE_DOMAIN set, the missing cookie
+    # proves nothing: the session then spans several hosts, but our cookie reaches only the host that set it.
     is_sites_own_frame = request.META.get("HTTP_SEC_FETCH_SITE") == "same-origin"
     return not is_sites_own_frame or bool(settings.SESSION_COOKIE_DOMAIN)
 
@@ -50,8 +50,9 @@ def load_session(request: HttpRequest) -> None:
     That is needed even if the view never uses the session.
     """
     if request.path_info.endswith(HANDOFF_PATH_ENDINGS):
-        # The ``session/handoff`` page sets its own framing headers. Also, if another iframe has just replaced the
-        # session, loading the old session would make Django delete the new session cookie.
+        # This request is for our page that redeems a code (``session/handoff``). That page sets its own framing
+        # headers, so it needs no session. Loading the session could even do harm: if another iframe has just replaced
+        # the session, Django would find the old session gone and delete the browser's new cookie.
         return
     state = state_of(request)
     state.involves_handoff = True
@@ -68,7 +69,10 @@ def load_session(request: HttpRequest) -> None:
 
 
 def session_ancestors(request: HttpRequest) -> str:
-    """Return the space-separated origins that the request's already loaded session allows to frame the site's pages."""
+    """Return the space-separated origins that may frame the site's pages during the request's session.
+
+    This does not load the session. The result is empty if the session has not been loaded yet.
+    """
     record = loading.loaded_record(request)
     if record is None or loading.is_for_another_host(request):
         return ""
@@ -78,8 +82,9 @@ def session_ancestors(request: HttpRequest) -> str:
 def note_default_options(response: HttpResponseBase) -> None:
     """Flag the response if its view did not set X-Frame-Options.
 
-    The page cache stores a response after XFrameOptionsMiddleware has added the site's default value. Without the flag,
-    we could not tell that default from a value that the view set deliberately.
+    For a partner's iframe, we override the site's default X-Frame-Options, but never a view's own ``DENY``. Django's
+    page cache stores a response after the default has been added. Without the flag, a cached default would look like
+    the view's own value.
     """
     if _FRAME_OPTIONS not in response.headers:
         setattr(response, _HAS_DEFAULT_OPTIONS, True)
@@ -88,15 +93,15 @@ def note_default_options(response: HttpResponseBase) -> None:
 def allow(request: HttpRequest, response: HttpResponseBase, ancestors: str) -> None:
     """Allow the origins in ``ancestors`` to frame the response, unless the view has forbidden all framing.
 
-    If the site already lets its own pages frame the response, that stays allowed. Browsers check every ancestor of a
-    frame. So if a page in the partner's iframe has an iframe of its own, such as an editor, the inner page must allow
-    both the site and the partner.
+    If the site already allows its own pages to frame the response, they still may. For example, a page inside the
+    partner's iframe may show an editor in a nested iframe. Browsers check every ancestor of a frame, so the editor's
+    page must allow both the site and the partner.
     """
     state = state_of(request)
     if response.status_code == 304:
-        # The headers of a 304 overwrite the headers in the browser's cache, which we cannot see. So we give a 304 a
-        # Content-Security-Policy only if it replaces a full response that we allowed the partner to frame earlier in
-        # this request.
+        # A browser copies the headers of a 304 onto its cached page, and we cannot see whether that page forbids
+        # framing. But a middleware may have built this 304 from a full response that we have just allowed the partner
+        # to frame. Only in that case do we allow framing on the 304 too.
         if state.framed_response is not None:
             responses.copy_edited_policy(state.framed_response, response)
             _drop_frame_options(response)
@@ -136,7 +141,7 @@ def _default_options(response: HttpResponseBase) -> str:
 
 
 def _with_ancestors(ancestors: str, host: str, options_allow_site: bool, policy: str) -> str:
-    """Return the Content-Security-Policy ``policy`` with its ``frame-ancestors`` replaced to allow ``ancestors``."""
+    """Return the Content-Security-Policy with a new ``frame-ancestors`` directive that allows ``ancestors``."""
     # Browsers ignore X-Frame-Options if the Content-Security-Policy has a ``frame-ancestors`` directive.
     sites_lists = _ANCESTORS_DIRECTIVE.findall(policy)
     if sites_lists:
@@ -158,10 +163,10 @@ def _lists_site(sources: str, host: str) -> bool:
 
 
 def withhold_conditions_early(request: HttpRequest) -> None:
-    """Remove the conditional request headers, such as If-None-Match, if the request's iframe has had a handoff session.
+    """Remove If-None-Match and If-Modified-Since if the request's iframe has had a handoff session.
 
-    ``load_session`` does this too, but it runs too late if a middleware before HandoffMiddleware answers from the page
-    cache.
+    We need a full response, not a 304, to decide who may frame a page. HandoffMiddleware removes these headers too (in
+    ``load_session``), but it never runs if an earlier middleware answers from the page cache.
     """
     if frame_cookie.NAME in request.COOKIES and is_framed(request):
         _withhold_conditions(request)
@@ -170,9 +175,9 @@ def withhold_conditions_early(request: HttpRequest) -> None:
 def _withhold_conditions(request: HttpRequest) -> None:
     """Remove If-None-Match and If-Modified-Since from a GET or HEAD, so that the view returns a full response.
 
-    A 304 would not tell us whether the view set X-Frame-Options, yet the 304's headers overwrite the headers in the
-    browser's cache. We would have to either send the site's default X-Frame-Options, which blocks the partner, or risk
-    letting the partner frame a page whose view forbids all framing.
+    A 304 does not show whether the view sets X-Frame-Options, so we could not choose its framing headers. A wrong guess
+    matters, because the browser copies a 304's headers onto its cached page. The site's default header would block the
+    partner. Allowing the partner could expose a page whose view forbids all framing.
     """
     if request.method not in ("GET", "HEAD"):
         return
@@ -184,8 +189,9 @@ def _withhold_conditions(request: HttpRequest) -> None:
 def restore_conditions(request: HttpRequest) -> None:
     """Restore the request's If-None-Match and If-Modified-Since headers, which we removed before the view ran.
 
-    ConditionalGetMiddleware can then send a 304. We restore the headers only if SessionMiddleware is listed before
-    ConditionalGetMiddleware, because only then can our SessionMiddleware hook correct the 304's framing headers.
+    ConditionalGetMiddleware can then turn the response into a 304. We must correct the framing headers of that 304, and
+    our last chance to do so is when the response reaches SessionMiddleware. So we restore the headers only if
+    SessionMiddleware is listed before ConditionalGetMiddleware.
     """
     if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
         request.META.update(state_of(request).withheld_conditions)

@@ -25,8 +25,8 @@ from handoff_rp.internal.users import admission, user_origins, user_permissions
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# The key in the session's data under which we store the user's id, once we know that the user has an ordinary local
-# account that was not created by a handoff.
+# Once we know that a session's user was not created by a handoff, we store the user's id in the session under this key.
+# The session's next requests then skip that check.
 _OWN_USER_KEY = "_handoff_own_user"
 _NO_HANDOFF = Handoff()
 
@@ -51,7 +51,8 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     """Load the session's HandoffSession row and user in one query, and return whether the session is still valid."""
     pointer = data[HANDOFF_KEY]
     record, user = records.load(pointer["id"])
-    # Even after the session has ended, the partner may frame only the host on which the session was last valid.
+    # With ORIGIN_RESOLVER set, a session is valid on one host only, and the partner may frame only that host. We note
+    # the session's last known origin, so that this limit also holds after the session has ended.
     last_origin = pointer.get("origin", "") if config().origin_resolver else ""
     if record is None or not record.is_live:
         remember_record(session, record, None, last_origin)
@@ -59,8 +60,8 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     try:
         current_pointer = _pointer_after_renewal(pointer, record)
     except Refusal as refusal:
-        # The site's ORIGIN_RESOLVER hook raised an error or rejected the handoff. Keep the session, but treat the user
-        # as anonymous until the hook returns an origin again.
+        # The site's ORIGIN_RESOLVER hook chooses the host on which a session is valid. The hook has failed or rejected
+        # this handoff. Keep the session, but treat the user as anonymous until the hook succeeds.
         audit.log_refusal("request_refused", refusal)
         remember_record(session, record, None, last_origin)
         return True
@@ -71,23 +72,24 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     signed_in_user = user if admission.may_stay(user, began_as_staff=record.staff) else None
     remember_record(session, record, signed_in_user, current_pointer.get("origin", ""))
     if record.provider == "local":
-        # The provider "local" means that one of the site's own apps started this session, in the site's own tenant. A
-        # user whose account was created by a partner's handoff is not allowed in that tenant.
+        # The provider "local" marks a session that one of the site's own apps started. Such a session has access to the
+        # site's own tenant. A user whose account was created by a partner's handoff must not have that access.
         return _partners_user(session, data) is None
     return True
 
 
 def _pointer_after_renewal(pointer: dict[str, Any], record: HandoffSession) -> dict[str, Any]:
-    """Return a copy of ``pointer`` (the dict in ``session[HANDOFF_KEY]``), updated if the session has been renewed.
+    """Return a copy of ``pointer`` that reflects any renewal of the session.
 
-    If the copy differs, the caller stores it. Django then saves the session and resends the cookie with the new expiry.
+    ``pointer`` is the dict in ``session[HANDOFF_KEY]``. It holds the id and expiry of the HandoffSession row. If the
+    copy differs, the caller stores it. Django then saves the session and resends the cookie with the new expiry.
     """
     current = {**pointer, "exp": record.expires_at}
     if not config().origin_resolver:
         current.pop("origin", None)
     elif "origin" not in pointer or pointer.get("granted_at") != record.granted_at:
-        # A session renewal may change the handoff's attributes, and the site's ORIGIN_RESOLVER hook may then choose a
-        # different host.
+        # The site's ORIGIN_RESOLVER hook chooses a session's host from the handoff's attributes. A renewal may change
+        # those attributes, so we call the hook again.
         current["origin"] = origins.origin_for(record.token.handoff)
         current["granted_at"] = record.granted_at
     return current
@@ -96,8 +98,9 @@ def _pointer_after_renewal(pointer: dict[str, Any], record: HandoffSession) -> d
 def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
     """Update the session's auth hash if it was computed with a key that is now in SECRET_KEY_FALLBACKS.
 
-    Channels ignores that setting, and would log the user out. Django would cycle the session key, which logs out every
-    other iframe or WebSocket that has a request in flight with the old session key.
+    An outdated hash would cause two problems. Channels ignores SECRET_KEY_FALLBACKS, so it would log the user out.
+    Django would accept the hash but change the session key, which logs out any iframe or WebSocket that is still using
+    the old session key.
     """
     if not settings.SECRET_KEY_FALLBACKS or user is None:
         return
@@ -109,10 +112,12 @@ def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
 
 
 def is_valid_other_login(session: SessionBase, data: Any) -> bool:
-    """Check a session that was started without a handoff, such as by password, and return whether it is valid.
+    """Return whether a session that was started without a handoff, such as by password, is still valid.
 
-    It is invalid if a handoff created the user's account, and that user is no longer allowed to log in by other means.
-    ``data`` is the session dict that is being loaded, or the session object once it has been loaded.
+    The session is invalid if a handoff created the user's account, and the user may no longer log in by other means.
+    For example, the partner may have put the user on its denylist.
+
+    ``data`` is the session's dict while the session is being loaded. After that, pass the session itself as ``data``.
     """
     user = _partners_user(session, data)
     if user is None:
@@ -129,8 +134,8 @@ def is_valid_other_login(session: SessionBase, data: Any) -> bool:
 def _partners_user(session: SessionBase, data: Any) -> User:
     """Return the session's user if their account was created by a partner's handoff, and otherwise None.
 
-    An ordinary local account can never become a handoff-created account. So we flag a local user's session, and later
-    requests with that session skip the query.
+    Loading the user costs a query. An ordinary local account never turns into a partner's account, so we note in the
+    session that its user is local. The session's next requests then skip the query.
     """
     user_id = data.get(auth.SESSION_KEY)
     if user_id is None or data.get(_OWN_USER_KEY) == user_id:
@@ -144,7 +149,10 @@ def _partners_user(session: SessionBase, data: Any) -> User:
 
 
 def remember_record(session: SessionBase, record: HandoffSession | None, user: User, origin: str) -> None:
-    """Cache the HandoffSession row, its user and its origin on the Django session object for this request."""
+    """Cache the HandoffSession row and its user on the Django session object, for the rest of the request.
+
+    ``origin`` is the only origin on which the session is valid, or an empty string if there is no such limit.
+    """
     session_state = session_state_of(session)
     session_state.record = record
     session_state.user = user
@@ -165,7 +173,10 @@ def _note_that_partner_can_end(session: SessionBase) -> None:
 
 
 def _request_that_loads(session: SessionBase) -> HttpRequest | None:
-    """Return the request that owns the session, or the current request if the site opened the session by its key."""
+    """Return the request that this session belongs to.
+
+    A session that the site opened with ``SessionStore(key)`` belongs to no request. Return the current request then.
+    """
     own_request = session_state_of(session).request
     return current_request.get() if own_request is None else own_request
 
@@ -191,7 +202,10 @@ def get_handoff(request: HttpRequest) -> Handoff:
 
 
 def get_record(request: HttpRequest) -> HandoffSession | None:
-    """Load the session, and return its HandoffSession row if it is live and valid on this host, or otherwise None."""
+    """Load the request's session and return its HandoffSession row.
+
+    Return None if there is no live handoff session, or if the session is valid only on another tenant's host.
+    """
     if HANDOFF_KEY not in request.session or is_for_another_host(request):
         return None
     return loaded_record(request)

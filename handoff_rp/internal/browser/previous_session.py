@@ -32,8 +32,8 @@ class PreviousSession:
     """
 
     record: HandoffSession
-    # The key of the Django session that holds the previous session's data. None means ``request.session``, and an empty
-    # string means that the key is unknown.
+    # Where to find the previous session's data. None means that the data is in ``request.session``. Otherwise this is
+    # the key of a Django session, or an empty string if that key is unknown.
     session_key: str | None = field(default=None, repr=False)
 
 
@@ -59,8 +59,8 @@ def find(request: HttpRequest, *, framed: bool) -> PreviousSession | None:
 def _may_resume(last: frame_cookie.LastSession) -> bool:
     """Return whether a new session may take over from the iframe's previous session.
 
-    The user must still be active, and the session cookie must have been lost only because it expired, and not through a
-    logout or a revocation.
+    The user must still be active. The browser must have lost its session through expiry, or by missing the response to
+    a renewal. A session that was ended by a logout or a revocation is never resumed.
     """
     record = last.record
     if record.is_live:

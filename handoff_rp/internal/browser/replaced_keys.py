@@ -22,9 +22,9 @@ from handoff_rp.internal.text import digest
 
 # How many seconds we remember a session key after a new handoff has replaced it.
 _REMEMBERED_FOR = 30
-# The new session cookie may not have reached the browser yet. So we keep redirecting a request to its own URL for up to
-# ``_REPEATED_FOR`` seconds, and wait ``_PAUSE`` seconds before each redirect. That stays below the browsers' limit of
-# 20 redirects.
+# We answer a request that carries a replaced key with a redirect to the same URL. The browser may not have its new
+# cookie yet, so this can repeat. We wait ``_PAUSE`` seconds before each redirect, and give up after ``_REPEATED_FOR``
+# seconds. That keeps the count below the 20 redirects that browsers allow.
 _REPEATED_FOR = 3
 _PAUSE = 0.25
 
@@ -36,17 +36,17 @@ def remember(request: HttpRequest, *, may_repeat: bool) -> None:
     key. Pass True only if the new session is for the same user, or one user's request would be retried as another user.
     """
     store_key = _store_key(request)
-    # Two handoffs may replace the same session concurrently, but ``Store.put`` may be called only once per key.
-    # ``remember_once`` returns True for only one of the two handoffs.
+    # Two concurrent handoffs may replace the same session, but we may call ``put`` only once for each ``store_key``.
+    # ``remember_once`` returns True only to its first caller, so only one handoff calls ``put``.
     if store_key and store().remember_once(digest(store_key), _REMEMBERED_FOR):
         replaced_at = time.time() if may_repeat else 0.0
         store().put(store_key, repr(replaced_at), _REMEMBERED_FOR)
 
 
 def may_have_replaced_key(request: HttpRequest) -> bool:
-    """Return whether a new handoff may have replaced the request's session key, so that ``rescue`` must be called.
+    """Return whether a new handoff may have replaced the request's session key.
 
-    This runs on every request, so it makes no query.
+    This quick check runs on every request, so it makes no query. If it returns True, call ``rescue``.
     """
     if "HTTP_SEC_FETCH_DEST" not in request.META:
         return False
@@ -55,15 +55,15 @@ def may_have_replaced_key(request: HttpRequest) -> bool:
         return False
     session_state = session_state_of(session)
     if session_state.record is not None and session_state.user is not None:
-        # The script that embeds the site in a partner's iframe may have renewed the session while the view was
-        # modifying the session's data. A renewal replaces the session key.
+        # Our embed script (``embed.js``) renews an iframe's session in the background, and each renewal replaces the
+        # session key. If that happened while the view ran, saving the modified session will fail.
         return bool(session_state.record.frame_ancestors) and session.modified
     cookie = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
     return cookie is not None and cookie != session.session_key
 
 
 def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Protect the browser's new session cookie if this request still carries the session key that it replaced.
+    """Keep the browser's new session cookie intact if this request's session key has just been replaced.
 
     Return either ``response``, or a redirect that makes the browser retry the request with the new cookie.
     """
@@ -87,8 +87,8 @@ def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase
 def _keep_new_cookie(request: HttpRequest) -> float | None:
     """Stop Django from changing the session cookie if a new handoff has replaced the request's session key.
 
-    Return the time of the replacement, or 0 if the request must not be retried. Return None if the key is not known to
-    have been replaced.
+    Return None if we know of no such replacement. Otherwise return the Unix time of the replacement. That time is given
+    as 0 if the browser must not retry the request, for example because a different user is now signed in.
     """
     store_key = _store_key(request)
     try:
@@ -114,7 +114,8 @@ def _save_unless_replaced(request: HttpRequest) -> None:
     except UpdateError:
         _keep_new_cookie(request)
     except DatabaseError:
-        # SessionMiddleware will try to save the session again, and will report the database error.
+        # The session is still marked as modified. So SessionMiddleware will try to save it again, and will report the
+        # database error.
         return
 
 
@@ -126,7 +127,7 @@ def _did_nothing(request: HttpRequest, response: HttpResponseBase) -> bool:
 
 
 def _store_key(request: HttpRequest) -> str:
-    """Return the Redis or database key under which we note that this request's session cookie was replaced.
+    """Return the Redis or database key for our note that this request's session cookie has been replaced.
 
     Return an empty string if the request has no session cookie, or was not sent by a browser.
     """

@@ -32,7 +32,8 @@ class _ViewsThatReadWithoutAwait:
     in advance.
     """
 
-    # A None in this set stands for a read by an async middleware, which runs before the URL is resolved.
+    # An async middleware can read ``request.user`` or ``request.handoff`` before the URL is resolved. There is no URL
+    # pattern yet, so we store None.
     patterns: set[str | None] = field(default_factory=set)
 
 
@@ -109,9 +110,10 @@ def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Va
         return read()
     except SynchronousOnlyOperation:
         if loading.loaded_record(request) is None:
-            # This is not a handoff session: async code is reading another backend's user without ``await``. That would
-            # fail without this package too.
+            # Async code has read the user of an ordinary session without ``await``. Django raises this error even when
+            # this package is not installed, so we let it propagate.
             raise
-        # The user was already loaded with the handoff session. But Django may need a query to flush the session, for
-        # example after a password change.
+        # Reading the user of a handoff session normally needs no query, because we load the user along with the
+        # session. But Django may run a query to flush the session, for example after a password change. So we retry in
+        # a thread where queries are allowed.
         return event_loop.run_in_request_thread(read)

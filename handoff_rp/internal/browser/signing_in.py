@@ -76,9 +76,10 @@ def _inherit(
 ) -> _Inheritance:
     """Return the values that a new session copies from the same user's previous session.
 
-    The CSRF secret is always copied, so that forms in pages that are already open can still be submitted. The site's
-    session data is copied too if our iframe embed script started the new session through the same OAuth client, because
-    the user experiences that as one continuous session.
+    The CSRF secret is always copied, so that forms in open pages can still be submitted.
+
+    Our embed script (``embed.js``) replaces an iframe's session without the user noticing. So if that script started
+    the new session, and the OAuth client is unchanged, the site's session data is copied too.
     """
     data = {}
     if by_script and previous.record.token.client_id == record.token.client_id:
@@ -186,14 +187,14 @@ def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) 
 
 
 def _record_to_sign_out(request: HttpRequest) -> HandoffSession | None:
-    # We do not check that the session belongs to this host, because Django's ``logout`` deletes the session on another
-    # tenant's host too.
+    # A session may be valid only on another tenant's host. Django's ``logout`` deletes such a session anyway, so we do
+    # not check the host here either.
     if HANDOFF_KEY in request.session and loading.loaded_record(request) is not None:
         return loading.loaded_record(request)
     if frame_cookie.NAME not in request.COOKIES:
         return None
-    # The request has no live session, but its iframe may have an expired session. Logout must end that session too, or
-    # our JavaScript in the iframe would resume it.
+    # The request has no live session, but its iframe may have an expired one. Our JavaScript in the iframe resumes
+    # expired sessions automatically, so a logout must mark the expired session as ended.
     previous = previous_session.find(request, framed=True)
     return previous.record if previous else None
 
@@ -240,8 +241,8 @@ def _end_replaced_handoff(request: HttpRequest) -> None:
     revocation.end_sessions([record], "replaced by another sign-in")
     session = request.session
     if session.pop(HANDOFF_KEY, None):
-        # The same user has logged in again, so Django has reused the handoff's session. Give the session a new key and
-        # the site's default expiry.
+        # Django's ``login`` keeps the existing session when the same user logs in again. That session was started by a
+        # handoff, so give it a new key and the site's default expiry.
         session.cycle_key()
         session.set_expiry(None)
     loading.forget_handoff(session)

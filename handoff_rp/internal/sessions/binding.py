@@ -17,7 +17,7 @@ from handoff_rp.internal.jose.keys import sha256
 from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.trust import registry
 
-# The name includes "secret", because Django's error reports hide the value of any cookie with that word in its name.
+# Django's error reports hide the value of any cookie whose name contains "secret", so this prefix contains that word.
 _COOKIE_PREFIX = "handoff_secret_"
 COOKIE_NAME = re.compile(f"(?:__Host-)?{_COOKIE_PREFIX}[A-Za-z0-9_-]{{12}}")
 # The lifetime, in seconds, of the cookie that holds the PKCE verifier.

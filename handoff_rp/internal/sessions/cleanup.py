@@ -28,7 +28,7 @@ def remove_expired(audit_days: int) -> Iterator[tuple[str, int]]:
 
 
 def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
-    """Return a ``(label, queryset)`` pair for each kind of expired row, including the rows of optional apps."""
+    """Return a ``(label, queryset)`` pair for each kind of expired row, including those of installed contrib apps."""
     now = time.time()
     live_session = HandoffSession.objects.live().filter(pk=OuterRef("session"))
     expired: list[tuple[str, QuerySet[Any]]] = [

@@ -158,10 +158,10 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     store().put(stored.digest, stored.dump(ttl), ttl)
 
     query = {"code": code}
-    # Add the provider's slug to the handoff URL if the page at that URL needs to know the provider. There are two such
-    # cases. First, the provider may show the page in an iframe, so the page must allow the provider's origins. Second,
-    # if tenants have their own hosts, the browser's PKCE cookie may have been set on a different host. Redemption then
-    # fails, and the page offers to restart the sign-in with this provider.
+    # The handoff URL opens our page that redeems the code. That page needs the provider's slug in two cases:
+    # - The provider may show the page in an iframe. The page must then allow the provider's origins.
+    # - Tenants have their own hosts, so the browser's PKCE cookie may have been set on a different host. Redemption
+    #   then fails, and the page offers to restart the sign-in with this provider.
     may_need_restart = options.code_challenge and config().origin_resolver
     if client.provider and (client.provider.frame_ancestors or may_need_restart):
         query["provider"] = client.provider.slug

@@ -26,9 +26,9 @@ def create(
 ) -> HandoffSession:
     """Insert the HandoffSession row for a newly redeemed code, and return it.
 
-    The new session may replace a session whose access token is newer than the code's access token. In that case, pass
-    the replaced session as ``newer_session``, and the new row will list both tokens. A later renewal is then compared
-    with the newer token, so the renewal cannot use an outdated token.
+    A row lists the access tokens that its session has used, and a renewal must bring a token that is newer than all of
+    them. The new session may be replacing a session whose token is newer than the code's token. Pass that session as
+    ``newer_session``. The new row then lists its token too, so an outdated token still cannot renew the session.
     """
     token = code.token
     summaries = [token.summary]
@@ -97,10 +97,10 @@ def _user_with_record(users: Manager[Any], code_digest: str) -> QuerySet[Any]:
 
 
 def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
-    """Return the newest session in the chain of sessions that replaced the session with this primary key.
+    """Load the session with this primary key, or its newest replacement if it has been replaced.
 
-    Each replaced session names its replacement in ``successor``. Return None if a session in the chain is missing, or
-    if the chain has more than ``max_steps`` links.
+    Each replaced session names its replacement in ``successor``, so the sessions form a chain. Return None if a session
+    in the chain is missing, or if the chain has more than ``max_steps`` links.
     """
     # Load the user in the same query, because a database router could send a separate query to a lagging replica.
     rows = HandoffSession.objects.select_related("user")
@@ -122,9 +122,11 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
 
     Return False if the old session had already been ended, for example by a logout.
 
-    If both sessions belong to the same person, set ``old.successor`` to the new session, so that open WebSockets stay
-    connected. A logout first ends a session and then follows ``successor``. So a concurrent logout either finds the new
-    session, or causes this function to return False.
+    If both sessions belong to the same person, ``old.successor`` is set to the new session. Open WebSockets follow that
+    link and stay connected.
+
+    A logout ends a session first, and ends its successor next. So a concurrent logout is never missed: either the
+    logout ends the new session too, or this function returns False.
     """
     was_unended = _link_unless_ended(old, new)
     if old.is_live:

@@ -44,8 +44,8 @@ class Browser:
     handoff: Handoff
     user_agent: str
     cookies: Mapping[str, str] = field(repr=False)
-    # The slug of the provider whose ``frame_ancestors`` applied to the page that posted the code. The browser sends
-    # this value and it is not validated, so it may be of any JSON type.
+    # The browser posts its code from one of our pages. If that page was served with a provider's ``frame_ancestors``,
+    # this is the provider's slug. The value comes from the browser and is not validated, so it may be of any JSON type.
     page_provider: object
     framed: bool
     origin: str
@@ -54,8 +54,8 @@ class Browser:
     # ``renews`` is true if our embed script (``embed.js``) is renewing the session that its iframes already use. It is
     # false if the script is signing in for a newly added iframe.
     renews: bool = False
-    # The session that is currently used by the iframes in which a partner's page embeds this site. The session may have
-    # expired, but it has not been ended by a logout or a revocation.
+    # The current session of the iframes that show this site on a partner's page. It may have expired, but it is never a
+    # session that a logout or a revocation has ended.
     current_session: HandoffSession | None = None
 
 
@@ -91,7 +91,7 @@ class Redemption:
 
     @cached_property
     def next(self) -> str:
-        """Return the URL to which the browser goes once it is signed in."""
+        """Return the URL that the browser should open once it is signed in."""
         if self.code.options.next:
             return self.code.options.next
         return resolve_url(settings.LOGIN_REDIRECT_URL)
@@ -140,9 +140,10 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
     """Look up the provider and the user for a handoff code that has just been consumed, and return a Redemption.
 
-    ``start_session`` later checks every code for revocation. This function runs that check early in two cases. One is a
-    person's first handoff, because a revoked code must not create a user. The other is a code issued to an app that a
-    user authorized, because the revocation check is also the step that loads that user.
+    ``start_session`` checks every code for revocation. This function also runs that check in two cases:
+
+    - It is the person's first handoff. A revoked code must not create a user.
+    - The code was issued to an app that a user authorized. The revocation check is what loads that user.
     """
     with tokens.refusing("invalid_code", "code's token"):
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
@@ -165,15 +166,15 @@ def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
 
 
 def _check_page(redemption: Redemption, browser: Browser) -> None:
-    """Raise a Refusal if the page that posted the code was served for a different provider than the code's provider.
+    """Raise a Refusal if the browser posted one provider's code from a page that we served for another provider.
 
     Also log a warning if the browser's User-Agent differs from the User-Agent that the partner reported.
     """
     if browser.page_provider not in (None, "", redemption.provider.slug):
         raise invalid("the page was served for another provider than the code's")
     if redemption.code.options.user_agent not in ("", digest(browser.user_agent)):
-        # A User-Agent mismatch is only logged, because an in-app browser may legitimately pass the link on to the
-        # system browser.
+        # An in-app browser may legitimately open the handoff URL in the system browser, which has a different
+        # User-Agent. So we only log a mismatch.
         audit.announce("user_agent_mismatch", logging.WARNING, reason="the User-Agent is not the one the partner saw")
 
 
@@ -198,10 +199,10 @@ def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) 
 
 
 def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
-    """End the embedded iframes' current session if a refused code was for a different person at the same provider.
+    """End the browser's current iframe session if the same partner has sent a code for a different person.
 
-    Such a code shows that someone else is now using the partner's page. That person must not see the previous person's
-    data in the iframes.
+    This is called after a code has been refused. Even a refused code shows that someone else is now using the partner's
+    page. That person must not see the previous person's data in the page's iframes.
     """
     current = browser.current_session
     if current is None or current.provider != refused_code.token.provider:
@@ -213,9 +214,9 @@ def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
 def start_session(redemption: Redemption) -> HandoffSession:
     """Find or create the user, insert the HandoffSession row, and then check that the code has not been revoked.
 
-    The order prevents a race. A revocation first writes a Cutoff row and then looks for sessions to end. This function
-    first writes the session and then looks for Cutoff rows. So if both run at once, at least one of them sees the row
-    that the other wrote.
+    This order prevents a race. A revocation is first saved in the database (as a Cutoff row), and then looks for
+    sessions to end. This function first saves the session, and then looks for revocations. So if both run at once, at
+    least one of them sees what the other saved.
     """
     with identities.sync_transaction():
         redemption = _with_user(redemption)
@@ -245,10 +246,10 @@ def _with_user(redemption: Redemption) -> Redemption:
 
 
 def _write_record(redemption: Redemption) -> HandoffSession:
-    """Insert and return the new HandoffSession row, after calling the site's SYNC_USER hook if one is configured.
+    """Call the site's SYNC_USER hook if one is configured, then insert and return the new HandoffSession row.
 
-    If the new session replaces an earlier session of the same person, the new session may inherit the earlier session's
-    limit on permissions.
+    The new session may be replacing a session of the same person. ``renewal.within_earlier_session`` then decides which
+    permissions the new session gets.
     """
     code = redemption.code
     earlier = redemption.earlier
@@ -259,8 +260,8 @@ def _write_record(redemption: Redemption) -> HandoffSession:
         code = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
 
     user = redemption.known_user
-    # The SYNC_USER hook must not run for an outdated token or a revoked code, because the hook could restore a role
-    # that the user has since lost.
+    # The site's SYNC_USER hook updates the Django user from the token. An outdated token or a revoked code could
+    # restore a role that the user has since lost, so the hook must not run for either.
     if config().sync_user and newer_session is None:
         _confirm(redemption)
         if redemption.identity:
@@ -285,17 +286,18 @@ def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
 def _end_sessions_from_before_promotion(user: User) -> None:
     """End the sessions that a staff user started before becoming staff.
 
-    As long as such a session is active, ``HandoffBackend`` refuses to load the user outside a request.
+    Some callers, such as Channels, load a user without saying which session is in use. ``HandoffBackend`` then checks
+    all of the user's live sessions, and refuses a staff user who started any of them before becoming staff.
     """
     sessions = HandoffSession.objects.live().filter(user=user, staff=False)
     revocation.end_sessions(sessions, "the user became staff")
 
 
 def _confirm(redemption: Redemption) -> None:
-    """Check the code, the user and the allowed frame ancestors again, against the current state of the database.
+    """Raise a Refusal if the database shows that this handoff is no longer allowed.
 
-    Raise a Refusal if any of them is no longer allowed. The check is repeated because ``prepare`` may have used a
-    cached Provider, which can be up to two seconds old.
+    ``prepare`` may have used a cached Provider, which can be up to two seconds old. So we reload the provider, and
+    check again that the code is valid, that the user may sign in, and that ``frame_ancestors`` has lost no origin.
     """
     provider, _grant_user = _check_code(redemption.code)
     if provider is not redemption.provider:
@@ -314,7 +316,8 @@ def _check_code(code: Code) -> tuple[AnyProvider, User]:
         valid = revocation.check(code.token)
     provider: AnyProvider | None = valid.provider
     if provider is None:
-        # A first-party app has no Provider row, so use a placeholder provider with the default settings.
+        # The code was issued to one of the site's own apps. Such an app has no Provider row, so we use a placeholder
+        # provider with the default settings.
         provider = FrozenProvider(slug="local", name=str(valid.client))
     if provider.require_browser_binding and not code.options.code_challenge:
         raise invalid("the code is not bound to a browser, and the provider requires it")

@@ -1,7 +1,7 @@
 """Session renewal: a partner's backend extends a person's active sessions with a newer access token.
 
-No browser is involved. If the token exchange that started a session named permissions in its ``scope`` parameter, no
-renewal can give the session a permission outside that list. In this module, that list is called the ``ceiling``.
+No browser is involved. A partner can limit a session's permissions by listing them in the ``scope`` parameter of its
+token exchange. A renewal never adds a permission outside that list. This module calls the list the ``ceiling``.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,8 +21,8 @@ from handoff_rp.models import HandoffSession
 
 # An access token can renew a session only if the token and the session have equal values for all of these claims.
 _MATCHING_CLAIMS = ("sub", "tenant_id", "client_id", "act", "gid")
-# ``HandoffSession.tokens`` lists the token that started the session, the newest token, and at most this many of the
-# renewal tokens in between.
+# ``HandoffSession.tokens`` always lists a session's first token and its newest token. Of the tokens in between, it
+# keeps at most this many.
 _RENEWALS_KEPT = 100
 
 
@@ -57,7 +57,7 @@ def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
 def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
     """Renew the sessions with the token, first calling the site's SYNC_USER hook if one is configured.
 
-    Return the sessions that this token has renewed, in this call or an earlier call.
+    Return the renewed sessions, including any session that was already using this token.
     """
     if config().sync_user:
         return _sync_and_extend(sessions, token)
@@ -67,9 +67,9 @@ def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[Hando
 def is_newer(token: AccessToken, record: HandoffSession) -> bool:
     """Return whether the token is newer than every token that started or renewed the session.
 
-    Two times are compared: when we issued the access token, and when the IdP issued the subject token. The second
-    matters because a partner may exchange an old IdP token from its cache. The resulting access token must not restore
-    a permission that has since been withdrawn.
+    A partner may exchange an old IdP token from its cache. The access token is then new, but may carry a permission
+    that the person has since lost. So we compare the issue times of the IdP tokens as well as those of the access
+    tokens.
     """
     latest_at_idp = max(source.login.asserted_at for source in record.source_tokens())
     return record.granted_at < token.issued_at and latest_at_idp <= token.login.asserted_at
@@ -80,7 +80,7 @@ def _is_latest_token_of(token: AccessToken, record: HandoffSession) -> bool:
 
 
 def _extend_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Try to renew each session with the token, and return the sessions for which ``_extend`` reports success."""
+    """Try to renew each session with the token, and return the sessions that now use this token."""
     renewed = []
     for record in sessions:
         if _extend(record, token):
@@ -115,9 +115,9 @@ def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
     actor_key = record.actor_key
     has_new_logins = session_index.add_renewal(record, token)
     if has_new_logins and not actor_key:
-        # During an upgrade, some workers may still run release 0.1.0, which ignores SessionLogin rows. When those
-        # workers handle a logout, they do check every session whose ``actor_key`` is set. So set a placeholder, to make
-        # them check this session too.
+        # The token has a new ``sub``, ``sid`` or e-mail address. We have saved it in a SessionLogin row, so that a
+        # logout can find this session. During an upgrade, some workers may still run release 0.1.0, which ignores those
+        # rows. That release does check every session that has an ``actor_key``, so we set a placeholder.
         actor_key = HandoffSession.NOBODY
     unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
     updated = unchanged.update(
@@ -165,11 +165,11 @@ def _sync_and_extend(sessions: list[HandoffSession], token: AccessToken) -> list
 
 
 def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> AccessToken:
-    """Return a copy of the token without any permission that none of the sessions is allowed to have.
+    """Return a copy of the token that keeps only the permissions that at least one of the sessions may have.
 
-    A session's ``max_perms`` claim lists the permissions that the session is allowed. The result is passed to the
-    site's SYNC_USER hook. Given the unrestricted token, the hook could add the user to a Django group for an excluded
-    permission, and the sessions would gain that permission through the group.
+    A session's ``max_perms`` claim lists the permissions that the session may have. We pass this copy, and not the full
+    token, to the site's SYNC_USER hook. Otherwise the hook could see an excluded permission and add the user to a
+    matching Django group. The sessions would then gain that permission through the group.
     """
     perms: set[str] = set()
     scopes: list[str] = []
@@ -185,9 +185,9 @@ def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> Acce
 def _sync(user: User, token: AccessToken) -> None:
     """Call the site's SYNC_USER hook during a session renewal. Raise a Refusal if the user may not sign in.
 
-    During a renewal, the hook is allowed to deactivate the user. Raising a Refusal for that would roll the deactivation
-    back, and leave the user's sessions active. So after the hook has run, the user is checked again only if they are
-    staff.
+    The hook is allowed to deactivate the user. It runs in a transaction, so raising a Refusal afterwards would undo the
+    deactivation and leave the user's sessions active. We therefore check the user again only if they are staff, because
+    the hook may have just promoted them.
     """
     provider: AnyProvider | None = registry.find_provider(token.provider)
     if provider is None:
@@ -201,11 +201,11 @@ def _sync(user: User, token: AccessToken) -> None:
 def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:
     """Return the token to use for a new session that replaces the same person's ``earlier`` session.
 
-    Our embed script (``embed.js``) renews a session by performing a new handoff, which must follow the same rules as
-    ``renew``. So in a renewal, the earlier session's limit on permissions (``max_perms``) still applies.
+    Our embed script (``embed.js``) renews a session by performing a new handoff (``renews`` is then true). Like any
+    other renewal, that handoff must stay within the earlier session's limit on permissions (``max_perms``).
 
-    The token may be older than the earlier session's token, for example because the partner cached an IdP token. In
-    that case the person stays signed in, but gains no permissions or attributes from the older token.
+    ``token`` may be older than the earlier session's token, for example because the partner cached an IdP token. In
+    that case the person stays signed in, but gains no permissions or attributes from ``token``.
     """
     is_older = not is_newer(token, earlier)
     if renews or is_older:
@@ -222,8 +222,8 @@ def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renew
 def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: Iterable[str]) -> AccessToken:
     """Return a copy of the token that is restricted to the permissions listed in ``ceiling``.
 
-    The copy keeps only the scopes that are in ``ceiling`` or ``other_scopes``. If ``ceiling`` is None, return the token
-    unchanged.
+    The copy's ``scope`` claim is restricted too: a scope is kept only if ``ceiling`` or ``other_scopes`` lists it. A
+    ``ceiling`` of None means no limit, so the token is returned unchanged.
     """
     if ceiling is None:
         return token
@@ -248,9 +248,9 @@ def _scope_without(scopes: Iterable[str], withdrawn: set[str]) -> str:
 
 
 def _with_claims_of(source: AccessToken, claims: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    """Return a copy of ``claims`` in which the claims listed in ``names`` have their values from ``source``.
+    """Return a copy of ``claims``, taking the value of each claim in ``names`` from the ``source`` token.
 
-    A listed claim that ``source`` lacks is removed from the copy.
+    If ``source`` lacks one of those claims, the copy lacks it too.
     """
     combined = {name: value for name, value in claims.items() if name not in names}
     for name in names:
