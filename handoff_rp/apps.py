@@ -1,4 +1,4 @@
-"""The AppConfig, which hooks this package into Django at start-up. ``docs/host.md`` explains each change."""
+"""The AppConfig, which patches Django at start-up. ``docs/host.md`` explains each patch."""
 
 import logging
 from importlib import import_module
@@ -57,7 +57,7 @@ def _patch_django() -> None:
 
 
 def _follow_session_engine(setting: str, **kwargs: Any) -> None:
-    """Patch the new session engine when a test overrides SESSION_ENGINE."""
+    """Apply our session patches again when a test overrides SESSION_ENGINE, so that the new engine has them too."""
     if setting == "SESSION_ENGINE":
         _patch_django()
 
@@ -69,8 +69,8 @@ def _connect_request_receivers() -> None:
     from handoff_rp.internal.http import before_middleware
     from handoff_rp.internal.reporting import request_secrets
 
-    # ``request_secrets`` collects the query string's secrets, to redact them from error reports. It must run before
-    # ``before_middleware`` removes the handoff code from the query string.
+    # The order of these two receivers matters. The first collects the secrets in the query string, to redact them from
+    # error reports. The second removes the handoff code from the query string.
     request_started.connect(request_secrets.on_request_started)
     request_started.connect(before_middleware.on_request_started)
     user_logged_in.connect(signing_in.on_logged_in)
@@ -109,9 +109,9 @@ def _protect_logs_and_reports() -> None:
 
 
 def _protect_sentry(**kwargs: Any) -> None:
-    """Enable secret redaction in Sentry if Sentry was initialized after Django, in a process that serves no requests.
+    """Make Sentry redact our secrets, even if Sentry was initialized after Django started.
 
-    This runs on ``connection_created``, because a management command or a task must connect to the database before it
-    can read any of our secrets.
+    A web process does this at the start of each request, but a management command or a task has no requests. It must
+    connect to the database before it can read any of our secrets, so this function runs on ``connection_created``.
     """
     sentry.protect()

@@ -37,8 +37,8 @@ class AccessTokenAuthentication(BaseAuthentication):
             return None
         http_request = django_request(request)
         private_pages.note_private(http_request)
-        # Redact the token from error reports before validating it. Even a token that we reject may be a secret, because
-        # the caller may have sent its IdP's token by mistake.
+        # Register the token as a secret before validating it, so that error reports never show it. Even an invalid
+        # token may be a secret, because the caller may have sent its IdP's token by mistake.
         request_secrets.add_secrets(http_request, sender.authorization.split()[1:2], is_our_route=False)
         with audit.using(audit.Context()):
             try:
@@ -48,8 +48,8 @@ class AccessTokenAuthentication(BaseAuthentication):
         state = state_of(http_request)
         state.has_access_token = True
         if state.has_middleware and not config().cache:
-            # Without Redis, a database row marks the DPoP proof as used, to prevent replay. Under ATOMIC_REQUESTS, a
-            # view that fails would roll that row back, so our middleware writes the row again after the view.
+            # A DPoP proof may be used only once. Without Redis, a database row records that use. Under ATOMIC_REQUESTS,
+            # a view that fails would roll the row back, so our middleware writes the row again after the view.
             state.jobs_after_view += sender.spent
         http_request.handoff = handoff  # type: ignore[attr-defined]
         return user, handoff

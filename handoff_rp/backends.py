@@ -22,20 +22,22 @@ __all__ = ["HandoffBackend"]
 class HandoffBackend(BaseBackend):
     """The authentication backend for handoff sessions. It does not authenticate credentials such as passwords.
 
-    It loads a session's user, and grants the Django permissions that the DJANGO_PERMS setting maps from the handoff.
+    It loads a session's user. It also translates the handoff's permissions into Django permissions, using the
+    DJANGO_PERMS setting.
     """
 
     def get_user(self, user_id: Any) -> Any:
         """Return the user of the current handoff session, or None if they must not be treated as signed in."""
         request = current_request.get()
         if not _is_middleware_in_use(request):
-            # Without HandoffMiddleware, the session cookie would not get its security attributes.
+            # HandoffMiddleware gives the session cookie its security attributes. So without that middleware, we refuse
+            # to use a handoff session.
             return None
         if request is not None and _is_asking(request, user_id):
             return _user_of_own_session(request)
         if config().origin_resolver:
-            # With ORIGIN_RESOLVER set, a session is valid on one host only. We cannot check the host without knowing
-            # the session's request.
+            # With the ORIGIN_RESOLVER setting, each session is valid on one host only. We do not know which request
+            # this call is for, so we cannot check the host.
             return None
         return _user_with_some_session(user_id)
 
@@ -57,28 +59,37 @@ class HandoffBackend(BaseBackend):
 
 
 def _is_middleware_in_use(request: HttpRequest | None) -> bool:
-    """Return whether HandoffMiddleware is listed in MIDDLEWARE, or has run inside one of the site's own middleware."""
+    """Return whether the site uses HandoffMiddleware.
+
+    A site may list it in MIDDLEWARE, or may call it from a middleware of the site's own.
+    """
     if request is not None and state_of(request).has_middleware:
         return True
     return listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is not None
 
 
 def _is_asking(request: HttpRequest, user_id: Any) -> bool:
-    """Return whether this ``get_user`` call is for the request's own handoff session, and not for another session."""
+    """Return whether the current ``get_user`` call is for the handoff session of ``request``.
+
+    Django passes ``get_user`` only a user id, and one user may have several sessions.
+    """
     record = loading.loaded_record(request)
     if record is None or record.user_id != user_id:
         return False
     state = state_of(request)
     if state.users_being_loaded:
         return True
-    # The site has called ``django.contrib.auth.get_user`` directly. If it has just loaded another session of the same
-    # user by session key, we cannot tell which of the two sessions the call is for.
+    # The site's own code has called ``django.contrib.auth.get_user``. That code may have just loaded a second session
+    # of the same user. In that case we cannot tell which session the call is for, so we return False.
     last_loaded = state.last_loaded_record
     return last_loaded is None or last_loaded.user_id != user_id or last_loaded.pk == record.pk
 
 
 def _user_of_own_session(request: HttpRequest) -> Any:
-    """Return the user that was loaded with the request's handoff session, with that session's permissions attached."""
+    """Return the user of the request's handoff session, with that session's permissions attached.
+
+    Return None if the session has ended or belongs to another host.
+    """
     session_state = session_state_of(request.session)
     record = session_state.record
     if record is None or session_state.user is None or not record.is_live or loading.is_for_another_host(request):
@@ -88,15 +99,17 @@ def _user_of_own_session(request: HttpRequest) -> Any:
 
 
 def _user_with_some_session(user_id: Any) -> Any:
-    """Return the user if they have any live handoff session, but without the permissions granted through DJANGO_PERMS.
+    """Return the user if they have any live handoff session, and otherwise None.
 
     This is for callers outside HandoffMiddleware, such as the AuthMiddleware of Channels. The caller's session was
-    validated when it was loaded, but we do not know which of the user's sessions it is.
+    validated when it was loaded, but we do not know which of the user's sessions it is. So the user gets none of the
+    permissions that the DJANGO_PERMS setting grants to a session.
     """
     model = get_user_model()
     live_sessions = HandoffSession.objects.live().filter(user=OuterRef("pk"))
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    # False sorts first, so this subquery gives True only if the user was staff at the start of every live session.
+    # A session's ``staff`` column says whether the user was staff when the session began. False sorts before True, so
+    # this subquery gives True only if that column is true in every live session.
     began_as_staff = Subquery(live_sessions.order_by("staff").values("staff")[:1])
     is_narrowed = Exists(live_sessions.filter(claims__has_key="max_perms"))
     user: Any = one(users.annotate(handoff_staff=began_as_staff, handoff_narrowed=is_narrowed))
@@ -104,8 +117,8 @@ def _user_with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:
-        # One of the user's sessions is limited to certain permissions by a ``max_perms`` claim. The caller may be using
-        # that session, so we also deny the permissions that the user has in Django.
+        # One of the user's sessions has a ``max_perms`` claim, which limits that session to certain permissions. The
+        # caller may be using that session. So if DJANGO_PERMS is set, we deny all of the user's Django permissions.
         user_permissions.limit(user, allowed=lambda: set())
     return user
 

@@ -41,16 +41,16 @@ _TRY_AGAIN = 1013
 _TRY_AGAIN_PRIVATE = 4013
 # If the database does not answer, a socket is closed this many seconds after its login was last checked.
 _DEADLINE = 9.0
-# The timeout for a login check is split into this many shorter waits. If a consumer blocks the event loop, only one of
-# those waits expires, so other users' sockets are not closed for a timeout.
+# We split the timeout of a login check into this many shorter waits. A consumer that blocks the event loop then uses up
+# only one wait. With a single long wait, that consumer could make every socket time out and close.
 _STEPS = 3
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
     """Wrap an ASGI app as Channels' AuthMiddlewareStack does, and also set ``scope["handoff"]``.
 
-    A WebSocket is closed when its handoff session ends. If a user who was created by a handoff has logged in another
-    way, such as by password, their WebSocket is closed when that login is no longer allowed.
+    A WebSocket is closed when its handoff session ends. A user whose account was created by a handoff may also log in
+    another way, such as by password. A partner can revoke that login too, which also closes the WebSocket.
     """
 
     async def middleware(scope: dict[str, Any], receive: _Receive, send: _Send) -> Any:
@@ -90,8 +90,8 @@ async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
     if settings.SECRET_KEY_FALLBACKS:
         await database_sync_to_async(_follow_new_secret)(request.session)
     user = await get_user(scope)
-    # Reject a connection from another tenant's page. Tenants' hosts are often subdomains of one domain, so the browser
-    # treats them as same-site, and sends the session cookie even when another tenant's page opens the connection.
+    # Tenants often have subdomains of one domain, which browsers treat as one site. So a browser sends one tenant's
+    # session cookie even when another tenant's page opens the connection. We treat such a connection as anonymous.
     sessions_origin = session_state_of(request.session).origin
     if sessions_origin and request.META.get("HTTP_ORIGIN", sessions_origin) != sessions_origin:
         return AnonymousUser()
@@ -99,10 +99,10 @@ async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
 
 
 def _follow_new_secret(session: Any) -> None:
-    """Update the session's auth hash if the hash was made with a key that is now in SECRET_KEY_FALLBACKS.
+    """Update the auth hash in a Django session after the site has rotated SECRET_KEY.
 
-    This is needed only for ordinary logins, such as by password. The hash in a handoff session is updated when that
-    session is loaded.
+    The hash needs updating if it was made with a key that is now in SECRET_KEY_FALLBACKS. A handoff session is skipped,
+    because loading such a session already updates its hash.
     """
     user_id = session.get(SESSION_KEY)
     if user_id is not None and session_state_of(session).record is None:
@@ -110,7 +110,10 @@ def _follow_new_secret(session: Any) -> None:
 
 
 def _login_to_watch(request: HttpRequest, user: Any) -> "_Login | None":
-    """Return a ``_Login`` to recheck periodically, or None if no partner can revoke this user's login."""
+    """Return an object that rechecks this user's login periodically, or None if the login needs no rechecks.
+
+    A login needs rechecks only if a partner can revoke it.
+    """
     session_state = session_state_of(request.session)
     if session_state.record is not None and user_permissions.token_of(user) is not None:
         return _HandoffLogin(user, session_state.record, session_state.origin)
@@ -154,14 +157,14 @@ class _Login:
         self._rights: object = None
 
     async def check(self) -> float | None:
-        """Wait for the next periodic check of this login against the database.
+        """Wait until this login has next been checked against the database.
 
-        Return the event loop's time at which the check began, or None if the login has ended.
+        Return None if the login has ended. Otherwise return when the check began, by the event loop's clock.
         """
         raise NotImplementedError
 
     def end(self) -> None:
-        """Handle the end of the login. This does nothing here, but ``_HandoffLogin`` clears ``scope["handoff"]``."""
+        """Clean up after the login has ended. A subclass overrides this method if it has anything to clean up."""
 
     async def _follow_rights(self, fresh_user: Any, renewed_at: float = 0) -> None:
         """Refresh ``is_staff``, ``is_superuser`` and the cached permissions of the consumer's user object.
@@ -211,7 +214,11 @@ class _HandoffLogin(_Login):
         return checked_at
 
     async def _has_moved_to_another_host(self, record: HandoffSession) -> bool:
-        """Return whether the session was renewed and the ORIGIN_RESOLVER hook now assigns it to a different host."""
+        """Return whether a renewal has moved the session to a different host.
+
+        The site's ORIGIN_RESOLVER hook picks one host for each session, based on the session's claims. A renewal
+        replaces those claims, so the hook may then pick another host.
+        """
         is_renewed = record.granted_at != self._record.granted_at
         if not is_renewed or not self._origin:
             return False
@@ -246,8 +253,8 @@ class _Socket:
                 self._is_closed = True
                 self._has_consumer_returned = True
                 watcher.cancel()
-            # If the ``watcher`` task is still sending our close code, wait for it. As soon as this method returns, the
-            # ASGI server closes the socket with its own close code.
+            # When this method returns, the ASGI server closes the socket with its own close code. The ``watcher`` task
+            # may still be sending our close code, so we wait for that task first.
             await asyncio.gather(watcher, return_exceptions=True)
 
     async def receive(self) -> _Message:
@@ -290,8 +297,8 @@ class _Socket:
         now = asyncio.get_running_loop().time
         checked_at: float | None = now()
         while checked_at is not None and not self._has_consumer_returned:
-            # Subtract the time since the last check from the timeout. The subtracted time is capped, so that a consumer
-            # which blocked the event loop cannot use up the whole timeout.
+            # The timeout runs from the start of the last check, so we subtract the time that has passed since then. A
+            # consumer may have blocked the event loop for most of that time, so we cap the amount that we subtract.
             time_used = min(now() - checked_at, _DEADLINE / _STEPS)
             checked_at = await _wait_in_steps(self._login.check(), _DEADLINE - time_used)
 
@@ -308,7 +315,8 @@ class _Socket:
 async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> float | None:
     """Await ``check`` and return its result, or raise TimeoutError if it takes longer than ``seconds``.
 
-    The timeout is split into ``_STEPS`` equal waits, so a blocked event loop uses up only one of those waits.
+    A consumer that blocks the event loop could use up the whole timeout before ``check`` gets to run. So the timeout is
+    split into ``_STEPS`` equal waits, and one blockage uses up only one wait.
     """
     task = asyncio.ensure_future(check)
     try:

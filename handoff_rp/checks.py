@@ -66,7 +66,7 @@ def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
     try:
         return _run(_signing_keys, _providers_and_clients, _forbidden_keys, _frame_options_order)
     except DatabaseError:
-        # The tables do not exist before the first ``migrate``.
+        # This check can run before the first ``migrate``, when our tables do not exist yet.
         return []
 
 
@@ -358,7 +358,8 @@ def _forbidden_keys() -> Iterator[CheckMessage]:
 def _frame_options_order() -> Iterator[CheckMessage]:
     """Warn if HandoffMiddleware comes before XFrameOptionsMiddleware while a partner is allowed to frame the site.
 
-    In that order, a view cannot use ``@xframe_options_deny`` to stay out of the partner's iframe.
+    In that order, we cannot tell a view's own X-Frame-Options header from the site's default, which we override for the
+    partner. So ``@xframe_options_deny`` would not keep a view out of the partner's iframe.
     """
     if not listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE):
         return

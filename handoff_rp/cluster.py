@@ -13,10 +13,10 @@ __all__ = ["ConnectionFactory"]
 
 
 class _ClusterClients:
-    """A worker's cache of RedisCluster clients, with one client for each cluster URL.
+    """This process's RedisCluster clients, one for each cluster URL. All connection factories share them.
 
-    Django creates a new connection factory for each thread, and under ASGI for each request. If every factory created
-    its own client, every one of those clients would have to ask the cluster which node holds which keys.
+    A new client is slow to create, because it must ask the cluster which node holds which keys. Django creates a
+    connection factory for each thread, and under ASGI for each request, so a client per factory would cost too much.
     """
 
     def __init__(self) -> None:
@@ -46,7 +46,7 @@ class ConnectionFactory(pool.ConnectionFactory):  # type: ignore[misc]
         options: dict[str, Any] = {"dynamic_startup_nodes": False}
         options.update(self.make_connection_params(url))
         options.update(self.options.get("CONNECTION_POOL_KWARGS", {}))
-        # We disable retries. If a first attempt had consumed a single-use handoff code and its reply was lost, the
-        # retry would report that the code does not exist.
+        # We disable retries. Redis may consume a single-use handoff code, and its reply may then be lost. A retry would
+        # wrongly report that the code does not exist.
         options["retry"] = Retry(NoBackoff(), 0)
         return RedisCluster.from_url(**options)

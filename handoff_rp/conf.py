@@ -1,4 +1,4 @@
-"""Reading and checking the ``HANDOFF_RP`` setting. The rest of the package gets its values from ``config()``."""
+"""This module reads and validates the ``HANDOFF_RP`` setting. Other modules get its values from ``config()``."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -47,7 +47,10 @@ def handoff_required(
         return step_up.unmet(requirements, handoff.acr, handoff.auth_time) is None
 
     def turn_away(request: HttpRequest) -> HttpResponse | None:
-        """Return None if the request is allowed. Otherwise return a login redirect, or raise PermissionDenied."""
+        """Return None if the request is allowed, and a login redirect for an anonymous visitor.
+
+        Raise PermissionDenied if the user is signed in but is not allowed.
+        """
         # If HandoffMiddleware is not installed, ``request.handoff`` is missing and every request is denied.
         if is_allowed(getattr(request, "handoff", Handoff())):
             return None

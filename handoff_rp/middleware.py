@@ -25,8 +25,8 @@ __all__ = ["HandoffMiddleware"]
 class HandoffMiddleware:
     """Sets ``request.handoff``, checks requests to our views, and adds headers to responses in a handoff session.
 
-    Under ASGI, a step that may query the database runs in a thread, and only requests that need such a step pay for the
-    thread switch.
+    Under ASGI, database queries must run in a thread, and switching threads is slow. So this middleware switches only
+    when it may need to query the database.
     """
 
     sync_capable = async_capable = True
@@ -80,7 +80,10 @@ class HandoffMiddleware:
             current_request.reset(previous_request)
 
     def process_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
-        """Run ``Route.guard`` for one of our views, or preload the session for an async view that will need it."""
+        """Check a request to one of this package's views, and return a response if the view must not run.
+
+        For an async view of the site's own, load the session in advance if the view will need it.
+        """
         route = route_of(view)
         if route is not None:
             return route.guard(request)
@@ -97,9 +100,10 @@ class HandoffMiddleware:
         return process_view()
 
     def _before_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-        """Mark a TemplateResponse as private, if necessary, before it is rendered.
+        """Add ``Cache-Control: private`` to a TemplateResponse that needs it, before the response is rendered.
 
-        ``cache_page`` stores such a response immediately after rendering it.
+        Django's ``cache_page`` stores a TemplateResponse as soon as it is rendered, so the header must be there by
+        then.
         """
         if self._subclass_template_hook is not None:
             response = self._subclass_template_hook(request, response)
@@ -111,7 +115,7 @@ class HandoffMiddleware:
 
 
 def _begin(request: HandoffRequest) -> RequestState:
-    """Set up the lazy ``request.handoff`` and ``request.user``, and return the RequestState. This makes no query."""
+    """Attach a lazy ``handoff`` and ``user`` to the request, without a query, and return our state for the request."""
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
     state = state_of(request)
@@ -129,7 +133,7 @@ def _has_work_after_view(request: HttpRequest, state: RequestState) -> bool:
 
 
 def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Run the post-view steps that may query the database, and return the response to send."""
+    """Do the work that follows the view and may query the database. Return the response to send."""
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
     if expiry.has_had_framed_session(request):
@@ -137,15 +141,15 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     jobs = state_of(request).jobs_after_view
     if jobs:
         _run_jobs(jobs)
-        # An earlier middleware may wrap the request in a transaction and roll back the rows that ``jobs_after_view``
-        # wrote. So we run those callbacks again when the response is closed.
+        # These callbacks write database rows. A middleware listed before ours may wrap the request in a transaction and
+        # roll those rows back. So we run the callbacks again when the response is closed.
         responses.before_close(response, partial(_run_jobs, jobs))
     return response
 
 
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # The view has already run, so its response must be sent even if an after-view callback fails.
+        # The view has already done its work, so a failure of this job must not stop the view's response.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 

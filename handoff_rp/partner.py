@@ -397,8 +397,8 @@ def _add_no_credentials(request: requests.PreparedRequest) -> requests.PreparedR
 def _hide_from_sentry(*values: Any) -> None:
     """Register secrets to be redacted from the partner's Sentry events.
 
-    For a dict, only the values of known secret keys, such as ``access_token``, are registered. The partner's own code
-    holds the same secrets in local variables, which Sentry would otherwise send with any later error.
+    The partner's code holds these secrets in local variables, and Sentry sends local variables with every error report.
+    If a value is a dict, only its secret items, such as ``access_token``, are registered.
     """
     if not sentry.protect():
         return

@@ -77,8 +77,8 @@ def _has_all(
 ) -> bool:
     """Return whether ``granted`` contains all the ``required`` permissions or scopes.
 
-    If the SCOPES setting specifies an ``acr`` or ``max_age`` for a required scope, the user's authentication must also
-    meet that requirement.
+    The SCOPES setting can demand a strong (``acr``) or recent (``max_age``) sign-in for a scope. Return False if the
+    user's sign-in does not meet such a demand.
     """
     # ``required`` is None if the view lists its requirements by HTTP method and omits this request's method. Such a
     # request is denied.
@@ -94,9 +94,9 @@ def _has_all(
 
 
 def _meets(request: Request, view: Any, handoff: Handoff, requirements: list[step_up.Requirement]) -> bool:
-    """Return whether the user's authentication meets the ``acr`` and ``max_age`` requirements.
+    """Return whether the user's sign-in is strong (``acr``) and recent (``max_age``) enough for ``requirements``.
 
-    If not, arrange for the view's error response to carry a step-up challenge (RFC 9470).
+    If it is not, make the view's error response ask for step-up authentication (RFC 9470).
     """
     unmet = step_up.unmet(requirements, handoff.acr, handoff.auth_time)
     if unmet is None:

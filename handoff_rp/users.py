@@ -38,7 +38,8 @@ def create_user(handoff: Handoff) -> Any:
 def _needs_unique_text(model: Any, field: Any) -> bool:
     """Return whether a new user needs a generated, unique value in this field.
 
-    That is true of a text field without a default, if it is the username field or is both unique and not nullable.
+    Only a text field without a default can need one. Such a field needs one if it is the username, or if it is unique
+    and not nullable.
     """
     if not isinstance(field, models.CharField | models.TextField) or field.has_default():
         return False

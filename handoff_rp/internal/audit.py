@@ -30,7 +30,7 @@ from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
 
-# The text columns of an AuditEvent row, each with the number of characters to which its value is truncated.
+# The maximum number of characters that we save in each text column of an AuditEvent row. Longer text is truncated.
 _MAX_LENGTHS = MappingProxyType(
     {
         "request_id": 32,
@@ -47,8 +47,8 @@ _MAX_LENGTHS = MappingProxyType(
 # are saved as AuditEvent rows for each client or provider. Refusals beyond the limit are still logged.
 _AUTHENTICATED_RATE = "60/m"
 _UNAUTHENTICATED_RATE = "10/h"
-# Refusals of unauthenticated requests also have one overall rate limit, because an attacker could register thousands of
-# clients to get around the limit for each client.
+# An attacker could register thousands of clients to get around the per-client limit. So this overall limit also caps
+# the AuditEvent rows that are saved for unauthenticated requests.
 _ALL_UNAUTHENTICATED_RATE = "1000/h"
 
 
@@ -80,11 +80,11 @@ def using(context: Context) -> Iterator[None]:
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:
-    """Add fields, such as ``client_id``, to the current request's later audit events.
+    """Add fields, such as ``client_id``, to every audit event that the current request emits from now on.
 
-    ``authenticated`` says whether the caller has presented a valid credential. ``explain`` says whether an error
-    response may tell the caller why the request was refused. ``explain`` defaults to the value of ``authenticated``,
-    and is ignored unless ``authenticated`` is passed.
+    Pass ``authenticated`` to record whether the caller has presented a valid credential. By default, only an
+    authenticated caller is told why its request was refused. To override that default, pass ``explain`` together with
+    ``authenticated``.
     """
     context = _current_context.get()
     if context is None:
@@ -167,8 +167,8 @@ def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
 def tolerating(loss: str) -> Iterator[None]:
     """Catch and log a database error or outage in the ``with`` block, so that the request can continue.
 
-    ``loss`` describes the write that failed. Without the log line, a persistent fault such as a missing database
-    privilege would go unnoticed.
+    ``loss`` tells the log's reader what was lost, such as "an audit row was not written". We log the error so that a
+    lasting fault, such as a missing database privilege, gets noticed.
     """
     try:
         yield
@@ -252,8 +252,8 @@ def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> Non
     try:
         _count_row(party, authenticated=authenticated)
     except (Refusal, DatabaseError):
-        # Either the rate limit is exceeded, or the storage for its counters is unavailable. An outage is not logged
-        # here, because the request's own log line already reports the outage.
+        # Either the rate limit is exceeded, or Redis or the database is down. We do not log an outage here, because the
+        # request's own log line already reports it.
         return
     with tolerating("an audit row was not written"), savepoint(AuditEvent):
         _save_row(fields)
@@ -267,8 +267,9 @@ def _count_row(party: str, *, authenticated: bool) -> None:
     if authenticated:
         rates.limit("audit", party, _AUTHENTICATED_RATE)
         return
-    # The first rate limit below may use Django's cache, so a flood of refused requests causes no database queries. The
-    # other two use ``shared=True``, which keeps their counters in Redis or the database, for all workers.
+    # The first limit below may keep its counter in Django's cache, so it can stop a flood of requests without a
+    # database query. The other two limits use ``shared=True``, which counts in Redis or the database, across all
+    # workers.
     rates.limit("audit-stranger", party, _UNAUTHENTICATED_RATE)
     rates.limit("audit-stranger-rows", party, _UNAUTHENTICATED_RATE, shared=True)
     rates.limit("audit-all-strangers", "", _ALL_UNAUTHENTICATED_RATE, shared=True)

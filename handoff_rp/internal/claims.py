@@ -21,9 +21,9 @@ _NAME_PARTS = "_name_parts"
 
 @dataclass(frozen=True)
 class Login:
-    """The identifiers of a person's login at the IdP, which an IdP's logout message may use to refer to that login.
+    """The identifiers of a person's login at the IdP. Any of them may be an empty string.
 
-    Any of the identifiers may be an empty string.
+    When an IdP reports a logout, we use these identifiers to find the tokens and sessions that must end.
     """
 
     sub: str
@@ -49,8 +49,9 @@ class Login:
 class AccessToken:
     """The claims of one of our access tokens, before or after signing. Create instances with ``parse``."""
 
-    # ``provider`` is the slug of the Provider whose token was exchanged. A token from any other grant has one of the
-    # reserved values "local", "pairwise" or "client" instead.
+    # ``provider`` is usually the slug of a partner's Provider row, but three values are reserved. "local" means that
+    # the user signed in directly at this site. "pairwise" means that the token is for a third-party app. "client" means
+    # that the token is from the client credentials grant.
     provider: str
     tenant_id: str
     client_id: str
@@ -137,16 +138,15 @@ class AccessToken:
 
     @property
     def max_perms(self) -> list[str] | None:
-        """Return the list of permissions to which this token is limited, or None if there is no such limit.
+        """Return the only permissions that this token may ever have, or None if there is no such limit.
 
-        The list holds the permissions that the client named in the ``scope`` parameter of the token exchange. The token
-        and its sessions never get a permission outside that list, even if the person gains the permission later.
+        A client sets this limit by naming permissions in the ``scope`` parameter of a token exchange. The token and its
+        sessions never get any other permission, even if the person gains one after the exchange.
         """
         if "max_perms" in self.claims:
             return list(self.claims["max_perms"])
-        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim, so infer the limit from their scopes. In those
-        # releases, a token with the scope "handoff" listed a permission as a scope only if the client had asked for
-        # that permission in the token exchange.
+        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim. In such a token, the scopes are "handoff" plus
+        # any permissions that the client asked for in the token exchange. So we infer the limit from the scopes.
         if "handoff" not in self.scopes or self.grant_id:
             return None
         if not self.perms or not set(self.perms) <= set(self.scopes):
@@ -160,7 +160,8 @@ class AccessToken:
     def is_narrowed(self) -> bool:
         """Return whether the token is restricted to a subset of its user's permissions.
 
-        That is the case for a token with a ``max_perms`` limit, and for every token issued to a third-party app.
+        A token is restricted if it has a ``max_perms`` limit, or if it was issued to a third-party app. The tokens of
+        third-party apps have the provider "pairwise".
         """
         return self.provider == "pairwise" or self.max_perms is not None
 
@@ -168,7 +169,8 @@ class AccessToken:
     def who(self) -> tuple[str, str, str]:
         """Return the token's subject, tenant id and actor, for testing whether two tokens are for the same person.
 
-        If a new handoff has the same three values as the browser's current session, open pages and forms stay valid.
+        A browser that already has a session may receive a new handoff. If these three values are unchanged, the
+        browser's open pages and forms stay valid.
         """
         return self.sub, self.tenant_id, self.actor_sub
 
@@ -238,7 +240,7 @@ def dated_jti(issued_at: float, asserted_at: float) -> str:
 
 
 def _dates_in_jti(jti: str) -> tuple[float, int]:
-    """Return the ``issued_at`` and ``asserted_at`` that ``dated_jti`` wrote."""
+    """Return the two timestamps in a ``jti``: when we issued our token, and when the IdP issued its token."""
     issued_at = int(jti[:14], 16) / 10**6
     asserted_at = int(jti[14:24], 16)
     return issued_at, asserted_at
@@ -260,10 +262,10 @@ def _actor_login(claims: Mapping[str, Any], default_asserted_at: float) -> Login
 
 
 def _within_max_perms(claims: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the claims with ``perms`` restricted to the permissions that the ``max_perms`` claim lists.
+    """Return a token's claims, with ``perms`` reduced to the permissions that the ``max_perms`` claim allows.
 
-    During an upgrade, a worker on release 0.2.0 ignores ``max_perms``, so it may have renewed a session with more
-    permissions than that claim allows.
+    Release 0.2.0 ignores ``max_perms``. During an upgrade, a worker that still runs that release may renew a session
+    with too many permissions.
     """
     if "max_perms" not in claims:
         return claims

@@ -1,6 +1,7 @@
-"""Extension points through which optional apps add OAuth features, so that the core never imports those apps.
+"""Extension points that let other Django apps add OAuth features, without the core package importing those apps.
 
-An optional app's ``AppConfig`` has a method ``handoff_extension``, which returns an ``Extension``.
+``handoff_rp.contrib.authorize`` is one such app. Its ``AppConfig`` has a method ``handoff_extension``, which returns an
+``Extension``.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +35,7 @@ GrantFinder = Callable[[str], tuple[Any, set[str], dict[str, Any]]]
 
 @dataclass(frozen=True, kw_only=True)
 class Extension:
-    """The grant types, URLs and other features that an optional app adds. Several extensions can be merged into one."""
+    """The grant types, URLs and other OAuth features that a Django app adds to this package."""
 
     grant_types: Mapping[str, GrantType] = field(default_factory=dict)
     find_grant: GrantFinder | None = None
@@ -43,8 +44,8 @@ class Extension:
     # Dotted paths of URLconf modules. Each module's ``urlpatterns`` are added to ``handoff_rp.urls``. A module may also
     # define a ``well_known`` list of patterns, which are served at the site's root.
     url_modules: Sequence[str] = ()
-    # Each of these functions takes a token and the client that sent it to the revocation endpoint. The function revokes
-    # the token if the optional app issued it, as with a refresh token.
+    # Each of these functions is called by the revocation endpoint, with a token and the client that sent it. The
+    # function revokes the token if this extension issued it. A refresh token is one example.
     revokers: Sequence[Callable[[str, Client], None]] = ()
     # Each of these functions returns ``(label, queryset)`` pairs of expired rows, which the ``handoff_cleanup`` command
     # deletes.
@@ -53,7 +54,7 @@ class Extension:
 
 @follows_settings
 def installed() -> Extension:
-    """Return one Extension that merges the extensions of all optional apps in INSTALLED_APPS."""
+    """Return one Extension that merges the extensions of every app in INSTALLED_APPS that provides one."""
     combined = Extension()
     for app in apps.get_app_configs():
         if hasattr(app, "handoff_extension"):

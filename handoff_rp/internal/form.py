@@ -1,4 +1,4 @@
-"""Reading the parameters of an OAuth request (RFC 6749 section 3.2)."""
+"""This module parses the form parameters of an OAuth request (RFC 6749 section 3.2)."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -15,9 +15,9 @@ _MAX_FIELDS = 100
 _MAX_PART_HEADERS = 1024
 # RFC 8693 section 2.1 lets a client send these parameters more than once.
 _REPEATABLE = ("audience", "resource")
-# RFC 6749 section 3.2 requires us to ignore unknown parameters. But a name that matches this pattern shows that the
-# body is not a UTF-8 form (it is JSON, XML or UTF-16), or that the client misspelt ``code_challenge``. If we ignored
-# such a parameter, the client would silently get a handoff code without PKCE protection.
+# This matches a parameter name that looks like JSON, XML, UTF-16 or a misspelt ``code_challenge``. We reject such a
+# name, although RFC 6749 section 3.2 says to ignore unknown parameters. Otherwise the client's PKCE challenge could be
+# lost, and the client would get an unprotected handoff code without knowing it.
 _SUSPICIOUS_NAME = re.compile(r"[\x00-\x1f{<\ufeff]|code.?challenge", re.IGNORECASE)
 _CHALLENGE_PARAMETERS = ("code_challenge", "code_challenge_method")
 
@@ -116,7 +116,7 @@ def _repeated(name: str) -> Refusal:
 
 
 def _refuse_suspicious_names(pairs: list[tuple[str, str]]) -> None:
-    """Raise a Refusal if a parameter's name shows that the body is not a form, or that code_challenge is misspelt."""
+    """Raise a Refusal if a parameter's name looks like JSON, XML, UTF-16 or a misspelt ``code_challenge``."""
     for name, _ in pairs:
         if name in _CHALLENGE_PARAMETERS or not name.strip():
             continue

@@ -1,4 +1,4 @@
-"""Calling the hook functions that a site configures, and converting their exceptions into Refusal exceptions."""
+"""Helpers that call a site's hook functions, and turn any exception from a hook into a Refusal."""
 
 import traceback
 from collections.abc import Callable

@@ -44,13 +44,12 @@ class Profile:
     requires_bound_tokens: bool = False
     # Whether a token's ``aud`` is a list even if it names one audience.
     lists_single_audience: bool = False
-    # The maximum TOKEN_TTL setting, and the maximum lifetime of a user's grant to an app, both in seconds. None means
-    # that the profile adds no limit to the package's own limits.
+    # These two fields are upper limits in seconds: one for the TOKEN_TTL setting, and one for how long a user's
+    # authorization of an app lasts. None means that only the package's usual limit applies.
     max_token_ttl: int | None = None
     max_grant_life: int | None = None
-    # Whether redeeming a handoff code a second time ends the session that the first redemption started (RFC 9700
-    # section 4.2.4). This is off by default, because a browser also resends a code when the user presses Back or
-    # reloads.
+    # If true, a second attempt to redeem a handoff code ends the session that the code started (RFC 9700 section
+    # 4.2.4). This is off by default, because a browser also resends a code when the user presses Back or reloads.
     ends_session_on_replay: bool = False
 
     # Whether the site must offer the authorization code grant and dynamic client registration.
@@ -62,8 +61,8 @@ class Profile:
     requires_native_pkce: bool = False
     # Whether a redirect URI may use plain HTTP, as the loopback redirect URI of a native app does.
     allows_http_redirect_uris: bool = True
-    # Whether the software statement in a dynamic client registration must contain the client's full metadata, including
-    # its keys. If false, the statement need only contain the redirect URIs.
+    # A client that registers dynamically may send a software statement, which is a signed JWT of its metadata. If this
+    # is true, a statement must hold the client's full metadata and keys. If false, the redirect URIs are enough.
     requires_full_statement: bool = False
 
 
@@ -88,8 +87,8 @@ _IGOV = Profile(
     allows_http_redirect_uris=False,
     requires_full_statement=True,  # See section 3.1.3 of the iGov profile for OAuth 2.0.
 )
-# Implementer's Draft 2 of the iGov profile. Among the rules that we enforce, it differs from ``_IGOV`` only in its
-# signing algorithms (section 1.4 of that draft).
+# The profile "igov-id2" follows Implementer's Draft 2 of the iGov profile. For the rules that we enforce, it differs
+# from the profile "igov" only in its signing algorithms (section 1.4 of that draft).
 _IGOV_ID2 = replace(
     _IGOV,
     setting_defaults={"signing_alg": "PS256", "registration": "statement"},

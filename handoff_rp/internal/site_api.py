@@ -49,8 +49,8 @@ class ApiRefusal(APIException):
 def handoff_in(request: Request) -> Handoff:
     """Return the Handoff of the caller that DRF authenticated, by one of our access tokens or by the session cookie.
 
-    We use the session only if one of the view's authentication classes accepted it, because DRF checks CSRF in those
-    classes.
+    DRF checks CSRF only when an authentication class accepts a session. So we ignore the session unless one of the
+    view's authentication classes has accepted it.
     """
     private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
@@ -91,7 +91,7 @@ def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> s
 def _scopes_of_view(request: Request) -> list[str]:
     """Return the scopes that the view's permission classes require.
 
-    If they require no scopes, return every scope that a client may request in dynamic client registration.
+    If those classes require none, return all the scopes that are open to dynamically registered clients.
     """
     scopes = []
     try:
@@ -99,24 +99,24 @@ def _scopes_of_view(request: Request) -> list[str]:
         for permission in view.get_permissions():
             scopes += _scopes_of(permission, request, view)
     except Exception:
-        # The site's ``get_permissions`` may assume an authenticated user and raise. An unauthenticated caller must
-        # still get a 401.
+        # The view's ``get_permissions`` may raise an exception if it assumes an authenticated user. We ignore the
+        # exception, so that an unauthenticated caller still gets a 401.
         return []
     return scopes or metadata.registrable_scopes()
 
 
 def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
-    # We recognize HasPerms and HasScopes by this attribute, because internal modules must not import those public
-    # classes.
+    # Internal modules must not import the public classes HasPerms and HasScopes. So we recognize those classes by their
+    # ``_required_in`` attribute.
     if hasattr(permission, "_required_in"):
         return required_names(permission, request, view) or []
     if not isinstance(permission, AND | OR):
         return []
     alternatives = [_scopes_of(operand, request, view) for operand in _operands(permission)]
     if isinstance(permission, OR):
-        # A dynamically registered client requests every scope that we list in WWW-Authenticate, and is rejected if any
-        # of those scopes is not marked "registrable". So in ``A | B`` we prefer the operands whose scopes are all
-        # registrable.
+        # This permission joins two alternatives with DRF's ``|`` operator, so either one is enough. A client that
+        # registers dynamically asks for every scope in our WWW-Authenticate header. It is rejected unless all of those
+        # scopes are marked "registrable". So we prefer an alternative that needs only registrable scopes.
         registrable = set(metadata.registrable_scopes())
         open_to_all = [scopes for scopes in alternatives if scopes and registrable.issuperset(scopes)]
         alternatives = open_to_all or alternatives
@@ -130,7 +130,7 @@ def _operands(permission: Any) -> tuple[Any, Any]:
 def resource(request: HttpRequest, after: str = "") -> str | None:
     """Return the request's URL as an OAuth resource identifier, or None if it cannot identify a resource of this site.
 
-    If ``after`` is given, only the part of the path that follows that text is used.
+    ``after`` removes the start of the path. For example, ``after="/a"`` turns the path "/a/b" into "/b".
     """
     try:
         host = request.get_host()
@@ -159,8 +159,8 @@ def _path_as_sent(request: HttpRequest) -> str:
 def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
     """Make the view raise ``challenge`` if the calling permission class turns out to be the reason for a denial.
 
-    ``challenge`` is an API error with a WWW-Authenticate header. A permission class cannot raise that error directly,
-    because in ``HasPerms | Other`` the class ``Other`` may still allow the request.
+    ``challenge`` is an API error with a WWW-Authenticate header. A permission class must not raise that error itself. A
+    view may join two classes with DRF's ``|`` ("or") operator, and the other class may still allow the request.
     """
     denial = vars(view).get("permission_denied")
     if not isinstance(denial, _Denial):
@@ -173,22 +173,24 @@ def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
 @dataclass(frozen=True)
 class _Verdict:
     is_allowed: bool
-    # The WWW-Authenticate error from one of our permission classes that failed. If ``is_allowed`` is true, another
-    # permission allowed the request anyway.
+    # The WWW-Authenticate error from one of our permission classes that failed. It can be set even if ``is_allowed`` is
+    # true. For example, in DRF's ``HasPerms | IsAdminUser``, ``HasPerms`` may fail while ``IsAdminUser`` passes.
     challenge: ApiRefusal | None = None
 
 
 @dataclass
 class _Denial:
-    """A replacement for a view's ``permission_denied`` method, installed when one of our permission classes fails."""
+    """A wrapper for a DRF view's ``permission_denied`` method, which lets a denial carry our WWW-Authenticate header.
+
+    We install it on the view when one of our permission classes fails.
+    """
 
     view: Any
     views_permission_denied: Any
     views_check_object_permissions: Any
-    # The error, with its WWW-Authenticate header, from whichever of our permission classes failed most recently.
+    # The WWW-Authenticate error from the last of our permission classes to fail.
     challenge: ApiRefusal | None = None
-    # A one-item tuple with the object that ``check_object_permissions`` is currently checking, or otherwise an empty
-    # tuple.
+    # This is ``(obj,)`` while ``check_object_permissions`` is checking ``obj``. At other times it is empty.
     checked_objects: tuple[Any, ...] = ()
 
     def __call__(self, request: Request, *args: Any, **kwargs: Any) -> None:
@@ -198,7 +200,10 @@ class _Denial:
         self.views_permission_denied(request, *args, **kwargs)
 
     def check_object_permissions(self, request: Request, obj: Any) -> None:
-        """Call the view's original ``check_object_permissions``, and remember ``obj`` in case permission is denied."""
+        """Call the view's original ``check_object_permissions``, and remember ``obj`` during the call.
+
+        If permission is denied, we evaluate the view's permission classes again, and they need ``obj``.
+        """
         self.checked_objects = (obj,)
         try:
             self.views_check_object_permissions(request, obj)
@@ -208,8 +213,8 @@ class _Denial:
     def _deciding_challenge(self, request: Request) -> ApiRefusal | None:
         """Return the WWW-Authenticate error from the permission class that caused the denial, or None.
 
-        With the permission classes ``[StepUp | HasHandoff, Unpaid]``, ``StepUp`` may fail even though ``Unpaid`` is the
-        reason for the denial. DRF does not say which class caused the denial, so we evaluate them all again.
+        A class can fail without causing the denial, because DRF's ``|`` operator needs only one of two classes to pass.
+        DRF does not say which class caused the denial, so we evaluate all of the view's classes again.
         """
         latest_challenge = self.challenge
         self.challenge = None
@@ -219,12 +224,12 @@ class _Denial:
             if not verdict.is_allowed:
                 return verdict.challenge
             was_challenge_overruled = was_challenge_overruled or verdict.challenge is not None
-        # Every permission passed, so the view's own code denied the request. That code may have called one of our
-        # permission classes directly.
+        # All of the view's permission classes passed, so the view's own code denied the request. That code may have
+        # called one of our permission classes directly, and ``latest_challenge`` is then that class's error.
         return None if was_challenge_overruled else latest_challenge
 
     def _ask(self, permission: Any, request: Request) -> _Verdict:
-        """Evaluate a permission as DRF does, and capture any WWW-Authenticate error from our permission classes."""
+        """Evaluate one DRF permission, and return whether it passed along with any WWW-Authenticate error of ours."""
         if isinstance(permission, AND | OR):
             first_operand, second_operand = _operands(permission)
             first = self._ask(first_operand, request)
@@ -233,8 +238,8 @@ class _Denial:
                 return first
             second = self._ask(second_operand, request)
             if first.is_allowed and not second.is_allowed:
-                # The permissions are combined with ``&`` and only the second has failed. Asking the caller to satisfy
-                # the first would not help, so we discard any error that the first produced.
+                # The view requires both ``first`` and ``second``, and only ``second`` has failed. An error from
+                # ``first`` would not help the caller, so we discard it.
                 return second
             return _Verdict(second.is_allowed, second.challenge or first.challenge)
         self.challenge = None

@@ -37,7 +37,7 @@ def hmacs(salt: str, value: str) -> list[bytes]:
 def auth_hash(user: Any) -> str:
     """Return the user's session auth hash, or "" if the user model has no ``get_session_auth_hash`` method.
 
-    Django stores this hash in the session to detect a password change. It is computed with the current SECRET_KEY.
+    The hash is computed with the current SECRET_KEY. Django stores it in the session to detect a password change.
     """
     if not hasattr(user, "get_session_auth_hash"):
         return ""
