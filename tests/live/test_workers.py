@@ -210,7 +210,7 @@ then, soon = SigningKey.objects.last().signs_from, time.time() + 2
 with transaction.atomic():
     SigningKey.objects.filter(signs_from=then).update(signs_from=soon)
     SigningKey.objects.filter(signs_until=then).update(signs_until=soon)
-    registry.changed()
+    registry.invalidate()
 """
 
 
