@@ -23,7 +23,8 @@ class _IssuerForm(ModelForm):
     def clean(self) -> dict[str, Any]:
         """Validate the issuer's fields, and require exactly one of ``jwks`` and ``jwks_uri``.
 
-        The Provider model has fields with the same names, such as ``issuer``, so we reuse their validators.
+        StatementIssuer shares some fields, such as ``issuer``, with the Provider model. We reuse Provider's validators
+        for the shared fields.
         """
         values = self.cleaned_data
         for member in values.keys() & validation.PROVIDER.keys():

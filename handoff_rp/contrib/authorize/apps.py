@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class AuthorizeConfig(AppConfig):
-    """The Django app that lets users authorize other applications to call the site's API on their behalf."""
+    """This Django app lets users authorize other applications to call the site's API on their behalf."""
 
     name = "handoff_rp.contrib.authorize"
     label = "handoff_authorize"
@@ -33,9 +33,11 @@ class AuthorizeConfig(AppConfig):
         from handoff_rp.contrib.authorize.models import StatementIssuer
         from handoff_rp.internal.browser import signing_in
 
-        # A login can replace a handoff session. ``on_logged_in`` ends that session, and must run before
-        # ``note_sign_in_time``. The main ``handoff_rp`` app also connects ``on_logged_in``, but that app may come after
-        # this one in INSTALLED_APPS. So we connect it here too. Django ignores the duplicate connection.
+        # A login can replace a session that a handoff started. ``on_logged_in`` ends the handoff session.
+        # ``on_logged_in`` must run before ``note_sign_in_time``, which does nothing in a handoff session. Django calls
+        # receivers in the order of connection. The main ``handoff_rp`` app connects ``on_logged_in``, but may be listed
+        # after this app in INSTALLED_APPS. So we connect ``on_logged_in`` here too. Django ignores the duplicate
+        # connection.
         user_logged_in.connect(signing_in.on_logged_in)
         user_logged_in.connect(people.note_sign_in_time)
         pre_save.connect(statements.disable_clients_if_replaced, sender=StatementIssuer)

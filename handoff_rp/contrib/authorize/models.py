@@ -26,8 +26,8 @@ class Grant(BaseModel):
     gid = models.CharField(max_length=32, primary_key=True)
     client = models.ForeignKey(Client, models.CASCADE, related_name="+", verbose_name=_("client"))
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
-    # If the user gave consent in a browser session that a handoff started, this is that session. The grant becomes
-    # invalid when the session ends.
+    # If the user gave consent in a browser session that a handoff started, this field points to the HandoffSession. The
+    # grant becomes invalid when the HandoffSession ends.
     session = models.ForeignKey(HandoffSession, models.CASCADE, null=True, related_name="+")
     # The claims about the user, such as ``sub`` and ``tenant_id``, that go into this grant's access tokens.
     person = models.JSONField()

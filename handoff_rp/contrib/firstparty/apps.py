@@ -17,7 +17,7 @@ _REQUIRED_APPS = ("handoff_rp.contrib.authorize", "django_otp", "django_otp.plug
 
 
 class FirstPartyConfig(AppConfig):
-    """The Django app that lets users sign in inside the site's own mobile and desktop apps, without a browser."""
+    """This Django app lets users sign in inside the site's own mobile and desktop apps, without a browser."""
 
     name = "handoff_rp.contrib.firstparty"
     label = "handoff_firstparty"

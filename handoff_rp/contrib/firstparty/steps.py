@@ -1,4 +1,4 @@
-"""The public classes ``Step`` and ``Attempt``, with which a site adds a custom sign-in step for its native apps."""
+"""A site uses the public classes ``Step`` and ``Attempt`` to add a custom sign-in step for its native apps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,11 +31,11 @@ class Attempt:
     background: list[Callable[[], object]] = field(default_factory=list)
 
     def identify(self, user: Any) -> bool:
-        """Set ``self.user`` to ``user``, and return whether that was allowed.
+        """Set ``self.user`` to ``user`` and return True, or return False if ``user`` is not acceptable.
 
-        A step calls this method when it finds out who the user is. For example, the passkey step passes the passkey's
-        owner. Nothing is set if ``user`` may not sign in from a native app, or if ``self.user`` is already someone
-        else.
+        A step calls this method when it finds out who is signing in. For example, the passkey step calls it with the
+        passkey's owner. ``user`` is not acceptable if they may not sign in from a native app, or if ``self.user`` is
+        already set to someone else.
         """
         if not accounts.may_sign_in(user):
             return False
@@ -70,7 +70,8 @@ class Step:
 
         A response can offer several steps, and ``chosen`` says whether this step has just been selected. The client
         selects a step by naming it in the ``step`` parameter. If the client names none, we select the first step on
-        offer, but only once. A step that sends a one-time code should send it when ``chosen`` is true.
+        offer by default. We do not repeat the default selection until the user has passed another step. A step that
+        sends a one-time code should send it when ``chosen`` is true.
         """
         return {}
 

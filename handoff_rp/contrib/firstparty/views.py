@@ -20,7 +20,8 @@ from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.models import Client
 
 # Unless a sign-in succeeds, the challenge endpoint takes at least this many seconds to respond. We make more database
-# queries for a user who exists, so an attacker could otherwise tell from the response time whether a username exists.
+# queries for a known username than for an unknown one. Without a minimum response time, an attacker could time our
+# responses to learn which usernames exist.
 _LEAST_TIME = 0.1
 # A user can enrol a passkey only for this many seconds after the first step of their sign-in.
 _MAX_SIGN_IN_AGE_TO_ENROL = 300
@@ -91,9 +92,9 @@ def _sleep_until(monotonic_time: float) -> None:
 def _in_background(jobs: list[Callable[[], object]]) -> None:
     """Run slow jobs, such as e-mailing a one-time code, in a new thread.
 
-    We send a sign-in code only to a user who exists, so any delay from sending it would tell an attacker that the user
-    exists. We cannot simply run the jobs in the request's thread after the response, because they would delay the next
-    request on the same connection.
+    We send a sign-in code only to a user who exists. If the response waited for the code to be sent, the delay would
+    tell an attacker that the user exists. Running the jobs in the request's thread after the response is not safe
+    either. The attacker could measure the delay with a second request on the same connection.
     """
 
     def run() -> None:
@@ -145,8 +146,9 @@ def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
         required_acr = (step_up.MULTI_FACTOR,)
     requirement = step_up.Requirement(required_acr, _MAX_SIGN_IN_AGE_TO_ENROL)
     grant = resuming.valid_grant(caller.token.grant_id)
-    # A sign-in's age is measured from its first step, but a HandoffSession records only the time of the last step. So
-    # if the grant came from a HandoffSession, we always ask for a new sign-in.
+    # To enrol a passkey, the user must have passed the first step of their sign-in recently. A HandoffSession records
+    # only the time of the last step, so we cannot check the first step's time. If the grant came from a HandoffSession,
+    # we therefore always ask for a new sign-in.
     if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
         scheme = caller.token.type.lower()
         reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"

@@ -1,4 +1,4 @@
-"""The grant types that this app adds to the token endpoint: authorization code, refresh token and client credentials.
+"""This module adds three grant types to the token endpoint: authorization code, refresh token and client credentials.
 
 The function for each grant type reads the request's parameters but does not yet consume the authorization code or
 refresh token. It returns a second function, which issues the tokens and returns the body of the token response.
@@ -86,9 +86,10 @@ def _redeem_code(request: TokenRequest, code: str) -> TokenResponse:
 
 
 def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
-    """Refuse the request unless its client, redirect URI, PKCE verifier and DPoP key or certificate match the code's.
+    """Refuse a token request that does not match the authorization request for which the code was issued.
 
-    This refusal does not consume the authorization code, and does not revoke any tokens already issued for the code.
+    We compare the client, the redirect URI, the PKCE verifier, and the DPoP key or certificate. A mismatch does not
+    consume the authorization code, and does not revoke any tokens already issued for the code.
     """
     terms = grant.code_terms
     code_verifier = request.form.get("code_verifier")
@@ -107,9 +108,9 @@ def _check_caller_may_redeem(grant: Grant, request: TokenRequest) -> None:
 def _code_challenge_of(code_verifier: str) -> str:
     """Return the PKCE S256 challenge for a verifier. For a malformed verifier, return a string that never matches.
 
-    An authorization code issued without PKCE has an empty stored challenge, and we return an empty string only for an
-    absent verifier. So a token request that sends any verifier for such a code is refused, as RFC 9700 section 4.8.2
-    requires.
+    The caller compares the result with the challenge stored for the authorization code. If the code was issued without
+    PKCE, the stored challenge is empty, and a request with a verifier must be refused (RFC 9700 section 4.8.2). So we
+    return an empty string only when there is no verifier.
     """
     if not code_verifier:
         return ""
@@ -221,8 +222,8 @@ def _choose_perms(grant: Grant, request: TokenRequest, scopes: list[str]) -> lis
     If the client is first-party and the user signed in directly at this site, the token gets all the user's current
     permissions.
 
-    Otherwise the token gets only permissions that are also among its scopes. The user must have had each permission
-    when they gave consent, and must still have it.
+    In every other case, the token gets a permission only if ``scopes`` has a scope of the same name. The user must have
+    had the permission when they gave consent, and must still have it.
     """
     perms = grants.current_perms(grant)
     acts_as_user = request.client.first_party and grant.person["sub"].startswith("local:") and grant.session is None

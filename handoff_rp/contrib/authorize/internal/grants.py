@@ -1,4 +1,6 @@
-"""Creating, validating and revoking grants. A Grant row records the access that a user has given to a client.
+"""This module creates, validates and revokes grants.
+
+A Grant row records the access that a user has given to a client.
 
 A grant is created together with its authorization code, and is validated again each time that it is used.
 """
@@ -85,8 +87,8 @@ def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
     """Return the requested scopes that this user is allowed to grant.
 
     The scope ``handoff`` lets a client start a new browser session as the user. A user cannot grant that scope if a
-    handoff started their current session. Otherwise a client could turn a partner's session into another kind of
-    session, such as one that looks like a sign-in from the site's own app.
+    handoff started their current session. Without this rule, a client could use a session that a partner started to
+    obtain a new session. The new session could look like a sign-in from the site's own app.
     """
     if person.session is None:
         return list(request.scopes)
@@ -159,7 +161,7 @@ def _check_lifetime(grant: Grant) -> None:
 
 
 def _check_session(grant: Grant) -> None:
-    """Raise BadToken if the grant's HandoffSession has ended, or if the user became staff during that session."""
+    """Raise BadToken if the grant's HandoffSession has ended, or if the user became staff after the session began."""
     if grant.session is None:
         return
     has_become_staff = admission.is_staff(grant.user) and not grant.session.staff
@@ -168,10 +170,9 @@ def _check_session(grant: Grant) -> None:
 
 
 def _check_user(grant: Grant) -> None:
-    """Raise BadToken if the grant's user is inactive or has changed their password.
+    """Raise BadToken if the grant's user is inactive, has changed their password or was not allowed to give consent.
 
-    A user whose account was created by a partner's handoff may give consent only in a session that a partner started.
-    So also raise BadToken if such a user's grant came from any other session.
+    If a partner's handoff created a user's account, the user may give consent only in a session that a partner started.
     """
     user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
@@ -184,8 +185,9 @@ def _check_user(grant: Grant) -> None:
 def _check_not_revoked(grant: Grant) -> None:
     """Raise BadToken if access for the grant's client or user has been revoked since the grant was created.
 
-    Revoking a user's access also ends their HandoffSessions, and ending a session invalidates its grants. So we check
-    the user here only if the grant has no HandoffSession.
+    Revoking a user's access also ends their HandoffSessions, and ending a session invalidates its grants.
+    ``_check_session`` already detects an ended session. So we look for a revocation of the user only if the grant has
+    no HandoffSession.
     """
     local_user_id = None
     if grant.session is None:
@@ -218,8 +220,9 @@ def current_perms(grant: Grant) -> list[str]:
 def holder_of(gid: str) -> tuple[User, set[str], dict[str, Any]]:
     """Return a grant's user, with that user's current permissions and attributes.
 
-    Raise BadToken if the grant is invalid. The attributes (extra user data) are loaded from the grant's HandoffSession.
-    We leave them out of the access token, because the client can read that token.
+    Raise BadToken if the grant is invalid. Attributes are extra data about the user, which the client should not see.
+    The client can read its access token, so the token does not carry the attributes. We load them from the grant's
+    HandoffSession.
     """
     grant = get_valid(gid)
     perms = set(current_perms(grant))
@@ -248,7 +251,10 @@ def revoke_refresh_token(refresh_token: str, client: Client) -> None:
 
 
 def _audit_fields(grant: Grant) -> dict[str, Any]:
-    """Return the fields for an audit event about a grant. They hold the user's real id, not a pairwise ``sub``."""
+    """Return the fields for an audit event about a grant.
+
+    The fields hold the user's real id, and not the random ``sub`` that a third-party client sees.
+    """
     user_fields: dict[str, Any]
     if grant.session:
         user_fields = audit.token_fields(grant.session.token)

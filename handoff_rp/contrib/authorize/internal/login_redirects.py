@@ -1,4 +1,4 @@
-"""Redirecting a user from the authorization endpoint to the login page, and checking their sign-in on return.
+"""This module sends a user from the authorization endpoint to the login page, and checks their sign-in on return.
 
 We record which authorization request redirected the user, and when. If the user's sign-in is still too weak or too old
 when they return, we refuse that request instead of redirecting them in a loop.
@@ -17,22 +17,22 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.oauth import step_up
 from handoff_rp.internal.text import digest
 
-# An authorization request can send the user to the login page. For this many seconds after the user signs in there, we
-# treat the sign-in as recent enough for that request, whatever its ``max_age``.
+# An authorization request can send the user to the login page. The user then needs time to read the consent page. So
+# for this many seconds after the login, we treat the request's ``max_age`` as satisfied.
 _TIME_TO_DECIDE = 300
 # We remember for this many seconds that an authorization request sent the user to the login page.
 _NOTE_LIFE = 2 * _TIME_TO_DECIDE
-# When we redirect an anonymous user to the login page, we record that in a signed cookie with this name. We reuse the
-# name as the cookie's signing salt, and as a session key. Under that key we save the cookie's timestamp, so that we
-# never accept the same cookie twice in a row.
+# When we redirect an anonymous user to the login page, we record the redirect in a signed cookie with this name. The
+# name is also the cookie's signing salt, and a key in Django's session. When we accept a cookie, we save its timestamp
+# under that session key, so that we never accept the same cookie twice in a row.
 _COOKIE = "__Host-handoff_sent_to_login"
 
 
 def send_to_login(request: HttpRequest) -> HttpResponse:
     """Return a redirect to the site's login page, and record which authorization request caused the redirect.
 
-    For a signed-in user we record this in the session. For an anonymous user we use a signed cookie, so that anonymous
-    requests create no sessions.
+    For a signed-in user, the record goes in the session. For an anonymous user, the record goes in a signed cookie, so
+    that anonymous requests create no sessions.
     """
     response = redirect_to_login(request.get_full_path())
     if request.method == "POST":
@@ -47,11 +47,11 @@ def send_to_login(request: HttpRequest) -> HttpResponse:
 
 
 def note_return_from_login(request: HttpRequest) -> None:
-    """Record in the user's session that this authorization request sent them to the login page, if it did.
+    """Copy the record of a login redirect from its cookie into the session of a user who has just signed in.
 
-    ``send_to_login`` creates no session for an anonymous user, and records the redirect in a cookie instead. Now that
-    the user has signed in, we copy that record into their session. We ignore a cookie that is for another authorization
-    request, or that we have already copied.
+    ``send_to_login`` records which authorization request sent a user to the login page. An anonymous user may have no
+    session, so their record is kept in a cookie. We ignore the cookie if it does not match the current authorization
+    request, or if we have already copied it.
     """
     try:
         note = signing.loads(request.COOKIES.get(_COOKIE, ""), salt=_COOKIE)
@@ -69,9 +69,9 @@ def note_return_from_login(request: HttpRequest) -> None:
 def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest, person: Person) -> bool:
     """Return whether the user's sign-in is too weak or too old for the authorization request.
 
-    Sometimes the site's login page cannot fix the problem, and we raise a Refusal instead (RFC 9470 section 5). This
-    happens if a handoff started the user's session. It also happens if this authorization request has already sent the
-    user to the login page.
+    If we return True, the caller sends the user to the site's login page. The login page cannot help if a handoff
+    started the user's session, or if this authorization request has already sent the user there. In those two cases, a
+    sign-in that is too weak or too old raises a Refusal (RFC 9470 section 5).
     """
     now = time.time()
     url_digest, sent_at = request.session.get(SENT_TO_LOGIN, ("", 0))
@@ -80,8 +80,9 @@ def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest,
     has_just_signed_in = signed_in_at >= sent_at and now - signed_in_at < _TIME_TO_DECIDE
     auth_time = person.claims.get("auth_time")
     if was_sent_to_login and has_just_signed_in:
-        # The user has just signed in because this authorization request sent them to the login page. No sign-in could
-        # be more recent, so we let it satisfy even ``max_age=0``.
+        # This authorization request sent the user to the login page, and the user has just signed in. Asking for
+        # another sign-in would only cause a loop. So we use an ``auth_time`` in the future, which satisfies even
+        # ``max_age=0``.
         auth_time = int(now) + 1
     if not step_up.unmet(authorization.requirements, person.claims.get("acr"), auth_time):
         return False

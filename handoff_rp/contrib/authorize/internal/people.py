@@ -1,4 +1,4 @@
-"""Identifying the user who authorizes a client, and building the claims for that user's access tokens.
+"""This module identifies the user who authorizes a client, and builds the claims for that user's access tokens.
 
 The user's session was started either by a handoff, usually from a partner, or by a login at this site.
 """
@@ -33,7 +33,7 @@ _CLAIMS_COPIED_FROM_HANDOFF = ("sub", "tenant_id", "perms", "acr", "amr", "auth_
 
 @dataclass(frozen=True)
 class Person:
-    """A signed-in user who is authorizing a client, and the claims to put in that client's access tokens."""
+    """A Person holds a signed-in user who is authorizing a client, and the claims for that client's access tokens."""
 
     user: User
     claims: dict[str, Any]
@@ -120,13 +120,14 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
         return
     # When a signed-in user logs in again, Django keeps their session, including django-otp's record of an earlier
     # one-time password. After a password-only login, that old record and a new sign-in time would together look like a
-    # recent two-factor sign-in. So we either keep the old time or remove the record.
+    # recent two-factor sign-in. So we never save a new sign-in time while the old record is in the session.
     has_earlier_otp = _OTP_DEVICE in session and getattr(user, "otp_device", None) is None
     if has_earlier_otp:
         if SENT_TO_LOGIN not in session:
             return
-        # Our authorization endpoint sent the user to log in again, so we must record the new sign-in time. We first
-        # remove django-otp's record from the session, so that the old one-time password no longer counts.
+        # Our authorization endpoint sent the user to log in again, so we must record the new sign-in time. The session
+        # still names the django-otp device from an earlier login. We remove the device's id, so that the new login does
+        # not count as two-factor.
         del session[_OTP_DEVICE]
     session[_SIGNED_IN_AT] = time.time()
 
@@ -134,7 +135,8 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
 def _is_sites_own_login(request: HttpRequest | None, session: Any, user: User) -> bool:
     """Return whether ``user_logged_in`` was sent by one of the site's own login views, for this user and session.
 
-    ``handoff_rp`` also sends that signal after a handoff, and after a sign-in in a native app. Neither counts here.
+    ``handoff_rp`` itself sends ``user_logged_in`` after a handoff, and after a sign-in in a native app. Return False in
+    both of those cases.
     """
     is_users_session = session.get(SESSION_KEY) == user._meta.pk.value_to_string(user)
     if not is_users_session or HANDOFF_KEY in session:

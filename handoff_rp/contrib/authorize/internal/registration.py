@@ -1,4 +1,4 @@
-"""Dynamic client registration (RFC 7591), by which a client adds itself to the site."""
+"""This module implements dynamic client registration (RFC 7591), which lets a client add itself to the site."""
 
 import json
 import secrets
@@ -36,8 +36,8 @@ _REGISTRABLE_MEMBERS = (
     *SUBJECT_MEMBERS,
 )
 _OPERATOR_MEMBERS = ("enabled", "rate", "strict_audience", "resource_server", "first_party", "sign_in", "provider")
-# If a registration request has a software statement, we take these fields only from the statement, and ignore them in
-# the request body.
+# If a registration request has a software statement, only the statement may set these client metadata fields. We ignore
+# values for these fields in the request body.
 _STATEMENT_ONLY_MEMBERS = ("redirect_uris", "client_name", "client_uri")
 # These fields of a registration request specify the keys or certificate with which the client will authenticate.
 _CREDENTIAL_MEMBERS = frozenset({"jwks", "jwks_uri", *SUBJECT_MEMBERS})
@@ -77,8 +77,8 @@ def register(body: dict[str, Any], source: str) -> dict[str, Any]:
 def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[str, Any]]:
     """Verify a registration request's software statement, and return the statement's issuer and claims.
 
-    The statement is required unless the site has opened registration to anyone. If registration is open and the request
-    has no statement, return ``(None, {})``.
+    A statement is required unless the site allows open registration, in which anyone may register a client. If
+    registration is open and the request has no statement, return ``(None, {})``.
     """
     if statement is not None:
         return statements.verify(statement)
@@ -91,8 +91,9 @@ def _without_members_left_to_statement(body: dict[str, Any], statement_claims: d
     """Return the registration request's body without the fields that only its software statement may set."""
     members = {name: value for name, value in body.items() if name not in _STATEMENT_ONLY_MEMBERS}
     # A software statement is not secret, so anyone may present a copy. If the statement names the client's keys or
-    # certificate, only their holder should be able to use the new client. So we ignore any credentials in the request
-    # body, and any authentication method there that needs no key.
+    # certificate, only the holder of those keys or that certificate should be able to use the new client. So we ignore
+    # keys and certificate details in the request body. We also ignore the body's ``token_endpoint_auth_method`` if it
+    # names a method that needs no key.
     if statement_claims.keys() & _CREDENTIAL_MEMBERS:
         members = {name: value for name, value in members.items() if name not in _CREDENTIAL_MEMBERS}
         if members.get("token_endpoint_auth_method") in _KEYLESS_METHODS:
@@ -192,8 +193,8 @@ def _check_redirect_uris(uris: list[str]) -> None:
 def _require_bound_tokens(values: dict[str, Any], statement_claims: dict[str, Any]) -> None:
     """Make sure that a new client's access tokens will be bound to a DPoP key or a certificate (iGov section 2.3).
 
-    If the client asked for neither binding, we turn DPoP on when its software statement lists DPoP algorithms. Without
-    such a list, we refuse the registration.
+    A client may ask for either binding in its registration request. If the client asks for neither, we look at its
+    software statement. We turn DPoP on if the statement lists DPoP algorithms, and otherwise refuse the registration.
     """
     if values["dpop_bound_access_tokens"] or values["tls_client_certificate_bound_access_tokens"]:
         return
@@ -284,8 +285,8 @@ def abandoned() -> list[tuple[str, QuerySet[Client]]]:
     ``queryset``, and prints ``label`` in its report.
     """
     old_registration = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
-    # A Pseudonym row shows that a user once authorized the client. The row is created with the user's first grant to a
-    # third-party client, and remains after that grant is deleted.
+    # A Pseudonym row is created when a user first authorizes a third-party client, and remains after the user's grant
+    # is deleted. So a third-party client with no Pseudonym rows has never been authorized.
     pseudonyms = Pseudonym.objects.filter(client=OuterRef("pk"))
     unused = Client.objects.filter(Exists(old_registration), ~Exists(pseudonyms), first_party=False)
     return [("unused registered clients", unused)]

@@ -1,4 +1,4 @@
-"""Authorization requests (RFC 6749 section 4.1.1), which a client puts in the URL or pushes beforehand (RFC 9126)."""
+"""This module validates authorization requests (RFC 6749 section 4.1.1), and stores pushed requests (RFC 9126)."""
 
 import json
 import re
@@ -110,9 +110,11 @@ def read_state(form: Form) -> str:
 
 
 def read_terms(form: Form, client: Client, jkt: str = "") -> AuthorizationRequest:
-    """Validate and return the parameters shared by the authorization, PAR and authorization challenge endpoints.
+    """Validate and return the authorization parameters, such as ``scope``, except ``redirect_uri`` and ``state``.
 
-    The result has no ``redirect_uri`` or ``state``, because the endpoints have different rules for those two.
+    Three endpoints share this function: the authorization, pushed authorization request and authorization challenge
+    endpoints. They do not all have the same rules for ``redirect_uri`` and ``state``, so the caller reads those two
+    parameters.
     """
     _check_client_may_ask(client)
     if form.get("request"):
@@ -274,9 +276,9 @@ def add_metadata(members: dict[str, Any]) -> None:
         response_modes_supported=["query"],
         code_challenge_methods_supported=["S256"],
         authorization_response_iss_parameter_supported=True,
-        # The next field says whether we fetch an authorization request from a client's URL, which we do not. OpenID
-        # clients treat a missing field as true, so we set it to false. Clients can still use the ``request_uri`` of a
-        # pushed authorization request.
+        # ``request_uri_parameter_supported`` says whether we fetch an authorization request from a client's URL. We
+        # never do. OpenID clients assume true if the field is missing, so we set it to false. Clients can still use the
+        # ``request_uri`` of a pushed authorization request.
         request_uri_parameter_supported=False,
         subject_types_supported=["pairwise"],
         acr_values_supported=list(dict.fromkeys(acr_values)),

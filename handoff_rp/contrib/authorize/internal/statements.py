@@ -1,6 +1,7 @@
-"""Verifying software statements (RFC 7591 section 2.3), and the signal receivers for the StatementIssuer model.
+"""This module verifies software statements (RFC 7591 section 2.3), and has the signal receivers for StatementIssuer.
 
-A software statement is a JWT in which an issuer that the site trusts vouches for a client that wants to register.
+A software statement is a JWT that a client presents when it registers. By signing the JWT, a trusted issuer vouches for
+the client.
 """
 
 import time
@@ -80,7 +81,8 @@ def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
 def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
     """Disable a StatementIssuer's clients if its ``issuer`` field is changing. This is a ``pre_save`` receiver.
 
-    Those clients registered with software statements from the old issuer. The new issuer has never vouched for them.
+    A StatementIssuer's clients are the clients that registered with its software statements. Changing ``issuer`` makes
+    the row stand for a new issuer, which has never vouched for those clients.
     """
     if instance.pk is None:
         return

@@ -34,7 +34,7 @@ _MAX_CONSENT_PAGES = 10
 
 @dataclass(frozen=True)
 class _Callback:
-    """The destination for the result of an authorization request: a client's redirect URI, and its ``state`` value."""
+    """This class holds the redirect URI and ``state`` that we need to send a client its authorization response."""
 
     client: Client
     redirect_uri: str
@@ -56,8 +56,9 @@ def _error_page(request: HttpRequest, refusal: Refusal, description: str, **cont
 def authorize(request: HandoffRequest) -> HttpResponse:
     """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
-    # Each process caches the clients, and this call queries the database to see whether that cache is outdated. We call
-    # it before any redirect. A database failure then shows up here, instead of on the site's login page.
+    # Each process caches the Client rows, and ``refresh`` queries the database to see whether the cache is outdated. We
+    # call ``refresh`` before redirecting to the login page. If the database is down, the user gets our error page, and
+    # is not sent to a login page that would fail.
     registry.refresh()
     form = Form.from_query_dict(request.GET)
     client = _find_client(form)
@@ -65,9 +66,9 @@ def authorize(request: HandoffRequest) -> HttpResponse:
     if request_uri:
         form = requests.load_pushed(request_uri, client)
     callback = _read_callback(form, client)
-    # The calls above show our own error page if the client or its redirect URI is unknown. The checks that remain
-    # report their errors by redirecting the browser to the client. We must not make such a redirect before the user has
-    # signed in (RFC 9700 section 4.11.2).
+    # By now we know the client and its redirect URI, because an unknown one has raised a Refusal and shown our error
+    # page. From here on, we report an error by redirecting the browser to the client. RFC 9700 section 4.11.2 forbids
+    # redirecting to the client before the user has signed in, so we require a sign-in first.
     if not request.user.is_authenticated:
         return login_redirects.send_to_login(request)
     login_redirects.note_return_from_login(request)
@@ -86,8 +87,8 @@ def _find_client(query: Form) -> Client:
 def _read_callback(form: Form, client: Client) -> _Callback:
     """Return the client's redirect URI and ``state``. Raise a Refusal if the client has not registered that URI.
 
-    A repeated ``state`` parameter is an error, which we report by redirecting to the client. That redirect needs a
-    ``state``, so this function takes the first value and leaves the error to ``requests.parse``.
+    If the request has several ``state`` parameters, this function uses the first. ``requests.parse`` refuses the
+    request afterwards. We report that refusal by redirecting to the client, and the redirect needs a ``state`` value.
     """
     redirect_uri = requests.read_redirect_uri(form, client)
     states = form.all("state")
@@ -118,9 +119,9 @@ def _authorize_signed_in_user(
         _close_request(request, client, request_uri)
         _forget_consent_page(request, page_digest)
         return _send_error_to_client(request, callback, Refusal("access_denied", "the user said no"))
-    # We accept "Allow" only if we have shown this exact consent page in this session. The client's configuration may
-    # have changed since then, for example to give it more scopes. ``page_digest`` then differs, and we show the page
-    # again.
+    # The client's configuration may change while the user reads the consent page, for example to give the client more
+    # scopes. The user must not allow access that they have not seen. So we accept "Allow" only if this session has been
+    # shown a page with the current ``page_digest``. If not, we show the consent page again.
     has_seen_page = page_digest in request.session.get(_CONSENT_PAGES_SHOWN, [])
     if not has_decided or not has_seen_page:
         _remember_consent_page(request, page_digest)

@@ -1,4 +1,4 @@
-"""Looking up users who sign in from one of the site's own apps, and creating users who sign up there."""
+"""This module looks up users who sign in from one of the site's own apps, and creates users who sign up there."""
 
 import re
 import unicodedata
@@ -24,8 +24,8 @@ _MAX_CANDIDATES = 50
 def may_sign_in(user: User) -> bool:
     """Return whether this user may sign in directly from one of the site's own apps.
 
-    A user who is linked to a partner's IdP may not. They would bypass that IdP, so the partner could no longer lock
-    them out.
+    A user who is linked to a partner's IdP must always sign in through the IdP. If they could sign in directly, the
+    partner could not lock them out by disabling them at the IdP.
     """
     return admission.is_active(user) and not _signs_in_at_a_partner(user)
 
@@ -62,9 +62,9 @@ def find_by_key(primary_key: str) -> User:
 def _users_with(field: str, lookup: str, value: str) -> list[User]:
     """Return the users whose ``field`` matches ``value``, excluding users who are linked to a partner's IdP.
 
-    A partner can give the same e-mail address to any number of its users, and we fetch at most ``_MAX_CANDIDATES``
-    rows. So the query itself must exclude partners' users. Otherwise they could fill every row, and we would miss the
-    real owner of the address.
+    The query fetches at most ``_MAX_CANDIDATES`` rows, and a partner can give one e-mail address to any number of its
+    users. If we dropped partners' users only after the query, they could crowd out the real owner of the address. So
+    the query itself excludes them.
     """
     try:
         get_user_model()._meta.get_field(field)
@@ -161,8 +161,8 @@ def _check_username_shadows_nobody(normalized_username: str, email: str) -> None
 def create(*, username: str, email: str, number: str, password_hash: str) -> User:
     """Create and return the user for a completed sign-up. ``number`` and ``password_hash`` may be empty.
 
-    Call this only after the e-mail address has been verified, because the error ``account_exists`` reveals that an
-    account exists.
+    This function refuses an e-mail address that already has an account, with the error ``account_exists``. Only the
+    owner of the address should learn that the account exists. So verify the address before calling this function.
     """
     user = new_user(username, email)
     if _is_email_taken(user, email) or _is_username_taken(user):
@@ -176,13 +176,14 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
     except ValidationError as error:
-        # ``save()`` can raise this error if the site has a signal receiver that calls ``full_clean()``.
+        # ``save()`` can raise ValidationError if the site has a signal receiver that calls ``full_clean()``.
         if _is_about_uniqueness(error):
             raise _account_exists() from None
         raise Refusal("invalid_request", "the site does not accept an account with these values") from None
     except IntegrityError as error:
-        # This usually means that a concurrent request has just taken the username. But the site's user model may
-        # instead have a required field that a sign-up leaves empty, so we log the traceback.
+        # An IntegrityError usually means that a concurrent request has just taken the username. It can also mean that
+        # the site's user model has a required field that a sign-up leaves empty. We log the traceback so that an
+        # operator can tell the two causes apart.
         refusal = _account_exists()
         refusal.traceback = causes.format_traceback(error)
         raise refusal from None

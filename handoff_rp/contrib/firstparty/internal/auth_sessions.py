@@ -34,8 +34,9 @@ class AuthSession:
     # it holds that key or certificate.
     cnf: dict[str, str]
     expires_at: float
-    # The fields of the AuthorizationRequest that began this sign-in, or None if the sign-in has not begun. For example,
-    # a native app's token response includes an ``auth_session``, which stays unused until the app needs a step-up.
+    # This dict holds the fields of the AuthorizationRequest that began this sign-in. It is None until the sign-in
+    # begins. An AuthSession can exist before its sign-in, because we create one with each token response to a native
+    # app, in case the app needs step-up authentication.
     terms: dict[str, Any] | None = None
     # If the user is authenticating again for an existing grant (a step-up or re-authentication), this is that grant's
     # id.
@@ -46,17 +47,17 @@ class AuthSession:
     # as that user yet.
     claimed_key: str = ""
     # The next three fields are set once a sign-in step has authenticated the user. ``user_key`` is the user's primary
-    # key, and ``proven_at`` is the time of that step. ``password_digest`` lets us detect a password change during the
-    # sign-in.
+    # key. ``proven_at`` is the time at which the user passed their first step. ``password_digest`` is a digest of the
+    # user's password hash, which lets us detect a password change during the sign-in.
     user_key: str = ""
     proven_at: float = 0
     password_digest: str = ""
     # The names of the sign-in steps, such as "password", that the user has completed, in order.
     passed: list[str] = field(default_factory=list)
     # When the user has a choice of next steps, the client selects one with the ``step`` parameter, or we select a
-    # default. This list names the steps selected so far. It is cleared whenever the user passes a step.
+    # default. This list names the steps that have been selected since the user last passed a step.
     chosen: list[str] = field(default_factory=list)
-    # Data that the sign-in steps save between requests. They access this dict as ``Attempt.memo``.
+    # The sign-in steps save data in this dict between requests. A step accesses the dict as ``Attempt.memo``.
     memo: dict[str, Any] = field(default_factory=dict)
     # The number of wrong answers, such as wrong passwords, that the user has given in this sign-in.
     wrong: int = 0
@@ -83,7 +84,8 @@ def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tu
     ``handle`` is the request's ``auth_session`` parameter. If it is empty, we create a new handle and AuthSession.
 
     We remove the AuthSession from storage while the ``with`` block runs, so a concurrent request with the same handle
-    fails. Otherwise an attacker could send many guesses in parallel, and only one would be counted.
+    fails. The AuthSession holds the count of wrong answers. If concurrent requests could share it, they would overwrite
+    each other's count, and many parallel guesses would count as one.
     """
     if handle:
         session = _take(handle, client_id, cnf)
@@ -93,19 +95,20 @@ def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tu
     try:
         yield handle, session
     finally:
-        # A new AuthSession gets its ``terms`` once the first request has been validated. If that request was invalid,
-        # there is nothing to save. An AuthSession for an existing grant has a ``gid``, and we keep it even without
-        # ``terms``.
+        # We save the AuthSession only if the client can continue with it. A new AuthSession has no ``terms`` if its
+        # first request was invalid, so we discard it. An AuthSession for an existing grant has the grant's id in
+        # ``gid``. We keep that AuthSession even without ``terms``, so that the client can retry.
         has_begun = bool(session.terms or session.gid)
         if has_begun and not session.over:
             _save(session, handle)
 
 
 def _take(handle: str, client_id: str, cnf: dict[str, str]) -> AuthSession:
-    """Delete a stored AuthSession and return it. Raise a Refusal if it belongs to another client or key.
+    """Remove an AuthSession from storage, and return it.
 
-    We check the client and its DPoP key or certificate before deleting. Otherwise someone who has stolen the
-    ``auth_session`` value could disrupt the real user's sign-in.
+    Raise a Refusal if the AuthSession is bound to a client, DPoP key or certificate that is not the caller's. We check
+    the binding before removing anything. Otherwise someone who has stolen the ``auth_session`` value could delete the
+    real user's sign-in.
     """
     session = _peek(handle)
     if session.client_id != client_id or session.cnf != cnf:

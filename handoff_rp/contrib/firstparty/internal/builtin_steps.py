@@ -71,15 +71,15 @@ class _Password(Step):
     def verify(self, attempt: Attempt, answer: str) -> bool:
         """Return whether the site's authentication backends accept the answer as the user's password.
 
-        The backends are asked even if the user is unknown. They still hash the password, so the response takes as long
-        as for a real user, and any account lockout package counts the failed login.
+        We call the backends even for an unknown username. Django's backend hashes the password anyway, so the response
+        takes as long as for a real user. The call also lets an account lockout package count the failed login.
         """
         username = attempt.username
         if attempt.user:
             username = attempt.user.get_username()
-        # Some account lockout packages store ``request.POST`` when a login fails. Our form can hold secrets besides the
-        # password, such as ``auth_session``. So while the authentication backends run, ``request.POST`` holds only the
-        # username.
+        # Some account lockout packages store ``request.POST`` when a login fails. Our POST data can hold secrets
+        # besides the password, such as ``auth_session``, and those must not be stored. So while the authentication
+        # backends run, we replace ``request.POST`` with a QueryDict that holds only the username.
         posted_form = attempt.request.POST
         attempt.request.POST = QueryDict(urlencode({"username": username}))
         try:
@@ -106,9 +106,9 @@ class _OneTimePassword(Step):
     def _accepts(self, user: Any, device: Any, answer: str) -> bool:
         """Return whether this django-otp device accepts the one-time password, locking the device's row meanwhile.
 
-        The lock stops two concurrent requests from using the same one-time password. We call
-        ``django_otp.verify_token`` because it takes the lock, and the device's own ``verify_token`` method does not.
-        SQLite locks only on a write, so we first make an update that changes nothing.
+        The lock stops two concurrent requests from using the same one-time password. ``django_otp.verify_token`` takes
+        the lock with ``select_for_update``, but the device's own ``verify_token`` method takes no lock. SQLite ignores
+        ``select_for_update`` and locks only on a write, so we first make an update that changes nothing.
         """
         device_model = type(device)
         with atomic(device_model):
@@ -119,7 +119,8 @@ class _OneTimePassword(Step):
         """Restore the failure counts of these django-otp devices, after another device accepted the one-time password.
 
         We try a user's devices in turn, and django-otp counts a failure on each device that rejects the one-time
-        password. The objects in ``devices`` were loaded before those tries, so saving them writes the old counts back.
+        password. The objects in ``devices`` were loaded before we tried any device, so they still hold the old failure
+        counts. Saving the objects writes the old counts back.
         """
         for device in devices:
             if isinstance(device, ThrottlingMixin):
@@ -138,7 +139,7 @@ class _SentCode(Step):
         raise NotImplementedError
 
     def sender(self, recipient: str, text: str) -> Callable[[], object]:
-        """Return a function that sends ``text`` to ``recipient``. That function will run in another thread."""
+        """Return a function that sends ``text`` to ``recipient``. The returned function runs in a background thread."""
         raise NotImplementedError
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
@@ -168,11 +169,11 @@ class _SentCode(Step):
         return any(constant_time_compare(stored_hmac, answer_hmac) for answer_hmac in answer_hmacs)
 
     def _hmacs(self, code: str, recipient: str) -> list[str]:
-        """Return HMACs of a one-time code and its recipient: one for SECRET_KEY, then one for each fallback key.
+        """Return HMACs of a one-time code and its recipient, keyed with SECRET_KEY and each of SECRET_KEY_FALLBACKS.
 
-        We store an HMAC instead of the code. A code has only six digits, so anyone who can read our database or Redis
-        could brute-force a plain hash. The HMAC covers the recipient so that a code stops working when the user's
-        e-mail address or phone number changes.
+        We store the first HMAC, and never the code itself. A plain hash would not be safe: a code has only six digits,
+        so anyone who can read our database or Redis could try every code. The HMAC covers the recipient so that a code
+        stops working when the user's e-mail address or phone number changes.
         """
         message = digest(self.name, recipient, code)
         return [hmac.hex() for hmac in site_secrets.hmacs("handoff_rp.sent_code", message)]
@@ -238,8 +239,8 @@ class _NewEmail(Step):
         """Save the entered e-mail address in ``attempt.memo``. Raise a Refusal for an invalid address or username."""
         if not _is_email_address(answer):
             raise Refusal("invalid_request", "email is not an e-mail address")
-        # The next step of a sign-up e-mails a verification code, and we want to refuse an invalid username before then.
-        # ``new_user`` validates the username without saving anything.
+        # The next step of a sign-up e-mails a verification code, and we do not want to send a code for an invalid
+        # username. ``new_user`` raises a Refusal for an invalid username, and saves nothing.
         accounts.new_user(attempt.username, answer)
         attempt.memo["email"] = answer
         return True

@@ -1,4 +1,4 @@
-"""Handling of a request to the authorization challenge endpoint (OAuth for First-Party Apps draft, section 5).
+"""This module handles requests to the authorization challenge endpoint (OAuth for First-Party Apps draft, section 5).
 
 A native app signs a user in by posting the user's answer to each step, such as a password. ``prepare`` validates the
 request and works out how far the sign-in has got. ``Challenge.run`` then checks the answers, and either issues an
@@ -121,7 +121,8 @@ def _read_terms(form: Form, client: Client, session: AuthSession, earlier_grant:
 def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str) -> None:
     """Count a new AuthSession's size against the storage quota of the IP address ``source``.
 
-    The quota applies only to public and self-registered clients, because anyone can call us as such a client.
+    Anyone can use a public client's id or register their own client, and could fill our storage with AuthSessions. So
+    the quota applies to public and self-registered clients. Other clients are exempt.
     """
     if clients.is_unverified(client):
         size = len(json.dumps(vars(terms))) + _SIZE_BESIDE_TERMS
@@ -192,7 +193,8 @@ def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
     session.username = username
 
 
-# The field ``handle`` holds a secret token, and error reports print the reprs of variables. So we set ``repr=False``.
+# The field ``handle`` holds a secret token, and error reports print the reprs of variables. A dataclass's default repr
+# shows every field, so we set ``repr=False``.
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Challenge:
     """A validated request to the authorization challenge endpoint, together with the state of its sign-in."""
@@ -250,9 +252,9 @@ class Challenge:
         answer = self.form.get(name)
         if not self._can_take(name):
             raise requests.invalid("the parameter username is missing")
-        # The account's rate limit applies only to steps whose answer could be guessed, such as a password. A passkey
-        # cannot be guessed, so an attacker's failed attempts must not stop the real user from signing in with their
-        # passkey.
+        # Anyone can use up an account's rate limit by sending wrong answers, which locks out the real user. So we apply
+        # the limit only to steps whose answer could be guessed, such as a password. A passkey cannot be guessed, so the
+        # real user can still sign in with a passkey.
         is_within_rate = True
         if step.needs_username and step.factors:
             is_within_rate = rate_limits.count_guess(name, self.attempt, self.session.user_key, self.source)
@@ -270,8 +272,9 @@ class Challenge:
     def _verify(self, name: str, answer: str) -> bool:
         """Return whether the named sign-in step accepts the user's answer.
 
-        While the user is still unauthenticated, an exception in the step is logged and treated as a wrong answer. An
-        error response would tell an anonymous caller that the user exists.
+        While the user is still unauthenticated, an exception in the step is logged and treated as a wrong answer. Most
+        steps run their check only for a user who exists. So an error response would tell an anonymous caller that the
+        user exists.
         """
         try:
             return _call_sites_code(f"step {name}", self.steps[name].verify, self.attempt, answer) is True
@@ -325,9 +328,10 @@ class Challenge:
             try:
                 members.update(_call_sites_code(f"step {name}", self.steps[name].offer, self.attempt, is_chosen))
             except Refusal as refusal:
-                # A step that sends codes, such as by SMS, raises a 429 when it is over its rate limit. That error would
-                # not tell the client about the other available steps, or that the user has just passed a step. So we
-                # ignore the 429, unless the client asked for this step or there is no other way to begin the sign-in.
+                # A step that sends one-time codes raises a 429 when it is over its rate limit. A 429 response would not
+                # tell the client which steps remain available, or that the user has just passed a step. So we normally
+                # ignore the 429. We re-raise it only if the client asked for this step, or if this step is the only way
+                # to begin the sign-in.
                 is_only_way_to_begin = offered == [name] and not self.session.passed
                 if refusal.status != 429 or is_requested or is_only_way_to_begin:
                     raise
@@ -350,10 +354,10 @@ class Challenge:
     def _redirect_to_web(self, reason: str) -> NoReturn:
         """Abort the sign-in, and tell the client to continue in a browser with the error ``redirect_to_web``.
 
-        See the OAuth for First-Party Apps draft, section 5.2.2.1. The client may already have sent every parameter that
-        a browser sign-in needs. In that case we store them as a pushed authorization request, and add its
-        ``request_uri`` to the error. We do so only if the client sent a PKCE challenge, because nothing else would tie
-        the pushed request to this client.
+        See the OAuth for First-Party Apps draft, section 5.2.2.1. If the client has sent every parameter that a browser
+        sign-in needs, we store the parameters as a pushed authorization request. The error response includes the pushed
+        request's ``request_uri``. The parameters must include a PKCE challenge, because nothing else would tie the
+        pushed request to this client.
         """
         refusal = Refusal("redirect_to_web", reason)
         lacks_state = profile().requires_state and not self.terms.state
@@ -435,8 +439,9 @@ class Challenge:
 
     def _send_logged_in_signal(self) -> None:
         """Send ``user_logged_in``, so that Django sets ``last_login`` and lockout packages reset their counters."""
-        # Receivers of ``user_logged_in`` may read ``request.handoff``. If the request carries a session cookie, that
-        # attribute can describe a browser session that has nothing to do with this sign-in. So we clear it first.
+        # Receivers of ``user_logged_in`` may read ``request.handoff``, which describes the handoff behind the request's
+        # browser session. A request from a native app may carry the cookie of an unrelated browser session. So we reset
+        # ``request.handoff`` before sending the signal.
         self.request.handoff = Handoff()
         user = self.attempt.user
         user_logged_in.send_robust(type(user), request=self.attempt.request, user=user)

@@ -1,8 +1,7 @@
-"""Parsing a request to the authorization challenge endpoint: its authorization parameters, and its username.
+"""This module parses the authorization parameters and the username in a request to the challenge endpoint.
 
-The code calls the authorization parameters, such as ``scope`` and ``acr_values``, the *terms* of the sign-in. A sign-in
-can take several requests. Later requests cannot change the terms of the first request, or a username that was already
-sent.
+We call the authorization parameters, such as ``scope`` and ``acr_values``, the *terms* of the sign-in. A sign-in can
+take several requests. The first request fixes the terms. The username cannot change either, once it has been sent.
 """
 
 from dataclasses import replace
@@ -60,7 +59,7 @@ def _read_register(form: Form, earlier_grant: Grant | None) -> bool:
 
 
 def _add_default_audiences(form: Form, earlier_grant: Grant) -> None:
-    """Add the audiences of ``earlier_grant`` to the form, unless the form has a ``resource`` or ``audience`` field."""
+    """Copy the audiences of ``earlier_grant`` into ``form``, unless ``form`` has a ``resource`` or ``audience``."""
     if form.all("resource") or form.all("audience"):
         return
     for audience in earlier_grant.audiences:
@@ -139,9 +138,9 @@ def _identify_proven_user(sent_username: str, session: AuthSession) -> tuple[str
     if user is None or grants.password_digest(user) != session.password_digest:
         session.over = True
         raise Refusal("invalid_grant", "the auth_session's user has a new password, or may no longer sign in")
-    # The user has already been authenticated, so a submitted username must be one of that user's own names. We do not
-    # look the name up in the database. Our response would then depend on other accounts, and could reveal who has that
-    # name.
+    # The user has already been authenticated, so a submitted username must be one of that user's own names. We compare
+    # the names directly, and do not search the user table. A search would make our response depend on other accounts,
+    # which could reveal who has the submitted name.
     account_name = str(user.get_username())
     own_names = (session.username, account_name, accounts.email_of(user), accounts.number_of(user))
     if sent_username and sent_username not in own_names:

@@ -1,4 +1,4 @@
-"""Reading and validating the ``HANDOFF_FIRSTPARTY`` setting."""
+"""This module reads and validates the ``HANDOFF_FIRSTPARTY`` setting."""
 
 import re
 from collections.abc import Mapping

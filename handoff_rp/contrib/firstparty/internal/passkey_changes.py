@@ -1,4 +1,4 @@
-"""The signal receivers that act when a passkey is deleted, or when a user who has passkeys gets a new password."""
+"""These signal receivers act when a passkey is deleted, or when a user who has passkeys gets a new password."""
 
 from typing import Any
 
@@ -40,9 +40,9 @@ def _was_deleted_directly(origin: Any) -> bool:
 def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
     """Return whether the sign-in that created the grant may have used this passkey.
 
-    A grant normally records which passkey was used. If a grant lists the passkey step without that record, we assume
-    that any passkey may have been used. Grants from release 0.1.0 lack the record. So do grants from a
-    re-authentication that skipped the passkey step because the user had passed it before.
+    A grant lists the steps of its sign-in, and normally names the passkey that was used. If a grant lists the passkey
+    step but names no passkey, we assume that any passkey may have been used. Grants from release 0.1.0 name no passkey.
+    Nor does a grant from a re-authentication in which the user was allowed to skip the passkey step.
     """
     if "passkey" not in grant.code_terms.get("steps", ()):
         return False
@@ -58,7 +58,8 @@ def note_password_change(instance: User, update_fields: frozenset[str] | None, *
         return
     if update_fields is not None and "password" not in update_fields:
         return
-    # One query gives us both the old password hash and the number of passkeys: it returns the hash once per passkey.
+    # This query returns the user's stored password hash once for each of their passkeys. So a single query gives us
+    # both the old hash and the number of passkeys.
     stored_hashes = list(Passkey.objects.filter(user=instance.pk).values_list("user__password", flat=True))
     if not stored_hashes:
         return

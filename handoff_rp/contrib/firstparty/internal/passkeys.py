@@ -1,7 +1,7 @@
-"""Signing in with a passkey, and enrolling one.
+"""This module signs users in with passkeys, and enrols new passkeys.
 
-The webauthn library verifies the credentials. That library is stateless, so this module ensures that each WebAuthn
-challenge is used only once.
+The webauthn library verifies the WebAuthn credentials, but does not remember which challenges have been used. So this
+module ensures that each WebAuthn challenge is used only once.
 """
 
 import json
@@ -29,8 +29,8 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models.base import atomic
 
-# The passkey step records which passkey the user signed in with. It saves that under this key in ``Attempt.memo``, the
-# dict in which steps keep data between requests.
+# ``Attempt.memo`` is the dict in which sign-in steps keep data between requests. Under this key, the passkey step
+# records which passkey the user signed in with.
 USED = "_passkey_used"
 _TIME_TO_ENROL = 300
 _MAX_PER_USER = 20
@@ -64,8 +64,9 @@ class PasskeyStep(Step):
             passkey = _verify_assertion(answer, challenge)
         except _Rejected:
             return False
-        # The client may send a username with the passkey. We fail if that username is someone else's, so we must also
-        # fail if it does not exist. Otherwise anyone with a passkey could test which usernames exist.
+        # The client may send a username with the passkey. We reject the passkey if the username belongs to someone
+        # else. We must reject the passkey for an unknown username too. If the two results differed, anyone with a
+        # passkey could test which usernames exist.
         is_unknown_username = bool(attempt.username) and attempt.user is None
         if is_unknown_username or not attempt.identify(passkey.user):
             return False

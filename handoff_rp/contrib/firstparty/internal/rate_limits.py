@@ -36,8 +36,8 @@ def count_address(rate_name: str, source: str) -> None:
         rates.limit(group, source, rate, shared=True)
     except Refusal as refusal:
         if refusal.status == 429:
-            # ``rates.limit`` counted this request even though it refused it. A refused request causes no further work,
-            # so we subtract it from the counter.
+            # ``rates.limit`` adds a request to the counter even when it refuses the request. A refused request costs us
+            # no further work, so we subtract the request from the counter.
             rates.add(group, source, rate, -1)
         raise
 
@@ -67,11 +67,11 @@ def count_guess(step_name: str, attempt: Attempt, proven_user_key: str, source: 
 
     Return False if the guess must be treated as wrong even if it is correct.
 
-    Until the user has been authenticated, we keep two counters. The first is for the name that was typed, and exceeding
-    it raises a 429. The second is for the user who has that name, and exceeding it only returns False.
+    Until the user has been authenticated, we count each guess twice: per typed name, and per user. Exceeding the
+    per-name limit raises a 429. Exceeding the per-user limit only makes this function return False.
 
-    One user can have three names: a username, an e-mail address and a phone number. A 429 from the second counter would
-    show an attacker which names belong to the same user.
+    The per-user limit must not raise a 429, because one user can have three names: a username, an e-mail address and a
+    phone number. An attacker could use up the limit with one name, and see which other names then get a 429.
     """
     rate = options().rate("account")
     if proven_user_key:
@@ -102,8 +102,8 @@ def count_code_sent(recipient: str, attempt: Attempt, source: str) -> bool:
 
     Anyone can request a code for any user, so an attacker could use up that user's limit. Each e-mail address or phone
     number therefore has three separate counters. One is for sign-ups, one is for sign-ins that have passed no step yet,
-    and one is for sign-ins that have passed a step. An attacker then cannot block the code of a user who has already
-    entered the right password.
+    and one is for sign-ins that have passed a step. An attacker who cannot pass a step cannot use up the third counter.
+    So a user who has entered the right password still gets their code.
     """
     rate = options().rate("recipient")
     mailbox = _SUBADDRESS.sub("", recipient.lower())

@@ -1,4 +1,4 @@
-"""Authenticating a native app's user again for an existing grant, without repeating every sign-in step.
+"""This module lets a native app's user authenticate again for an existing grant, without repeating every step.
 
 The OAuth for First-Party Apps draft describes two cases: re-authentication when a token is refreshed (section 6.2), and
 step-up authentication (section 7).
@@ -23,8 +23,10 @@ def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
     """Return extra JSON fields for a native app's token response.
 
     We add an ``auth_session``, which the app needs for step-up authentication (OAuth for First-Party Apps draft,
-    section 6.1). A step-up or re-authentication creates a new grant. When that grant gets its first tokens, this
-    function also revokes the old grant.
+    section 6.1).
+
+    A step-up or re-authentication replaces the user's old grant with a new grant. If these are the new grant's first
+    tokens, this function revokes the old grant.
     """
     if not _is_native(grant, request):
         return {}
@@ -58,9 +60,9 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     ]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
-    # Our error response tells the app which steps the challenge endpoint will ask for. By default, that endpoint
-    # applies the ``acr`` and ``max_age`` requirements of all the grant's scopes. So we use all the grant's scopes here
-    # too, even if this refresh asked for fewer.
+    # Our error response tells the app which steps the challenge endpoint will ask for. By default, the challenge
+    # endpoint applies the ``acr`` and ``max_age`` requirements of all the grant's scopes. To predict the steps
+    # correctly, we must use all the grant's scopes, even if this refresh asked for only some of them.
     challenge_requirements = step_up.requirements_for_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
@@ -76,7 +78,10 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
 
 
 def _is_native(grant: Grant, request: TokenRequest) -> bool:
-    """Return whether the client is a first-party app with sign-in steps, and the grant has no HandoffSession."""
+    """Return whether this token request is from a native app that signs its users in at the challenge endpoint.
+
+    The client must be first-party and have sign-in steps configured. The grant must not come from a HandoffSession.
+    """
     return request.client.first_party and bool(request.client.sign_in) and grant.session is None
 
 
@@ -98,9 +103,9 @@ def valid_grant(gid: str) -> Grant:
 def proven_at(grant: Grant) -> float:
     """Return the time at which the user passed the first step of the sign-in that created this grant.
 
-    The ``auth_time`` claim holds the time of the last step instead. That time can be much more recent, because a user
-    who authenticates again may repeat only the last step. We use ``auth_time`` only if the grant does not record the
-    time of the first step.
+    The ``auth_time`` claim holds the time of the last step. A user who authenticates again may repeat only the last
+    step, so ``auth_time`` can be much more recent than the first step. We fall back to ``auth_time`` only if the grant
+    does not record the time of the first step.
     """
     first_step_at = grant.code_terms.get("proven_at")
     if first_step_at:

@@ -61,9 +61,9 @@ def _remainders(sequences: list[list[str]], passed: list[str]) -> list[list[str]
 def carried_over(sequences: list[list[str]], steps: Steps, earlier_steps: list[str]) -> list[str]:
     """Return the leading steps of ``earlier_steps`` that a user may skip when they authenticate again.
 
-    We skip as many steps as possible, but the user must still pass at least one authentication factor, whichever of
-    ``sequences`` they continue with. For example, after ``["password", "otp"]`` the user may skip ``password`` and must
-    repeat ``otp``.
+    ``earlier_steps`` lists the steps that the user passed in their previous sign-in. We skip as many as possible, but
+    every way to finish the new sign-in must still check at least one authentication factor. For example, after
+    ``["password", "otp"]`` the user may skip ``password`` and must repeat ``otp``.
     """
     for count in range(len(earlier_steps), 0, -1):
         kept = earlier_steps[:count]
