@@ -115,16 +115,17 @@ class ProviderFilter(admin.SimpleListFilter):
 class BaseAdmin(ModelAdmin):
     """The base class of all our ModelAdmins.
 
-    It runs each POST in a write transaction. It also distrusts a URL's query string, which may apply only the filters
-    in ``list_filter`` and may not prefill a form.
+    Each POST runs in a write transaction. A URL's query string may use only the filters in ``list_filter``, and cannot
+    prefill a form.
     """
 
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
     # The ``page_for`` decorator sets this to the model for which the ModelAdmin is registered.
     page_model: type[Model] | None = None
-    # Deleting a user or a provider can also delete this model's rows by cascade. Django's admin normally requires
-    # permission to delete those rows too. Set this to True to waive that requirement.
+    # Deleting a user or a provider can delete this model's rows by cascade. Django's admin normally refuses the
+    # deletion unless the operator may delete those rows too. Set ``cascades`` to True to allow the cascade without that
+    # permission.
     cascades = False
 
     class Media:
@@ -133,15 +134,18 @@ class BaseAdmin(ModelAdmin):
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         """Return whether the operator may delete the row.
 
-        If the class sets ``cascades`` to True, the row may always be deleted by a cascade from another model, such as
-        the user model. The ``may_delete`` method decides about every other deletion.
+        Deleting another model's object, such as a user, can delete the row by cascade. If the ``cascades`` attribute is
+        True, that cascade is always allowed. In every other case, the ``may_delete`` method decides.
         """
         if self.cascades and obj is not None and self._is_deleting_another_model(request):
             return True
         return self.may_delete(request, obj)
 
     def _is_deleting_another_model(self, request: HttpRequest) -> bool:
-        """Return whether the request is for another model's delete view or change list, where a cascade can start."""
+        """Return whether the request may be deleting another model's objects.
+
+        Django's admin deletes objects from a model's delete view, or with an action on the model's change list.
+        """
         url_name = getattr(request.resolver_match, "url_name", None) or ""
         is_for_this_model = url_name.startswith(f"{self.opts.app_label}_{self.opts.model_name}_")
         return not is_for_this_model and url_name.endswith(("_delete", "_changelist"))
@@ -168,8 +172,9 @@ class BaseAdmin(ModelAdmin):
         matches = Q()
         for column in self.get_search_fields(request):
             if is_postgresql and column.startswith("user__"):
-                # The username column may have a case-insensitive collation, and PostgreSQL rejects LIKE on such a
-                # column. So we search that column under the default collation.
+                # The username column may have a case-insensitive collation. The search uses LIKE, which PostgreSQL
+                # rejects on a column with that kind of collation. So we search the username under the default
+                # collation.
                 as_plain_text = Collate(Cast(column, TextField()), "default")
                 matches |= Q(IContains(as_plain_text, term))
             else:
@@ -255,9 +260,10 @@ class ReadOnlyAdmin(BaseAdmin):
 
 
 class ListAdmin(ReadOnlyAdmin):
-    """A ModelAdmin with only a change list, for rows that an operator can terminate but not edit, such as sessions.
+    """This ModelAdmin has only a change list. An operator can end its rows, such as sessions, but cannot edit them.
 
-    A subclass defines an admin action named ``end``. An operator needs the model's change permission to run it.
+    A subclass defines an admin action named ``end``. An operator needs the model's change permission to run that
+    action.
     """
 
     cascades = True
@@ -270,5 +276,8 @@ class ListAdmin(ReadOnlyAdmin):
         return [url for url in super().get_urls() if str(url.name).endswith("_changelist")]
 
     def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        """Check Django's ordinary change permission, bypassing ``ReadOnlyAdmin``, which always returns False."""
+        """Return whether the operator has Django's change permission for the model.
+
+        We bypass the parent class ``ReadOnlyAdmin``, because its version of this method always returns False.
+        """
         return super(ReadOnlyAdmin, self).has_change_permission(request, obj)

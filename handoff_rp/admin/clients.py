@@ -17,8 +17,8 @@ from handoff_rp.models import Client
 def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool, without: tuple[str, ...] = ()) -> Any:
     """Return the two fieldsets of a client form: one for the common fields, and one for the advanced fields.
 
-    The advanced fields are ``scope`` and all fields after it. Their fieldset is collapsed unless one of ``clients`` has
-    a value in an advanced field.
+    The advanced fields are ``scope`` and all the fields that follow ``scope`` in the form. Their fieldset is expanded
+    only if a client in ``clients`` has a value in an advanced field.
     """
     names = [name for name in _field_names(can_replace_secret=can_replace_secret) if name not in without]
     usual_names = names[: names.index("scope")]

@@ -1,4 +1,4 @@
-"""The forms on the admin page "Start from a token", where an operator adds a provider by pasting an IdP's token.
+"""These forms let an operator add a provider by pasting an IdP's token on the admin page "Start from a token".
 
 No form has a field for the token itself, so Django cannot echo the token when it redisplays a form.
 """
@@ -59,7 +59,7 @@ class _Permissions(forms.CharField):
 
 
 class DraftForm(forms.Form):
-    """The form in which the operator completes a new provider's settings, after pasting a token from its IdP.
+    """This form lets an operator complete a new provider's settings, after pasting a token from the provider's IdP.
 
     The form asks which permissions the provider's users get on this site. It also accepts the IdP's public keys or JWKS
     URL, in case discovery cannot find the keys.
@@ -79,17 +79,19 @@ class DraftForm(forms.Form):
     def __init__(self, draft: Draft, data: Any) -> None:
         """Build the form's fields for ``draft``, which holds the provider settings proposed from a pasted token.
 
-        An operator's answers must not be applied to settings that the operator has not seen. So the page includes a
-        fingerprint of the settings that it shows, and the browser posts that fingerprint back in ``data``. Changing the
-        token or the slug can change the settings. If the fingerprint no longer matches, the form is left unbound.
+        If the operator changes the token or the slug, the proposed settings can change too. The operator's answers must
+        not be applied to settings that the operator has not seen. So the page includes a fingerprint of the settings
+        that it shows, and the browser posts that fingerprint back in ``data``. If the posted fingerprint does not match
+        ``draft``, the form is left unbound.
         """
         self.fingerprint = digest(json.dumps([draft.entry, draft.roles, draft.perms]))
         was_seen = data.get("seen") == self.fingerprint
         super().__init__(data if was_seen else None)
         self.draft = draft
         roles = [role for role in dict.fromkeys(draft.roles) if identifier(role)]
-        # Each permission that the operator ticks is saved in ``Provider.allowed_perms``, where "*" is a wildcard. So we
-        # offer no checkbox for a permission that contains "*". It would allow more than the operator intended.
+        # Each permission that the operator ticks is saved in ``Provider.allowed_perms``, where "*" is a wildcard.
+        # Ticking a permission such as "reports:*" would allow more than the operator intended. So a permission that
+        # contains "*" gets no checkbox.
         perms = [perm for perm in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(perm)]
         self.has_more = len(roles) > _MAX_FIELDS or len(perms) > _MAX_FIELDS
         self._role_by_field = {f"role_{number}": role for number, role in enumerate(roles[:_MAX_FIELDS])}
@@ -104,14 +106,17 @@ class DraftForm(forms.Form):
         return [self[name] for name in self._role_by_field]
 
     def perms(self) -> list[forms.BoundField]:
-        """Return a checkbox for each permission in the pasted token, to let the provider grant that permission."""
+        """Return a checkbox for each permission in the pasted token.
+
+        The operator ticks the permissions that the new provider may grant.
+        """
         return [self[name] for name in self._perm_by_field]
 
     def needs_keys(self) -> bool:
         """Return whether the page should expand the fields for the IdP's keys, ``jwks_uri`` and ``jwks``.
 
-        They are expanded if either field has a value or an error. They are also expanded if the issuer is not a secure
-        URL, because we cannot then use discovery to find the keys.
+        The fields are expanded if either has a value or an error. They are also expanded if the issuer is not a secure
+        URL. Discovery needs a secure URL, so without one the operator must supply the keys.
         """
         if any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks")):
             return True
@@ -121,10 +126,11 @@ class DraftForm(forms.Form):
     def warnings(self) -> list[str]:
         """Return the warnings to show about the proposed provider.
 
-        The new provider's slug is also its tenant id. If an existing provider uses that tenant id, both partners' users
-        would share one tenant, so we add a warning.
+        The new provider's slug is also its tenant id. We add a warning if an existing provider already uses that tenant
+        id, because the users of both providers would share one tenant.
 
-        We omit the warning that the IdP's keys cannot be discovered. In that case, the page already asks for the keys.
+        ``draft.warnings`` may say that the IdP's keys cannot be discovered. We omit that warning, because the page
+        already asks the operator for the keys.
         """
         messages = [warning for warning in self.draft.warnings if "cannot be discovered" not in warning]
         tenant = self.draft.entry["slug"]

@@ -1,4 +1,4 @@
-"""Form fields with which an operator edits a JSON column, such as a list or an object, as plain lines of text.
+"""These form fields let an operator edit a list or an object in a JSON column as plain lines of text.
 
 The fields only convert between text and values. ``provisioning.validation`` checks the values afterwards.
 """
@@ -143,8 +143,8 @@ class ExactValues(Pairs):
             [value] = strictjson.load_object(f'{{"value": {text}}}').values()
         except ValueError:
             return text
-        # We do not support null or a float as the value of a required claim, so such text is treated as a string. For
-        # example, "ver = 2.0" requires the string "2.0".
+        # A provider can require a claim to have an exact value, but that value cannot be null or a float. If the text
+        # parses as one of those, we treat the text as a string. For example, "ver = 2.0" requires the string "2.0".
         if value is None or isinstance(value, float):
             return text
         return value

@@ -145,10 +145,10 @@ class EntryForm(ModelForm):
         raise NotImplementedError
 
     def entry(self, members: Mapping[str, Validator]) -> dict[str, Any]:
-        """Return the form's data as a dict, in the format that a JSON import uses for one provider or client.
+        """Return the form's data as a dict, shaped like one provider or client in an imported JSON file.
 
-        The keys of ``members`` are the names of the model fields to include. If the form lacks one of those fields, the
-        value comes from the model instance.
+        The keys of ``members`` name the model fields to include. If the form does not show one of those fields, that
+        field's value comes from the model instance.
         """
         return {name: self.cleaned_data.get(name, getattr(self.instance, name, None)) for name in members}
 
@@ -217,9 +217,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(entry)
         if values["jwks_uri"] or values["jwks"]:
             return values
-        # A JSON import can create a provider with neither ``jwks`` nor ``jwks_uri``. Such a provider finds its keys by
-        # discovery at run time. We keep it that way, unless the operator has edited ``issuer``, ``jwks`` or
-        # ``jwks_uri``.
+        # A provider imported from a JSON file may have neither ``jwks`` nor ``jwks_uri``, and find its keys by
+        # discovery at run time. Saving that provider in the admin should leave both fields empty. So we fill in
+        # ``jwks_uri`` only if the operator has edited ``issuer``, ``jwks`` or ``jwks_uri``.
         if {"issuer", "jwks_uri", "jwks"}.isdisjoint(self.changed_data):
             return values
         return self._with_discovered_keys(values)
@@ -239,9 +239,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
         if not metadata.access_token_issuer:
             return values
-        # A discovery document may name a separate issuer for access tokens, in ``access_token_issuer``. Nothing
-        # verifies that name, so the operator must confirm it. We put the name in the issuer field and redisplay the
-        # form without saving.
+        # The discovery document names a separate issuer for access tokens, in ``access_token_issuer``. We cannot verify
+        # that issuer, so the operator must confirm it. We put it in the form's ``issuer`` field and redisplay the form
+        # without saving.
         self._fill_in(issuer=values["issuer"], jwks_uri=values["jwks_uri"])
         offer = _(
             "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "

@@ -29,8 +29,8 @@ _REFUSAL_EVENTS = ("exchange_refused", "redemption_refused", "request_refused")
 class Health:
     """The status of one provider, as shown in the admin's list of providers.
 
-    ``keys`` is HTML that describes the provider's public keys. ``refusals`` counts the past day's refused requests by
-    reason.
+    ``keys`` is HTML that describes the provider's public keys. ``refusals`` maps each reason for refusing a request to
+    the number of requests refused for that reason in the past day.
     """
 
     keys: str

@@ -1,7 +1,7 @@
-"""The admin page for identities, each of which links a person at a provider to a user account on this site.
+"""This module defines the admin page for identities. An identity links a person at a provider to a user account.
 
-An operator who could link their own IdP login to any account could sign in as that account. So adding or changing an
-identity also requires permission to change the account.
+An operator who links their own IdP login to somebody else's account can sign in as that account. So to add or change an
+identity, an operator needs permission to change the linked account too.
 """
 
 from collections import Counter
@@ -34,7 +34,7 @@ def _has_partner_account(identity: Identity) -> bool:
 
 
 class IdentityForm(ModelForm):
-    """The form that links a person, identified by a provider and a subject, to an existing user account."""
+    """This form links a person to an existing user account. A provider and a subject identify the person."""
 
     # ``IdentityAdmin.get_form`` sets ``model_admin`` and ``request``, so that the form can check the operator's
     # permissions.
@@ -146,9 +146,10 @@ class IdentityAdmin(BaseAdmin):
     def may_delete(self, request: HttpRequest, obj: Any) -> bool:
         """Return whether the operator may delete this identity.
 
-        An account that a handoff created becomes an ordinary local account when its last identity is deleted. Its owner
-        can then log in with a password, even if the provider's denylist names them. So the operator also needs
-        permission to change such an account.
+        An account that a handoff created becomes an ordinary local account when its last identity is deleted. The
+        account's owner can then log in with a password, even if the provider has denied that person. Deleting an
+        identity can thus change who may use the account. So if a handoff created the account, the operator also needs
+        permission to change that account.
         """
         if not super().may_delete(request, obj):
             return False
@@ -172,14 +173,15 @@ class IdentityAdmin(BaseAdmin):
         """Save the identity. If it is now linked to a different user account, end the person's sessions."""
         is_relinked = change and obj.user != form.cleaned_data["account"]
         obj.user = form.cleaned_data["account"]
-        # If ``follows_provider`` is true, each sign-in copies the provider's name and e-mail address for the person to
-        # the linked account. We turn that off when the identity moves to a different account. Otherwise the partner
-        # could set the e-mail address of an account that the partner did not create.
+        # While ``follows_provider`` is true, each sign-in copies the person's name and e-mail address from the IdP to
+        # the linked account. A partner must not set the e-mail address of an account that the partner did not create.
+        # So we turn ``follows_provider`` off when an operator moves the identity to another account.
         if is_relinked:
             obj.follows_provider = False
         obj.save()
-        # An IdP may treat " 42" and "42" as two different people, who must not share an account. So if a new subject
-        # has white space around it, we link only the subject as typed, and warn the operator.
+        # An IdP may treat the subjects " 42" and "42" as two different people, who must not share an account. So we
+        # never trim the subject that the operator typed. White space around a subject may be a typing mistake, though,
+        # so we warn the operator about it.
         if not change and obj.subject != identifiers.trimmed(obj.subject):
             warning = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
             self.message_user(request, warning % obj.subject, messages.WARNING)
@@ -187,9 +189,10 @@ class IdentityAdmin(BaseAdmin):
             self._end_sessions(request, obj, "relinked")
 
     def delete_model(self, request: HttpRequest, obj: Identity) -> None:
-        """End the person's sessions, and then delete the identity.
+        """End the sessions of the identity's person, and then delete the identity.
 
-        The deletion would end the sessions anyway. We end them first so that the audit log names the operator.
+        Deleting an identity ends those sessions automatically, but the audit log would not say who ended them. So we
+        end the sessions first, in the operator's name.
         """
         with atomic(Identity):
             self._end_sessions(request, obj, "unlinked")

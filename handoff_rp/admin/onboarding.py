@@ -1,7 +1,8 @@
-"""The admin page "Start from a token", on which an operator adds a provider by pasting a token from its IdP.
+"""This module implements the admin page "Start from a token", where an operator adds a provider.
 
-The first POST shows provider settings that are proposed from the token's claims. The second POST verifies the token's
-signature and saves the provider. The token is never stored, so both requests must include it.
+The operator pastes a token from the provider's IdP and submits the page twice. After the first POST, we propose
+provider settings from the token's claims. After the second POST, we verify the token's signature and save the provider.
+The token is never stored, so both requests must include it.
 """
 
 import re
@@ -32,8 +33,9 @@ _PART_OF_A_TOKEN = re.compile(r"(?<![Kk])eyJ[\w-]{8,}\.|^\W*(Bearer )?eyJ")
 def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool) -> dict[str, Any]:
     """Handle a request for the admin page "Start from a token", and return the page's template context.
 
-    If the operator has confirmed the settings proposed from the pasted token, save them as a new provider.
-    ``with_client`` says whether the operator may also add the provider's first client.
+    The operator pastes an IdP's token, and the page proposes provider settings from that token. When the operator
+    confirms the settings, save them as a new provider. ``with_client`` says whether the operator may also add the
+    provider's first client.
     """
     if request.method != "POST":
         return {"naming": SlugForm()}
@@ -73,8 +75,8 @@ def context(request: HttpRequest, model_admin: ModelAdmin, *, with_client: bool)
 def _without_tokens(posted: QueryDict) -> QueryDict:
     """Return the POST data without any field whose value looks like a JWT.
 
-    A Django form redisplays the submitted values. If the operator pasted a token into the wrong field, the form would
-    otherwise show that token on the page.
+    An operator may paste a token into the wrong field. A Django form redisplays the submitted values, so the token
+    would appear on the page unless we dropped that field.
     """
     data = QueryDict(mutable=True)
     for name, value in posted.items():
@@ -86,7 +88,8 @@ def _without_tokens(posted: QueryDict) -> QueryDict:
 def _client_form(draft_form: DraftForm, data: QueryDict, *, with_client: bool) -> FirstClientForm:
     """Return the form for the new provider's first OAuth client.
 
-    The form is bound only if the operator confirmed the proposed provider, may add clients, and entered a client id.
+    The form is bound to ``data`` only if the operator has confirmed the provider's settings and entered a client id.
+    ``with_client`` must also be true, which means that the operator may add clients.
     """
     if not draft_form.is_bound:
         slug = draft_form.draft.entry["slug"]

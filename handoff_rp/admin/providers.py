@@ -58,7 +58,7 @@ _ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
 
 
 def _last_section() -> _Section:
-    """Return the provider form's last fieldset, which holds every field that is in no other fieldset."""
+    """Return the provider form's last fieldset, which holds every field that ``_SECTIONS`` does not list."""
     placed: set[str] = set()
     for section in _SECTIONS:
         placed.update(section.members)
@@ -69,8 +69,8 @@ def _last_section() -> _Section:
 def _fieldset(section: _Section, request: HttpRequest, values: Mapping[str, Any], *, editable: bool) -> Any:
     """Return the Django fieldset for a section of the provider form.
 
-    The fieldset is collapsed unless one of its fields has a value, or is an essential field such as ``issuer``. Django
-    itself expands a fieldset that has an error.
+    The fieldset is expanded if it contains a field with a value, or an essential field such as ``issuer``. Otherwise it
+    is collapsed. Django itself expands a fieldset that has an error.
     """
     fields = list(section.members)
     if editable and "claims" in fields:
@@ -116,8 +116,9 @@ class ProviderAdmin(TrustAdmin):
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Return the ChangeList, with a ``health`` attribute on each provider for the status columns to display."""
         changelist = super().get_changelist_instance(request)
-        # The status columns query the audit table, which can be huge. A POST runs an admin action inside a write
-        # transaction, and those queries would prolong the transaction. So we skip them for a POST.
+        # The list's status columns, such as the last sign-in, query the audit table, which can be huge. A POST runs an
+        # admin action inside a write transaction, and those queries would prolong the transaction. So we do not compute
+        # the status columns for a POST.
         health_by_slug = {}
         if request.method != "POST":
             health_by_slug = health.by_slug(changelist.result_list)
@@ -167,9 +168,9 @@ class ProviderAdmin(TrustAdmin):
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Serve the provider form, and fetch the IdP's discovery document if validation needs that document.
 
-        The form is processed in a transaction. On SQLite, that transaction holds the write lock, so waiting for a slow
-        IdP would block every sign-in. We therefore leave the transaction, fetch the document, and process the form
-        again.
+        The form is processed in a transaction. On SQLite, that transaction holds the database's only write lock, which
+        every sign-in needs too. Waiting for a slow IdP inside the transaction would block those sign-ins. So we leave
+        the transaction, fetch the document, and process the form again.
         """
         try:
             return super().changeform_view(request, *args, **kwargs)
@@ -221,8 +222,8 @@ class ProviderAdmin(TrustAdmin):
         context = {}
         if request.method == "POST":
             report = token_test.try_token(request.POST.get("token", ""), provider)
-            # The report shows the claims of the access token that we would issue, including ``client_id``. An operator
-            # who may not view clients must not learn that id.
+            # The token tester's report shows the claims of the access token that we would issue. One of those claims is
+            # ``client_id``, so we remove it if the operator may not view clients.
             if not self._visible_clients(request, provider):
                 report.claims.pop("client_id", None)
             context = {"report": report, "claims": json.dumps(report.claims, indent=2)}

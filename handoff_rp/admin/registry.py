@@ -60,8 +60,8 @@ def _modules_with_pages() -> Iterator[ModuleType]:
 def _default_base() -> type[ModelAdmin]:
     """Return the base class that our ModelAdmins need on the default admin site.
 
-    The admin theme django-unfold replaces the default site. With that theme, admin actions work only in subclasses of
-    Unfold's own ModelAdmin.
+    The admin theme django-unfold replaces Django's default admin site with its own. On the theme's site, admin actions
+    work only in subclasses of the theme's ModelAdmin, so we return that class if the theme is in use.
     """
     if apps.is_installed("unfold") and isinstance(admin.site, import_string("unfold.sites.UnfoldAdminSite")):
         unfold_base: type[ModelAdmin] = import_string("unfold.admin.ModelAdmin")

@@ -1,4 +1,4 @@
-"""The admin page on which an operator finds handoff sessions and ends them.
+"""This admin page lets an operator find handoff sessions and end them.
 
 A session's primary key is the digest of the single-use code that started the session. No page or URL shows that digest.
 """
@@ -69,7 +69,8 @@ class HandoffSessionAdmin(ListAdmin):
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
         """Return the primary keys of the sessions that the operator ticked in the change list.
 
-        Each checkbox identifies a session by the values of two columns, ``sub_key`` and ``started_at``.
+        A checkbox's value is not a primary key. It holds the session's ``sub_key`` and ``started_at`` columns, so we
+        look the session up by those columns.
         """
         keys: list[str] = []
         for value in ticked:
@@ -84,8 +85,9 @@ class HandoffSessionAdmin(ListAdmin):
         """End the selected sessions, and tell the operator how many were ended."""
         is_live = Q(ended_at=None, expires_at__gt=time.time())
         # A partner's page can embed this site in an iframe, using our script. That script can resume an expired
-        # session, or replace a session with a new one (its ``successor``). So we also pass expired and replaced iframe
-        # sessions to ``sign_out``, which ends their successors too.
+        # session, or replace a session with a new one (its ``successor``). Ending only the live sessions could
+        # therefore leave the person signed in. So we give ``sign_out`` the expired and replaced iframe sessions as well
+        # as the live sessions. ``sign_out`` ends each session and its successors.
         is_in_frame = ~Q(frame_ancestors="")
         may_continue = Q(ended_at=None) | Q(successor__isnull=False)
         sessions = queryset.filter(is_live | (is_in_frame & may_continue))

@@ -1,4 +1,7 @@
-"""The base ModelAdmin for providers and clients, which shows their warnings, public keys and new client secrets."""
+"""This module defines the base ModelAdmin for providers and clients.
+
+That ModelAdmin shows configuration warnings, public keys and newly generated client secrets.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -41,9 +44,9 @@ class _NewSecrets:
 
 
 class ChangeFormRequest(HttpRequest):
-    """An HttpRequest subclass, used only for type checking, that declares the attributes that our admin views set.
+    """This HttpRequest subclass tells the type checker which attributes our admin views set on a request.
 
-    One ModelAdmin instance serves every request, so per-request values cannot be stored on the ModelAdmin.
+    One ModelAdmin instance serves every request, so the views cannot keep per-request values on the ModelAdmin.
     """
 
     handoff_new_secrets: _NewSecrets | None
@@ -51,7 +54,7 @@ class ChangeFormRequest(HttpRequest):
 
 
 class TrustAdmin(BaseAdmin):
-    """The ModelAdmin that the provider page and the client page both extend."""
+    """The base class of the ModelAdmins for providers and clients."""
 
     change_form_template = "admin/handoff_rp/trust_form.html"
 
@@ -66,7 +69,10 @@ class TrustAdmin(BaseAdmin):
         return len(warnings.about(owner)) or None
 
     def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
-        """Return the providers and clients whose public keys and warnings are shown on the change form of ``row``."""
+        """Return the providers and clients to report on in the change form of ``row``.
+
+        The form shows the public keys and configuration warnings of each one.
+        """
         return [row]
 
     def row_url(self, page: str, row: Owner) -> str:
@@ -143,8 +149,9 @@ class TrustAdmin(BaseAdmin):
     ) -> HttpResponse:
         """Render one of our own admin templates, with the admin's usual context added.
 
-        Django would normally render a TemplateResponse after the view returns. We render it immediately, so that if the
-        template fails, the view's ``sensitive_variables`` still hides tokens and secrets from the error report.
+        Our views use ``sensitive_variables`` to hide tokens and secrets from error reports, but that decorator covers
+        only errors raised inside the view. Django normally renders a TemplateResponse after the view returns, so a
+        template error could expose those values. We therefore render the response immediately.
         """
         request.current_app = self.admin_site.name
         full_context = {
@@ -161,7 +168,7 @@ class TrustAdmin(BaseAdmin):
     def row_route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
         """Return the URL pattern for an extra admin view about one provider or client.
 
-        Any operator who may view the provider or client may use the view. Django's ``admin_view`` adds the login check,
+        An operator needs only permission to view that provider or client. Django's ``admin_view`` adds the login check,
         the CSRF check and the headers that forbid caching.
         """
 

@@ -1,4 +1,4 @@
-"""The base class of the management commands that have subcommands."""
+"""This module defines the base class for our management commands with subcommands."""
 
 from typing import Any
 
@@ -15,12 +15,12 @@ from handoff_rp.models import Provider
 class ActionCommand(BaseCommand):
     """A management command with subcommands. For example, the subcommand "list" runs the method ``do_list``."""
 
-    # Django's system checks are skipped, because an operator may be running the command to fix an error that they
-    # report.
+    # An operator may be running the command to fix an error that Django's system checks report. That error would stop
+    # the command, so we skip the checks.
     requires_system_checks = []
 
     def actions(self, parser: CommandParser) -> Any:
-        """Return the argparse object to which a subclass adds its subcommands."""
+        """Enable subcommands on ``parser``, and return argparse's subparsers object so that a subclass can add them."""
         return parser.add_subparsers(dest="action", required=True)
 
     def handle(self, *args: Any, **options: Any) -> None:

@@ -1,8 +1,10 @@
-"""A base class, a manager and transaction helpers that all our models share.
+"""This module defines the base class, manager and transaction helpers for all our models.
 
-Timestamps that we compare with a token's are stored as Unix times, as in a JWT, so USE_TZ and daylight saving cannot
-shift them. Identifiers are looked up by their digests, because MySQL and MariaDB ignore case, accents and trailing
-spaces when they compare text.
+Some of our timestamps are compared with the times in a JWT. We store those timestamps as Unix times, so that USE_TZ and
+daylight saving cannot shift them.
+
+MySQL and MariaDB ignore case, accents and trailing spaces when they compare text, so two different identifiers could
+match. We therefore look identifiers up by their digests.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -15,14 +17,15 @@ _Row = TypeVar("_Row", bound=models.Model)
 
 
 class BaseModel(models.Model):
-    """The base class of all our models. It lets them be saved on a site that calls ``full_clean()`` on every save.
+    """This base class lets our models be saved on a site that calls ``full_clean()`` on every save.
 
-    Django rejects an empty value unless its field has ``blank=True``, but that option would also make the field
-    optional in forms. So ``clean_fields`` skips the fields that are legitimately empty.
+    ``full_clean()`` rejects an empty value unless the field has ``blank=True``. Some of our fields may be empty but
+    lack that option, because it would make them optional in forms. So ``clean_fields`` skips those fields when they are
+    empty.
 
-    Our code detects a replayed handoff code or a concurrent insert by catching IntegrityError. If ``full_clean()``
-    found the duplicate first, its ValidationError would cause a 500 response. So during a save, we skip the checks of
-    uniqueness and foreign keys. Outside a save, such as in a form, those checks still run.
+    Our code detects a replayed handoff code or a concurrent insert by catching IntegrityError. ``full_clean()`` would
+    find the duplicate first and raise ValidationError, which our code does not catch. So during a save, we skip the
+    checks of uniqueness and foreign keys. Outside a save, such as in a form, those checks still run.
     """
 
     # A subclass lists here any text fields that may hold "" even though they do not have ``blank=True``.
@@ -75,8 +78,8 @@ class PrimaryManager(models.Manager[_Row]):
     A lagging replica could show a redeemed code as unused, or an ended session as still live.
     """
 
-    # ``internal.host.queries.read`` caches a query's compiled SQL only if the model's manager adds no filter of its
-    # own. This flag declares that this manager adds none.
+    # Our helper ``internal.host.queries.read`` can cache a query's compiled SQL, but only if the model's manager adds
+    # no filters to its querysets. ``adds_no_conditions`` tells the helper that this manager adds no filters.
     adds_no_conditions = True
 
     def get_queryset(self) -> models.QuerySet[_Row]:
@@ -133,6 +136,7 @@ def after_commit(model: type[models.Model], action: Callable[[], object]) -> Non
 
     If ``action`` raises an exception, the exception is logged and not propagated.
     """
-    # If a callback fails, Django logs its ``__qualname__``. We wrap ``action`` in a lambda, because ``action`` may be a
-    # ``functools.partial``, which lacks that attribute.
+    # If an ``on_commit`` callback fails, Django logs the callback's ``__qualname__``. ``action`` may be a
+    # ``functools.partial``, which has no ``__qualname__``, so the logging itself would fail. We therefore wrap
+    # ``action`` in a lambda.
     transaction.on_commit(lambda: action(), using=router.db_for_write(model), robust=True)

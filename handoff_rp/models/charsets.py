@@ -20,9 +20,9 @@ _EMOJI_GLUE = "\u200d\ufe0f"
 
 
 class TextColumns:
-    """A helper that removes from a text any characters that a model's MySQL columns cannot store.
+    """This helper removes the characters that a model's MySQL columns cannot store.
 
-    It queries the columns' character sets the first time that it is given non-ASCII text, and caches them.
+    The first time that it is given non-ASCII text, it queries the columns' character sets and caches them.
     """
 
     def __init__(self, model: type[models.Model]) -> None:
@@ -55,7 +55,10 @@ class TextColumns:
         return " ".join(fitted.split())
 
     def _charsets_of(self, field_name: str) -> list[str]:
-        """Return the character sets of the field's column and of the MySQL connection. Text passes through both."""
+        """Return the character sets of the field's column and of the MySQL connection.
+
+        A character can be stored only if both character sets can encode it.
+        """
         connection = connections[router.db_for_write(self._model)]
         if connection.vendor != "mysql":
             return []

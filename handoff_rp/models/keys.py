@@ -1,4 +1,4 @@
-"""The tables of our own signing keys, and of the keys that we have fetched from partners."""
+"""These models store our own signing keys, and the public keys that we have fetched from partners."""
 
 from django.db import models
 from django.utils.translation import gettext_lazy as _

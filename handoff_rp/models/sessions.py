@@ -19,18 +19,22 @@ class _Sessions(PrimaryManager["HandoffSession"]):
 
 
 class HandoffSession(BaseModel):
-    """The authoritative state of a browser session that a handoff started. Django's session only refers to this row."""
+    """This model holds the state of a browser session that a handoff started.
 
-    # Release 0.1.0 could index only one ``sid`` for each session. If a token from a second IdP login renewed the
-    # session, that release stored this marker in ``sid_key``. Such a session cannot be found by its ``sid``, so a
-    # logout must check every session that has the marker.
+    Django's own session only refers to a row of this model. The row is authoritative.
+    """
+
+    # ``SEVERAL_LOGINS`` is a marker that release 0.1.0 stored in the ``sid_key`` column. That release could index only
+    # one ``sid`` for each session. It stored the marker when a token with a second ``sid`` renewed the session. A
+    # marked session cannot be looked up by ``sid``, so a logout must check every marked session.
     SEVERAL_LOGINS = -1
     # ``NOBODY`` is a placeholder for the columns ``email_key`` and ``actor_key``. In ``email_key``, it means that the
     # person has no e-mail address.
     #
-    # In ``actor_key``, the placeholder matters during an upgrade, while some workers still run release 0.1.0. On a
-    # logout, those workers ignore the SessionLogin table, but check every session whose ``actor_key`` is not NULL. So
-    # when a renewal adds SessionLogin rows, it also replaces a NULL ``actor_key`` with ``NOBODY``.
+    # ``actor_key`` needs the placeholder during an upgrade, while some workers still run release 0.1.0. Those workers
+    # do not read the SessionLogin table, so their logouts would miss a session that only that table can find. They do,
+    # however, check every session whose ``actor_key`` is not NULL. So when we add SessionLogin rows while renewing a
+    # session, we change a NULL ``actor_key`` to ``NOBODY``.
     NOBODY = 0
 
     # The primary key is the digest of the single-use code that started the session. The database therefore rejects a
@@ -66,8 +70,9 @@ class HandoffSession(BaseModel):
     # A new handoff for the same person in the same browser replaces this session. ``successor`` then holds the primary
     # key of the new session.
     successor = models.CharField(max_length=64, null=True)  # noqa: DJ001
-    # An opaque id for the signed-in person. Our script in the partner's page reloads its iframes when this id changes.
-    # The id is generated when the script first requests it, and is copied to a session that replaces this session.
+    # ``embed_id`` is an opaque id for the signed-in person. A partner's page can embed this site in iframes, using our
+    # script, and that script reloads the iframes when the id changes. We generate the id when the script first requests
+    # it. If a new session replaces this session, the new session keeps the id.
     embed_id = models.CharField(max_length=16, null=True)  # noqa: DJ001
 
     objects = _Sessions()
@@ -83,14 +88,14 @@ class HandoffSession(BaseModel):
 
     @cached_property
     def token(self) -> AccessToken:
-        """Return the access token that started the session, with the permissions and expiry from its latest renewal."""
+        """Return the session's access token, with the permissions and expiry of the session's latest renewal."""
         return AccessToken.parse(self.claims)
 
     def source_tokens(self) -> list[AccessToken]:
         """Rebuild the access tokens that started and renewed the session, so that they can be checked for revocation.
 
-        The ``tokens`` column stores only a few claims of each token. The remaining claims are copied from the
-        ``claims`` column.
+        The ``tokens`` column stores only a few claims of each token. Each token's remaining claims are filled in from
+        the session's ``claims`` column.
         """
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
@@ -109,15 +114,17 @@ class HandoffSession(BaseModel):
 
 
 class SessionLogin(BaseModel):
-    """An extra identifier that lets a logout from an IdP find a HandoffSession.
+    """Each row holds an extra identifier for a HandoffSession, so that an IdP's logout can find that session.
 
-    A HandoffSession has indexed columns for one ``sub``, ``sid`` and e-mail address from the IdP. A token that renews
-    the session may bring different values, and so may an actor (someone acting for the user). Each extra value gets a
-    row in this table, with the value's digest in ``key``.
+    A HandoffSession has indexed columns for only one ``sub``, one ``sid`` and one e-mail address from the IdP. A
+    session can have more of these identifiers. For example, a token that renews the session may have a new ``sid``, and
+    an actor (someone acting for the user) has identifiers of their own. The digest of each extra identifier is stored
+    here, in ``key``.
     """
 
-    # During an upgrade, some workers may still run release 0.1.0, which deletes a session without deleting its rows in
-    # this table. A database constraint would make that deletion fail, so this foreign key has none.
+    # During an upgrade, some workers may still run release 0.1.0. That release deletes a session without deleting the
+    # session's SessionLogin rows. A database constraint on this foreign key would make that deletion fail, so we create
+    # no constraint.
     session = models.ForeignKey(HandoffSession, models.DO_NOTHING, db_constraint=False, related_name="+")
     key = models.BigIntegerField(db_index=True)
 
@@ -131,9 +138,9 @@ class SessionLogin(BaseModel):
 
 
 class Cutoff(BaseModel):
-    """A revocation of all matching tokens and codes that were issued up to the Unix time ``at``.
+    """Each row revokes the tokens and codes of one target, such as a client, a tenant or a person.
 
-    ``key`` is a digest that identifies the target of the revocation, such as a client, a tenant or a person.
+    ``key`` is a digest that identifies the target. Only tokens and codes issued up to the Unix time ``at`` are revoked.
     """
 
     key = models.CharField(max_length=64, primary_key=True)

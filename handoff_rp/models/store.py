@@ -1,4 +1,4 @@
-"""The model that stores short-lived values, such as handoff codes and counters, on a site without Redis."""
+"""This model stores short-lived values, such as handoff codes and counters, on a site without Redis."""
 
 from django.db import models
 

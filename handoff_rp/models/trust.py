@@ -19,7 +19,7 @@ _Row = TypeVar("_Row", bound="_Watched")
 
 
 class _WatchedRows(models.QuerySet[_Row]):
-    """A queryset whose ``update`` method sends the ``row_changed`` signal for each updated row."""
+    """This queryset's ``update`` method sends the ``row_changed`` signal for each updated row."""
 
     def update(self, **values: Any) -> int:
         """Update the rows, and send the ``row_changed`` signal for each row.
@@ -43,7 +43,7 @@ class _WatchedManager(PrimaryManager[_Row]):
 
 
 class _Watched(BaseModel):
-    """The abstract base of Provider and Client, which sends the ``row_changed`` signal whenever a row is saved."""
+    """This abstract base of Provider and Client sends the ``row_changed`` signal whenever a row is saved."""
 
     # ``key_source`` is not a column. The module ``trust.keysets`` uses this attribute to cache either the row's parsed
     # public keys, or the object that fetches those keys from a URL.
@@ -66,7 +66,10 @@ class _Watched(BaseModel):
 
 
 class Provider(_Watched):
-    """A partner's IdP that the site trusts, with the rules for accepting its tokens and mapping their claims."""
+    """A provider is a partner's IdP that the site trusts.
+
+    The fields hold the rules for accepting the IdP's tokens and for mapping their claims.
+    """
 
     slug = models.CharField(_("slug"), max_length=50, unique=True)
     name = models.CharField(_("name"), max_length=200, blank=True)
@@ -137,14 +140,14 @@ class Client(_Watched):
     tls_client_auth_san_uri = models.TextField(_("certificate URI"), blank=True)
     tls_client_auth_san_ip = models.TextField(_("certificate IP address"), blank=True)
     tls_client_auth_san_email = models.TextField(_("certificate e-mail address"), blank=True)
-    # This field lets the client introspect access tokens, as a resource server does. A string allows only the tokens
-    # for that audience. True uses the client's own id as the audience if the AUDIENCES setting lists that id, and
-    # otherwise uses this site's default audience.
+    # ``resource_server`` lets the client introspect the access tokens of one audience. A string value names that
+    # audience. True means that the audience is the client's own id, provided that the AUDIENCES setting lists the id.
+    # If AUDIENCES does not list the id, True means this site's default audience.
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)
-    # This is True for a client that was created by dynamic client registration. We do not trust such a client's URLs.
-    # Importing a JSON file of providers and clients cannot set this field.
+    # ``self_registered`` is True for a client that was created by dynamic client registration. That client chose its
+    # own URLs, so we do not trust them. A JSON import of providers and clients cannot set this field.
     self_registered = models.BooleanField(_("registered itself"), default=False, editable=False)
 
     objects = _WatchedManager()

@@ -1,4 +1,4 @@
-"""The tables that link people at providers to Django's users."""
+"""These models link people at providers to Django's users."""
 
 from typing import Any
 
@@ -45,10 +45,11 @@ class Identity(BaseModel):
 
 
 class UserOrigin(BaseModel):
-    """A row that says whether a handoff created a user. It remains after the user's identity or provider is deleted."""
+    """Each row records whether a handoff created a user. The row outlives the user's identity and provider."""
 
-    # During an upgrade, some workers may still run release 0.1.0, which deletes a user without deleting the user's row
-    # in this table. A database constraint would make that deletion fail, so this foreign key has none.
+    # During an upgrade, some workers may still run release 0.1.0. That release deletes a user without deleting the
+    # user's UserOrigin row. A database constraint on this foreign key would make that deletion fail, so we create no
+    # constraint.
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )

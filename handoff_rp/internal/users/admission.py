@@ -29,8 +29,8 @@ def check(user: User, provider: AnyProvider, error: str = "invalid_code") -> Non
 def may_stay(user: User, *, began_as_staff: bool) -> bool:
     """Return whether the user may go on using a session that a handoff started.
 
-    An inactive user may not. Nor may a user who became staff after the session began, because the session's provider
-    may not be allowed to sign in staff.
+    Return False if the user is inactive, or became staff after the session began. Not every provider may sign in staff,
+    and we checked the provider's right to do so only when the session began.
     """
     if user is None or not getattr(user, "is_active", True):
         return False
@@ -59,11 +59,13 @@ def is_active(user: User) -> bool:
 
 
 def check_other_login(user: User) -> None:
-    """Raise ``Refusal`` if this user may not log in by a method other than a handoff, such as a password.
+    """Raise ``Refusal`` if this user may not log in without a handoff, for example with a password.
 
-    Only users whom a handoff created are restricted. Such a user is always refused if the HANDOFF_ONLY setting is on.
-    Otherwise the user is refused only if none of the user's providers would still allow a sign-in. Without this rule, a
-    person on a provider's denylist could get back in by resetting their password.
+    The check applies only to a user whom a handoff created. It keeps a person whom a provider has denied from getting
+    back in by resetting their password.
+
+    If the HANDOFF_ONLY setting is on, the user is always refused. If it is off, at least one of the user's providers
+    must still be willing to sign the user in.
     """
     if not user_origins.is_partners(user):
         return
@@ -91,10 +93,10 @@ def shut_out_among(user_ids: list[Any]) -> set[Any]:
 
 
 def _is_denied(identity: Identity) -> bool:
-    """Return whether the identity's provider would now refuse to sign this person in.
+    """Return whether the identity's provider would now refuse to sign the identity's person in.
 
-    That is so if the provider is disabled, has the subject in ``denied_subjects``, or may no longer sign users in to
-    any of the person's tenants.
+    A provider refuses if it is disabled, or if its ``denied_subjects`` lists the person's subject. It also refuses if
+    it no longer owns any of the person's tenants.
     """
     provider = identity.provider
     if not provider.enabled or identity.subject in provider.denied_subjects:

@@ -77,8 +77,9 @@ def _resolve_user(handoff: Handoff) -> User:
         user = hooks.call("USER_RESOLVER", "invalid_code", handoff)
     if not isinstance(user, get_user_model()) or user._state.adding:
         raise Refusal("invalid_code", "the site's USER_RESOLVER gave no saved user")
-    # ``inserted_ids`` is filled by a ``post_save`` receiver, and ``bulk_create`` does not send that signal. In case
-    # USER_RESOLVER uses ``bulk_create``, we also recognize a new user by ``date_joined``.
+    # ``inserted_ids`` holds the ids of the users that USER_RESOLVER created, as reported by ``post_save``.
+    # ``bulk_create`` does not send that signal, so a user created that way is missing from the set. We recognize that
+    # user as new by a recent ``date_joined``.
     if user.pk in inserted_ids or _has_joined_since(user, began_at):
         origin = UserOrigin(pk=user.pk, is_partners=True)
         UserOrigin.objects.bulk_create([origin], ignore_conflicts=True)
@@ -164,8 +165,8 @@ def is_kept_out(valid: ValidToken) -> bool:
 def sync_transaction() -> AbstractContextManager[object]:
     """Return a transaction in which to save a person's identity and call the site's SYNC_USER hook.
 
-    If the hook fails, our own writes are rolled back along with the hook's. If the site has no such hook, return a
-    context manager that does nothing.
+    If the hook fails, both the identity's changes and the hook's changes are rolled back. If SYNC_USER is not set,
+    return a context manager that does nothing.
     """
     if config().sync_user:
         return atomic_read_write(Identity)
@@ -182,34 +183,35 @@ def sync(user: User, handoff: Handoff, provider: AnyProvider) -> None:
 
 
 def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
-    """Call the site's SYNC_USER hook, with which the site updates a user's groups and memberships from a handoff.
+    """Call the site's SYNC_USER hook, which lets the site update the user's groups and memberships during a handoff.
 
     Call this only if SYNC_USER is set. If the hook raises PermissionDenied, raise ``Refusal`` with ``error`` as its
     error code.
     """
     result = hooks.call("SYNC_USER", error, user, handoff)
-    # A hook that returns False probably means to refuse the sign-in. A hook that returns a coroutine or a generator has
-    # not run its body. Continuing in either case would sign the person in against the site's intent.
+    # If SYNC_USER returns False, the site probably means to refuse the sign-in. If SYNC_USER returns a coroutine or a
+    # generator, the hook's body has not run, so it had no chance to refuse. We stop the sign-in in both cases.
     if result is False or inspect.isawaitable(result) or inspect.isgenerator(result):
         raise Unavailable("the site's SYNC_USER must be a plain function, and must raise PermissionDenied to refuse")
-    # The hook may have changed ``is_staff`` or ``is_active`` directly in the database, so we reload the user.
+    # SYNC_USER may have changed ``is_staff`` or ``is_active`` in the database without updating the ``user`` object, so
+    # we reload the user.
     user.refresh_from_db(using=router.db_for_write(type(user)))
 
 
 def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
     """Handle the deletion of an Identity by revoking the person's tokens.
 
-    If a user's last identity is deleted directly, the user also becomes an ordinary local user. A cascade from deleting
-    a user or a provider does not have that effect. To tell the two apart, we look at ``origin``, the object or queryset
-    whose ``delete()`` method was called.
+    Deleting a user's last identity also makes the user an ordinary local user, unless the deletion is a cascade from a
+    user or a provider. ``origin`` shows whether it is a cascade: ``origin`` is the object or queryset whose
+    ``delete()`` method was called.
     """
     deleted_model = origin.model if isinstance(origin, QuerySet) else type(origin)
     if issubclass(deleted_model, Provider):
-        # Deleting a provider already revokes all of its tokens. Its users do not become ordinary local users, so there
-        # is nothing more to do.
+        # The identity is being deleted along with its provider. Deleting a provider already revokes all of the
+        # provider's tokens, and does not make its users ordinary local users. So there is nothing to do.
         return
-    # A token or handoff code for a person with no identity creates a new account. So we revoke the person's existing
-    # tokens and codes, or using one of them would undo the deletion.
+    # A token or handoff code for a person with no identity creates a new identity and account. The person may still
+    # hold valid tokens or codes, and using one would undo this deletion. So we revoke them.
     revocation.revoke_matching("identity deleted", provider=instance.provider.slug, subject=instance.subject)
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:

@@ -10,8 +10,9 @@ from handoff_rp.context import Handoff
 from handoff_rp.internal.claims import name_parts
 from handoff_rp.models.charsets import TextColumns
 
-# This pattern matches a name suffix, such as the "Jr." in "Tova Quill, Jr.". Remove the dots before matching. The
-# second line lists academic and professional titles. They are case-sensitive, because "Md" and "Do" are also names.
+# This pattern matches a name suffix, such as the "Jr." in "Tova Quill, Jr.". The caller must remove the dots before
+# matching. The titles on the pattern's second line, such as "MD" and "DO", are case-sensitive, because "Md" and "Do"
+# are names.
 _SUFFIX = re.compile(
     r"(?i:jr|sr|jnr|snr|ii|iii|iv|2nd|3rd|esq|phd|dphil|edd|psyd|bsc|msc|llb|llm)"
     r"|BEng|MEng|BA|BS|MA|MS|MD|DO|JD|DDS|DMD|DVM|MPH|RN|CPA|CFA|CISSP|MBA|PE|PMP"
@@ -56,10 +57,10 @@ def _name_values(handoff: Handoff) -> dict[str, str]:
 
 
 def _writable_field(model: Any, name: str) -> Any:
-    """Return the user model's text field with this name, or None if there is no such field or the field is unique.
+    """Return the user model's text field with this name, or None if that field is missing or unique.
 
-    A partner's token can claim any e-mail address. If we copied that address to a unique field, the real owner of the
-    address could no longer use it on this site.
+    The caller copies a value from a partner's token to the field, and a token can claim anybody's e-mail address. If we
+    copied that address to a unique field, the real owner of the address could no longer use it on this site.
     """
     try:
         field = model._meta.get_field(name)

@@ -24,8 +24,8 @@ from handoff_rp.models.base import atomic_read_write, one
 User = Any
 # Our ``create_user`` gives each new user an unusable password. That password begins with this text.
 NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
-# Our ``create_user`` generates a username from 20 random hex digits and the provider's slug. The slug may be cut short
-# to fit the column. This pattern matches such usernames.
+# This pattern matches the usernames that our ``create_user`` function generates. Each has 20 random hex digits,
+# followed by the provider's slug. The slug may be cut short to fit the username column.
 _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-(?P<slug>[a-z0-9_-]+)(?:@handoff\.invalid)?")
 # The context manager ``watching_inserts`` stores a set here for the length of its ``with`` block. The signal receiver
 # ``note_insert`` adds each new user's primary key to that set.
@@ -44,9 +44,10 @@ def load(user_id: str) -> User:
 
 
 def is_partners(user: User) -> bool:
-    """Return whether the user was created by a handoff, and has not become an ordinary local user since.
+    """Return whether the user is a partner's user, which means a user whom a handoff created.
 
-    A user becomes a local user when their last Identity row is deleted directly, rather than by cascade.
+    A partner's user becomes an ordinary local user when their last Identity row is deleted, and this function then
+    returns False. A deletion by cascade does not count.
     """
     if hasattr(user, "handoff_origin"):
         recorded = user.handoff_origin
@@ -60,8 +61,9 @@ def is_partners(user: User) -> bool:
 def _looks_generated(user: User) -> bool:
     """Return whether the user's password or username shows that our ``create_user`` function created the user.
 
-    Normally a UserOrigin row records who created a user, but release 0.1.0 writes no such rows. During an upgrade,
-    workers on that release may go on creating users after the migration has run. This check recognizes those users.
+    Normally a UserOrigin row records that a handoff created a user. Release 0.1.0 writes no UserOrigin rows, so a
+    migration adds them for existing users. During an upgrade, workers on 0.1.0 may go on creating users after that
+    migration has run. This check recognizes those users, who have no row.
     """
     if str(getattr(user, "password", "")).startswith(NO_PASSWORD):
         return True
@@ -74,9 +76,9 @@ def _looks_generated(user: User) -> bool:
 def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
     """Add any missing UserOrigin rows for a provider's users, before the provider is deleted.
 
-    A UserOrigin row records that a handoff created a user. Without that row, we may have to recognize such a user by
-    comparing the username with the provider's slug in the user's Identity. Deleting the provider deletes its Identity
-    rows, so that comparison would no longer be possible.
+    A UserOrigin row records that a handoff created a user. If the row is missing, ``_looks_generated`` can still
+    recognize the user, because a generated username contains the slug of the user's provider. That check needs the
+    user's Identity row, which is deleted along with the provider. So we record the result while we still can.
     """
     has_origin = Exists(UserOrigin.objects.filter(user=OuterRef("user")))
     identities = Identity.objects.select_related("user").filter(~has_origin, provider=instance).exclude(user=None)
@@ -109,8 +111,9 @@ def note_insert(instance: User, created: bool, **kwargs: Any) -> None:
 def connect_to_user_models(signal: ModelSignal, receiver: Callable[..., None]) -> None:
     """Connect a receiver to a signal of the user model and of its subclasses, including subclasses defined later.
 
-    A proxy or child model of the user model sends signals with its own class as the sender. Connecting without a sender
-    would cover those models too, but the receiver would then run for every model of the site.
+    A proxy or child of the user model sends signals with its own class as the sender. A receiver connected only to the
+    user model would miss those signals. A receiver connected without a sender would get them, but would run for every
+    model of the site.
     """
     user_model = get_user_model()
 

@@ -1,12 +1,12 @@
-"""The Django permissions of a user who was authenticated by a handoff or an access token.
+"""This module sets the Django permissions of a user who was authenticated by a handoff or an access token.
 
-The DJANGO_PERMS setting maps the token's permissions to Django permissions, which the user gains. If the token grants
-only some of the user's rights, the user has the mapped permissions and no others. For example, a third-party app with
-read-only access must not gain write access through the user's groups.
+The DJANGO_PERMS setting maps an access token's permissions to Django permissions, and the user gains those Django
+permissions. Some tokens grant only part of the user's rights. With those tokens, the user must have only the mapped
+permissions. For example, a third-party app with read-only access must not gain write access through the user's groups.
 
 An authentication backend cannot take permissions away: Django accepts the first backend that grants a permission, and
-consults no backend for a superuser. So we replace the permission methods on the user object itself. We do not change
-the user's fields, such as ``is_superuser``, because a view may save the user.
+consults no backend for a superuser. So we replace methods such as ``has_perm`` on the user object itself. We do not
+change the user's fields, such as ``is_superuser``, because a view may save the user and make the change permanent.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _METHODS = ("has_perm", "has_module_perms", "get_all_permissions", "get_user_per
 
 @dataclass(frozen=True, eq=False)
 class _Attached:
-    """A wrapper for the access token that authenticated a user, which ``attach`` sets on the user object.
+    """This wrapper holds the access token that authenticated a user. ``attach`` sets it on the user object.
 
     The token is never saved or pickled with the user, so it lasts only as long as that user object.
     """
@@ -34,7 +34,7 @@ class _Attached:
     token: AccessToken
 
     def __reduce__(self) -> Any:
-        """Pickle this object as False, so that a pickled user does not carry the access token.
+        """Make pickle store False in place of this object, so that a pickled user does not carry an access token.
 
         A site may pickle a user object to store it in a cache or a task queue.
         """
@@ -44,9 +44,9 @@ class _Attached:
 def attach(user: User, token: AccessToken) -> None:
     """Store an access token on the user object that the token authenticated.
 
-    Some tokens, such as a third-party app's, grant only part of the user's rights. If the site has configured the
-    DJANGO_PERMS setting, such a token restricts the user. The user then has only the Django permissions that the
-    setting lists for the token's permissions.
+    Some tokens, such as a third-party app's, grant only part of the user's rights. With one of those tokens, the user
+    keeps only the Django permissions that the token grants through the DJANGO_PERMS setting. If DJANGO_PERMS is not
+    configured, the user is not restricted.
     """
     user.handoff_rp_attached = _Attached(token)
     if token.is_narrowed:
@@ -58,7 +58,8 @@ def attach(user: User, token: AccessToken) -> None:
 def detach(user: User) -> None:
     """Remove the access token from the user object.
 
-    If ``attach`` restricted the user to that token's permissions, the user is left with no permissions at all.
+    ``attach`` may have restricted the user to the permissions that the token grants. That restriction stays, so a
+    restricted user has no permissions once the token is removed.
     """
     user.handoff_rp_attached = None
 
@@ -74,8 +75,9 @@ def token_of(user: User) -> AccessToken | None:
 def mapped_from(token: AccessToken | None) -> set[str]:
     """Return the Django permissions that an access token grants.
 
-    The DJANGO_PERMS setting lists the Django permissions for each token permission. A token permission may require a
-    stronger or more recent login (step-up authentication). It is skipped if the user's login falls short.
+    The DJANGO_PERMS setting maps each permission in the token to a list of Django permissions. A permission in the
+    token may require a strong or recent login (step-up authentication). If the user's login does not meet that
+    requirement, that permission grants nothing.
     """
     if token is None:
         return set()
@@ -115,10 +117,10 @@ def _lift_limit(user: User) -> None:
 
 
 class _LimitedMethod:
-    """A wrapper that restricts a permission method, such as ``has_perm``, on a single user object.
+    """This wrapper restricts a permission method, such as ``has_perm``, on a single user object.
 
-    ``allowed`` is a function that returns a set of permissions. The wrapper grants a permission only if the original
-    method grants it and it is in that set.
+    ``allowed`` is a function that returns a set of permissions. A permission is granted only if it is in that set and
+    the wrapped method grants it too.
     """
 
     def __init__(self, user: User, name: str, allowed: Callable[[], set[str]]) -> None:
@@ -132,7 +134,7 @@ class _LimitedMethod:
         return self._filter(answer, args, kwargs)
 
     def _filter(self, answer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Restrict ``answer``, the result of the original permission method, to the allowed permissions."""
+        """Remove any permission outside the allowed set from ``answer``, the result of the wrapped method."""
         allowed = self._allowed()
         if self._name.endswith("has_perm"):
             perm = args[0] if args else kwargs["perm"]
@@ -148,7 +150,7 @@ class _LimitedMethod:
 
 
 class _AsyncLimitedMethod(_LimitedMethod):
-    """A replacement for an asynchronous permission method, such as ``ahas_perm``."""
+    """This wrapper restricts an asynchronous permission method, such as ``ahas_perm``, on a single user object."""
 
     async def __call__(self, *args: Any, **kwargs: Any) -> Any:
         answer = await self._method(self._user, *args, **kwargs)

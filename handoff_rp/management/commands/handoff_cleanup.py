@@ -1,4 +1,4 @@
-"""The management command that deletes expired rows and old audit events."""
+"""This management command deletes expired rows and old audit events."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The management command that lists, rotates and revokes the keys that sign our access tokens."""
+"""This management command lists, rotates and revokes the keys that sign our access tokens."""
 
 import time
 from datetime import datetime, timezone
@@ -28,8 +28,9 @@ class Command(ActionCommand):
 
     def do_list(self, **options: Any) -> None:
         """Print each signing key's id and state, and warn if a private key can no longer be decrypted."""
-        # We call ``load`` only for its side effect. A private key in use may still be encrypted with an old secret from
-        # SECRET_KEY_FALLBACKS, and ``load`` re-encrypts such a key with SECRET_KEY.
+        # Private keys are stored encrypted with SECRET_KEY. After the site changes SECRET_KEY, a private key in use may
+        # still be encrypted with an old secret from SECRET_KEY_FALLBACKS. We call ``load`` only because it re-encrypts
+        # those keys with the current SECRET_KEY.
         signing_keys.load()
         if signing_keys.has_unreadable_key():
             self.stderr.write(f"Warning: {signing_keys.LOST_SECRET}.")

@@ -1,4 +1,7 @@
-"""The management command that imports and exports providers as JSON, proposes one from a token, and tests tokens."""
+"""This management command imports and exports providers as JSON.
+
+It can also propose a provider's settings from an IdP's token, and test a token against a provider.
+"""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""The management command that ends the sessions of a provider, a tenant or a person."""
+"""This management command ends the sessions of a provider, a tenant or a person."""
 
 from itertools import product
 from typing import Any
@@ -45,10 +45,12 @@ class Command(ActionCommand):
 
 
 def _possible_tenants(tenant: str | None) -> list[str]:
-    """Return the tenant ids that the --tenant option may refer to.
+    """Return a list of the tenant ids that the --tenant option may refer to.
 
-    The list has the value as typed. If that value has white space around it and is not a known tenant id, the list also
-    has the trimmed value. If the option was not given, return ``[""]``, which matches any tenant.
+    An id may have white space around it, so the list includes the option's value as typed. Unless that value is a known
+    tenant id, the list also includes the value with its white space trimmed.
+
+    If --tenant was not given, return ``[""]``. The empty string matches every tenant.
     """
     if not tenant:
         return [""]
@@ -58,11 +60,11 @@ def _possible_tenants(tenant: str | None) -> list[str]:
 def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) -> list[tuple[str, str]]:
     """Return each (provider slug, subject) pair that --provider and --subject may refer to.
 
-    A --subject such as "acme:42" is ambiguous, because "acme" may be a slug or part of the subject. If one reading
-    matches an Identity row, return only that reading. Otherwise return every reading, both with and without any white
-    space around the subject.
+    "--subject acme:42" may mean the subject "42" at the provider acme, or the subject "acme:42". If an Identity row
+    matches one of the possible pairs, return only that pair. If no row matches, return all the possible pairs. In that
+    case, a subject with white space around it is returned both as typed and trimmed.
 
-    An empty string in a pair matches any slug or any subject.
+    In a pair, an empty slug matches every provider, and an empty subject matches every person.
     """
     if not subject:
         return [(provider, "")]
