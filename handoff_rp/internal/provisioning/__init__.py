@@ -1,5 +1,5 @@
-"""The tools with which an operator sets up providers and clients.
+"""This package holds the tools that an operator uses to set up providers and clients.
 
-They cover JSON import and export, validation, configuration warnings, presets for common IdPs, proposing a provider
-from a sample token, and testing a token against a provider.
+The tools import and export JSON, validate settings, warn about likely mistakes, and offer presets for common IdPs. They
+can also propose a provider from a sample token, and test a token against a provider.
 """

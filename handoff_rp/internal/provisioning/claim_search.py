@@ -1,4 +1,4 @@
-"""Searches a token for claims by their common names, even if the IdP has namespaced or nested them.
+"""This module searches a token for claims by their common names, even if the IdP has namespaced or nested them.
 
 Each result includes a JMESPath expression that selects the claim, for use in a provider's claim mapping.
 """
@@ -25,10 +25,10 @@ _MAX_DEPTH = 8
 
 @dataclass(frozen=True)
 class Claim:
-    """A value in a token's claims, with its location.
+    """A ``Claim`` holds one value from a token, and says where in the token the value is.
 
-    ``place`` is the location as written in a provider's claim mapping: a top-level claim name, or else a JMESPath
-    expression. ``path`` is the same location, always as a JMESPath expression.
+    ``path`` is a JMESPath expression that selects the value. ``place`` is what a provider's claim mapping uses to
+    select the value. For a top-level claim, ``place`` is the claim's plain name. Otherwise it equals ``path``.
     """
 
     place: str
@@ -67,7 +67,7 @@ class Nested:
         return members
 
     def from_top(self, member: Claim) -> Claim:
-        """Return a ``Claim`` for one field of this nested object, with the field's full path in the token.
+        """Return a ``Claim`` for one field of this nested object, with a path that starts at the top of the token.
 
         For example, the field ``id`` of the object ``org`` gets the path ``org.id``. For a list of objects, the path is
         like ``orgs[].id``, and the claim's value lists the ``id`` of every object.

@@ -1,4 +1,4 @@
-"""Proposing a provider configuration (a "draft") from one sample token issued by a partner's IdP.
+"""This module proposes a provider configuration (a "draft") from one sample token issued by a partner's IdP.
 
 Building a draft verifies no signature, makes no network request and grants no permission. An operator reviews the draft
 before it is saved.
@@ -26,13 +26,14 @@ _APPLICATION_CLAIMS = ("azp", "client_id", "cid", "appid", "clientId", "applicat
 # Besides ``sub``, IdPs use these claims for a user's permanent id.
 _USER_ID_CLAIMS = ("user_id", "userId", "uid", "oid", "id", "user_uuid")
 # By default, a provider reads a user's email, name and permissions from the claims ``email``, ``name`` and ``perms``.
-# To make it ignore one of those claims, we give it this JMESPath expression to read, which is always null.
+# This JMESPath expression always evaluates to null. To make a provider ignore one of those claims, we put this
+# expression in place of the claim's name.
 _NOWHERE = "`null`"
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """One setting proposed for a new provider, with the reason that is shown to the operator.
+    """A proposal tells the operator about one setting that we chose for a new provider, and why we chose it.
 
     ``place`` is the claim name or JMESPath expression that the setting reads, and ``value`` is that claim's value in
     the sample token. Either may be empty.
@@ -46,10 +47,11 @@ class Proposal:
 
 @dataclass
 class Draft:
-    """A provider configuration that is proposed from a sample token, for an operator to review.
+    """A draft is a provider configuration that we propose from a sample token. An operator then reviews it.
 
-    ``entry`` describes the provider in the JSON import format. It has no signing keys and no client. ``roles`` and
-    ``perms`` list the roles and permissions in the sample token. They grant nothing until the operator enables them.
+    ``entry`` describes the provider in the JSON import format. That provider has no signing keys and no client.
+    ``roles`` and ``perms`` list the roles and permissions in the sample token. They grant nothing until the operator
+    enables them.
     """
 
     vendor: str
@@ -67,11 +69,12 @@ class Draft:
     def map(self, what: str, place: str, value: object, reason: str) -> None:
         """Add a claim mapping to the proposed provider, and record the reason for the operator.
 
-        ``what`` is the item to map, such as "subject". ``place`` is the claim name or JMESPath expression to read.
+        For example, if ``what`` is "subject" and ``place`` is "oid", the provider reads the subject from the ``oid``
+        claim. ``place`` may be a claim name or a JMESPath expression.
         """
-        # A provider reads certain claims by default, such as ``sub`` for the subject, so we need not store those
-        # mappings. Roles are the exception: a provider with no ``role_perms`` ignores roles unless their claim is
-        # mapped explicitly.
+        # A provider has a default mappings, such as ``sub`` for the subject. So we store a mapping only if it differs
+        # from the default. But we always store the mapping for roles. Without that mapping, a provider that has no
+        # ``role_perms`` would not read roles at all.
         if place != mapping.DEFAULTS[what] or what == "roles":
             self.entry.setdefault("claims", {})[what] = place
         self.explain(what, place, value, reason)
@@ -178,7 +181,7 @@ def _first_with_an_id(claims: Claims, names: tuple[str, ...], *, ignoring: str =
 
 
 def _is_shared(audience: str, claims: Claims, scopes: list[str]) -> bool:
-    """Return whether the IdP probably puts this audience in other applications' tokens too."""
+    """Return whether the token's IdP probably uses this audience for several applications, not only for this site."""
     return warnings.is_shared_audience(audience, claims["iss"]) or audience in scopes
 
 
@@ -186,8 +189,8 @@ def _best_audience(token: Token, scopes: list[str], application_id: object) -> s
     """Return the ``aud`` value that is most specific to this site, or "" if the token has no audience.
 
     An audience that names this site is best. Next best is an audience that the IdP does not share between applications.
-    If several audiences are equally good, avoid ``application_id``, which is the id of the application that requested
-    the token.
+    ``application_id`` is the id of the application that requested the token. If several audiences are equally good,
+    prefer one that differs from that id.
     """
 
     def rank(audience: str) -> tuple[bool, bool, bool]:
@@ -212,9 +215,10 @@ def _propose_scope(draft: Draft, scopes: list[str]) -> None:
 
 
 def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Propose required claims that keep out other kinds of token, such as an ID token or an anonymous user's token.
+    """Make the proposed provider accept only tokens of the same kind as the sample token.
 
-    For some IdPs, the required claims also keep out users whose email address is unverified.
+    Some IdPs mark a token's kind with a claim, such as ``token_use`` or ``is_anonymous``. We add those claims to
+    ``required_claims``. For some IdPs we add ``email_verified`` too, to keep out users whose address is unverified.
     """
     for name in vendor.kind_claims:
         if claims.get(name):
@@ -282,9 +286,8 @@ def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) ->
 def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
     """Restrict the proposed provider to the organizations that the sample token names.
 
-    ``levels`` has one item for each kind of organization in the token. Suppose that the items are the company "acme"
-    and the team "sales". The first item, "acme", becomes the tenant. The provider also requires every token to name the
-    team "sales".
+    ``levels`` lists those organizations, such as the company "acme" and its team "sales". The provider uses the first
+    one, "acme", as its tenant. It accepts a token only if the token names both "acme" and "sales".
     """
     slug = draft.entry["slug"]
     organization, *other_levels = levels
@@ -294,8 +297,9 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
         if claims.get(level.place) == level.chosen:
             draft.require("organization", level.place, level.chosen, reason)
             continue
-        # This organization id is nested or in a list, but ``required_claims`` can only compare a whole top-level claim.
-        # The provider reads its tenant with a JMESPath expression, so we add the check to that expression.
+        # ``required_claims`` can only compare a whole top-level claim, so it cannot check an organization id that is
+        # nested or in a list. We put the check in the JMESPath expression that reads the tenant. A token that fails the
+        # check then has no tenant, and is rejected.
         expression = organization.path if place == organization.place else place
         place = f"{level.as_condition} && ({expression})"
         draft.explain("organization", level.place, level.chosen, reason)
@@ -312,7 +316,8 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
 def _propose_roles(draft: Draft, claims: Claims) -> None:
     """Make the proposed provider read the user's roles from the most likely claim.
 
-    Add a warning if there are no roles and the IdP omitted the user's groups because there were too many.
+    Groups can serve as roles, but an IdP may leave them out of a token if the user has too many. Add a warning if that
+    happened and the token has no roles.
     """
     candidates = _lists_of_names(draft, claims, claim_search.ROLES)
     if candidates:
@@ -326,8 +331,8 @@ def _propose_roles(draft: Draft, claims: Claims) -> None:
 def _propose_perms(draft: Draft, claims: Claims) -> None:
     """Make the proposed provider read the user's permissions from the most likely claim.
 
-    By default, a provider reads the ``perms`` claim. If the token has that claim but no claim holds usable permissions,
-    we make the provider ignore ``perms``.
+    By default, a provider reads the ``perms`` claim. A token may use ``perms`` for something other than permissions. If
+    it does, and no other claim holds permissions, we make the provider ignore ``perms``.
     """
     for claim in _lists_of_names(draft, claims, claim_search.PERMS):
         if all(isinstance(value, str) for value in claim.value):
@@ -341,8 +346,8 @@ def _propose_perms(draft: Draft, claims: Claims) -> None:
 def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> list[Claim]:
     """Return the claims named in ``names``, each converted to a list of role or permission names.
 
-    Some IdPs list roles for each organization, as in ``tenants.<id>.roles``. Such claims come first if they belong to
-    the organization that the proposed provider admits.
+    Some IdPs list roles separately for each organization, as in ``tenants.<id>.roles``. The result starts with the
+    claims that are nested under the proposed provider's own organization.
     """
     in_organization = organizations.claims_inside(claims, draft.entry.get("tenants", ()), names)
     lists = []
@@ -361,17 +366,19 @@ def _propose_profile(draft: Draft, claims: Claims) -> None:
     """Make the proposed provider read the user's email address and name from the most likely claims."""
     addresses = [claim for claim in _profile_texts(claims, claim_search.EMAIL) if "@" in claim.value]
     _map_for_display(draft, claims, "email", addresses)
-    # By default, a provider reads ``given_name`` and ``family_name``. Those are better than a full name, which we would
-    # have to split in two. So if the token has both claims and no ``name`` claim, we keep the default.
+    # By default, a provider reads ``given_name`` and ``family_name``. Django stores a first and a last name, so those
+    # two claims fit better than a full name does. So if the token has both claims and no ``name`` claim, we keep
+    # the default.
     has_name_parts = isinstance(claims.get("given_name"), str) and isinstance(claims.get("family_name"), str)
     if "name" in claims or not has_name_parts:
         _map_for_display(draft, claims, "name", _profile_texts(claims, claim_search.NAME))
 
 
 def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
-    """Return the claims named in ``names`` that have a string value. For a list value, use its first item.
+    """Return the claims named in ``names`` that hold a string. If a claim holds a list, use the list's first item.
 
-    The only nested objects searched are "user" and "profile". Claims whose name is a URN are skipped.
+    Search the token's top-level claims, and the fields of its ``user`` and ``profile`` objects. Skip claims whose name
+    is a URN.
     """
     searched = {
         name: value for name, value in claims.items() if not isinstance(value, dict) or name in ("user", "profile")
@@ -389,8 +396,9 @@ def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
 def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[Claim]) -> None:
     """Make the proposed provider read the user's email or name from the first claim in ``candidates``.
 
-    ``what`` is "email" or "name". By default, a provider reads the claim of that name. If the token has that claim but
-    ``candidates`` is empty, the claim's value is unusable, so we make the provider ignore it.
+    ``what`` is "email" or "name", and ``candidates`` lists the claims that hold a usable value for it. By default, a
+    provider reads the ``email`` and ``name`` claims. If there is no candidate, the default claim is unusable too. So if
+    the token has the default claim, we make the provider ignore that claim.
     """
     if candidates:
         draft.map(what, candidates[0].place, candidates[0].value, "It is for display only, and links no accounts.")
@@ -401,8 +409,9 @@ def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[C
 def _as_provider(draft: Draft) -> FrozenProvider:
     """Validate the proposed provider and return it as a ``FrozenProvider``. Raise BadToken if it is invalid."""
     try:
-        # The proposed provider has no signing keys yet, so we validate it with an empty JWK Set. Otherwise validation
-        # would reject an issuer that does not support key discovery, before the operator could supply the keys.
+        # The proposed provider has no signing keys yet. Validation rejects a provider without keys if its issuer is not
+        # an HTTPS URL, because the keys cannot be discovered. The operator can supply keys later, so we pass an empty
+        # JWK Set to avoid that rejection.
         members = validation.clean_provider(draft.entry | {"jwks": {"keys": []}})
     except validation.Invalid as error:
         raise BadToken(f"has values that a provider cannot hold ({error})") from None

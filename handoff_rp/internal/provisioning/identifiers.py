@@ -1,8 +1,9 @@
-"""Handling of whitespace around the subjects and tenant ids that an operator types or pastes.
+"""This module handles whitespace around the subjects and tenant ids that an operator types or pastes.
 
 Identifiers from an IdP are stored exactly as sent, because "E1042" and "E1042 " may be two different users. But an
-operator often pastes a space by accident. Suppose that an operator enters "E1042 ". If exactly that identifier is
-stored, we take the space to be intended. Otherwise we use both "E1042 " and "E1042".
+operator often pastes a space by accident. Suppose that an operator enters "E1042 ", for example to block a user. If the
+database has exactly that identifier, we assume that the space is intended. Otherwise we apply the operator's action to
+both "E1042 " and "E1042".
 """
 
 from collections.abc import Callable
@@ -33,8 +34,9 @@ def trimmed(text: str) -> str:
 def spellings(text: str, is_stored: Callable[[str], bool]) -> list[str]:
     """Return the identifiers that an operator's input may refer to.
 
-    The list always has ``text`` itself. If ``text`` has surrounding whitespace and ``is_stored`` does not find it, the
-    list also has the stripped form.
+    The result always includes ``text`` itself. Whitespace around ``text`` may be an accident, so the result also
+    includes ``text`` without that whitespace. But if ``is_stored(text)`` is true, the whitespace is really part of a
+    saved identifier, and the result is only ``text``.
     """
     trimmed_text = trimmed(text)
     if trimmed_text in ("", text) or is_stored(text):
@@ -55,9 +57,9 @@ def is_stored_subject(slug: str, subject: str) -> bool:
 def is_stored_tenant(tenant: str) -> bool:
     """Return whether a ``HandoffSession`` or ``Identity`` row has exactly this tenant id.
 
-    A provider with ``any_tenant`` builds tenant ids of the form ``slug:value``, where the value comes from a token and
-    may have whitespace around it. Callers use this function to learn whether such whitespace is really part of an id.
-    It finds only ids of that form.
+    Only ids of the form ``slug:value`` are found. A provider with ``any_tenant`` builds those ids from its slug and a
+    value in a token. That value may have whitespace around it. Callers use this function to learn whether whitespace
+    that an operator entered is really part of an id.
     """
     slug = tenant.partition(":")[0]
     sessions = HandoffSession.objects.filter(provider=slug, claims__tenant_id=tenant)

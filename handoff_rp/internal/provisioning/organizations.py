@@ -1,8 +1,9 @@
-"""Finds every organization that a sample token names, so that a provider proposed from the token admits no others.
+"""This module finds every organization that a sample token names.
 
-A mistake here would let outsiders sign in. For example, we might take a value that all users share to be an
-organization id. We might also overlook a team, and admit its whole company. So if we cannot read an organization claim
-with certainty, we raise BadToken and propose no provider.
+We propose a provider from that token, and the provider must admit only those organizations. A mistake here would let
+outsiders sign in. For example, we might mistake a value that all users share for an organization id. Or we might
+overlook a team, and admit its whole company. So if we cannot read an organization claim with certainty, we raise
+BadToken and propose no provider.
 """
 
 import json
@@ -53,11 +54,11 @@ _NAMING_MEMBERS = (*_ID_MEMBERS, "slug", "slg", "alias", "handle", "key", "code"
 
 @dataclass(frozen=True)
 class Organization:
-    """A claim that names one or more organizations of one kind, such as companies or teams.
+    """An ``Organization`` describes a claim that names organizations of one kind, such as companies or teams.
 
-    ``path`` is a JMESPath expression that selects the organizations' ids from a token. ``place`` is the same, except
-    that it gives a top-level claim by its plain name. ``chosen`` is the id of the one organization that the proposed
-    provider will admit.
+    ``path`` is a JMESPath expression that selects the organizations' ids from a token. ``place`` is the claim's plain
+    name if the ids are a top-level claim, and otherwise equals ``path``. ``chosen`` is the id of the one organization
+    that the proposed provider will admit.
     """
 
     place: str
@@ -75,9 +76,9 @@ class Organization:
     def as_tenant_claim(self) -> str:
         """Return the claim name or JMESPath expression that a provider should use to read a token's tenant.
 
-        If the sample token lists several organizations, the expression picks ``self.chosen`` out of the list. Another
-        user's list may not contain that id. The expression then returns the whole list, and the provider's ``tenants``
-        setting decides whether to accept the token.
+        A token may list several organizations. If the sample token does, we return an expression that picks the id
+        ``self.chosen`` out of a token's list. For a token whose list lacks that id, the expression gives the whole
+        list. The provider's ``tenants`` setting then decides whether to accept that token.
         """
         if len(self.ids) == 1:
             return self.place
@@ -90,13 +91,13 @@ class Organization:
 
 
 def find(claims: Claims, slug: str, keyed_claim: str = "") -> list[Organization]:
-    """Return an ``Organization`` for each level of organization in a token, such as a company and a team inside it.
+    """Return an ``Organization`` for each kind of organization in a token, such as a company and a team.
 
     The organization that is most suitable as the provider's tenant comes first. Raise BadToken if a claim names an
     organization but we cannot find its id.
 
-    Some IdPs send a claim whose keys are organization ids, as in {"org-1": {...}}. If this IdP is known to do so,
-    ``keyed_claim`` is the name of that claim.
+    Some IdPs send a claim whose keys are organization ids, as in {"org-1": {...}}. ``keyed_claim`` is the name of that
+    claim, if the token's IdP is known to send one.
     """
     levels: list[tuple[Claim, Organization]] = []
     for claim in _candidates(claims):
@@ -178,7 +179,7 @@ def _namespace_and_name(claim: Claim) -> tuple[str, str]:
 def _kind(claim: Claim) -> str:
     """Return the kind of organization that the claim names, such as "company" or "team".
 
-    If the claim's name is not in ``_KIND_BY_CLAIM``, return the claim's own name or path as the kind.
+    If the claim's name is not a well-known one such as ``org_id``, return the claim's own name or path as the kind.
     """
     _, name = _namespace_and_name(claim)
     return _KIND_BY_CLAIM.get(name, claim.place)

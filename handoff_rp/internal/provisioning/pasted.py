@@ -1,4 +1,4 @@
-"""The search for a JWT in whatever an operator pasted, such as a header, a URL or an IdP's JSON response.
+"""This module finds a JWT in text that an operator pasted, such as a header, a URL or an IdP's JSON response.
 
 The text may hold a token or a private key, so no error message here repeats any part of it.
 """

@@ -26,17 +26,17 @@ _Row = TypeVar("_Row", Provider, Client)
 
 @dataclass(frozen=True)
 class Change:
-    """The change that an import will make to one provider or client.
+    """A ``Change`` describes what an import will do to one provider or client.
 
     ``row`` is the model instance to save. ``stored`` is the version currently in the database, or None for a new row.
-    ``members`` lists the names of the fields that differ between them.
+    ``members`` lists the names of the fields that differ between ``row`` and ``stored``.
     """
 
     row: Provider | Client
     stored: Provider | Client | None
     members: list[str]
-    # Each of these warnings says that another provider uses one of this provider's tenants. ``plan`` can add them only
-    # after it has read every provider in the file.
+    # Each of these warnings says that another provider uses one of this provider's tenants. Two providers in the same
+    # file may share a tenant, so ``plan`` adds these warnings only after it has read the whole file.
     shared_tenant_warnings: Sequence[str] = ()
 
     @property
@@ -76,7 +76,8 @@ class Change:
     def warning_lines(self) -> list[str]:
         """Return the warning lines to print for this provider or client.
 
-        Besides configuration warnings, warn if the import re-enables a disabled row or removes a value from a denylist.
+        The lines point out settings that are probably mistakes. They also say if the import re-enables a disabled
+        provider or client, or removes a value from a denylist.
         """
         messages = [*warnings.about(self.row), *self.shared_tenant_warnings]
         if self.stored and self.row.enabled and not self.stored.enabled:
@@ -143,9 +144,9 @@ def export() -> dict[str, Any]:
 def _as_entry(row: Provider | Client) -> dict[str, Any]:
     """Return a provider or client as a dict for export, with only the fields that differ from their defaults."""
     defaults = schema.defaults(type(row))
-    # An empty ``tenants`` is the default, so it would normally be left out. But an import rejects a provider that has
-    # none of ``tenants``, ``fixed_tenant`` and ``any_tenant``. So if the other two are unset, we always export
-    # ``tenants``.
+    # An import rejects a provider that has none of ``tenants``, ``fixed_tenant`` and ``any_tenant``. So if
+    # ``fixed_tenant`` and ``any_tenant`` are unset, we must export ``tenants`` even when it is empty. Empty is its
+    # default, so we change the default here to keep the field in the export.
     if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
         defaults["tenants"] = None
     entry = {}
@@ -157,7 +158,7 @@ def _as_entry(row: Provider | Client) -> dict[str, Any]:
 
 
 class _Planner:
-    """Walks through a parsed provider file, and collects planned changes and errors without writing to the database.
+    """The planner collects the changes and errors in a parsed provider file, without writing to the database.
 
     The ``place`` arguments give a position in the file for error messages, such as "providers[0] (acme).clients[1]".
     """
@@ -168,7 +169,7 @@ class _Planner:
         self._first_places: dict[tuple[str, str], str] = {}
 
     def plan_document(self, document: dict[str, Any]) -> None:
-        """Collect the changes and errors for each provider and its clients, then for the clients without a provider."""
+        """Collect the changes and errors for every provider and client in a parsed provider file."""
         for member in document.keys() - {"providers", "clients"}:
             self.problems.append(f"{quoted(member)} is not a member. {suggestion(member, ['providers', 'clients'])}")
         for place, entry in self._entries(document, "providers", ""):
@@ -217,9 +218,8 @@ class _Planner:
     def _plan_client(self, place: str, entry: dict[str, Any], provider: Provider | None, *, has_provider: bool) -> None:
         """Validate one client from the import file, and add its ``Change`` to ``self.changes``.
 
-        ``has_provider`` is true if the file lists the client under a provider. ``provider`` can be None even then, if
-        the provider is new and failed validation. We still validate the client in that case, so that the operator sees
-        every error at once.
+        ``has_provider`` is true if the file lists the client under a provider. If that provider is new and failed
+        validation, ``provider`` is None. We still validate its client, so that the operator sees every error at once.
         """
         client_id = _valid_or_empty(entry, "client_id", validation.CLIENT)
         stored = Client.objects.filter(key=digest(client_id)).first()
@@ -260,7 +260,7 @@ def _assign(row: Provider | Client, values: dict[str, Any]) -> None:
 
 
 def _valid_or_empty(entry: dict[str, Any], member: str, validators: Mapping[str, Validator]) -> str:
-    """Return the cleaned value of the field ``entry[member]``, or "" if that field is missing or invalid."""
+    """Validate the field ``entry[member]`` and return its value as text, or "" if the field is missing or invalid."""
     try:
         return str(validators[member](entry.get(member)))
     except ValueError:

@@ -76,8 +76,8 @@ def _explain(error: json.JSONDecodeError) -> str:
 def _pairs_to_dicts(value: Any, place: str, depth: int) -> Any:
     """Recursively convert each ``_Pairs`` list (a parsed JSON object) to a dict, stripping whitespace from its keys.
 
-    Raise ValueError if an object has a duplicate key. ``place`` is the path of ``value`` in the file, and is used in
-    the error message.
+    Raise ValueError if an object has a duplicate key. The error message uses ``place`` to say where ``value`` is in the
+    file, as in "providers[0].claims".
     """
     if depth > strictjson.MAX_DEPTH:
         raise RecursionError

@@ -1,6 +1,7 @@
-"""Tests an IdP's token against a provider's settings and reports the result of every check, without issuing anything.
+"""This module tests an IdP's token against a provider's settings, and reports the result of every check.
 
-An operator runs the test from the admin or the command line. A partner runs it by calling the check endpoint.
+The test issues no token or code. An operator runs the test from the admin or the command line. A partner runs it by
+sending the token to this site's check endpoint.
 """
 
 import time
@@ -24,7 +25,8 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenClient, freeze
 from handoff_rp.models import Provider
 
 _MAX_ROLES_LISTED = 50
-# When a check fails because of a server error on this site, a partner sees this text instead of the error's details.
+# A partner can ask this site to test a token. If a check in that test fails because of a server error, the partner sees
+# this text and not the error's details.
 OUTAGE = "we cannot check this now; try again, or ask the site's operator, quoting X-Request-Id"
 
 
@@ -49,9 +51,9 @@ class Finding:
 class Report:
     """The result of testing a token against a provider, as shown to an operator.
 
-    If the token endpoint would accept the token, ``claims`` holds the claims of the access token that it would issue.
-    Otherwise ``refusal`` gives the reason for rejection. ``warnings`` are about the provider's claim mapping, and do
-    not affect whether the token is accepted.
+    If the token endpoint would accept the token, ``claims`` holds the claims of the resulting access token. Otherwise
+    ``refusal`` gives the reason for rejection. ``warnings`` are about the provider's claim mapping, and do not affect
+    whether the token is accepted.
     """
 
     findings: list[Finding]
@@ -64,7 +66,7 @@ def try_token(text: str, provider: Provider) -> Report:
     """Test a pasted token against a provider, and return a ``Report`` for an operator.
 
     ``exchange.assess`` decides whether the token is accepted, as it does at the token endpoint. That function stops at
-    the first failure, so we also run each check separately in order to report on all of them.
+    the first failed check, but the report must cover every check. So we also run each check separately.
     """
     try:
         text = pasted.token_in(text)
@@ -78,8 +80,8 @@ def try_token(text: str, provider: Provider) -> Report:
     try:
         claims = _claims_to_issue(text, provider)
     except Refusal as refusal:
-        # A refusal has a traceback if one of the site's hooks raised an exception. The operator's report says only
-        # where the exception was raised, so we log the full traceback.
+        # A refusal has a traceback if one of the site's hooks raised an exception. The ``Report`` that we return says
+        # where the exception was raised, but has no traceback. So we log the traceback for the operator.
         if refusal.traceback:
             audit.log_refusal("request_refused", refusal)
         return Report(findings, {}, refusal.reason, mapping_warnings)
@@ -108,8 +110,9 @@ def _first_client(provider: Provider) -> FrozenClient:
 def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> list[Finding]:
     """Run every check on the token, even after a failure, and return a ``Finding`` for each check.
 
-    If ``for_partner`` is true, the denylist and logout checks run only when the token's issuer and signature are valid.
-    Otherwise a partner could forge a token for any user, and learn whether that user is blocked or has logged out.
+    ``for_partner`` is true if a partner will see the results. In that case, the denylist and logout checks run only
+    when the token's issuer and signature are valid. Otherwise a partner could forge a token for any user, and learn
+    whether that user is blocked or has logged out.
     """
     try:
         token = tokens.parse(text)
@@ -159,7 +162,7 @@ def _check_finding(check: Callable[..., Any], token: Token, provider: Provider, 
 
 
 def _expected_and_found(token: Token, provider: Provider) -> dict[str, tuple[str, str]]:
-    """Return a dict that maps the name of each token check to descriptions of the expected and the actual value."""
+    """Return a dict from each token check's name to two strings: what the check expects, and what the token has."""
     claims = token.claims
     header = token.header
     provider_keys = [key.kid or key.x5t or key.kind for key in keysets.known_keys(provider).keys]
@@ -222,8 +225,8 @@ def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
     dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
     if dropped:
         description += f"; dropped: {quoted(dropped)}"
-    # If a provider maps no roles, a real token exchange never reads the roles claim, and succeeds even if that claim is
-    # malformed. So this test must not fail on a malformed roles claim either.
+    # If a provider does not use roles, a real token exchange never reads the roles claim, and succeeds even if that
+    # claim is malformed. So this test must not fail on a malformed roles claim either.
     unmapped_roles = []
     with suppress(BadToken):
         unmapped_roles = mapping.unmapped_roles(claims, provider)

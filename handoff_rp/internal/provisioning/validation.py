@@ -152,8 +152,8 @@ def _raise_if_any(problems: Iterable[tuple[str, str]]) -> None:
 def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) -> Iterator[tuple[str, str]]:
     """Yield (field name, error message) for each missing field or invalid combination of fields in a provider.
 
-    A provider must set exactly one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. An explicit ``"tenants": {}``
-    is enough, and ``has_empty_tenants`` is true in that case.
+    A provider must set exactly one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. ``has_empty_tenants`` is true
+    if the operator wrote ``"tenants": {}``, which counts as setting ``tenants``.
     """
     if not values["slug"]:
         yield "slug", "is required"
@@ -177,9 +177,9 @@ def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) ->
 def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str], bool]) -> list[str]:
     """Return a provider's denied subjects or tenants, adding a stripped copy of any value with surrounding whitespace.
 
-    An operator may paste "E1042 " with the space by accident, so we deny "E1042" too. We add no copy if the space seems
-    intended. That is so if ``is_stored`` finds exactly "E1042 ", or if the saved denylist already has "E1042 " without
-    "E1042".
+    An operator may paste "E1042 " with the space by accident, so we deny "E1042" too. But in two cases the space seems
+    intended, and we deny only "E1042 ". The first is when ``is_stored`` finds exactly "E1042 " in the database. The
+    second is when the saved denylist already has "E1042 " and does not have "E1042".
     """
 
     def is_meant_exactly(text: str) -> bool:
@@ -198,7 +198,8 @@ def _is_possible_tenant(tenant: str, slug: str) -> bool:
     """Return whether ``tenant`` could be a tenant id of the provider with this slug.
 
     A provider with ``any_tenant`` builds tenant ids of the form ``slug:value``, where the value comes from a token.
-    Only ids of that form can have surrounding whitespace.
+    Only ids of that form can have surrounding whitespace. So return False for any other id that has surrounding
+    whitespace.
     """
     return tenant.startswith(f"{slug}:") or tenant == identifiers.trimmed(tenant)
 

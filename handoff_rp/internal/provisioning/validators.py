@@ -297,10 +297,11 @@ def key_set(value: object) -> dict[str, Any] | None:
     if not jwks:
         return {"keys": []}
     if not loaded.keys:
-        # No key in the set is usable. Parsing the first key again raises an error that tells the operator why.
+        # No key in the set is usable. ``key_sets.load`` skips unusable keys without raising. So we parse the first key
+        # on its own, which raises an error that tells the operator what is wrong with that key.
         keys.read_jwk(jwks[0])
-    # We store a note of each unusable key, so that the operator can be warned about it. Many IdPs publish encryption
-    # keys alongside their signing keys. That is normal, so encryption keys get no note.
+    # The saved key set records each unusable key that we skipped, so that the operator can be warned about it. We do
+    # not record skipped encryption keys, because it is normal for an IdP to publish them alongside its signing keys.
     skipped = tuple(key for key in loaded.skipped if key.reason != keys.NOT_FOR_SIGNATURES)
     return key_sets.dump(key_sets.KeySet(loaded.keys, skipped))
 

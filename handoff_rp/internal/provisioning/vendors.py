@@ -1,6 +1,7 @@
-"""Facts about specific IdP products, and how to recognize each product from a token's claims.
+"""This module holds facts about specific IdP products, and recognizes each product from a token's claims.
 
-The claims are not verified, so these facts are used only to propose a provider that an operator then reviews.
+We do not verify that token's signature, so its claims may be forged. We therefore use these facts only to propose a
+provider, which an operator then reviews.
 """
 
 import re

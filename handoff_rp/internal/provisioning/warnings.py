@@ -1,4 +1,4 @@
-"""Warnings about providers and clients that are valid, but probably not set up as the operator meant.
+"""This module warns an operator about provider and client settings that are valid, but are probably mistakes.
 
 In this module, "gate" means a provider's ``audience``, ``required_scope`` and ``required_claims``. Those three settings
 check that a token was issued for this site, and not for another application of the same IdP.
@@ -74,7 +74,7 @@ def _about_provider(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_gate(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings if the provider's audience, scope and required claims would admit other applications' tokens."""
+    """Yield warnings if the provider's audience, scope and required claims may admit tokens not meant for this site."""
     has_only_audience = not provider.required_scope and not provider.required_claims
     audience_is_url = "//" in provider.audience
     if gate_is_loose(provider):
@@ -133,7 +133,8 @@ def _about_dropped_perms(provider: AnyProvider) -> Iterator[str]:
 def _about_denylists(provider: AnyProvider) -> Iterator[str]:
     """Yield warnings about values in ``denied_subjects`` and ``denied_tenants`` that may block nobody.
 
-    For example, an operator may have entered "acme:E1042" to block the subject "E1042" of the provider "acme".
+    For example, an operator may have entered "acme:E1042" to block the subject "E1042" of the provider "acme". That
+    value does not match, because ``denied_subjects`` takes subjects without the provider's slug.
     """
     subjects = [subject for subject in provider.denied_subjects if subject.startswith(f"{provider.slug}:")]
     if subjects:
@@ -144,7 +145,10 @@ def _about_denylists(provider: AnyProvider) -> Iterator[str]:
 
 
 def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
-    """Return whether ``tenant`` looks like a value copied from a token, and not like one of this site's tenant ids."""
+    """Return whether ``tenant`` looks like an IdP's id for a tenant, and not like this site's id for it.
+
+    The two ids can differ. For example, a provider may map "org-1" in a token to this site's tenant "acme".
+    """
     if provider.any_tenant:
         return not tenant.startswith(f"{provider.slug}:")
     return tenant in provider.tenants and tenant not in provider.tenants.values()
@@ -171,8 +175,8 @@ def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
     """Yield warnings about tenants in ``provider.tenants`` that nobody can sign in to.
 
     For example, ``required_claims`` may demand that ``org_id`` is "acme". If the provider also reads its tenant from
-    ``org_id``, then "acme" is the only tenant that a token can name. A JMESPath expression for the tenant can have the
-    same effect.
+    ``org_id``, then "acme" is the only tenant that a token can name. Likewise, the provider may read its tenant with a
+    JMESPath expression that can return only one id.
     """
     place = _tenant_place(provider)
     only_values = {
@@ -209,7 +213,7 @@ def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]
 
     A mapping can be ambiguous. For example, ``org.cost-centre`` may be the name of a claim. It may also be a mistake
     for the JMESPath expression ``org."cost-centre"``. If the sample token has an object called ``org`` and no claim
-    with the full name, we assume a mistake.
+    called ``org.cost-centre``, we assume a mistake.
     """
     places = {f"claims.{name}": place for name, place in provider.claims.items()}
     places.update({f"attributes.{name}": place for name, place in provider.attributes.items()})
@@ -248,13 +252,16 @@ def obstacles(client: Client) -> Iterator[str]:
 
 
 class TenantOwners:
-    """An index from each of this site's tenant ids to the providers that sign users in to that tenant.
+    """This index tells which providers sign users in to each of this site's tenants.
 
     The index is built with one database query, and lookups need no further queries.
     """
 
     def __init__(self, about_to_be_saved: Iterable[Provider] = ()) -> None:
-        """Index the providers in the database, using any in ``about_to_be_saved`` in place of their saved versions."""
+        """Build the index from all saved providers and from the providers in ``about_to_be_saved``.
+
+        If a provider is in both groups, use its version in ``about_to_be_saved``.
+        """
         tenants_by_slug = {}
         for slug, fixed_tenant, tenants in Provider.objects.values_list("slug", "fixed_tenant", "tenants"):
             tenants_by_slug[slug] = _tenant_ids(fixed_tenant, tenants)
@@ -272,7 +279,8 @@ class TenantOwners:
     def warnings(self, provider: AnyProvider) -> list[str]:
         """Return a warning for each tenant that this provider shares with another provider.
 
-        After ``_MAX_LISTED`` warnings, one last message gives the number of remaining shared tenants.
+        At most ``_MAX_LISTED`` tenants get a warning of their own. If more are shared, a final message says how many
+        more.
         """
         messages = []
         for tenant in sorted(_tenant_ids(provider.fixed_tenant, provider.tenants)):

@@ -1,1 +1,1 @@
-"""Keeping secrets out of logs, Sentry, error mail and the debug page."""
+"""This package keeps secrets out of logs, Sentry, error mail and the debug page."""

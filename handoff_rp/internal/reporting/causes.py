@@ -1,4 +1,4 @@
-"""Descriptions of exceptions for operators, with any secrets in the exception messages redacted.
+"""This module describes exceptions for operators, and redacts any secrets in the exception messages.
 
 ``handoff_rp.partner`` uses this module and runs without Django, so this module must not import Django.
 """
@@ -30,8 +30,8 @@ _BEFORE_REDIS_ARGUMENTS = ", with args beginning with"
 def describe(error: BaseException, *, hiding: Collection[str] = ()) -> str:
     """Return the exception's type and the first line of its message, with anything that looks like a secret redacted.
 
-    Later lines are dropped because PostgreSQL errors quote row values there. ``hiding`` lists further secrets to redact
-    that no pattern would recognize, such as a six-digit code.
+    The rest of the message is dropped, because a PostgreSQL error quotes row values after its first line. Some secrets,
+    such as a six-digit code, do not look like secrets. Pass those in ``hiding`` to have them redacted too.
     """
     name = type(error).__name__
     try:
@@ -88,8 +88,9 @@ def _direct_cause(error: BaseException) -> BaseException | None:
 
 def _without_secrets(message: str, hiding: Collection[str]) -> str:
     """Redact from the message each value in ``hiding``, and anything else that looks like a secret."""
-    # ``Secrets.hide`` redacts a short secret only where it is a whole word. Here we redact every occurrence, because in
-    # URL-encoded text a secret may directly follow "%20", with no word boundary.
+    # ``Secrets.hide`` redacts a short secret only where it is a whole word. But in URL-encoded text a secret may
+    # directly follow "%20", and so not be a whole word. So we first replace every occurrence of each value in
+    # ``hiding``.
     for value in hiding:
         if value:
             message = message.replace(value, HIDDEN)

@@ -1,4 +1,4 @@
-"""Redaction of this package's secrets from Django's error mail and debug page.
+"""This module redacts this package's secrets from Django's error mail and debug page.
 
 Django's ``sensitive_variables`` is not enough. It does nothing while DEBUG is on. It also does not cover the site's
 views and middleware, the DPoP header, the URL, or an exception's message.
@@ -32,7 +32,8 @@ def redact_mail() -> None:
     An ``AdminEmailHandler`` has its own reporter class and ignores ``request.exception_reporter_class``, so we must
     change each handler.
 
-    If REDACT_ERROR_REPORTS is False, this function turns redaction off instead, for both error mail and Sentry.
+    If REDACT_ERROR_REPORTS is False, this function does the opposite: it turns redaction off, both for error mail and
+    for Sentry.
     """
     if redaction.is_enabled():
         for handler in _mail_handlers():
@@ -40,8 +41,9 @@ def redact_mail() -> None:
     else:
         for handler in _mail_handlers():
             reporters.wrap_mail_reporter(handler, _without_redaction)
-        # Sentry redaction may already be on. Creating a ``HandoffClient`` turns it on, and a site may create one in its
-        # settings module, before REDACT_ERROR_REPORTS can be read.
+        # Sentry redaction may be on even though REDACT_ERROR_REPORTS is False. Creating a ``HandoffClient`` turns
+        # Sentry redaction on. A site may create that client in its settings module, before we can read
+        # REDACT_ERROR_REPORTS.
         sentry.unprotect()
 
 
@@ -64,7 +66,8 @@ def on_request_exception(request: HttpRequest | None = None, **kwargs: Any) -> N
     """
     if not redaction.is_enabled():
         return
-    # Each call of ``django.setup()`` creates new mail handlers, which do not redact until we wrap them again.
+    # Each call of ``django.setup()`` creates new mail handlers, and new handlers do not redact. So we call
+    # ``redact_mail`` for every error, in case the handlers were replaced.
     redact_mail()
     if request is not None:
         default_reporter = import_string(settings.DEFAULT_EXCEPTION_REPORTER)
@@ -96,21 +99,25 @@ def _with_redaction(reporter: type[ExceptionReporter]) -> type[ExceptionReporter
 
 
 def _without_redaction(reporter: type[ExceptionReporter]) -> type[ExceptionReporter]:
-    """Undo ``_with_redaction``: return the site's original exception reporter class."""
+    """Return the site's own reporter class, unwrapping ``reporter`` if it is our redacting subclass."""
     if issubclass(reporter, _RedactingReporter):
         return reporter.site_reporter
     return reporter
 
 
 class _Verbatim(str):
-    """A string whose repr has no quotes. It is used for redacted values, because Django's reports print reprs."""
+    """This string's repr has no quotes.
+
+    Django's error reports print the repr of each value. A redacted value is already text that is ready to print, so we
+    wrap it in this class to avoid extra quotes.
+    """
 
     def __repr__(self) -> str:
         return str(self)
 
 
 class _RedactingReporter(reporters.FrameRedactingReporter):
-    """A mixin for the site's ``ExceptionReporter`` class, which redacts secrets from error mail and the debug page."""
+    """This mixin makes the site's ``ExceptionReporter`` class redact secrets from error mail and the debug page."""
 
     site_reporter: type[ExceptionReporter]
 
@@ -154,7 +161,8 @@ class _RedactingReporter(reporters.FrameRedactingReporter):
             return secrets
         known_secrets = request_secrets.secrets_of(request)
         secrets = known_secrets.for_stack(modules)
-        # The site may have called ``cycle_key()``, so the current session key can differ from the key in the cookie.
+        # ``cycle_key()`` gives a session a new key. If the site called it during this request, the request's cookie
+        # holds only the old key. So we add the session's current key to the secrets.
         session_key = getattr(getattr(request, "session", None), "session_key", None)
         if isinstance(session_key, str):
             secrets.add([session_key])

@@ -1,4 +1,4 @@
-"""Finding this package's secrets in text, and deciding how much of an error report to redact.
+"""This module finds this package's secrets in text, and decides how much of an error report to redact.
 
 There are three levels of redaction:
 
@@ -23,11 +23,12 @@ from urllib.parse import quote, quote_plus
 from handoff_rp.internal.state import worker
 
 HIDDEN = "[Filtered]"
-# Each secret is first replaced by this Unicode private-use character, which becomes "[Filtered]" only at the end.
-# Otherwise a password such as "Filter" would match again inside each earlier replacement.
+# We first replace each secret with this Unicode private-use character. When all secrets are replaced, we turn the
+# character into "[Filtered]". If we wrote "[Filtered]" straight away, a password such as "Filtered" would match inside
+# that text and be replaced again.
 _PLACEHOLDER = "\ue000"
-# A secret shorter than this is redacted only where it is a whole word, because it may also occur by chance inside
-# ordinary words.
+# A short secret may occur by chance inside an ordinary word. So a secret with fewer than this many characters is
+# redacted only where it is a whole word.
 _SHORT_SECRET = 8
 # A secret longer than this is assumed to be a token. Tokens contain no characters that URL encoding, JSON or ``repr``
 # would escape, so we do not search for escaped forms.
@@ -48,11 +49,12 @@ _PEM_BODY = re.compile(r"(?<=PRIVATE KEY-----)[^-]+")
 _BASIC_CREDENTIALS = re.compile(r"(?<=Basic )[A-Za-z0-9+/=]{16,}")
 _SECRET_FIELD = re.compile(r"\b((?:password|client_secret|otp|email_code|sms_code)(?:=|['\"]: \[?['\"]))[^\s&'\"]+")
 _SIX_DIGIT_CODE = re.compile(r"(?<![\w.])[0-9]{6}(?!\w)")
-# Django's session key is 32 lower-case letters and digits. Longer strings match too, because Django prefixes the key to
-# name a cache entry or a file. Purely hexadecimal strings do not match, because they are digests or UUIDs.
+# Django's session key is 32 lower-case letters and digits. Django adds a prefix to the key to name a cache entry or a
+# file, so this pattern matches longer strings too. Purely hexadecimal strings do not match, because they are digests or
+# UUIDs.
 _SESSION_KEY = re.compile(r"(?<![a-z0-9])(?=[0-9a-f]*[g-z])[a-z0-9]{32,}")
-# This matches the name prefixes of this package's cookies: the cookies that tie a handoff to one browser, and the
-# cookie used when the site is in an iframe.
+# This matches the name prefixes of this package's cookies. A "handoff_secret" cookie ties a handoff to one browser. A
+# "frame_secret" cookie is used when the site is in an iframe.
 OUR_COOKIES = re.compile(r"(?:__Host-)?(?:handoff|frame)_secret")
 
 # These request parameters hold no secret. Every other parameter is treated as a secret, because a site can add custom
@@ -63,9 +65,9 @@ _PUBLIC_PARAMETER = re.compile(
 )
 _FIELD_NAME = re.compile(r"[\w.-]*")
 
-# If an error passes through a module of this package, we normally redact anything in its report that looks like a
-# secret. The modules below are exempt. They only wrap the site's own code, as middleware and decorators do, so an error
-# that passes through them is treated as the site's error.
+# If an error passes through a module of this package, we normally redact anything in the error report that looks like a
+# secret. The modules below are exempt. They only run around the site's own code, as middleware and decorators do. So an
+# error that passes through them is treated as the site's error.
 _WRAPPERS = (
     "handoff_rp.backends",
     "handoff_rp.channels",
@@ -82,13 +84,13 @@ _WRAPPERS = (
     "handoff_rp.internal.site_api",
     "handoff_rp.internal.state",
     "handoff_rp.internal.users.user_permissions",
-    # The next three modules have signal receivers that run when the site saves a user or logs a user in. So the site's
-    # own errors can pass through these modules too.
+    # The next three modules have signal receivers that run when the site saves a user or logs a user in. So an error
+    # that passes through one of them may be the site's own.
     "handoff_rp.contrib.authorize.internal.people",
     "handoff_rp.contrib.firstparty.internal.passkey_changes",
     "handoff_rp.internal.users.user_origins",
-    # Both the site's code and ours run database queries through this module. So a stack frame in this module does not
-    # show whose error it is.
+    # Both the site's code and ours run database queries through ``models.base``. So an error that passes through that
+    # module may be the site's own.
     "handoff_rp.models.base",
 )
 
@@ -110,11 +112,11 @@ def _django_setting(name: str, default: object) -> Any:
 
 
 class Secrets:
-    """The secret values to redact from error reports about one request.
+    """A ``Secrets`` object holds the secret values to redact from error reports about one request.
 
-    This package's OAuth code may generate secrets that this object does not know. So if ``strict`` is true, any text
-    that looks like a secret is redacted too. We set ``strict`` for requests to this package's URLs, and for errors in
-    its OAuth code.
+    While it handles a request, this package's OAuth code may generate new secrets, such as a refresh token. This object
+    may not know those values. So if ``strict`` is true, we redact any text that looks like a secret, as well as the
+    known values. We set ``strict`` for requests to this package's URLs, and for errors in its OAuth code.
     """
 
     def __init__(self, values: Iterable[str] = (), *, strict: bool = False) -> None:
@@ -139,23 +141,24 @@ class Secrets:
     def for_stack(self, modules: Collection[str]) -> "Secrets":
         """Return a copy of this object that is set up to redact one stack trace.
 
-        ``modules`` names the modules in the stack trace. If one of them belongs to this package, the copy also redacts
-        anything that looks like a session key. If one of them is this package's OAuth code (see ``is_protocol_code``),
-        the copy redacts anything that looks like a secret.
+        ``modules`` names the modules in the stack trace. If one of them belongs to this package, the copy redacts
+        anything that looks like a session key, as well as the known secrets. If one of them is this package's OAuth
+        code (see ``is_protocol_code``), the copy goes further and redacts anything that looks like a secret.
         """
         in_protocol_code = any(is_protocol_code(module) for module in modules)
         copy = Secrets(self._values, strict=self.strict or in_protocol_code)
         copy.sends_codes = self.sends_codes
-        # We cannot always know the session key: it may just have been cycled, and a WebSocket has no HttpRequest. So if
-        # the stack trace includes this package, we redact anything that looks like a session key.
+        # We cannot always know the session key. The session may just have been given a new key, and a WebSocket has no
+        # HttpRequest to read the key from. So if the stack trace includes this package, we redact anything that looks
+        # like a session key.
         copy._hides_any_session_key = any(_is_our_module(module) for module in modules)
         return copy
 
     def add_cookies_in(self, text: str) -> None:
         """Find the values of the session cookie and this package's cookies in ``text``, and add them as secrets.
 
-        This is needed for WebSockets. Django sends no ``request_started`` signal for them, so their cookies can only be
-        found in the error report itself.
+        We normally read a request's cookies when Django sends the ``request_started`` signal. Django sends no such
+        signal for a WebSocket, so we must find a WebSocket's cookies in the text of the error report.
         """
         if self._hides_any_session_key:
             self.add(cookie["value"] for cookie in _secret_cookie_pattern().finditer(text))
@@ -226,10 +229,10 @@ class Secrets:
 
 
 class _RecentSecrets:
-    """The secrets that ``HandoffClient`` has recently sent or received.
+    """This class remembers the secrets that ``HandoffClient`` has recently sent or received.
 
-    We remember them because the calling code may still hold them in local variables, and may raise an exception long
-    after the ``HandoffClient`` call has returned.
+    Code that calls ``HandoffClient`` may keep those secrets in local variables. If that code raises an exception long
+    after the call, the error report must still hide those secrets.
     """
 
     def __init__(self) -> None:
@@ -246,7 +249,8 @@ def remember(values: Iterable[object]) -> None:
         if isinstance(value, bytes):
             value = value.decode("latin-1")
         if isinstance(value, str) and len(value) >= _SHORT_SECRET:
-            # Error reports show a variable's repr, which escapes the line breaks in a PEM key, so we store both forms.
+            # Error reports show a variable's repr, which escapes characters such as the line breaks in a PEM key. So we
+            # store both the plain value and its escaped form.
             recent.extend({value, repr(value)[1:-1]})
 
 
@@ -260,7 +264,8 @@ def secret_values(parameters: Iterable[tuple[str, str]]) -> Iterator[str]:
 def are_field_names(names: Iterable[object]) -> bool:
     """Return whether all the names look like ordinary form field names, which are safe to show in an error report.
 
-    If a caller posts JSON with a form content type, the whole body is parsed as one field name, and may hold secrets.
+    A field name can hold secrets. If a client posts JSON with a form content type, Django parses the whole body as one
+    field name.
     """
     return all(_FIELD_NAME.fullmatch(str(name)) for name in names)
 
@@ -268,8 +273,9 @@ def are_field_names(names: Iterable[object]) -> bool:
 def is_protocol_code(module: str) -> bool:
     """Return whether the module is part of this package's OAuth protocol code.
 
-    Every module of this package counts, except those that only wrap the site's code (see ``_WRAPPERS``). If a stack
-    trace includes protocol code, we redact anything in the error report that looks like a secret.
+    Some of our modules only run around the site's own code, as middleware and decorators do. ``_WRAPPERS`` lists them.
+    Every other module of this package counts as protocol code. If a stack trace includes protocol code, we redact
+    anything in the error report that looks like a secret.
     """
     if not _is_our_module(module):
         return False
@@ -277,11 +283,11 @@ def is_protocol_code(module: str) -> bool:
 
 
 def may_show_variables(module: str, path: str, *, strict: bool) -> bool:
-    """Return whether an error report may show the local variables of a stack frame in this module and file.
+    """Return whether an error report may show a stack frame's local variables, given the frame's module and file path.
 
-    This package's variables may hold secrets in fragments or as bytes, which a text search would miss. So they are
-    never shown. We also pass secrets to libraries. So if ``strict`` is true, the variables of libraries are hidden too,
-    and only the site's own variables are shown.
+    This package's variables may hold secrets in fragments or as bytes, which a text search would miss. So this
+    package's variables are never shown. A library's variables may hold secrets that we passed to the library. Those
+    variables are shown only if ``strict`` is false. The site's own variables may always be shown.
     """
     if _is_our_module(module):
         return False
@@ -364,8 +370,9 @@ def _replace_if_random(match: re.Match[str]) -> str:
     """Return a placeholder if the matched string looks like a secret. Otherwise return the string itself.
 
     Our codes, refresh tokens and client secrets are 256 random bits in base64url, which gives 43 mixed-case characters.
-    So we redact mixed-case strings of at least that length, and also session keys. This rule spares long names in
-    source code, request ids and hexadecimal digests, because their letters are all in one case.
+    So we redact mixed-case strings of at least that length. Request ids, hexadecimal digests and long names in source
+    code have all their letters in one case, so that rule does not match them. We also redact any string that looks like
+    a Django session key.
     """
     word = match[0]
     is_mixed_case = not word.islower() and not word.isupper()

@@ -1,4 +1,4 @@
-"""Finding the secrets that came with a request, so that error reports and runserver's log can leave them out."""
+"""This module finds the secrets in a request, so that error reports and runserver's log can leave them out."""
 
 import base64
 import logging
@@ -29,8 +29,8 @@ def on_request_started(
 ) -> None:
     """Collect the secrets in an incoming request, so that they can be redacted from Sentry events.
 
-    This function receives ``request_started`` for every request to the site, so it returns early unless Sentry is
-    running.
+    This function receives the ``request_started`` signal, so it runs on every request to the site and must be cheap. It
+    returns at once if Sentry is not running.
     """
     if not sentry.protect():
         return
@@ -58,10 +58,10 @@ def secrets_of(request: HttpRequest) -> Secrets:
 
 
 def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
-    """Return the request's ``Secrets``. If none are cached on the request, collect them from its cookies.
+    """Return the request's cached ``Secrets``, or build a new ``Secrets`` from the request's cookies.
 
-    For a request to one of this package's URLs, also collect secrets from the Authorization header and the query
-    string. Such a request gets strict redaction too, which hides anything that looks like a secret.
+    ``is_our_route`` is true for a request to one of this package's URLs. In that case we add the secrets in the
+    Authorization header and the query string. We also set ``strict``, which redacts anything that looks like a secret.
     """
     secrets: Secrets | None = request.members.get(SECRETS_KEY)
     if secrets is None:
@@ -77,8 +77,8 @@ def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
 def _secret_cookies(request: ServerRequest) -> Iterator[str]:
     """Yield the values of Django's session cookie and of this package's cookies.
 
-    Browsers send the session cookie to every page of the site, not only to this package's URLs. An error report could
-    show the session key in the SQL query or cache call that loads the session.
+    The session cookie's value is the session key. An error report could show that key in the SQL query or cache call
+    that loads the session. Browsers send the cookie to every page of the site, so we collect it from every request.
     """
     for name, value in parse_cookie(request.header("cookie")).items():
         is_secret = name == settings.SESSION_COOKIE_NAME or OUR_COOKIES.match(name)
@@ -103,7 +103,7 @@ def _secrets_in_query(request: ServerRequest) -> Iterator[str]:
     """
     fields = request.query.split("&", _MAX_QUERY_FIELDS)[:_MAX_QUERY_FIELDS]
     for value in secret_values(parse_qsl("&".join(fields))):
-        # Short values, such as the page numbers and filters of our admin pages, are not treated as secrets.
+        # A short value is probably a page number or a filter of our admin pages, so we do not treat it as a secret.
         if len(value) >= 6:
             yield value
 
@@ -125,15 +125,16 @@ def hide_codes(record: logging.LogRecord) -> bool:
 
 
 def _without_handoff_query(url: str) -> str:
-    """Return ``url`` without the query string of any handoff URL in it, and without whatever follows that query string.
+    """Return ``url`` cut off where a handoff URL's query string starts, or unchanged if it contains no handoff URL.
 
     The handoff URL may be ``url`` itself, or the value of a parameter such as ``next``.
 
-    The site may have a page of its own whose path ends in /session/handoff. That page's URL is left whole, unless it
-    contains something that looks like a handoff code.
+    A handoff URL's path ends in /session/handoff, but the path of one of the site's own pages may end that way too. We
+    do not cut the URL of such a page, unless the URL contains something that looks like a handoff code.
     """
-    # Checking a path against the URLconf is slow, and anyone can send a URL that repeats the handoff path thousands of
-    # times. So we check only the first three matches, and assume that a fourth is a handoff URL.
+    # Checking a path against the URLconf is slow, and an attacker can send a URL that repeats "/session/handoff?"
+    # thousands of times. So we check only the first three occurrences. We treat a fourth occurrence as a handoff URL
+    # without checking it.
     for number, question_mark in enumerate(_START_OF_HANDOFF_QUERY.finditer(url)):
         before_query = url[: question_mark.start()]
         path = before_query

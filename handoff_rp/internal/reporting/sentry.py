@@ -1,11 +1,11 @@
-"""Redaction of this package's secrets from the data that sentry-sdk sends.
+"""This module redacts this package's secrets from the data that sentry-sdk sends.
 
 We never import sentry-sdk: if the site has not imported it, there is nothing to redact. We redact by wrapping the
-Sentry client's ``before_send`` callbacks. An event processor would not work, because it does not see spans, logs, or
-the stack trace that Sentry later adds to a message.
+Sentry client's ``before_send`` callbacks. Sentry also offers "event processors", but they never see spans or logs. They
+also run before Sentry adds a stack trace to a message.
 
-In this module, a "report" is anything that Sentry passes to such a callback: an event, a transaction, a span, a log or
-a metric.
+In this module, a "report" is anything that Sentry passes to a ``before_send*`` callback: an event, a transaction, a
+span, a log or a metric.
 
 ``handoff_rp.partner`` uses this module and runs without Django, so this module must not import Django.
 """
@@ -28,24 +28,25 @@ Report = dict[str, Any]
 _OPTIONS = ("before_send", "before_send_transaction", "before_send_span", "before_send_log", "before_send_metric")
 # Before sentry-sdk 3.0, a site may also set these callbacks inside the ``_experiments`` option.
 _EXPERIMENTAL_OPTIONS = ("before_send_span", "before_send_log", "before_send_metric")
-# A Sentry scope holds data that Sentry copies into every event about one request, even from other tasks and threads. We
-# give each request an id, and store it on the scope under this name. Before an event is sent, we remove the id from the
-# event and use it to look up the request's secrets.
+# Sentry keeps a "scope" for each request, and copies the scope's data into every event about that request. Sentry does
+# so even if the event comes from a task or thread that the request started. We give each request an id, and store the
+# id on the scope under this name. Before an event is sent, we remove the id from the event and use the id to look up
+# the request's secrets.
 _REQUEST_ID = "handoff_rp.request"
-# Sentry fills in these keys of an event itself, without any request data, so we never redact them. If we did, a user
-# whose password is "error" would turn the event's ``"level": "error"`` into ``"level": "[Filtered]"``.
+# Sentry fills in these keys of an event itself, without any request data, so we never redact their values. If we did, a
+# user whose password is "error" would turn the event's ``"level": "error"`` into ``"level": "[Filtered]"``.
 _SENTRYS_MEMBERS = ("event_id", "type", "level", "severity_text", "status", "platform", "sdk", "modules", "release")
 # gunicorn logs a request, with all its headers, after Sentry has finished tracking that request. Sentry turns the log
-# record into an event, but nothing in the event identifies the request. So this variable holds the most recent
-# request's secrets, and we redact those from gunicorn's events.
+# record into an event, but nothing in the event identifies the request. So we assume that the event is about the most
+# recent request. This variable holds that request's secrets.
 _latest_secrets: ContextVar[Secrets | None] = ContextVar("handoff_rp_latest_request", default=None)
 
 
 class _FollowedRequests:
-    """The ``Secrets`` of each request that Sentry may still send events about.
+    """This class lets us look up a request's ``Secrets`` while Sentry may still send events about the request.
 
-    Each key is a random request id. The function ``follow`` generates that id and stores it on the request's Sentry
-    scope.
+    ``secrets_by_id`` is keyed by a random request id. The function ``follow`` generates that id and stores it on the
+    request's Sentry scope.
     """
 
     def __init__(self) -> None:
@@ -56,7 +57,7 @@ def protect() -> bool:
     """Wrap the site's Sentry callbacks so that events are redacted, and return whether redaction is active.
 
     Do nothing if Sentry is not running or REDACT_ERROR_REPORTS is False. A site may call ``sentry_sdk.init`` at any
-    time, which discards our wrappers, so this function is called again at the start of every request.
+    time, and that call discards our wrappers. So we call this function at the start of every request.
     """
     client = _running_client()
     if client is None or not redaction.is_enabled():
@@ -83,12 +84,13 @@ def follow(secrets: Secrets) -> None:
     worker.part(_FollowedRequests).secrets_by_id[request_id] = secrets
     _latest_secrets.set(secrets)
     scope = _request_scope()
-    # ``secrets_by_id`` holds only weak references. So we also store ``secrets`` on Sentry's scope, under "kept", to
-    # keep the object alive as long as the scope.
+    # ``secrets_by_id`` holds only weak references, so it does not keep ``secrets`` alive. The "kept" entry is a strong
+    # reference, which keeps ``secrets`` alive for as long as Sentry's scope exists.
     scope.set_context(_REQUEST_ID, {"id": request_id, "kept": secrets})
-    # A Sentry scope holds two kinds of data: contexts and attributes. Spans, logs and metrics receive only the
-    # attributes, so we store the request id as an attribute too. Older sentry-sdk versions have no attributes. Those
-    # versions send spans inside a transaction event, which does receive the contexts.
+    # A Sentry scope holds two kinds of data: contexts and attributes. Sentry copies only the attributes into spans,
+    # logs and metrics. So we store the request id as an attribute, as well as in a context. Older sentry-sdk versions
+    # have no attributes, and need none: they send spans inside a transaction event, and Sentry copies the contexts into
+    # that event.
     if hasattr(scope, "set_attribute"):
         scope.set_attribute(_REQUEST_ID, request_id)
 
@@ -122,8 +124,9 @@ def _request_scope() -> Any:
 def wrap_callbacks(client: Any, wrapper: Callable[[str, Any], Any]) -> None:
     """Replace each ``before_send*`` callback of a Sentry client with ``wrapper(option, callback)``.
 
-    ``callback`` is None if the site has not set that option. We modify the client's options in place, because the only
-    public way to set a callback is ``sentry_sdk.init``, which the site calls and we do not.
+    ``option`` is the name of a Sentry option, such as "before_send". ``callback`` is that option's current value, or
+    None if it is unset. We modify the client's options in place, because the only public way to set a callback is
+    ``sentry_sdk.init``, which the site calls and we do not.
     """
     options = client.options
     experiments: dict[str, Any] = {}
@@ -133,8 +136,9 @@ def wrap_callbacks(client: Any, wrapper: Callable[[str, Any], Any]) -> None:
     for option in _OPTIONS:
         if option not in options:
             continue
-        # The site may have set this callback inside ``_experiments``. Sentry ignores such a callback if a top-level
-        # option of the same name is set. So in that case we leave the top-level option unset.
+        # A site can set some callbacks either as a top-level option or inside ``_experiments``. If both are set, Sentry
+        # calls only the top-level one. So if the site used only ``_experiments``, we leave the top-level option unset.
+        # Setting it would make Sentry skip the site's callback.
         is_given_as_experiment = option in _EXPERIMENTAL_OPTIONS and experiments.get(option) and not options[option]
         if not is_given_as_experiment:
             options[option] = wrapper(option, options[option])
@@ -174,7 +178,7 @@ def _without_filter(option: str, callback: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Filter:
-    """A Sentry ``before_send*`` callback that redacts secrets, and also runs the site's own callback, if any."""
+    """This Sentry ``before_send*`` callback redacts secrets. If the site has a callback of its own, we run that too."""
 
     site_callback: Callable[[Report, Any], Report | None] | None
     for_spans: bool
@@ -186,25 +190,26 @@ class _Filter:
             redacted = _redact(report, secrets)
             if self.site_callback is None:
                 return redacted
-            # The site's callback may forward the event to another service, so we redact the event before the call. The
-            # callback may also copy secrets from ``hint`` into the event, so we redact its result again.
+            # The site's callback may forward the event to another service, so we redact the event before the call.
+            # ``hint`` holds unredacted data, such as the original exception. The callback may copy secrets from
+            # ``hint`` into the event, so we redact the callback's result too.
             result = self.site_callback(redacted, hint)
             if result is not None:
                 return _redact(result, secrets)
         except Exception:
-            # If a callback raises, Sentry drops the event, so re-raising leaks nothing. But Sentry never drops a span,
-            # so we must not re-raise for a span.
+            # If a callback raises for an event, Sentry drops the event, so re-raising leaks nothing. If a callback
+            # raises for a span, Sentry sends the unredacted span. So we must not re-raise for a span.
             if not self.for_spans:
                 raise
-        # Sentry does not let a callback drop a span. If this callback raised or returned None, Sentry would send the
-        # original, unredacted span.
+        # If a callback raises or returns None for a span, Sentry does not drop the span. It sends the original,
+        # unredacted span. So we always return a redacted span.
         if self.for_spans:
             return redacted
         return None
 
 
 def _take_secrets(report: Report) -> Secrets:
-    """Return the ``Secrets`` to redact from a Sentry event. Also remove our request id from the event."""
+    """Return the ``Secrets`` to redact from a Sentry event, and remove the request id that ``follow`` put there."""
     secrets = _take_request_secrets(report)
     frames = _frames(report)
     if not frames:
@@ -212,8 +217,8 @@ def _take_secrets(report: Report) -> Secrets:
     report_secrets = secrets.for_stack([frame.get("module") or "" for frame in frames])
     report_secrets.add_cookies_in(repr([frame.get("vars") for frame in frames]))
     if secrets.strict:
-        # A middleware may raise before our view has collected the secrets in the POST data. So we also collect them
-        # from the copy of the POST data in the Sentry event.
+        # Our views collect the secrets in a request's POST data, but a middleware may raise before the view runs. The
+        # Sentry event has a copy of the POST data, so we collect the secrets from that copy.
         report_secrets.add(redaction.secret_values(_form_fields(report)))
     return report_secrets
 
@@ -221,8 +226,8 @@ def _take_secrets(report: Report) -> Secrets:
 def _take_request_secrets(report: Report) -> Secrets:
     """Return the ``Secrets`` of the request that a Sentry event is about, or an empty ``Secrets`` if unknown.
 
-    Sentry copies our request id into each event (see ``_REQUEST_ID``). This function also removes that id from the
-    event.
+    ``follow`` gives each request an id, and Sentry copies that id into each event about the request. This function
+    looks up the secrets by that id, and removes the id from the event.
     """
     attributes = report.get("attributes", {})
     request_id = attributes.pop(_REQUEST_ID, None)
@@ -301,8 +306,8 @@ def _hide_form(report: Report) -> None:
 def _may_hold_secret(report: Report, secrets: Secrets) -> bool:
     """Return False if a Sentry event or span certainly contains no secret.
 
-    Most spans contain no secret, so one quick search of their joined text avoids redacting each string separately.
-    Without this shortcut, redaction could double the CPU time of a request with 100 spans.
+    Redacting each string separately is slow, and most spans contain no secret. So we first join all the strings and
+    search them once. Without this shortcut, redaction could double the CPU time of a request with 100 spans.
     """
     if secrets.strict:
         return True
@@ -348,7 +353,8 @@ def _redact_value(value: Any, secrets: Secrets) -> Any:
         return [_redact_value(item, secrets) for item in value]
     if isinstance(value, dict):
         return _redact_dict(value, secrets)
-    # A Sentry log's attributes may be arbitrary objects, such as the request. Sentry will send their repr.
+    # A Sentry log's attributes may be arbitrary objects, such as the request. Sentry will send the repr of such an
+    # object, so we redact the repr.
     redacted_repr = secrets.hide_in_repr(value)
     if redacted_repr is None:
         return value
@@ -363,7 +369,8 @@ def _redact_dict(members: dict[Any, Any], secrets: Secrets) -> dict[Any, Any]:
     redacted = {}
     for name, value in members.items():
         if secrets.strict and name == "db.params":
-            # This package's SQL parameters include session keys, encrypted signing keys and one-time password seeds.
+            # "db.params" holds the parameters of an SQL query. This package's queries pass session keys, encrypted
+            # signing keys and one-time password seeds as parameters, so we redact the whole value.
             redacted[name] = HIDDEN
         else:
             redacted[_redact_key(name, secrets)] = _redact_value(value, secrets)
@@ -381,7 +388,10 @@ def _redact_frame(frame: Report, secrets: Secrets) -> Report:
 
 
 def _redact_key(name: object, secrets: Secrets) -> object:
-    """Redact secrets from a dict key. If a caller posts JSON as a form, the whole body becomes one long key."""
+    """Redact secrets from a dict key, if the key is long.
+
+    A key can hold secrets. If a client posts JSON with a form content type, the whole body becomes one long field name.
+    """
     if isinstance(name, str) and len(name) >= 32:
         return secrets.hide(name)
     return name
