@@ -1,1 +1,4 @@
-"""JWTs, keys and certificates. Only this package imports PyJWT, and it does not import Django."""
+"""This package handles JWTs, keys and certificates.
+
+No other package imports PyJWT. This package does not import Django.
+"""

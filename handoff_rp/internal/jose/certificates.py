@@ -1,4 +1,7 @@
-"""Client certificates for mutual TLS (RFC 8705), which a proxy passes to us in a request header."""
+"""This module reads and checks client certificates for mutual TLS (RFC 8705).
+
+A reverse proxy terminates TLS, and passes the client's certificate to us in a request header.
+"""
 
 import base64
 import hashlib
@@ -28,7 +31,8 @@ MAX_CHAIN = 6
 _MAX_LENGTH = 16 * 1024
 # The cryptography library raises these errors for a certificate that is malformed or lacks a part that we ask for.
 ERRORS = (*keys.LIBRARY_ERRORS, x509.ExtensionNotFound, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)
-# If a proxy forwards a client certificate that it could not verify, it must start the header's value with this prefix.
+# If a proxy could not verify a client's certificate, the proxy must put this prefix before the certificate in the
+# header that it sends us.
 _UNVERIFIED_PREFIX = "unverified;"
 
 # A URI's scheme and host, and an email address's domain, are case-insensitive (RFC 5280 sections 7.4 and 7.5).
@@ -137,7 +141,7 @@ class Header:
     def _load_chain(self) -> list[x509.Certificate]:
         """Parse this header into a list of certificates, with the client's certificate first.
 
-        Raise ValueError if they are malformed or too large.
+        Raise ValueError if the header or a certificate in it is malformed or too large.
         """
         if len(self.value) + len(self.chain) > _MAX_LENGTH:
             raise ValueError(f"it is longer than {_MAX_LENGTH // 1024} KB")
@@ -158,9 +162,10 @@ class Header:
 def _check_links(chain: list[x509.Certificate]) -> None:
     """Raise BadCertificate unless each certificate in the list was signed by the next certificate.
 
-    We take the first certificate in the list to be the client's. But some proxies append to a certificate header that
-    the client sent, instead of replacing it. An attacker could then put a victim's certificate first, and authenticate
-    as the victim. Only the signatures distinguish such a list from a real chain.
+    We treat the first certificate in the list as the client's. But a client can send a certificate header of its own,
+    and some proxies append the real certificate to that header. An attacker could thus put a victim's certificate
+    first, and authenticate as the victim. This check stops the attack, because the attacker's certificate did not sign
+    the victim's.
     """
     try:
         for certificate, issuer in pairwise(chain):
@@ -238,8 +243,8 @@ def _parse_envoy_element(value: str) -> dict[str, str]:
     """Parse Envoy's x-forwarded-client-cert header into a dict with lower-case keys, or raise ValueError.
 
     Envoy copies the certificate's subject and alternative names into the header, and an attacker can choose those
-    names. We therefore parse the header strictly from its start. Otherwise the attacker could inject a ``Cert=`` field
-    by embedding it in a name.
+    names. If we simply searched the header for ``Cert=``, we could find a forged field inside one of the names. We
+    therefore parse the header field by field from its start.
     """
     members: dict[str, str] = {}
     position = 0
@@ -248,8 +253,8 @@ def _parse_envoy_element(value: str) -> dict[str, str]:
         if pair is None:
             raise ValueError("it is not a well-formed element of Envoy's")
         if pair["separator"] == ",":
-            # A comma starts another entry in Envoy's header. Each proxy appends an entry, so the first entry may have
-            # been forged by the client.
+            # A comma separates entries in Envoy's header, and each proxy appends one entry. If there are several
+            # entries, the client may have forged the first, so we reject the header.
             raise ValueError("it holds several of Envoy's elements; set forward_client_cert_details to SANITIZE_SET")
         name = pair["name"].lower()
         if name in members and name in ("hash", "cert", "chain"):

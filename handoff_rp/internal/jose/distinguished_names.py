@@ -1,8 +1,8 @@
-"""Parsing and comparing the distinguished names of certificates, in the forms in which people write them.
+"""This module parses the distinguished names in certificates, such as "CN=a,O=b", so that we can compare them.
 
-RFC 8705 section 2.1 suggests comparing names by LDAP's distinguishedNameMatch, which ignores case and extra spaces. The
-cryptography library cannot do this for us. It reads only the strict form of RFC 4514, knows few attribute names, and
-compares values letter for letter.
+RFC 8705 section 2.1 suggests comparing names by LDAP's distinguishedNameMatch rule, which ignores case and extra
+spaces. The cryptography library cannot do this for us. It reads only the strict form of RFC 4514, knows few attribute
+names, and compares values letter for letter.
 """
 
 import re
@@ -183,9 +183,10 @@ def _decode_asn1(encoded: bytes) -> str | bytes:
 
 
 def _strip_tag_and_length(encoded: bytes) -> bytes | None:
-    """Return the content of an ASN.1 value, or None if the bytes do not begin with a tag and the right length.
+    """Return the content of an ASN.1 value, or None if the value is malformed.
 
-    The byte after the tag is the length itself, or it is 0x81 or 0x82 and the length follows in one or two bytes.
+    An ASN.1 value consists of a one-byte tag, the content's length, and the content. A short length takes one byte. A
+    longer length is written as 0x81 followed by one byte, or as 0x82 followed by two bytes.
     """
     size = len(encoded)
     if size >= 2 and encoded[1] == size - 2:
@@ -220,8 +221,8 @@ def _decode_escape(escape: re.Match[bytes]) -> bytes:
 def _normalize(value: str | bytes) -> str:
     """Normalize the case, the Unicode form and the spaces of an attribute's value, as RFC 4518 does.
 
-    RFC 4518 also strips control characters, but we keep them. If we stripped them, an attacker could get a certificate
-    for "acme" plus a NUL character, and use it to authenticate as the client "acme".
+    RFC 4518 also strips control characters, but we keep them. Otherwise "acme" plus a NUL character would equal "acme".
+    An attacker with a certificate for the first name could then authenticate as the client "acme".
     """
     if isinstance(value, bytes):
         return f"#{value.hex()}"

@@ -1,4 +1,4 @@
-"""Functions that parse a partner's JWK Set (RFC 7517 section 5), and serialize it for our database."""
+"""This module parses a partner's JWK Set (RFC 7517 section 5), and serializes the set for our database."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from handoff_rp.internal.text import printable, quoted
 class SkippedKey:
     """The reason why we cannot use one of the keys in a JWK Set.
 
-    A partner may have published a private key by mistake. We therefore keep only the key's ids, and no key material.
+    A partner may have published a private key by mistake, and we must not store that secret. This class therefore holds
+    only the key's ids, and no key material.
     """
 
     kid: str | None
@@ -28,7 +29,7 @@ class SkippedKey:
 
 @dataclass(frozen=True)
 class KeySet:
-    """The usable signature keys of a JWK Set, and the reason why each other key was skipped.
+    """Holds the usable keys of a JWK Set, and the reason why each unusable key was skipped.
 
     An instance is falsy if it has no usable keys.
     """

@@ -1,4 +1,4 @@
-"""Functions that read public keys from JWKs, PEM and certificates, and decide which keys may verify signatures.
+"""This module reads public keys from JWKs, PEM and certificates, and decides which keys may verify signatures.
 
 In this module, a "key object" is an instance of one of the cryptography library's key classes. An "unverified" key is a
 key that no operator has approved, such as the key in a DPoP proof or the key of a self-registered client.
@@ -23,9 +23,9 @@ from jwt.algorithms import ECAlgorithm, OKPAlgorithm, RSAAlgorithm
 from handoff_rp.internal.text import printable, quoted
 
 MAX_KEYS = 100
-# The time to verify an RSA signature grows with the length of the key's exponent. Nearly every real exponent has 17
-# bits, and FIPS 186 allows up to 256. The second, stricter limit is for keys that no operator has approved, such as a
-# DPoP key.
+# The time to verify an RSA signature grows with the length of the key's exponent, so we limit that length. Nearly every
+# real exponent has 17 bits, and FIPS 186 allows up to 256. MAX_UNVERIFIED_EXPONENT_BITS applies to keys that no
+# operator has approved, such as a DPoP key.
 MAX_EXPONENT_BITS = 256
 MAX_UNVERIFIED_EXPONENT_BITS = 33
 NOT_FOR_SIGNATURES = "it is not a key for signatures"
@@ -41,8 +41,8 @@ _REQUIRED_MEMBERS = MappingProxyType(
 )
 _SECRET_MEMBERS = frozenset({"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"})
 _PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
-# A Diffie-Hellman key has one of these two OIDs. DER allows only one encoding of an OID, so a search for these bytes
-# finds every such key.
+# A Diffie-Hellman key is labelled with one of these two object identifiers (OIDs). DER allows only one encoding of an
+# OID, so a search for these bytes finds every DER-encoded Diffie-Hellman key.
 _DIFFIE_HELLMAN_OIDS = (bytes.fromhex("06092a864886f70d010301"), bytes.fromhex("06072a8648ce3e0201"))
 
 
@@ -202,7 +202,10 @@ def check_cost(key: object, *, unverified: bool = False) -> None:
 
 
 def read_pem(text: str) -> list[dict[str, str]]:
-    """Return a JWK for each public key or certificate in PEM text, however its lines were wrapped, or raise BadKey."""
+    """Return a JWK for each public key or certificate in PEM text, or raise BadKey.
+
+    The lines of the text may have any length.
+    """
     if "PRIVATE KEY" in text:
         raise BadKey("it is a private key. Give the public key or the certificate")
     text = restore_line_breaks(text)
@@ -225,7 +228,7 @@ def read_pem(text: str) -> list[dict[str, str]]:
 
 
 def restore_line_breaks(pem: str) -> str:
-    r"""Convert each literal ``\n`` in PEM from an environment variable to a line break, and strip any quotes."""
+    r"""Clean up PEM from an environment variable: strip its quotes, and turn each literal ``\n`` into a line break."""
     return re.sub(r"(?:\\{1,2}[rn])+", "\n", pem).strip().strip("\"'")
 
 

@@ -1,4 +1,4 @@
-"""Functions that generate, serialize and parse private keys, for this site and for a partner's client."""
+"""This module generates, serializes and parses private keys, for this site and for a partner's client."""
 
 import re
 import textwrap
@@ -56,8 +56,9 @@ def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
         algorithms = keys.algorithms_of(key.public_key())
     except (*keys.LIBRARY_ERRORS, AttributeError):
         raise keys.BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
-    # If the JWK has an ``alg`` field, we sign only with that algorithm. We make an exception for "EdDSA", because that
-    # algorithm also has newer names, such as "Ed25519". The key may sign under either name.
+    # If the JWK's ``alg`` field names an algorithm that the key supports, we sign only with that algorithm. "EdDSA" is
+    # an exception, because the same algorithm also has newer names, such as "Ed25519". We let an EdDSA key sign under
+    # its old name or its new name.
     alg = members.get("alg")
     if alg in algorithms and alg != "EdDSA":
         algorithms = (alg,)

@@ -1,6 +1,6 @@
-"""Functions that parse, verify and sign JWTs.
+"""This module parses, verifies and signs JWTs.
 
-This module does its own parsing, once per token. It uses PyJWT only to verify and create signatures.
+We parse JWTs ourselves, so that each token is parsed only once. We use PyJWT only to verify and create signatures.
 """
 
 import base64
@@ -20,9 +20,9 @@ from handoff_rp.internal.jose.keys import MAX_KEYS, PublicKey, b64, read_key_id
 from handoff_rp.internal.text import quoted
 
 MAX_TOKEN = 64 * 1024
-# A token may have no key id, or several keys may share its key id. We then have to try several keys, and an attacker
-# could send such tokens to waste our CPU. The first limit applies to slow keys, such as large RSA keys. The second
-# applies to the keys of a self-registered client.
+# If a token's key id is missing or matches several keys, we have to try each possible key. An attacker could send such
+# tokens to waste our CPU, so we limit how many keys we try. MAX_SLOW_KEYS_TRIED counts keys that are slow to verify
+# with, such as large RSA keys. MAX_UNVERIFIED_KEYS_TRIED counts the keys of a self-registered client.
 MAX_SLOW_KEYS_TRIED = 10
 MAX_UNVERIFIED_KEYS_TRIED = 8
 
@@ -141,7 +141,8 @@ def verify(
     We never use a key that the token's own header contains or links to, because the sender chose that key.
 
     ``skipped`` lists the issuer's unusable keys, and is used only in the error message. Pass ``unverified=True`` for
-    keys that no operator has approved, such as the keys of a self-registered client. Fewer keys are then tried.
+    keys that no operator has approved, such as the keys of a self-registered client. We then try at most
+    MAX_UNVERIFIED_KEYS_TRIED keys.
     """
     alg = token.header["alg"]
     if alg not in algorithms:
@@ -179,15 +180,16 @@ class _KeyHint:
         return quoted(self.x5t)
 
     def allows(self, key: PublicKey | SkippedKey) -> bool:
-        """Return False if the token's header names a different key, and True otherwise.
+        """Return whether ``key`` could be the key that the token's header names.
 
-        We compare ``kid`` if both the header and the key have one. Failing that, we compare ``x5t`` if both have one.
+        If the header and the key both have a ``kid``, the two values must match. Otherwise, if both have an ``x5t``,
+        those values must match. If there is no id to compare, return True.
         """
         if self.kid and key.kid:
             return self.kid == key.kid
         if self.x5t and key.x5t:
-            # An IdP may write ``x5t`` in standard base64 in one place and in base64url in another. We therefore convert
-            # both values to base64url.
+            # An IdP may write ``x5t`` in standard base64 in a token and in base64url in its JWK Set, or the reverse. We
+            # therefore convert both values to base64url.
             return _to_base64url(self.x5t) == _to_base64url(key.x5t)
         return True
 
@@ -243,9 +245,9 @@ def check_times(
 
 
 def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) -> str | None:
-    """Return an error message if a token's ``exp``, ``nbf`` or ``iat`` claim is invalid, and otherwise None.
+    """Check one of a token's time claims, and return an error message, or None if the claim is valid.
 
-    The ``exp`` claim is required, and the other two are optional.
+    ``name`` is "exp", "nbf" or "iat". A token must have ``exp``, but may omit ``nbf`` and ``iat``.
     """
     if name not in claims:
         if name == "exp":
@@ -265,7 +267,8 @@ def time_problem(claims: Mapping[str, Any], name: str, now: float, skew: float) 
 def timestamp(value: object) -> float | None:
     """Return a claim's value if it is a time in seconds between 1970 and the year 5000, and otherwise None.
 
-    Without the upper limit, a token whose ``exp`` is in milliseconds, or is 1e300, would never expire.
+    The upper limit catches an ``exp`` that is given in milliseconds, or is a huge number such as 1e300. A token with
+    that ``exp`` would otherwise never expire.
     """
     if isinstance(value, bool) or not isinstance(value, int | float):
         return None

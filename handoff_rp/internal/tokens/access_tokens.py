@@ -1,4 +1,4 @@
-"""Functions that build, sign and verify the access tokens that this site issues."""
+"""This module builds, signs and verifies the access tokens that this site issues."""
 
 import math
 import time
@@ -72,9 +72,9 @@ def verify(text: str, *, expired_too: bool = False) -> AccessToken:
 
     This function does not check whether the token has been revoked.
 
-    A browser session can outlast the token that started it, and a client must still be able to end the session by
-    revoking that token. The revocation endpoint therefore passes ``expired_too=True``. We then accept an expired token,
-    even if we no longer publish its key or the PROFILE setting now forbids its algorithm.
+    A client can end a browser session by revoking the token that started the session. A session can outlast its token,
+    so the revocation endpoint passes ``expired_too=True`` to accept expired tokens. That option also accepts a token
+    whose key has left our JWK Set, or whose algorithm the PROFILE setting now forbids.
     """
     token = tokens.parse(text)
     if token.type != TYPE or token.claims.get("iss") != config().issuer:

@@ -1,8 +1,8 @@
-"""The keys with which this site signs its access tokens.
+"""This module manages the keys that sign this site's access tokens.
 
-A key passes through three states, and is in our JWK Set in all three. It is "next" before it starts to sign, "active"
-while it signs, and "retired" until the last token that it signed has expired. An operator can revoke a key in any
-state.
+A key passes through three states. It is "next" before it starts to sign, "active" while it signs, and "retired" until
+the last token that it signed has expired. Our JWK Set lists the key in all three states. An operator can revoke a key
+in any state.
 """
 
 import time
@@ -28,10 +28,10 @@ JWKS_MAX_AGE = 300
 # We publish a new key this many seconds before it starts to sign, so that every cached copy of our JWK Set contains the
 # key by then.
 PUBLISH_FOR = 2 * JWKS_MAX_AGE
-# The PROFILE setting decides which signing algorithms are allowed. While a site deploys a new PROFILE, some workers
-# still run with the old one. Those workers may be unable to use the new key: a worker with the "igov" profile, for
-# example, needs an RS256 key. If the old key were retired at once, old and new workers would keep replacing each
-# other's keys. A key whose algorithm the new profile forbids therefore stays active for this many seconds.
+# The PROFILE setting decides which signing algorithms are allowed, so changing PROFILE can require a new key. During
+# the deployment, some workers still run with the old PROFILE, and may be unable to use the new key. (For example, the
+# "igov" profile needs an RS256 key.) If the old key were retired at once, the old and new workers would keep replacing
+# each other's keys. The old key therefore stays active for _PROFILE_OVERLAP more seconds.
 _PROFILE_OVERLAP = 3600
 _PUBLISHED_STATES = ("next", "active", "retired")
 LOST_SECRET = (
@@ -63,7 +63,11 @@ def active_key() -> Key:
 
 
 def _extend_grace(row: SigningKey) -> None:
-    """Update how long a key will stay in our JWK Set after it retires, if the site has increased TOKEN_TTL."""
+    """Keep a signing key published for longer if the site has increased the TOKEN_TTL setting.
+
+    A retired key must stay in our JWK Set until the tokens that it signed have expired. ``row.grace`` stores that
+    period in seconds, so it must grow when tokens live longer.
+    """
     grace = _required_grace()
     if row.grace < grace:
         SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
@@ -74,8 +78,8 @@ def _extend_grace(row: SigningKey) -> None:
 def _required_grace() -> float:
     """Return how many seconds a signing key must stay in our JWK Set after it retires.
 
-    Workers cache their keys, so a worker may sign with a retired key until its next cache refresh. The key must then
-    stay published until the last of those tokens expires.
+    Workers cache their keys, so a worker may go on signing with a retired key until its next cache refresh. The key
+    must stay published until the last token that it signed has expired.
     """
     conf = config()
     return 2 * registry.POLL + conf.token_ttl + conf.clock_skew
@@ -104,9 +108,10 @@ def ensure_key() -> Key:
 def _find_signing_key() -> Key | None:
     """Return the key to sign with, or None if a new key is needed.
 
-    We choose the oldest unretired key whose algorithm the PROFILE setting allows. That is normally the active key. If
-    this worker's clock is behind, a key that another worker has just activated may not look active yet. We accept such
-    a key too.
+    We choose the oldest unretired key whose algorithm the PROFILE setting allows. That is normally the active key.
+
+    We do not require the state "active", because workers' clocks can differ. If this worker's clock is behind, a key
+    that another worker has just activated still appears to be in the state "next".
     """
     now = time.time()
     rules = profile()
@@ -114,9 +119,10 @@ def _find_signing_key() -> Key | None:
         if key.row.state(now) == "retired" or key.row.alg not in rules.algorithms:
             continue
         if rules.replaces_other_signing_keys and key.row.alg != config().signing_alg:
-            # This key uses the wrong algorithm for the "igov" profile, so it was created before the site chose that
-            # profile. The profile accepts only tokens that are bound to a DPoP key or a certificate, and this key's
-            # tokens are not bound. We can therefore replace the key at once, without a gradual rotation.
+            # The "igov" profile requires a specific signing algorithm. This key has a different algorithm, so the key
+            # and its tokens date from before the site chose "igov". Those tokens are not bound to a DPoP key or a
+            # certificate, and "igov" rejects unbound tokens anyway. We can therefore replace the key at once, without a
+            # gradual rotation.
             return None
         return key
     return None
@@ -193,9 +199,10 @@ def _signs_after(moment: float) -> Q:
 def rotate(*, now: bool) -> SigningKey:
     """Add a signing key that replaces the active key, and return the new key's row.
 
-    The new key becomes active immediately if ``now`` is true or no key is active. Otherwise it is first published in
-    our JWK Set for PUBLISH_FOR seconds. In that case, if a replacement key is already scheduled, return the scheduled
-    key instead of adding another.
+    If ``now`` is true or no key is active, the new key starts to sign immediately.
+
+    Otherwise the new key is published in our JWK Set, and starts to sign PUBLISH_FOR seconds later. If an earlier
+    rotation's key is still waiting to start, we return that key and add none.
     """
     number = _next_number()
     allowed_rows = [key.row for key in load() if key.row.alg in profile().algorithms]
@@ -214,8 +221,8 @@ def withdraw(row: SigningKey) -> None:
     with atomic(SigningKey):
         SigningKey.objects.filter(pk=row.pk).update(revoked=True, sealed_private_key="")
         if state == "next":
-            # The key that we just revoked was due to replace the active key, so the active key has a retirement time.
-            # We clear that time, so that the active key continues to sign.
+            # The key that we just revoked was scheduled to replace the active key. The active key was therefore given a
+            # retirement time. We clear that time, so that the active key continues to sign.
             SigningKey.objects.filter(signs_until=row.signs_from).update(signs_until=None)
         elif state == "active":
             _add_key(_next_number(), signs_from=now)
@@ -257,10 +264,10 @@ def _add_key(number: int, *, signs_from: float) -> SigningKey:
 
 
 def _retire_older_keys(number: int, signs_from: float) -> None:
-    """Schedule the existing signing keys to retire at ``signs_from``, when a new key becomes active.
+    """Schedule the existing signing keys to retire at ``signs_from``, the time when a new key becomes active.
 
-    ``number`` is the new key's primary key. If the PROFILE setting forbids an existing key's algorithm, that key
-    retires at ``signs_from`` plus ``_PROFILE_OVERLAP`` seconds.
+    ``number`` is the new key's primary key. A key retires ``_PROFILE_OVERLAP`` seconds later than ``signs_from`` if the
+    PROFILE setting forbids its algorithm. The comment on that constant explains why.
     """
     older_rows = SigningKey.objects.filter(_signs_after(signs_from), number__lt=number)
     older_rows.filter(alg__in=profile().algorithms).update(signs_until=signs_from)

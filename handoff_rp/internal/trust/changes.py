@@ -62,8 +62,8 @@ def changed_members(before: Provider | Client, after: Provider | Client) -> list
         if field.name in ("id", "key"):
             continue
         column = field.attname
-        # We compare the values as JSON text because True == 1 in Python, although ``true`` and ``1`` in a provider's
-        # ``required_claims`` accept different tokens.
+        # Python treats True and 1 as equal. But if an operator changes ``true`` to ``1`` in a provider's
+        # ``required_claims``, the provider accepts different tokens. We therefore compare the values as JSON text.
         old_value = json.dumps(getattr(before, column), sort_keys=True)
         new_value = json.dumps(getattr(after, column), sort_keys=True)
         if old_value != new_value:

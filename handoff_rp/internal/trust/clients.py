@@ -1,4 +1,4 @@
-"""Helpers for a Client row: whether it is public, which scopes and grant types it may use, and its secret."""
+"""This module checks a Client's type, scopes and grant types, and sets and verifies the client's secret."""
 
 import secrets
 
@@ -24,8 +24,8 @@ def is_unverified(client: Client) -> bool:
 def scopes_of(client: AnyClient) -> list[str]:
     """Return the client's registered scopes.
 
-    If no scopes are registered, the default is the ``handoff`` scope, which lets a token start a browser session. That
-    default applies only to a client that has a provider or has ``first_party`` set.
+    If none are registered, a client that has a provider or has ``first_party`` set gets the ``handoff`` scope. That
+    scope lets a token start a browser session. Every other client without registered scopes gets an empty list.
     """
     registered_scopes = client.scope.split()
     if registered_scopes:
@@ -38,8 +38,9 @@ def scopes_of(client: AnyClient) -> list[str]:
 def scopes_for(client: AnyClient, audiences: list[str]) -> list[str]:
     """Return the scopes that the client may have in an access token for the given audiences.
 
-    Anyone who holds a token with the ``handoff`` scope can start a browser session on this site. Other audiences must
-    not be able to do that, so we allow the scope only if this site is the token's only audience.
+    Anyone who holds a token with the ``handoff`` scope can start a browser session on this site. A token's audience,
+    such as a third-party API, receives the token and could use it to sign in as the user. We therefore allow the
+    ``handoff`` scope only if this site is the token's only audience.
     """
     scopes = scopes_of(client)
     is_for_this_site_alone = audiences == [config().audiences[0]]
@@ -68,8 +69,8 @@ def has_secret(client: Client, secret: str) -> bool:
 def assign_secret(client: Client, secret: str) -> None:
     """Set ``client.secret_digest`` from a plaintext secret, without saving the client.
 
-    An empty secret leaves the existing digest unchanged. If the client's authentication method uses no secret, the
-    digest is cleared instead.
+    If the client's authentication method uses no secret, clear the digest. For a client that does use a secret, an
+    empty ``secret`` leaves the existing digest unchanged.
     """
     if client.token_endpoint_auth_method != "client_secret_basic":
         client.secret_digest = ""
@@ -80,7 +81,8 @@ def assign_secret(client: Client, secret: str) -> None:
 def _secret_digest(secret: str, salt: str) -> str:
     """Return the salted digest that we store in place of a client's secret.
 
-    We use a fast digest, because with a slow password hash anyone could use up our CPU by sending wrong secrets to the
-    token endpoint. A fast digest is safe only for secrets that are long and random.
+    Anyone can make us compute this digest by sending a wrong secret to the token endpoint. A slow password hash would
+    let an attacker use up our CPU that way, so we use a fast digest. A fast digest is safe only for secrets that are
+    long and random.
     """
     return f"sha256${salt}${digest(salt, secret)}"

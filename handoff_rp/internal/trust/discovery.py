@@ -1,4 +1,4 @@
-"""OpenID Connect Discovery and RFC 8414, which we use to find an IdP's ``jwks_uri`` from its issuer URL."""
+"""This module finds an IdP's ``jwks_uri`` from its issuer URL, using OpenID Connect Discovery or RFC 8414."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,17 +18,17 @@ class Metadata:
 
     issuer: str
     jwks_uri: str
-    # Microsoft AD FS has a separate ``iss`` value for its access tokens, and publishes that value in its metadata. For
-    # other IdPs, ``access_token_issuer`` is None.
+    # Microsoft AD FS can put one ``iss`` in its ID tokens and another in its access tokens. Its metadata gives the
+    # second value as ``access_token_issuer``. This field is None if that value is missing or equals ``issuer``.
     access_token_issuer: str | None
 
 
 def discover(issuer: str, until: float, *, exact: bool = True) -> Metadata:
     """Fetch an issuer's metadata, or raise FetchError.
 
-    The metadata's ``issuer`` field must equal the ``issuer`` argument (RFC 8414 section 3.3). With ``exact=False``, we
-    ignore a trailing slash, and the argument may also be the full URL of the OpenID configuration. The Django admin
-    uses that option, because an operator confirms the result.
+    The metadata's ``issuer`` field must equal the ``issuer`` argument (RFC 8414 section 3.3). ``exact=False`` relaxes
+    this rule: a trailing slash is ignored, and the argument may end in "/.well-known/openid-configuration". The Django
+    admin can safely pass ``exact=False``, because an operator confirms the discovered metadata.
     """
     if not config().is_secure_url(issuer):
         raise FetchError(f"{quoted(issuer)}: discovery needs an https issuer")

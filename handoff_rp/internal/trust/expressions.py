@@ -1,8 +1,9 @@
-"""The JMESPath expressions that a provider's ``claims`` and ``attributes`` mappings use to read values from a token.
+"""This module handles JMESPath, a query language for JSON.
 
-This module evaluates expressions with a limit on their cost, validates them before they are saved, and detects likely
-mistakes so that an operator can be warned. A string that is not valid JMESPath is not an error, because it may be the
-literal name of a claim.
+A provider's ``claims`` and ``attributes`` mappings can use JMESPath expressions to read values from a token. We
+evaluate those expressions with a limit on their cost. We also validate an expression before it is saved, and warn the
+operator about likely mistakes. A string that is not valid JMESPath is not an error, because it may be the literal name
+of a claim.
 """
 
 import re
@@ -31,11 +32,11 @@ _MAX_INTEGER_BITS = 14_000
 # Syntax tree nodes of these types build a new value. Other nodes only select from values that already exist.
 _BUILDING_NODES = frozenset({"multi_select_list", "multi_select_dict", "function_expression", "literal"})
 
-# By default, the JMESPath function ``trim`` removes Unicode white space. Python's ``isspace`` is also true for the
-# control characters 0x1C to 0x1F, so we exclude those.
+# By default, the JMESPath function ``trim`` removes Unicode white space. Python's ``isspace`` also accepts the control
+# characters 0x1C to 0x1F, which are not Unicode white space, so we exclude them.
 _WHITE_SPACE = "".join(chr(code) for code in range(0x3001) if chr(code).isspace() and not 0x1C <= code <= 0x1F)
-# Our JMESPath functions ``split`` and ``trim`` each have an optional argument, but the jmespath library cannot declare
-# one. We therefore list each function's minimum and maximum number of arguments here.
+# Our JMESPath functions ``split`` and ``trim`` each have an optional argument. The jmespath library has no way to
+# declare an argument as optional, so we list each function's minimum and maximum number of arguments here.
 _ARGUMENT_COUNTS = MappingProxyType({"split": (2, 3), "trim": (1, 2)})
 
 # Text that does not parse as JMESPath may be a literal claim name, such as a URI, or may be a mistyped expression. We
@@ -58,9 +59,10 @@ class _TooCostly(Exception):
 
 
 class _Functions(Functions):
-    """JMESPath's standard functions, plus ``split`` and ``trim`` from JMESPath Community and a size-limited ``join``.
+    """Provides JMESPath's standard functions, with two additions and one change.
 
-    This subclass has its own function table, so the site's other uses of jmespath are not affected.
+    We add ``split`` and ``trim`` from the JMESPath Community specification, and we limit the size of the result of
+    ``join``. This subclass has its own function table, so the site's other uses of jmespath are not affected.
     """
 
     @signature({"types": ["string"]}, {"types": ["string"], "variadic": True})
@@ -92,8 +94,9 @@ class _Functions(Functions):
     def _func_join(self, separator: str, items: list[str]) -> str:
         """Join the items with the separator. Raise _TooCostly if the result would be too large.
 
-        Other functions have their cost checked after they run. We check ``join`` beforehand, because it is the only
-        function that could exhaust our memory in a single call.
+        We normally count a JMESPath function's cost after the function has run. A single call to ``join`` could exhaust
+        our memory before that count, by repeating a long separator many times. ``join`` therefore checks the total
+        length of the separators in advance.
         """
         if len(separator) * len(items) > _CHARACTERS_PER_STEP * MAX_STEPS:
             raise _TooCostly
@@ -115,8 +118,10 @@ class _Parsed:
 def _parse(text: str) -> _Parsed:
     """Parse the text as a JMESPath expression, and cache the result.
 
-    Parsing takes 10 to 50 microseconds, and a token exchange may parse an expression for each mapped claim and
-    attribute. A RecursionError propagates and is not cached, because it depends on the depth of the caller's stack.
+    We cache because parsing takes 10 to 50 microseconds, and one token exchange may use many expressions.
+
+    A RecursionError is raised to the caller and is not cached. The same text might parse successfully when the call
+    stack is shallower.
     """
     try:
         return _Parsed(jmespath_trees.parse(text))
@@ -135,8 +140,8 @@ def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
     except (_TooCostly, RecursionError):
         raise Failed("that take too much work or nesting for") from None
     except Exception as error:
-        # We catch every exception because jmespath also raises built-in exceptions, such as a TypeError when an
-        # expression compares a string with a number.
+        # Besides its own exceptions, jmespath raises built-in ones, such as a TypeError when an expression compares a
+        # string with a number. We therefore catch every exception.
         called_function_on_absent_claim = isinstance(error, JMESPathTypeError) and error.current_value is None
         if called_function_on_absent_claim:
             return None
@@ -144,16 +149,16 @@ def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
 
 
 def _evaluate_within_limit(tree: Node, claims: Mapping[str, Any]) -> Any:
-    """Evaluate a JMESPath syntax tree, and raise _TooCostly once it has taken more than MAX_STEPS steps.
+    """Evaluate a JMESPath syntax tree, and raise _TooCostly if the evaluation takes more than MAX_STEPS steps.
 
-    Even a short expression could exhaust our memory without this limit. For example, ``[@, @]`` builds a list that
-    holds its input twice, so each repetition of it doubles the size of the result.
+    Without this limit, a short expression could exhaust our memory. For example, ``[@, @]`` builds a list that holds
+    its input twice. In ``[@, @] | [@, @] | ...``, each stage therefore doubles the size of the result.
     """
     return jmespath_trees.evaluate(tree, claims, _OPTIONS, _StepCounter().count_node)
 
 
 class _StepCounter:
-    """A counter of the work done in one JMESPath evaluation, which raises _TooCostly above MAX_STEPS."""
+    """Counts the steps of one JMESPath evaluation, and raises _TooCostly once the count exceeds MAX_STEPS."""
 
     def __init__(self) -> None:
         self._steps = 0
@@ -278,9 +283,9 @@ def fields(text: str) -> set[str]:
 
 
 def only_value(text: str) -> str | None:
-    """Return the constant in a JMESPath filter such as ``orgs[?@ == 'a']``, which can select only "a".
+    """Return the only value that a JMESPath equality filter can select, such as "a" for ``orgs[?@ == 'a']``.
 
-    Return None for any other kind of expression.
+    Return None if the expression is not an equality filter of this form.
     """
     tree = _parse_for_inspection(text)
     while tree is not None and tree["type"] == "pipe":
@@ -299,9 +304,10 @@ def only_value(text: str) -> str | None:
 
 
 def required_values(text: str) -> list[str]:
-    """Return the literal values that a token's claims must contain for a JMESPath expression to return a result.
+    """Return the constants that a JMESPath expression requires through ``contains(...)`` conditions.
 
-    For example, return ``["a"]`` for ``contains(teams, 'a') && org_id``.
+    For example, ``contains(teams, 'a') && org_id`` gives the ``org_id`` claim only if the ``teams`` claim contains "a".
+    For that expression, return ``["a"]``.
     """
     tree = _parse_for_inspection(text)
     if tree is None or tree["type"] != "and_expression":

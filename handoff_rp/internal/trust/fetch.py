@@ -1,4 +1,4 @@
-"""An HTTP client that fetches JSON documents from partners. It requires HTTPS, and has a timeout and a size limit."""
+"""This module fetches JSON documents from partners over HTTPS, with a timeout and a size limit."""
 
 import codecs
 import ipaddress
@@ -120,18 +120,19 @@ class _Session(requests.Session):
         self.auth = lambda request: request
 
     def resolve_redirects(self, *args: Any, **kwargs: Any) -> Any:
-        """Disable redirect handling.
+        """Disable the requests library's handling of redirects.
 
-        The inherited method reads the whole body of a redirect response, even with ``allow_redirects=False``.
+        Even with ``allow_redirects=False``, the inherited method reads the whole body of a redirect response. That read
+        would bypass our size limit.
         """
         return iter(())
 
 
 class _Adapter(HTTPAdapter):
-    """A transport adapter for the requests library that enforces a deadline and chooses which IP addresses to use.
+    """This transport adapter for the requests library enforces a deadline and chooses which IP addresses to use.
 
-    A socket timeout cannot enforce a deadline, because it restarts with each byte that arrives. We therefore use a
-    timer that shuts down our sockets at the deadline.
+    A socket's own timeout restarts with each byte that arrives, so a slow server could keep a fetch running past its
+    deadline. We therefore use a timer that shuts down our sockets at the deadline.
 
     If a host's first address is unreachable, urllib3 spends the whole timeout on that address. We therefore resolve the
     host ourselves, and try each address in turn.
@@ -193,7 +194,10 @@ class _Adapter(HTTPAdapter):
         return host, {**options, "ssl_minimum_version": profile().minimum_tls, "server_hostname": self._hostname}
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
-        """Return a connection pool that reports each new socket to this adapter, so that we can shut it down."""
+        """Return a connection pool that reports each new socket to this adapter.
+
+        The adapter needs the sockets in order to shut them down when the fetch times out.
+        """
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
         pool.ConnectionCls = reporting_sockets(type(pool).ConnectionCls, self._track_socket)
         return pool
@@ -236,7 +240,11 @@ def _bracket_ipv6(host: str) -> str:
 
 
 def _resolve(host: str, port: int) -> list[_Address]:
-    """Resolve a host name to its addresses, alternating IPv6 and IPv4 because either protocol may be unreachable."""
+    """Resolve a host name to a list of addresses.
+
+    The caller tries the addresses in order, and the host may be unreachable over IPv6 or over IPv4. The list therefore
+    alternates between the two protocols, so that the caller reaches a working address early.
+    """
     try:
         dns_results = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
@@ -260,18 +268,18 @@ def is_public(host: str) -> bool:
         return False
     if isinstance(address, ipaddress.IPv4Address):
         return address.is_global and not address.is_multicast
-    # Some IPv6 addresses stand for an IPv4 address, which could be private. We therefore refuse all that might do so:
-    # 6to4 addresses, Teredo addresses, and addresses outside the global unicast range.
+    # Some IPv6 addresses are translated to an IPv4 address, and that IPv4 address could be private. We therefore refuse
+    # 6to4 addresses, Teredo addresses, and all addresses outside the global unicast range.
     may_stand_for_ipv4 = address not in _GLOBAL_UNICAST or address.sixtofour is not None or address.teredo is not None
     return address.is_global and not may_stand_for_ipv4
 
 
 def reporting_sockets(connection_class: Any, report: Callable[[socket.socket], None]) -> Any:
-    """Return a subclass of a urllib3 connection class that calls ``report`` as soon as it has opened a socket.
+    """Subclass a urllib3 connection class, so that each connection passes its new socket to ``report``.
 
-    When a fetch times out, we stop it by shutting down its socket. We cannot wait for urllib3's ``connect()`` to return
-    before we get the socket, because a server can stall the proxy tunnel or the TLS handshake inside that call. The
-    subclass therefore gets the socket when urllib3 assigns it to the ``sock`` attribute.
+    When a fetch times out, we stop the fetch by shutting down its socket. A server can stall the proxy tunnel or the
+    TLS handshake, and both happen inside urllib3's ``connect()``. We therefore need the socket before ``connect()``
+    returns. The subclass reports the socket as soon as urllib3 assigns it to the ``sock`` attribute.
 
     Starting TLS makes the original socket object unusable, so ``report`` gets a duplicate. The caller must close the
     duplicate.

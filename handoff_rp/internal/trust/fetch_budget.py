@@ -1,8 +1,8 @@
-"""Per-worker limits on the threads that fetch public keys, and on the requests that wait for those fetches.
+"""This module limits how many threads in a worker may fetch public keys, and how many requests may wait for keys.
 
-A request that waits for keys occupies one of the worker's few threads. The limits apply to the whole worker, and not to
-each key server. Otherwise a few unresponsive key servers could occupy every thread, and block requests from partners
-whose keys are already cached.
+A request that waits for keys occupies one of the worker's few threads. If each key server had its own limit, a few
+unresponsive servers could together occupy every thread. That would block even the partners whose keys are already
+cached. The limits therefore apply to the worker as a whole.
 """
 
 import threading
@@ -17,21 +17,22 @@ from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import fetch
 from handoff_rp.internal.trust.fetch import FetchError
 
-# A self-registered client chooses its own key URL, and could choose a URL that never responds. Fetches for such clients
-# therefore have a separate thread limit, and cannot exhaust the threads that fetch partners' keys.
+# A self-registered client chooses its own key URL, and could choose a URL that never responds. Fetches for
+# self-registered clients therefore have their own limit, MAX_UNVERIFIED_THREADS. They cannot use up the MAX_THREADS
+# threads that fetch partners' keys.
 MAX_THREADS = 32
 MAX_UNVERIFIED_THREADS = 8
-# At most this many requests in a worker may wait for slow key servers. Our documentation recommends four threads per
-# worker, so this limit leaves one thread free for requests that do not need to wait.
+# At most MAX_WAITING requests in a worker may wait for slow key servers, and each waiting request occupies a thread.
+# Our documentation recommends four threads per worker, so one thread stays free for requests that do not need to wait.
 MAX_WAITING = 3
 # A healthy key server answers within this many seconds. We call a fetch "overdue" once it has taken longer.
 BRIEFLY = 0.25
-# A key server may be healthy but far away, and requests should not fail because of that. So if a worker is running only
-# one key fetch, any number of requests may wait this many seconds for it.
+# A healthy key server that is far away may need more than BRIEFLY seconds to answer. So while a worker is running only
+# one key fetch, any number of requests may wait _LONE_FETCH_WAIT seconds for that fetch.
 _LONE_FETCH_WAIT = 1.0
-# Normally any number of requests may wait BRIEFLY seconds for a key fetch. If many key servers are unresponsive, those
-# short waits add up and occupy all of the worker's threads. So once this many fetches have run for longer than BRIEFLY
-# seconds, at most MAX_WAITING requests may wait at all.
+# Normally, any number of requests may wait BRIEFLY seconds for a key fetch. If many key servers are unresponsive, those
+# short waits can occupy all of the worker's threads. So once _MANY_OVERDUE fetches have each run for longer than
+# BRIEFLY seconds, even a short wait counts towards the limit of MAX_WAITING requests.
 _MANY_OVERDUE = 6
 # While a key fetch runs, a second thread reads the clock every _TICK seconds. If two readings are more than
 # _FROZEN_AFTER seconds apart, we assume that a serverless platform, such as AWS Lambda, suspended the process.
@@ -53,8 +54,8 @@ class _Budget:
         self.lock = threading.Lock()
         self.running: set[Fetch] = set()
         self.waiting_slots = threading.BoundedSemaphore(MAX_WAITING)
-        # Waiting until a fetch times out blocks a thread for a long time. Each of these semaphores lets one request at
-        # a time wait that long. The first is for partners' keys, and the second is for self-registered clients' keys.
+        # A request that waits until a key fetch times out blocks its thread for a long time. We therefore let only one
+        # request at a time wait that long for partners' keys, and only one for self-registered clients' keys.
         self.partner_deadline_slot = threading.BoundedSemaphore()
         self.unverified_deadline_slot = threading.BoundedSemaphore()
 
@@ -75,18 +76,19 @@ class _Budget:
 
 
 class Fetch:
-    """A download of a JWK Set, which starts in a background thread as soon as this object is created.
+    """Downloads a JWK Set in a background thread, which starts as soon as this object is created.
 
-    Requests may wait for the download. Their time limits count from the start of the download, not from the start of
-    each wait. A slow download therefore cannot hold up one request after another for the full limit each.
+    Requests may wait for the download, up to a time limit that counts from the start of the download. For example, with
+    a limit of 1 second, a request that arrives after 0.8 seconds waits at most 0.2 seconds. A slow download therefore
+    cannot delay every new request by the full limit.
     """
 
     def __init__(self, download: Callable[[], KeySet], *, for_unverified_client: bool) -> None:
         self.for_unverified_client = for_unverified_client
         self.started_at = time.monotonic()
-        # A ``_Budget`` tracks this worker's running fetches and waiting requests. Resetting the worker's state creates
-        # a new ``_Budget``. We keep a reference to the current one, so that this fetch is removed from the same object
-        # that it was added to.
+        # ``_Budget`` tracks this worker's running fetches. This fetch adds itself to the budget when it starts, and
+        # removes itself when it ends. A reset of the worker's state could replace the budget in between, so we keep a
+        # reference to the original budget.
         self._budget = worker.part(_Budget)
         self._outcome: futures.Future[KeySet] = futures.Future()
         self._last_tick: float | None = None
@@ -108,17 +110,21 @@ class Fetch:
     def wait_if_spare(self) -> None:
         """Wait briefly for the fetch to finish, unless MAX_WAITING requests are already waiting for keys.
 
-        Use this method when a long wait is not worthwhile: either cached keys are available, or the last fetch from the
-        same URL failed.
+        Use this method when a long wait is not worthwhile. For example, the request can use cached keys, or the
+        previous fetch from this URL failed and this fetch will probably fail too.
         """
         self._wait_until(BRIEFLY, self._budget.waiting_slots)
 
     def wait(self, slow_after: float = 0) -> None:
         """Wait for this fetch to finish, but give up early if too many other requests are waiting for keys.
 
-        The longer the fetch runs, the fewer requests may wait. At first, every request may wait. Next, up to
-        MAX_WAITING requests may wait until the fetch is ``slow_after`` seconds old. Finally, one request may wait until
-        the fetch times out. A fetch for a self-registered client skips the middle stage.
+        The longer the fetch runs, the fewer requests may wait for it. There are three stages:
+
+        - For a short time after the fetch starts, any number of requests may normally wait.
+        - Until the fetch is ``slow_after`` seconds old, up to MAX_WAITING requests may wait.
+        - Until the fetch times out, one request may wait.
+
+        A fetch for a self-registered client skips the second stage.
         """
         budget = self._budget
         if budget.count_overdue() < _MANY_OVERDUE:
@@ -138,8 +144,8 @@ class Fetch:
     def _wait_until(self, age: float, *slots: threading.BoundedSemaphore) -> None:
         """Wait until the fetch finishes or has been running for ``age`` seconds.
 
-        ``slots`` are semaphores that limit how many requests may wait at once. We hold all of them while we wait. If
-        one of them is not available, we return without waiting.
+        ``slots`` are semaphores that limit how many requests may wait at once. We hold every semaphore while we wait.
+        If we cannot acquire a semaphore immediately, we return without waiting.
         """
         with ExitStack() as taken_slots:
             for slot in slots:
@@ -154,8 +160,8 @@ class Fetch:
     def was_frozen(self) -> bool:
         """Return whether the process was suspended during this fetch, and the fetch has not succeeded.
 
-        AWS Lambda and Cloud Run suspend a worker between requests. The fetch can time out during the suspension, so
-        such a failure does not mean that the key server is down.
+        AWS Lambda and Cloud Run suspend a worker between requests. A fetch can time out during the suspension even
+        though the key server is healthy.
         """
         has_succeeded = self.done() and self._outcome.exception() is None
         return self._has_missed_ticks() and not has_succeeded
@@ -194,8 +200,9 @@ class Fetch:
     def _watch_clock(self) -> None:
         """Record the time in ``_last_tick`` regularly, so that ``was_frozen`` can detect a suspended process.
 
-        A long gap between two readings of the clock means that the process was suspended. We then stop recording, so
-        that ``was_frozen`` finds an old time. If the fetch finishes without such a gap, we set ``_last_tick`` to None.
+        A long gap between two readings of the clock means that the process was suspended. After a gap we stop updating
+        ``_last_tick``, and ``was_frozen`` takes the outdated value as a sign of the suspension. If the fetch finishes
+        without a gap, we set ``_last_tick`` to None, so that its age is not mistaken for a suspension.
         """
         self._last_tick = self.started_at
         ended = threading.Event()

@@ -1,7 +1,7 @@
-"""Immutable dataclasses that can be used in place of Provider and Client model instances.
+"""This module defines immutable stand-ins for Provider and Client model instances.
 
-Unlike a model instance, they cannot be saved or edited by mistake. We use them when there is no database row, as when
-an operator tests a token against an unsaved provider. We also use them to override fields temporarily. For example, the
+A stand-in cannot be saved or edited by mistake. We use a stand-in when there is no database row, as when an operator
+tests a token against an unsaved provider. We also use one to override a provider's fields temporarily. For example, the
 JWT bearer grant validates an assertion against a modified copy of the provider.
 """
 

@@ -1,7 +1,8 @@
-"""Wrappers around the jmespath library's private APIs: its syntax tree, its interpreter and its function table.
+"""This module wraps the jmespath library's private APIs: its syntax tree, its interpreter and its function table.
 
-The public ``jmespath.search`` is not enough for us. It cannot limit the work that an expression does. It also detects
-an unknown function or a wrong number of arguments only when evaluation reaches that function call.
+We need the private APIs because the public ``jmespath.search`` has two gaps. First, it cannot limit the work that an
+expression does. Second, it reports an invalid function call only when that call runs, whereas we want to report the
+mistake when an operator saves the expression.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The public keys of a provider or a client, which are either configured inline or fetched from a URL and cached.
+"""This module finds the public keys of a provider or a client, which are configured inline or fetched from a URL.
 
 Fetched keys are cached in each worker's memory and in the database. The database copy is shared between workers, and
 survives a restart.
@@ -35,8 +35,8 @@ KEPT_FOR = 24 * 3600
 MIN_INTERVAL = 10
 # Once a key fetch has taken _SLOW seconds, only one request in the worker may continue to wait for it.
 _SLOW = 1.0
-# Until a partner's keys are cached, every request from that partner has to wait for them. In that case we use this
-# longer limit instead of _SLOW.
+# While no keys are cached for a partner, every request from that partner fails unless it waits for the key fetch. We
+# therefore let several requests wait for _SLOW_AT_FIRST seconds, instead of the usual _SLOW seconds.
 _SLOW_AT_FIRST = 3.0
 _MAX_LOCATIONS = 25_000
 
@@ -47,10 +47,10 @@ _KeyPicker = Callable[[KeySet], PublicKey]
 
 @dataclass(frozen=True)
 class PublishedKeys:
-    """Public keys that are configured separately from a provider's or a client's own keys.
+    """Holds public keys, inline or as a URL, that are not a provider's or a client's main keys.
 
-    For example, an IdP may sign its security events with separate keys. Issuers of software statements (RFC 7591) also
-    have their own keys.
+    For example, an IdP may sign its security events with keys that it does not use for its tokens. Another example is
+    the keys of an issuer of software statements (RFC 7591).
     """
 
     jwks_uri: str = ""
@@ -176,11 +176,11 @@ def _find_key(owner: KeyOwner, pick: _KeyPicker) -> PublicKey:
 
 
 def _get_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
-    """Return a provider's or a client's parsed inline keys, or the object that fetches and caches its remote keys.
+    """Return a provider's or a client's key source: the parsed inline keys, or a cache of the keys at a URL.
 
-    Parsing keys on every token exchange would add about 0.2 ms, which is over a tenth of an exchange's time. We
-    therefore keep the result on the Provider or Client instance. The ``registry`` module reuses that instance until the
-    configuration changes.
+    Parsing the keys on every token exchange would add about 0.2 ms, which is over a tenth of an exchange's time. We
+    therefore store the source on the Provider or Client instance. The ``registry`` module caches that instance, so
+    later requests reuse the parsed keys.
     """
     if not isinstance(owner, Provider | Client):
         return _make_key_source(owner)
@@ -209,8 +209,8 @@ class _RemoteKeysByLocation:
 
     def get(self, key_location: Location) -> "_RemoteKeys":
         """Return the key cache for a location (a key URL), creating the cache on first use."""
-        # ``lru_cache`` does not stop two threads from creating a value for the same URL at once. Without the lock, that
-        # URL could get two caches and be fetched twice.
+        # If two threads ask for a new URL at once, ``lru_cache`` may create a separate ``_RemoteKeys`` for each thread.
+        # Both would then fetch the URL. The lock prevents that.
         with self._lock:
             return self._get_or_make(key_location)
 
@@ -231,8 +231,11 @@ class _RemoteKeys:
     def find(self, pick: _KeyPicker) -> PublicKey:
         """Find a key by calling ``pick`` on the cached key set, and return that key.
 
-        ``pick`` returns a key or raises Unverified. If it raises, we fetch the keys again and retry once. A second
-        failure raises Unverified, or Unavailable if the current keys could not be fetched.
+        ``pick`` returns a key or raises Unverified. After Unverified, we try to fetch newer keys, and call ``pick``
+        again if the keys have changed.
+
+        If no key is found, raise Unverified. If the fetch failed or has not finished, raise Unavailable, because the
+        key may exist in the key set that we could not fetch.
         """
         self._bring_up_to_date()
         tried_keys = self._usable_keys()
@@ -243,8 +246,8 @@ class _RemoteKeys:
 
         self._start_fetch_if_allowed()
         self._wait_for_fetch(needed=not self.known.problem)
-        # We check for a running fetch before we read the cached keys. In the opposite order, a fetch could finish
-        # between the two reads, and we would reject the token without trying the newly fetched keys.
+        # Another thread may finish a fetch at any moment. If we read the cached keys before ``_fetch``, we could see
+        # the old keys and no running fetch, and wrongly reject the token. We therefore read ``_fetch`` first.
         is_still_fetching = self._fetch is not None
         latest_keys = self._usable_keys()
         keys_have_changed = latest_keys.keys != tried_keys.keys or latest_keys.skipped != tried_keys.skipped
@@ -268,15 +271,16 @@ class _RemoteKeys:
             return
         key_set = key_sets.load(row.jwks, unverified=self._location.public_only)
         with self._lock:
-            # We compare the times again, because another thread may have fetched newer keys during the database query.
+            # Another thread may have fetched newer keys during our database query, so we check that the row is still
+            # newer than the keys in memory.
             if row.fetched_at > self.known.fetched_at:
                 self.known = KnownKeys(key_set.keys, key_set.skipped, row.fetched_at)
 
     def _bring_up_to_date(self) -> None:
         """Cache the result of any finished key fetch, and start a new fetch if the cached keys are stale."""
         if self._restart_frozen_fetch():
-            # A serverless platform suspends the process after each response, which would interrupt the new fetch too.
-            # We therefore wait for the new fetch before we respond.
+            # The previous fetch was interrupted because a serverless platform suspended this process. The platform will
+            # suspend the process again after this response, so we wait for the restarted fetch now.
             self._wait_for_fetch(needed=True)
         self._collect_fetch()
         is_stale = time.time() - self.known.fetched_at >= FRESH_FOR
@@ -316,9 +320,10 @@ class _RemoteKeys:
         return self._fetch is not None or _was_a_moment_ago(self._last_attempt_at)
 
     def _restart_frozen_fetch(self) -> bool:
-        """Restart the key fetch if this process was suspended while it ran. Return whether a new fetch was started.
+        """Restart the running key fetch if this process was suspended during the fetch, and return whether we did.
 
-        Serverless platforms such as AWS Lambda suspend a process between requests.
+        Serverless platforms such as AWS Lambda suspend a process between requests. A fetch can time out during the
+        suspension even though the key server is healthy.
         """
         with self._lock:
             if self._fetch is None or not self._fetch.was_frozen():
@@ -361,8 +366,8 @@ class _RemoteKeys:
                 known = KnownKeys(key_set.keys, key_set.skipped, fetched_at=self._last_attempt_at)
             except fetch.FetchError as error:
                 known = replace(self.known, problem=str(error))
-            # ``find`` reads ``known`` and ``_fetch`` without the lock, so we set ``known`` first. In the opposite
-            # order, ``find`` could see that the fetch has ended but still get the old keys.
+            # The ``find`` method reads ``_fetch`` and ``known`` without the lock. If we cleared ``_fetch`` first,
+            # ``find`` could see that the fetch has ended and still read the old keys. We therefore set ``known`` first.
             self.known = known
             self._fetch = None
         if known.problem:

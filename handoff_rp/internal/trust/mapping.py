@@ -1,4 +1,4 @@
-"""Functions that read a user's subject id, tenant, permissions, profile and custom attributes from an IdP's token.
+"""This module reads a user's subject id, tenant, permissions, profile and custom attributes from an IdP's token.
 
 A provider's ``claims`` dict says where in the token to find each field, for example ``{"tenant": "org_id"}``. Each
 value is either the name of a claim or a JMESPath expression over the claims. This module calls such a value a "source".
@@ -33,7 +33,8 @@ MAX_LIST = 5000
 MAX_ATTRIBUTES = 8 * 1024
 _MAX_PROFILE_TEXT = 1000
 PERMISSION = re.compile("[^\\s*\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,500}")
-# PostgreSQL's jsonb cannot store a NUL or half of a surrogate pair. This pattern finds either one in JSON text.
+# PostgreSQL's jsonb cannot store a NUL character or an unpaired Unicode surrogate. This pattern finds either one in
+# JSON text.
 _UNSTORABLE = re.compile(r"(?<!\\)(?:\\\\)*\\u0000|[\ud800-\udfff]")
 
 Claims = Mapping[str, Any]
@@ -56,9 +57,10 @@ def _source(provider: AnyProvider, member: str) -> str:
 
 
 def _describe_source(provider: AnyProvider, member: str) -> str:
-    """Describe a claim for an error message.
+    """Return a claim's name and purpose, for use in an error message.
 
-    For example, if the provider reads the tenant from the claim ``org_id``, return "'org_id', its tenant".
+    For example, suppose that the provider reads the tenant from the claim ``org_id``. The result is "'org_id', its
+    tenant", as in "The token is missing the claim 'org_id', its tenant".
     """
     return f"{quoted(_source(provider, member))}, its {member}"
 
@@ -80,9 +82,9 @@ def _read_source(claims: Claims, source: str, *, label: str) -> Any:
 def _refuse_group_overage(claims: Claims, source: str) -> None:
     """Raise BadToken if ``source`` needs a claim that the IdP left out because the claim was too large.
 
-    ``source`` is a claim name or a JMESPath expression. When a user is in many groups, Microsoft Entra sends a
-    reference in place of the list of groups. If we treated the missing list as empty, the user would get the wrong
-    permissions.
+    ``source`` is a claim name or a JMESPath expression. When a user is in many groups, Microsoft Entra leaves the list
+    of groups out of the token, and marks the omission with a ``_claim_names`` or ``hasgroups`` claim. If we treated the
+    missing list as empty, the user would get the wrong permissions.
     """
     omitted_claims: set[str] = set()
     pointers = claims.get("_claim_names")
@@ -226,8 +228,8 @@ def unmapped_roles(claims: Claims, provider: AnyProvider) -> list[str]:
 def _read_list(claims: Claims, provider: AnyProvider, member: str) -> list[str]:
     """Return the token's permissions or roles as a list of strings, or raise BadToken.
 
-    ``member`` is "perms" or "roles". Besides a list of strings, we accept "read write" for two permissions, and "admin"
-    for a single role. A role may also be an integer.
+    ``member`` is "perms" or "roles". The claim is normally a list of strings. Permissions may also be one string with
+    spaces between them, such as "read write". A single role may be given without a list, and a role may be an integer.
     """
     value = claim_value(claims, provider, member)
     if value is None:
@@ -261,10 +263,11 @@ def _is_allowed(perm: str, exact_names: Container[str], patterns: Iterable[str])
 
 
 def _matches(perm: str, pattern: str) -> bool:
-    """Return whether a permission matches a pattern that has at least one ``*``, which stands for any text.
+    """Return whether a permission matches a wildcard pattern, such as "orders.*".
 
-    We do not use fnmatch, in which other characters are special too. This match also never backtracks, so a partner
-    cannot send a permission that makes it slow.
+    The pattern must contain at least one ``*``, which stands for any text. We do not use fnmatch, because fnmatch also
+    treats ``?`` and ``[`` as special. Our algorithm never backtracks, so a partner cannot slow it down with a crafted
+    permission.
     """
     prefix, *middle_parts, suffix = pattern.split("*")
     if not perm.startswith(prefix):
@@ -286,9 +289,9 @@ def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
         if text:
             details[member] = text
     name_parts = _read_name_parts(claims)
-    # A provider may read the user's name from a claim other than "name", in order to hide the real name behind a
-    # nickname. The given and family names would reveal the real name, so we omit them unless the displayed name already
-    # contains them.
+    # A provider may hide users' real names by reading the display name from a nickname claim instead of "name".
+    # Returning ``given_name`` and ``family_name`` would reveal the real name. So when the display name does not come
+    # from "name", we return those two claims only if the display name already contains them.
     if _source(provider, "name") != "name":
         displayed_name = details.get("name", "").casefold()
         if not all(part.casefold() in displayed_name for part in name_parts.values()):
@@ -331,8 +334,8 @@ def _read_name_parts(claims: Claims) -> dict[str, str]:
 def attributes(claims: Claims, provider: AnyProvider) -> dict[str, Any]:
     """Return the custom attributes that the provider's ``attributes`` mapping extracts from the claims.
 
-    Raise BadToken if an attribute cannot be stored. We do not truncate or drop such an attribute, because a site may
-    filter its querysets by the attribute, and the user could then see the wrong rows.
+    Raise BadToken if an attribute cannot be stored. A site may filter its querysets by an attribute, so a truncated or
+    dropped attribute could show the user the wrong rows.
     """
     values = {}
     for name, source in provider.attributes.items():
@@ -350,9 +353,9 @@ def _check_storable(attribute_values: dict[str, Any]) -> None:
         text = json.dumps(attribute_values, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (ValueError, TypeError):
         raise BadToken("has an attribute that is not a JSON value") from None
-    # The attributes must not be nested too deeply for a database to store, so we check their depth with two levels
-    # added. One level is for the access token's claims, which will contain the attributes. The other is for MariaDB,
-    # which allows one level less than our JSON parser does.
+    # Databases limit how deeply JSON can be nested, and so does our JSON parser. We test the attributes against the
+    # parser's limit after wrapping them in two extra levels. One level stands for the access token's claims, which will
+    # contain the attributes. The second level is needed because MariaDB allows one level less than our parser.
     with_outer_levels = [{"attrs": attribute_values}]
     if _UNSTORABLE.search(text) or strictjson.is_too_deep(with_outer_levels):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")

@@ -1,4 +1,4 @@
-"""Each worker's in-memory cache of providers, clients and signing keys.
+"""This module caches providers, clients and signing keys in each worker's memory.
 
 The database holds a cache version, which the code calls the "stamp". Every change to a provider, a client or a signing
 key replaces the version in the same transaction. Every ``POLL`` seconds a worker checks the version, and clears its
@@ -7,9 +7,10 @@ whole cache if the version has changed.
 On a site with Redis, each change also writes a new random value to Redis, which the code calls the "notice". A worker
 reads the notice first, and skips the database query if the notice is unchanged.
 
-A write to Redis can fail, so a worker still queries the database every ``_MAX_STAMP_AGE`` seconds. Until that query,
-the worker may issue tokens from its stale cache. Those tokens cannot be used to sign in, because the revocation check
-(``cutoffs.any_covers``) reads the version from the database whenever a token or a single-use code is used.
+A write to Redis can fail, so a worker queries the database every ``_MAX_STAMP_AGE`` seconds even if the notice is
+unchanged. Until that query, the worker may issue tokens from a stale cache, for example for a provider that has just
+been disabled. Nobody can sign in with those tokens. Every use of a token or a single-use code runs the revocation check
+(``cutoffs.any_covers``), which reads the version from the database and clears a stale cache.
 """
 
 import pickle
@@ -30,9 +31,9 @@ from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Client, Cutoff, Provider
 from handoff_rp.models.base import after_commit
 
-# The cache version changes whenever a provider, a client or a signing key changes. We store the version in a row of the
-# Cutoff model (which otherwise holds revocations), with this primary key. We also announce changes in Redis under the
-# same key.
+# Workers detect a change to a provider, a client or a signing key by reading a version number from the database. That
+# number is stored in one row of the Cutoff model, whose other rows hold revocations. STAMP is the primary key of that
+# row. It is also the Redis key under which we announce a change.
 STAMP = "trust"
 POLL = 2.0
 # A worker queries the database for changes to providers, clients and signing keys at least this often, in seconds, even
@@ -64,10 +65,11 @@ class _Snapshot:
 
 
 class _WorkerCache:
-    """The container for a worker's current ``_Snapshot``, which holds the cached rows.
+    """Holds a worker's current ``_Snapshot`` of cached rows.
 
-    To clear the cache we replace the snapshot instead of emptying it. A thread that is still loading an outdated row
-    then puts that row in the old snapshot, where no later request will find it.
+    One thread may clear the cache while another thread is still loading a row that is now outdated. We therefore clear
+    the cache by replacing the whole snapshot. The loading thread puts its row in the old snapshot, where no later
+    request will find it.
     """
 
     def __init__(self) -> None:
@@ -108,9 +110,11 @@ def find_provider(slug: str) -> Provider | None:
 def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row | None:
     """Return a provider or a client from the cache. On a cache miss, run ``query`` and cache the row.
 
-    We cache each row pickled, which takes a fifth of the memory of a model instance. That matters on a site with 10,000
-    providers (see docs/performance.md). The most recently used rows are also cached as model instances, because an
-    instance holds its parsed public keys.
+    We pickle each cached row, because a pickle takes a fifth of the memory of a model instance. That matters on a site
+    with 10,000 providers (see docs/performance.md).
+
+    A model instance keeps its public keys once they are parsed, but a freshly unpickled instance must parse them again.
+    We therefore also keep the instances of the most recently used rows.
     """
 
     def load_pickled_row() -> bytes | None:
@@ -152,9 +156,9 @@ def _poll() -> None:
 
     Check Redis first. Skip the database query if Redis reports no change and the database was checked recently.
     """
-    # Each change to a provider, a client or a signing key is committed to the database, and then announced by a new
-    # random value in Redis. We read Redis before the database. If a change is committed between our two reads, the next
-    # poll sees the new value in Redis, so we cannot miss the change.
+    # A worker that changes a provider, a client or a signing key first commits to the database, and then writes a new
+    # random value to Redis. We read in the opposite order: Redis first, and then the database. So if our database query
+    # misses a change, we have recorded the old Redis value, and a later poll will notice the new value.
     notice = _read_notice()
     snapshot = _worker_cache().snapshot
     notice_is_unchanged = notice is not None and notice == snapshot.notice

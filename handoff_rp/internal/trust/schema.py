@@ -1,4 +1,7 @@
-"""The provider and client fields of the provider file (our import and export format), and the default grant types."""
+"""This module defines the default field values of providers and clients, and a client's default grant types.
+
+The field names are those of the provider file, which is our import and export format.
+"""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +26,8 @@ def defaults(model: type[Provider | Client]) -> dict[str, Any]:
         if field.editable and field.name not in ("id", "provider"):
             members[field.name] = field.get_default()
     if model is Client:
-        # ``client_secret`` is not a field of the Client model, because we store only the secret's digest.
+        # The provider file may contain a ``client_secret``. The Client model has no such field, because it stores only
+        # the secret's digest, so we add the default by hand.
         members["client_secret"] = ""
     return members
 
