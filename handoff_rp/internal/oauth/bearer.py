@@ -49,9 +49,10 @@ def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
 
 
 def _tenants_origin(token: AccessToken, host: str) -> str | None:
-    """Return the origin of the token's tenant, or None if the request went to a host that all tenants share.
+    """Check that the token may be used on ``host``, and return the origin of the token's tenant or None.
 
-    Raises BadToken if the request went to any other host, such as the host of a different tenant.
+    A site can give each tenant its own host. A token is accepted on its own tenant's host, and on a host that all
+    tenants share. On a shared host the result is None. Raises BadToken if ``host`` is neither of those.
     """
     if not config().origin_resolver:
         return None

@@ -31,9 +31,9 @@ _MAX_ASSERTION_LIFE = 3600
 # purpose could be used to authenticate as that client (RFC 8725 section 3.11).
 _ASSERTION_TYPS = ("", "jwt", "client-authentication+jwt")
 _REPLAYED = "the client assertion has been used before"
-# This rate limit caps how often we tell one client why its client assertion was refused. Each explanation stores a key
-# in Redis or the database. The client's ordinary rate limit cannot cap those keys, because it does not count requests
-# that fail authentication.
+# This rate limit caps how often we tell one client why its client assertion was refused. We explain each assertion only
+# once, so we store a key in Redis or the database for every assertion that we have explained. The client's ordinary
+# rate limit does not cap the number of those keys, because it counts only authenticated requests.
 _EXPLANATIONS = "60/m"
 # This rate limit caps how often one IP address may fail to authenticate as a self-registered client. Anyone can
 # register such a client, and can give it public keys that make signature verification slow.
@@ -42,15 +42,15 @@ _REGISTRANT_FAILURES = "60/m"
 
 @dataclass(frozen=True)
 class Credentials:
-    """The parts of a request that client authentication reads."""
+    """Holds the request data that we need to authenticate an OAuth client."""
 
     form: Form
     sender: Sender
     # A client assertion's ``aud`` may be our issuer identifier, or one of the endpoint URLs that this function returns.
     # We build the URLs only when needed, because Django's ``reverse()`` would make every token exchange 5% slower.
     endpoints: Callable[[], list[str]]
-    # This function returns the caller's IP address. We apply limits per IP address to public and self-registered
-    # clients, because anyone can act as such a client.
+    # This function returns the caller's IP address. Anyone can use a public client's id or register a new client, so a
+    # limit per client is not enough for public and self-registered clients. We limit them per IP address.
     source: Callable[[], str]
 
 
@@ -78,9 +78,10 @@ class Caller:
         Returns the time of the latest logout by any user of the client's provider, if we could read that time from
         Redis in the same round trip. Otherwise returns None.
         """
-        # When a client exceeds its rate limit, this worker refuses the client until ``started_at`` plus the Retry-After
-        # seconds. We read the clock before counting the request. If we read it afterwards, the worker could go on
-        # refusing the client after the rate limit had reset.
+        # When a client exceeds its rate limit, this worker remembers when the limit resets, and refuses the client
+        # until that time. The reset time is ``started_at`` plus the Retry-After seconds. Retry-After is computed in
+        # ``_spend()``, so we read the clock before that call. Reading the clock after the call could give a reset time
+        # that is too late.
         started_at = int(time.time())
         try:
             return self._spend()
@@ -92,11 +93,12 @@ class Caller:
     def _spend(self) -> float | None:
         """Mark the client assertion as used, and apply the client's rate limit. See ``spend`` for the return value.
 
-        If the request has a client assertion and the site has Redis, both steps usually share one round trip to Redis.
+        The return value is the same as for ``spend()``. If the site has Redis, marking the assertion and counting the
+        request usually take a single round trip.
         """
         client = self.client
         if self.assertion is None:
-            if not clients.is_public(client):  # ``authenticate()`` already applied a public client's rate limit.
+            if not clients.is_public(client):  # A public client's request was counted in ``authenticate()``.
                 count_request(client, self.rate_group)
             return None
 
@@ -198,8 +200,8 @@ def _identify_by_assertion(text: str, credentials: Credentials, rate_group: str)
 def _check_not_over_rate(client: Client, rate_group: str) -> None:
     """Raise a Refusal if this worker has already seen the client exceed its rate limit in the current window.
 
-    We call this before verifying the client assertion's signature, because verification is slow. Otherwise one client's
-    flood of requests would slow down the requests of other partners.
+    Verifying a client assertion's signature is slow, so we call this function first. Without this check, a flood from
+    one client would keep the worker busy with signatures and delay every other client.
     """
     seconds_left = client.over_rate_until.get(rate_group, 0) - time.time()
     if seconds_left > 0:
@@ -337,7 +339,7 @@ def _find_client(client_id: object, possible_methods: list[str]) -> Client:
 
 
 def _check_client_id(client: Client, form: Form) -> None:
-    """Raise a Refusal if the form has a ``client_id`` parameter that names another client."""
+    """Raise a Refusal if the form has a ``client_id`` parameter that differs from ``client.client_id``."""
     if form.get("client_id") not in ("", client.client_id):
         raise _invalid_client("the client_id parameter names another client than the credentials")
 
@@ -354,9 +356,10 @@ def _limiting_failures(client: Client, credentials: Credentials) -> AbstractCont
 
 
 def _charge_for_replay_keys(credentials: Credentials, assertion: Token | None) -> None:
-    """Apply the per-IP-address storage limit to the keys that we store to detect a replay of this request.
+    """Count the data that we store to detect a replay of this request against the storage limit for anonymous callers.
 
-    We store one such key for a DPoP proof, and one for a client assertion.
+    To detect a replay, we store one key for the request's DPoP proof and one for its client assertion. Raises a Refusal
+    if the storage limit is exceeded.
     """
     if credentials.sender.proof is not None:
         budgets.REPLAY_KEYS.charge(credentials.source(), 0)

@@ -14,8 +14,9 @@ from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 
 MAX_DEPTH = 8
-# The access token that we issue lists the actor's tenants only if there are at most this many. A longer list would make
-# the token too large for an HTTP header. During the token exchange we still check every one of those tenants.
+# Our access token lists the tenants of the actor (a person who acts for the user), unless the actor has more than this
+# many tenants. A longer list would make the token too large for an HTTP header. Even if the list is left out, the token
+# exchange checks each of the actor's tenants against the provider's denied tenants.
 _MAX_TENANTS_KEPT = 10
 
 
@@ -43,8 +44,8 @@ def actor_claims(
 def actors_in(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> list[str]:
     """Return the actors in a subject token's nested ``act`` claim, beginning with the current (outermost) actor.
 
-    Raises BadToken if the claim is malformed, if the provider does not allow delegation, or if the current actor is
-    denied or has logged out.
+    Raises BadToken if the claim is malformed or the provider does not allow delegation. Also raises BadToken if the
+    provider's configuration denies the current actor, or if that actor has logged out at the IdP.
     """
     act = token.claims.get("act")
     if act is None:
@@ -82,8 +83,9 @@ def _check_current_actor(name: str, token: Token, provider: AnyProvider, latest_
     """
     act = token.claims["act"]
     if "sub" in act and not identifier(mapping.claim_value(act, provider, "subject")):
-        # This provider identifies people by a claim other than "sub", so its ``denied_subjects`` holds values of that
-        # claim. The actor lacks that claim, so we cannot tell whether the actor is denied.
+        # The ``act`` claim has a ``sub``, but lacks the claim by which this provider identifies people, such as
+        # ``oid``. The provider's ``denied_subjects`` would hold ``oid`` values in that example. Without the actor's
+        # ``oid``, we cannot tell whether the actor is denied.
         raise BadToken(f"has an act claim without {quoted(provider.claims.get('subject'))}, the provider's subject")
     if name in provider.denied_subjects:
         raise BadToken("names an actor that is denied here")
@@ -97,7 +99,10 @@ def _check_current_actor(name: str, token: Token, provider: AnyProvider, latest_
 
 
 def _check_actor_token(actor_token: Token, subject_token: Token, provider: AnyProvider) -> None:
-    """Raise BadToken unless the holder of this verified actor token may act for the subject."""
+    """Raise BadToken unless the holder of ``actor_token`` may act for the person named in ``subject_token``.
+
+    The caller must already have verified ``actor_token``.
+    """
     if "act" in actor_token.claims:
         raise BadToken("is itself delegated: it has an act claim")
     may_act = subject_token.claims.get("may_act")
@@ -155,8 +160,10 @@ def act_claim(actors: list[str], provider: AnyProvider) -> dict[str, Any]:
 def _idp_act_claim(claims: mapping.Claims, token: Token, provider: AnyProvider) -> dict[str, Any]:
     """Build our access token's ``idp_act`` claim, which holds the actor's tenants and identifiers at the IdP.
 
-    We need those values to end a delegated session if the actor logs out, or if the provider's configuration is changed
-    to deny one of the actor's tenants. ``claims`` describes the actor, and comes from the IdP's token ``token``.
+    A delegated session must end if its actor logs out, or if one of the actor's tenants becomes denied. We use
+    ``idp_act`` to recognize both cases.
+
+    ``token`` is the IdP's token that names the actor. ``claims`` holds that token's claims about the actor.
     """
     login = subject_tokens.read_login(claims, provider, subject_tokens.asserted_at(token))
     tenants = mapping.named_tenants(claims, provider)

@@ -1,4 +1,7 @@
-"""DPoP proofs (RFC 9449), by which a client shows that it holds the private key that a token is bound to."""
+"""Verifies DPoP proofs (RFC 9449).
+
+A token can be bound to a client's key pair. The client sends a DPoP proof to show that it holds the private key.
+"""
 
 import posixpath
 import time
@@ -26,9 +29,8 @@ def verify(
 ) -> tuple[str, Callable[[], bool]]:
     """Verify a DPoP proof and mark it as used, or raise a Refusal.
 
-    Returns the thumbprint of the proof's key, and a function that marks the proof as used again. On a site without
-    Redis, the mark is a database row, and a transaction rollback can delete that row. The caller can then restore the
-    mark by calling the returned function.
+    Returns the thumbprint of the proof's key, and a function. On a site without Redis, we mark a proof as used by
+    writing a database row, which a transaction rollback can delete. Calling the returned function writes the row again.
     """
     with tokens.refusing("invalid_dpop_proof", "DPoP proof"):
         thumbprint, proof = read_proof(text, method, urls, access_token)

@@ -122,9 +122,10 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
         if HANDOFF in registered:
             return [HANDOFF]
         return registered
-    # A client can restrict its token to certain permissions by naming them in ``scope``. A permission may have the same
-    # name as an OpenID Connect scope, such as "profile". We usually drop OpenID Connect scopes, but we keep such a
-    # name. Dropping it could remove the restriction, and give the token more permissions than the client asked for.
+    # A client can restrict its token to certain permissions by naming them in ``scope``. We normally drop OpenID
+    # Connect scopes from a request, but a permission may have the same name as one, such as "profile". If we dropped
+    # "profile" in that case, the request might name no permission, and the token would be unrestricted. So we keep any
+    # OpenID Connect scope that is also the name of a permission.
     openid_permissions = mapping.grantable(provider, _OPENID_SCOPES)
     requested = without_openid(requested, registered + openid_permissions)
     is_too_long = len(requested) > mapping.MAX_LIST
@@ -136,8 +137,8 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
 def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
     """Remove the OpenID Connect scopes, such as "openid", from the requested scopes, unless ``allowed`` lists them.
 
-    If that would remove every scope, return ``asked`` unchanged, so that the calling code rejects the scopes as
-    invalid. We must not return an empty list instead, because an empty list is treated as a request for every scope.
+    Callers treat an empty list as a request for every scope. So if no scope would remain, we return ``asked``
+    unchanged, and the caller rejects those scopes as invalid.
     """
     remaining = [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES]
     if not remaining:

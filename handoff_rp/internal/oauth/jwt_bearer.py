@@ -27,10 +27,10 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider, freeze
 from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
-# A provider's ``required_claims`` may include these claims, which IdPs use to identify a client application or a type
-# of token. An identity assertion (a JWT whose ``typ`` is IDENTITY_ASSERTION) gives that information in its
-# ``client_id`` claim and its ``typ`` header, which we check separately. So for an identity assertion, we skip the
-# required claims that are in this set.
+# IdPs use the claims in this set to identify a client application or a type of token, and a provider's
+# ``required_claims`` may list them. We do not require them of an identity assertion (a JWT whose ``typ`` is
+# IDENTITY_ASSERTION). An identity assertion gives its client in ``client_id`` and its type in the ``typ`` header, and
+# we check both separately.
 _CLAIMS_ABOUT_THE_TOKEN = frozenset(
     {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
 )
@@ -172,7 +172,7 @@ def _spend(assertion: Token, provider: AnyProvider) -> None:
 
 
 def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> ExchangeRequest:
-    """Return a copy of ``exchange_request`` that is limited to the scopes and resources in the identity assertion."""
+    """Return a copy of ``exchange_request`` with only the scopes and resources that the identity assertion allows."""
     scopes = _asserted_scopes(assertion, exchange_request)
     return replace(
         exchange_request,
@@ -204,9 +204,10 @@ def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> lis
 
 
 def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -> FrozenProvider:
-    """Return a copy of the provider that reads a user's permissions only from an identity assertion's ``scope`` claim.
+    """Return a copy of the provider's configuration, adapted for reading an identity assertion.
 
-    The copy reads the user's subject and tenant from the same claims as the original provider does.
+    The copy takes the user's permissions only from the assertion's ``scope`` claim, and not from roles or defaults. The
+    claims that give the user's subject and tenant are unchanged.
     """
     claim_mapping = {name: path for name, path in provider.claims.items() if name in ("subject", "tenant")}
     claim_mapping["perms"] = "scope"

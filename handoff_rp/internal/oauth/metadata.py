@@ -18,12 +18,12 @@ RESOURCE_DOCUMENT = "/.well-known/oauth-protected-resource"
 
 
 def service_url(route: str, *arguments: str) -> str:
-    """Return the absolute URL, on the issuer's origin, of one of our named URL patterns that other servers call."""
+    """Return the absolute URL of an endpoint that servers call. The URL has the origin of the ISSUER setting."""
     return config().issuer_origin + reverse(f"handoff_rp:{route}", args=arguments)
 
 
 def site_url(route: str) -> str:
-    """Return the absolute URL, under SITE_URL, of one of our named URL patterns that browsers open."""
+    """Return the absolute URL of a page that browsers open. The URL begins with the SITE_URL setting."""
     return config().site_url + reverse(f"handoff_rp:{route}")
 
 

@@ -91,8 +91,9 @@ def verify_chain(certificate: Certificate, authorities: Store) -> None:
     builder = PolicyBuilder().store(authorities).time(datetime.now(timezone.utc)).max_chain_depth(MAX_CHAIN)
     verifier = builder.extension_policies(ca_policy=_CA_POLICY, ee_policy=_LEAF_POLICY).build_client_verifier()
     try:
-        # A caller could send many intermediate certificates with the same subject name, and the cryptography library
-        # would try them in every possible order. So we give the library only one certificate for each name.
+        # A caller could send many intermediate certificates with the same subject name. The cryptography library would
+        # try them in every possible order, which could take a very long time. So we give the library only one
+        # certificate for each subject name.
         issuers = {issuer.subject: issuer for issuer in reversed(certificate.issuers)}
         verifier.verify(certificate.parsed, list(issuers.values()))
     except (VerificationError, *ERRORS) as error:

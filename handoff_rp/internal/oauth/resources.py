@@ -69,10 +69,10 @@ def _origin_for_host(host: str) -> str:
 
 
 def _site_origins() -> list[str]:
-    """Return the origins of three settings: the first entry in AUDIENCES (this site), SITE_URL and ISSUER.
+    """Return this site's origins, taken from the first entry in AUDIENCES, from SITE_URL and from ISSUER.
 
-    A tenant's origin is never included, because a customer may control the tenant's host. If a client sent an access
-    token to that host, the customer could use the token to call this site.
+    A tenant may have its own host, but we never include that host, because a customer may control it. If a client sent
+    an access token to the tenant's host, the customer could take the token and use it to call this site.
     """
     conf = config()
     candidates = (origin(conf.audiences[0]), conf.site_url, conf.issuer_origin)
@@ -90,8 +90,9 @@ def _escape(url: str) -> str:
 def _path_segments(url: str) -> list[str]:
     """Split the URL's path into segments, normalized as the most lenient web server would normalize them.
 
-    We decode percent-escapes, convert to lower case, treat backslashes as slashes, and drop empty segments and ``;``
-    parameters. Otherwise an unusual spelling of another audience's path could be mistaken for a URL of this site.
+    Another service may share this site's origin, for example under ``/billing``. A spelling such as ``/%42illing`` must
+    not make that service's URL look like a URL of this site. So we decode percent-escapes, convert to lower case, treat
+    backslashes as slashes, and drop empty segments and ``;`` parameters.
     """
     path = unquote(urlsplit(url).path).lower()
     segments = [segment.partition(";")[0] for segment in re.split(r"[/\\]", path)]

@@ -1,4 +1,4 @@
-"""Sender-constrained tokens, which are bound to a DPoP key (RFC 9449) or a certificate (RFC 8705)."""
+"""Binds tokens to a DPoP key (RFC 9449) or a TLS certificate (RFC 8705), and checks who sends a bound token."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ X5T = "x5t#S256"
 
 @dataclass(frozen=True)
 class Sender:
-    """The parts of an HTTP request that prove who sent it, such as its DPoP proof and its TLS client certificate."""
+    """Holds the request data that proves who sent a request, such as a DPoP proof or a TLS client certificate."""
 
     method: str
     path: str
@@ -25,9 +25,9 @@ class Sender:
     proof: str | None = field(repr=False)
     certificate_header: Header | None
     host: str
-    # Each function in this list marks one of the request's DPoP proofs as used. On a site without Redis, the mark is a
-    # database row, which is lost if the view's transaction is rolled back. So our middleware calls these functions
-    # again after the view has run.
+    # Each function in this list marks a DPoP proof from this request as used. On a site without Redis, the mark is a
+    # database row. If the view's transaction is rolled back, the row is lost and the proof could be replayed. So our
+    # middleware calls these functions again after the view has run.
     spent: list[Callable[[], object]] = field(default_factory=list)
 
     @property
@@ -50,7 +50,10 @@ class Sender:
 
 
 def _proof_origins(tenants_origin: str | None) -> set[str]:
-    """Return the origins that we accept in a DPoP proof's ``htu`` claim. They never come from the Host header."""
+    """Return the origins that we accept in a DPoP proof's ``htu`` claim, which is the URL that the proof was made for.
+
+    We never take an origin from the request's Host header, because the sender controls that header.
+    """
     if tenants_origin:
         return {tenants_origin}
     conf = config()

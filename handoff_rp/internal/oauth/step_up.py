@@ -14,7 +14,11 @@ MULTI_FACTOR = "mfa"
 
 @dataclass(frozen=True)
 class Requirement:
-    """A requirement that a sign-in has one of the values in ``acr``, and took place at most ``max_age`` seconds ago."""
+    """Describes how strong and how recent a sign-in must be.
+
+    The sign-in's ``acr`` claim must be one of the values in ``acr``. The sign-in must be at most ``max_age`` seconds
+    old.
+    """
 
     acr: tuple[str, ...] = ()
     max_age: int | None = None

@@ -1,7 +1,7 @@
-"""The checks on a subject token, which is the JWT from a partner's IdP that is sent in a token exchange.
+"""Checks a subject token, which is the IdP's JWT that a partner sends us in a token exchange.
 
-The token endpoint stops at the first check that fails. The admin page for testing a token runs every function in
-``CHECKS``, and labels each result with the function's name.
+``CHECKS`` lists the checks. The token endpoint stops at the first one that fails. The Django admin has a page for
+testing a token, which runs every check and labels each result with the name of the check's function.
 
 See section 3.4 of draft-moros-oauth-browser-session-handoff-00.
 """
@@ -20,8 +20,9 @@ from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust import keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 
-# We assume that a token with neither ``iat`` nor ``nbf`` was issued this many seconds ago. As a result, a person's
-# undated tokens are refused for this many seconds after that person logs out.
+# We assume that a token with neither ``iat`` nor ``nbf`` was issued this many seconds ago. A logout revokes the tokens
+# that were issued before it. So for this many seconds after a person logs out, we refuse all of that person's tokens
+# that have neither claim.
 ASSUMED_AGE = 3600
 _USER_TYPS = ("", "jwt", "at+jwt", "id_token+jwt", "id+jwt", "jws", "jose")
 
@@ -59,8 +60,8 @@ def kind(token: Token, provider: AnyProvider) -> None:
 def _is_special_typ(typ: str) -> bool:
     """Return whether a ``typ`` header says that the JWT is neither an access token nor an ID token.
 
-    IdP vendors give their access tokens nonstandard types, such as "okta-internal-at+jwt" or "Bearer". The result must
-    be False for those types.
+    IdP vendors give their access tokens nonstandard types, such as "okta-internal-at+jwt" or "Bearer". We must accept
+    those tokens, so we cannot simply treat every unknown type as special.
     """
     if typ in _USER_TYPS or typ.endswith(("-at+jwt", "access+jwt")):
         return False
@@ -110,9 +111,9 @@ def required_claims(token: Token, provider: AnyProvider) -> None:
 def not_logged_out(token: Token, provider: AnyProvider, latest_logout: float | None = None) -> None:
     """Raise BadToken if the token's subject has logged out at the IdP since the token was issued.
 
-    ``latest_logout`` is the time of the latest logout by any user of this provider, or None if that time is unknown. A
-    token that was issued after that time cannot have been revoked by a logout. For such a token we skip looking up the
-    subject's logouts, which would make a token exchange about 15% slower.
+    ``latest_logout`` is the time of the latest logout by any user of this provider, or None if that time is unknown. If
+    the token was issued after that time, no logout can have revoked it, so we do not look up the subject's logouts.
+    That lookup would make a token exchange about 15% slower.
     """
     if is_newer_than(token, latest_logout):
         return

@@ -17,7 +17,7 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 @dataclass(frozen=True)
 class ValidToken:
-    """An access token that has passed ``check()``, with its Client. It may also have a Provider or a user."""
+    """Holds an access token that has passed ``check()``, together with the token's client, provider and user."""
 
     token: AccessToken
     client: Client
@@ -51,8 +51,10 @@ def check(token: AccessToken) -> ValidToken:
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
     """Check a token that was issued under an OAuth grant from one of this site's own users, and return a ValidToken.
 
-    Any permission that the user has lost since the token was issued is removed from the result. Raises BadToken if the
-    grant has been revoked, or if the site or this client may no longer use such grants.
+    Any permission that the user has lost since the token was issued is removed from the result.
+
+    Raises BadToken if the grant has been revoked, or if the site no longer has the contrib app that issues grants. Also
+    raises BadToken if the token has the ``handoff`` scope and its client is not first-party.
     """
     find_grant = extensions.installed().find_grant
     is_third_party_handoff = HANDOFF in token.scopes and not client.first_party
@@ -98,15 +100,16 @@ def has_only_expired(record: HandoffSession) -> bool:
     if provider and not frame_ancestors <= set(provider.frame_ancestors):
         return False
     dates: dict[str, float] = {}
-    # A renewed session has several tokens, and two of them can share a revocation key. ``dates`` must hold the older
-    # token's issue time for such a key, so we loop from the newest token to the oldest.
+    # A renewed session has several tokens, and one Cutoff row can apply to more than one of them. The row revokes the
+    # session if it revokes the oldest of those tokens. So we loop from the newest token to the oldest, which leaves the
+    # oldest token's issue time in ``dates``.
     for token in reversed(record.source_tokens()):
         dates.update(cutoffs.keys_of_token(token))
     return not cutoffs.any_covers(dates)
 
 
 def is_logged_out(slug: str, login: Login) -> bool:
-    """Return whether the person logged out at the IdP after the IdP issued the token that ``login`` was read from."""
+    """Return whether a logout at the IdP has revoked this login. ``login`` holds the identifiers in an IdP's token."""
     keys = [cutoffs.by_idp_clock(key) for key in cutoffs.keys_of_login(slug, login)]
     if not keys or not logout_marks.may_cover(slug, keys, login.asserted_at):
         return False
@@ -114,9 +117,10 @@ def is_logged_out(slug: str, login: Login) -> bool:
 
 
 def is_revoked(began_at: float, *, client_id: str = "", tenant: str = "", user_id: object = None) -> bool:
-    """Return whether a revocation since ``began_at`` applies to this client, or to this Django user in this tenant.
+    """Return whether a client's or a Django user's access has been revoked since the time ``began_at``.
 
-    Use this for an OAuth grant or a sign-in in progress, where there is no access token to pass to ``check()``.
+    Pass ``client_id`` to check a client. Pass ``user_id`` and ``tenant`` to check a user. Use this function for an
+    OAuth grant or a sign-in in progress, where there is no access token to pass to ``check()``.
     """
     keys = []
     if client_id:

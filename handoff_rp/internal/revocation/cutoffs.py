@@ -18,8 +18,8 @@ from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
-# We refuse an IdP's token or security event that is older than this many seconds. A Cutoff row (a stored revocation)
-# therefore does not need to be kept for longer than this.
+# We refuse an IdP's token or security event if it is more than HORIZON seconds old. A Cutoff row (a stored revocation)
+# revokes only tokens that were issued before it. So once a row is HORIZON seconds old, it is no longer needed.
 HORIZON = 30 * 24 * 3600
 # A dict of this type maps the keys of Cutoff rows to Unix times. When the dict describes revocations, each time is when
 # that key was revoked. When the dict describes a token, each time is when the token was issued.
@@ -37,8 +37,8 @@ def selection(provider: str = "", tenant: str = "", subject: str = "") -> str:
 def selections(provider: str, tenant: str, subjects: list[str]) -> list[str]:
     """Return the keys of all the Cutoff rows that could revoke a token by its provider, tenant or subjects.
 
-    A revocation may leave the provider, the tenant or the subject empty as a wildcard, so there is one key for each
-    combination of values and wildcards.
+    A revocation names a provider, a tenant and a subject, and any of the three may be empty to match every value. So we
+    return one key for each combination, such as (provider, "", "") and (provider, tenant, subject).
     """
     combinations = itertools.product(("", provider), ("", tenant), ("", *subjects))
     return [selection(*combination) for combination in combinations]
@@ -89,7 +89,7 @@ def by_idp_clock(key: str) -> str:
 
 
 def keys_of_login(provider: str, idp_login: Login) -> list[str]:
-    """Return the keys of all the Cutoff rows that could revoke this login when the person logs out at the IdP."""
+    """Return the keys of all the Cutoff rows that could record the end of one person's login at the IdP."""
     keys = []
     if idp_login.sid:
         keys.append(login(provider, sid=idp_login.sid))
@@ -124,16 +124,17 @@ def keys_of_token(token: AccessToken) -> dict[str, float]:
         logins.append(token.actor)
     dated = dict.fromkeys(_of_parties(token, logins), token.issued_at)
 
-    # A delegated token has two logins, the subject's and the actor's, and both can have the same revocation key.
-    # ``dated`` must hold the older login's time for such a key, so we process the older login last.
+    # A delegated token has two logins at the IdP: the subject's and the actor's. One Cutoff row can apply to both, and
+    # that row revokes the token if it revokes the older login. So we process the older login last, which leaves its
+    # time in ``dated``.
     for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
         for key in keys_of_login(token.provider, idp_login):
             dated[key] = token.issued_at
             dated[by_idp_clock(key)] = idp_login.asserted_at
 
-    # Someone with a leaked signing key could forge a token whose ``iat`` is after the key's revocation. So when a
-    # signing key, a single token or a grant is revoked, the token's ``iat`` must not matter. For these three we use 0
-    # as the token's issue time, which is earlier than every revocation.
+    # A Cutoff row revokes only tokens that were issued up to the row's time. But someone with a leaked signing key
+    # could forge a token with a later ``iat``. So for the revocation of a signing key, a single token or a grant, we
+    # use 0 as the token's issue time, which is earlier than every row.
     for kind, name in (("kid", token.kid), ("jti", token.jti), ("gid", token.grant_id)):
         if name:
             dated[named(kind, name)] = 0
@@ -155,17 +156,20 @@ def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
 def covers(cutoffs: Dated, dated: Dated) -> bool:
     """Return whether a token is revoked by any of the revocations in ``cutoffs``.
 
-    ``cutoffs`` maps each revoked key to the time of its revocation. ``dated`` maps each of the token's keys to the
-    token's issue time. The token is revoked if a key is in both dicts, and the issue time is not after the revocation.
+    Both dicts map the keys of Cutoff rows to times. ``cutoffs`` holds the times of revocations, and ``dated`` holds the
+    token's issue time. The token is revoked if, for any key in both dicts, it was issued at or before the revocation.
     """
     return any(key in cutoffs and date <= cutoffs[key] for key, date in dated.items())
 
 
 def any_covers(dated: Dated) -> bool:
-    """Return whether a Cutoff row in the database revokes a token that has these revocation keys and issue times.
+    """Return whether any Cutoff row in the database revokes a token.
 
-    The same query also reads the row that holds the version of the provider and client configuration. If that version
-    has changed, this worker drops its cached providers and clients.
+    ``dated`` is a dict like the one that ``keys_of_token`` returns.
+
+    Each worker caches the providers and clients. One special Cutoff row, ``registry.STAMP``, changes whenever a
+    provider or a client changes. We read that row in the same query, and drop this worker's cache if the row has
+    changed.
     """
     rows = queries.read(Cutoff, _with_keys, registry.STAMP, *dated)
     cutoffs = {row.key: row.at for row in rows}

@@ -52,10 +52,10 @@ def revoke_key(key: SigningKey) -> int:
 
 
 def revoke(keys: list[str], candidates: Q, reason: str) -> int:
-    """Write a Cutoff row for each key, to revoke all existing tokens with that key, and return how many sessions ended.
+    """Revoke tokens by writing a Cutoff row for each of ``keys``, and return the number of sessions that this ends.
 
-    ``candidates`` is a filter that limits which sessions are examined. An examined session ends if any token that
-    started or renewed it is revoked by one of the keys.
+    We examine only the sessions that match the filter ``candidates``. A session ends if the new rows revoke any token
+    that started or renewed it.
     """
 
     def write_cutoffs() -> None:
@@ -64,10 +64,12 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     with atomic(HandoffSession):
         write_cutoffs()
         # Other workers cannot see the new Cutoff rows until this transaction commits, and may issue more tokens in the
-        # meantime. To revoke those tokens too, we update the rows to the current time after the commit.
+        # meantime. A row revokes only tokens that were issued up to the row's time. So after the commit, we update the
+        # rows to the current time.
         after_commit(HandoffSession, write_cutoffs)
-        # When choosing the sessions to end, we ignore the times at which their tokens were issued. A worker whose clock
-        # runs ahead may have given a token an ``iat`` that is later than the time of this revocation.
+        # A Cutoff row normally revokes only tokens that were issued up to the row's time. But a worker whose clock runs
+        # ahead may have given an existing token a future ``iat``. That token's session must end too, so we use an
+        # infinite time when we choose the sessions to end.
         cutoffs_for_any_date = dict.fromkeys(keys, math.inf)
         return sweep(candidates, reason, partial(is_covered, cutoffs_for_any_date))
 
@@ -115,8 +117,8 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     with atomic(HandoffSession):
         cutoffs.write(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)
-    # A new handoff in the same browser replaces the browser's session with a new one. That may have happened to one of
-    # these sessions since ``records`` were loaded, so we end any replacements too.
+    # A new handoff in a browser replaces that browser's session. A session in ``records`` may have been replaced since
+    # we loaded it, which would leave the browser signed in. So we end the replacement sessions too.
     successors = _successors(records)
     while successors:
         count += end_sessions(successors, reason)
@@ -125,15 +127,19 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
 
 
 def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
-    """Return the keys of the Cutoff rows to write at sign-out, to revoke the tokens that could restart this session."""
+    """Return the keys of the Cutoff rows to write when this session signs out.
+
+    The rows revoke the access tokens that could otherwise sign the browser in again.
+    """
     token = record.token
     if token.actor:
-        # In a delegated session, one person (the actor) acts for another. When the actor signs out, we revoke only the
-        # delegated tokens, so that the other person's own tokens stay valid.
+        # In a delegated session, one person (the actor) acts for a user. When the actor signs out, we revoke only the
+        # tokens that let this actor act for this user. The user's own tokens stay valid.
         return [cutoffs.delegation(token)]
     if token.grant_id:
-        # This browser session was opened by an app that holds an OAuth grant from the user. We revoke only the access
-        # tokens that started or renewed the session, so that the app itself stays signed in.
+        # The user gave an app an OAuth grant, and the app used its access token to open this browser session. Signing
+        # out of the browser must not sign the app out. So we keep the grant, and revoke only the access tokens that
+        # started or renewed this session.
         return [cutoffs.named("jti", source.jti) for source in record.source_tokens()]
     return [cutoffs.selection(record.provider, token.tenant_id, token.subject)]
 

@@ -121,8 +121,9 @@ def _check_event_issuer(token: Token, provider: Provider) -> None:
 def _check_event_signature(token: Token, provider: Provider) -> None:
     """Raise BadToken unless the token was signed by a key from ``events_jwks_uri`` or from the provider's main key set.
 
-    Fetching a key set can fail, and the token's key may be in the set that we could not fetch. So if no key verifies
-    the signature and a fetch failed, we raise the fetch error instead of telling the IdP that its key is invalid.
+    If we cannot fetch one of the two key sets, the token may be validly signed by a key in that set. So when a fetch
+    fails and no key verifies the signature, we raise the fetch's Refusal and not BadToken. BadToken would wrongly tell
+    the IdP that its key is invalid.
     """
     key_owners: list[keysets.KeyOwner] = [provider]
     if provider.events_jwks_uri:
@@ -167,9 +168,9 @@ def _check_is_event(token: Token, typ: str) -> None:
     has_events = isinstance(claims.get("events"), dict) and len(claims["events"]) > 0
     if token.type not in ("", "jwt", typ) or not has_events:
         raise BadToken(f"is not a {typ} with events")
-    # An IdP's signature does not prove that the IdP sent this request, because its users also hold tokens that it
-    # signed. Users do not hold tokens with an ``events`` claim. So we wait until we have seen that claim before we mark
-    # the request as authenticated for the audit log.
+    # A valid signature does not prove that the IdP sent this request, because any user of the IdP holds signed tokens
+    # too. But a user's token never has an ``events`` claim. So only now that we have seen that claim do we mark the
+    # request as authenticated in the audit log.
     audit.note(authenticated=True)
     time_claims = [name for name in ("exp", "nbf", "iat") if name in claims]
     tokens.check_times(claims, now, config().clock_skew, time_claims)
@@ -207,8 +208,9 @@ def _read_events(token: Token, provider: Provider) -> tuple[list[_Revocation], l
 def _whole_account(subject: Subject, provider: Provider) -> Subject:
     """Return a copy of a security event's Subject that covers whole accounts instead of single sessions.
 
-    An event may name only an IdP session id or an e-mail address. We look for live sessions with that id or address,
-    and add the users of those sessions to the copy's ``people``.
+    An event such as "account-disabled" applies to all of a person's sessions, but may identify the person only by an
+    IdP session id or an e-mail address. So we look for live sessions with that id or address, and add the users of
+    those sessions to the copy's ``people``.
     """
     people = session_index.find_subjects(provider.slug, subject.sids, subject.emails)
     return replace(subject, people=subject.people | people, only_sessions=False)
@@ -226,9 +228,9 @@ def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]
     sent_at = min(time.time(), issued_at + config().clock_skew + 1)
     is_logout_token = LOGOUT in token.claims["events"]
     ended = 0
-    # A logout must revoke both the IdP's tokens and our own, so we write Cutoff rows for each kind. ``idp_cutoffs``
-    # collects the rows for the IdP's tokens, which get the time ``issued_at`` (by the IdP's clock). The rows for our
-    # own tokens get the time ``sent_at`` (by our clock).
+    # A logout must revoke both the IdP's tokens and our own, and the IdP's clock may differ from ours. So we write
+    # separate Cutoff rows for each kind of token. ``idp_cutoffs`` collects the rows for the IdP's tokens, which get the
+    # time ``issued_at`` (by the IdP's clock). The rows for our own tokens get the time ``sent_at`` (by our clock).
     idp_cutoffs: dict[str, float] = {}
     with atomic(Cutoff):
         if not _remember_once(token, provider):
@@ -274,15 +276,15 @@ def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Date
 def _cutoff_keys(subject: Subject, slug: str, *, by_mapped_subject: bool) -> list[str]:
     """Return the keys of the Cutoff rows to write for a logout or a security event about this subject.
 
-    The rows revoke tokens whose ``sub`` at the IdP is in ``subject.people``. A provider can be configured to identify
-    people by another claim, such as ``oid``. If ``by_mapped_subject`` is true, the rows also revoke tokens whose value
-    for that claim is in ``subject.people``.
+    The ids in ``subject.people`` are always matched against the ``sub`` claim of the IdP's tokens. A provider can be
+    configured to identify people by another claim, such as ``oid``. If ``by_mapped_subject`` is true, the ids are
+    matched against that claim as well.
     """
     keys = [cutoffs.login(slug, sid=sid) for sid in subject.sids]
     keys += [cutoffs.email_login(slug, email) for email in subject.emails]
     # A logout or a security event may name a single IdP session by its ``sid``. But an IdP's access tokens often have
-    # no ``sid`` claim, so we cannot tell which IdP session they belong to. To be safe, we also end all of the person's
-    # sessions that came from a token without a ``sid``.
+    # no ``sid`` claim, and we cannot tell which IdP session such a token belongs to. To be safe, a logout of one IdP
+    # session also revokes all of the person's tokens that have no ``sid``.
     without_sid = subject.only_sessions
     keys += [cutoffs.login(slug, sub=name, without_sid=without_sid) for name in subject.people]
     if by_mapped_subject:

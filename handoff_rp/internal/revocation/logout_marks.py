@@ -1,10 +1,11 @@
-"""A Redis cache of IdP logouts, which lets most token exchanges check for a logout without a database query.
+"""Caches IdP logouts in Redis, so that most token exchanges can check for a logout without a database query.
 
 A logout is stored in the database as Cutoff rows. We copy each row to a field of a Redis hash, with one hash for each
 provider.
 
-If Redis loses a whole hash, we create a new one, and check the database for any token that is older than the new hash.
-If Redis loses a single field, we may issue an access token after a logout. That access token is useless, because we
+If Redis loses a whole hash, we create an empty one. For a token that may predate a lost logout, we query the database.
+
+If Redis loses a single field, we may miss a logout and issue an access token. That access token is useless, because we
 check the database whenever an access token is used.
 """
 
@@ -19,16 +20,16 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
-# A provider's Redis hash starts empty, so it lacks the logouts from before it was created. This field holds the time of
-# the newest Cutoff row that existed at that moment. Logouts up to that time must be looked up in the database.
+# We create a provider's Redis hash empty, and do not copy existing logouts into it. This field holds the time of the
+# newest Cutoff row that existed when the hash was created. Logouts up to that time must be looked up in the database.
 _SINCE = "since"
-# This field of a provider's Redis hash holds an upper bound on the time of the latest logout by any of the provider's
-# users. A token that the IdP issued after that time cannot have been revoked by a logout.
+# This field of a provider's Redis hash holds a time. No logout by a user of the provider is dated after that time, so
+# no logout has revoked a token that the IdP issued after that time.
 _LATEST = "latest"
 
 
 def latest_logout_field(slug: str) -> tuple[str, str]:
-    """Return the Redis key and the hash field under which we store the time of this provider's latest logout.
+    """Return the Redis key and the name of the hash field that holds the time of this provider's latest logout.
 
     To save a round trip to Redis, ``Caller.spend`` reads this field while it marks a client assertion as used.
     """
@@ -38,8 +39,9 @@ def latest_logout_field(slug: str) -> tuple[str, str]:
 def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
     """Return whether a logout may have revoked a token that the IdP issued at ``asserted_at``, judging only by Redis.
 
-    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. A result of False is final. After a
-    result of True, the caller must look those rows up in the database. A site without Redis always gets True.
+    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. False means that the token is not
+    revoked. True means that the caller must look those rows up in the database to find out. On a site without Redis,
+    the result is always True.
     """
     redis = redis_store()
     if redis is None:
@@ -64,10 +66,9 @@ def add(slug: str, keys: list[str]) -> None:
         return
     hash_key = _hash_key(slug)
     with audit.tolerating("Redis was not told of a logout"):
-        # An IdP's clock may run ahead, so a logout may be dated up to CLOCK_SKEW seconds in the future. An earlier
-        # logout can therefore have a later date than this one, even if that logout was before the Redis hash was
-        # created. ``_LATEST`` must not be earlier than any logout, so we store the latest date that any logout so far
-        # could have.
+        # ``_LATEST`` must not be earlier than the date of any logout. We cannot use the current logout's date, because
+        # a previous logout may have a later one: an IdP's clock may run up to CLOCK_SKEW seconds ahead. The Redis hash
+        # may not hold that previous logout either. So we store the latest date that any logout so far could have.
         latest_possible = time.time() + config().clock_skew + 1
         redis.set_field(hash_key, _LATEST, latest_possible, _TTL)
         for key, date in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):

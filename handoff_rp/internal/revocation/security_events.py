@@ -13,7 +13,8 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.models import Identity, Provider
 
 SESSION_REVOKED = "session-revoked"
-# Google sends this event when one refresh token is revoked. The event often identifies only the token, not a user.
+# Google sends this event when one refresh token is revoked. The event often identifies only the refresh token. So if it
+# names no user, we ignore the event and do not report an error.
 TOKEN_REVOKED = "token-revoked"
 _ALWAYS_ENDS_SESSIONS = (
     SESSION_REVOKED,
@@ -26,8 +27,9 @@ _ALWAYS_ENDS_SESSIONS = (
     "account-credential-change-required",
     "credential-compromise",
 )
-# Each of these events ends sessions, unless one of its JSON fields has a harmless value. This dict gives the name of
-# that field and its harmless values. For example, "credential-change" is ignored if ``change_type`` is "create".
+# The events in this dict end sessions, except in harmless cases. Each entry gives the name of a JSON field of the
+# event, and the values of that field that are harmless. For example, we ignore a "credential-change" event if its
+# ``change_type`` is "create".
 _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
     "credential-change": ("change_type", ("create",)),
     "assurance-level-change": ("change_direction", ("increase",)),
@@ -38,24 +40,28 @@ _ENDS_SESSIONS_UNLESS: Mapping[str, tuple[str, tuple[str, ...]]] = {
 # Keycloak sends this value as the session's id when it has ended all of a person's sessions.
 _EVERY_SESSION = "ALL"
 _MAX_ALIASES = 20
-# This maps three formats of subject identifier (RFC 9493) to the JSON field that holds the identifier's value. We treat
-# such a value as a user id only if we already know a user of the provider by that id (in an Identity row).
+# A subject identifier (RFC 9493) may name a person by a URI, a decentralized identifier (DID) or a phone number. This
+# dict maps each of those formats to the JSON field that holds the value. We treat the value as a user id only if an
+# Identity row shows that the provider has a user with that id.
 _OTHER_FORMATS: Mapping[str, str] = {"uri": "uri", "did": "url", "phone_number": "phone_number"}
-# A subject identifier (RFC 9493) in one of these formats can hold an e-mail address. Each value in this dict is the
-# name of the JSON field that holds the address.
+# A subject identifier (RFC 9493) can hold an e-mail address. This dict maps the identifier's format to the JSON field
+# that holds the address.
 _EMAIL_MEMBERS: Mapping[str, str] = {"email": "email", "id_token_claims": "email", "account": "uri"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """The people, IdP sessions or tenant named by a logout token or a security event. An empty Subject is falsy."""
+    """Says whom a logout token or a security event is about: people, IdP sessions or a tenant.
+
+    A Subject that names none of these is falsy.
+    """
 
     # Each user id in ``people`` is either the IdP's ``sub``, or the value of the claim that the provider is configured
     # to use as the subject.
     people: frozenset[str] = frozenset()
     emails: frozenset[str] = frozenset()
     sids: frozenset[str] = frozenset()
-    # If this is true, the event is about the IdP sessions in ``sids``, and not about all of the person's sessions.
+    # If this is true, the event is about only the IdP sessions in ``sids``, and not about a whole account.
     only_sessions: bool = False
     # If the event is about a whole tenant, this is our id for that tenant.
     tenant: str = ""
@@ -196,7 +202,8 @@ def _aliases(identifier: Any, provider: Provider) -> list[Any]:
 def _with_names_as_emails(subject: Subject) -> Subject:
     """Return a copy of the Subject in which each value in ``people`` that contains "@" is also added to ``emails``.
 
-    An IdP may use a person's e-mail address as the ``sub`` of its security events, but a different id in its tokens.
+    An IdP may put a person's e-mail address in the ``sub`` of its security events, but an opaque id in the ``sub`` of
+    its tokens. We can then find the person's sessions only by e-mail address.
     """
     addresses = {name.casefold() for name in subject.people if "@" in name}
     return replace(subject, emails=subject.emails | addresses)

@@ -1,9 +1,10 @@
-"""The database index that lets a revocation find the affected sessions without reading every session.
+"""Indexes sessions in the database, so that a revocation does not have to read every session.
 
-Each HandoffSession row has columns with hashes of the identifiers in the token that started the session, such as the
-``sub``, the ``sid`` and the e-mail address. SessionLogin rows hold further hashes: the identifiers of a delegated
-session's actor, and any new identifiers in the tokens that renewed the session. The index only finds candidates. We
-then check each candidate's tokens to decide whether that session ends.
+The index holds hashes of identifiers, such as a ``sub``, a ``sid`` or an e-mail address. Columns of HandoffSession hold
+the identifiers from the token that started the session. SessionLogin rows hold the identifiers of a delegated session's
+actor, and any new identifiers from the tokens that renewed the session.
+
+A match in the index does not by itself end a session. We check the tokens of each matching session to decide.
 """
 
 from collections.abc import Iterable, Set
@@ -13,8 +14,8 @@ from django.db.models import Q
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.models import HandoffSession, SessionLogin
 
-# SQLite limits the number of parameters in a query. So if ``filter_for_people`` is given more people than this, it
-# returns an empty Q object, which matches every session.
+# ``filter_for_people`` needs query parameters for each person, and SQLite limits the number of parameters in a query.
+# So for more than _MAX_PEOPLE people, that function returns an empty Q object, which matches every session.
 _MAX_PEOPLE = 250
 
 
@@ -83,14 +84,15 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
     The first searches the columns of HandoffSession, and the second searches the SessionLogin table in a subquery. They
     are separate because a database would scan the whole table if the subquery were part of an OR.
     """
-    # Many IdPs use a person's e-mail address as the subject, so we also look for each address among the subjects.
+    # Many IdPs use a person's e-mail address as the subject, so we search for each address as a subject too.
     subjects = people | emails
     in_columns = filter_for_people(f"{slug}:{subject}" for subject in subjects)
     in_columns |= Q(idp_sub_key__in=_index_keys(subjects))
     in_columns |= Q(sid_key__in=_index_keys(sids))
     in_columns |= Q(email_key__in=_index_keys(emails))
-    # Release 0.1.0 did not index every identifier in a session's tokens. So we also select the sessions that were
-    # started by that release and may have an unindexed identifier. Such sessions last 12 hours at most.
+    # Release 0.1.0 of this package did not index every identifier in a session's tokens, so a search by identifier can
+    # miss a session from that release. We therefore select every session from that release that may have an unindexed
+    # identifier. Those sessions last 12 hours at most.
     in_columns |= Q(sid_key=HandoffSession.SEVERAL_LOGINS)
     if emails:
         in_columns |= Q(email_key=None)
@@ -101,9 +103,10 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
 
 
 def find_subjects(slug: str, sids: Set[str], emails: Set[str]) -> set[str]:
-    """Return the subjects of the provider's live sessions whose user has one of these ``sids`` or ``emails``.
+    """Find the provider's live sessions that match one of ``sids`` or ``emails``, and return their users' subjects.
 
-    A delegated session is left out if only its actor, and not the user being acted for, has a matching value.
+    In a delegated session, an actor acts for the user. We compare only the user's ``sid`` and e-mail address, and not
+    the actor's.
     """
     if not sids and not emails:
         return set()

@@ -13,7 +13,10 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 
 def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
-    """Revoke a client's tokens and grants and end its sessions, if the client was disabled, deleted or restricted."""
+    """Revoke a client's tokens and grants and end its sessions, if the client was disabled or deleted.
+
+    Some other changes to a client have the same effect. ``_is_restricted`` lists them.
+    """
     if before is None or not before.enabled:
         return
     if after is None or not after.enabled:
@@ -25,23 +28,23 @@ def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any
 def _is_restricted(before: Client, after: Client) -> bool:
     """Return whether a change to a client must revoke the client's existing tokens.
 
-    That is so if the client got another id or provider, stopped being first-party, became public, or lost the
-    ``handoff`` scope.
+    Return True if the client's id or provider changed. Also return True if the client stopped being first-party, became
+    public, or lost the ``handoff`` scope.
     """
     if after.client_id != before.client_id or after.provider_id != before.provider_id:
         return True
     if before.first_party and not after.first_party:
         return True
-    # A confidential client's refresh tokens are protected only by client authentication. If the client becomes public,
-    # anyone who holds one of those refresh tokens could use it.
+    # A confidential client's refresh tokens are protected only by client authentication. A public client does not
+    # authenticate. So if a confidential client becomes public, anyone who holds one of its refresh tokens could use it.
     if clients.is_public(after) and not clients.is_public(before):
         return True
     return HANDOFF in clients.scopes_of(before) and HANDOFF not in clients.scopes_of(after)
 
 
 def _revoke_client(client: Client, reason: str) -> None:
-    # We query for the provider instead of reading ``client.provider``, because the provider may have been deleted along
-    # with the client.
+    # The provider may have been deleted along with the client, and reading ``client.provider`` could then raise an
+    # exception. So we run a query, which finds nothing in that case.
     slugs = list(Provider.objects.filter(pk=client.provider_id or 0).values_list("slug", flat=True))
     candidates = Q()
     if slugs:
@@ -112,9 +115,10 @@ def _lost_tenants(before: Provider, after: Provider) -> set[str]:
 
 
 def _end_disallowed_sessions(before: Provider, after: Provider) -> None:
-    """End the sessions that depend on something that was just removed from the provider's configuration.
+    """End the sessions that the provider's changed configuration no longer allows.
 
-    That can be an allowed permission, staff access, delegation, or an origin that may show the site in an iframe.
+    Sessions can end when the change removes an allowed permission, staff access, delegation, or an origin that may show
+    the site in an iframe.
     """
     provider_sessions = Q(provider=before.slug)
     if set(before.allowed_perms) - set(after.allowed_perms):

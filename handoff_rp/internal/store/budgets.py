@@ -1,7 +1,8 @@
-"""Limits on how many bytes anonymous callers can make us store, from each IP address and in total.
+"""Limits how many bytes anonymous callers can make us store, from each IP address and in total.
 
-Each kind of data, such as pushed authorization requests or client registrations, has a separate limit. A flood of one
-kind therefore blocks neither the other kinds nor the requests of authenticated partners.
+Each kind of data, such as pushed authorization requests or client registrations, has a separate limit. So a flood of
+client registrations, for example, does not block pushed authorization requests. Nor does it block authenticated
+partners.
 """
 
 import math
@@ -18,7 +19,7 @@ OVERHEAD = 256
 
 @dataclass(frozen=True)
 class Budget:
-    """A limit on how many bytes of one kind of data, such as client registrations, anonymous callers can make us store.
+    """Limits how many bytes anonymous callers can make us store for one purpose, such as client registration.
 
     ``per_address`` is the limit for one IP address, and ``in_all`` is the limit for all addresses combined. Both are in
     bytes per ``window`` seconds.
@@ -32,11 +33,11 @@ class Budget:
     def charge(self, source: str, size: int, life: float = 0, pool: str = "") -> None:
         """Count ``size`` bytes that are about to be stored, and raise a Refusal if that exceeds a storage limit.
 
-        The bytes count against two limits: one for the IP address ``source``, and one for all addresses combined. Each
-        value of ``pool`` has its own combined count.
+        The bytes count against two limits: one for the IP address ``source``, and one for all addresses combined. The
+        combined limit applies separately to each name that is passed as ``pool``.
 
-        ``life`` is how many seconds the bytes will be stored. Bytes that are stored for longer than ``window`` cost
-        more. For example, if ``life`` is three times ``window``, each byte counts three times.
+        ``life`` is how many seconds the bytes will be stored. The bytes count once for each period of ``self.window``
+        seconds. For example, if ``life`` is three times ``self.window``, each byte counts three times.
         """
         windows = max(1, math.ceil(life / self.window))
         cost = (size + OVERHEAD) * windows

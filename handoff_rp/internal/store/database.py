@@ -23,8 +23,9 @@ class DatabaseStore:
         entry = StoreEntry.objects.filter(pk=key).first()
         if entry is None:
             return None
-        # Several callers may read the row, but only one can delete it, so no lock is needed. We also filter on the
-        # value and the expiry, to avoid deleting a newer row that another caller has stored under the same key.
+        # Several callers may read the row, but only one can delete it, so no lock is needed. Since our read, another
+        # caller may have stored a new row under the same key. To avoid deleting that new row, we filter on the value
+        # and the expiry as well as the key.
         deleted, _ = StoreEntry.objects.filter(pk=key, expires_at=entry.expires_at, value=entry.value).delete()
         if deleted != 1 or entry.expires_at <= time.time():
             return None
@@ -40,8 +41,8 @@ class DatabaseStore:
             with atomic(StoreEntry):
                 self.put(key, "", ttl)
         except IntegrityError:
-            # The key already has a row. If that row has expired, we reuse it by updating its expiry. Only one of
-            # several concurrent callers can succeed at that update, and that caller gets True.
+            # The key already has a row. An expired row counts as absent, so we reuse it by updating its expiry. If
+            # several callers try at once, only one of them updates the row and gets True.
             renewed = StoreEntry.objects.filter(pk=key, expires_at__lte=now).update(expires_at=now + ttl)
             return renewed == 1
         return True

@@ -68,8 +68,9 @@ def add(group: str, name: str, rate: str, amount: int) -> int:
     """
     count, seconds_left = _count_in_store(group, name, rate, amount)
     if amount < 0 and count < 0:
-        # A negative amount undoes an earlier addition. If the counter has reset since that addition, the count drops
-        # below zero, which would allow extra requests in the current window. So we put the count back to zero.
+        # A negative amount undoes an earlier addition. If the counter has reset since that addition, the subtraction
+        # can take the count below zero. A negative count would allow extra requests, so we raise the count back to
+        # zero.
         _count_in_store(group, name, rate, min(-count, -amount))
     if count > _allowance(rate):
         return seconds_left
@@ -79,8 +80,8 @@ def add(group: str, name: str, rate: str, amount: int) -> int:
 def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
     """Count one request against a rate limit that all workers share, and return whether the request is allowed.
 
-    If the caller's IP address is passed as ``source``, we count with ``limit_target``, which stops a single address
-    from using up the whole limit.
+    Pass the caller's IP address as ``source`` to stop a single address from using up the whole limit. ``limit_target``
+    explains how that works.
     """
     try:
         if source:
@@ -101,8 +102,8 @@ def limit_target(group: str, target: str, rate: str, source: str) -> None:
     address can use up only half of the account's limit. For example, at "10/m" an address may make 10 attempts, but
     only its first 5 are added to the account's counter.
     """
-    # The moment at which a counter resets depends on the counter's name. We use ``target`` as the name of both the
-    # address's counter and the account's counter, so that they reset together.
+    # The IP address's counter and the account's counter must reset together. The moment at which a counter resets
+    # depends on the counter's name, so we use ``target`` as the name of both.
     attempts_from_source = limit(f"{group}-from-{source}", target, rate, shared=True)
     half_of_allowance = max(1, _allowance(rate) // 2)
     if attempts_from_source <= half_of_allowance:
@@ -130,8 +131,8 @@ def limiting_failures(group: str, source: str, rate: str) -> Iterator[None]:
 def current_window(group: str, name: str, rate: str) -> Window:
     """Return the current Window of a rate limit, which holds the counter's key and the seconds until it resets."""
     period = _period(rate)
-    # We shift each caller's rate limit windows by a hash of ``name``, so that throttled callers do not all retry at the
-    # same moment.
+    # If every counter reset at the same moment, all throttled callers would retry at once. So we shift the start of
+    # each counter's windows by a hash of ``name``.
     offset = zlib.crc32(name.encode(errors="replace"))
     window_number, elapsed = divmod(int(time.time()) + offset, period)
     return Window(digest(group, name, rate, str(window_number)), period - elapsed)
@@ -176,9 +177,11 @@ def _count_in_cache(group: str, name: str, rate: str, amount: int) -> tuple[int,
 def _can_count_in_default_cache() -> bool:
     """Return whether django-ratelimit is enabled, uses the default cache, and builds the same cache key on every host.
 
-    A site configures django-ratelimit for its own views, and that configuration must not disable our rate limits or
-    move our counters to another cache. A KEY_FUNCTION such as the one in django-tenants would give a caller a separate
-    counter on each tenant's host.
+    A site may configure django-ratelimit for its own views. That configuration must not disable our rate limits or move
+    our counters to another cache.
+
+    A cache's KEY_FUNCTION can make keys differ between hosts, as the one in django-tenants does. A caller would then
+    get a separate counter on each host, and could exceed the rate limit.
     """
     is_enabled = getattr(settings, "RATELIMIT_ENABLE", True)
     uses_default = getattr(settings, "RATELIMIT_USE_CACHE", "default") == "default"

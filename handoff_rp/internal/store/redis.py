@@ -60,9 +60,9 @@ class RedisStore:
 
     def __init__(self, alias: str) -> None:
         self._alias = alias
-        # We build Redis keys ourselves instead of calling the cache's ``make_key()``. A cache's KEY_FUNCTION may depend
-        # on the request, as the one in django-tenants does. A handoff code that was stored during a request to one host
-        # would then not be found during a request to another host.
+        # A cache's ``make_key()`` calls the cache's KEY_FUNCTION, which may give a different key on each host, as it
+        # does in django-tenants. A handoff code can be stored on one host and redeemed on another, so it needs the same
+        # key on both. We therefore build Redis keys without ``make_key()``.
         self._prefix = f"{caches[alias].key_prefix}:{caches[alias].version}:handoff:"
         self._may_run_scripts = True
         # This becomes true once we learn that Redis Cluster or a proxy spreads the keys over several servers. From then
@@ -129,8 +129,8 @@ class RedisStore:
     def set_field(self, key: str, name: str, value: float, ttl: int, *, unless_set: bool = False) -> None:
         """Set a field of a Redis hash. The whole hash expires ``ttl`` seconds after it was created.
 
-        Other methods stop calling Redis for a moment after a timeout. This method always calls Redis, because other
-        workers learn of revocations through the fields that it writes.
+        After a Redis timeout, most methods of this class fail at once for ``_PAUSE`` seconds, without calling Redis.
+        This method always calls Redis, because it records logouts that every worker must see.
         """
         command = "HSET"
         if unless_set:
@@ -154,17 +154,17 @@ class RedisStore:
         if paused_until is not None:
             if time.monotonic() < paused_until:
                 raise Unavailable("Redis timed out a moment ago")
-            # After a timeout, this worker stops calling Redis for ``_PAUSE`` seconds. That pause is over, so this
-            # thread will test whether Redis has recovered. We start a new pause, so that other threads do not call
-            # Redis during the test.
+            # After a timeout, this worker stops calling Redis for ``_PAUSE`` seconds. That pause is over, so the
+            # current command will show whether Redis has recovered. We start a new pause, so that no other thread calls
+            # Redis while this thread waits for the reply.
             self._pause()
         return self._send(*command)
 
     def _send(self, *command: object) -> Any:
         """Send a command to Redis, even if one has recently timed out, and return the reply.
 
-        Raises Unavailable if Redis fails. A successful reply clears ``_paused_until``, so that ``_run`` calls Redis
-        again.
+        Raises Unavailable if Redis fails. After a timeout, ``_run`` stops calling Redis for ``_PAUSE`` seconds. A
+        successful reply ends that pause early.
         """
         if command[0] == "EVAL" and not self._may_run_scripts:
             raise _NoScripts("this Redis user may not run scripts")

@@ -83,9 +83,10 @@ def _client_from_settings(alias: str) -> Redis:
 def _limit_wait_for_sentinels(pool: Any) -> None:
     """Configure redis-py to try an unresponsive Sentinel only once, with a timeout, before asking the next Sentinel.
 
-    By default, redis-py 6 to 8.1 tries each Sentinel several times. Also, if a site sets ``SENTINEL_KWARGS``, for
-    example to give a password, the cache's socket timeouts no longer apply to the Sentinels, so we copy those timeouts
-    over.
+    By default, redis-py 6 to 8.1 tries each Sentinel several times, so we turn retries off.
+
+    If a site sets ``SENTINEL_KWARGS``, for example to give a password, redis-py does not apply the cache's socket
+    timeouts to the Sentinels. So we copy those timeouts to each Sentinel's options.
     """
     for sentinel in pool.sentinel_manager.sentinels:
         options = sentinel.connection_pool.connection_kwargs
@@ -93,7 +94,7 @@ def _limit_wait_for_sentinels(pool: Any) -> None:
         for name in ("socket_timeout", "socket_connect_timeout"):
             if name in pool.connection_kwargs and name not in pool.sentinel_manager.sentinel_kwargs:
                 options[name] = pool.connection_kwargs[name]
-        # Existing connections still use the old retry and timeout options, so we make the pool discard them.
+        # A connection keeps the retry and timeout options that it was created with, so we discard existing connections.
         sentinel.connection_pool.reset()
 
 
