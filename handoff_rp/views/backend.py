@@ -22,9 +22,9 @@ class _HandoffTokenAuthentication(BearerAuthentication):
             raise bearer.challenging_refusal(token.type.lower(), "insufficient_scope", reason, 403, scope=HANDOFF)
         rate_group = request.route.name
         if not token.from_exchange:
-            # A token from a token exchange is used by a partner's backend, so all of that partner's requests share one
-            # rate limit. Other tokens are typically used by an app on a user's own device, so each user gets a separate
-            # rate limit.
+            # A token that came from a token exchange is used by a partner's backend, so all of that partner's requests
+            # share one rate limit. A token from any other grant type is typically used by an app on a user's own
+            # device, so each user gets a separate rate limit.
             rate_group += f".{token.sub}"
         client_authentication.count_request(valid.client, rate_group)
         return valid

@@ -1,4 +1,4 @@
-"""The views that a browser visits before and after redeeming a handoff code, such as the start and error pages."""
+"""Defines the views that a browser visits before and after it redeems a handoff code, such as the error page."""
 
 import re
 from urllib.parse import urlencode
@@ -102,9 +102,9 @@ def error(request: HandoffRequest) -> HttpResponse:
     current = request.handoff
     landing_path = request.session[HANDOFF_KEY]["next"] if current else ""
     if current and "request" not in request.GET:
-        # After a failed redemption, the ``request`` parameter holds the id of the request that failed. Here there is no
-        # such parameter and the user is signed in. So they have only reopened a used handoff link, by pressing Back or
-        # reloading, and there is no error to show.
+        # After a failed redemption, our script opens this page with the failed request's id in the query parameter
+        # ``request``. That parameter is missing and the user is signed in, so nothing has failed. The user has only
+        # reopened a used handoff link, by pressing Back or reloading.
         return pages.see_other(landing_path)
     request_id = request.GET.get("request", "")
     return pages.page(
@@ -139,8 +139,9 @@ def logout(request: HttpRequest) -> HttpResponse:
     if not ancestors:
         last_record = expiry.last_record_in_frame(request)
         ancestors = last_record.frame_ancestors if last_record else ""
-    # Do not redirect inside a partner's iframe. After logout, the site's ordinary pages no longer allow the partner to
-    # frame them, so the browser would block the redirect's target.
+    # We follow LOGOUT_REDIRECT_URL only outside a partner's iframe. A partner may frame the site's ordinary pages only
+    # during a handoff session. That session has now ended, so the browser would refuse to show those pages in the
+    # iframe.
     if settings.LOGOUT_REDIRECT_URL and not ancestors:
         return pages.see_other(resolve_url(settings.LOGOUT_REDIRECT_URL))
     provider = expiry.provider_of_session(request) or expiry.provider_of_frame(request)

@@ -1,4 +1,4 @@
-"""A dry-run endpoint, at which a partner tests a token exchange and gets a report of each check but no token."""
+"""Defines an endpoint for dry runs of a token exchange. A partner gets the result of each check, but no token."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ class CheckView(ClientView):
             cnf: dict[str, str] = request.auth.confirmation()
         except Refusal as refusal:
             # The error ``use_dpop_nonce`` only asks the client to retry with a nonce, which is a normal step of DPoP.
-            # So we return that error as the token endpoint would, and do not report it as a failed check.
+            # So we send it as an ordinary OAuth error response, and do not report it as a failed check.
             if refusal.error == "use_dpop_nonce":
                 raise
             return refusal

@@ -1,4 +1,4 @@
-"""Views for embedding this site in a partner's page: ``embed.js``, and the internal endpoint that our scripts call."""
+"""Serves ``embed.js``, which shows this site in a partner's page, and answers the requests that our scripts make."""
 
 import time
 from functools import cache
@@ -107,10 +107,11 @@ def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
 def _describe_code(request: HttpRequest, code: object) -> HttpResponse:
     """Respond with information about a handoff code that the browser could not redeem.
 
-    - If the code is unused, respond with the path that the user was meant to land on (``next``).
-    - If the signed-in person has already redeemed the code, respond with ``{"own": true}``.
-    - Otherwise raise a Refusal, and count it against the rate limit for failed redemptions. That way nobody can guess
-      codes here faster than at ``session/redeem``.
+    For an unused code, the response holds ``next``, the path that the user was meant to land on. For a code that the
+    signed-in person has already redeemed, the response is ``{"own": true}``.
+
+    Any other code raises a Refusal, which counts against the rate limit for failed redemptions. So this endpoint does
+    not let anyone guess codes faster than ``session/redeem`` does.
     """
     with rates.limiting_failures("redeem", callers.source(request), config().rates["redeem"]):
         unspent = codes.peek(code)

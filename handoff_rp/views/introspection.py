@@ -1,4 +1,4 @@
-"""The introspection endpoint (RFC 7662), at which a resource server asks whether one of our access tokens is valid."""
+"""Defines the introspection endpoint (RFC 7662). A resource server calls it to check one of our access tokens."""
 
 from django.http import HttpResponse
 

@@ -1,4 +1,4 @@
-"""The token endpoint and the revocation endpoint, which a partner's backend calls with its own credentials."""
+"""Defines the OAuth token and revocation endpoints. A partner's backend calls them with its client credentials."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,8 +19,9 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.models import Client
 
-# The type of a function that issues a token and returns the fields of the JSON response. Its argument is the last time
-# that the client's IdP reported a logout of any user, or None if that time is not known.
+# The type of a function that issues a token and returns the fields of the JSON response. The function takes one
+# argument: the time of the most recent logout at the client's IdP, by any user. The argument is None if that time is
+# not known.
 _Issue = Callable[[float | None], dict[str, Any]]
 # The signature of a function that handles one ``grant_type``. Such a handler validates a token request, but does not
 # use up any single-use credential. It returns a function that ``TokenView`` then calls to issue a token.
@@ -84,10 +85,11 @@ def _exchange_grant(request: TokenRequest) -> _Issue:
 
 
 def _optional_apps_grant(grant: extensions.GrantType, request: TokenRequest) -> _Issue:
-    """Validate a token request for a grant type that another Django app adds, such as ``contrib.authorize``.
+    """Validate a token request whose grant type comes from another Django app, such as ``contrib.authorize``.
 
     Return a function that issues a token. ``TokenView`` passes that function the time of the latest logout at the
-    client's IdP. The added grant types accept no token from an IdP, so the function ignores that time.
+    client's IdP. That time is needed only to check a token from an IdP. Grant types from other apps accept no IdP
+    tokens, so the function ignores its argument.
     """
     issue = grant(request)
     return lambda latest_logout: issue()

@@ -75,8 +75,8 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
     by_script = framed and posted.get("embed") in ("mount", "renew")
     previous = previous_session.find(request, framed=True) if by_script else None
     return redemption.Browser(
-        # ``request.user`` and ``request.handoff`` are lazy objects and are not evaluated here, so a request with an
-        # invalid code does not load the session.
+        # ``request.user`` and ``request.handoff`` are lazy objects, and evaluating either one loads the session. We
+        # pass them on unevaluated, so that a request with an invalid code does not load the session.
         user=request.user,
         handoff=request.handoff,
         user_agent=request.META.get("HTTP_USER_AGENT", ""),

@@ -1,8 +1,8 @@
-"""All of this package's patches to Django, and all of its uses of Django's private API.
+"""Holds all of handoff_rp's patches to Django, and all of its uses of Django's private API.
 
-``install`` applies the process-wide patches. The other modules here change individual requests, responses or user
-objects on demand. Each module explains why Django's public API is not enough, and has a test in ``tests/host`` that
-fails if Django's internals change. ``docs/host.md`` lists all of these changes for the site's developer.
+``install`` applies the patches that affect the whole process. Other functions here change a single request, response or
+user object. Each module explains why Django's public API is not enough. Each also has a test in ``tests/host`` that
+fails if Django's internals change. ``docs/host.md`` lists all the patches for the site's developer.
 """
 
 from handoff_rp.internal.host import old_pickles, sessions

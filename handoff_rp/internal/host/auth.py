@@ -1,4 +1,4 @@
-"""Access to private state of Django's authentication: the CSRF secret, cached permissions and a newly set password."""
+"""Accesses private state of Django's authentication: the CSRF secret, cached permissions and a newly set password."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,8 +34,9 @@ def has_cached_permissions(user: Any) -> bool:
 def refill_permission_caches(user: Any, fresh_user: Any) -> None:
     """Replace the permissions cached on ``user`` with those of ``fresh_user``, a newly loaded copy of that user.
 
-    Django's advice is to reload the user, but a Channels consumer keeps one user object for as long as its WebSocket is
-    open. We cannot just clear the caches, because an async consumer cannot run the queries that would refill them.
+    Django's documented way to refresh permissions is to load a new user object. But a Channels consumer keeps one user
+    object for as long as its WebSocket is open. We cannot just clear that object's caches, because an async consumer
+    cannot run the queries that would refill them.
     """
     fresh_user.get_all_permissions()
     for name in _permission_caches(user):

@@ -17,7 +17,7 @@ from django.http import HttpResponseBase
 class Override:
     """The changes to apply to one response cookie."""
 
-    # Cookie attributes to force, such as ``secure``. Once they are applied, the cookie ignores any change to them.
+    # The attributes to force onto the cookie, such as ``secure``. The cookie then ignores attempts to change them.
     attributes: Mapping[str, Any] = field(default_factory=dict)
     partitioned: bool = False
     # If true, the cookie is removed from the response, so no Set-Cookie header is sent for it.

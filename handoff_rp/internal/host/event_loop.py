@@ -14,8 +14,9 @@ from asgiref.sync import sync_to_async
 from django.db import connections
 
 _Result = TypeVar("_Result")
-# The number of seconds that ``run_in_request_thread`` waits for the request's thread, before it uses a new thread
-# instead. We block the event loop while we wait, so the request's thread is stuck if it needs that loop.
+# ``run_in_request_thread`` waits this many seconds for the request's thread to run a function. If that thread has not
+# started the function by then, a new thread runs it. The limit prevents a deadlock: the request's thread may be waiting
+# for the event loop, which we block while we wait.
 _WAIT_FOR_THREAD = 0.5
 # The number of seconds that ``run_in_request_thread`` waits for a result. The event loop is blocked during that wait.
 # So without a timeout, a function that needs the event loop would hang forever.
@@ -32,10 +33,10 @@ def forbids_queries() -> bool:
 
 
 def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
-    """Call ``function`` in the thread that ``sync_to_async`` would use, and block until it returns.
+    """Call ``function`` in the thread that ``sync_to_async`` would use, and block until ``function`` returns.
 
-    That thread holds the request's database connection, so in a site's tests the function runs inside the test case's
-    transaction.
+    That thread holds the request's database connection. This matters in a site's tests, where a query on any other
+    connection would not see the test case's uncommitted data.
     """
     outcome: futures.Future[_Result] = futures.Future()
 
@@ -53,8 +54,8 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
     coroutine.send(None)
     futures.wait([outcome], _WAIT_FOR_THREAD)
     coroutine.close()
-    # ``outcome.cancel()`` succeeds only if the request's thread has not started ``function`` yet. So ``function`` never
-    # runs twice.
+    # ``outcome.cancel()`` succeeds only if the request's thread has not started ``function``, and a cancelled call
+    # never starts. So running ``function`` in a new thread cannot make it run twice.
     if outcome.cancel():
         return run_in_new_thread(function)
     return outcome.result(_WAIT_FOR_RESULT)
@@ -63,8 +64,8 @@ def run_in_request_thread(function: Callable[[], _Result]) -> _Result:
 def run_in_new_thread(function: Callable[[], _Result]) -> _Result:
     """Call ``function`` in a new thread, which has its own database connection, and wait for the result.
 
-    Use this where the thread of ``sync_to_async`` may be busy. Channels, for example, shares that thread among all its
-    consumers.
+    ``sync_to_async`` normally runs functions one at a time in a single thread. Use ``run_in_new_thread`` where that
+    single thread may be busy. In Channels, for example, all consumers share that thread.
     """
 
     def call_and_disconnect() -> _Result:

@@ -1,4 +1,4 @@
-"""Subclasses and helpers that rely on the private attributes of Django's lazy objects."""
+"""Extends Django's lazy objects in ways that rely on their private attributes."""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -34,19 +34,21 @@ class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
 
 
 def replace(proxy: ReplaceableHandoff, handoff: Handoff) -> None:
-    """Point ``proxy`` at a different Handoff.
+    """Make ``proxy`` wrap ``handoff`` in place of its current Handoff.
 
-    This is a function and not a method, so that the proxy exposes only the attributes of the Handoff.
+    This is a function and not a method, so that the proxy exposes only the attributes of a Handoff.
     """
     proxy._wrapped = handoff
 
 
 def wrap_loader(value: object, wrapper: Callable[[Callable[[], Any]], Any]) -> None:
-    """Make a SimpleLazyObject call ``wrapper(loader)`` instead of ``loader()``, where ``loader`` is its setup function.
+    """Make the SimpleLazyObject ``value`` get its contents through ``wrapper``.
 
-    Do nothing if ``value`` is not a SimpleLazyObject. The object is modified in place. Wrapping it in a second lazy
-    object would break code that reads ``request.user._wrapped``, and would not affect references that earlier
-    middleware already holds.
+    On first use, a SimpleLazyObject calls the function that it was created with. After this call, ``value`` passes that
+    function to ``wrapper`` and uses the result. If ``value`` is not a SimpleLazyObject, nothing happens.
+
+    We modify ``value`` in place, because an earlier middleware may already hold a reference to it. Also, nesting it in
+    a second lazy object would break code that reads ``request.user._wrapped``.
     """
     # ``isinstance`` can read ``value.__class__``, and reading that attribute evaluates a lazy object. So we check
     # ``type(value)`` instead.

@@ -1,4 +1,4 @@
-"""Finding a class, or a site's subclass of it, in the MIDDLEWARE and AUTHENTICATION_BACKENDS settings."""
+"""Finds a class, or a subclass of it, in the MIDDLEWARE and AUTHENTICATION_BACKENDS settings."""
 
 from django.conf import settings
 from django.utils.module_loading import import_string
@@ -30,8 +30,9 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
 def handoff_backends() -> tuple[str, ...]:
     """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it.
 
-    We reject any session that names one of these backends but has no HandoffSession row. A subclass that overrides
-    ``authenticate`` may also log users in by password, which creates no such row. So we leave out such a subclass.
+    A session that was logged in through one of these backends must have a HandoffSession row, or we reject it. A
+    subclass that overrides ``authenticate`` may log users in by password, and a password login creates no row. So the
+    result omits subclasses that override ``authenticate``.
     """
     paths = []
     for path in settings.AUTHENTICATION_BACKENDS:

@@ -18,7 +18,7 @@ def register_modules() -> None:
     _register("handoff_rp.internal.compat.cookies", _FixedMorsel=Morsel, _PartitionedMorsel=Morsel)
     _register("handoff_rp.internal.compat.csp_headers", _Headers=ResponseHeaders)
     # Release 0.2.0 stored its function ``_with_ancestors`` on a response's headers, so old pickles refer to that
-    # function. Nothing calls it after unpickling, so any callable can replace it.
+    # function by name. The function is never called after unpickling, so any callable can stand in for it.
     _register("handoff_rp.internal.web.frames", _with_ancestors=str)
 
 

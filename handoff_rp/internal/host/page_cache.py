@@ -1,9 +1,11 @@
-"""Keeps the response to a single request out of Django's page cache.
+"""Keeps an individual response out of Django's page cache.
 
-The documented way is ``Cache-Control: private``, but ``cache_page`` stores a response before any middleware can add
-that header. Both ``cache_page`` and the cache middleware check ``request._cache_update_cache`` before storing. Setting
-that attribute to False is not enough, because they set it to True after a cache miss. So we change the request's class
-to a subclass in which the attribute is a property.
+The documented way is to set ``Cache-Control: private``. But ``cache_page`` stores a response before any middleware can
+add that header.
+
+Django stores a response only if ``request._cache_update_cache`` is true. Setting that attribute to False is not enough,
+because Django sets it to True after a cache miss. So we change the request's class to a subclass that defines the
+attribute as a property. The property returns False if the response is private.
 """
 
 from collections.abc import Callable

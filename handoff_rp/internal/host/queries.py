@@ -1,4 +1,4 @@
-"""Our uses of the ORM's private API: caching the SQL of a query, and finding the field that a lookup refers to.
+"""Uses the ORM's private API to cache the SQL of a query, and to find the field that a lookup refers to.
 
 Django takes longer to build a small query than the database takes to run it, and cannot cache a compiled query. So
 ``read`` caches the SQL of the few queries that run on nearly every request. Use ``read`` only where it saves at least
@@ -14,9 +14,9 @@ from django.db.models import Manager, Model, QuerySet
 from handoff_rp.internal.state import follows_settings
 
 _Row = TypeVar("_Row", bound=Model)
-# ``read`` does not cache a query that has more values than this. Each number of values needs its own cached SQL, and
-# the number varies: a revocation check passes one value for each key under which a token can be revoked. Without a
-# limit, tokens with very many keys could fill memory.
+# ``read`` does not cache a query that has more values than this. A query with two values and a query with three need
+# separate SQL, so each count adds a cache entry. The count can depend on a token, because a revocation check passes one
+# value for each id that could revoke the token. Without a limit, tokens with very many ids could fill memory.
 _MAX_VALUES = 64
 
 
@@ -26,8 +26,8 @@ def read(model: type[_Row], build: Callable[..., QuerySet[_Row]], *values: str) 
     ``build`` must be a module-level function that builds the same query for any values. It may use ``filter``,
     ``annotate``, and ``select_related`` on the model's own foreign keys.
 
-    The SQL is compiled once and cached. If a custom manager or field could make the SQL differ between requests, the
-    query goes through the ORM every time instead. The result is the same in both cases.
+    The SQL is normally compiled once and cached. But a custom manager or field could make the SQL differ between
+    requests. For such a model, the ORM compiles the query on every call. Caching never changes the rows returned.
     """
     alias = router.db_for_write(model)
     if len(values) <= _MAX_VALUES and _has_plain_manager(model):
@@ -57,8 +57,9 @@ def _has_plain_manager(model: type[Model]) -> bool:
 def _keep(model: type[Model], build: Callable[..., QuerySet[Any]], alias: str, count: int) -> "_KeptQuery | None":
     """Compile and cache the SQL of the queryset that ``build`` returns when it is given ``count`` values.
 
-    Return None if the SQL needs any parameter besides those values, because that parameter might change. For example, a
-    field that decrypts its column in the SELECT passes an encryption key as a parameter.
+    Return None if the SQL needs any parameter besides those values. An extra parameter might change between requests,
+    so it is not safe to cache. For example, a field that decrypts its column in the SELECT adds an encryption key as a
+    parameter.
     """
     placeholders = tuple(f"value {number}" for number in range(count))
     compiler = build(model._default_manager, *placeholders).query.get_compiler(alias)

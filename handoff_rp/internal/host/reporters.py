@@ -1,7 +1,8 @@
-"""Our uses of the undocumented parts of Django's error reporting.
+"""Holds our uses of the undocumented parts of Django's error reporting.
 
-Overriding the documented method ``get_traceback_data`` is too late to redact variables. By then Django has formatted
-them and wrapped long values across lines, so a search for a secret would miss it.
+We redact secrets from the variables in an error report. Django's documented hook, ``get_traceback_data``, runs too late
+for that. By then Django has formatted the variables and wrapped long values across lines. A search for a secret would
+miss one that is split over two lines.
 """
 
 from collections.abc import Callable

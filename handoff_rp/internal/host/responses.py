@@ -1,8 +1,8 @@
-"""Changes to a response that must take effect after HandoffMiddleware has returned it.
+"""Changes a response in ways that take effect after HandoffMiddleware has returned the response.
 
-The site's Content-Security-Policy middleware may process the response after HandoffMiddleware, and skips a response
-that already has that header. If we simply set the header, the site's own policy would be lost. So we replace
-``response.headers`` with an object that edits the policy when the site sets it.
+The main case is the Content-Security-Policy (CSP) header. The site's CSP middleware may process a response after
+HandoffMiddleware, and it skips a response that already has a CSP header. If we simply set that header, the site's own
+policy would be lost. So we replace ``response.headers`` with an object that edits the policy when the site sets it.
 """
 
 from collections.abc import Callable
@@ -27,10 +27,10 @@ def edit_policy(response: HttpResponseBase, edit: Callable[[str], str]) -> None:
 
 
 def copy_edited_policy(original: HttpResponseBase, replacement: HttpResponseBase) -> None:
-    """Repeat on the response ``replacement`` what ``edit_policy`` did to the response ``original``.
+    """Carry the effect of ``edit_policy`` over from the response ``original`` to the response ``replacement``.
 
-    A middleware may substitute a new response for one that we have edited. The new response gets the original's
-    Content-Security-Policy, unless it has its own. Any policy that is set on it afterwards is edited too.
+    A middleware may replace a response whose Content-Security-Policy we have edited. If ``replacement`` has no policy,
+    it gets the policy of ``original``. Any policy that ``replacement`` has or later gets is edited in the same way.
     """
     headers = original.headers
     if not isinstance(headers, _EditedHeaders):
@@ -67,10 +67,10 @@ class _PlainlyPickledHeaders(ResponseHeaders):
 
 
 class _EditedHeaders(_PlainlyPickledHeaders):
-    """Response headers that pass each Content-Security-Policy (CSP) value through the function ``edit``.
+    """These response headers pass each Content-Security-Policy (CSP) value through the function ``edit``.
 
-    A site's CSP middleware skips a response that already has a CSP header. So ``CSP in headers`` is false until the
-    site has set a policy of its own.
+    A site's CSP middleware skips a response that already has a CSP header, so our header would keep out the site's
+    policy. To prevent that, ``CSP in headers`` is false until the site has set a policy of its own.
     """
 
     edit: Callable[[str], str] = staticmethod(str)

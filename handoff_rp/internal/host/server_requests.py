@@ -34,7 +34,7 @@ class ServerRequest:
 
     @property
     def path(self) -> str:
-        """Return the path that Django will resolve, without the site's script prefix."""
+        """Return the path that Django will resolve. It omits the prefix that the site is mounted at (SCRIPT_NAME)."""
         if not self.is_asgi:
             return str(self.members.get("PATH_INFO", ""))
         return str(self.members.get("path", "")).removeprefix(self.members.get("root_path", ""))
@@ -98,6 +98,6 @@ def _resolve(path: str, urlconf: str | None = None) -> ResolverMatch | None:
     try:
         return resolve(path, urlconf)
     except Exception:
-        # This also catches errors from a broken URLconf. Django will hit the same error when it resolves the URL, and
-        # will report it properly.
+        # Besides Resolver404, we catch the errors of a broken URLconf. Django will hit the same error when it resolves
+        # the URL, and will report it properly.
         return None

@@ -52,9 +52,9 @@ def patch_engine(hooks: SessionHooks) -> None:
         try:
             is_valid = hooks.is_valid(session, data)
         except SynchronousOnlyOperation:
-            # Async code has read the session without ``await``, which works with the cache and cookie session engines.
-            # But ``is_valid`` queries the database, and Django forbids that in an event loop's thread. So we call
-            # ``is_valid`` again in another thread.
+            # The cache and cookie session engines let async code read a session without ``await``, so we may be in an
+            # event loop's thread. Django forbids queries in that thread, and ``is_valid`` has just attempted one. So we
+            # call ``is_valid`` again in a new thread.
             is_valid = event_loop.run_in_new_thread(lambda: hooks.is_valid(session, data))
         if is_valid:
             return data
@@ -62,8 +62,9 @@ def patch_engine(hooks: SessionHooks) -> None:
         return {}
 
     async def checked_aload(session: SessionBase) -> dict[str, Any]:
-        # Only some session engines implement ``aload`` by calling ``load``. We always call ``load``, so that every
-        # session is validated exactly once.
+        # Some session engines implement ``aload`` by calling ``load``, and others do not. If we validated in both
+        # methods, some sessions would be validated twice. So only ``load`` validates, and our ``aload`` always calls
+        # ``load``.
         return await sync_to_async(session.load)()
 
     def reported_clear(session: SessionBase) -> None:

@@ -1,6 +1,7 @@
-"""The base classes of our JSON routes, which are Django REST framework (DRF) views.
+"""Defines the base classes of our JSON routes, which are Django REST framework (DRF) views.
 
-They set every option that DRF would take from the site's REST_FRAMEWORK setting, so that setting cannot change them.
+DRF normally takes a view's options from the site's REST_FRAMEWORK setting. These classes set every option themselves,
+so the site's setting cannot change how our routes behave.
 """
 
 from collections.abc import Sequence
@@ -45,8 +46,8 @@ class ApiRequest(Request):
     def form(self) -> Form:
         """Return the parameters of the request's form body. Use this only in a view whose parser is a FormParser.
 
-        We call the parser directly, because building the QueryDict for DRF's ``request.data`` makes a token exchange 6%
-        slower.
+        DRF's ``request.data`` builds a QueryDict, which makes a token exchange 6% slower. So we call the parser
+        directly.
         """
         parser: parsers.FormParser = self.parsers[0]
         with explaining_body(self.http_request):
@@ -108,7 +109,8 @@ class _NoNegotiation(BaseContentNegotiation):
 class ApiView(APIView):
     """The base class of our JSON views. A subclass sets ``route``, and its handlers return a plain HttpResponse.
 
-    We only ever respond with JSON, and rendering a DRF Response would make a token exchange 6% slower.
+    We do not use DRF's Response class. Our only format is JSON, so we need none of DRF's renderers, and they would make
+    a token exchange 6% slower.
     """
 
     route: ClassVar[Route]
@@ -154,8 +156,8 @@ class ApiView(APIView):
     def perform_authentication(self, request: Any) -> None:
         """Set ``request.user`` and ``request.auth`` by calling the view's single authentication class.
 
-        DRF's own method uses ``request.authenticators``, and a site's tests can replace those with
-        ``force_authenticate``. We call our class directly, so that such tests still run our authentication.
+        DRF's version of this method uses ``request.authenticators``. A site's tests can replace those with
+        ``force_authenticate``, which would skip our authentication. So we call the authentication class directly.
         """
         [authentication_class] = self.authentication_classes
         request.user, request.auth = authentication_class().authenticate(request)

@@ -1,4 +1,4 @@
-"""Changes that a request for one of our routes needs before Django builds the HttpRequest object.
+"""Adjusts a request for one of our routes before Django builds the HttpRequest object.
 
 Requests for the site's own views are left unchanged.
 """
@@ -35,8 +35,8 @@ def on_request_started(
 ) -> None:
     """Adjust the raw request before Django parses it.
 
-    Remove the single-use code from the query string of ``session/handoff``. For our routes, also drop the charset from
-    Content-Type, and buffer a chunked body.
+    If the request is for ``session/handoff``, remove the single-use code from its query string. If the request is for
+    any of our routes, drop the charset from its Content-Type, and buffer its body if that is chunked.
     """
     request = ServerRequest(environ or scope or {}, is_asgi=not environ)
     if request.path.endswith(HANDOFF_PATH_ENDINGS):
@@ -67,8 +67,9 @@ def _may_be_handoff_page(request: ServerRequest) -> bool:
     """
     if mounting.is_our_route(request.path):
         return True
-    # The root URLconf does not send this path to us, but a middleware may select a URLconf that does. So we assume that
-    # the request is ours if it has a handoff code and the site has no page of its own at this path.
+    # The root URLconf does not resolve this path to our view. But a middleware may still select another URLconf that
+    # contains our view. So we assume that the request is ours if it has a handoff code and the site has no page of its
+    # own at this path.
     return bool(_CODE_PARAMETER.search(request.query)) and not mounting.is_sites_own_page(request.path)
 
 

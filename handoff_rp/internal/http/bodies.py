@@ -33,8 +33,9 @@ def measure_chunked_body(environ: dict[str, Any]) -> None:
     if is_whole and len(data) <= MAX_BODY:
         environ["wsgi.input"] = BytesIO(data)
     else:
-        # The body is malformed or too large, so we discard it. The Content-Length that we set below is then larger than
-        # the empty body, which makes this module's ``body`` function reject the request.
+        # The body is malformed or too large, so we replace it with an empty body. We still set a nonzero
+        # Content-Length. The ``body`` function in this module rejects a body that is shorter than its Content-Length,
+        # so the request will be refused.
         environ["wsgi.input"] = BytesIO()
     environ["CONTENT_LENGTH"] = str(len(data) if is_whole else len(data) + 1)
     environ.pop("HTTP_TRANSFER_ENCODING", None)

@@ -24,8 +24,8 @@ _PRIVATE_NETWORKS = tuple(
     ipaddress.ip_network(network)
     for network in ("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10", "::1", "fc00::/7")
 )
-# The minimum number of seconds between repeats of each proxy warning below. Anyone can trigger a warning by sending
-# X-Forwarded-For, so we limit how often it is logged, and never include that header's value.
+# The minimum number of seconds before we repeat a warning about the TRUSTED_PROXIES setting. Anyone can trigger these
+# warnings by sending X-Forwarded-For. So we limit how often they are logged, and they never quote that header.
 _WARNING_INTERVAL = 3600
 _SHARED_LIMITS = "so callers share the rate limits of one address"
 _PROXIES_UNSET = (
@@ -103,8 +103,8 @@ def is_plain_loopback(request: HttpRequest) -> bool:
     peer = _peer_address(request)
     if peer is None or not peer.is_loopback:
         return False
-    # A reverse proxy on this machine also connects from a loopback address, but its requests have a public name in the
-    # Host header.
+    # A loopback address does not prove that the caller is local, because a reverse proxy on the same machine connects
+    # from one too. A proxied request has a public name in its Host header, so we check that header as well.
     name = request.META.get("HTTP_HOST") or request.META.get("SERVER_NAME", "")
     return is_loopback(name) or is_loopback(name.partition(":")[0])
 
@@ -141,8 +141,8 @@ def caller_address(request: HttpRequest) -> Address | None:
             _warn(_PROXIES_TOO_LOW)
         return forwarded
     peer = _peer_address(request)
-    # Some servers, such as uvicorn, have already replaced the proxy's address in REMOTE_ADDR with an address from
-    # X-Forwarded-For.
+    # Some servers, such as uvicorn, copy the caller's address from X-Forwarded-For into REMOTE_ADDR. In that case
+    # REMOTE_ADDR is already correct, so we need not warn about TRUSTED_PROXIES.
     server_has_read_header = peer is not None and peer in map(ip_address, entries[-20:])
     if not server_has_read_header:
         _warn(_PROXIES_TOO_HIGH if proxies else _PROXIES_UNSET)

@@ -25,10 +25,10 @@ def has_language_prefix() -> bool:
 
 
 def shadowed_paths() -> dict[str, str]:
-    """Find each of our URL paths that the site's URLconf sends to one of the site's views instead of ours.
+    """Find the paths of our routes that the site's own URL patterns capture first.
 
-    Return a dict that maps each such path to the site's URL pattern that matched it. Each path is tried with and
-    without a trailing slash, because some patterns, such as Wagtail's catch-all, match only with the slash.
+    Return a dict that maps each captured path to the pattern that captured it. Some patterns, such as Wagtail's
+    catch-all, match only a path with a trailing slash. So each path is tried with and without that slash.
     """
     shadowed = {}
     for path in _published_paths():
@@ -40,7 +40,10 @@ def shadowed_paths() -> dict[str, str]:
 
 
 def is_served(path: str) -> bool:
-    """Return whether the path resolves to a view, other than a catch-all view that also matches a made-up path."""
+    """Return whether the path resolves to a view that is not a catch-all.
+
+    We treat a view as a catch-all if it still matches when the path's last segment is replaced with a made-up name.
+    """
     match = _match(path)
     if match is None:
         return False
@@ -65,7 +68,7 @@ def is_sites_own_page(path: str) -> bool:
 
 
 def _published_paths() -> Iterator[str]:
-    """Yield the path that ``reverse`` gives for each of our routes, without the site's script prefix."""
+    """Yield the path of each of our routes, without the prefix that the site is mounted at (SCRIPT_NAME)."""
     for pattern in _our_patterns(get_resolver()):
         arguments = ["slug"] if "slug" in pattern.pattern.regex.groupindex else []
         try:
@@ -79,7 +82,7 @@ def _match(path: str) -> ResolverMatch | None:
     try:
         return resolve(path)
     except Exception:
-        # This also catches errors from a broken URLconf, which Django reports separately.
+        # Besides Resolver404, we catch the errors of a broken URLconf. Django reports those errors itself.
         return None
 
 

@@ -65,8 +65,10 @@ def page(
 ) -> HttpResponse:
     """Render one of our pages from a template that the site may override.
 
-    The page's URL must contain no secret, because the template may load the site's assets. ``with_request`` makes the
-    site's context processors run. Leave it false where the database may be down.
+    The site's template may load scripts or images that could leak the page's URL. So the URL must contain no secret.
+
+    If ``with_request`` is true, the site's context processors run. They may query the database, so leave
+    ``with_request`` false for a page that must work during a database outage.
     """
     template = f"handoff_rp/{name}.html"
     context = {"style": _inline("page.css").text, "ancestors": ancestors, **context}
@@ -81,8 +83,8 @@ def page(
 def form_page(request: HttpRequest, name: str, ancestors: str = "", **context: Any) -> HttpResponse:
     """Render one of our pages that has a form, with a CSRF token for posting that form back to this site."""
     response = page(request, name, ancestors, with_request=True, csrf_token=get_token(request), **context)
-    # With our usual ``Referrer-Policy: no-referrer``, a browser posts forms with ``Origin: null``, which Django's CSRF
-    # check rejects.
+    # Our pages normally have ``Referrer-Policy: no-referrer``. That policy makes a browser send the header ``Origin:
+    # null`` with a form, and Django's CSRF check rejects that origin. So a page with a form uses ``same-origin``.
     response["Referrer-Policy"] = "same-origin"
     return response
 

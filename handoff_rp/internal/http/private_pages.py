@@ -25,12 +25,13 @@ def note_session(request: HttpRequest, session: SessionBase) -> None:
     """
     state_of(request).involves_handoff = True
     if session is getattr(request, "session", None):
-        # This package sometimes loads the session for its own checks, and that does not affect the page's content. So
-        # the response becomes private only if the site's code also accesses the session.
+        # This package sometimes loads the session for its own checks, and those checks do not affect the page's
+        # content. So loading alone does not make the response private. The response becomes private only if the site's
+        # code accesses the session.
         page_cache.veto(request, partial(is_private, request))
     else:
-        # The site's code opened this session by its session key, and not through ``request.session``. We assume that
-        # the response uses the session's data, so we mark the response as private.
+        # The site's code opened this session by its session key, and not through ``request.session``. We do not track
+        # whether the site goes on to use that session's data. To be safe, we mark the response as private.
         note_private(request)
 
 
@@ -45,7 +46,7 @@ def note_private(request: HttpRequest) -> None:
 def note_no_store(request: HttpRequest) -> None:
     """Record that the response has ``Cache-Control: no-store``, and keep the response out of Django's page cache.
 
-    The header alone is not enough, because the page cache of Django 5.2.1 ignores ``no-store``.
+    The page cache of Django 5.2.1 ignores ``no-store``, so without this call it could store the response.
     """
     state_of(request).is_no_store = True
     note_private(request)
@@ -63,8 +64,8 @@ def watch_api_request(request: Request) -> None:
 def is_private(request: HttpRequest) -> bool:
     """Return whether the response must stay out of shared caches.
 
-    That is so if the request accessed a session that a partner can revoke. It is also so if ``note_private`` was
-    called, for example because the request used one of our access tokens.
+    A response must stay out if its request accessed a session that a partner can revoke. It must also stay out if
+    ``note_private`` was called, for example because the request used one of our access tokens.
     """
     if state_of(request).is_private:
         return True

@@ -1,4 +1,4 @@
-"""The state that this package attaches to a request and to a session object while Django serves the request."""
+"""Defines the state that this package attaches to each request and to each session object."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -16,9 +16,11 @@ from handoff_rp.models import HandoffSession
 # The key in a Django session's data that links the session to its HandoffSession row. The value is a dict:
 #   "id"          the row's primary key.
 #   "exp"         the expiry time that we last set on the session cookie.
-#   "next"        the path to which the user was sent after signing in.
-#   "origin"      the only origin on which the session is valid (only if ORIGIN_RESOLVER is set).
-#   "granted_at"  the row's ``granted_at`` when that origin was last resolved (only if ORIGIN_RESOLVER is set).
+#   "next"        the path that the user landed on after signing in.
+# If ORIGIN_RESOLVER is set, the dict has two more keys:
+#   "origin"      the only origin on which the session is valid, as chosen by ORIGIN_RESOLVER.
+#   "granted_at"  a copy of the row's ``granted_at``. A renewal changes the row's value, and the mismatch tells us to
+#                 call ORIGIN_RESOLVER again.
 HANDOFF_KEY = "_handoff"
 
 # The request that is being served. Django passes no request to an authentication backend's ``get_user``, and Channels
@@ -43,8 +45,8 @@ class RequestState:
     # True once ``Route.guard`` has checked the request. If a site's subclass of HandoffMiddleware overrides
     # ``process_view``, this can still be false when the view starts.
     is_guarded: bool = False
-    # True if ``request.handoff`` was built from an access token and not from a session. In that case, ending the
-    # session does not reset ``request.handoff``.
+    # True if ``request.handoff`` was built from an access token and not from a session. Ending a session normally
+    # clears ``request.handoff``, but does not if this field is true.
     has_access_token: bool = False
     # Details to include in this request's audit events, such as the request id. Only our own routes need them, so the
     # ``audit_context`` function creates this object on first use. Always read this field through that function.
@@ -56,34 +58,34 @@ class RequestState:
     # as soon as it is sent.
     finished_response: ReferenceType[HttpResponseBase] | None = None
 
-    # True if this package loaded the session before the view ran. ``session.accessed`` does not show that, because we
-    # reset that flag so that our read does not affect the response's cache headers.
+    # True if this package loaded the session before the view ran. We cannot use ``session.accessed`` for this. That
+    # flag affects the response's cache headers, so we reset it after loading the session.
     is_session_preloaded: bool = False
     # The number of calls that are currently loading ``request.user``. Django does not tell a backend's ``get_user``
-    # which session it is called for. While this number is above zero, HandoffBackend knows that the call is for
-    # ``request.session``.
+    # which session the user belongs to. While this number is above zero, ``HandoffBackend.get_user`` knows that the
+    # session is ``request.session``.
     users_being_loaded: int = 0
     # The HandoffSession row of the last session that was loaded during this request. A site can open any session by its
     # key, so this row may belong to a session other than ``request.session``.
     last_loaded_record: HandoffSession | None = None
-    # A new handoff gives the browser a new session key, but requests that are already in flight still carry the old
-    # key. This field is true for such a request.
+    # True if the request carries a session key that a new handoff has just replaced. This happens to requests that the
+    # browser sent before it received its new session cookie.
     has_replaced_key: bool = False
-    # True if the view called Django's ``logout`` but the request had no handoff session. Such a logout ended nothing,
-    # so the browser can safely repeat the request.
+    # True if the view called Django's ``logout`` while the request had no handoff session. The call ended no handoff
+    # session, so the browser can safely repeat the request.
     logged_out_nobody: bool = False
 
-    # True if the request may come from a partner's iframe. The session cookie then decides whether the partner may
-    # frame the response, so the response needs ``Vary: Cookie``.
+    # True if the request may come from a partner's iframe. Whether a partner may frame the response depends on the
+    # session, and so on the session cookie. The response therefore needs ``Vary: Cookie``.
     may_be_in_partners_frame: bool = False
-    # We remove If-None-Match and If-Modified-Since from a request that comes from a partner's iframe, because we cannot
-    # choose the right framing headers for a 304 response. The removed headers are saved here, so that we can restore
-    # them after the view.
+    # The If-None-Match and If-Modified-Since headers that we removed from a request from a partner's iframe. With those
+    # headers, the view could return a 304. A 304 does not show whether the view forbids framing, so we could not tell
+    # whether to let the partner frame the page. We save the headers here to restore them after the view.
     withheld_conditions: dict[str, str] = field(default_factory=dict)
     # The response whose headers we have changed so that a partner can show it in an iframe.
     framed_response: HttpResponseBase | None = None
-    # The origins that may show our error page in an iframe. Looking them up needs the database, and the error may be a
-    # database outage. So a view stores them here as soon as it knows them.
+    # The origins that may show our error page in an iframe. Looking them up may need the database, but the error page
+    # must work during a database outage too. So a view stores the origins here as soon as it knows them.
     error_page_ancestors: str = ""
 
     # True if shared caches must not store the response, even if the view never read ``request.session``.
@@ -109,11 +111,12 @@ class SessionState:
     # If ORIGIN_RESOLVER is set, a handoff session is valid on one origin only, and this field holds that origin.
     # Otherwise the field is empty, and the session is valid on every host.
     origin: str = ""
-    # True if a partner can revoke this session. A partner can revoke any handoff session. If a handoff created a user's
-    # account, the partner can also revoke that user's other sessions, such as a password login.
+    # True if a partner can revoke this session. That is true of every handoff session. It is also true of an ordinary
+    # session, such as a password login, if a handoff created the user's account.
     partner_can_end: bool = False
-    # If true, the session's data is loaded without checking its HandoffSession row. That check would flush an expired
-    # session, and we need to copy an expired session's data into the new session that replaces it.
+    # If true, loading the session skips the check of its HandoffSession row. We set this when we copy an old session's
+    # data into the session that replaces it. The old session may have expired, and the check would erase an expired
+    # session's data.
     skips_check: bool = False
 
     def __reduce__(self) -> Any:
@@ -151,6 +154,6 @@ def audit_context(request: HttpRequest) -> audit.Context:
 def django_request(request: Request) -> HttpRequest:
     """Return the Django HttpRequest that a DRF request wraps.
 
-    DRF proxies attribute reads to the HttpRequest, but has no public way to set an attribute on it.
+    Use this to set an attribute on the HttpRequest. Setting an attribute on the DRF request changes only the wrapper.
     """
     return request._request

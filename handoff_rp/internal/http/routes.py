@@ -1,4 +1,4 @@
-"""The checks and headers that all our views share, and the conversion of a Refusal exception into a response."""
+"""Provides the checks and headers that all our views share, and turns a Refusal exception into a response."""
 
 import logging
 import re
@@ -97,8 +97,8 @@ class Route:
                     return self.handle(request, error)
 
         routed: Any = serve
-        # Opt out of ATOMIC_REQUESTS. Otherwise rejecting a request would roll back its writes: a single-use code would
-        # become usable again, and the rejection's audit log row would be lost.
+        # Opt out of ATOMIC_REQUESTS, which would roll back a rejected request's writes. A rollback would make a
+        # single-use code usable again, and would delete the rejection from the audit log.
         for alias in settings.DATABASES:
             routed = transaction.non_atomic_requests(alias)(routed)
         routed = csrf_exempt(login_not_required(routed))
@@ -107,11 +107,12 @@ class Route:
 
     def _run_view(self, view: View, request: HttpRequest, arguments: dict[str, Any]) -> HttpResponseBase:
         if not state_of(request).has_middleware:
-            # Without HandoffMiddleware, a new session's cookie would not get its security attributes.
+            # HandoffMiddleware adds the security attributes to a handoff session's cookie. So our views refuse to run
+            # without that middleware.
             raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
         if not state_of(request).is_guarded:
-            # ``HandoffMiddleware.process_view`` normally calls ``guard``. That may not happen if the site has
-            # subclassed or wrapped the middleware, so we call ``guard`` here.
+            # ``HandoffMiddleware.process_view`` normally calls ``guard``. But a site that subclasses or wraps the
+            # middleware may skip ``process_view``. ``guard`` has not run for this request, so we call it now.
             refusal = self.guard(request)
             if refusal is not None:
                 return refusal
@@ -231,9 +232,10 @@ def route_of_request(request: HttpRequest) -> Route | None:
 
 @contextmanager
 def explaining_body(request: HttpRequest) -> Iterator[None]:
-    """Allow the reason for a Refusal raised in the ``with`` block to be sent even to an unauthenticated caller.
+    """Let even an unauthenticated caller see why the ``with`` block raised a Refusal.
 
-    Use this only around checks of the request body, whose errors describe nothing but the caller's own input.
+    We normally hide a Refusal's reason from unauthenticated callers. Use this only around checks of the request body,
+    because their errors describe nothing but the caller's own input.
     """
     try:
         yield
@@ -245,7 +247,8 @@ def explaining_body(request: HttpRequest) -> Iterator[None]:
 def is_not_logged_yet(record: logging.LogRecord) -> bool:
     """Return False for a ``django.request`` log record about an error response that we have already logged.
 
-    Without this logging filter, Django would email the admins for every request during an outage.
+    Django logs each 5xx response as an error, and emails each error to the admins. During an outage we answer every
+    request with a 503. So without this logging filter, the admins would get an email for each request.
     """
     request = getattr(record, "request", None)
     if not hasattr(request, "handoff_state") or record.exc_info:
@@ -264,10 +267,10 @@ def _add_standard_headers(request: HttpRequest, response: HttpResponseBase) -> N
 
 
 def _csrf_protected(view: View) -> View:
-    """Wrap the view in the site's CsrfViewMiddleware subclass, or in Django's class if the site has no subclass.
+    """Wrap the view in Django's CSRF check, using the site's subclass of CsrfViewMiddleware if there is one.
 
-    The CSRF check reads the form, but ``Route.guard`` must validate the request body first. The site's CSRF middleware
-    would run too early for that. So our views are ``csrf_exempt``, and this wrapper runs the check instead.
+    The CSRF check reads the form, so it must run after ``Route.guard`` has validated the request body. As a middleware,
+    the check could run before ``Route.guard``. So our views are ``csrf_exempt``, and this wrapper runs the check.
     """
     position = listed.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
     middleware = CsrfViewMiddleware if position is None else import_string(settings.MIDDLEWARE[position])
@@ -299,5 +302,6 @@ def _save_session(request: HttpRequest) -> None:
     try:
         request.session.save()
     except UpdateError as error:
-        # Django raises UpdateError for any database error that occurs while it updates an existing session.
+        # If a database error occurs while Django updates an existing session, Django raises UpdateError in its place.
+        # So we treat UpdateError as an outage.
         raise Unavailable(f"the session could not be saved: {causes.describe_root(error)}") from None

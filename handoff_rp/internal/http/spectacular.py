@@ -15,8 +15,8 @@ class AccessTokenScheme(OpenApiAuthenticationExtension):  # type: ignore[no-unty
 
     def __init__(self, target: object) -> None:
         self.target = target
-        # Each subclass of AccessTokenAuthentication gets its own scheme name, because drf-spectacular warns if two
-        # classes share a name.
+        # drf-spectacular warns if two authentication classes share a scheme name. So each subclass of
+        # AccessTokenAuthentication gets its own name.
         self.name = type(target).__name__
 
     def get_security_definition(self, auto_schema: Any) -> dict[str, str]:
