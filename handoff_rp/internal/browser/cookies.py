@@ -1,4 +1,7 @@
-"""Sets the attributes of a handoff session's cookies, and the cookies that tie a pending handoff to one browser."""
+"""Sets the attributes of a handoff session's cookies.
+
+This module also sets and deletes "binding" cookies. A binding cookie ties a pending handoff to one browser.
+"""
 
 import time
 from functools import partial
@@ -18,8 +21,8 @@ from handoff_rp.models import HandoffSession
 # size of these cookies, because browsers and proxies reject a request whose cookies are too large.
 _MAX_BINDINGS = 10
 _MAX_BINDING_BYTES = 4000
-# At least this many binding cookies (one per pending sign-in) are kept, whatever their size, so that two tabs can
-# always sign in at the same time.
+# Each pending sign-in sets one cookie. We keep at least this many of those cookies, however large they are, so that two
+# tabs can always sign in at the same time.
 _MIN_BINDINGS = 2
 # A request can carry any number of cookies, and deleting each takes a Set-Cookie header. We examine at most this many,
 # to keep our response small.
@@ -29,10 +32,11 @@ _MAX_BINDINGS_SEEN = 50
 def protect(request: HttpRequest, response: HttpResponseBase) -> None:
     """Force ``Secure``, ``SameSite`` and other attributes onto the session and CSRF cookies of a handoff session.
 
-    This also covers cookies that Django sets after this call. The cookies of an ordinary session are left unchanged.
+    The attributes apply even if Django sets the cookies after this function has returned. The cookies of an ordinary
+    session are left unchanged.
 
-    A request may still carry a session key that a new handoff has just replaced. We then drop the session cookie from
-    the response, so that the browser keeps its new cookie.
+    A request may carry an old session key that a new handoff has just replaced. The browser must keep the cookie from
+    the new handoff, so we drop the session cookie from the response to that request.
     """
     if session_state_of(request.session).record is not None or state_of(request).has_replaced_key:
         cookie_jar.enforce(response, partial(_override, request))
@@ -41,9 +45,9 @@ def protect(request: HttpRequest, response: HttpResponseBase) -> None:
 def protect_finished_response(request: HttpRequest) -> None:
     """Call ``protect`` on the request's response, if HandoffMiddleware has already processed that response.
 
-    ``protect`` can recognize a handoff session only once the session is loaded, which may happen after
-    HandoffMiddleware has run. With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware may be the first code to
-    load the session.
+    HandoffMiddleware calls ``protect``, but ``protect`` cannot recognize a handoff session that has not been loaded
+    yet. A session may be loaded too late for that call. With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware
+    may first load the session just before saving it.
     """
     reference = state_of(request).finished_response
     response = reference() if reference else None

@@ -1,4 +1,7 @@
-"""Responses for an iframe or a JavaScript request whose session has ended, and the URLs for signing in again."""
+"""Builds the responses that an iframe or a JavaScript request gets once its session has ended.
+
+This module also builds the URLs at which a user can sign in again.
+"""
 
 import re
 from urllib.parse import parse_qsl, urlsplit
@@ -58,8 +61,8 @@ def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpRespon
 def _is_signed_in(request: HttpRequest) -> bool:
     """Return whether the request's session has a signed-in user.
 
-    A session may be valid only on another tenant's host, which makes ``request.user`` anonymous on this host. Such a
-    session has not ended, so it still counts as signed in.
+    If each tenant has its own host, a session is valid on one host only. On every other host, ``request.user`` is
+    anonymous. But the session has not ended, so this function still returns True on those hosts.
     """
     if SESSION_KEY not in request.session:
         return False
@@ -73,13 +76,13 @@ def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
     if not pages.is_login_redirect(response):
         return False
     if last.by_script:
-        # Our embed script (which shows the site in a partner's iframe) started this session. The session may have been
-        # ended deliberately. Following this redirect to LOGIN_URL would sign the user in again automatically, which we
-        # must prevent.
+        # Our embed script (which shows the site in a partner's iframe) started this session. If the iframe followed the
+        # redirect to LOGIN_URL, the user would be signed in again automatically. That must not happen, because someone
+        # may have ended the session deliberately.
         return True
-    # This iframe was opened by a plain link, not by our embed script. So we let it follow the redirect to LOGIN_URL and
-    # sign in again. The exception is a login page on another site or for another provider, because such a page would
-    # refuse to load in this partner's iframe.
+    # This iframe was opened by a plain link, so we normally let it follow the redirect to LOGIN_URL and sign in again.
+    # But the redirect is useless if it leads to another site, or to the sign-in page of another partner. Neither of
+    # those pages would load in this partner's iframe.
     address, _, query = response["Location"].partition("?")
     is_on_another_site = "//" in address and "/session/start" not in response["Location"]
     own_provider = last.record.provider
@@ -114,9 +117,9 @@ def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
 def answer_script(request: HttpRequest) -> HttpResponse | None:
     """Return a 401 response if ``fetch``, XHR or htmx requested our sign-in URL (``session/start``), or else None.
 
-    When a session has ended, the site redirects to LOGIN_URL. A JavaScript request follows that redirect and may keep
-    its HTTP method, such as PUT. Our sign-in URL normally redirects on to the partner, but the calling JavaScript could
-    neither read nor display the partner's page.
+    When a session has ended, the site redirects to LOGIN_URL, which may be our sign-in URL. A JavaScript request
+    follows that redirect, and may keep its HTTP method, such as PUT. Our sign-in URL normally redirects to the
+    partner's site. But JavaScript could neither read nor display the partner's page, so we answer with a 401.
     """
     is_htmx = "HTTP_HX_REQUEST" in request.META
     # A page navigation that a service worker forwards can also have ``Sec-Fetch-Dest: empty``, so we check
@@ -139,7 +142,8 @@ def answer_script(request: HttpRequest) -> HttpResponse | None:
 def _htmx_page(request: HttpRequest) -> str:
     """Return the path of the page that made an htmx request, or an empty string.
 
-    We cannot use the ``next`` parameter of the login redirect, because that is the URL of an HTML fragment.
+    We read the path from the HX-Current-URL header. Django's redirect to LOGIN_URL has a ``next`` parameter, but for an
+    htmx request that parameter names an HTML fragment and not a whole page.
     """
     try:
         url = urlsplit(request.META.get("HTTP_HX_CURRENT_URL", ""))

@@ -1,7 +1,8 @@
 """Adds a handoff session's headers to a response: ``Cache-Control: private``, framing headers and cookie attributes.
 
-HandoffMiddleware does this for the view's response. But an earlier middleware may replace that response, or answer from
-the page cache without calling HandoffMiddleware. So we check again when the response reaches SessionMiddleware.
+HandoffMiddleware adds these headers to the view's response. But a middleware that is listed before HandoffMiddleware
+may replace that response, or may answer from a cache so that HandoffMiddleware never runs. So we add any missing
+headers when the response reaches SessionMiddleware.
 """
 
 import weakref
@@ -41,16 +42,16 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Htt
     if not is_finished:
         finish(request, response)
     elif state.involves_handoff:
-        # We add ``Cache-Control: private`` only once a request has used its session. Another middleware may have used
-        # the session after HandoffMiddleware processed this response, so we check again.
+        # A response needs ``Cache-Control: private`` once the request has used its session. HandoffMiddleware has
+        # already checked for that, but another middleware may have used the session since. So we check again.
         private_pages.add_header(request, response)
     return response
 
 
 def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Do HandoffMiddleware's work when it has not run, and return the response to send.
+    """Do HandoffMiddleware's work for a request that never reached it, and return the response to send.
 
-    This happens when a middleware that is listed before HandoffMiddleware answers a request, such as from a cache.
+    A middleware that is listed before HandoffMiddleware can answer a request itself, for example from a cache.
     """
     has_user = hasattr(request, "user")
     if has_user:
@@ -60,8 +61,8 @@ def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -
     frames.load_session(request)
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
-    # We never replace a redirect with our "session expired" page here. The browser will follow the redirect, and
-    # HandoffMiddleware can handle that next request.
+    # If the iframe's session has ended, we may replace the response with our "session expired" page. We leave a
+    # redirect unchanged, because the browser will follow it and HandoffMiddleware can handle the resulting request.
     if has_user and "Location" not in response and expiry.has_had_framed_session(request):
         return expiry.answer_frame(request, response)
     return response
@@ -83,14 +84,15 @@ def finish(request: HttpRequest, response: HttpResponseBase) -> None:
 def _set_frame_policy(request: HttpRequest, response: HttpResponseBase) -> None:
     ancestors = frames.session_ancestors(request)
     if ancestors:
-        # The ``frame-ancestors`` directive depends on the session, so a cache must not serve this response to another
-        # partner's iframe.
+        # The session cookie decides which partner may frame this response. Without ``Vary: Cookie``, a cache could
+        # serve one partner's ``frame-ancestors`` directive to another partner's iframe.
         patch_vary_headers(response, ["Cookie"])
         if not _has_own_policy(request, response):
             frames.allow(request, response, ancestors)
     elif state_of(request).may_be_in_partners_frame and not getattr(response, "xframe_options_exempt", False):
-        # The iframe has no handoff session, so this response does not allow the partner to frame it. A cache must not
-        # serve the same response after the iframe has signed in.
+        # The iframe has no handoff session, so this response does not allow the partner to frame it. Once the iframe
+        # has signed in, a cached copy of this response would still be blocked. Signing in changes the cookies, so
+        # ``Vary: Cookie`` stops a cache from serving that copy.
         patch_vary_headers(response, ["Cookie"])
 
 

@@ -1,7 +1,8 @@
-"""The "frame cookie", which identifies the most recent handoff session in a partner's iframe.
+"""Writes and reads the "frame cookie", which identifies the most recent handoff session in a partner's iframe.
 
-It outlives that session, and does not authenticate anyone. We use it to find out which origins may frame the "session
-expired" page, and which session a renewal would resume.
+The cookie outlives the session, and does not authenticate anyone. After the session has expired, the cookie tells us
+which origins may frame our "session expired" page. It also tells us which session to resume if the iframe signs in
+again.
 """
 
 from dataclasses import dataclass, field
@@ -18,24 +19,25 @@ from handoff_rp.models import HandoffSession
 # Django's error reports hide the value of any cookie whose name contains "secret", so this name contains that word.
 NAME = "__Host-frame_secret"
 _LIFE = 7 * 24 * 3600
-# Each renewal replaces the iframe's session and updates the frame cookie. If a renewal's response is late or lost, the
-# cookie still names the old session. We follow at most this many replacements to find the current session.
+# Each renewal replaces the iframe's session, and its response writes the new session's id to the cookie. If that
+# response is late or lost, the cookie still names an old session. Each old session points to its replacement, and we
+# follow at most this many of those pointers to find the current session.
 _MAX_MISSED_RENEWALS = 2
 
 
 @dataclass(frozen=True)
 class LastSession:
-    """The most recent handoff session in a partner's iframe, as identified by the cookie that ``write`` sets."""
+    """The most recent handoff session in a partner's iframe. A long-lived cookie identifies this session."""
 
     record: HandoffSession
-    # True if the iframe's cookie still names an old session that a newer handoff has replaced. ``record`` is then the
-    # newer session.
+    # True if the iframe's cookie names a session that has since been replaced. In that case ``record`` is the
+    # replacement.
     is_cookie_outdated: bool
     # True if our embed script (which shows the site in a partner's iframe) started the session. False if the iframe
     # just followed a link.
     by_script: bool
-    # The key of the iframe's Django session, which a renewal needs in order to copy that session's data. This is an
-    # empty string if the key is unknown.
+    # The key of the iframe's Django session, or an empty string if the key is unknown. When the session is renewed, we
+    # use the key to copy the old session's data to the new session.
     session_key: str = field(repr=False)
 
 
@@ -67,8 +69,8 @@ def last_session(request: HttpRequest) -> LastSession | None:
 
 def _decrypted(stored_key: str) -> str:
     if not site_secrets.is_encrypted(stored_key):
-        # Release 0.2.0 stored the session key in the frame cookie unencrypted. A frame cookie lasts a week, so browsers
-        # may still send one from that release.
+        # Release 0.2.0 of this package did not encrypt the session key in the cookie. The cookie lasts a week, so a
+        # browser may still send an unencrypted key after the site has upgraded.
         return stored_key
     decrypted = site_secrets.decrypt(stored_key, site_secrets.SESSION_KEYS)
     return decrypted[0].decode() if decrypted else ""

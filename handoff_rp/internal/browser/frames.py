@@ -37,9 +37,11 @@ def may_be_in_partners_frame(request: HttpRequest) -> bool:
         return False
     if frame_cookie.NAME in request.COOKIES:
         return True
-    # Every session in a partner's iframe sets the cookie ``frame_cookie.NAME``, and this request lacks it. So a
-    # same-origin request comes from one of the site's own iframes. With SESSION_COOKIE_DOMAIN set, the missing cookie
-    # proves nothing: the session then spans several hosts, but our cookie reaches only the host that set it.
+    # We set the cookie ``frame_cookie.NAME`` whenever a session starts in a partner's iframe. A same-origin request
+    # without that cookie therefore comes from one of the site's own iframes.
+    #
+    # The exception is a site that sets SESSION_COOKIE_DOMAIN. Its sessions span several hosts, but
+    # ``frame_cookie.NAME`` is sent to only one host. So a request from a partner's iframe may lack the cookie.
     is_sites_own_frame = request.META.get("HTTP_SEC_FETCH_SITE") == "same-origin"
     return not is_sites_own_frame or bool(settings.SESSION_COOKIE_DOMAIN)
 
@@ -50,9 +52,10 @@ def load_session(request: HttpRequest) -> None:
     That is needed even if the view never uses the session.
     """
     if request.path_info.endswith(HANDOFF_PATH_ENDINGS):
-        # This request is for our page that redeems a code (``session/handoff``). That page sets its own framing
-        # headers, so it needs no session. Loading the session could even do harm: if another iframe has just replaced
-        # the session, Django would find the old session gone and delete the browser's new cookie.
+        # This request is for our page that redeems a code (``session/handoff``). The page sets its own framing headers,
+        # so it needs no session. Loading the session could even do harm. Another iframe may have just replaced the
+        # session and received a new session cookie. Django would fail to find this request's old session, and would
+        # respond by deleting the new cookie.
         return
     state = state_of(request)
     state.involves_handoff = True
@@ -60,8 +63,8 @@ def load_session(request: HttpRequest) -> None:
     try:
         loading.preload(request)
     except DatabaseError as error:
-        # We carry on without the session, because the view may not need the database. A view that does need it will
-        # fail on its own query.
+        # The database failed, so the session could not be loaded. We still run the view, because it may not need the
+        # database. A view that does need the database will fail on its own query.
         reason = f"the database failed, so no partner may frame this page: {causes.describe(error)}"
         audit.log_refusal("request_refused", Unavailable(reason))
     if session_ancestors(request):
@@ -82,9 +85,9 @@ def session_ancestors(request: HttpRequest) -> str:
 def note_default_options(response: HttpResponseBase) -> None:
     """Flag the response if its view did not set X-Frame-Options.
 
-    For a partner's iframe, we override the site's default X-Frame-Options, but never a view's own ``DENY``. Django's
-    page cache stores a response after the default has been added. Without the flag, a cached default would look like
-    the view's own value.
+    In a partner's iframe, we override the X-Frame-Options that the site's middleware adds by default. We never override
+    a ``DENY`` that a view has set. A response from Django's page cache already has the default header. Without the
+    flag, we would mistake that header for one that the view had set.
     """
     if _FRAME_OPTIONS not in response.headers:
         setattr(response, _HAS_DEFAULT_OPTIONS, True)
@@ -93,15 +96,16 @@ def note_default_options(response: HttpResponseBase) -> None:
 def allow(request: HttpRequest, response: HttpResponseBase, ancestors: str) -> None:
     """Allow the origins in ``ancestors`` to frame the response, unless the view has forbidden all framing.
 
-    If the site already allows its own pages to frame the response, they still may. For example, a page inside the
-    partner's iframe may show an editor in a nested iframe. Browsers check every ancestor of a frame, so the editor's
-    page must allow both the site and the partner.
+    If the site's own pages were allowed to frame the response, we keep that permission. For example, one of the site's
+    pages may show an editor in an iframe while the page itself is in a partner's iframe. Browsers check every ancestor
+    of a frame, so the editor's response must allow both the site and the partner.
     """
     state = state_of(request)
     if response.status_code == 304:
-        # A browser copies the headers of a 304 onto its cached page, and we cannot see whether that page forbids
-        # framing. But a middleware may have built this 304 from a full response that we have just allowed the partner
-        # to frame. Only in that case do we allow framing on the 304 too.
+        # A browser copies a 304's headers onto its cached page, and a 304 does not show whether that page forbids
+        # framing. So we normally leave a 304 unchanged. The exception is a 304 that a middleware built from a full
+        # response (``state.framed_response``). We have already allowed the partner to frame that response, so we give
+        # the 304 the same framing headers.
         if state.framed_response is not None:
             responses.copy_edited_policy(state.framed_response, response)
             _drop_frame_options(response)
@@ -165,8 +169,9 @@ def _lists_site(sources: str, host: str) -> bool:
 def withhold_conditions_early(request: HttpRequest) -> None:
     """Remove If-None-Match and If-Modified-Since if the request's iframe has had a handoff session.
 
-    We need a full response, not a 304, to decide who may frame a page. HandoffMiddleware removes these headers too (in
-    ``load_session``), but it never runs if an earlier middleware answers from the page cache.
+    These headers can lead to a 304, and we need a full response to decide who may frame a page. HandoffMiddleware
+    normally removes the headers. But HandoffMiddleware never runs if a middleware that is listed before it answers from
+    a cache. So this function runs as soon as the request reaches SessionMiddleware.
     """
     if frame_cookie.NAME in request.COOKIES and is_framed(request):
         _withhold_conditions(request)
@@ -189,9 +194,9 @@ def _withhold_conditions(request: HttpRequest) -> None:
 def restore_conditions(request: HttpRequest) -> None:
     """Restore the request's If-None-Match and If-Modified-Since headers, which we removed before the view ran.
 
-    ConditionalGetMiddleware can then turn the response into a 304. We must correct the framing headers of that 304, and
-    our last chance to do so is when the response reaches SessionMiddleware. So we restore the headers only if
-    SessionMiddleware is listed before ConditionalGetMiddleware.
+    ConditionalGetMiddleware needs these headers to turn a response into a 304. The 304 lacks the framing headers of the
+    full response, so we must add them afterwards. We do that when the response reaches SessionMiddleware. We therefore
+    restore the request's headers only if SessionMiddleware is listed before ConditionalGetMiddleware.
     """
     if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
         request.META.update(state_of(request).withheld_conditions)

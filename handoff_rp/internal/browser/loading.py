@@ -25,8 +25,8 @@ from handoff_rp.internal.users import admission, user_origins, user_permissions
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# Once we know that a session's user was not created by a handoff, we store the user's id in the session under this key.
-# The session's next requests then skip that check.
+# It takes a query to find out whether a handoff created the account of a session's user. If the answer is no, we store
+# the user's id in the session under this key, so that future requests can skip the query.
 _OWN_USER_KEY = "_handoff_own_user"
 _NO_HANDOFF = Handoff()
 
@@ -51,8 +51,9 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     """Load the session's HandoffSession row and user in one query, and return whether the session is still valid."""
     pointer = data[HANDOFF_KEY]
     record, user = records.load(pointer["id"])
-    # With ORIGIN_RESOLVER set, a session is valid on one host only, and the partner may frame only that host. We note
-    # the session's last known origin, so that this limit also holds after the session has ended.
+    # With the ORIGIN_RESOLVER setting, a session is valid on one host only, and the partner may frame pages from that
+    # host only. The limit on framing must still hold after the session has ended. So we read the session's last known
+    # origin before we check whether the session is live.
     last_origin = pointer.get("origin", "") if config().origin_resolver else ""
     if record is None or not record.is_live:
         remember_record(session, record, None, last_origin)
@@ -60,8 +61,9 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     try:
         current_pointer = _pointer_after_renewal(pointer, record)
     except Refusal as refusal:
-        # The site's ORIGIN_RESOLVER hook chooses the host on which a session is valid. The hook has failed or rejected
-        # this handoff. Keep the session, but treat the user as anonymous until the hook succeeds.
+        # The site's ORIGIN_RESOLVER hook chooses the host on which a session is valid. The hook has just failed or
+        # rejected this handoff, so we do not know whether the session is valid on this host. We keep the session, but
+        # treat the user as anonymous until the hook succeeds.
         audit.log_refusal("request_refused", refusal)
         remember_record(session, record, None, last_origin)
         return True
@@ -72,17 +74,18 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     signed_in_user = user if admission.may_stay(user, began_as_staff=record.staff) else None
     remember_record(session, record, signed_in_user, current_pointer.get("origin", ""))
     if record.provider == "local":
-        # The provider "local" marks a session that one of the site's own apps started. Such a session has access to the
-        # site's own tenant. A user whose account was created by a partner's handoff must not have that access.
+        # The provider "local" means that one of the site's own apps started the session. A "local" session can access
+        # the site's own tenant, which is closed to users whose accounts were created by a partner's handoff.
         return _partners_user(session, data) is None
     return True
 
 
 def _pointer_after_renewal(pointer: dict[str, Any], record: HandoffSession) -> dict[str, Any]:
-    """Return a copy of ``pointer`` that reflects any renewal of the session.
+    """Return a copy of ``pointer``, updated with the session's current expiry and origin.
 
-    ``pointer`` is the dict in ``session[HANDOFF_KEY]``. It holds the id and expiry of the HandoffSession row. If the
-    copy differs, the caller stores it. Django then saves the session and resends the cookie with the new expiry.
+    ``pointer`` is the dict in ``session[HANDOFF_KEY]``, which holds the id and expiry of the HandoffSession row. A
+    renewal changes the row but not this dict. If the copy differs from ``pointer``, the caller stores the copy in the
+    session. That makes Django save the session and resend the cookie with the new expiry.
     """
     current = {**pointer, "exp": record.expires_at}
     if not config().origin_resolver:
@@ -114,10 +117,10 @@ def follow_new_secret(session: SessionBase, data: Any, user: User) -> None:
 def is_valid_other_login(session: SessionBase, data: Any) -> bool:
     """Return whether a session that was started without a handoff, such as by password, is still valid.
 
-    The session is invalid if a handoff created the user's account, and the user may no longer log in by other means.
-    For example, the partner may have put the user on its denylist.
+    A user whose account was created by a handoff can lose the right to log in by password or a similar method. For
+    example, the partner may put the user on its denylist. The session is invalid once its user has lost that right.
 
-    ``data`` is the session's dict while the session is being loaded. After that, pass the session itself as ``data``.
+    If the session is still being loaded, pass its dict as ``data``. If it has been loaded, pass the session itself.
     """
     user = _partners_user(session, data)
     if user is None:
@@ -175,7 +178,8 @@ def _note_that_partner_can_end(session: SessionBase) -> None:
 def _request_that_loads(session: SessionBase) -> HttpRequest | None:
     """Return the request that this session belongs to.
 
-    A session that the site opened with ``SessionStore(key)`` belongs to no request. Return the current request then.
+    If the site's code opened the session directly with ``SessionStore(key)``, the session belongs to no request. In
+    that case, return the request that is currently being handled.
     """
     own_request = session_state_of(session).request
     return current_request.get() if own_request is None else own_request
@@ -230,7 +234,11 @@ def is_for_another_host(request: HttpRequest) -> bool:
 
 
 def preload(request: HttpRequest) -> None:
-    """Load the session without marking it as accessed, so that the response's cache headers are not affected."""
+    """Load the session without marking it as accessed.
+
+    Django adds ``Vary: Cookie`` to the response if the session is marked as accessed. Preloading must not change how
+    the response is cached.
+    """
     with private_pages.unnoticed_access(request):
         request.session.keys()
     state_of(request).is_session_preloaded = True

@@ -17,10 +17,11 @@ from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# A cookie's Max-Age is rounded down, so the browser may drop the session cookie up to this many seconds before the
+# We round the session cookie's Max-Age down. So the browser may drop the cookie up to this many seconds before the
 # session expires.
 _COOKIE_MARGIN = 2
-# Prefixes of the session data keys that identify the signed-in user. We do not copy these keys to a new session.
+# An entry in a Django session identifies the signed-in user if its key starts with one of these prefixes. We skip those
+# entries when we copy an old session's data to a new session.
 _LOGIN_KEY_PREFIXES = ("_auth_user", "_handoff")
 
 
@@ -32,8 +33,8 @@ class PreviousSession:
     """
 
     record: HandoffSession
-    # Where to find the previous session's data. None means that the data is in ``request.session``. Otherwise this is
-    # the key of a Django session, or an empty string if that key is unknown.
+    # If ``session_key`` is None, the previous session's data is in ``request.session``. Otherwise the data is in the
+    # Django session with this key. An empty string means that the key is unknown.
     session_key: str | None = field(default=None, repr=False)
 
 
@@ -59,8 +60,8 @@ def find(request: HttpRequest, *, framed: bool) -> PreviousSession | None:
 def _may_resume(last: frame_cookie.LastSession) -> bool:
     """Return whether a new session may take over from the iframe's previous session.
 
-    The user must still be active. The browser must have lost its session through expiry, or by missing the response to
-    a renewal. A session that was ended by a logout or a revocation is never resumed.
+    That is allowed if the previous session has expired, or if the browser missed the response that renewed it. In both
+    cases the user must still be active. It is never allowed after a logout or a revocation.
     """
     record = last.record
     if record.is_live:
@@ -74,7 +75,7 @@ def _may_resume(last: frame_cookie.LastSession) -> bool:
 def take_data(request: HttpRequest, previous: PreviousSession, user: User) -> dict[str, Any]:
     """Return the data that the site stored in the previous Django session, without the entries that identify the user.
 
-    Also delete the previous session, unless it is ``request.session``.
+    The previous Django session is deleted once it has been read, unless it is ``request.session``.
     """
     if previous.session_key is None:
         return _sites_data(request.session) if _points_to(request.session, previous.record) else {}

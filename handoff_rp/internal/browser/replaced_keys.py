@@ -22,9 +22,10 @@ from handoff_rp.internal.text import digest
 
 # How many seconds we remember a session key after a new handoff has replaced it.
 _REMEMBERED_FOR = 30
-# We answer a request that carries a replaced key with a redirect to the same URL. The browser may not have its new
-# cookie yet, so this can repeat. We wait ``_PAUSE`` seconds before each redirect, and give up after ``_REPEATED_FOR``
-# seconds. That keeps the count below the 20 redirects that browsers allow.
+# If a request carries a replaced session key, we redirect it to the same URL so that the browser retries with its new
+# cookie. The new cookie may not have arrived yet, so several redirects may be needed. Browsers allow only 20 redirects
+# in a row. To stay below that limit, we wait ``_PAUSE`` seconds before each redirect, and give up after
+# ``_REPEATED_FOR`` seconds.
 _REPEATED_FOR = 3
 _PAUSE = 0.25
 
@@ -36,8 +37,8 @@ def remember(request: HttpRequest, *, may_repeat: bool) -> None:
     key. Pass True only if the new session is for the same user, or one user's request would be retried as another user.
     """
     store_key = _store_key(request)
-    # Two concurrent handoffs may replace the same session, but we may call ``put`` only once for each ``store_key``.
-    # ``remember_once`` returns True only to its first caller, so only one handoff calls ``put``.
+    # The store allows only one ``put`` for each key, but two concurrent handoffs may replace the same session.
+    # ``remember_once`` returns True only to its first caller, so only one of the two handoffs calls ``put``.
     if store_key and store().remember_once(digest(store_key), _REMEMBERED_FOR):
         replaced_at = time.time() if may_repeat else 0.0
         store().put(store_key, repr(replaced_at), _REMEMBERED_FOR)
@@ -55,8 +56,9 @@ def may_have_replaced_key(request: HttpRequest) -> bool:
         return False
     session_state = session_state_of(session)
     if session_state.record is not None and session_state.user is not None:
-        # Our embed script (``embed.js``) renews an iframe's session in the background, and each renewal replaces the
-        # session key. If that happened while the view ran, saving the modified session will fail.
+        # Our embed script (``embed.js``) renews an iframe's session in the background, and each renewal moves the
+        # session to a new key. If a renewal happened while the view ran, this request's key no longer exists. That
+        # matters only if the view modified the session, because Django will then fail to save it.
         return bool(session_state.record.frame_ancestors) and session.modified
     cookie = request.COOKIES.get(settings.SESSION_COOKIE_NAME)
     return cookie is not None and cookie != session.session_key
@@ -87,8 +89,9 @@ def rescue(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase
 def _keep_new_cookie(request: HttpRequest) -> float | None:
     """Stop Django from changing the session cookie if a new handoff has replaced the request's session key.
 
-    Return None if we know of no such replacement. Otherwise return the Unix time of the replacement. That time is given
-    as 0 if the browser must not retry the request, for example because a different user is now signed in.
+    Return the Unix time at which the key was replaced, or None if we have no record that it was replaced. Return 0 in
+    place of the time if the browser must not retry the request, for example because the new handoff signed in a
+    different user.
     """
     store_key = _store_key(request)
     try:
@@ -105,17 +108,18 @@ def _keep_new_cookie(request: HttpRequest) -> float | None:
 
 
 def _save_unless_replaced(request: HttpRequest) -> None:
-    """Save the session now, and tolerate the error if a new handoff replaced the session key while the view ran.
+    """Save the session now, without failing if a new handoff replaced the session key while the view ran.
 
-    If we left the save to SessionMiddleware, that error would become a 400 response.
+    Saving a session whose key has been replaced raises UpdateError. If we left the save to SessionMiddleware, it would
+    turn that error into a 400 response.
     """
     try:
         request.session.save()
     except UpdateError:
         _keep_new_cookie(request)
     except DatabaseError:
-        # The session is still marked as modified. So SessionMiddleware will try to save it again, and will report the
-        # database error.
+        # The save failed, so the session is still marked as modified. SessionMiddleware will therefore try to save the
+        # session again, and will report the database error.
         return
 
 

@@ -1,7 +1,7 @@
-"""Sets up the lazy ``request.handoff``, and makes the lazy ``request.user`` load in the context of its own request.
+"""Sets up ``request.handoff`` and ``request.user``, which both load their values on first use.
 
-Either attribute may first be read long after the middleware has run: in a streaming response, in another thread, or in
-an async view.
+The first use may come long after the middleware has run: in a streaming response, in another thread, or in an async
+view. So we make each attribute remember which request it belongs to.
 """
 
 from collections.abc import Awaitable, Callable, Iterator
@@ -26,10 +26,12 @@ _Value = TypeVar("_Value")
 class _ViewsThatReadWithoutAwait:
     """The URL patterns of async views that have read ``request.handoff`` or ``request.user`` in this process.
 
-    An async view cannot run a synchronous query, so the session must be loaded before the view starts. Doing that for
-    every async view would waste a query in views that never use the session. So we track which views need it: a view's
-    first read blocks the event loop while the session loads, and on later requests HandoffMiddleware loads the session
-    in advance.
+    Reading either attribute loads the session with a synchronous query, which Django forbids in an async view. We could
+    load the session before every async view, but that would waste a query if the view never uses the session.
+
+    So we record which views need the session. The first time that a view reads one of the attributes, we block the
+    event loop while another thread loads the session. From then on, HandoffMiddleware loads the session before the view
+    starts.
     """
 
     # An async middleware can read ``request.user`` or ``request.handoff`` before the URL is resolved. There is no URL
@@ -110,10 +112,10 @@ def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Va
         return read()
     except SynchronousOnlyOperation:
         if loading.loaded_record(request) is None:
-            # Async code has read the user of an ordinary session without ``await``. Django raises this error even when
-            # this package is not installed, so we let it propagate.
+            # Async code has read ``request.user`` without ``await``, and the session is not a handoff session. Plain
+            # Django raises SynchronousOnlyOperation in this case, so we let the error propagate.
             raise
-        # Reading the user of a handoff session normally needs no query, because we load the user along with the
-        # session. But Django may run a query to flush the session, for example after a password change. So we retry in
-        # a thread where queries are allowed.
+        # We load the user along with a handoff session, so reading the user normally needs no query. But Django may
+        # flush the session while it reads the user, for example after a password change. Flushing runs a query, which
+        # Django forbids in async code. So we retry in a thread where queries are allowed.
         return event_loop.run_in_request_thread(read)

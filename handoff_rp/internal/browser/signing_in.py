@@ -109,8 +109,8 @@ def _start_django_session(
 ) -> None:
     """Replace the request's Django session with a new session that refers to the HandoffSession row, and save it.
 
-    We write the user id, backend and auth hash ourselves. Django's ``login`` would write them too, but only after an
-    extra save of the session without them.
+    Django's ``login`` normally writes the user id, backend and auth hash to a session. But it saves the session before
+    it writes them, so a second save is needed. We write the three values ourselves, so that one save is enough.
     """
     session = request.session
     user = record.user
@@ -123,14 +123,14 @@ def _start_django_session(
     session_state_of(session).request = request
     loading.remember_record(session, record, user, origin)
     session.update(inherited_data)
-    # We assign the user id, backend and auth hash one by one instead of calling ``session.update``, because
-    # django-user-sessions detects the session's user only in ``__setitem__``.
+    # The django-user-sessions package detects a session's user in ``__setitem__``, and ``session.update`` bypasses that
+    # method. So we assign the following keys one by one.
     session[auth.SESSION_KEY] = user._meta.pk.value_to_string(user)
     session[auth.BACKEND_SESSION_KEY] = _backend()
     session[auth.HASH_SESSION_KEY] = site_secrets.auth_hash(user)
     session[HANDOFF_KEY] = pointer
-    # The HandoffSession row decides when the session ends. Django's own expiry only has to be late enough to cover
-    # every possible renewal.
+    # The HandoffSession row decides when the session ends, and a renewal can extend the row's expiry. The Django
+    # session must not expire before the row does, so we give it the longest lifetime that a row can have.
     session.set_expiry(timedelta(seconds=MAX_SESSION_LIFE))
     # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
     session.save()
@@ -187,14 +187,15 @@ def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) 
 
 
 def _record_to_sign_out(request: HttpRequest) -> HandoffSession | None:
-    # A session may be valid only on another tenant's host. Django's ``logout`` deletes such a session anyway, so we do
-    # not check the host here either.
+    # A handoff session may be limited to one tenant's host, but Django's ``logout`` deletes a session whichever host
+    # the request is for. So we return the session's row without checking the host.
     if HANDOFF_KEY in request.session and loading.loaded_record(request) is not None:
         return loading.loaded_record(request)
     if frame_cookie.NAME not in request.COOKIES:
         return None
-    # The request has no live session, but its iframe may have an expired one. Our JavaScript in the iframe resumes
-    # expired sessions automatically, so a logout must mark the expired session as ended.
+    # The request has no live session, but its iframe may have an expired session. Our JavaScript in the iframe resumes
+    # an expired session automatically, which would undo the logout. So the logout must mark the expired session as
+    # ended.
     previous = previous_session.find(request, framed=True)
     return previous.record if previous else None
 
@@ -210,8 +211,9 @@ def on_logged_in(request: HttpRequest | None, user: Any, **kwargs: Any) -> None:
         request = current_request.get()
     if request is None or not _is_other_login(request, user):
         return
-    # The test client's ``force_login`` builds a request that passes through no middleware. We do not reject such a
-    # login here. Its session is validated later, when a real request loads it.
+    # The test client's ``force_login`` builds a request that passes through no middleware, so ``is_served`` is false
+    # for it. We never reject a ``force_login`` here. The session that it starts is validated when a real request loads
+    # that session.
     is_served = state_of(request).has_middleware or request is current_request.get()
     if is_served:
         _end_replaced_handoff(request)
@@ -241,8 +243,9 @@ def _end_replaced_handoff(request: HttpRequest) -> None:
     revocation.end_sessions([record], "replaced by another sign-in")
     session = request.session
     if session.pop(HANDOFF_KEY, None):
-        # Django's ``login`` keeps the existing session when the same user logs in again. That session was started by a
-        # handoff, so give it a new key and the site's default expiry.
+        # The user was signed in by a handoff, and has now logged in again, for example by password. Django's ``login``
+        # keeps the session when the user is unchanged. So we reset the session's key and expiry, which the handoff had
+        # set.
         session.cycle_key()
         session.set_expiry(None)
     loading.forget_handoff(session)

@@ -1,7 +1,7 @@
-"""Browser binding, which ties a code to the browser that began the handoff, as PKCE does (RFC 7636, method S256).
+"""Ties a handoff code to the browser that began the handoff, as PKCE does (RFC 7636, method S256).
 
-The browser keeps a random verifier in a cookie. The partner sends the verifier's digest as ``code_challenge`` when it
-asks for a code, and only a browser with that cookie can redeem the code.
+This is called browser binding. The browser keeps a random verifier in a cookie. The partner sends the verifier's digest
+as ``code_challenge`` when it asks for a code. Only a browser with the cookie can redeem that code.
 """
 
 import re
@@ -35,7 +35,10 @@ class Binding:
 
 @dataclass(frozen=True)
 class _Cookie:
-    """The contents of the signed cookie that ``begin`` creates: a PKCE verifier, plus the arguments of ``begin``."""
+    """The contents of the signed cookie that ties a handoff to one browser.
+
+    ``verifier`` is the PKCE verifier. The remaining fields hold the arguments of this module's ``begin`` function.
+    """
 
     verifier: str = field(repr=False)
     provider: str
@@ -59,9 +62,10 @@ def cookie_name(challenge: str, *, secure: bool = True) -> str:
 def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> Binding:
     """Create the PKCE challenge and the verifier cookie that tie a new handoff to one browser.
 
-    ``here`` is true if the person started the handoff on a page of this site. When the request comes from ``embed.js``,
-    the provider is not known yet. ``provider`` is then empty, and ``embedder`` is the origin of the partner's page that
-    runs the script.
+    ``here`` is true if the person started the handoff on a page of this site.
+
+    Our embed script (``embed.js``) runs on a partner's page, and starts a handoff before we know the provider. For the
+    script's handoffs, ``provider`` is empty and ``embedder`` is the origin of the partner's page.
     """
     verifier = secrets.token_urlsafe(32)
     cookie = signing.dumps([verifier, provider, next_path, here, embedder], salt=_SALT, compress=True)
@@ -101,8 +105,8 @@ def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
         values = signing.loads(signed, salt=_SALT, max_age=LIFE)
     except signing.BadSignature:
         raise invalid("the code is bound to a browser, and this one lacks the binding cookie") from None
-    # Ignore any values after the fifth. A later release can then add values to the cookie, and workers that still run
-    # this release can read that cookie.
+    # A future release may add values to the cookie. During an upgrade, workers that still run this release must be able
+    # to read the longer cookie. So we read only the five values that we know.
     return _Cookie(*values[:5])
 
 

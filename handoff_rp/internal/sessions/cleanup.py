@@ -1,4 +1,4 @@
-"""Deleting the rows that have expired, for the ``handoff_cleanup`` command."""
+"""Deletes expired database rows for the ``handoff_cleanup`` management command."""
 
 import time
 from collections.abc import Iterator

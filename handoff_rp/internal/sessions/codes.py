@@ -83,8 +83,9 @@ def read_options(form: Form, client: Client) -> Options:
     _check_challenge(challenge, form, client)
 
     next_url = form.get("next")
-    # If ORIGIN_RESOLVER gives each tenant its own host, ``next`` may be an absolute URL on that host. The tenant is not
-    # known yet, so ``landing_path`` validates such a URL later.
+    # With the ORIGIN_RESOLVER setting, each tenant has its own host, and ``next`` may be an absolute URL on the
+    # tenant's host. We do not know the tenant yet, so we cannot validate an absolute URL here. ``landing_path``
+    # validates it when the code is issued.
     may_be_on_tenants_host = config().origin_resolver and _WHOLE_URL.fullmatch(next_url)
     if not may_be_on_tenants_host:
         next_url = local_path(next_url, [config().site_url])
@@ -158,10 +159,10 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     store().put(stored.digest, stored.dump(ttl), ttl)
 
     query = {"code": code}
-    # The handoff URL opens our page that redeems the code. That page needs the provider's slug in two cases:
-    # - The provider may show the page in an iframe. The page must then allow the provider's origins.
-    # - Tenants have their own hosts, so the browser's PKCE cookie may have been set on a different host. Redemption
-    #   then fails, and the page offers to restart the sign-in with this provider.
+    # ``handoff_uri`` opens our page that redeems the code. That page needs the provider's slug in two cases:
+    # - The provider may show the page in an iframe. The page uses the slug to find the origins that may frame it.
+    # - Each tenant has its own host. If the browser got its PKCE cookie on one host and redeems the code on another,
+    #   the cookie is not sent and redemption fails. The page uses the slug to offer a new sign-in.
     may_need_restart = options.code_challenge and config().origin_resolver
     if client.provider and (client.provider.frame_ancestors or may_need_restart):
         query["provider"] = client.provider.slug

@@ -1,4 +1,7 @@
-"""Creating, loading and replacing HandoffSession rows. Each row, called a record here, tracks one handoff session."""
+"""Creates, loads and replaces HandoffSession rows.
+
+Each row tracks one handoff session. A variable named ``record`` holds one of these rows.
+"""
 
 import time
 from typing import Any
@@ -26,9 +29,12 @@ def create(
 ) -> HandoffSession:
     """Insert the HandoffSession row for a newly redeemed code, and return it.
 
-    A row lists the access tokens that its session has used, and a renewal must bring a token that is newer than all of
-    them. The new session may be replacing a session whose token is newer than the code's token. Pass that session as
-    ``newer_session``. The new row then lists its token too, so an outdated token still cannot renew the session.
+    Each row lists the access tokens that its session has used. Only a token that is newer than every listed token can
+    renew the session.
+
+    The new session may be replacing a session that has a newer token than ``code.token``. If so, pass the replaced
+    session as ``newer_session``. We add that session's newest token to the new row's list, so that an outdated token
+    cannot renew the new session.
     """
     token = code.token
     summaries = [token.summary]
@@ -64,8 +70,8 @@ def _insert(record: HandoffSession) -> None:
     except IntegrityError:
         if HandoffSession.objects.filter(pk=record.pk).exists():
             raise invalid("the code was used before (replay), and the store gave it again") from None
-        # No session exists for this code, so a constraint other than the primary key failed. For example, the user has
-        # just been deleted.
+        # The primary key (the code's digest) is not a duplicate, so the IntegrityError has a different cause. For
+        # example, the session's user may have just been deleted.
         raise
 
 
@@ -102,7 +108,8 @@ def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
     Each replaced session names its replacement in ``successor``, so the sessions form a chain. Return None if a session
     in the chain is missing, or if the chain has more than ``max_steps`` links.
     """
-    # Load the user in the same query, because a database router could send a separate query to a lagging replica.
+    # A database router could send a separate query for the user to a replica that is out of date. So we load the
+    # session and its user in one query.
     rows = HandoffSession.objects.select_related("user")
     for _ in range(max_steps + 1):
         record = one(rows.filter(pk=code_digest))
@@ -122,11 +129,12 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
 
     Return False if the old session had already been ended, for example by a logout.
 
-    If both sessions belong to the same person, ``old.successor`` is set to the new session. Open WebSockets follow that
-    link and stay connected.
+    If both sessions belong to the same person, we set ``old.successor`` to the new session. Open WebSockets use that
+    field to move to the new session, and so stay connected.
 
-    A logout ends a session first, and ends its successor next. So a concurrent logout is never missed: either the
-    logout ends the new session too, or this function returns False.
+    A logout may run at the same time as this function. The logout ends the old session, and then ends the session in
+    ``old.successor``. If we set that field first, the logout ends the new session too. If the logout comes first, we
+    return False.
     """
     was_unended = _link_unless_ended(old, new)
     if old.is_live:
@@ -137,7 +145,8 @@ def replace(old: HandoffSession, new: HandoffSession) -> bool:
 def _link_unless_ended(old: HandoffSession, new: HandoffSession) -> bool:
     """Set ``old.successor`` to the new session, if both sessions belong to the same person.
 
-    Return False, and change nothing, if the old session has already been ended. Otherwise return True.
+    Return False, and change nothing, if the old session has already been ended. Return True if it has not been ended,
+    even if the two sessions belong to different people.
     """
     unended = HandoffSession.objects.filter(pk=old.pk, ended_at=None)
     if same_person(old, new):

@@ -1,7 +1,8 @@
-"""Redemption, in which a browser exchanges a handoff code for a session.
+"""Lets a browser exchange a handoff code for a session. This step is called redemption.
 
-``redeem`` is the entry point. If the person must first confirm a switch of accounts, the view calls ``postpone``. After
-the confirmation, the view calls ``resume`` and ``start_session``.
+A view calls ``redeem``, which normally starts the session. If the browser is signed in to a different account, the
+person may have to confirm the switch first. In that case the view calls ``postpone``. Once the person has confirmed,
+the view calls ``resume`` and ``start_session``.
 
 See draft-moros-oauth-browser-session-handoff, section 4.5.
 """
@@ -44,8 +45,9 @@ class Browser:
     handoff: Handoff
     user_agent: str
     cookies: Mapping[str, str] = field(repr=False)
-    # The browser posts its code from one of our pages. If that page was served with a provider's ``frame_ancestors``,
-    # this is the provider's slug. The value comes from the browser and is not validated, so it may be of any JSON type.
+    # The browser loads our handoff page, and that page posts the code to us. The page may have been served with headers
+    # that let one provider frame it. ``page_provider`` is the slug of that provider. The browser sends this value and
+    # we do not validate it, so it may be of any JSON type.
     page_provider: object
     framed: bool
     origin: str
@@ -54,8 +56,8 @@ class Browser:
     # ``renews`` is true if our embed script (``embed.js``) is renewing the session that its iframes already use. It is
     # false if the script is signing in for a newly added iframe.
     renews: bool = False
-    # The current session of the iframes that show this site on a partner's page. It may have expired, but it is never a
-    # session that a logout or a revocation has ended.
+    # All the iframes that show this site on a partner's page share one session, which is ``current_session``. That
+    # session may have expired. The value is None if a logout or a revocation has ended the session.
     current_session: HandoffSession | None = None
 
 
@@ -65,8 +67,8 @@ class Redemption:
 
     code: Code
     provider: AnyProvider
-    # The Identity row that links the person to a Django user. It is None on the person's first handoff, and when the
-    # code was issued to an app that a user authorized.
+    # An Identity row links a person at a partner to a Django user. ``identity`` is None on a person's first handoff. It
+    # is also None if the code was issued to one of the site's own apps.
     identity: Identity | None
     # The space-separated origins that may show the session's pages in an iframe. This is empty unless the code was
     # redeemed inside an iframe.
@@ -79,7 +81,8 @@ class Redemption:
     # ``renews`` is true if our embed script (``embed.js``) is renewing the ``earlier`` session. It is false if the
     # script is signing in for a newly added iframe.
     renews: bool = False
-    # If the code was issued to a first-party app that a user has authorized, ``grant_user`` is that user.
+    # A user can authorize one of the site's own apps to act for them. If the code was issued to one of those apps,
+    # ``grant_user`` is the user who authorized it.
     grant_user: User = None
 
     @property
@@ -100,8 +103,8 @@ class Redemption:
 def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSession | None]:
     """Consume a handoff code and start a session from it, or raise a Refusal.
 
-    Return the Redemption and the new HandoffSession row. The row is None if the person must first confirm a switch of
-    accounts.
+    Return the Redemption and the new HandoffSession row. If the browser is signed in to a different account, the person
+    may have to confirm the switch first. In that case no session starts, and None is returned in place of the row.
     """
     _check_origin(posted_code, browser)
     # Consume the code before the remaining checks, so that a code which fails a check cannot be tried again.
@@ -140,10 +143,10 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
     """Look up the provider and the user for a handoff code that has just been consumed, and return a Redemption.
 
-    ``start_session`` checks every code for revocation. This function also runs that check in two cases:
+    The check that a code has not been revoked normally waits until ``start_session``. We run it early in two cases:
 
-    - It is the person's first handoff. A revoked code must not create a user.
-    - The code was issued to an app that a user authorized. The revocation check is what loads that user.
+    - This is the person's first handoff, which will create a user. A revoked code must not create a user.
+    - The code was issued to one of the site's own apps. The check loads the user who authorized that app.
     """
     with tokens.refusing("invalid_code", "code's token"):
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
@@ -173,18 +176,20 @@ def _check_page(redemption: Redemption, browser: Browser) -> None:
     if browser.page_provider not in (None, "", redemption.provider.slug):
         raise invalid("the page was served for another provider than the code's")
     if redemption.code.options.user_agent not in ("", digest(browser.user_agent)):
-        # An in-app browser may legitimately open the handoff URL in the system browser, which has a different
-        # User-Agent. So we only log a mismatch.
+        # A User-Agent mismatch can be harmless: an in-app browser may pass the handoff URL to the system browser, and
+        # the two send different User-Agents. So we log the mismatch but accept the code.
         audit.announce("user_agent_mismatch", logging.WARNING, reason="the User-Agent is not the one the partner saw")
 
 
 def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) -> bool:
     """Return whether the browser's current user must confirm before this handoff signs them in as someone else.
 
-    An attacker can send a victim a link with a code for the attacker's own account, and the victim would then work in
-    that account without noticing. Tying the code to the browser with PKCE does not prevent that, because another site
-    can make the browser start such a handoff. So we switch accounts without confirmation only if the handoff was
-    started on this site, or by the same partner that signed the current user in.
+    An attacker can send a victim a link with a code for the attacker's own account. The victim would then work in that
+    account without noticing. PKCE does not prevent this attack, because the attacker's site can make the victim's
+    browser start the handoff.
+
+    So we skip the confirmation in only two cases: the handoff was started on this site, or it was started by the
+    partner that signed the current user in.
     """
     if not browser.user.is_authenticated or begun_here:
         return False
@@ -199,10 +204,11 @@ def _must_ask_first(redemption: Redemption, browser: Browser, begun_here: bool) 
 
 
 def _end_other_persons_session(refused_code: Code, browser: Browser) -> None:
-    """End the browser's current iframe session if the same partner has sent a code for a different person.
+    """End the iframe's current session if the session's partner has sent a code for a different person.
 
-    This is called after a code has been refused. Even a refused code shows that someone else is now using the partner's
-    page. That person must not see the previous person's data in the page's iframes.
+    We call this function after refusing a code. Although the code was refused, it shows that a new person is using the
+    partner's page. If the session continued, the page's iframes would show the previous person's data to the new
+    person.
     """
     current = browser.current_session
     if current is None or current.provider != refused_code.token.provider:
@@ -246,10 +252,10 @@ def _with_user(redemption: Redemption) -> Redemption:
 
 
 def _write_record(redemption: Redemption) -> HandoffSession:
-    """Call the site's SYNC_USER hook if one is configured, then insert and return the new HandoffSession row.
+    """Insert and return the new HandoffSession row, first calling the site's SYNC_USER hook if one is configured.
 
-    The new session may be replacing a session of the same person. ``renewal.within_earlier_session`` then decides which
-    permissions the new session gets.
+    If the new session replaces a session of the same person, the old session may limit the new session's permissions.
+    See ``renewal.within_earlier_session``.
     """
     code = redemption.code
     earlier = redemption.earlier
@@ -260,8 +266,9 @@ def _write_record(redemption: Redemption) -> HandoffSession:
         code = replace(code, token=renewal.within_earlier_session(code.token, earlier, renews=redemption.renews))
 
     user = redemption.known_user
-    # The site's SYNC_USER hook updates the Django user from the token. An outdated token or a revoked code could
-    # restore a role that the user has since lost, so the hook must not run for either.
+    # The site's SYNC_USER hook updates the Django user from the token. With an outdated token or a revoked code, the
+    # hook could restore a role that the user has lost. So we skip the hook if the session being replaced has a newer
+    # token, and we check for revocation (``_confirm``) before we call the hook.
     if config().sync_user and newer_session is None:
         _confirm(redemption)
         if redemption.identity:
@@ -273,9 +280,10 @@ def _write_record(redemption: Redemption) -> HandoffSession:
 def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
     """Mark the session as a staff session if its user has just become staff.
 
-    Raise a Refusal instead if the provider may not sign in staff. A user can become staff during sign-in, because we
-    save their new e-mail address after inserting the HandoffSession row, and a site's ``post_save`` receiver may
-    promote users by e-mail address.
+    A user can become staff during sign-in. We save the user's new e-mail address after inserting the HandoffSession
+    row, and a site's ``post_save`` receiver may promote users by e-mail address.
+
+    Raise a Refusal if the user has become staff but the provider is not allowed to sign in staff.
     """
     if admission.is_staff(record.user) and not record.staff:
         admission.check(record.user, provider)
@@ -286,8 +294,9 @@ def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
 def _end_sessions_from_before_promotion(user: User) -> None:
     """End the sessions that a staff user started before becoming staff.
 
-    Some callers, such as Channels, load a user without saying which session is in use. ``HandoffBackend`` then checks
-    all of the user's live sessions, and refuses a staff user who started any of them before becoming staff.
+    A session stops working when its user becomes staff. Channels loads a user without saying which session is in use,
+    so HandoffBackend refuses the user if even one live session has stopped working. Leaving an old session live would
+    therefore lock the user's new session out of Channels.
     """
     sessions = HandoffSession.objects.live().filter(user=user, staff=False)
     revocation.end_sessions(sessions, "the user became staff")
@@ -296,8 +305,9 @@ def _end_sessions_from_before_promotion(user: User) -> None:
 def _confirm(redemption: Redemption) -> None:
     """Raise a Refusal if the database shows that this handoff is no longer allowed.
 
-    ``prepare`` may have used a cached Provider, which can be up to two seconds old. So we reload the provider, and
-    check again that the code is valid, that the user may sign in, and that ``frame_ancestors`` has lost no origin.
+    ``redemption.provider`` may come from a cache, and so may be up to two seconds old. We therefore reload the
+    provider. We check that the code is still valid and that the user may still sign in. We also check that the provider
+    still lists every origin in ``redemption.frame_ancestors``.
     """
     provider, _grant_user = _check_code(redemption.code)
     if provider is not redemption.provider:
@@ -316,7 +326,7 @@ def _check_code(code: Code) -> tuple[AnyProvider, User]:
         valid = revocation.check(code.token)
     provider: AnyProvider | None = valid.provider
     if provider is None:
-        # The code was issued to one of the site's own apps. Such an app has no Provider row, so we use a placeholder
+        # The code was issued to one of the site's own apps. Those apps have no Provider row, so we use a placeholder
         # provider with the default settings.
         provider = FrozenProvider(slug="local", name=str(valid.client))
     if provider.require_browser_binding and not code.options.code_challenge:

@@ -115,9 +115,10 @@ def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
     actor_key = record.actor_key
     has_new_logins = session_index.add_renewal(record, token)
     if has_new_logins and not actor_key:
-        # The token has a new ``sub``, ``sid`` or e-mail address. We have saved it in a SessionLogin row, so that a
-        # logout can find this session. During an upgrade, some workers may still run release 0.1.0, which ignores those
-        # rows. That release does check every session that has an ``actor_key``, so we set a placeholder.
+        # The token has a ``sub``, ``sid`` or e-mail address that is new to this session. We have saved that value in a
+        # SessionLogin row, so that a logout by that value finds the session. But during an upgrade, some workers may
+        # still run release 0.1.0, which ignores SessionLogin rows. On a logout, those workers do examine every session
+        # that has an ``actor_key``. So we set a placeholder ``actor_key`` to make them examine this session.
         actor_key = HandoffSession.NOBODY
     unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
     updated = unchanged.update(
@@ -142,8 +143,9 @@ def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int)
     claims["scope"] = _scope_without(record.token.scopes, withdrawn)
     claims["exp"] = expires_at
     if ceiling is not None:
-        # Store the session's permission limit explicitly. A session created by release 0.2.0 has no ``max_perms``
-        # claim, so its limit is inferred from its ``scope`` claim, which a renewal may shrink.
+        # The ``max_perms`` claim lists the permissions that a session may have. A session from release 0.2.0 lacks that
+        # claim, so we infer the list from its ``scope`` claim. A renewal may shrink ``scope``, which would shrink the
+        # inferred list for good. So we store the list in ``max_perms`` now.
         claims["max_perms"] = ceiling
     return claims
 
@@ -185,9 +187,11 @@ def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> Acce
 def _sync(user: User, token: AccessToken) -> None:
     """Call the site's SYNC_USER hook during a session renewal. Raise a Refusal if the user may not sign in.
 
-    The hook is allowed to deactivate the user. It runs in a transaction, so raising a Refusal afterwards would undo the
-    deactivation and leave the user's sessions active. We therefore check the user again only if they are staff, because
-    the hook may have just promoted them.
+    We always check the user before the hook runs. The hook may promote the user to staff, so we check a staff user
+    again afterwards.
+
+    We do not check a non-staff user again, because the hook may have deactivated them. A Refusal would roll back the
+    hook's transaction, which would undo the deactivation and leave the user's sessions active.
     """
     provider: AnyProvider | None = registry.find_provider(token.provider)
     if provider is None:
@@ -201,8 +205,9 @@ def _sync(user: User, token: AccessToken) -> None:
 def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:
     """Return the token to use for a new session that replaces the same person's ``earlier`` session.
 
-    Our embed script (``embed.js``) renews a session by performing a new handoff (``renews`` is then true). Like any
-    other renewal, that handoff must stay within the earlier session's limit on permissions (``max_perms``).
+    ``renews`` is true if our embed script (``embed.js``) is renewing the earlier session by performing a new handoff. A
+    renewal must not add a permission outside the session's ``max_perms`` claim, so we remove those permissions from the
+    token.
 
     ``token`` may be older than the earlier session's token, for example because the partner cached an IdP token. In
     that case the person stays signed in, but gains no permissions or attributes from ``token``.
@@ -220,10 +225,10 @@ def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renew
 
 
 def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: Iterable[str]) -> AccessToken:
-    """Return a copy of the token that is restricted to the permissions listed in ``ceiling``.
+    """Return a copy of the token that keeps only the permissions listed in ``ceiling``.
 
-    The copy's ``scope`` claim is restricted too: a scope is kept only if ``ceiling`` or ``other_scopes`` lists it. A
-    ``ceiling`` of None means no limit, so the token is returned unchanged.
+    The copy's ``scope`` claim keeps only the scopes listed in ``ceiling`` or ``other_scopes``. If ``ceiling`` is None,
+    there is no limit and the token is returned unchanged.
     """
     if ceiling is None:
         return token

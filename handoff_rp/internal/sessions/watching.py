@@ -51,10 +51,10 @@ class _OpenRounds:
         self._rounds: dict[tuple[asyncio.AbstractEventLoop, Reader], _Round] = {}
 
     def join(self, key: Any, reader: Reader) -> _Round:
-        """Add a session's or user's primary key to the next batched database check (a "round"), and return that round.
+        """Add a session's or user's primary key to the next batched database check, and return the check.
 
-        ``reader`` is the function that will load the batch. If no round is pending for that function, schedule a new
-        round.
+        ``reader`` is the async function that loads a batch of rows. If no check is pending for ``reader``, schedule
+        one.
         """
         loop = asyncio.get_running_loop()
         if (loop, reader) not in self._rounds:
@@ -108,8 +108,8 @@ def _is_signed_in(record: HandoffSession) -> bool:
     """Return whether the session has neither expired nor been ended, and its user is still allowed to use it."""
     if not record.is_live or not admission.may_stay(record.user, began_as_staff=record.staff):
         return False
-    # A session with the provider "local" was started by a first-party app, and has access to the site's own tenant. A
-    # user whose account was created by a partner's handoff must not have that access.
+    # The provider "local" means that one of the site's own apps started the session. A "local" session can access the
+    # site's own tenant, which is closed to users whose accounts were created by a partner's handoff.
     if record.provider == "local" and user_origins.is_partners(record.user):
         return False
     return admission.is_active(record.user)
