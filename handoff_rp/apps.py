@@ -25,8 +25,8 @@ class HandoffConfig(AppConfig):
         """Patch Django, and register our signal receivers, log filters and system checks. This is idempotent."""
         from handoff_rp import checks
 
-        # Validate our settings now, so that an invalid setting stops start-up. WSGI servers do not run Django's system
-        # checks.
+        # WSGI servers do not run Django's system checks, so a check alone would miss an invalid setting in production.
+        # Calling ``config()`` validates our settings, and stops start-up if one is invalid.
         config()
         setting_changed.connect(state.on_setting_changed)
         setting_changed.connect(_follow_session_engine)
@@ -36,12 +36,13 @@ class HandoffConfig(AppConfig):
         _protect_logs_and_reports()
         checks.register()
         if apps.is_installed("drf_spectacular"):
-            # Importing the module is enough, because drf-spectacular registers an extension when its class is defined.
+            # Our ``spectacular`` module defines drf-spectacular extensions. An extension registers itself when its
+            # class is defined, so importing the module is enough.
             import_module("handoff_rp.internal.http.spectacular")
 
 
-# The functions below use local imports, because most of this package imports models, and Django loads models after this
-# module.
+# Django imports this module before any model can be imported. Most of this package's modules import models, so the
+# functions below import those modules locally.
 
 
 def _patch_django() -> None:
@@ -69,8 +70,8 @@ def _connect_request_receivers() -> None:
     from handoff_rp.internal.http import before_middleware
     from handoff_rp.internal.reporting import request_secrets
 
-    # The order of these two receivers matters. The first collects the secrets in the query string, to redact them from
-    # error reports. The second removes the handoff code from the query string.
+    # The order of the next two lines matters. ``request_secrets`` reads the secrets in the query string, so that error
+    # reports can redact them. It must run before ``before_middleware`` removes the handoff code from the query string.
     request_started.connect(request_secrets.on_request_started)
     request_started.connect(before_middleware.on_request_started)
     user_logged_in.connect(signing_in.on_logged_in)
@@ -111,7 +112,8 @@ def _protect_logs_and_reports() -> None:
 def _protect_sentry(**kwargs: Any) -> None:
     """Make Sentry redact our secrets, even if Sentry was initialized after Django started.
 
-    A web process does this at the start of each request, but a management command or a task has no requests. It must
-    connect to the database before it can read any of our secrets, so this function runs on ``connection_created``.
+    A web process sets up the redaction at the start of each request. A management command or a background task has no
+    requests, but it must connect to the database to read our secrets. So this function is a receiver of the
+    ``connection_created`` signal.
     """
     sentry.protect()

@@ -48,8 +48,9 @@ class AccessTokenAuthentication(BaseAuthentication):
         state = state_of(http_request)
         state.has_access_token = True
         if state.has_middleware and not config().cache:
-            # A DPoP proof may be used only once. Without Redis, a database row records that use. Under ATOMIC_REQUESTS,
-            # a view that fails would roll the row back, so our middleware writes the row again after the view.
+            # A DPoP proof may be used only once. Without Redis, we mark a proof as used by writing a database row.
+            # Under ATOMIC_REQUESTS, a view that fails would roll that row back, and the proof could be replayed. So our
+            # middleware writes the row again after the view.
             state.jobs_after_view += sender.spent
         http_request.handoff = handoff  # type: ignore[attr-defined]
         return user, handoff

@@ -30,14 +30,15 @@ class HandoffBackend(BaseBackend):
         """Return the user of the current handoff session, or None if they must not be treated as signed in."""
         request = current_request.get()
         if not _is_middleware_in_use(request):
-            # HandoffMiddleware gives the session cookie its security attributes. So without that middleware, we refuse
-            # to use a handoff session.
+            # A handoff session is safe only if its cookie has the right security attributes, and HandoffMiddleware sets
+            # them. So without that middleware, we refuse to use a handoff session.
             return None
         if request is not None and _is_asking(request, user_id):
             return _user_of_own_session(request)
         if config().origin_resolver:
-            # With the ORIGIN_RESOLVER setting, each session is valid on one host only. We do not know which request
-            # this call is for, so we cannot check the host.
+            # If the site has set ORIGIN_RESOLVER, each session is valid on one host only. Django passes only a user id
+            # to ``get_user``, and we could not match that id to the current request's session. So we cannot check the
+            # host, and we refuse the user.
             return None
         return _user_with_some_session(user_id)
 
@@ -71,7 +72,8 @@ def _is_middleware_in_use(request: HttpRequest | None) -> bool:
 def _is_asking(request: HttpRequest, user_id: Any) -> bool:
     """Return whether the current ``get_user`` call is for the handoff session of ``request``.
 
-    Django passes ``get_user`` only a user id, and one user may have several sessions.
+    A user may have several sessions. Django passes only a user id to ``get_user``, so we have to work out which session
+    the call is for.
     """
     record = loading.loaded_record(request)
     if record is None or record.user_id != user_id:
@@ -79,8 +81,9 @@ def _is_asking(request: HttpRequest, user_id: Any) -> bool:
     state = state_of(request)
     if state.users_being_loaded:
         return True
-    # The site's own code has called ``django.contrib.auth.get_user``. That code may have just loaded a second session
-    # of the same user. In that case we cannot tell which session the call is for, so we return False.
+    # We are not loading ``request.user``, so the site's own code must have called ``django.contrib.auth.get_user``.
+    # That code may have just loaded a second session of the same user. If it has, we cannot tell which of the two
+    # sessions the call is for, so we return False.
     last_loaded = state.last_loaded_record
     return last_loaded is None or last_loaded.user_id != user_id or last_loaded.pk == record.pk
 
@@ -101,15 +104,16 @@ def _user_of_own_session(request: HttpRequest) -> Any:
 def _user_with_some_session(user_id: Any) -> Any:
     """Return the user if they have any live handoff session, and otherwise None.
 
-    This is for callers outside HandoffMiddleware, such as the AuthMiddleware of Channels. The caller's session was
-    validated when it was loaded, but we do not know which of the user's sessions it is. So the user gets none of the
-    permissions that the DJANGO_PERMS setting grants to a session.
+    This function serves code that runs outside HandoffMiddleware, such as the AuthMiddleware of Channels. That code has
+    already loaded a session, and loading validated it. But we get only a user id, and a user may have several sessions
+    with different permissions. So the returned user gets no permissions from the DJANGO_PERMS setting.
     """
     model = get_user_model()
     live_sessions = HandoffSession.objects.live().filter(user=OuterRef("pk"))
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    # A session's ``staff`` column says whether the user was staff when the session began. False sorts before True, so
-    # this subquery gives True only if that column is true in every live session.
+    # A user who became staff after a session began may not keep that session. Each session's ``staff`` column says
+    # whether the user was staff when the session began. False sorts before True, so this subquery gives True only if
+    # the column is true in every live session.
     began_as_staff = Subquery(live_sessions.order_by("staff").values("staff")[:1])
     is_narrowed = Exists(live_sessions.filter(claims__has_key="max_perms"))
     user: Any = one(users.annotate(handoff_staff=began_as_staff, handoff_narrowed=is_narrowed))
@@ -117,8 +121,9 @@ def _user_with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:
-        # One of the user's sessions has a ``max_perms`` claim, which limits that session to certain permissions. The
-        # caller may be using that session. So if DJANGO_PERMS is set, we deny all of the user's Django permissions.
+        # One of the user's sessions is limited to certain permissions by a ``max_perms`` claim. We cannot tell whether
+        # the caller is using that session. To be safe, we deny all of the user's Django permissions. ``limit`` has this
+        # effect only if the site has set DJANGO_PERMS.
         user_permissions.limit(user, allowed=lambda: set())
     return user
 

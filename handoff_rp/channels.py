@@ -36,21 +36,21 @@ _Send = Callable[[_Message], Awaitable[None]]
 _ENDED = 4401
 # The standard WebSocket close code "try again later". We send it when we cannot check the user's login.
 _TRY_AGAIN = 1013
-# The Daphne server rejects close code 1013 ("try again later"), because it lets an application send only codes from
-# 3000 up. Under Daphne we send this code instead.
+# Our substitute for close code 1013 ("try again later") under the Daphne server. Daphne lets an application send error
+# codes only from 3000 up, so it rejects 1013.
 _TRY_AGAIN_PRIVATE = 4013
-# If the database does not answer, a socket is closed this many seconds after its login was last checked.
+# We check each socket's login against the database periodically. If the database stops answering, we close the socket
+# this many seconds after its last successful check.
 _DEADLINE = 9.0
-# We split the timeout of a login check into this many shorter waits. A consumer that blocks the event loop then uses up
-# only one wait. With a single long wait, that consumer could make every socket time out and close.
+# The timeout for checking a socket's login is split into this many shorter waits. ``_wait_in_steps`` explains why.
 _STEPS = 3
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
     """Wrap an ASGI app as Channels' AuthMiddlewareStack does, and also set ``scope["handoff"]``.
 
-    A WebSocket is closed when its handoff session ends. A user whose account was created by a handoff may also log in
-    another way, such as by password. A partner can revoke that login too, which also closes the WebSocket.
+    A WebSocket is closed when a partner revokes its user's login, or when its handoff session ends for any reason. If a
+    handoff created a user's account, the partner can revoke even that user's password login.
     """
 
     async def middleware(scope: dict[str, Any], receive: _Receive, send: _Send) -> Any:
@@ -71,9 +71,10 @@ def HandoffMiddlewareStack(app: Any) -> Any:
 
 
 def _as_request(scope: dict[str, Any]) -> HttpRequest:
-    """Build a minimal HttpRequest from an ASGI scope, for our authentication backend.
+    """Build a minimal HttpRequest from an ASGI scope.
 
-    The backend reads only the session and the host and origin headers.
+    Our authentication backend needs an HttpRequest, and Channels does not provide one. The request gets only the
+    session and the Host, X-Forwarded-Host and Origin headers.
     """
     request = HttpRequest()
     headers = dict(scope.get("headers", ()))
@@ -90,8 +91,9 @@ async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
     if settings.SECRET_KEY_FALLBACKS:
         await database_sync_to_async(_follow_new_secret)(request.session)
     user = await get_user(scope)
-    # Tenants often have subdomains of one domain, which browsers treat as one site. So a browser sends one tenant's
-    # session cookie even when another tenant's page opens the connection. We treat such a connection as anonymous.
+    # Tenants often use subdomains of one domain, such as a.example.com and b.example.com. Browsers treat those as one
+    # site, so SameSite does not stop tenant B's page from connecting with tenant A's session cookie. We treat the
+    # connection as anonymous if its Origin header differs from the session's origin.
     sessions_origin = session_state_of(request.session).origin
     if sessions_origin and request.META.get("HTTP_ORIGIN", sessions_origin) != sessions_origin:
         return AnonymousUser()
@@ -101,8 +103,8 @@ async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
 def _follow_new_secret(session: Any) -> None:
     """Update the auth hash in a Django session after the site has rotated SECRET_KEY.
 
-    The hash needs updating if it was made with a key that is now in SECRET_KEY_FALLBACKS. A handoff session is skipped,
-    because loading such a session already updates its hash.
+    Channels ignores SECRET_KEY_FALLBACKS, so it would log out a user whose hash was made with an old key. We skip
+    handoff sessions, because their hashes are updated when they are loaded.
     """
     user_id = session.get(SESSION_KEY)
     if user_id is not None and session_state_of(session).record is None:
@@ -153,13 +155,14 @@ class _Login:
         self.handoff: Any = Handoff()
         self._user = user
         self._auth_hash = site_secrets.auth_hash(user)
-        # A snapshot of the user's staff flags, groups and permissions at the last check, used to detect changes.
+        # The user's staff flags, groups and permissions, as they were when this login was last checked. We compare each
+        # new check with this snapshot to detect changes.
         self._rights: object = None
 
     async def check(self) -> float | None:
-        """Wait until this login has next been checked against the database.
+        """Wait for the next periodic database check of this login.
 
-        Return None if the login has ended. Otherwise return when the check began, by the event loop's clock.
+        Return the time at which that check began, by the event loop's clock. Return None if the login has ended.
         """
         raise NotImplementedError
 
@@ -253,8 +256,8 @@ class _Socket:
                 self._is_closed = True
                 self._has_consumer_returned = True
                 watcher.cancel()
-            # When this method returns, the ASGI server closes the socket with its own close code. The ``watcher`` task
-            # may still be sending our close code, so we wait for that task first.
+            # The ``watcher`` task may still be sending our close code. Once this method returns, the ASGI server closes
+            # the socket with its own code, and ours would be lost. So we wait for the task first.
             await asyncio.gather(watcher, return_exceptions=True)
 
     async def receive(self) -> _Message:
@@ -297,8 +300,9 @@ class _Socket:
         now = asyncio.get_running_loop().time
         checked_at: float | None = now()
         while checked_at is not None and not self._has_consumer_returned:
-            # The timeout runs from the start of the last check, so we subtract the time that has passed since then. A
-            # consumer may have blocked the event loop for most of that time, so we cap the amount that we subtract.
+            # Each login check must finish within ``_DEADLINE`` seconds of the start of the previous check, so we
+            # subtract the time already used. A consumer that blocks the event loop could use up all of that time. So we
+            # cap ``time_used``, which always leaves the next check time to run.
             time_used = min(now() - checked_at, _DEADLINE / _STEPS)
             checked_at = await _wait_in_steps(self._login.check(), _DEADLINE - time_used)
 
@@ -306,7 +310,8 @@ class _Socket:
         try:
             await self._send({"type": "websocket.close", "code": code})
         except Exception:
-            # The Daphne server rejects close code 1013 by raising a plain Exception. Retry with a code that it accepts.
+            # The Daphne server rejects close code 1013 (``_TRY_AGAIN``) by raising a plain Exception. Daphne accepts
+            # 4013 (``_TRY_AGAIN_PRIVATE``), so we retry with that code.
             if code != _TRY_AGAIN:
                 raise
             await self._send({"type": "websocket.close", "code": _TRY_AGAIN_PRIVATE})
@@ -315,8 +320,9 @@ class _Socket:
 async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> float | None:
     """Await ``check`` and return its result, or raise TimeoutError if it takes longer than ``seconds``.
 
-    A consumer that blocks the event loop could use up the whole timeout before ``check`` gets to run. So the timeout is
-    split into ``_STEPS`` equal waits, and one blockage uses up only one wait.
+    A consumer may block the event loop, and ``check`` cannot run while the loop is blocked. A single long wait could
+    therefore expire although the database is healthy. So we split the timeout into ``_STEPS`` equal waits. However long
+    the loop is blocked, only one of those waits expires.
     """
     task = asyncio.ensure_future(check)
     try:

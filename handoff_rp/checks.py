@@ -66,14 +66,15 @@ def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
     try:
         return _run(_signing_keys, _providers_and_clients, _forbidden_keys, _frame_options_order)
     except DatabaseError:
-        # This check can run before the first ``migrate``, when our tables do not exist yet.
+        # ``migrate`` runs the system checks before it creates any table, so our tables may not exist yet.
         return []
 
 
 def _run(*finders: Callable[[], Iterator[CheckMessage]]) -> list[CheckMessage]:
-    """Run each check function and return all their messages.
+    """Run each function in ``finders``, and return all their messages.
 
-    Return an empty list if the HANDOFF_RP setting is invalid. ``check_settings`` reports that as error E001.
+    Return an empty list if the HANDOFF_RP setting is invalid, because ``check_settings`` already reports an invalid
+    setting as error E001.
     """
     try:
         config()
@@ -334,9 +335,9 @@ def _providers_and_clients() -> Iterator[CheckMessage]:
 
 
 def _forbidden_keys() -> Iterator[CheckMessage]:
-    """Warn about each client or provider whose public keys all use algorithms that the PROFILE setting forbids.
+    """Warn if the PROFILE setting forbids the algorithms of every public key that a client or provider has.
 
-    For keys that are published at a JWKS URL, the most recently fetched copy is checked.
+    If the keys are published at a JWKS URL, we check the copy that we fetched most recently.
     """
     signers: dict[str, Provider | Client] = {}
     for client in Client.objects.filter(enabled=True):
@@ -358,8 +359,9 @@ def _forbidden_keys() -> Iterator[CheckMessage]:
 def _frame_options_order() -> Iterator[CheckMessage]:
     """Warn if HandoffMiddleware comes before XFrameOptionsMiddleware while a partner is allowed to frame the site.
 
-    In that order, we cannot tell a view's own X-Frame-Options header from the site's default, which we override for the
-    partner. So ``@xframe_options_deny`` would not keep a view out of the partner's iframe.
+    For a partner's iframe, we override the site's default X-Frame-Options header, but not a header that a view has set.
+    If HandoffMiddleware is listed first, it sees the response after the default has been added, and cannot tell the two
+    apart. So ``@xframe_options_deny`` would not keep a view out of the partner's iframe.
     """
     if not listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE):
         return

@@ -1,4 +1,4 @@
-"""A connection factory that lets django-redis use Redis Cluster, which django-redis does not support by itself."""
+"""django-redis does not support Redis Cluster by itself. This module's connection factory adds that support."""
 
 from typing import Any
 
@@ -41,12 +41,13 @@ class ConnectionFactory(pool.ConnectionFactory):  # type: ignore[misc]
         """Leave the client open, even if the cache has ``CLOSE_CONNECTION``, because other threads are using it."""
 
     def _new_client(self, url: str) -> Any:
-        # By default, redis-py forgets the URL in the cache's LOCATION once it has discovered the cluster's nodes. If
-        # all of those nodes were later replaced, redis-py could no longer find the cluster.
+        # redis-py first connects to the URL in the cache's LOCATION, and discovers the cluster's nodes from there. By
+        # default it then forgets the URL, so it could not find the cluster if all of those nodes were replaced. Turning
+        # off ``dynamic_startup_nodes`` makes redis-py keep the URL.
         options: dict[str, Any] = {"dynamic_startup_nodes": False}
         options.update(self.make_connection_params(url))
         options.update(self.options.get("CONNECTION_POOL_KWARGS", {}))
-        # We disable retries. Redis may consume a single-use handoff code, and its reply may then be lost. A retry would
-        # wrongly report that the code does not exist.
+        # We disable retries, because reading a single-use handoff code also deletes it from Redis. If the reply to that
+        # read were lost, a retry would wrongly report that the code does not exist.
         options["retry"] = Retry(NoBackoff(), 0)
         return RedisCluster.from_url(**options)

@@ -227,7 +227,8 @@ def _check_each_key(setting: Any) -> None:
 def _build_config(setting: Mapping[str, Any]) -> Config:
     """Build a Config from the HANDOFF_RP dict.
 
-    A key that is absent or None gets the default of the chosen PROFILE, or failing that the default declared on Config.
+    A key that is absent or None gets a default. The default comes from the profile that PROFILE names. If the profile
+    has no default for the key, the default comes from the Config class.
     """
     values: dict[str, Any] = dict(PROFILES[setting.get("PROFILE", "default")].setting_defaults)
     for key, value in setting.items():

@@ -47,9 +47,9 @@ def handoff_required(
         return step_up.unmet(requirements, handoff.acr, handoff.auth_time) is None
 
     def turn_away(request: HttpRequest) -> HttpResponse | None:
-        """Return None if the request is allowed, and a login redirect for an anonymous visitor.
+        """Return None if the request is allowed to reach the view.
 
-        Raise PermissionDenied if the user is signed in but is not allowed.
+        Otherwise, return a login redirect for an anonymous visitor, or raise PermissionDenied for a signed-in user.
         """
         # If HandoffMiddleware is not installed, ``request.handoff`` is missing and every request is denied.
         if is_allowed(getattr(request, "handoff", Handoff())):

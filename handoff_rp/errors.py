@@ -16,8 +16,8 @@ class Refusal(Exception):
         self.headers = headers or {}
         # Extra fields to add to the JSON body of the error response.
         self.members: dict[str, object] = {}
-        # If one of the site's hook functions raised an exception, this holds the traceback. The traceback is logged,
-        # and never sent to the caller.
+        # If this refusal was caused by an exception in one of the site's hook functions, ``traceback`` holds that
+        # exception's traceback. We log the traceback, and never send it to the caller.
         self.traceback = ""
 
 

@@ -1,4 +1,4 @@
-"""A DRF filter backend that restricts a queryset to the rows of the current tenant."""
+"""This module provides ``TenantFilter``, a DRF filter backend. It limits a queryset to the current tenant's rows."""
 
 from typing import Any
 

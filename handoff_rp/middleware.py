@@ -25,8 +25,8 @@ __all__ = ["HandoffMiddleware"]
 class HandoffMiddleware:
     """Sets ``request.handoff``, checks requests to our views, and adds headers to responses in a handoff session.
 
-    Under ASGI, database queries must run in a thread, and switching threads is slow. So this middleware switches only
-    when it may need to query the database.
+    Under ASGI, a database query must run in a separate thread, and moving work to a thread is slow. So this middleware
+    uses a thread only for the steps that may query the database.
     """
 
     sync_capable = async_capable = True
@@ -36,9 +36,9 @@ class HandoffMiddleware:
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
-        # Under ASGI, Django would run a synchronous ``process_view`` or ``process_template_response`` in a thread on
-        # every request, so we provide async versions. If a subclass defines either method, it may be synchronous, and
-        # we let Django adapt it.
+        # Under ASGI, Django runs a synchronous ``process_view`` or ``process_template_response`` in a thread, which
+        # slows every request. So we install async versions of both methods. The exception is a method that a subclass
+        # defines: it may be synchronous, so we leave Django to run it in a thread.
         if self._is_async and type(self).process_view is HandoffMiddleware.process_view:
             self.process_view = self._aprocess_view  # type: ignore[method-assign,assignment]
         self._subclass_template_hook = getattr(self, "process_template_response", None)
@@ -82,7 +82,9 @@ class HandoffMiddleware:
     def process_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
         """Check a request to one of this package's views, and return a response if the view must not run.
 
-        For an async view of the site's own, load the session in advance if the view will need it.
+        The site's own views are not checked. But an async view cannot query the database without ``await``. So if one
+        of the site's async views is known to read the session without ``await``, we load the session before the view
+        runs.
         """
         route = route_of(view)
         if route is not None:
@@ -100,10 +102,10 @@ class HandoffMiddleware:
         return process_view()
 
     def _before_rendering(self, request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-        """Add ``Cache-Control: private`` to a TemplateResponse that needs it, before the response is rendered.
+        """Add ``Cache-Control: private`` to a TemplateResponse if the response must stay out of shared caches.
 
-        Django's ``cache_page`` stores a TemplateResponse as soon as it is rendered, so the header must be there by
-        then.
+        Django's ``cache_page`` stores a TemplateResponse as soon as it is rendered, unless the response is private. So
+        we must add the header before rendering.
         """
         if self._subclass_template_hook is not None:
             response = self._subclass_template_hook(request, response)
@@ -115,7 +117,10 @@ class HandoffMiddleware:
 
 
 def _begin(request: HandoffRequest) -> RequestState:
-    """Attach a lazy ``handoff`` and ``user`` to the request, without a query, and return our state for the request."""
+    """Set ``request.handoff`` and ``request.user``, and return the request's RequestState.
+
+    Both attributes are lazy, so this function makes no database query.
+    """
     if not hasattr(request, "session") or not hasattr(request, "user"):
         raise ImproperlyConfigured("Put HandoffMiddleware after SessionMiddleware and AuthenticationMiddleware.")
     state = state_of(request)
@@ -133,7 +138,7 @@ def _has_work_after_view(request: HttpRequest, state: RequestState) -> bool:
 
 
 def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Do the work that follows the view and may query the database. Return the response to send."""
+    """Run the steps that come after the view and may query the database. Return the response to send."""
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
     if expiry.has_had_framed_session(request):
@@ -141,15 +146,15 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     jobs = state_of(request).jobs_after_view
     if jobs:
         _run_jobs(jobs)
-        # These callbacks write database rows. A middleware listed before ours may wrap the request in a transaction and
-        # roll those rows back. So we run the callbacks again when the response is closed.
+        # Each job writes a database row. A middleware listed before ours may wrap the request in a transaction and roll
+        # those rows back. So we run the jobs again when the response is closed.
         responses.before_close(response, partial(_run_jobs, jobs))
     return response
 
 
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # The view has already done its work, so a failure of this job must not stop the view's response.
+        # Each job marks a DPoP proof as used. The view has already run, so we send its response even if a job fails.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 

@@ -1,4 +1,4 @@
-"""A mixin that restricts a class-based view to users who were signed in by a handoff."""
+"""``HandoffRequiredMixin`` restricts a class-based view to users who were signed in by a handoff."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The client that a partner's backend uses to sign its users in to a site. It needs no Django project or settings."""
+"""A partner's backend uses this client to sign its users in to a site. It needs no Django project or settings."""
 
 import secrets
 import time
@@ -261,7 +261,10 @@ class HandoffClient:
         raise HandoffError(f"The key signs with {names}, and for {purpose} the site accepts only {accepted}.")
 
     def _forget_metadata(self) -> None:
-        """Clear the cached metadata, so that the next call notices if the site has since fixed its configuration."""
+        """Clear the cached metadata, so that it is fetched again on next use.
+
+        We call this when the site's metadata is unusable, because the site's operator may fix the metadata.
+        """
         self._known_metadata = None
 
     def _post_as_client(self, endpoint: str, form: dict[str, Any], required_members: Sequence[str]) -> dict[str, Any]:
@@ -410,7 +413,10 @@ def _hide_from_sentry(*values: Any) -> None:
 
 
 def _read_key(key: Any, argument_name: str) -> _SigningKey:
-    """Parse a private key that the partner gave. Raise ValueError, naming the argument, if it cannot be used."""
+    """Parse one of the partner's private keys.
+
+    Raise ValueError if the key cannot be used. The error's message begins with ``argument_name``, such as "dpop_key".
+    """
     try:
         private_key, algorithms, kid = private_keys.parse(key)
     except keys.BadKey as error:

@@ -15,7 +15,7 @@ __all__ = ["HasHandoff", "HasPerms", "HasScopes", "NotDelegated", "StepUp"]
 
 
 class HasHandoff(BasePermission):
-    """Allows any request whose session or access token provides a non-empty ``request.handoff``."""
+    """Allows a request if its caller has a handoff session or one of our access tokens."""
 
     def has_permission(self, request: Request, view: Any) -> bool:
         return bool(handoff_in(request))

@@ -36,10 +36,10 @@ def create_user(handoff: Handoff) -> Any:
 
 
 def _needs_unique_text(model: Any, field: Any) -> bool:
-    """Return whether a new user needs a generated, unique value in this field.
+    """Return whether we must generate a unique value for this field when we create a user.
 
-    Only a text field without a default can need one. Such a field needs one if it is the username, or if it is unique
-    and not nullable.
+    We do so for the username field, and for each field that is unique and not nullable. We skip a field that has a
+    default or is not a text field.
     """
     if not isinstance(field, models.CharField | models.TextField) or field.has_default():
         return False

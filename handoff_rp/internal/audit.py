@@ -47,14 +47,14 @@ _MAX_LENGTHS = MappingProxyType(
 # are saved as AuditEvent rows for each client or provider. Refusals beyond the limit are still logged.
 _AUTHENTICATED_RATE = "60/m"
 _UNAUTHENTICATED_RATE = "10/h"
-# An attacker could register thousands of clients to get around the per-client limit. So this overall limit also caps
-# the AuditEvent rows that are saved for unauthenticated requests.
+# An attacker could register thousands of clients, and each client would get its own rate limit. So this limit caps the
+# total number of AuditEvent rows for unauthenticated requests, across all clients and providers.
 _ALL_UNAUTHENTICATED_RATE = "1000/h"
 
 
 @dataclass
 class Context:
-    """Information about one request that is collected while handling it, for use in its audit events."""
+    """Collects facts about one request, such as its client id. The request's audit events include these facts."""
 
     request_id: str = field(default_factory=lambda: secrets.token_hex(16))
     # Fields, such as ``client_id``, that are added to this request's audit events.
@@ -80,11 +80,11 @@ def using(context: Context) -> Iterator[None]:
 
 
 def note(*, authenticated: bool | None = None, explain: bool | None = None, **known: str) -> None:
-    """Add fields, such as ``client_id``, to every audit event that the current request emits from now on.
+    """Add fields, such as ``client_id``, to the current request's future audit events.
 
-    Pass ``authenticated`` to record whether the caller has presented a valid credential. By default, only an
-    authenticated caller is told why its request was refused. To override that default, pass ``explain`` together with
-    ``authenticated``.
+    ``authenticated`` says whether the caller has presented a valid credential. ``explain`` says whether an error
+    response may tell the caller why the request was refused. ``explain`` defaults to the value of ``authenticated``,
+    and is ignored unless ``authenticated`` is passed.
     """
     context = _current_context.get()
     if context is None:
@@ -185,8 +185,8 @@ def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
     # Each value is quoted as JSON. Otherwise a partner could forge a field or a log line by putting a quote or a line
     # break in its text.
     message = " ".join(f"{name}={json.dumps(value)}" for name, value in fields.items())
-    # The traceback is logged as text. If we passed it as ``exc_info``, error trackers would collect the local variables
-    # of the site's failed hook function, and those can contain tokens.
+    # The traceback comes from one of the site's hook functions, whose local variables can hold tokens. Error trackers
+    # collect local variables from ``exc_info``, so we log the traceback as plain text.
     if traceback:
         message += f"\n{traceback}"
     logger.log(level, "%s", message, extra={"handoff": fields})
@@ -252,8 +252,8 @@ def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> Non
     try:
         _count_row(party, authenticated=authenticated)
     except (Refusal, DatabaseError):
-        # Either the rate limit is exceeded, or Redis or the database is down. We do not log an outage here, because the
-        # request's own log line already reports it.
+        # The rate limit is exceeded, or its counter is unreachable because Redis or the database is down. A request
+        # that fails during an outage logs the outage itself, so we log nothing here.
         return
     with tolerating("an audit row was not written"), savepoint(AuditEvent):
         _save_row(fields)
@@ -267,9 +267,9 @@ def _count_row(party: str, *, authenticated: bool) -> None:
     if authenticated:
         rates.limit("audit", party, _AUTHENTICATED_RATE)
         return
-    # The first limit below may keep its counter in Django's cache, so it can stop a flood of requests without a
-    # database query. The other two limits use ``shared=True``, which counts in Redis or the database, across all
-    # workers.
+    # The "audit-stranger" limit may keep its counter in Django's cache, so it can stop a flood of requests without a
+    # database query. But each worker may have its own cache. So the next two limits pass ``shared=True``, which keeps
+    # one count for all workers in Redis or the database.
     rates.limit("audit-stranger", party, _UNAUTHENTICATED_RATE)
     rates.limit("audit-stranger-rows", party, _UNAUTHENTICATED_RATE, shared=True)
     rates.limit("audit-all-strangers", "", _ALL_UNAUTHENTICATED_RATE, shared=True)

@@ -70,7 +70,7 @@ class AccessToken:
     # The confirmation claim names the DPoP key or the certificate that the token is bound to.
     cnf: Mapping[str, str]
     attributes: Mapping[str, Any]
-    # ``claims`` holds all the token's claims, in the form in which they are signed and stored.
+    # ``claims`` is the token's complete JWT payload. We sign and store this dict.
     claims: Mapping[str, Any] = field(repr=False)
     # ``kid`` is the signing key's id and ``text`` is the signed JWT. Both are empty until the token is signed. We never
     # store the JWT, so ``text`` is also empty in a token that was loaded from storage.
@@ -138,15 +138,16 @@ class AccessToken:
 
     @property
     def max_perms(self) -> list[str] | None:
-        """Return the only permissions that this token may ever have, or None if there is no such limit.
+        """Return the list of permissions that this token is limited to, or None if the token has no limit.
 
-        A client sets this limit by naming permissions in the ``scope`` parameter of a token exchange. The token and its
-        sessions never get any other permission, even if the person gains one after the exchange.
+        A client sets the limit by naming permissions in the ``scope`` parameter of a token exchange. The token and its
+        sessions never get a permission outside the list, even if the person is granted one after the exchange.
         """
         if "max_perms" in self.claims:
             return list(self.claims["max_perms"])
-        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim. In such a token, the scopes are "handoff" plus
-        # any permissions that the client asked for in the token exchange. So we infer the limit from the scopes.
+        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim. Their scopes are "handoff" plus any permissions
+        # that the client asked for in the token exchange. Those permissions are the limit, so we read them from the
+        # scopes.
         if "handoff" not in self.scopes or self.grant_id:
             return None
         if not self.perms or not set(self.perms) <= set(self.scopes):
@@ -169,8 +170,9 @@ class AccessToken:
     def who(self) -> tuple[str, str, str]:
         """Return the token's subject, tenant id and actor, for testing whether two tokens are for the same person.
 
-        A browser that already has a session may receive a new handoff. If these three values are unchanged, the
-        browser's open pages and forms stay valid.
+        A browser that already has a session may redeem a new handoff code. If the session's token and the code's token
+        have the same three values, the new session takes over from the old one. The browser's open pages and forms then
+        keep working.
         """
         return self.sub, self.tenant_id, self.actor_sub
 
@@ -233,8 +235,9 @@ def name_parts(handoff: Handoff) -> tuple[str, str]:
 def dated_jti(issued_at: float, asserted_at: float) -> str:
     """Return a random ``jti`` claim that begins with two timestamps, encoded in hexadecimal.
 
-    ``issued_at`` is when we issue the token, with microsecond precision. ``asserted_at`` is when the IdP issued the
-    subject token. Revocation checks compare both timestamps with the time of a revocation.
+    ``issued_at`` is when we issue our token, with microsecond precision. ``asserted_at`` is when the IdP issued the
+    token that was exchanged for ours. A revocation applies only to tokens that were issued before it, so revocation
+    checks need these timestamps.
     """
     return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}"
 
@@ -264,8 +267,8 @@ def _actor_login(claims: Mapping[str, Any], default_asserted_at: float) -> Login
 def _within_max_perms(claims: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return a token's claims, with ``perms`` reduced to the permissions that the ``max_perms`` claim allows.
 
-    Release 0.2.0 ignores ``max_perms``. During an upgrade, a worker that still runs that release may renew a session
-    with too many permissions.
+    Stored claims can exceed that limit, because release 0.2.0 of this package ignores ``max_perms``. During an upgrade,
+    a worker that still runs 0.2.0 may renew a session and store too many permissions.
     """
     if "max_perms" not in claims:
         return claims

@@ -11,13 +11,13 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.text import quoted
 
 _MAX_FIELDS = 100
-# The maximum size, in bytes, of the headers of one part of a multipart body.
+# Each part of a multipart body has its own headers. Together, one part's headers may use at most this many bytes.
 _MAX_PART_HEADERS = 1024
 # RFC 8693 section 2.1 lets a client send these parameters more than once.
 _REPEATABLE = ("audience", "resource")
-# This matches a parameter name that looks like JSON, XML, UTF-16 or a misspelt ``code_challenge``. We reject such a
-# name, although RFC 6749 section 3.2 says to ignore unknown parameters. Otherwise the client's PKCE challenge could be
-# lost, and the client would get an unprotected handoff code without knowing it.
+# This matches a parameter name that looks like JSON, XML, UTF-16 or a misspelt ``code_challenge``. A client that makes
+# one of these mistakes may be trying to send a PKCE challenge. RFC 6749 section 3.2 says to ignore unknown parameters,
+# but the client would then get a handoff code without PKCE and not know it. So we reject the request.
 _SUSPICIOUS_NAME = re.compile(r"[\x00-\x1f{<\ufeff]|code.?challenge", re.IGNORECASE)
 _CHALLENGE_PARAMETERS = ("code_challenge", "code_challenge_method")
 

@@ -1,4 +1,4 @@
-"""Prometheus metrics, which are added to Prometheus's default registry if the ``metrics`` extra is installed."""
+"""This module adds our metrics to Prometheus's default registry, if the ``metrics`` extra is installed."""
 
 from importlib.util import find_spec
 
@@ -9,8 +9,8 @@ ENABLED = find_spec("prometheus_client") is not None
 if ENABLED:
     from prometheus_client import Counter, Histogram
 
-    # Each label has only a few values, all chosen by us. If a label held text from a request, any caller could make
-    # the registry grow without limit.
+    # Prometheus keeps a separate series in memory for each label value. So we use only a few fixed values. If a label
+    # held text from a request, any caller could make the memory use grow without limit.
     _events = Counter("handoff_rp_events", "Audit events.", ["event"])
     _requests = Counter("handoff_rp_requests", "Requests to the handoff routes.", ["route", "status"])
     _latency = Histogram("handoff_rp_request_seconds", "Time spent in the handoff routes.", ["route"])

@@ -1,7 +1,6 @@
-"""The security profiles that the PROFILE setting can select, each defined as a set of rules.
+"""This module defines the security profiles. A profile is a set of rules, and the PROFILE setting selects one.
 
-Other modules read individual rules, and never test a profile's name. Section numbers in this module refer to the iGov
-profile for OAuth 2.0.
+Code that enforces a rule reads that rule's field, and never tests the profile's name.
 """
 
 import ssl
@@ -28,7 +27,7 @@ class Profile:
     # through the usual gradual key rotation.
     replaces_other_signing_keys: bool = False
 
-    # Whether the site may enable the ALLOW_CLIENT_SECRETS and ALLOW_INSECURE_LOOPBACK settings.
+    # These two flags say whether the site may turn on ALLOW_CLIENT_SECRETS and ALLOW_INSECURE_LOOPBACK, respectively.
     allows_client_secrets: bool = True
     allows_insecure_loopback: bool = True
     # Whether public clients, whose ``token_endpoint_auth_method`` is "none", are allowed.
@@ -49,7 +48,8 @@ class Profile:
     max_token_ttl: int | None = None
     max_grant_life: int | None = None
     # If true, a second attempt to redeem a handoff code ends the session that the code started (RFC 9700 section
-    # 4.2.4). This is off by default, because a browser also resends a code when the user presses Back or reloads.
+    # 4.2.4). This is off by default, because a second attempt is often innocent: a browser resends the code when the
+    # user presses Back or reloads.
     ends_session_on_replay: bool = False
 
     # Whether the site must offer the authorization code grant and dynamic client registration.
@@ -61,8 +61,9 @@ class Profile:
     requires_native_pkce: bool = False
     # Whether a redirect URI may use plain HTTP, as the loopback redirect URI of a native app does.
     allows_http_redirect_uris: bool = True
-    # A client that registers dynamically may send a software statement, which is a signed JWT of its metadata. If this
-    # is true, a statement must hold the client's full metadata and keys. If false, the redirect URIs are enough.
+    # A software statement is a signed JWT of a client's metadata, which the client may send when it registers
+    # dynamically. This flag says whether a statement must hold the client's full metadata and keys. If the flag is
+    # false, a statement needs to hold only the redirect URIs.
     requires_full_statement: bool = False
 
 

@@ -1,4 +1,4 @@
-"""Helpers for the DRF classes that protect a site's API: finding the Handoff, and building WWW-Authenticate errors."""
+"""These helpers serve our DRF classes. They find a request's Handoff, and build WWW-Authenticate errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -38,8 +38,9 @@ class ApiRefusal(APIException):
     def auth_header(self) -> str | None:
         """Return the value of the WWW-Authenticate header, or None if this error needs no such header.
 
-        The value is built lazily, when DRF reads it. Building it calls the view's ``get_permissions``, which may read
-        ``request.user``. Doing that during authentication would make DRF authenticate again, recursively.
+        Building the value calls the view's ``get_permissions``, which may read ``request.user``. This error can be
+        created during authentication, when reading ``request.user`` would start authentication again, recursively. So
+        we build the value here and not in ``__init__``.
         """
         if self.status_code != 401 and "scope" not in self._parameters:
             return None
@@ -49,8 +50,8 @@ class ApiRefusal(APIException):
 def handoff_in(request: Request) -> Handoff:
     """Return the Handoff of the caller that DRF authenticated, by one of our access tokens or by the session cookie.
 
-    DRF checks CSRF only when an authentication class accepts a session. So we ignore the session unless one of the
-    view's authentication classes has accepted it.
+    A request that relies on the session cookie needs a CSRF check. DRF runs that check only when one of the view's
+    authentication classes accepts the session. If no class has accepted the session, we return an empty Handoff.
     """
     private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
@@ -65,7 +66,8 @@ def handoff_in(request: Request) -> Handoff:
 def required_names(permission: Any, request: Request, view: Any) -> list[str] | None:
     """Return the permission or scope names that the view requires through ``HasPerms`` or ``HasScopes``.
 
-    Return None if the view lists them in a dict keyed by HTTP method, and the request's method is not in that dict.
+    A view may give the names per HTTP method, as in ``{"GET": ["reports:read"]}``. Return None if that dict does not
+    cover the request's method.
     """
     required = getattr(view, permission._required_in, None)
     if required is None:
@@ -91,7 +93,7 @@ def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> s
 def _scopes_of_view(request: Request) -> list[str]:
     """Return the scopes that the view's permission classes require.
 
-    If those classes require none, return all the scopes that are open to dynamically registered clients.
+    If the view requires no scopes, return every scope that a dynamically registered client may ask for.
     """
     scopes = []
     try:
@@ -106,8 +108,8 @@ def _scopes_of_view(request: Request) -> list[str]:
 
 
 def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
-    # Internal modules must not import the public classes HasPerms and HasScopes. So we recognize those classes by their
-    # ``_required_in`` attribute.
+    # The public classes HasPerms and HasScopes both have a ``_required_in`` attribute. Internal modules must not import
+    # those classes, so we test for the attribute instead of using ``isinstance``.
     if hasattr(permission, "_required_in"):
         return required_names(permission, request, view) or []
     if not isinstance(permission, AND | OR):
@@ -115,8 +117,9 @@ def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
     alternatives = [_scopes_of(operand, request, view) for operand in _operands(permission)]
     if isinstance(permission, OR):
         # This permission joins two alternatives with DRF's ``|`` operator, so either one is enough. A client that
-        # registers dynamically asks for every scope in our WWW-Authenticate header. It is rejected unless all of those
-        # scopes are marked "registrable". So we prefer an alternative that needs only registrable scopes.
+        # registers dynamically asks for every scope in our WWW-Authenticate header. Its registration fails unless the
+        # SCOPES setting marks all of those scopes as "registrable". So we prefer an alternative that needs only
+        # registrable scopes.
         registrable = set(metadata.registrable_scopes())
         open_to_all = [scopes for scopes in alternatives if scopes and registrable.issuperset(scopes)]
         alternatives = open_to_all or alternatives
@@ -130,7 +133,8 @@ def _operands(permission: Any) -> tuple[Any, Any]:
 def resource(request: HttpRequest, after: str = "") -> str | None:
     """Return the request's URL as an OAuth resource identifier, or None if it cannot identify a resource of this site.
 
-    ``after`` removes the start of the path. For example, ``after="/a"`` turns the path "/a/b" into "/b".
+    If ``after`` is given, keep only the part of the path that follows it. For example, ``after="/a"`` turns the path
+    "/a/b" into "/b".
     """
     try:
         host = request.get_host()
@@ -157,10 +161,11 @@ def _path_as_sent(request: HttpRequest) -> str:
 
 
 def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
-    """Make the view raise ``challenge`` if the calling permission class turns out to be the reason for a denial.
+    """Save ``challenge``, an error with a WWW-Authenticate header, for the view to raise if it denies the request.
 
-    ``challenge`` is an API error with a WWW-Authenticate header. A permission class must not raise that error itself. A
-    view may join two classes with DRF's ``|`` ("or") operator, and the other class may still allow the request.
+    Our permission classes call this function when they fail. They must not raise the error themselves, because the
+    request may still be allowed. For example, in DRF's ``HasPerms | IsAdminUser``, either class is enough. The view
+    raises ``challenge`` only if the class that saved it caused the denial.
     """
     denial = vars(view).get("permission_denied")
     if not isinstance(denial, _Denial):
@@ -173,16 +178,16 @@ def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
 @dataclass(frozen=True)
 class _Verdict:
     is_allowed: bool
-    # The WWW-Authenticate error from one of our permission classes that failed. It can be set even if ``is_allowed`` is
-    # true. For example, in DRF's ``HasPerms | IsAdminUser``, ``HasPerms`` may fail while ``IsAdminUser`` passes.
+    # If one of our permission classes failed, this is its WWW-Authenticate error. A request can have an error and still
+    # be allowed. For example, in DRF's ``HasPerms | IsAdminUser``, ``HasPerms`` may fail while ``IsAdminUser`` passes.
     challenge: ApiRefusal | None = None
 
 
 @dataclass
 class _Denial:
-    """A wrapper for a DRF view's ``permission_denied`` method, which lets a denial carry our WWW-Authenticate header.
+    """Wraps a DRF view's ``permission_denied`` method, so that the error response gets our WWW-Authenticate header.
 
-    We install it on the view when one of our permission classes fails.
+    We install this wrapper on the view when one of our permission classes fails.
     """
 
     view: Any
@@ -190,7 +195,8 @@ class _Denial:
     views_check_object_permissions: Any
     # The WWW-Authenticate error from the last of our permission classes to fail.
     challenge: ApiRefusal | None = None
-    # This is ``(obj,)`` while ``check_object_permissions`` is checking ``obj``. At other times it is empty.
+    # While ``check_object_permissions`` is running, this tuple holds the one object being checked. Otherwise the tuple
+    # is empty.
     checked_objects: tuple[Any, ...] = ()
 
     def __call__(self, request: Request, *args: Any, **kwargs: Any) -> None:
@@ -202,7 +208,8 @@ class _Denial:
     def check_object_permissions(self, request: Request, obj: Any) -> None:
         """Call the view's original ``check_object_permissions``, and remember ``obj`` during the call.
 
-        If permission is denied, we evaluate the view's permission classes again, and they need ``obj``.
+        After a denial, ``_deciding_challenge`` runs the view's permission classes again to find out which class failed.
+        It needs ``obj`` to repeat their object-level checks.
         """
         self.checked_objects = (obj,)
         try:
@@ -225,11 +232,15 @@ class _Denial:
                 return verdict.challenge
             was_challenge_overruled = was_challenge_overruled or verdict.challenge is not None
         # All of the view's permission classes passed, so the view's own code denied the request. That code may have
-        # called one of our permission classes directly, and ``latest_challenge`` is then that class's error.
+        # called one of our permission classes directly. If that class failed, ``latest_challenge`` holds its error.
         return None if was_challenge_overruled else latest_challenge
 
     def _ask(self, permission: Any, request: Request) -> _Verdict:
-        """Evaluate one DRF permission, and return whether it passed along with any WWW-Authenticate error of ours."""
+        """Evaluate one DRF permission, and return a verdict.
+
+        The verdict says whether the permission passed. If one of our permission classes failed, the verdict may also
+        hold that class's WWW-Authenticate error.
+        """
         if isinstance(permission, AND | OR):
             first_operand, second_operand = _operands(permission)
             first = self._ask(first_operand, request)
@@ -238,8 +249,8 @@ class _Denial:
                 return first
             second = self._ask(second_operand, request)
             if first.is_allowed and not second.is_allowed:
-                # The view requires both ``first`` and ``second``, and only ``second`` has failed. An error from
-                # ``first`` would not help the caller, so we discard it.
+                # This is DRF's ``&`` operator, and only ``second`` has denied the request. ``first`` passed, but may
+                # still carry an error from a ``|`` inside it. That error did not cause the denial, so we drop it.
                 return second
             return _Verdict(second.is_allowed, second.challenge or first.challenge)
         self.challenge = None

@@ -1,4 +1,4 @@
-"""The HMACs, session auth hashes and encryption that depend on the site's SECRET_KEY.
+"""This module uses the site's SECRET_KEY for HMACs, session auth hashes and encryption.
 
 While a site rotates SECRET_KEY, workers with the old secret and workers with the new secret run at the same time. We
 therefore sign and encrypt with SECRET_KEY, but also verify and decrypt with each of SECRET_KEY_FALLBACKS.

@@ -36,10 +36,10 @@ def digest(*parts: str) -> str:
 
 
 def identifier(value: object, limit: int = MAX_IDENTIFIER) -> str:
-    """Validate a subject, tenant id or session id, and return it as a string without normalizing it.
+    """Return a subject, tenant id or session id as a string, or "" if the value is invalid.
 
-    Return "" unless the value is an integer or a non-blank string, with at most ``limit`` characters and no unprintable
-    characters.
+    A valid value is an integer or a non-blank string. It has at most ``limit`` characters, and all of them are
+    printable. The value is not trimmed or normalized.
     """
     if type(value) is int:
         value = str(value)
