@@ -18,13 +18,13 @@ from handoff_rp.internal.provisioning import validation
 
 
 class _IssuerForm(ModelForm):
-    """The form for a software statement issuer."""
+    """The admin form for adding or editing an issuer whose software statements (RFC 7591) the site trusts."""
 
     def clean(self) -> dict[str, Any]:
         """Validate the issuer's fields, and require exactly one of ``jwks`` and ``jwks_uri``.
 
-        StatementIssuer shares some fields, such as ``issuer``, with the Provider model. We reuse Provider's validators
-        for the shared fields.
+        Some fields, such as ``issuer``, also exist on Provider, the model for a partner's IdP. We check those fields
+        with Provider's validators.
         """
         values = self.cleaned_data
         for member in values.keys() & validation.PROVIDER.keys():
@@ -49,7 +49,7 @@ class StatementIssuerAdmin(BaseAdmin):
     list_display = ("name", "issuer")
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
-        """Return the form field for this model field, built in the same way as on the admin pages of ``handoff_rp``."""
+        """Return the form field for a model field, with the same widgets as on the admin page for clients."""
         return field_for(db_field)
 
 
@@ -68,7 +68,7 @@ class GrantAdmin(ListAdmin):
     )
 
     def selected_keys(self, ticked: Any) -> list[str]:
-        """Return the grant ids that were selected in the change list, dropping any that are not alphanumeric."""
+        """Return the primary keys of the rows that were ticked in the change list, dropping malformed values."""
         return [gid for gid in ticked if gid.isalnum()]
 
     @admin.action(description=_("Revoke the selected grants"), permissions=["change"])

@@ -33,11 +33,12 @@ class AuthorizeConfig(AppConfig):
         from handoff_rp.contrib.authorize.models import StatementIssuer
         from handoff_rp.internal.browser import signing_in
 
-        # A login can replace a session that a handoff started. ``on_logged_in`` ends the handoff session.
-        # ``on_logged_in`` must run before ``note_sign_in_time``, which does nothing in a handoff session. Django calls
-        # receivers in the order of connection. The main ``handoff_rp`` app connects ``on_logged_in``, but may be listed
-        # after this app in INSTALLED_APPS. So we connect ``on_logged_in`` here too. Django ignores the duplicate
-        # connection.
+        # The order of the next two receivers matters when a user whom a handoff signed in then logs in at this site.
+        # ``on_logged_in`` ends the session that the handoff started. ``note_sign_in_time`` saves the time of the login,
+        # but only once that session has ended, so it must run second.
+        #
+        # Django calls receivers in the order of connection. The main ``handoff_rp`` app connects ``on_logged_in``, but
+        # may be listed after this app in INSTALLED_APPS. So we connect it here too. Django ignores the duplicate.
         user_logged_in.connect(signing_in.on_logged_in)
         user_logged_in.connect(people.note_sign_in_time)
         pre_save.connect(statements.disable_clients_if_replaced, sender=StatementIssuer)

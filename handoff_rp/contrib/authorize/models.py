@@ -13,7 +13,10 @@ from handoff_rp.models.base import BaseModel, PrimaryManager
 
 class _Grants(PrimaryManager["Grant"]):
     def live(self) -> models.QuerySet["Grant"]:
-        """Return the grants that are neither revoked nor expired, excluding any whose HandoffSession has ended."""
+        """Return the grants that are neither revoked nor expired.
+
+        If the user gave consent in a browser session that a handoff started, that session must also be active.
+        """
         now = time.time()
         has_no_session = models.Q(session=None)
         has_live_session = models.Q(session__ended_at=None, session__expires_at__gt=now)
@@ -26,8 +29,8 @@ class Grant(BaseModel):
     gid = models.CharField(max_length=32, primary_key=True)
     client = models.ForeignKey(Client, models.CASCADE, related_name="+", verbose_name=_("client"))
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+", verbose_name=_("user"))
-    # If the user gave consent in a browser session that a handoff started, this field points to the HandoffSession. The
-    # grant becomes invalid when the HandoffSession ends.
+    # The browser session in which the user gave consent, if a handoff started it (usually from a partner's site). The
+    # client loses its access when that session ends. The field is null if the user signed in directly at this site.
     session = models.ForeignKey(HandoffSession, models.CASCADE, null=True, related_name="+")
     # The claims about the user, such as ``sub`` and ``tenant_id``, that go into this grant's access tokens.
     person = models.JSONField()

@@ -14,7 +14,7 @@ _USERNAME = f"user__{get_user_model().USERNAME_FIELD}"
 
 @page_for(Passkey)
 class PasskeyAdmin(ReadOnlyAdmin):
-    """The admin page on which an operator deletes a lost passkey. That revokes the grants obtained with the passkey."""
+    """The admin page on which an operator deletes a lost passkey, which revokes the tokens obtained with it."""
 
     cascades = True
     fields = ("user", "created_at", "last_used_at")

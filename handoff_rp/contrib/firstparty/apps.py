@@ -58,7 +58,11 @@ class FirstPartyConfig(AppConfig):
         return Extension(metadata=[_add_metadata], url_modules=[f"{self.name}.urls"])
 
     def handoff_grant_hooks(self) -> "GrantHooks":
-        """Return the functions that the authorize app calls when it issues tokens for a grant."""
+        """Return this app's callbacks for the token endpoint, which ``handoff_rp.contrib.authorize`` calls.
+
+        One refuses a token refresh if the user must authenticate again. The other adds ``auth_session`` to a native
+        app's token response.
+        """
         from handoff_rp.contrib.authorize.internal.grant_types import GrantHooks
         from handoff_rp.contrib.firstparty.internal import resuming
 

@@ -13,13 +13,18 @@ __all__ = ["Attempt", "Step"]
 
 @dataclass(kw_only=True)
 class Attempt:
-    """A sign-in in progress in one of the site's own apps. This object is passed to each step and the ``RISK`` hook."""
+    """A sign-in in progress in one of the site's own apps.
+
+    Each sign-in step, such as the password check, receives this object. So does the site's ``RISK`` hook, which decides
+    whether the user must sign in with a browser instead.
+    """
 
     request: HttpRequest
     client_id: str
     username: str
-    # The user who matches ``username``, or None if no matching user is allowed to sign in. While ``passed`` is empty,
-    # the caller has not yet authenticated as this user.
+    # The user who matches ``username``, or None if no matching user is allowed to sign in. Anyone can send any
+    # username, so do not trust this value until a step, such as the password, has succeeded. ``passed`` lists the steps
+    # that have succeeded.
     user: Any
     # The names of the sign-in steps, such as "password", that the user has completed so far, in order.
     passed: list[str]
@@ -31,11 +36,11 @@ class Attempt:
     background: list[Callable[[], object]] = field(default_factory=list)
 
     def identify(self, user: Any) -> bool:
-        """Set ``self.user`` to ``user`` and return True, or return False if ``user`` is not acceptable.
+        """Record ``user`` as the person who is signing in, and return whether that succeeded.
 
-        A step calls this method when it finds out who is signing in. For example, the passkey step calls it with the
-        passkey's owner. ``user`` is not acceptable if they may not sign in from a native app, or if ``self.user`` is
-        already set to someone else.
+        A sign-in step calls this method when it finds out who the user is. For example, the passkey step calls it with
+        the passkey's owner. Return False if ``user`` may not sign in from a native app, or if ``self.user`` is already
+        set to someone else.
         """
         if not accounts.may_sign_in(user):
             return False
@@ -76,9 +81,9 @@ class Step:
         return {}
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Return True if the answer passes this step. By default, the user must exist and ``check`` must return True.
+        """Return True if ``answer`` is correct. By default, reject an unknown user and otherwise call ``check``.
 
-        Override this method instead of ``check`` if the step needs the whole ``Attempt``, or must also run when the
-        user is unknown.
+        A subclass normally implements ``check``, which receives only the user and the answer. Override this method
+        instead if the step needs more, such as the request, or must also run when the user is unknown.
         """
         return attempt.user is not None and self.check(attempt.user, answer) is True

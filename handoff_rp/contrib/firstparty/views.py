@@ -73,8 +73,8 @@ class ChallengeView(ClientView):
         except challenge.Unfinished as unfinished:
             body = {"error": unfinished.error, "error_description": unfinished.reason, **unfinished.members}
             response = as_json(body, 400)
-            # A 400 that asks the client for the next sign-in step is a normal part of the protocol, so we stop Django
-            # from logging it.
+            # Django logs every 400 response as a warning. This one only asks the client for the next sign-in step,
+            # which is a normal part of the protocol. So we stop Django from logging it.
             state_of(http_request).logged_status = 400
         except Refusal as refusal:
             response = self.route.refuse(http_request, refusal)
@@ -127,7 +127,10 @@ class PasskeyView(ApiView):
 
 
 def _check_first_party_sign_in(caller: ValidToken) -> None:
-    """Raise a 403 unless the access token was issued to a first-party client, for a local user who may sign in."""
+    """Raise a 403 unless the access token belongs to one of the site's own apps, and its user signed in directly.
+
+    A user who came through a partner is refused. So is a user who is no longer allowed to sign in.
+    """
     is_first_party = caller.client.first_party and caller.token.provider == "local"
     if not is_first_party or not accounts.may_sign_in(caller.user):
         scheme = caller.token.type.lower()
@@ -146,9 +149,10 @@ def _check_sign_in_is_fresh_and_strong(caller: ValidToken) -> None:
         required_acr = (step_up.MULTI_FACTOR,)
     requirement = step_up.Requirement(required_acr, _MAX_SIGN_IN_AGE_TO_ENROL)
     grant = resuming.valid_grant(caller.token.grant_id)
-    # To enrol a passkey, the user must have passed the first step of their sign-in recently. A HandoffSession records
-    # only the time of the last step, so we cannot check the first step's time. If the grant came from a HandoffSession,
-    # we therefore always ask for a new sign-in.
+    # To enrol a passkey, the user must have completed the first step of their sign-in, such as the password, recently.
+    # ``grant.session`` is set if the user authorized this app from a browser session that a handoff started. Such a
+    # session records only the time of the last step. We then cannot check the first step's time, so we always ask for a
+    # new sign-in.
     if grant.session or step_up.unmet([requirement], caller.token.handoff.acr, resuming.proven_at(grant)):
         scheme = caller.token.type.lower()
         reason = "enrolling a passkey needs a fresh sign-in, with the second factor if there is one"

@@ -166,8 +166,9 @@ def _refresh(request: TokenRequest, token: str) -> TokenResponse:
 def _check_step_up(grant: Grant, scopes: list[str]) -> None:
     """Refuse a token refresh if the user's sign-in is too weak or too old for one of ``scopes``.
 
-    The SCOPES setting can give each scope an ``acr`` and a ``max_age``. We compare those with the sign-in that created
-    the grant (iGov section 4.2.2).
+    In the SCOPES setting, a site can require a minimum sign-in strength (``acr``) and a maximum sign-in age
+    (``max_age``) for each scope. We check those against the sign-in with which the user authorized the client (iGov
+    section 4.2.2).
     """
     requirements = step_up.requirements_for_scopes(scopes)
     if step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
@@ -199,7 +200,10 @@ def _choose_audiences(grant: Grant, request: TokenRequest) -> list[str]:
 
 
 def _choose_scopes(grant: Grant, request: TokenRequest, audiences: list[str]) -> list[str]:
-    """Return the scopes for a new access token. Each must be in the grant, and still be allowed for the client."""
+    """Return the scopes for a new access token.
+
+    Each scope must be one that the user granted, and that the client is still allowed to have.
+    """
     clients_scopes = requests.allowed_scopes(request.client, audiences)
     allowed = [scope for scope in grant.scopes if scope in clients_scopes]
     return requests.choose_scopes(request.form, allowed)

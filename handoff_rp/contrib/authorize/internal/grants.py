@@ -31,9 +31,10 @@ _KEPT_AFTER_EXPIRY = 7 * 24 * 3600
 
 
 def create(client: Client, person: Person, request: AuthorizationRequest, **notes: object) -> str:
-    """Save a new grant, and return its authorization code.
+    """Save the access that a user has given to a client as a Grant row, and return its authorization code.
 
-    Any further keyword arguments are stored in the grant's JSON field ``code_terms``.
+    ``notes`` are extra details that the caller wants to read later, such as which passkey the user signed in with. They
+    are stored in the row's JSON field ``code_terms``.
     """
     code = secrets.token_urlsafe(32)
     now = time.time()
@@ -86,9 +87,9 @@ def _claims_for(client: Client, person: Person) -> dict[str, Any]:
 def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
     """Return the requested scopes that this user is allowed to grant.
 
-    The scope ``handoff`` lets a client start a new browser session as the user. A user cannot grant that scope if a
-    handoff started their current session. Without this rule, a client could use a session that a partner started to
-    obtain a new session. The new session could look like a sign-in from the site's own app.
+    The scope ``handoff`` lets a client start a new browser session as the user. We drop that scope if the user's
+    current session was itself started that way, for example by a partner. Otherwise a client could turn a partner's
+    session into a new session that looks like a sign-in from the site's own app.
     """
     if person.session is None:
         return list(request.scopes)
@@ -96,7 +97,7 @@ def scopes_for(request: AuthorizationRequest, person: Person) -> list[str]:
 
 
 def lifetime(client: Client) -> int:
-    """Return the maximum lifetime in seconds of a grant to this client. Refreshing a token does not extend it."""
+    """Return for how many seconds a user's authorization of this client can last. A refresh does not extend it."""
     if not clients.may_use(client, "refresh_token"):
         return config().token_ttl
     max_life = profile().max_grant_life
@@ -106,7 +107,10 @@ def lifetime(client: Client) -> int:
 
 
 def ends_at(grant: Grant) -> float:
-    """Return the grant's expiry time, or the expiry time of its HandoffSession if that is earlier."""
+    """Return the time at which the client's access under this grant expires.
+
+    If the user gave consent in a browser session that a handoff started, the access cannot outlast that session.
+    """
     if grant.session:
         return min(grant.expires_at, grant.session.expires_at)
     return grant.expires_at
@@ -123,7 +127,7 @@ def find(**lookup: object) -> Grant | None:
 
 
 def find_by_refresh_token(refresh_token: str) -> Grant | None:
-    """Return the grant that a refresh token belongs to, or None. An old, rotated refresh token also finds its grant."""
+    """Return the Grant row for which a refresh token was issued, or None. An already used token also finds it."""
     return find(family_digest=digest("family", family_of(refresh_token)))
 
 
@@ -161,7 +165,11 @@ def _check_lifetime(grant: Grant) -> None:
 
 
 def _check_session(grant: Grant) -> None:
-    """Raise BadToken if the grant's HandoffSession has ended, or if the user became staff after the session began."""
+    """Raise BadToken if the browser session in which the user gave consent has ended.
+
+    Also raise it if the user has become staff since that session began. Both checks apply only to a session that a
+    handoff started, and not to a direct login at this site.
+    """
     if grant.session is None:
         return
     has_become_staff = admission.is_staff(grant.user) and not grant.session.staff
@@ -170,9 +178,10 @@ def _check_session(grant: Grant) -> None:
 
 
 def _check_user(grant: Grant) -> None:
-    """Raise BadToken if the grant's user is inactive, has changed their password or was not allowed to give consent.
+    """Raise BadToken if the user who authorized the client is inactive, or has since changed their password.
 
-    If a partner's handoff created a user's account, the user may give consent only in a session that a partner started.
+    Also raise it if the account was created for a partner's user, unless the user authorized the client while signed in
+    through a partner. Only the partner may decide such a user's tenant and permissions.
     """
     user: User = grant.user
     if not admission.is_active(user) or password_digest(user) != grant.password_digest:
@@ -183,11 +192,11 @@ def _check_user(grant: Grant) -> None:
 
 
 def _check_not_revoked(grant: Grant) -> None:
-    """Raise BadToken if access for the grant's client or user has been revoked since the grant was created.
+    """Raise BadToken if access for the grant's client or user has been revoked since the user gave consent.
 
-    Revoking a user's access also ends their HandoffSessions, and ending a session invalidates its grants.
-    ``_check_session`` already detects an ended session. So we look for a revocation of the user only if the grant has
-    no HandoffSession.
+    ``grant.session`` is set if the user gave consent in a browser session that a handoff started. Revoking a user's
+    access ends that session, and ``_check_session`` rejects a grant whose session has ended. So we look for a
+    revocation of the user only if ``grant.session`` is None.
     """
     local_user_id = None
     if grant.session is None:
@@ -199,10 +208,10 @@ def _check_not_revoked(grant: Grant) -> None:
 
 
 def current_perms(grant: Grant) -> list[str]:
-    """Return the permissions that the grant's user has now, which may have changed since the grant was created.
+    """Return the permissions that the grant's user has now, which may have changed since they gave consent.
 
-    If the grant has a HandoffSession, the permissions come from that session. Another handoff can update that session's
-    permissions. If the grant has no HandoffSession, the permissions come from the site's LOCAL_GRANT hook.
+    If the user gave consent in a browser session that a handoff started, the permissions come from that session. A
+    later handoff can update them. For any other user, we ask the function that the site's LOCAL_GRANT setting names.
     """
     if grant.session:
         return list(grant.session.token.perms)
@@ -218,11 +227,11 @@ def current_perms(grant: Grant) -> list[str]:
 
 
 def holder_of(gid: str) -> tuple[User, set[str], dict[str, Any]]:
-    """Return a grant's user, with that user's current permissions and attributes.
+    """Return ``(user, permissions, attributes)`` for the user who gave the grant with the id ``gid``.
 
-    Raise BadToken if the grant is invalid. Attributes are extra data about the user, which the client should not see.
-    The client can read its access token, so the token does not carry the attributes. We load them from the grant's
-    HandoffSession.
+    Raise BadToken if the grant is invalid. Attributes are extra data about the user, which came with the handoff that
+    signed them in. The client should not see them, so they are not in the access token. We load them from the session
+    in which the user gave consent. A user who signed in directly at this site has no attributes.
     """
     grant = get_valid(gid)
     perms = set(current_perms(grant))

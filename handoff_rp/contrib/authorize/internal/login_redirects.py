@@ -47,11 +47,11 @@ def send_to_login(request: HttpRequest) -> HttpResponse:
 
 
 def note_return_from_login(request: HttpRequest) -> None:
-    """Copy the record of a login redirect from its cookie into the session of a user who has just signed in.
+    """Copy our cookie about a redirect to the login page into the session, now that the user has signed in.
 
-    ``send_to_login`` records which authorization request sent a user to the login page. An anonymous user may have no
-    session, so their record is kept in a cookie. We ignore the cookie if it does not match the current authorization
-    request, or if we have already copied it.
+    To avoid a redirect loop, we remember which authorization request sent a user to the login page. An anonymous user
+    may have no session, so we keep that record in a cookie until they return. We ignore the cookie if it is for another
+    authorization request, or if we have already copied it.
     """
     try:
         note = signing.loads(request.COOKIES.get(_COOKIE, ""), salt=_COOKIE)
@@ -67,11 +67,11 @@ def note_return_from_login(request: HttpRequest) -> None:
 
 
 def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest, person: Person) -> bool:
-    """Return whether the user's sign-in is too weak or too old for the authorization request.
+    """Return whether the user must log in again, because their sign-in is too weak or too old for this request.
 
-    If we return True, the caller sends the user to the site's login page. The login page cannot help if a handoff
-    started the user's session, or if this authorization request has already sent the user there. In those two cases, a
-    sign-in that is too weak or too old raises a Refusal (RFC 9470 section 5).
+    In two cases the login page cannot help, so we raise a Refusal instead of returning True (RFC 9470 section 5). One
+    is that a handoff, such as from a partner, signed the user in. The other is that this authorization request has
+    already sent the user to the login page.
     """
     now = time.time()
     url_digest, sent_at = request.session.get(SENT_TO_LOGIN, ("", 0))

@@ -37,12 +37,16 @@ class Person:
 
     user: User
     claims: dict[str, Any]
-    # The user's HandoffSession, if a handoff started their browser session. It is None after a login at this site.
+    # The database record of the user's browser session, if a handoff started that session (usually from a partner's
+    # site). It is None if the user signed in directly at this site.
     session: HandoffSession | None = None
 
 
 def signed_in(request: HttpRequest) -> Person:
-    """Return a Person for the request's signed-in user. Raise a Refusal if that user may not authorize a client."""
+    """Return the request's signed-in user, together with the claims for their access tokens.
+
+    Raise a Refusal if the user may not authorize a client, for example because someone else is acting as them.
+    """
     record = loading.get_record(request)
     if record is None:
         return local(request.user, acr=_local_acr(request.user), auth_time=int(signed_in_at(request)))
@@ -52,8 +56,8 @@ def signed_in(request: HttpRequest) -> Person:
     claims = {name: value for name, value in record.token.claims.items() if name in _CLAIMS_COPIED_FROM_HANDOFF}
     max_perms = record.token.max_perms
     if max_perms is not None:
-        # A handoff session can have an upper limit on its permissions, called ``max_perms``. We copy that limit so that
-        # the client cannot get more permissions than the user's session has.
+        # The handoff that signed this user in put an upper limit on their permissions. We copy that limit, so that the
+        # client cannot get more permissions than the user's own session has.
         claims["max_perms"] = max_perms
     return Person(request.user, claims, record)
 
@@ -80,9 +84,11 @@ def local(user: User, **authentication: Any) -> Person:
 
 
 def local_rights(user: User) -> tuple[str, list[str]]:
-    """Return the tenant id and permissions of a user who signed in at this site, from the site's LOCAL_GRANT hook.
+    """Return the tenant id and permissions of a user who signed in directly at this site.
 
-    Raise a Refusal if a partner's handoff created the user's account. Such a user may have a password at this site, but
+    The site supplies them through the function that its LOCAL_GRANT setting names.
+
+    Raise a Refusal if the account was created for a partner's user. Such a user may have a password at this site, but
     only the partner may decide their tenant and permissions.
     """
     if user_origins.is_partners(user):
@@ -125,9 +131,9 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
     if has_earlier_otp:
         if SENT_TO_LOGIN not in session:
             return
-        # Our authorization endpoint sent the user to log in again, so we must record the new sign-in time. The session
-        # still names the django-otp device from an earlier login. We remove the device's id, so that the new login does
-        # not count as two-factor.
+        # The session still names the django-otp device from an earlier login, but this login used no one-time password.
+        # Our authorization endpoint asked for this login, so we must record its time. We remove the device's id first,
+        # so that the new login does not count as two-factor.
         del session[_OTP_DEVICE]
     session[_SIGNED_IN_AT] = time.time()
 
@@ -135,8 +141,8 @@ def note_sign_in_time(request: HttpRequest | None, user: User, **kwargs: Any) ->
 def _is_sites_own_login(request: HttpRequest | None, session: Any, user: User) -> bool:
     """Return whether ``user_logged_in`` was sent by one of the site's own login views, for this user and session.
 
-    ``handoff_rp`` itself sends ``user_logged_in`` after a handoff, and after a sign-in in a native app. Return False in
-    both of those cases.
+    ``handoff_rp`` also sends that signal, when it signs in a partner's user or the user of a native app. Return False
+    in both of those cases.
     """
     is_users_session = session.get(SESSION_KEY) == user._meta.pk.value_to_string(user)
     if not is_users_session or HANDOFF_KEY in session:

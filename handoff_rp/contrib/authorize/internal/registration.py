@@ -88,7 +88,11 @@ def _verify_statement(statement: object) -> tuple[StatementIssuer | None, dict[s
 
 
 def _without_members_left_to_statement(body: dict[str, Any], statement_claims: dict[str, Any]) -> dict[str, Any]:
-    """Return the registration request's body without the fields that only its software statement may set."""
+    """Remove the fields that a registering client may not choose for itself, and return the rest of ``body``.
+
+    The client has presented a software statement: a JWT in which a trusted issuer describes the client. Fields such as
+    ``redirect_uris`` may then come only from that statement.
+    """
     members = {name: value for name, value in body.items() if name not in _STATEMENT_ONLY_MEMBERS}
     # A software statement is not secret, so anyone may present a copy. If the statement names the client's keys or
     # certificate, only the holder of those keys or that certificate should be able to use the new client. So we ignore
@@ -162,7 +166,10 @@ def _choose_scope(requested_scope: object) -> str:
 
 
 def _validate_entry(entry: dict[str, Any]) -> dict[str, Any]:
-    """Validate the client metadata with the same rules as for an operator-created client, and return field values."""
+    """Validate a registering client's metadata, and return the field values for its Client row.
+
+    The rules are the same as for a client that an operator creates.
+    """
     try:
         return validation.clean_client(entry, has_provider=False, has_secret=True)
     except validation.Invalid as error:
@@ -285,8 +292,9 @@ def abandoned() -> list[tuple[str, QuerySet[Client]]]:
     ``queryset``, and prints ``label`` in its report.
     """
     old_registration = Registration.objects.filter(client=OuterRef("pk"), registered_at__lt=time.time() - _KEPT_UNUSED)
-    # A Pseudonym row is created when a user first authorizes a third-party client, and remains after the user's grant
-    # is deleted. So a third-party client with no Pseudonym rows has never been authorized.
+    # When a user first authorizes a third-party client, we create a Pseudonym row, which holds the user id that the
+    # client sees. The row remains after the authorization is deleted. So a third-party client with no Pseudonym rows
+    # has never been authorized.
     pseudonyms = Pseudonym.objects.filter(client=OuterRef("pk"))
     unused = Client.objects.filter(Exists(old_registration), ~Exists(pseudonyms), first_party=False)
     return [("unused registered clients", unused)]

@@ -50,7 +50,10 @@ class AuthorizationRequest:
 
     @property
     def requirements(self) -> list[step_up.Requirement]:
-        """Return the ``acr`` and ``max_age`` requirements on the user's sign-in, from this request and its scopes."""
+        """Return the conditions on how strong (``acr``) and how recent (``max_age``) the user's sign-in must be.
+
+        The request's own parameters give one condition. The site's settings can add one for each requested scope.
+        """
         return [step_up.requirement(self.acr_values, self.max_age), *step_up.requirements_for_scopes(self.scopes)]
 
 
@@ -201,7 +204,7 @@ def push(request: AuthorizationRequest, client: Client, source: str) -> dict[str
 
 
 def _as_parameters(request: AuthorizationRequest) -> list[tuple[str, str]]:
-    """Return the form parameters from which ``parse`` would read the same request again."""
+    """Convert a validated authorization request back into OAuth parameters, as ``(name, value)`` pairs."""
     max_age = ""
     if request.max_age is not None:
         max_age = str(request.max_age)

@@ -55,7 +55,10 @@ def _find_issuer(iss: object) -> StatementIssuer:
 
 
 def _check_required_claims(claims: dict[str, Any]) -> None:
-    """Raise BadToken if the software statement lacks a claim that is required under the site's PROFILE setting."""
+    """Raise BadToken if a software statement (RFC 7591 section 2.3) lacks a required claim.
+
+    ``redirect_uris`` is always required. If the site's PROFILE setting selects iGov, more claims are required.
+    """
     required: tuple[str, ...] = ("redirect_uris",)
     if profile().requires_full_statement:
         required = _FULL_STATEMENT_CLAIMS
@@ -79,10 +82,11 @@ def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
 
 
 def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:
-    """Disable a StatementIssuer's clients if its ``issuer`` field is changing. This is a ``pre_save`` receiver.
+    """Disable the clients that an issuer vouched for, if its ``issuer`` field is being edited.
 
-    A StatementIssuer's clients are the clients that registered with its software statements. Changing ``issuer`` makes
-    the row stand for a new issuer, which has never vouched for those clients.
+    This is a ``pre_save`` receiver for StatementIssuer, which holds a trusted signer of software statements (RFC 7591).
+    Clients register by presenting those statements. Changing ``issuer`` makes the row stand for a different signer,
+    which has never vouched for those clients.
     """
     if instance.pk is None:
         return

@@ -41,7 +41,7 @@ class _Callback:
     state: str
 
     def url(self, **parameters: str) -> str:
-        """Return the client's redirect URI with these response parameters, such as ``code`` or ``error``, added."""
+        """Return the client's redirect URI, with ``parameters`` (such as ``code``) and ``state`` in its query."""
         return requests.response_url(self.redirect_uri, self.state, **parameters)
 
 
@@ -260,9 +260,10 @@ def list_grants(request: HandoffRequest) -> HttpResponse:
 
 
 def _grants_of_user(request: HandoffRequest) -> list[Grant]:
-    """Return the signed-in user's active grants, newest first.
+    """Return the active authorizations that the signed-in user has given to clients, newest first.
 
-    A session that a handoff started is valid for one tenant only. In such a session, return only that tenant's grants.
+    A user who was signed in by a handoff, such as from a partner, acts for one tenant only. For such a user, return
+    only the authorizations for that tenant.
     """
     live_grants = Grant.objects.live().filter(user=request.user.pk)
     newest_first = live_grants.select_related("client", "user", "session").order_by("-created_at")

@@ -72,7 +72,8 @@ def _users_with(field: str, lookup: str, value: str) -> list[User]:
         candidates = list(matching[:_MAX_CANDIDATES])
     except (FieldDoesNotExist, ValidationError, ValueError):
         return []
-    # MariaDB ignores accents when it compares text, so we compare each candidate's value again in Python.
+    # MariaDB ignores accents when it compares text, so a search for "jose" also finds "josé". We compare again in
+    # Python to drop such matches.
     return [user for user in candidates if str(getattr(user, field)).lower() == value.lower()]
 
 
@@ -176,7 +177,8 @@ def create(*, username: str, email: str, number: str, password_hash: str) -> Use
             if number:
                 PhoneNumber.objects.create(user=user, number=number)
     except ValidationError as error:
-        # ``save()`` can raise ValidationError if the site has a signal receiver that calls ``full_clean()``.
+        # Django's ``save()`` does not validate, but the site may have a signal receiver that calls ``full_clean()``. If
+        # that validation found a duplicate value, such as the username, we report that the account exists.
         if _is_about_uniqueness(error):
             raise _account_exists() from None
         raise Refusal("invalid_request", "the site does not accept an account with these values") from None

@@ -34,17 +34,17 @@ class AuthSession:
     # it holds that key or certificate.
     cnf: dict[str, str]
     expires_at: float
-    # This dict holds the fields of the AuthorizationRequest that began this sign-in. It is None until the sign-in
-    # begins. An AuthSession can exist before its sign-in, because we create one with each token response to a native
-    # app, in case the app needs step-up authentication.
+    # The sign-in's authorization parameters, such as its scopes, or None until the app sends its first request. This
+    # object can exist before that request. We create one with each token response to a native app, in case the app
+    # later needs step-up authentication.
     terms: dict[str, Any] | None = None
     # If the user is authenticating again for an existing grant (a step-up or re-authentication), this is that grant's
     # id.
     gid: str = ""
     signing_up: bool = False
     username: str = ""
-    # The primary key of the user who matched ``username`` in the latest request. The caller may not have authenticated
-    # as that user yet.
+    # The primary key of the user who matched ``username`` in the latest request. We use it to notice if the username
+    # moves to another account during the sign-in. The caller may not have authenticated as that user yet.
     claimed_key: str = ""
     # The next three fields are set once a sign-in step has authenticated the user. ``user_key`` is the user's primary
     # key. ``proven_at`` is the time at which the user passed their first step. ``password_digest`` is a digest of the
@@ -57,7 +57,8 @@ class AuthSession:
     # When the user has a choice of next steps, the client selects one with the ``step`` parameter, or we select a
     # default. This list names the steps that have been selected since the user last passed a step.
     chosen: list[str] = field(default_factory=list)
-    # The sign-in steps save data in this dict between requests. A step accesses the dict as ``Attempt.memo``.
+    # Sign-in steps keep their own data in this dict between requests, such as a WebAuthn challenge that awaits an
+    # answer.
     memo: dict[str, Any] = field(default_factory=dict)
     # The number of wrong answers, such as wrong passwords, that the user has given in this sign-in.
     wrong: int = 0
@@ -79,13 +80,14 @@ def client_id_of(handle: str) -> str:
 
 @contextmanager
 def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tuple[str, AuthSession]]:
-    """Yield ``(handle, session)`` for one request of a sign-in, and save the AuthSession afterwards.
+    """Load the state of a native app's sign-in for one request, and save that state when the ``with`` block ends.
 
-    ``handle`` is the request's ``auth_session`` parameter. If it is empty, we create a new handle and AuthSession.
+    Yield ``(handle, session)``. ``session`` is the state. ``handle`` is the random token that identifies the sign-in,
+    which the app sends as ``auth_session``. If the app sent no token, we begin a new sign-in with a new token.
 
-    We remove the AuthSession from storage while the ``with`` block runs, so a concurrent request with the same handle
-    fails. The AuthSession holds the count of wrong answers. If concurrent requests could share it, they would overwrite
-    each other's count, and many parallel guesses would count as one.
+    The state includes the count of wrong answers, such as wrong passwords. If concurrent requests could share the
+    state, they would overwrite each other's count, and many parallel guesses would count as one. So we remove the state
+    from storage while the block runs, which makes a concurrent request with the same token fail.
     """
     if handle:
         session = _take(handle, client_id, cnf)
@@ -95,9 +97,10 @@ def checked_out(handle: str, client_id: str, cnf: dict[str, str]) -> Iterator[tu
     try:
         yield handle, session
     finally:
-        # We save the AuthSession only if the client can continue with it. A new AuthSession has no ``terms`` if its
-        # first request was invalid, so we discard it. An AuthSession for an existing grant has the grant's id in
-        # ``gid``. We keep that AuthSession even without ``terms``, so that the client can retry.
+        # We save the sign-in's state only if the client can continue with it. If the first request of a new sign-in was
+        # invalid, no authorization parameters were stored in ``terms``, so we discard the state. If the user is
+        # authenticating again, ``gid`` identifies their earlier authorization. We keep that state even after an invalid
+        # request, so that the client can retry.
         has_begun = bool(session.terms or session.gid)
         if has_begun and not session.over:
             _save(session, handle)

@@ -130,8 +130,8 @@ class _OneTimePassword(Step):
 class _SentCode(Step):
     """The base class for steps in which we send the user a six-digit one-time code, and the user types it in."""
 
-    # The name of the step. It is also the key in ``Attempt.memo`` under which we save an HMAC of the one-time code that
-    # we sent.
+    # The name of the step, such as "email_code". We also use it as the key under which we keep an HMAC of the sent code
+    # until the user types the code in.
     name = ""
 
     def recipient(self, attempt: Attempt) -> str:
@@ -143,7 +143,7 @@ class _SentCode(Step):
         raise NotImplementedError
 
     def offer(self, attempt: Attempt, chosen: bool) -> dict[str, Any]:
-        """Send the user a new one-time code if ``chosen`` is true, which means that this step was selected.
+        """Send the user a new one-time code, if this way of signing in has just been selected (``chosen`` is true).
 
         If there is no address or number to send to, or the recipient is over its rate limit, nothing is sent and no
         error is raised. That way the response does not reveal whether the user exists.
@@ -236,7 +236,7 @@ class _NewEmail(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Save the entered e-mail address in ``attempt.memo``. Raise a Refusal for an invalid address or username."""
+        """Keep the entered e-mail address until the account is created. Refuse an invalid address or username."""
         if not _is_email_address(answer):
             raise Refusal("invalid_request", "email is not an e-mail address")
         # The next step of a sign-up e-mails a verification code, and we do not want to send a code for an invalid
@@ -262,7 +262,7 @@ class _NewNumber(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Save the entered phone number in ``attempt.memo``. Raise a Refusal if it is not in international format."""
+        """Keep the phone number until the account is created. Refuse a number that is not in international format."""
         number = accounts.normalize_number(answer)
         if not number:
             raise Refusal("invalid_request", "phone_number must be in the form +15555550100")
@@ -276,7 +276,10 @@ class _NewPassword(Step):
     factors = 0
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Save the new password's hash in ``attempt.memo``. Raise a Refusal if AUTH_PASSWORD_VALIDATORS reject it."""
+        """Keep the new password's hash until the account is created. Raise a Refusal if the password is too weak.
+
+        The site's AUTH_PASSWORD_VALIDATORS decide what is too weak.
+        """
         try:
             user = accounts.new_user(attempt.username, attempt.memo["email"])
             password_validation.validate_password(answer, user)

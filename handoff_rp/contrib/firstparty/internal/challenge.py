@@ -45,8 +45,9 @@ from handoff_rp.models import Client
 
 _MAX_WRONG_ANSWERS = 5
 _MAX_ANSWER = 16 * 1024
-# The estimated size in bytes of a stored AuthSession, not counting its authorization parameters. The estimate covers
-# the username, any data saved by sign-in steps, and the caller's IP addresses.
+# An unfinished sign-in can count against a storage quota. We estimate a sign-in's size as the size of its authorization
+# parameters plus this many bytes. The extra bytes cover the username, the caller's IP addresses, and any data that the
+# sign-in steps save.
 _SIZE_BESIDE_TERMS = 1024
 
 
@@ -55,7 +56,10 @@ class Unfinished(Refusal):
 
 
 def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, session: AuthSession) -> "Challenge":
-    """Validate a request to the challenge endpoint, update the sign-in state in ``session``, and return a Challenge."""
+    """Validate a native app's sign-in request, and return an object that can check the user's credentials.
+
+    ``session`` holds the state of the sign-in between requests. This function updates it from the request.
+    """
     is_first_request = session.terms is None
     earlier_grant = _find_earlier_grant(session)
     source = callers.source(request)
@@ -100,7 +104,7 @@ def prepare(request: HandoffRequest, form: Form, client: Client, handle: str, se
 
 
 def _find_earlier_grant(session: AuthSession) -> Grant | None:
-    """Return the existing grant if this sign-in is a step-up or re-authentication. Return None for a fresh sign-in."""
+    """Return the Grant row from the user's earlier sign-in if they are authenticating again, and otherwise None."""
     if not session.gid:
         return None
     return resuming.valid_grant(session.gid)
@@ -130,7 +134,10 @@ def _charge_for_storage(client: Client, terms: AuthorizationRequest, source: str
 
 
 def _check_sign_up_is_allowed(client: Client, session: AuthSession, is_first_request: bool) -> None:
-    """Abort a sign-up unless the site has enabled ``SIGN_UP`` and the client has sign-in steps configured."""
+    """Abort an attempt to create an account from a native app, unless the site and the client both support that.
+
+    The site must have set ``SIGN_UP``, and the client must have sign-in steps, such as a password, configured.
+    """
     is_allowed = bool(options().sign_up and client.sign_in)
     if not session.signing_up or is_allowed:
         return
@@ -164,9 +171,10 @@ def _allowed_sequences(
 def _resume_from_grant(
     session: AuthSession, grant: Grant, allowed_sequences: list[list[str]], terms: AuthorizationRequest
 ) -> None:
-    """Start a step-up or re-authentication by copying the user of ``grant`` into the AuthSession.
+    """Set up the sign-in state for a user who is authenticating again, as in a step-up.
 
-    The user may be allowed to skip some steps that they passed to get that grant. We mark those steps as passed.
+    ``grant`` records who the user is, and which steps (such as "password") they completed last time. The user may be
+    allowed to skip some of those steps, so we mark those as already completed.
     """
     session.passed = resuming.steps_kept(grant, allowed_sequences, terms.requirements)
     session.user_key = str(grant.user_id)
@@ -178,10 +186,10 @@ def _resume_from_grant(
 
 
 def _note_claimed_user(session: AuthSession, username: str, user: User) -> None:
-    """Save the username in the AuthSession, together with the primary key of the user who currently has that name.
+    """Save the submitted username in the sign-in's state, with the primary key of the user who now has that name.
 
-    A username can be reassigned to another user between two requests. We then clear the steps' saved data, so that a
-    one-time code that was sent to the former owner cannot sign anyone in as the new owner.
+    A username can be reassigned to another user between two requests. We then clear the data that the sign-in steps
+    have saved. Otherwise a one-time code that was sent to the former owner could sign someone in as the new owner.
     """
     claimed_key = ""
     if user:
@@ -228,7 +236,10 @@ class Challenge:
         return self._finish()
 
     def _take_next_step(self) -> None:
-        """Mark the next sign-in step as passed if the request answers it correctly. Otherwise raise a Refusal."""
+        """Check the user's answer to the next sign-in step, such as a password, and record the step as completed.
+
+        If the answer is missing or wrong, raise a Refusal that tells the client what to do next.
+        """
         choices = sequences.next_steps(self.allowed_sequences, self.session.passed)
         if not choices:
             self._refuse_for_lack_of_steps()
@@ -291,7 +302,7 @@ class Challenge:
             self._end(Refusal("invalid_grant", "too many wrong answers: this auth_session is over"))
 
     def _mark_passed(self, name: str) -> None:
-        """Record in the AuthSession that the user has passed the step ``name``, and who that user is."""
+        """Record that the user has completed the sign-in step ``name``, such as "password", and who that user is."""
         session = self.session
         session.passed.append(name)
         session.chosen.clear()
@@ -312,9 +323,9 @@ class Challenge:
         raise refusal
 
     def _offer_steps(self, choices: list[str]) -> dict[str, Any]:
-        """Call ``offer`` on each step that the user can take next, and return the merged JSON response fields.
+        """Prepare each sign-in step that the user can take next, and return the steps' JSON fields for the response.
 
-        A step's ``offer`` method prepares the step, for example by e-mailing a one-time code to the user.
+        For example, the passkey step returns a WebAuthn challenge, and the e-mail step may send a one-time code.
         """
         requested_step = self.form.get("step")
         offered = [name for name in choices if self._can_take(name)]
@@ -340,12 +351,19 @@ class Challenge:
         return members
 
     def _assess_risk(self) -> None:
-        """Call the site's ``RISK`` hook, if any. A truthy result makes the user sign in with a browser instead."""
+        """Send the user to sign in with a browser instead, if the site judges this sign-in too risky.
+
+        The site can name a function in its ``RISK`` setting. A truthy result from that function means too risky.
+        """
         if options().risk and _call_sites_code("RISK", _call_risk_hook, options().risk, self.attempt):
             self._redirect_to_web("the sign-in must go on in a browser")
 
     def _refuse_for_lack_of_steps(self) -> NoReturn:
-        """Abort the sign-in, because none of the step sequences configured for this client can complete it."""
+        """Abort the sign-in, because the client is configured with no list of sign-in steps that could complete it.
+
+        For example, the request may demand two factors from a client that offers only a password. If the client has
+        steps and an ``acr`` is required, we report that it cannot be met. Otherwise we send the user to a browser.
+        """
         demands_acr = any(requirement.acr for requirement in self.terms.requirements)
         if self.client.sign_in and demands_acr:
             self._end(Refusal("unmet_authentication_requirements", "no sequence of this client is as strong as asked"))
@@ -399,7 +417,7 @@ class Challenge:
         )
 
     def _describe_person(self) -> Person:
-        """Return a Person for the user who has just signed in, with the claims ``acr``, ``amr`` and ``auth_time``."""
+        """Return the user who has just signed in, with the claims for their access tokens, such as ``acr``."""
         acr = sequences.acr_of(self.session.passed, self.steps)
         amr = sequences.amr_of(self.session.passed, self.steps)
         return people.local(self.attempt.user, auth_time=int(time.time()), acr=acr, amr=amr)
@@ -419,9 +437,10 @@ class Challenge:
             raise Refusal("invalid_grant", "the passkey was deleted during this sign-in")
 
     def _create_grant(self, person: Person) -> str:
-        """Create the Grant for this sign-in, and return its authorization code.
+        """Save the access that this sign-in gives the client as a Grant row, and return the authorization code.
 
-        The grant also records which steps the user passed and when, because a later step-up authentication needs that.
+        The row also lists the sign-in steps that the user completed, such as "password", and the time of the first. If
+        the user must authenticate again later, we use those details to decide which steps they may skip.
         """
         sign_in_steps = self.session.passed
         if self.session.signing_up:
@@ -439,9 +458,9 @@ class Challenge:
 
     def _send_logged_in_signal(self) -> None:
         """Send ``user_logged_in``, so that Django sets ``last_login`` and lockout packages reset their counters."""
-        # Receivers of ``user_logged_in`` may read ``request.handoff``, which describes the handoff behind the request's
-        # browser session. A request from a native app may carry the cookie of an unrelated browser session. So we reset
-        # ``request.handoff`` before sending the signal.
+        # Receivers of ``user_logged_in`` may read ``request.handoff`` to learn whether a partner signed this user in.
+        # That attribute comes from the session cookie, and a native app's request may carry the cookie of an unrelated
+        # browser session. So we empty the attribute before sending the signal.
         self.request.handoff = Handoff()
         user = self.attempt.user
         user_logged_in.send_robust(type(user), request=self.attempt.request, user=user)
@@ -452,8 +471,9 @@ def _call_risk_hook(path: str, attempt: Attempt) -> Any:
 
 
 def _call_sites_code(description: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call ``function``, which the site may have written, and turn its exceptions into Refusals.
+    """Call a sign-in step or the site's risk assessment hook (``RISK``), and return its result.
 
-    ``function`` runs a sign-in step or the site's ``RISK`` hook.
+    The site may have written ``function``, so it may raise anything. PermissionDenied becomes the OAuth error
+    ``access_denied``, and an unexpected exception becomes a 503.
     """
     return hooks.call_with_passwords(description, "access_denied", function, *arguments)

@@ -26,8 +26,10 @@ def read_first_terms(
 ) -> AuthorizationRequest:
     """Validate and return the authorization parameters, such as scopes, in the first request of a sign-in.
 
-    Also set ``session.signing_up``. If the user is authenticating again for ``earlier_grant``, the audiences and scopes
-    default to those of that grant.
+    Also record in ``session`` whether the user is creating a new account.
+
+    If the user is authenticating again, ``earlier_grant`` is the access that they gave this client before. The
+    audiences and scopes then default to the earlier ones.
     """
     if form.get("response_type") not in ("", "code"):
         raise Refusal("unsupported_response_type", "response_type must be code")
@@ -59,7 +61,7 @@ def _read_register(form: Form, earlier_grant: Grant | None) -> bool:
 
 
 def _add_default_audiences(form: Form, earlier_grant: Grant) -> None:
-    """Copy the audiences of ``earlier_grant`` into ``form``, unless ``form`` has a ``resource`` or ``audience``."""
+    """Make a request that names no audience ask for the same audiences as the user's earlier authorization."""
     if form.all("resource") or form.all("audience"):
         return
     for audience in earlier_grant.audiences:
@@ -130,7 +132,7 @@ def _identify_claimed_user(sent_username: str, session: AuthSession) -> tuple[st
 
 
 def _identify_proven_user(sent_username: str, session: AuthSession) -> tuple[str, User]:
-    """Return the username and the user, for a sign-in in which the user has already been authenticated.
+    """Return the username and the user, once an earlier step (such as the password) has proven who is signing in.
 
     Abort the sign-in if that user has since changed their password, or is no longer allowed to sign in.
     """
@@ -138,9 +140,9 @@ def _identify_proven_user(sent_username: str, session: AuthSession) -> tuple[str
     if user is None or grants.password_digest(user) != session.password_digest:
         session.over = True
         raise Refusal("invalid_grant", "the auth_session's user has a new password, or may no longer sign in")
-    # The user has already been authenticated, so a submitted username must be one of that user's own names. We compare
-    # the names directly, and do not search the user table. A search would make our response depend on other accounts,
-    # which could reveal who has the submitted name.
+    # The user has already been authenticated. If the request has a username, it must be that user's username, e-mail
+    # address or phone number. We compare those values directly, and do not search the user table. A search would make
+    # our response depend on other accounts, which could reveal who has the submitted name.
     account_name = str(user.get_username())
     own_names = (session.username, account_name, accounts.email_of(user), accounts.number_of(user))
     if sent_username and sent_username not in own_names:

@@ -23,7 +23,7 @@ _SIGN_UP_STEPS = ("email_code", "sms_code", "password")
 
 @dataclass(frozen=True)
 class Options:
-    """The parsed HANDOFF_FIRSTPARTY setting. For example, the field ``sms_sender`` holds the key ``SMS_SENDER``."""
+    """The parsed HANDOFF_FIRSTPARTY setting. Each key, such as ``SMS_SENDER``, becomes a lower-case field."""
 
     steps: Mapping[str, str] = field(default_factory=dict)
     risk: str | None = None

@@ -1,4 +1,4 @@
-"""These signal receivers act when a passkey is deleted, or when a user who has passkeys gets a new password."""
+"""Signal receivers that revoke tokens when a passkey is deleted, and log when passkeys survive a password change."""
 
 from typing import Any
 
@@ -12,13 +12,13 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.host import auth
 from handoff_rp.internal.users.user_origins import User
 
-# When a user is saved with a new password, our ``pre_save`` receiver counts their passkeys. It stores the count on the
-# user object under this attribute name, and our ``post_save`` receiver reads it.
+# We write an audit event when a user who has passkeys changes their password. Our ``pre_save`` receiver stores the
+# number of passkeys on the user object under this attribute name, and our ``post_save`` receiver logs it.
 _OUTLIVING_PASSKEYS = "_handoff_outliving_passkeys"
 
 
 def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
-    """Revoke each grant that may have been obtained with a deleted passkey. This is a ``post_delete`` receiver."""
+    """Revoke the tokens of each sign-in that may have used a deleted passkey. This is a ``post_delete`` receiver."""
     if not _was_deleted_directly(origin):
         # The passkey is being deleted by a cascade from its user. The same cascade deletes the user's grants, so there
         # is nothing to revoke.
@@ -38,11 +38,11 @@ def _was_deleted_directly(origin: Any) -> bool:
 
 
 def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
-    """Return whether the sign-in that created the grant may have used this passkey.
+    """Return whether the user may have signed in with this passkey when they authorized the client of ``grant``.
 
-    A grant lists the steps of its sign-in, and normally names the passkey that was used. If a grant lists the passkey
-    step but names no passkey, we assume that any passkey may have been used. Grants from release 0.1.0 name no passkey.
-    Nor does a grant from a re-authentication in which the user was allowed to skip the passkey step.
+    The Grant row records whether the sign-in involved a passkey, and normally which one. If the row does not say which
+    one, we assume that it may have been this one. That happens for rows from release 0.1.0. It also happens if the user
+    authenticated again, and was allowed to skip the passkey because they had used it earlier.
     """
     if "passkey" not in grant.code_terms.get("steps", ()):
         return False
@@ -50,9 +50,10 @@ def _may_have_used(grant: Grant, passkey: Passkey) -> bool:
 
 
 def note_password_change(instance: User, update_fields: frozenset[str] | None, **kwargs: Any) -> None:
-    """Count the passkeys of a user who is being saved with a new password. This is a ``pre_save`` receiver.
+    """Count a user's passkeys if the user is being saved with a new password. This is a ``pre_save`` receiver.
 
-    We keep the count in an attribute of ``instance``, and ``record_outliving_passkeys`` reads it after the save.
+    Passkeys stay valid after a password change, so we report their number in the audit log. We keep the count on
+    ``instance``, and a ``post_save`` receiver writes the audit event.
     """
     if instance._state.adding or not hasattr(type(instance), "password"):
         return

@@ -58,7 +58,7 @@ class PasskeyStep(Step):
         return {"passkey_options": {"challenge": challenge, "rpId": _rp_id(), "userVerification": "required"}}
 
     def verify(self, attempt: Attempt, answer: str) -> bool:
-        """Return whether the answer is a valid assertion from an enrolled passkey, and if so set ``attempt.user``."""
+        """Return whether ``answer`` is a valid WebAuthn assertion. If so, record the passkey's owner as the user."""
         challenge = attempt.memo.pop("passkey", None)
         try:
             passkey = _verify_assertion(answer, challenge)
@@ -133,7 +133,7 @@ def _user_handle(enrolled: list[Passkey]) -> bytes:
 
 
 def enrol(user: User, gid: str, credential_json: str) -> None:
-    """Verify the WebAuthn credential that a native app created from ``enrolment_options``, and save it as a Passkey."""
+    """Verify a new WebAuthn credential that a native app has created, and save it as a passkey of the user."""
     _check_room_for_another(Passkey.objects.filter(user=user).count())
     try:
         with _rejecting_errors():
@@ -186,7 +186,7 @@ def _save(user: User, user_handle: str, verified: VerifiedRegistration) -> None:
 
 @contextmanager
 def _rejecting_errors() -> Iterator[None]:
-    """Convert any exception raised in the ``with`` block into ``_Rejected``.
+    """Treat any exception in the ``with`` block as a sign of an invalid credential, and raise ``_Rejected``.
 
     On malformed input, the webauthn library raises many exception types besides the ones that it defines.
     """

@@ -16,8 +16,9 @@ from handoff_rp.contrib.firstparty.steps import Attempt
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.store import rates
 
-# Under this key, ``Attempt.memo`` records which rate limits a sign-in's requests were counted against. The value maps a
-# limit's name to one IP address per counted request, as in ``{"address": ["192.0.2.1", "192.0.2.1"]}``.
+# When a sign-in succeeds, we subtract its requests from the rate limit counters. Until then, we list those requests
+# under this key in the sign-in's saved data. The value maps a limit's name to one IP address per request, as in
+# ``{"address": ["192.0.2.1", "192.0.2.1"]}``.
 _COUNTED = "_counted"
 _MAX_REFUNDS = 8
 # This pattern finds the "+tag" in an e-mail address such as ann+tag@example.com.
@@ -43,9 +44,10 @@ def count_address(rate_name: str, source: str) -> None:
 
 
 def note_for_refund(memo: dict[str, Any], rate_name: str, source: str) -> None:
-    """Record in ``memo`` that a request of this sign-in was counted against a rate limit of the IP address ``source``.
+    """Note that a request was counted against a rate limit of the IP address ``source``, to undo that later.
 
-    If the sign-in succeeds, ``refund`` reads this record and subtracts the request from the counter.
+    Only failed sign-ins should use up the limit, so we subtract the request again if its sign-in succeeds. ``memo`` is
+    the dict that is kept between the requests of one sign-in.
     """
     counted = memo.setdefault(_COUNTED, {})
     sources = [*counted.get(rate_name, []), source]
@@ -67,11 +69,10 @@ def count_guess(step_name: str, attempt: Attempt, proven_user_key: str, source: 
 
     Return False if the guess must be treated as wrong even if it is correct.
 
-    Until the user has been authenticated, we count each guess twice: per typed name, and per user. Exceeding the
-    per-name limit raises a 429. Exceeding the per-user limit only makes this function return False.
-
-    The per-user limit must not raise a 429, because one user can have three names: a username, an e-mail address and a
-    phone number. An attacker could use up the limit with one name, and see which other names then get a 429.
+    A user can sign in under three names: a username, an e-mail address and a phone number. Until the user has been
+    authenticated, we therefore keep one counter for the name that was typed, and another for the user. Exceeding the
+    name's limit raises a 429. Exceeding the user's limit only makes this function return False. If that raised a 429
+    too, an attacker could use up the limit with one name, and see which other names belong to the same user.
     """
     rate = options().rate("account")
     if proven_user_key:
@@ -101,9 +102,9 @@ def count_code_sent(recipient: str, attempt: Attempt, source: str) -> bool:
     """Count a one-time code against its recipient's rate limit, and return whether the code may be sent.
 
     Anyone can request a code for any user, so an attacker could use up that user's limit. Each e-mail address or phone
-    number therefore has three separate counters. One is for sign-ups, one is for sign-ins that have passed no step yet,
-    and one is for sign-ins that have passed a step. An attacker who cannot pass a step cannot use up the third counter.
-    So a user who has entered the right password still gets their code.
+    number therefore has three separate counters. One is for sign-ups, and one is for callers who have proven nothing
+    yet. The third is for callers who have completed an earlier sign-in step, such as the password. An attacker without
+    the password cannot use up the third counter, so the real user still gets their code.
     """
     rate = options().rate("recipient")
     mailbox = _SUBADDRESS.sub("", recipient.lower())

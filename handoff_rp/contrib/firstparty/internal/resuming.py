@@ -1,7 +1,7 @@
-"""This module lets a native app's user authenticate again for an existing grant, without repeating every step.
+"""This module lets a native app's user authenticate again without repeating every step of their sign-in.
 
-The OAuth for First-Party Apps draft describes two cases: re-authentication when a token is refreshed (section 6.2), and
-step-up authentication (section 7).
+For example, the user may have to give a new one-time code, but not their password. The OAuth for First-Party Apps draft
+describes two cases: re-authentication when a token is refreshed (section 6.2), and step-up authentication (section 7).
 """
 
 import time
@@ -20,13 +20,13 @@ from handoff_rp.internal.oauth import step_up
 
 
 def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
-    """Return extra JSON fields for a native app's token response.
+    """Return the ``auth_session`` field to add to a native app's token response. Other clients get an empty dict.
 
-    We add an ``auth_session``, which the app needs for step-up authentication (OAuth for First-Party Apps draft,
-    section 6.1).
+    The app sends ``auth_session`` back if its user must authenticate again, for example for a step-up (OAuth for
+    First-Party Apps draft, section 6.1).
 
-    A step-up or re-authentication replaces the user's old grant with a new grant. If these are the new grant's first
-    tokens, this function revokes the old grant.
+    Authenticating again creates a new Grant row, with its own tokens. When the app collects the first of those tokens,
+    this function also revokes the old Grant row and its tokens.
     """
     if not _is_native(grant, request):
         return {}
@@ -36,9 +36,9 @@ def after_issue(grant: Grant, request: TokenRequest) -> dict[str, Any]:
 
 
 def _revoke_replaced_grant(grant: Grant) -> None:
-    """Revoke the user's old grant, if ``grant`` is a new grant that came from a step-up or re-authentication.
+    """Revoke the app's previous tokens, if the user obtained ``grant`` by authenticating again (as in a step-up).
 
-    The native app overwrites its old tokens with the new tokens, so the app itself could never revoke the old grant.
+    The native app overwrites its old tokens with the new tokens, so the app itself could never revoke the old ones.
     """
     earlier_grant = grants.find(pk=grant.code_terms.get("replaces", ""))
     if earlier_grant is not None:
@@ -60,9 +60,9 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
     ]
     if not step_up.unmet(requirements, grant.person.get("acr"), grant.person.get("auth_time")):
         return
-    # Our error response tells the app which steps the challenge endpoint will ask for. By default, the challenge
-    # endpoint applies the ``acr`` and ``max_age`` requirements of all the grant's scopes. To predict the steps
-    # correctly, we must use all the grant's scopes, even if this refresh asked for only some of them.
+    # Our error response tells the app which sign-in steps, such as "otp", the user will be asked for. The steps depend
+    # on how strong and how recent a sign-in the scopes require. By default, the new sign-in is for all the scopes that
+    # the user granted. So we predict the steps from all those scopes, even if this refresh asked for only some of them.
     challenge_requirements = step_up.requirements_for_scopes(grant.scopes)
     steps = builtin_steps.for_sign_in()
     usable_sequences = sequences.usable(request.client.sign_in, steps)
@@ -78,17 +78,19 @@ def before_refresh(grant: Grant, request: TokenRequest, scopes: list[str]) -> No
 
 
 def _is_native(grant: Grant, request: TokenRequest) -> bool:
-    """Return whether this token request is from a native app that signs its users in at the challenge endpoint.
+    """Return whether this token request is from a native app that signs its users in without a browser.
 
-    The client must be first-party and have sign-in steps configured. The grant must not come from a HandoffSession.
+    Such a client is first-party and has sign-in steps, such as a password, configured. Return False if the user
+    authorized the client from a browser session that a handoff started, because that user did not sign in inside the
+    app.
     """
     return request.client.first_party and bool(request.client.sign_in) and grant.session is None
 
 
 def _create_auth_session(grant: Grant, request: TokenRequest, life: float) -> str:
-    """Store a new AuthSession that expires in ``life`` seconds, and return its ``auth_session`` token.
+    """Prepare a future sign-in for the user of ``grant``, and return the ``auth_session`` token that identifies it.
 
-    A native app sends that token to the challenge endpoint when the grant's user must authenticate again.
+    A native app sends that token when its user must authenticate again. The token expires in ``life`` seconds.
     """
     session = AuthSession(request.client.client_id, request.cnf, time.time() + life, gid=grant.gid)
     return auth_sessions.create(session)
@@ -114,10 +116,10 @@ def proven_at(grant: Grant) -> float:
 
 
 def steps_kept(grant: Grant, allowed_sequences: list[list[str]], requirements: list[step_up.Requirement]) -> list[str]:
-    """Return the steps that the grant's user has already passed, and may skip when they authenticate again.
+    """Return the sign-in steps, such as "password", that a user may skip when they authenticate again.
 
-    The user passed those steps in the sign-in that created the grant. They may skip nothing if that sign-in is too old,
-    or if it used a second factor that has since been removed from the account.
+    The user completed those steps in an earlier sign-in, which ``grant`` records. They may skip nothing if that sign-in
+    is too old, or if it used a second factor that has since been removed from the account.
     """
     first_step_at = proven_at(grant)
     within_grant_lifetime = step_up.Requirement(max_age=grants.lifetime(grant.client))

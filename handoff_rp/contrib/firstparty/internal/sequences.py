@@ -14,10 +14,11 @@ Steps = Mapping[str, Step]
 
 
 def usable(sequences: list[list[str]], steps: Steps) -> list[list[str]]:
-    """Return the usable entries of ``sequences``. Each entry is a list of step names, such as ``["password", "otp"]``.
+    """Return the entries of ``sequences`` with which a user could actually sign in.
 
-    A sequence is usable if all its steps exist and its first step proves who the user is. A password proves that, but
-    accepting the terms of service does not.
+    Each entry is a list of step names, such as ``["password", "otp"]``. We drop an entry if it names an unknown step,
+    or if its first step does not prove who the user is. A password proves that, but accepting the terms of service does
+    not.
     """
     usable_sequences = []
     for sequence in sequences:
@@ -50,20 +51,21 @@ def next_steps(sequences: list[list[str]], passed: list[str]) -> list[str]:
 
 
 def _remainders(sequences: list[list[str]], passed: list[str]) -> list[list[str]]:
-    """Return the steps that are left in each sequence (list of step names), after the steps in ``passed``.
+    """Return the steps that the user has yet to complete, for each way of signing in that is still open.
 
-    Skip a sequence if it does not start with ``passed``, or if it has no steps left.
+    For example, if ``passed`` is ``["password"]``, the sequence ``["password", "otp"]`` leaves ``["otp"]``. We skip a
+    sequence if it does not start with ``passed``, or if it has no steps left.
     """
     count = len(passed)
     return [sequence[count:] for sequence in sequences if len(sequence) > count and sequence[:count] == passed]
 
 
 def carried_over(sequences: list[list[str]], steps: Steps, earlier_steps: list[str]) -> list[str]:
-    """Return the leading steps of ``earlier_steps`` that a user may skip when they authenticate again.
+    """Return the sign-in steps that a user may skip when they authenticate again.
 
-    ``earlier_steps`` lists the steps that the user passed in their previous sign-in. We skip as many as possible, but
-    every way to finish the new sign-in must still check at least one authentication factor. For example, after
-    ``["password", "otp"]`` the user may skip ``password`` and must repeat ``otp``.
+    ``earlier_steps`` lists the steps of the user's previous sign-in. For example, after ``["password", "otp"]`` the
+    user may skip ``password`` and must repeat ``otp``. We skip as many steps as possible from the start of the list.
+    But every way to finish the new sign-in must still check at least one authentication factor.
     """
     for count in range(len(earlier_steps), 0, -1):
         kept = earlier_steps[:count]
