@@ -121,7 +121,8 @@ class BaseAdmin(ModelAdmin):
 
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
-    # The ``page_for`` decorator sets this to the model for which the ModelAdmin is registered.
+    # This is the model for which the ModelAdmin is registered. We remember it so that the same ModelAdmin can be
+    # registered on a custom admin site too. Our class decorator ``page_for`` sets it.
     page_model: type[Model] | None = None
     # Deleting a user or a provider can delete this model's rows by cascade. Django's admin normally refuses the
     # deletion unless the operator may delete those rows too. Set ``cascades`` to True to allow the cascade without that
@@ -142,9 +143,10 @@ class BaseAdmin(ModelAdmin):
         return self.may_delete(request, obj)
 
     def _is_deleting_another_model(self, request: HttpRequest) -> bool:
-        """Return whether the request may be deleting another model's objects.
+        """Return whether this request may be deleting objects of another model, and so this model's rows by cascade.
 
-        Django's admin deletes objects from a model's delete view, or with an action on the model's change list.
+        The answer is True for another model's delete view. It is also True for another model's change list, where the
+        action "Delete selected" runs.
         """
         url_name = getattr(request.resolver_match, "url_name", None) or ""
         is_for_this_model = url_name.startswith(f"{self.opts.app_label}_{self.opts.model_name}_")
@@ -164,7 +166,10 @@ class BaseAdmin(ModelAdmin):
         return lookup in allowed
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
-        """Search for the whole term instead of splitting it into words, as a subject may contain spaces and quotes."""
+        """Filter the change list to the rows that contain the whole search term.
+
+        Django would split the term into words. But a person's id at an IdP may itself contain spaces and quotes.
+        """
         term = printable(search_term, 1000)
         if not term:
             return queryset, False
@@ -260,10 +265,10 @@ class ReadOnlyAdmin(BaseAdmin):
 
 
 class ListAdmin(ReadOnlyAdmin):
-    """This ModelAdmin has only a change list. An operator can end its rows, such as sessions, but cannot edit them.
+    """This ModelAdmin lists things that expire, such as sessions. An operator can end them early, but not edit them.
 
-    A subclass defines an admin action named ``end``. An operator needs the model's change permission to run that
-    action.
+    It has only a change list. A subclass defines the admin action that ends the selected rows, and names it ``end``. An
+    operator needs the model's change permission to run that action.
     """
 
     cascades = True

@@ -19,8 +19,9 @@ from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import Client, Provider
 
-# ``DraftForm`` has a field for each role and each permission in the pasted token. Django rejects a request with more
-# than 1000 fields, so the form shows at most this many roles and this many permissions.
+# An operator can add a provider by pasting an IdP's token. The form then shows a field for each role and each
+# permission in that token. Django rejects a request with more than 1000 fields, so the form shows at most this many
+# roles and this many permissions.
 _MAX_FIELDS = 100
 
 
@@ -77,21 +78,21 @@ class DraftForm(forms.Form):
     )
 
     def __init__(self, draft: Draft, data: Any) -> None:
-        """Build the form's fields for ``draft``, which holds the provider settings proposed from a pasted token.
+        """Build the form's fields for ``draft``, which holds the provider settings derived from a pasted token.
 
-        If the operator changes the token or the slug, the proposed settings can change too. The operator's answers must
+        If the operator then changes the token or the slug, those settings can change too. The operator's answers must
         not be applied to settings that the operator has not seen. So the page includes a fingerprint of the settings
         that it shows, and the browser posts that fingerprint back in ``data``. If the posted fingerprint does not match
-        ``draft``, the form is left unbound.
+        ``draft``, the form ignores the posted answers.
         """
         self.fingerprint = digest(json.dumps([draft.entry, draft.roles, draft.perms]))
         was_seen = data.get("seen") == self.fingerprint
         super().__init__(data if was_seen else None)
         self.draft = draft
         roles = [role for role in dict.fromkeys(draft.roles) if identifier(role)]
-        # Each permission that the operator ticks is saved in ``Provider.allowed_perms``, where "*" is a wildcard.
-        # Ticking a permission such as "reports:*" would allow more than the operator intended. So a permission that
-        # contains "*" gets no checkbox.
+        # The operator ticks the permissions that the new provider may grant. In that saved list, "*" is a wildcard, so
+        # ticking "reports:*" would allow more than the operator intended. A permission that contains "*" therefore gets
+        # no checkbox.
         perms = [perm for perm in dict.fromkeys(draft.perms) if mapping.PERMISSION.fullmatch(perm)]
         self.has_more = len(roles) > _MAX_FIELDS or len(perms) > _MAX_FIELDS
         self._role_by_field = {f"role_{number}": role for number, role in enumerate(roles[:_MAX_FIELDS])}
@@ -124,13 +125,13 @@ class DraftForm(forms.Form):
         return not config().is_secure_url(issuer)
 
     def warnings(self) -> list[str]:
-        """Return the warnings to show about the proposed provider.
+        """Return the warnings to show to the operator before the new provider is saved.
 
         The new provider's slug is also its tenant id. We add a warning if an existing provider already uses that tenant
         id, because the users of both providers would share one tenant.
 
-        ``draft.warnings`` may say that the IdP's keys cannot be discovered. We omit that warning, because the page
-        already asks the operator for the keys.
+        We leave out any warning that the IdP's keys cannot be discovered, because the page already asks the operator
+        for the keys.
         """
         messages = [warning for warning in self.draft.warnings if "cannot be discovered" not in warning]
         tenant = self.draft.entry["slug"]
@@ -140,9 +141,10 @@ class DraftForm(forms.Form):
         return messages
 
     def entry(self) -> dict[str, Any]:
-        """Return the proposed provider's settings as a dict, merged with the values that the operator entered.
+        """Return the new provider's settings as a dict: those derived from the pasted token, plus the operator's input.
 
-        Every permission that the operator typed or ticked goes into ``allowed_perms``.
+        The setting ``allowed_perms`` limits which permissions the provider may grant. We fill it with every permission
+        that the operator typed or ticked.
         """
         answers = self.cleaned_data
         role_perms = {role: answers[name] for name, role in self._role_by_field.items() if answers[name]}

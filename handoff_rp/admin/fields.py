@@ -126,10 +126,10 @@ class Pairs(Lines):
 
 
 class ExactValues(Pairs):
-    """A form field for a provider's required claims, whose values need not be strings.
+    """A form field for the claim values that a provider's tokens must have, with ``claim = value`` on each line.
 
-    It parses ``true``, ``false``, integers, lists and objects as JSON. For the string "true", the operator must type
-    the quotes.
+    The values ``true`` and ``false``, integers, lists and objects are parsed as JSON. To require the string "true", the
+    operator must type the quotes.
     """
 
     def format_value(self, value: Any) -> str:
@@ -143,8 +143,8 @@ class ExactValues(Pairs):
             [value] = strictjson.load_object(f'{{"value": {text}}}').values()
         except ValueError:
             return text
-        # A provider can require a claim to have an exact value, but that value cannot be null or a float. If the text
-        # parses as one of those, we treat the text as a string. For example, "ver = 2.0" requires the string "2.0".
+        # The operator is typing the exact value that a claim must have. We do not support null or a float as such a
+        # value, so text that parses as either stays a string. For example, "ver = 2.0" requires the string "2.0".
         if value is None or isinstance(value, float):
             return text
         return value

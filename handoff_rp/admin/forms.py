@@ -145,7 +145,7 @@ class EntryForm(ModelForm):
         raise NotImplementedError
 
     def entry(self, members: Mapping[str, Validator]) -> dict[str, Any]:
-        """Return the form's data as a dict, shaped like one provider or client in an imported JSON file.
+        """Return the form's data as a dict, in the format that the JSON import uses for one provider or client.
 
         The keys of ``members`` name the model fields to include. If the form does not show one of those fields, that
         field's value comes from the model instance.
@@ -169,7 +169,10 @@ class EntryForm(ModelForm):
 
 
 def _claim_field(name: str, label: Any) -> forms.CharField:
-    """Return the form field for one key of ``Provider.claims``, with the default claim name as its placeholder."""
+    """Return a form field in which the operator names the claim that holds one value, such as the person's subject.
+
+    The field's placeholder shows the claim that we read if the operator leaves the field empty.
+    """
     widget = forms.TextInput({"class": "vTextField", "placeholder": mapping.DEFAULTS[name]})
     return forms.CharField(label=label, required=False, widget=widget)
 
@@ -192,8 +195,8 @@ class ProviderForm(EntryForm):
     """
 
     permanent_fields = ("slug",)
-    # After the form raises ``NeedsDiscovery``, the admin view fetches the IdP's discovery document. The view then sets
-    # this attribute to that document, or to the FetchError if the fetch failed.
+    # The form never fetches the IdP's discovery document itself. It raises ``NeedsDiscovery``, and the admin view does
+    # the fetching. The view then sets this attribute to the document, or to the FetchError if the fetch failed.
     discovered: discovery.Metadata | fetch.FetchError | None = None
     claim_subject = _claim_field("subject", _("Subject claim"))
     claim_tenant = _claim_field("tenant", _("Tenant claim"))
@@ -239,9 +242,9 @@ class ProviderForm(EntryForm):
         values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
         if not metadata.access_token_issuer:
             return values
-        # The discovery document names a separate issuer for access tokens, in ``access_token_issuer``. We cannot verify
-        # that issuer, so the operator must confirm it. We put it in the form's ``issuer`` field and redisplay the form
-        # without saving.
+        # This IdP's discovery document says that its access tokens have a different issuer from the IdP itself. We
+        # cannot verify that second issuer, so the operator must confirm it. We put it in the form's ``issuer`` field
+        # and redisplay the form without saving.
         self._fill_in(issuer=values["issuer"], jwks_uri=values["jwks_uri"])
         offer = _(
             "This IdP issues access tokens under another name, which is now filled in. Save again to accept it. "

@@ -73,9 +73,9 @@ def _refusals(slugs: list[str]) -> defaultdict[str, Counter[str]]:
 
 
 def _fetched_key_set_id(provider: Provider) -> str:
-    """Return the primary key of the provider's FetchedKeySet row, or "" if its keys are not fetched from a URL.
+    """Return the primary key of the row that caches the provider's JWKS, or "" if the provider has no JWKS to fetch.
 
-    Knowing the primary keys lets the caller load the key sets of all providers in one query.
+    The caller collects these primary keys, and loads the cached JWKS of every provider in one query.
     """
     location = keysets.location(provider)
     if location is None:

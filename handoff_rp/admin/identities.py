@@ -36,8 +36,8 @@ def _has_partner_account(identity: Identity) -> bool:
 class IdentityForm(ModelForm):
     """This form links a person to an existing user account. A provider and a subject identify the person."""
 
-    # ``IdentityAdmin.get_form`` sets ``model_admin`` and ``request``, so that the form can check the operator's
-    # permissions.
+    # This form needs the ModelAdmin and the request to check whether the operator may change the linked account. The
+    # ModelAdmin's ``get_form`` sets both attributes.
     model_admin: "IdentityAdmin"
     request: HttpRequest
     subject = forms.CharField(
@@ -158,9 +158,10 @@ class IdentityAdmin(BaseAdmin):
         return True
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Add a note to the deletion confirmation page about each account that would become an ordinary local account.
+        """Warn on the deletion confirmation page about each account that no provider would control any more.
 
-        That happens when an account that a handoff created loses its last identity.
+        An account that a handoff created becomes a local account when its last identity (link to a provider) is
+        deleted. Its owner can then log in with a password, even if the provider has denied that person.
         """
         listed, *rest = super().get_deleted_objects(objs, request)
         deletions_by_user = Counter(identity.user for identity in objs if _has_partner_account(identity))
@@ -189,7 +190,7 @@ class IdentityAdmin(BaseAdmin):
             self._end_sessions(request, obj, "relinked")
 
     def delete_model(self, request: HttpRequest, obj: Identity) -> None:
-        """End the sessions of the identity's person, and then delete the identity.
+        """End the person's sessions, and then delete the identity that links the person to a user account.
 
         Deleting an identity ends those sessions automatically, but the audit log would not say who ended them. So we
         end the sessions first, in the operator's name.

@@ -86,10 +86,10 @@ def _without_tokens(posted: QueryDict) -> QueryDict:
 
 
 def _client_form(draft_form: DraftForm, data: QueryDict, *, with_client: bool) -> FirstClientForm:
-    """Return the form for the new provider's first OAuth client.
+    """Return the form with which the operator can add an OAuth client along with a new provider.
 
-    The form is bound to ``data`` only if the operator has confirmed the provider's settings and entered a client id.
-    ``with_client`` must also be true, which means that the operator may add clients.
+    Adding a client is optional. The form is bound to ``data`` only if the operator has confirmed the provider's
+    settings, has entered a client id, and has permission to add clients (``with_client``).
     """
     if not draft_form.is_bound:
         slug = draft_form.draft.entry["slug"]
@@ -116,10 +116,11 @@ def _new_provider(entry: dict[str, Any]) -> Provider:
 
 
 def _verify_signature(token: Token, provider: Provider) -> PublicKey:
-    """Verify the pasted token's signature, and return the public key that matches, or raise ``validation.Invalid``.
+    """Verify the sample token that the operator pasted against the new provider's keys, and return the matching key.
 
-    Only the signature is checked here. The claims were checked when the provider's settings were proposed from the
-    token. An expired token is acceptable for setting up a provider.
+    Raise ``validation.Invalid`` if the signature cannot be verified. The claims are not checked here, because they were
+    checked when we derived the provider's settings from them. An expired token is good enough for setting up a
+    provider.
     """
     location = keysets.location(provider)
     try:

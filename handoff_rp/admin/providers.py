@@ -58,7 +58,7 @@ _ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
 
 
 def _last_section() -> _Section:
-    """Return the provider form's last fieldset, which holds every field that ``_SECTIONS`` does not list."""
+    """Return the provider form's last fieldset, which holds every field that is not in an earlier fieldset."""
     placed: set[str] = set()
     for section in _SECTIONS:
         placed.update(section.members)

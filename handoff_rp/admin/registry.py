@@ -32,8 +32,8 @@ def register(site: admin.AdminSite, base: type[ModelAdmin] = ModelAdmin) -> None
 def page_for(model: type[Model]) -> Callable[[_Page], _Page]:
     """Return a class decorator that registers a ModelAdmin on the default admin site, as ``admin.register`` does.
 
-    The decorator also stores the model in the ModelAdmin's ``page_model`` attribute. This module's ``register``
-    function reads that attribute when it adds the ModelAdmin to another admin site.
+    The decorator also stores the model in the ModelAdmin's ``page_model`` attribute, so that the same ModelAdmin can
+    later be registered on a custom admin site.
     """
 
     def decorate(page: _Page) -> _Page:

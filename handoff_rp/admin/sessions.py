@@ -53,10 +53,10 @@ class HandoffSessionAdmin(ListAdmin):
         return super().changelist_view(request, context)
 
     def action_checkbox(self, obj: HandoffSession) -> Any:
-        """Return a row's checkbox, whose value identifies the session by its ``sub_key`` and ``started_at`` columns.
+        """Return a session's checkbox for the change list, without revealing the session's primary key.
 
-        Django's own checkbox would hold the primary key. A session's primary key is the digest of a handoff code, which
-        no page should show.
+        The primary key is the digest of a handoff code, which no page should show. So the checkbox's value identifies
+        the session by the digest of the person's id (``sub_key``) and the start time.
         """
         return format_html(
             '<input type="checkbox" name="{}" value="{}_{}" class="action-select" aria-label="{}">',
@@ -84,10 +84,10 @@ class HandoffSessionAdmin(ListAdmin):
     def end(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
         """End the selected sessions, and tell the operator how many were ended."""
         is_live = Q(ended_at=None, expires_at__gt=time.time())
-        # A partner's page can embed this site in an iframe, using our script. That script can resume an expired
-        # session, or replace a session with a new one (its ``successor``). Ending only the live sessions could
-        # therefore leave the person signed in. So we give ``sign_out`` the expired and replaced iframe sessions as well
-        # as the live sessions. ``sign_out`` ends each session and its successors.
+        # A partner's page can embed this site in an iframe, using our JavaScript. That script can resume an expired
+        # session, or replace a session with a new one (its ``successor``). Ending only the sessions that are still in
+        # use could therefore leave the person signed in. So we also end the selected iframe sessions that have expired
+        # or been replaced. ``sign_out`` ends each session along with the sessions that replaced it.
         is_in_frame = ~Q(frame_ancestors="")
         may_continue = Q(ended_at=None) | Q(successor__isnull=False)
         sessions = queryset.filter(is_live | (is_in_frame & may_continue))

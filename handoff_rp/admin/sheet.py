@@ -53,12 +53,16 @@ def _addresses(provider: Provider) -> list[tuple[str, str]]:
 
 
 def _start_url(provider: Provider) -> str:
-    """Return the URL on this site that starts a sign-in through the provider, or "" if it has no ``launch_url``."""
+    """Return the URL on this site that starts a sign-in by redirecting the browser to the partner.
+
+    Return "" if the provider has no ``launch_url``, which is the partner's page to redirect to.
+    """
     if not provider.launch_url:
         return ""
-    # Starting a sign-in sets a cookie, and redeeming the handoff code checks that cookie. A browser sends the cookie
-    # only to the host that set it. So if each tenant has its own host, the sign-in must start on the tenant's host,
-    # where the code will be redeemed.
+    # The view that starts a sign-in sets a cookie, which is checked when the browser redeems the handoff code. A
+    # browser sends the cookie only to the host that set it. A site with the ORIGIN_RESOLVER setting can give each
+    # tenant its own host, where the code is redeemed. The sign-in must start on that host too, so the URL shows a
+    # placeholder for it.
     if config().origin_resolver:
         return f"https://TENANT-HOST{reverse('handoff_rp:start')}?provider={provider.slug}"
     return f"{site_url('start')}?provider={provider.slug}"

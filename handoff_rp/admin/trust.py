@@ -69,9 +69,9 @@ class TrustAdmin(BaseAdmin):
         return len(warnings.about(owner)) or None
 
     def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
-        """Return the providers and clients to report on in the change form of ``row``.
+        """Return the providers and clients whose public keys and configuration warnings appear on the page of ``row``.
 
-        The form shows the public keys and configuration warnings of each one.
+        By default that is only ``row`` itself. A provider's page overrides this method to add the provider's clients.
         """
         return [row]
 
@@ -220,7 +220,10 @@ class TrustAdmin(BaseAdmin):
 
 
 def _take_new_secrets(request: ChangeFormRequest) -> _NewSecrets | None:
-    """Remove and return the newly generated client secrets that ``save_related`` stored on the request, if any."""
+    """Return the client secrets that saving a form generated during this request, or None if there are none.
+
+    The secrets are also removed from the request object, which held them until they could be shown to the operator.
+    """
     new_secrets = request.handoff_new_secrets
     request.handoff_new_secrets = None
     return new_secrets

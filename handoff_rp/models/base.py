@@ -61,8 +61,8 @@ class BaseModel(models.Model):
     def _is_empty_by_design(self, field: "models.Field[Any, Any]") -> bool:
         """Return whether the field's value is empty in a way that validation should accept.
 
-        That means NULL in a nullable field, an empty list or dict in a JSONField, or "" in a field that
-        ``may_be_empty`` lists.
+        That means NULL in a nullable field, or an empty list or dict in a JSONField. It also means "" in a text field
+        that the model has exempted by naming it in ``may_be_empty``.
         """
         value = getattr(self, field.attname)
         if value is None:

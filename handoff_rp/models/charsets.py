@@ -51,7 +51,8 @@ class TextColumns:
         fitted = "".join(kept)
         if fitted == text:
             return text
-        # Dropping a character can leave a space at either end of the text, or two spaces in a row.
+        # Dropping a character can leave a space at either end of the text, or two spaces in a row. Remove those extra
+        # spaces.
         return " ".join(fitted.split())
 
     def _charsets_of(self, field_name: str) -> list[str]:

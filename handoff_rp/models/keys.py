@@ -43,13 +43,17 @@ class SigningKey(BaseModel):
 
     @property
     def published_until(self) -> float | None:
-        """Return the Unix time at which the key is removed from our JWKS, or None if ``signs_until`` is not set yet."""
+        """Return the Unix time at which the key leaves our JWKS, or None if its retirement is not scheduled yet."""
         if self.signs_until is None:
             return None
         return self.signs_until + self.grace
 
     def state(self, now: float) -> str:
-        """Return the key's state at the Unix time ``now``: "next", "active", "retired", "expired" or "revoked"."""
+        """Return the key's state at the Unix time ``now``.
+
+        A key is "next" before it starts signing, and "active" while it signs. It is then "retired" while it remains in
+        our JWKS, and "expired" after that. A revoked key is always "revoked".
+        """
         if self.revoked:
             return "revoked"
         if self.published_until is not None and self.published_until <= now:

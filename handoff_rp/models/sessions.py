@@ -1,4 +1,4 @@
-"""The tables of handoff sessions and of revocations."""
+"""These models store the browser sessions that handoffs started, and record which tokens have been revoked."""
 
 import time
 
@@ -19,22 +19,24 @@ class _Sessions(PrimaryManager["HandoffSession"]):
 
 
 class HandoffSession(BaseModel):
-    """This model holds the state of a browser session that a handoff started.
+    """This model holds the state of a browser session that a handoff started, such as its permissions and expiry.
 
-    Django's own session only refers to a row of this model. The row is authoritative.
+    Django's own session only refers to a row of this model. The row decides whether the user is still signed in.
     """
 
-    # ``SEVERAL_LOGINS`` is a marker that release 0.1.0 stored in the ``sid_key`` column. That release could index only
-    # one ``sid`` for each session. It stored the marker when a token with a second ``sid`` renewed the session. A
-    # marked session cannot be looked up by ``sid``, so a logout must check every marked session.
+    # A logout finds sessions by the IdP's session id (``sid``), whose digest is in the ``sid_key`` column. Release
+    # 0.1.0 could index only one ``sid`` for each session. When a token with a second ``sid`` renewed a session, that
+    # release stored ``SEVERAL_LOGINS`` in the column instead. Such a session cannot be found by ``sid``, so a logout
+    # must check every session that has this marker.
     SEVERAL_LOGINS = -1
-    # ``NOBODY`` is a placeholder for the columns ``email_key`` and ``actor_key``. In ``email_key``, it means that the
-    # person has no e-mail address.
+    # ``NOBODY`` is stored in an indexed column in place of a digest. In ``email_key``, it means that the person has no
+    # e-mail address.
     #
-    # ``actor_key`` needs the placeholder during an upgrade, while some workers still run release 0.1.0. Those workers
-    # do not read the SessionLogin table, so their logouts would miss a session that only that table can find. They do,
-    # however, check every session whose ``actor_key`` is not NULL. So when we add SessionLogin rows while renewing a
-    # session, we change a NULL ``actor_key`` to ``NOBODY``.
+    # The column ``actor_key`` normally identifies someone acting for the user. We also store ``NOBODY`` there, for the
+    # sake of workers that still run release 0.1.0 during an upgrade. Renewing a session can add identifiers, such as a
+    # new ``sid``, to the SessionLogin table. The old workers do not read that table, so a logout by such an identifier
+    # would miss the session. But they do check every session whose ``actor_key`` is not NULL. So such a renewal changes
+    # a NULL ``actor_key`` to ``NOBODY``.
     NOBODY = 0
 
     # The primary key is the digest of the single-use code that started the session. The database therefore rejects a
@@ -49,19 +51,21 @@ class HandoffSession(BaseModel):
     )
     provider = models.CharField(_("provider"), max_length=50)
     claims = models.JSONField(_("claims"))
-    # ``tokens`` has a dict for each access token that started or renewed the session, with the newest last. Each dict
-    # holds the values that a revocation check needs, such as ``kid``, ``jti`` and ``sid``.
+    # A session starts from an access token, and newer tokens can renew it. ``tokens`` has a dict for each of those
+    # tokens, with the newest last. Each dict holds the values needed to check whether that token has been revoked, such
+    # as ``kid``, ``jti`` and ``sid``.
     tokens = models.JSONField()
     staff = models.BooleanField(default=False)
     frame_ancestors = models.TextField(blank=True)
-    # A revocation looks up sessions by the next four columns, each of which holds a digest. ``sub_key`` is for the
-    # ``sub`` in our access token. ``actor_key`` is for the ``sub`` of an actor (someone acting for the user).
-    # ``idp_sub_key`` and ``sid_key`` are for the ``sub`` and ``sid`` in the IdP's token.
+    # A revocation finds sessions by the next four columns. Each holds the digest of one identifier. ``sub_key``
+    # identifies the user by the ``sub`` in our access token. ``actor_key`` identifies anyone who is acting for the
+    # user. ``idp_sub_key`` and ``sid_key`` hold the digests of the ``sub`` and ``sid`` in the IdP's token.
     sub_key = models.BigIntegerField(db_index=True)
     actor_key = models.BigIntegerField(db_index=True, null=True)
     idp_sub_key = models.BigIntegerField(db_index=True, null=True)
     sid_key = models.BigIntegerField(db_index=True, null=True)
-    # ``email_key`` is the digest of the person's e-mail address. It is NULL in the rows that release 0.1.0 wrote.
+    # ``email_key`` is the digest of the person's e-mail address, so that a revocation can find sessions by address.
+    # Release 0.1.0 did not have this column, so it is NULL in the rows that 0.1.0 wrote.
     email_key = models.BigIntegerField(null=True)
     started_at = models.FloatField()
     granted_at = models.FloatField()
@@ -88,7 +92,10 @@ class HandoffSession(BaseModel):
 
     @cached_property
     def token(self) -> AccessToken:
-        """Return the session's access token, with the permissions and expiry of the session's latest renewal."""
+        """Return the claims of the session's access token, as an AccessToken object.
+
+        A newer token can renew the session. The permissions and the expiry then come from the latest renewal.
+        """
         return AccessToken.parse(self.claims)
 
     def source_tokens(self) -> list[AccessToken]:
@@ -114,9 +121,9 @@ class HandoffSession(BaseModel):
 
 
 class SessionLogin(BaseModel):
-    """Each row holds an extra identifier for a HandoffSession, so that an IdP's logout can find that session.
+    """Each row holds an extra identifier of a browser session, so that an IdP's logout can find that session.
 
-    A HandoffSession has indexed columns for only one ``sub``, one ``sid`` and one e-mail address from the IdP. A
+    The session's own row has indexed columns for only one ``sub``, one ``sid`` and one e-mail address from the IdP. A
     session can have more of these identifiers. For example, a token that renews the session may have a new ``sid``, and
     an actor (someone acting for the user) has identifiers of their own. The digest of each extra identifier is stored
     here, in ``key``.

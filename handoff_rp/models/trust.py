@@ -1,4 +1,7 @@
-"""The Provider and Client models. Their fields are named after the keys in the JSON file that imports them."""
+"""This module defines the Provider and Client models.
+
+Providers and clients can be imported from a JSON file. Each model field has the same name as its key in that file.
+"""
 
 from typing import Any, TypeVar
 
@@ -19,7 +22,7 @@ _Row = TypeVar("_Row", bound="_Watched")
 
 
 class _WatchedRows(models.QuerySet[_Row]):
-    """This queryset's ``update`` method sends the ``row_changed`` signal for each updated row."""
+    """This queryset reports changes to providers and clients that are made with ``update``, which skips ``save``."""
 
     def update(self, **values: Any) -> int:
         """Update the rows, and send the ``row_changed`` signal for each row.
@@ -43,7 +46,10 @@ class _WatchedManager(PrimaryManager[_Row]):
 
 
 class _Watched(BaseModel):
-    """This abstract base of Provider and Client sends the ``row_changed`` signal whenever a row is saved."""
+    """This abstract base of Provider and Client sends our ``row_changed`` signal whenever a row is saved.
+
+    The signal's receivers clear caches and write to the audit log. They also end sessions that the change forbids.
+    """
 
     # ``key_source`` is not a column. The module ``trust.keysets`` uses this attribute to cache either the row's parsed
     # public keys, or the object that fetches those keys from a URL.
@@ -140,9 +146,9 @@ class Client(_Watched):
     tls_client_auth_san_uri = models.TextField(_("certificate URI"), blank=True)
     tls_client_auth_san_ip = models.TextField(_("certificate IP address"), blank=True)
     tls_client_auth_san_email = models.TextField(_("certificate e-mail address"), blank=True)
-    # ``resource_server`` lets the client introspect the access tokens of one audience. A string value names that
-    # audience. True means that the audience is the client's own id, provided that the AUDIENCES setting lists the id.
-    # If AUDIENCES does not list the id, True means this site's default audience.
+    # ``resource_server`` lets the client introspect the access tokens of one audience. False forbids introspection, and
+    # a string names the audience. True picks the audience automatically: the client's own id if the AUDIENCES setting
+    # lists that id, and otherwise this site's default audience.
     resource_server = models.JSONField(_("resource server"), default=bool, blank=True)
     first_party = models.BooleanField(_("first party"), default=False)
     sign_in = models.JSONField(_("sign-in sequences"), default=list, blank=True)
@@ -173,5 +179,8 @@ class Client(_Watched):
 
 
 def send_row_deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
-    """Handle ``post_delete`` for a provider or client by sending the ``row_changed`` signal."""
+    """Report a deleted provider or client by forwarding Django's ``post_delete`` as our ``row_changed`` signal.
+
+    The signal's receivers then clear caches, write to the audit log and revoke tokens.
+    """
     row_changed.send(sender, before=instance, after=None)

@@ -17,8 +17,9 @@ class Identity(BaseModel):
     key = models.CharField(max_length=64, unique=True, editable=False)
     provider = models.ForeignKey(Provider, models.CASCADE, related_name="+", verbose_name=_("provider"))
     subject = models.TextField(_("subject"))
-    # ``user`` is NULL only inside the transaction that creates the identity. The identity is inserted before the user,
-    # so that its unique ``key`` stops a concurrent request from creating a second user for the same person.
+    # At a person's first sign-in, we insert the identity before we create the user. The identity's unique ``key`` then
+    # stops a concurrent request from creating a second user for that person. So ``user`` must allow NULL, but it is
+    # NULL only inside that transaction.
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.CASCADE, null=True, related_name="handoff_identities", verbose_name=_("user")
     )
@@ -53,8 +54,9 @@ class UserOrigin(BaseModel):
     user = models.OneToOneField(
         settings.AUTH_USER_MODEL, models.CASCADE, primary_key=True, db_constraint=False, related_name="+"
     )
-    # True means that a handoff created the user. Deleting the user's last identity sets this to False, which makes the
-    # account an ordinary local account.
+    # ``is_partners`` is True if a handoff created the user. Such a user may log in another way, such as by password,
+    # only while a provider would still sign them in. Deleting the user's last link to a provider (an Identity row) sets
+    # this field to False, which lifts that restriction.
     is_partners = models.BooleanField()
 
     objects = PrimaryManager()

@@ -1,6 +1,6 @@
-"""The rules for whether a user may be signed in. Every sign-in method of the site applies them.
+"""This module decides whether a user may be signed in, by a handoff or in another way, such as with a password.
 
-Extra rules apply to an account that a handoff created. ``user_origins`` recognizes such accounts.
+An account that a handoff created may use those other ways only while a provider would still sign its owner in.
 """
 
 from typing import Any
@@ -77,9 +77,10 @@ def check_other_login(user: User) -> None:
 
 
 def shut_out_among(user_ids: list[Any]) -> set[Any]:
-    """Return the ids of the users whom ``check_other_login`` would refuse, using a few queries for the whole list.
+    """Return the ids of those users who may not log in without a handoff, for example with a password.
 
-    Pass only the ids of users who were created by a handoff.
+    Pass only the ids of users whom a handoff created. Such a user is shut out if the HANDOFF_ONLY setting is on, or if
+    none of their providers would still sign them in. The whole list takes only a few queries.
     """
     shut_out = set(user_ids)
     handed_to_site = UserOrigin.objects.filter(pk__in=user_ids, is_partners=False)
@@ -93,17 +94,18 @@ def shut_out_among(user_ids: list[Any]) -> set[Any]:
 
 
 def _is_denied(identity: Identity) -> bool:
-    """Return whether the identity's provider would now refuse to sign the identity's person in.
+    """Return whether a provider would now refuse to sign in the person whom this identity represents.
 
-    A provider refuses if it is disabled, or if its ``denied_subjects`` lists the person's subject. It also refuses if
-    it no longer owns any of the person's tenants.
+    The provider refuses if it is disabled, or if the person is on its denylist. It also refuses if it may no longer
+    sign people in to any of the tenants that this person has used.
     """
     provider = identity.provider
     if not provider.enabled or identity.subject in provider.denied_subjects:
         return True
     tenants = identity.tenants
     if not tenants:
-        # The identity lists no tenants, so we assume that the person may belong to any of the provider's tenants.
+        # We have no record of which tenants this person has signed in to. So we assume that the person may belong to
+        # any of the provider's tenants.
         tenants = [tenant for tenant in (provider.fixed_tenant, *provider.tenants.values()) if tenant]
     if not tenants:
         return False

@@ -23,10 +23,11 @@ from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, Provider, UserOrigin
 from handoff_rp.models.base import atomic, atomic_read_write
 
-# Our ``create_user`` function sets this attribute on each user object that it creates. A site's own USER_RESOLVER may
-# call ``create_user``, and the attribute tells us whether the returned user came from there.
+# Our ``create_user`` function sets this attribute on each user object that it creates. A site's own code may supply the
+# user for a handoff instead. The attribute tells the two apart: by default, only a user from ``create_user`` gets their
+# name and e-mail address copied from the IdP at each sign-in.
 MADE_BY_CREATE_USER = "_handoff_made"
-# ``Identity.tenants`` lists the tenants that a person has signed in to. It is capped at this many of the newest ids.
+# We record which tenants each person has signed in to, but keep only this many of the most recently added ids.
 _TENANTS_KEPT = 100
 
 
@@ -43,9 +44,10 @@ def _with_user(rows: Manager[Identity], key: str) -> QuerySet[Identity]:
 
 
 def create(handoff: Handoff, provider: Provider) -> Identity:
-    """Create and return the Identity for a person's first handoff, linked to the user that USER_RESOLVER returns.
+    """Link a person to a user account at their first handoff, and return the new Identity that records the link.
 
-    If a concurrent request has just created an Identity for the same person, return that Identity instead.
+    The function in the USER_RESOLVER setting finds or creates the account. If a concurrent request has just created an
+    Identity for the same person, return that Identity instead.
     """
     identity = Identity(provider=provider, subject=str(handoff.subject), tenants=[handoff.tenant_id])
     try:
@@ -68,7 +70,7 @@ def create(handoff: Handoff, provider: Provider) -> Identity:
 
 
 def _resolve_user(handoff: Handoff) -> User:
-    """Call the site's USER_RESOLVER, and return the user that it finds or creates.
+    """Find or create the user for a handoff, by calling the function that the USER_RESOLVER setting names.
 
     If the user is new, add a UserOrigin row to record that a handoff created the user.
     """
@@ -77,9 +79,9 @@ def _resolve_user(handoff: Handoff) -> User:
         user = hooks.call("USER_RESOLVER", "invalid_code", handoff)
     if not isinstance(user, get_user_model()) or user._state.adding:
         raise Refusal("invalid_code", "the site's USER_RESOLVER gave no saved user")
-    # ``inserted_ids`` holds the ids of the users that USER_RESOLVER created, as reported by ``post_save``.
-    # ``bulk_create`` does not send that signal, so a user created that way is missing from the set. We recognize that
-    # user as new by a recent ``date_joined``.
+    # We must tell whether the site's USER_RESOLVER hook created this user or found an existing one. ``inserted_ids``
+    # holds the ids of the new users that ``post_save`` reported while the hook ran. ``bulk_create`` does not send that
+    # signal, so we also treat a user as new if ``date_joined`` falls within the hook's run.
     if user.pk in inserted_ids or _has_joined_since(user, began_at):
         origin = UserOrigin(pk=user.pk, is_partners=True)
         UserOrigin.objects.bulk_create([origin], ignore_conflicts=True)
@@ -94,9 +96,9 @@ def _has_joined_since(user: User, moment: datetime) -> bool:
 
 
 def update(identity: Identity, handoff: Handoff) -> None:
-    """Record the handoff's tenant on the identity, and update the linked user's profile.
+    """Record which tenant the person signed in to, and copy their name and e-mail address to their user account.
 
-    The handoff's name and e-mail address are copied to the user only if ``identity.follows_provider`` is true.
+    The copying can be turned off for each person, with the flag ``identity.follows_provider``.
     """
     _note_tenant(identity, handoff)
     if not identity.follows_provider:
@@ -148,7 +150,7 @@ def _create_and_sync(handoff: Handoff, provider: Provider) -> Identity:
 def is_kept_out(valid: ValidToken) -> bool:
     """Return whether the access token belongs to an existing user who may not sign in, such as an inactive user.
 
-    This makes the same check as ``for_token``, but never creates a user.
+    Return False if the person has no account yet. This function never creates an account.
     """
     if valid.provider is None:
         return False
@@ -174,9 +176,9 @@ def sync_transaction() -> AbstractContextManager[object]:
 
 
 def sync(user: User, handoff: Handoff, provider: AnyProvider) -> None:
-    """Call the site's SYNC_USER hook during a sign-in, and then check again that the user may sign in.
+    """Call the site's SYNC_USER hook, which updates the user during a sign-in, and then check the user again.
 
-    Raise ``Refusal`` if the check fails, for example because the hook has deactivated the user.
+    Raise ``Refusal`` if the user may no longer sign in, for example because the hook has deactivated the user.
     """
     call_sync_hook(user, handoff, "invalid_code")
     admission.check(user, provider)
@@ -189,26 +191,30 @@ def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
     error code.
     """
     result = hooks.call("SYNC_USER", error, user, handoff)
-    # If SYNC_USER returns False, the site probably means to refuse the sign-in. If SYNC_USER returns a coroutine or a
-    # generator, the hook's body has not run, so it had no chance to refuse. We stop the sign-in in both cases.
+    # The site's SYNC_USER hook must raise PermissionDenied to refuse a sign-in. A hook that returns False probably
+    # means to refuse too. A hook that returns a coroutine or a generator has not run its body, so it had no chance to
+    # refuse. We stop the sign-in in both cases.
     if result is False or inspect.isawaitable(result) or inspect.isgenerator(result):
         raise Unavailable("the site's SYNC_USER must be a plain function, and must raise PermissionDenied to refuse")
-    # SYNC_USER may have changed ``is_staff`` or ``is_active`` in the database without updating the ``user`` object, so
-    # we reload the user.
+    # The site's SYNC_USER hook has just run. It may have changed ``is_staff`` or ``is_active`` in the database without
+    # updating the ``user`` object, so we reload the user.
     user.refresh_from_db(using=router.db_for_write(type(user)))
 
 
 def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
-    """Handle the deletion of an Identity by revoking the person's tokens.
+    """Revoke a person's tokens after the Identity that linked them to a user account has been deleted.
 
-    Deleting a user's last identity also makes the user an ordinary local user, unless the deletion is a cascade from a
-    user or a provider. ``origin`` shows whether it is a cascade: ``origin`` is the object or queryset whose
-    ``delete()`` method was called.
+    If it was the account's last identity, also record that the account is now a local account. No provider can then
+    stop its owner from logging in with a password.
+
+    We skip that second step if the identity was deleted by cascade, along with its user or its provider. Django's
+    ``origin`` argument reveals a cascade: it is the object or queryset whose ``delete()`` method was called.
     """
     deleted_model = origin.model if isinstance(origin, QuerySet) else type(origin)
     if issubclass(deleted_model, Provider):
         # The identity is being deleted along with its provider. Deleting a provider already revokes all of the
-        # provider's tokens, and does not make its users ordinary local users. So there is nothing to do.
+        # provider's tokens. The accounts that the provider created must stay marked as a partner's, so that their
+        # owners cannot get back in with a password. So there is nothing to do.
         return
     # A token or handoff code for a person with no identity creates a new identity and account. The person may still
     # hold valid tokens or codes, and using one would undo this deletion. So we revoke them.

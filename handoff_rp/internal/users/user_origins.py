@@ -1,7 +1,7 @@
 """This module tells whether a user was created by a handoff, or is one of the site's own local users.
 
-This package calls a user "a partner's user" if the user's row was created during a handoff, whether by our
-``create_user`` or by the site's own USER_RESOLVER.
+We call the first kind "a partner's user". It makes no difference whether our code or the site's own hook created the
+user during the handoff. A partner's user may log in with a password only while a provider would still sign them in.
 """
 
 import re
@@ -22,7 +22,8 @@ from handoff_rp.models.base import atomic_read_write, one
 
 # This type stands for the site's user model. It is Any, because a custom user model may lack almost any attribute.
 User = Any
-# Our ``create_user`` gives each new user an unusable password. That password begins with this text.
+# When we create a user for a handoff, we give the user an unusable password that begins with this text. The prefix lets
+# us recognize such a user later.
 NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
 # This pattern matches the usernames that our ``create_user`` function generates. Each has 20 random hex digits,
 # followed by the provider's slug. The slug may be cut short to fit the username column.
@@ -35,7 +36,8 @@ _inserted_ids: ContextVar[set[object] | None] = ContextVar("handoff_rp_inserted_
 def load(user_id: str) -> User:
     """Return the user with this id, or None.
 
-    The same query also reads the user's UserOrigin row, which saves ``is_partners`` a query later.
+    The same query also reads whether a handoff created the user, and stores the answer in ``user.handoff_origin``. A
+    later check of where the account came from can use that answer instead of querying again.
     """
     model = get_user_model()
     origin = Subquery(UserOrigin.objects.filter(user=OuterRef("pk")).values("is_partners"))
@@ -59,7 +61,7 @@ def is_partners(user: User) -> bool:
 
 
 def _looks_generated(user: User) -> bool:
-    """Return whether the user's password or username shows that our ``create_user`` function created the user.
+    """Return whether the user has a password or username of the kind that we generate when a handoff creates a user.
 
     Normally a UserOrigin row records that a handoff created a user. Release 0.1.0 writes no UserOrigin rows, so a
     migration adds them for existing users. During an upgrade, workers on 0.1.0 may go on creating users after that
@@ -74,11 +76,11 @@ def _looks_generated(user: User) -> bool:
 
 
 def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
-    """Add any missing UserOrigin rows for a provider's users, before the provider is deleted.
+    """Record which of a provider's users were created by a handoff, before the provider is deleted.
 
-    A UserOrigin row records that a handoff created a user. If the row is missing, ``_looks_generated`` can still
-    recognize the user, because a generated username contains the slug of the user's provider. That check needs the
-    user's Identity row, which is deleted along with the provider. So we record the result while we still can.
+    Normally a UserOrigin row already records that. For a user without such a row, the only evidence may be a generated
+    username, which contains the slug of the user's provider. Deleting the provider would leave no slug to compare the
+    username with. So we add the missing rows while we still can.
     """
     has_origin = Exists(UserOrigin.objects.filter(user=OuterRef("user")))
     identities = Identity.objects.select_related("user").filter(~has_origin, provider=instance).exclude(user=None)
@@ -92,7 +94,10 @@ def on_provider_deleting(instance: Provider, **kwargs: Any) -> None:
 
 @contextmanager
 def watching_inserts() -> Iterator[set[object]]:
-    """Yield a set that collects the primary key of each user that is created inside the ``with`` block."""
+    """Yield a set that collects the primary key of each user that is created inside the ``with`` block.
+
+    The caller uses the set to tell whether a site's hook created a new user or returned an existing one.
+    """
     inserted_ids: set[object] = set()
     reset_token = _inserted_ids.set(inserted_ids)
     try:
@@ -102,7 +107,10 @@ def watching_inserts() -> Iterator[set[object]]:
 
 
 def note_insert(instance: User, created: bool, **kwargs: Any) -> None:
-    """Handle ``post_save`` by adding a new user's primary key to the set that ``watching_inserts`` yielded, if any."""
+    """Record a new user's primary key on ``post_save``, so that a handoff can tell that it created the user.
+
+    Do nothing unless a handoff is collecting these keys, which it does with the context manager ``watching_inserts``.
+    """
     inserted_ids = _inserted_ids.get()
     if created and inserted_ids is not None:
         inserted_ids.add(instance.pk)

@@ -56,16 +56,16 @@ def attach(user: User, token: AccessToken) -> None:
 
 
 def detach(user: User) -> None:
-    """Remove the access token from the user object.
+    """Remove the access token that authenticated the user from the user object.
 
-    ``attach`` may have restricted the user to the permissions that the token grants. That restriction stays, so a
-    restricted user has no permissions once the token is removed.
+    If the user was restricted to the permissions that the token grants, the restriction stays. With the token gone,
+    that user object has no permissions at all.
     """
     user.handoff_rp_attached = None
 
 
 def token_of(user: User) -> AccessToken | None:
-    """Return the access token that ``attach`` set on the user object, or None."""
+    """Return the access token that authenticated this user object, or None if the object carries no token."""
     attached = getattr(user, "handoff_rp_attached", None)
     if isinstance(attached, _Attached):
         return attached.token
@@ -109,7 +109,7 @@ def limit(user: User, allowed: Callable[[], set[str]]) -> None:
 
 
 def _lift_limit(user: User) -> None:
-    """Remove the wrappers that ``limit`` set on the user object, which restores its normal permission methods."""
+    """Restore the user's normal permissions, by removing our wrappers around methods such as ``has_perm``."""
     for name in _METHODS:
         for method_name in (name, f"a{name}"):
             if isinstance(vars(user).get(method_name), _LimitedMethod):
@@ -145,12 +145,16 @@ class _LimitedMethod:
         return set(answer) & allowed
 
     def __reduce__(self) -> Any:
-        """Pickle this wrapper as the original method, so that a cached or queued user has their normal permissions."""
+        """Make pickle store the user's original permission method, such as ``has_perm``, in place of this wrapper.
+
+        The wrapper withholds some of the user's permissions. A copy of the user that is loaded from a cache or a task
+        queue has the user's normal permissions again.
+        """
         return partial, (self._method, self._user)
 
 
 class _AsyncLimitedMethod(_LimitedMethod):
-    """This wrapper restricts an asynchronous permission method, such as ``ahas_perm``, on a single user object."""
+    """This wrapper makes an async method of one user object, such as ``ahas_perm``, grant only allowed permissions."""
 
     async def __call__(self, *args: Any, **kwargs: Any) -> Any:
         answer = await self._method(self._user, *args, **kwargs)

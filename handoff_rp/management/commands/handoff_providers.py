@@ -94,7 +94,10 @@ class Command(ActionCommand):
 
 
 def _explain(proposed: draft.Draft) -> str:
-    """Return text that explains a proposed provider: the reason for each setting, any warnings, and the next steps."""
+    """Return text that explains the provider settings that we derived from a sample token.
+
+    The text gives the reason for each setting, any warnings, and the operator's next steps.
+    """
     lines = []
     if proposed.vendor:
         lines.append(f"The token looks like one from {proposed.vendor}.")
