@@ -58,7 +58,7 @@ class Nested:
 
     @property
     def members(self) -> Claims:
-        """Merge ``self.objects`` into one dict. For each key, the first non-null value wins."""
+        """Return the fields of all the nested objects as one dict. For each key, the first non-null value wins."""
         members = {}
         for json_object in reversed(self.objects):
             for name, value in json_object.items():

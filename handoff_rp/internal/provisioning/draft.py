@@ -47,11 +47,11 @@ class Proposal:
 
 @dataclass
 class Draft:
-    """A draft is a provider configuration that we propose from a sample token. An operator then reviews it.
+    """A draft is a provider configuration that we derive from a sample token, for an operator to review and save.
 
-    ``entry`` describes the provider in the JSON import format. That provider has no signing keys and no client.
-    ``roles`` and ``perms`` list the roles and permissions in the sample token. They grant nothing until the operator
-    enables them.
+    ``entry`` holds the provider's settings as a dict, in the format of a JSON import file. It has no signing keys and
+    no client yet. ``roles`` and ``perms`` list the roles and permissions in the sample token. Users get none of them
+    until the operator allows them.
     """
 
     vendor: str
@@ -67,20 +67,23 @@ class Draft:
         self.proposals.append(Proposal(what, place, quoted_value, reason))
 
     def map(self, what: str, place: str, value: object, reason: str) -> None:
-        """Add a claim mapping to the proposed provider, and record the reason for the operator.
+        """Tell the provider being drafted which claim holds a user detail, and record the reason for the operator.
 
         For example, if ``what`` is "subject" and ``place`` is "oid", the provider reads the subject from the ``oid``
         claim. ``place`` may be a claim name or a JMESPath expression.
         """
-        # A provider has a default mappings, such as ``sub`` for the subject. So we store a mapping only if it differs
-        # from the default. But we always store the mapping for roles. Without that mapping, a provider that has no
-        # ``role_perms`` would not read roles at all.
+        # We store the claim's location only if it differs from the default, such as ``sub`` for the subject. Roles are
+        # the exception. A provider reads roles only if their location is stored, or if it maps roles to permissions. A
+        # draft has no such role mapping yet.
         if place != mapping.DEFAULTS[what] or what == "roles":
             self.entry.setdefault("claims", {})[what] = place
         self.explain(what, place, value, reason)
 
     def require(self, what: str, claim: str, value: object, reason: str) -> None:
-        """Add a claim and its value to the proposed provider's ``required_claims``, and record the reason."""
+        """Make the provider being drafted reject tokens unless ``claim`` equals ``value``.
+
+        ``what`` and ``reason`` are a label and an explanation that the operator sees beside this setting.
+        """
         self.entry.setdefault("required_claims", {})[claim] = value
         self.explain(what, claim, value, reason)
 
@@ -114,9 +117,10 @@ def from_text(text: str, slug: str) -> Draft:
 
 
 def _check_usable(token: Token) -> None:
-    """Raise BadToken unless the token has an issuer and an expiry, and was issued to a signed-in user.
+    """Raise BadToken if this token is no good as a sample from which to derive a provider's settings.
 
-    Anonymous, delegated and application-only tokens are rejected.
+    The token needs an issuer and an expiry, and must belong to a signed-in user. So we reject an anonymous visitor's
+    token, an application's own token, and a token in which one person acts for another.
     """
     claims = token.claims
     subject_tokens.kind(token, FrozenProvider())
@@ -202,7 +206,7 @@ def _best_audience(token: Token, scopes: list[str], application_id: object) -> s
 
 
 def _propose_scope(draft: Draft, scopes: list[str]) -> None:
-    """Make the proposed provider require the "handoff" scope if the sample token has that scope.
+    """Add the "handoff" scope to the draft provider settings as a requirement, if the sample token has that scope.
 
     The scope may have a prefix, as in "api://site/handoff".
     """
@@ -215,10 +219,11 @@ def _propose_scope(draft: Draft, scopes: list[str]) -> None:
 
 
 def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Make the proposed provider accept only tokens of the same kind as the sample token.
+    """Configure the new provider to accept only tokens of the same kind as the sample token.
 
-    Some IdPs mark a token's kind with a claim, such as ``token_use`` or ``is_anonymous``. We add those claims to
-    ``required_claims``. For some IdPs we add ``email_verified`` too, to keep out users whose address is unverified.
+    Some IdPs mark a token's kind with a claim. For example, Cognito's ``token_use`` is "access" or "id". The provider
+    will require the sample token's value for such a claim. For Google and Firebase, ``email_verified`` is treated the
+    same way, to keep out users whose address is unverified.
     """
     for name in vendor.kind_claims:
         if claims.get(name):
@@ -231,7 +236,7 @@ def _propose_kind_of_token(draft: Draft, claims: Claims, vendor: vendors.Vendor)
 
 
 def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> None:
-    """Make the proposed provider read the subject from the claim that is least likely to change.
+    """Choose the claim that is the most stable id for the user, and make it the subject in the draft settings.
 
     Raise BadToken if no claim identifies a user.
     """
@@ -260,10 +265,13 @@ def _propose_subject(draft: Draft, claims: Claims, vendor: vendors.Vendor) -> No
 
 
 def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
-    """Propose the sample token's organization as the provider's tenant, or a fixed tenant if the token names none.
+    """Choose which tenant the new provider's users will belong to, and add that to the draft settings.
+
+    If the sample token names an organization, only its members may sign in. Otherwise every user of the IdP may sign
+    in, and they all share one tenant.
 
     At a public IdP such as Google, anyone can get an account. Raise BadToken for a personal account at such an IdP,
-    because the provider would admit the general public.
+    because the provider would let in the general public.
     """
     slug = draft.entry["slug"]
     is_personal_account = any(vendors.PERSONAL_ACCOUNTS_DIRECTORY in level.ids for level in levels)
@@ -284,10 +292,10 @@ def _propose_tenant(draft: Draft, claims: Claims, levels: list[Organization]) ->
 
 
 def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]) -> None:
-    """Restrict the proposed provider to the organizations that the sample token names.
+    """Configure the new provider so that only members of the sample token's organizations can sign in.
 
-    ``levels`` lists those organizations, such as the company "acme" and its team "sales". The provider uses the first
-    one, "acme", as its tenant. It accepts a token only if the token names both "acme" and "sales".
+    ``levels`` lists those organizations, such as the company "acme" and its team "sales". The first one, "acme",
+    decides the user's tenant. The provider accepts a token only if the token names both "acme" and "sales".
     """
     slug = draft.entry["slug"]
     organization, *other_levels = levels
@@ -297,9 +305,9 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
         if claims.get(level.place) == level.chosen:
             draft.require("organization", level.place, level.chosen, reason)
             continue
-        # ``required_claims`` can only compare a whole top-level claim, so it cannot check an organization id that is
-        # nested or in a list. We put the check in the JMESPath expression that reads the tenant. A token that fails the
-        # check then has no tenant, and is rejected.
+        # This organization id is nested or in a list, so the provider's ``required_claims`` setting cannot check it:
+        # that setting compares only whole top-level claims. We add the check to the JMESPath expression that reads the
+        # tenant instead. A token that fails the check then has no tenant, and is rejected.
         expression = organization.path if place == organization.place else place
         place = f"{level.as_condition} && ({expression})"
         draft.explain("organization", level.place, level.chosen, reason)
@@ -314,10 +322,10 @@ def _admit_organization(draft: Draft, claims: Claims, levels: list[Organization]
 
 
 def _propose_roles(draft: Draft, claims: Claims) -> None:
-    """Make the proposed provider read the user's roles from the most likely claim.
+    """Choose the claim that holds the user's roles in a sample token, and add it to the draft provider settings.
 
-    Groups can serve as roles, but an IdP may leave them out of a token if the user has too many. Add a warning if that
-    happened and the token has no roles.
+    A list of groups can serve as the roles. But an IdP may omit that list if the user has too many groups. If it did,
+    and the token has no other roles, warn the operator.
     """
     candidates = _lists_of_names(draft, claims, claim_search.ROLES)
     if candidates:
@@ -329,7 +337,7 @@ def _propose_roles(draft: Draft, claims: Claims) -> None:
 
 
 def _propose_perms(draft: Draft, claims: Claims) -> None:
-    """Make the proposed provider read the user's permissions from the most likely claim.
+    """Choose the claim that holds the user's permissions in a sample token, and add it to the draft settings.
 
     By default, a provider reads the ``perms`` claim. A token may use ``perms`` for something other than permissions. If
     it does, and no other claim holds permissions, we make the provider ignore ``perms``.
@@ -344,10 +352,11 @@ def _propose_perms(draft: Draft, claims: Claims) -> None:
 
 
 def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> list[Claim]:
-    """Return the claims named in ``names``, each converted to a list of role or permission names.
+    """Return the claims that may hold the user's roles or permissions, each with its value as a list.
 
-    Some IdPs list roles separately for each organization, as in ``tenants.<id>.roles``. The result starts with the
-    claims that are nested under the proposed provider's own organization.
+    ``names`` gives the usual claim names, such as "roles" and "groups". Some IdPs list roles separately for each
+    organization, as in ``tenants.<id>.roles``. The lists for the organization chosen as the new provider's tenant come
+    first in the result.
     """
     in_organization = organizations.claims_inside(claims, draft.entry.get("tenants", ()), names)
     lists = []
@@ -363,7 +372,7 @@ def _lists_of_names(draft: Draft, claims: Claims, names: tuple[str, ...]) -> lis
 
 
 def _propose_profile(draft: Draft, claims: Claims) -> None:
-    """Make the proposed provider read the user's email address and name from the most likely claims."""
+    """Choose the claims that hold the user's email and name, and add them to the draft provider settings."""
     addresses = [claim for claim in _profile_texts(claims, claim_search.EMAIL) if "@" in claim.value]
     _map_for_display(draft, claims, "email", addresses)
     # By default, a provider reads ``given_name`` and ``family_name``. Django stores a first and a last name, so those
@@ -375,10 +384,10 @@ def _propose_profile(draft: Draft, claims: Claims) -> None:
 
 
 def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
-    """Return the claims named in ``names`` that hold a string. If a claim holds a list, use the list's first item.
+    """Return the claims that may hold the user's email or name, given the usual claim names in ``names``.
 
-    Search the token's top-level claims, and the fields of its ``user`` and ``profile`` objects. Skip claims whose name
-    is a URN.
+    Only strings count, and a list is represented by its first item. We search the token's top-level claims, and the
+    fields of its ``user`` and ``profile`` objects. We skip claims whose name is a URN.
     """
     searched = {
         name: value for name, value in claims.items() if not isinstance(value, dict) or name in ("user", "profile")
@@ -394,11 +403,13 @@ def _profile_texts(claims: Claims, names: tuple[str, ...]) -> list[Claim]:
 
 
 def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[Claim]) -> None:
-    """Make the proposed provider read the user's email or name from the first claim in ``candidates``.
+    """Record in the draft provider settings which claim holds the user's email or name.
 
-    ``what`` is "email" or "name", and ``candidates`` lists the claims that hold a usable value for it. By default, a
-    provider reads the ``email`` and ``name`` claims. If there is no candidate, the default claim is unusable too. So if
-    the token has the default claim, we make the provider ignore that claim.
+    ``what`` is "email" or "name". ``candidates`` lists the sample token's claims that have a usable value for it, and
+    we take the first.
+
+    By default, a provider reads the claims called ``email`` and ``name``. If the token has that claim but there is no
+    candidate, the claim must hold something else. We then tell the provider to ignore it.
     """
     if candidates:
         draft.map(what, candidates[0].place, candidates[0].value, "It is for display only, and links no accounts.")
@@ -407,11 +418,11 @@ def _map_for_display(draft: Draft, claims: Claims, what: str, candidates: list[C
 
 
 def _as_provider(draft: Draft) -> FrozenProvider:
-    """Validate the proposed provider and return it as a ``FrozenProvider``. Raise BadToken if it is invalid."""
+    """Validate the settings derived from a sample token, and return them as an unsaved provider, or raise BadToken."""
     try:
-        # The proposed provider has no signing keys yet. Validation rejects a provider without keys if its issuer is not
-        # an HTTPS URL, because the keys cannot be discovered. The operator can supply keys later, so we pass an empty
-        # JWK Set to avoid that rejection.
+        # A draft has no signing keys, because the operator can supply them later. But validation demands keys if the
+        # issuer is not an HTTPS URL, since they cannot then be discovered. We pass an empty JWK Set to satisfy that
+        # rule.
         members = validation.clean_provider(draft.entry | {"jwks": {"keys": []}})
     except validation.Invalid as error:
         raise BadToken(f"has values that a provider cannot hold ({error})") from None
@@ -420,7 +431,7 @@ def _as_provider(draft: Draft) -> FrozenProvider:
 
 
 def _check_admits(provider: FrozenProvider, token: Token) -> None:
-    """Raise BadToken if the proposed provider would reject the claims of the sample token itself."""
+    """Raise BadToken if a provider whose settings we derived from ``token`` would reject that token's own claims."""
     for check in (subject_tokens.issuer, subject_tokens.audience, subject_tokens.scope, subject_tokens.required_claims):
         check(token, provider)
     for map_claims in (mapping.subject, mapping.tenant, mapping.perms, mapping.profile):

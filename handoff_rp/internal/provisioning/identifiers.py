@@ -17,8 +17,8 @@ from handoff_rp.models import HandoffSession, Identity
 def entry(value: object) -> str:
     """Validate and return a subject or tenant id that an operator entered, or raise ValueError.
 
-    An IdP may send an identifier with spaces around it, so we keep such spaces. We strip the value only if it would
-    otherwise be invalid, for example because it ends in a line break.
+    Spaces around the value are kept, because an IdP may really send an id such as "E1042 ". We strip the value only if
+    it would otherwise be invalid, for example because it ends in a line break.
     """
     exact = identifier(value)
     if exact:
@@ -45,7 +45,7 @@ def spellings(text: str, is_stored: Callable[[str], bool]) -> list[str]:
 
 
 def is_stored_subject(slug: str, subject: str) -> bool:
-    """Return whether an ``Identity`` row exists for this subject.
+    """Return whether a Django user is already linked to exactly this subject (an IdP's id for a user).
 
     Search only the provider named by ``slug``, or all providers if ``slug`` is empty.
     """
@@ -55,11 +55,12 @@ def is_stored_subject(slug: str, subject: str) -> bool:
 
 
 def is_stored_tenant(tenant: str) -> bool:
-    """Return whether a ``HandoffSession`` or ``Identity`` row has exactly this tenant id.
+    """Return whether a saved session or user record has exactly this tenant id, including any whitespace.
 
-    Only ids of the form ``slug:value`` are found. A provider with ``any_tenant`` builds those ids from its slug and a
-    value in a token. That value may have whitespace around it. Callers use this function to learn whether whitespace
-    that an operator entered is really part of an id.
+    Callers use the answer to tell whether a space that an operator typed is an accident or a part of the id.
+
+    Only ids of the form ``slug:value`` are searched, because no other tenant id can end in whitespace. A provider that
+    accepts every tenant (``any_tenant``) builds such ids from its slug and an untrimmed value in a token.
     """
     slug = tenant.partition(":")[0]
     sessions = HandoffSession.objects.filter(provider=slug, claims__tenant_id=tenant)

@@ -1,9 +1,9 @@
-"""This module finds every organization that a sample token names.
+"""This module finds the organizations, such as a company and a team, that a sample token's user belongs to.
 
-We propose a provider from that token, and the provider must admit only those organizations. A mistake here would let
-outsiders sign in. For example, we might mistake a value that all users share for an organization id. Or we might
-overlook a team, and admit its whole company. So if we cannot read an organization claim with certainty, we raise
-BadToken and propose no provider.
+We use them to suggest settings for a new provider, so that only members of those organizations can sign in. A mistake
+here would let outsiders in. For example, we might mistake a value that all users share for an organization id. Or we
+might overlook a team, and let in its whole company. So if we cannot read an organization claim with certainty, we raise
+BadToken and suggest nothing.
 """
 
 import json
@@ -57,8 +57,10 @@ class Organization:
     """An ``Organization`` describes a claim that names organizations of one kind, such as companies or teams.
 
     ``path`` is a JMESPath expression that selects the organizations' ids from a token. ``place`` is the claim's plain
-    name if the ids are a top-level claim, and otherwise equals ``path``. ``chosen`` is the id of the one organization
-    that the proposed provider will admit.
+    name if the ids are a top-level claim, and otherwise equals ``path``.
+
+    A sample token may list several ``ids``. ``chosen`` is the one whose members may sign in, under the provider
+    settings that we derive from that token.
     """
 
     place: str
@@ -68,7 +70,7 @@ class Organization:
 
     @property
     def is_display_name(self) -> bool:
-        """Return whether the organization is identified only by a field called "name", and not by a real id."""
+        """Return whether the token identifies the organization only by a "name" field, which may not be unique."""
         last_step = self.path.rpartition(".")[2]
         return normalized(last_step) == "name"
 
@@ -76,9 +78,11 @@ class Organization:
     def as_tenant_claim(self) -> str:
         """Return the claim name or JMESPath expression that a provider should use to read a token's tenant.
 
-        A token may list several organizations. If the sample token does, we return an expression that picks the id
-        ``self.chosen`` out of a token's list. For a token whose list lacks that id, the expression gives the whole
-        list. The provider's ``tenants`` setting then decides whether to accept that token.
+        If the sample token names one organization, this is simply the location of its id.
+
+        If the sample token lists several, such as ["acme", "other"], the expression picks out the one that we chose as
+        the tenant (``self.chosen``). If a later token lacks that id, the expression gives the token's whole list. The
+        provider's table of allowed tenants then decides whether to accept the token.
         """
         if len(self.ids) == 1:
             return self.place
@@ -86,7 +90,7 @@ class Organization:
 
     @property
     def as_condition(self) -> str:
-        """Return a JMESPath expression that is true if a token's claim contains the organization id ``self.chosen``."""
+        """Return a JMESPath expression that tests whether a token names the organization whose id is ``chosen``."""
         return f"contains(to_array({self.path}), {_literal(self.chosen)})"
 
 
@@ -186,9 +190,10 @@ def _kind(claim: Claim) -> str:
 
 
 def _rank_as_tenant(claim: Claim) -> tuple[bool, bool]:
-    """Return a sort key that orders organization claims by how suitable they are as the tenant claim.
+    """Return a sort key that puts first the claim that best identifies the user's tenant.
 
-    Claims such as ``org_id`` come first. Claims that name a whole user directory, such as ``tid``, come last.
+    Claims such as ``org_id`` come first. Claims that name a whole user directory, such as Entra ID's ``tid``, come
+    last, because one directory may hold many organizations.
     """
     kind = _kind(claim)
     return kind in _DIRECTORIES, kind != "organization"
@@ -210,7 +215,7 @@ def _repeats(claim: Claim, earlier_claim: Claim, earlier: Organization) -> bool:
 
 
 def _organization_in(claim: Claim, slug: str, *, is_keyed: bool) -> Organization:
-    """Build an ``Organization`` from the ids in a claim, and choose which id the proposed provider will admit.
+    """Read the organization ids in a claim, and choose the one whose members the new provider will let sign in.
 
     Raise BadToken if no id is found.
     """
@@ -230,7 +235,10 @@ def _are_ids(values: list[Any]) -> bool:
 
 
 def _choose(ids: list[Any], slug: str) -> Any:
-    """Return the first organization id that contains the provider's slug, or ``ids[0]`` if there is no such id."""
+    """Guess which of a token's organization ids is the partner's own.
+
+    Return the first id that contains the provider's slug, such as "acme-eu" for "acme". Fall back to ``ids[0]``.
+    """
     for organization_id in ids:
         if slug in str(organization_id).lower():
             return organization_id
@@ -274,8 +282,9 @@ def _id_member(claim: Claim, description: dict[str, Any]) -> Claim | None:
     for member in find_named(description, ("id", *names_for_kind, *_NAMING_MEMBERS), nested=False):
         if not identifier(member.value, MAX_TENANT):
             continue
-        # Some IdPs send an object such as {"key": ..., "value": ...}. One of the two fields may be a label that every
-        # organization shares. We cannot tell which one, so neither is safe to use as the id.
+        # Some IdPs describe an organization as {"key": ..., "value": ...}. Either field may be a label, such as
+        # "company", that is the same for every organization. Using that label as the id would let every organization
+        # sign in. We cannot tell which field is the label, so we use neither.
         if is_key_value_pair and member.place in ("key", "value"):
             return None
         return member
@@ -299,7 +308,7 @@ def _has_ids_for_keys(json_object: dict[str, Any], slug: str) -> bool:
 
 
 def _looks_like_an_id(key: str) -> bool:
-    """Return whether the key has a digit in it, and is not a version such as "v2"."""
+    """Guess whether a JSON key is an organization id: it must have a digit, and not be a version such as "v2"."""
     return bool(re.search("[0-9]", key)) and not re.fullmatch("[vV][0-9]+", key)
 
 

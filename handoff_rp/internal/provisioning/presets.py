@@ -22,8 +22,8 @@ class Preset:
     # for each partner. Those values are left empty for the operator to enter.
     members: Mapping[str, Any]
     hint: object
-    # If true, the form's ``audience`` is prefilled with this site's URL. Set it for IdPs that let the partner choose
-    # the audience of its tokens.
+    # If true, the admin's "add provider" form starts with this site's URL as the audience. Set it for IdPs that let the
+    # partner choose the audience of its tokens.
     has_site_as_audience: bool = False
 
     def entry(self) -> dict[str, Any]:

@@ -92,7 +92,10 @@ class Change:
 
 
 def plan(document: dict[str, Any]) -> list[Change]:
-    """Return the changes that importing a parsed provider file would make, or raise BadFile listing every error."""
+    """Return the changes that importing a JSON file of providers and clients would make, without saving them.
+
+    ``document`` is the parsed file. If it has errors, raise BadFile with all of them.
+    """
     planner = _Planner()
     planner.plan_document(document)
     if planner.problems:
@@ -108,10 +111,10 @@ def plan(document: dict[str, Any]) -> list[Change]:
 
 
 def apply(changes: list[Change]) -> None:
-    """Save all the changes in one transaction.
+    """Save the providers and clients of an import, all in one transaction.
 
-    Raise BadFile if saving fails because someone else added or deleted one of the affected providers or clients after
-    ``plan`` ran.
+    ``plan`` computes ``changes`` beforehand, so the database may have changed since. Raise BadFile if saving fails
+    because someone else has meanwhile added or deleted one of these providers or clients.
     """
     try:
         with atomic_read_write(Provider):
@@ -144,9 +147,9 @@ def export() -> dict[str, Any]:
 def _as_entry(row: Provider | Client) -> dict[str, Any]:
     """Return a provider or client as a dict for export, with only the fields that differ from their defaults."""
     defaults = schema.defaults(type(row))
-    # An import rejects a provider that has none of ``tenants``, ``fixed_tenant`` and ``any_tenant``. So if
-    # ``fixed_tenant`` and ``any_tenant`` are unset, we must export ``tenants`` even when it is empty. Empty is its
-    # default, so we change the default here to keep the field in the export.
+    # The export omits default values, and ``tenants`` is empty by default. But the import requires one of the fields
+    # ``tenants``, ``fixed_tenant`` and ``any_tenant``. So if the other two are unset, we pretend that the default of
+    # ``tenants`` is None. It is then exported even when it is empty.
     if isinstance(row, Provider) and not row.fixed_tenant and not row.any_tenant:
         defaults["tenants"] = None
     entry = {}

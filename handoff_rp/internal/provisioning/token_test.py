@@ -63,10 +63,10 @@ class Report:
 
 
 def try_token(text: str, provider: Provider) -> Report:
-    """Test a pasted token against a provider, and return a ``Report`` for an operator.
+    """Test whether a provider would accept a pasted token, and return the result of each check for an operator.
 
-    ``exchange.assess`` decides whether the token is accepted, as it does at the token endpoint. That function stops at
-    the first failed check, but the report must cover every check. So we also run each check separately.
+    The verdict comes from ``exchange.assess``, the function that the token endpoint uses. That function stops at the
+    first failed check, but the operator should see every failure. So we also run each check separately.
     """
     try:
         text = pasted.token_in(text)
@@ -89,7 +89,10 @@ def try_token(text: str, provider: Provider) -> Report:
 
 
 def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
-    """Return the claims of the access token that an exchange of the subject token would issue, or raise Refusal."""
+    """Simulate a token exchange, and return the claims of the access token that it would issue.
+
+    Raise Refusal if the token endpoint would reject ``subject_token``.
+    """
     client = _first_client(provider)
     form = Form([("subject_token", subject_token), ("subject_token_type", exchange.JWT)])
     request = exchange.parse_request(form, client)
@@ -100,7 +103,10 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
 
 
 def _first_client(provider: Provider) -> FrozenClient:
-    """Return the provider's first enabled client or, if there is none, a placeholder client with default settings."""
+    """Return the client in whose name to simulate a token exchange.
+
+    This is the provider's first enabled client. If there is none, it is a placeholder with default settings.
+    """
     row = provider.clients.filter(enabled=True).order_by("pk").first()
     if row is None:
         return FrozenClient(client_id="(none)", provider=provider)
@@ -155,7 +161,7 @@ def _attempt(step: Callable[..., Any], *arguments: object, hide_outages: bool = 
 
 
 def _check_finding(check: Callable[..., Any], token: Token, provider: Provider, *, for_partner: bool) -> Finding:
-    """Run one of ``subject_tokens.CHECKS`` on the token, and return the result as a ``Finding``."""
+    """Run one check on the token, such as the issuer check, and return the result to show in the report."""
     _, problem = _attempt(check, token, provider, hide_outages=for_partner)
     expected, found = _expected_and_found(token, provider)[check.__name__]
     return Finding(check.__name__.replace("_", " "), expected, found, problem)
@@ -219,14 +225,18 @@ def _expected_tenant(provider: AnyProvider, place: str) -> str:
 
 
 def _describe_permissions(claims: mapping.Claims, provider: AnyProvider) -> str:
-    """Describe which permissions the token would be granted, which are dropped, and which of its roles are unmapped."""
+    """Return a line of text that tells which permissions the token's user would get.
+
+    The text also lists the permissions that the provider is not allowed to grant, and the roles that give no
+    permission.
+    """
     granted = mapping.perms(claims, provider)
     description = quoted(granted)
     dropped = sorted(mapping.asserted_perms(claims, provider) - set(granted))
     if dropped:
         description += f"; dropped: {quoted(dropped)}"
-    # If a provider does not use roles, a real token exchange never reads the roles claim, and succeeds even if that
-    # claim is malformed. So this test must not fail on a malformed roles claim either.
+    # ``unmapped_roles`` raises BadToken if the roles claim is malformed. But a real token exchange ignores that claim
+    # when the provider does not use roles. So we ignore the error here, or we would report a good token as rejected.
     unmapped_roles = []
     with suppress(BadToken):
         unmapped_roles = mapping.unmapped_roles(claims, provider)

@@ -152,8 +152,9 @@ def _raise_if_any(problems: Iterable[tuple[str, str]]) -> None:
 def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) -> Iterator[tuple[str, str]]:
     """Yield (field name, error message) for each missing field or invalid combination of fields in a provider.
 
-    A provider must set exactly one of ``tenants``, ``fixed_tenant`` and ``any_tenant``. ``has_empty_tenants`` is true
-    if the operator wrote ``"tenants": {}``, which counts as setting ``tenants``.
+    A provider must choose its users' tenant in exactly one way: from a table (``tenants``), as a constant
+    (``fixed_tenant``), or straight from the token (``any_tenant``). ``has_empty_tenants`` is true if the operator wrote
+    ``"tenants": {}``, which counts as choosing the table.
     """
     if not values["slug"]:
         yield "slug", "is required"
@@ -195,11 +196,10 @@ def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str],
 
 
 def _is_possible_tenant(tenant: str, slug: str) -> bool:
-    """Return whether ``tenant`` could be a tenant id of the provider with this slug.
+    """Return False for a tenant id whose surrounding whitespace means that it can never match a real tenant.
 
-    A provider with ``any_tenant`` builds tenant ids of the form ``slug:value``, where the value comes from a token.
-    Only ids of that form can have surrounding whitespace. So return False for any other id that has surrounding
-    whitespace.
+    Only ids of the form ``slug:value`` can have such whitespace. A provider that accepts every tenant (``any_tenant``)
+    builds those ids from its slug and an untrimmed value in a token.
     """
     return tenant.startswith(f"{slug}:") or tenant == identifiers.trimmed(tenant)
 

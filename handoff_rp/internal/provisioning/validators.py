@@ -59,7 +59,7 @@ def flag(value: object) -> bool:
 
 
 def flag_or_text(value: object) -> bool | str:
-    """Return a boolean unchanged. Validate any other value as a non-empty line of text."""
+    """Validate and return a setting that may be either a boolean or a non-empty line of text."""
     if isinstance(value, bool):
         return value
     return filled(value)
@@ -314,7 +314,11 @@ def _parse_keys(text: str) -> dict[str, Any]:
 
 
 def sign_in_sequences(value: object) -> list[list[str]]:
-    """Validate and return a first-party client's allowed sign-in sequences, such as [["password", "otp"]]."""
+    """Validate and return the ways in which a user may sign in to one of the site's own apps.
+
+    Each way is a list of steps. For example, [["passkey"], ["password", "otp"]] allows either a passkey, or a password
+    and a one-time password.
+    """
     if not isinstance(value, list) or not all(isinstance(sequence, list) and sequence for sequence in value):
         raise ValueError('must be a list of lists of steps, such as [["passkey"], ["password", "otp"]]')
     clean_sequence = list_of(_step_name)

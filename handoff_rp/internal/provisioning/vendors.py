@@ -27,7 +27,10 @@ _PUBLIC_ISSUERS = (
 
 @dataclass(frozen=True)
 class Vendor:
-    """An IdP product: how to recognize its tokens, and which claims to use when proposing a provider for it."""
+    """An IdP product, such as Amazon Cognito: how to recognize its tokens, and which of its claims matter.
+
+    We use these facts to suggest a new provider's settings from a sample token.
+    """
 
     name: str
     matches: Callable[[Claims], bool]
@@ -36,8 +39,8 @@ class Vendor:
     subject_claims: tuple[str, ...] = ()
     why_not_sub: str = ""
     # An IdP may give different kinds of token the same audience. ``kind_claims`` lists the claims that tell them apart.
-    # For example, Cognito's ``token_use`` is "access" or "id". A proposed provider requires the same values in these
-    # claims as the sample token has.
+    # For example, Cognito's ``token_use`` is "access" or "id". When we derive a provider's settings from a sample
+    # token, we require that token's values for these claims, so that other kinds of token are rejected.
     kind_claims: tuple[str, ...] = ()
     # If the IdP has a claim whose keys are the ids of organizations, ``keyed_claim`` is that claim's name.
     keyed_claim: str = ""

@@ -28,7 +28,8 @@ _SHARED_AUDIENCE = re.compile(
 _SHARED_SCOPES = frozenset(
     {"openid", "profile", "email", "phone", "address", "offline_access", "aws.cognito.signin.user.admin"}
 )
-# These claims describe the token or the user, but do not say which application the token was issued for.
+# These claims describe the token or the user, but do not say which application the token was issued for. So requiring
+# only these claims does not keep out tokens meant for the IdP's other applications.
 _SHARED_CLAIMS = (
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
@@ -37,9 +38,10 @@ _MAX_LISTED = 5
 
 
 def about(owner: AnyProvider | Client) -> list[str]:
-    """Return the configuration warnings for one provider or client.
+    """Return warnings for the operator about settings of one provider or client that are probably mistakes.
 
-    Warnings about tenants shared between providers come from ``TenantOwners.warnings`` instead.
+    This function does not compare providers with each other. To warn that two providers sign users in to the same
+    tenant, use ``TenantOwners.warnings``.
     """
     messages: list[str] = []
     if isinstance(owner, AnyProvider):
@@ -121,7 +123,11 @@ def _is_scope_name(audience: str) -> bool:
 
 
 def _about_dropped_perms(provider: AnyProvider) -> Iterator[str]:
-    """Yield a warning if ``default_perms`` or ``role_perms`` names permissions outside ``allowed_perms``."""
+    """Yield a warning if the provider is set to give users permissions that it is not allowed to grant.
+
+    A provider can give permissions to all its users (``default_perms``) or by role (``role_perms``). Any that are not
+    on its allowlist (``allowed_perms``) are dropped at sign-in.
+    """
     named_perms = set(provider.default_perms)
     for role_perms in provider.role_perms.values():
         named_perms.update(role_perms)
@@ -145,9 +151,10 @@ def _about_denylists(provider: AnyProvider) -> Iterator[str]:
 
 
 def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
-    """Return whether ``tenant`` looks like an IdP's id for a tenant, and not like this site's id for it.
+    """Return whether an operator seems to have entered the IdP's id for a tenant in place of this site's id.
 
-    The two ids can differ. For example, a provider may map "org-1" in a token to this site's tenant "acme".
+    For example, a provider may map "org-1" in a token to this site's tenant "acme". The tenant denylist is compared
+    with this site's ids, so listing "org-1" there would block nobody.
     """
     if provider.any_tenant:
         return not tenant.startswith(f"{provider.slug}:")
@@ -155,7 +162,11 @@ def _is_value_from_token(tenant: str, provider: AnyProvider) -> bool:
 
 
 def _about_frame_ancestors(provider: AnyProvider) -> Iterator[str]:
-    """Yield a warning if ``frame_ancestors`` has a loopback origin, unless this is a local development site."""
+    """Yield a warning if the provider lets pages on localhost embed this site in an iframe.
+
+    Any program on a visitor's computer can serve such a page. There is no warning if this site itself runs on localhost
+    with DEBUG on.
+    """
     on_loopback = [ancestor for ancestor in provider.frame_ancestors if is_loopback(urlsplit(ancestor).hostname)]
     is_development_site = settings.DEBUG and is_loopback(urlsplit(config().site_url).hostname)
     if on_loopback and not is_development_site:
@@ -193,9 +204,10 @@ def _about_unreachable_tenants(provider: AnyProvider) -> Iterator[str]:
 
 
 def _about_several_tenants(provider: AnyProvider) -> Iterator[str]:
-    """Yield warnings if the provider has several tenants, but its claim mapping hard-codes one organization's id.
+    """Yield warnings if the provider has several tenants, but reads claims in a way that suits only one of them.
 
-    For example, a provider that reads roles from ``tenants.acme.roles`` would grant those roles in every tenant.
+    For example, a provider may read roles from the token's ``tenants.acme.roles``. A user's roles at "acme" would then
+    apply in every other tenant too.
     """
     if len(provider.tenants) < 2:
         return

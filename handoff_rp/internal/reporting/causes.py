@@ -88,9 +88,8 @@ def _direct_cause(error: BaseException) -> BaseException | None:
 
 def _without_secrets(message: str, hiding: Collection[str]) -> str:
     """Redact from the message each value in ``hiding``, and anything else that looks like a secret."""
-    # ``Secrets.hide`` redacts a short secret only where it is a whole word. But in URL-encoded text a secret may
-    # directly follow "%20", and so not be a whole word. So we first replace every occurrence of each value in
-    # ``hiding``.
+    # First replace the caller's known secrets wherever they occur, even inside a word. ``Secrets.hide``, called next,
+    # replaces a short secret only as a whole word. It would miss the code 123456 in "code%20123456".
     for value in hiding:
         if value:
             message = message.replace(value, HIDDEN)

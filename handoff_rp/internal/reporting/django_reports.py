@@ -41,9 +41,9 @@ def redact_mail() -> None:
     else:
         for handler in _mail_handlers():
             reporters.wrap_mail_reporter(handler, _without_redaction)
-        # Sentry redaction may be on even though REDACT_ERROR_REPORTS is False. Creating a ``HandoffClient`` turns
-        # Sentry redaction on. A site may create that client in its settings module, before we can read
-        # REDACT_ERROR_REPORTS.
+        # Sentry redaction may already be on, so we turn it off. This happens if the site's settings module creates a
+        # ``HandoffClient``, our HTTP client for partners. That client turns Sentry redaction on, and at that point it
+        # cannot yet read REDACT_ERROR_REPORTS.
         sentry.unprotect()
 
 
@@ -152,7 +152,10 @@ class _RedactingReporter(reporters.FrameRedactingReporter):
         return data
 
     def _secrets(self, frames: list[Any]) -> Secrets:
-        """Return the ``Secrets`` to redact from an error report that has these stack frames."""
+        """Collect the values to redact from this error report, such as the session key and posted passwords.
+
+        ``frames`` is the report's stack trace. More is redacted if it passes through this package.
+        """
         modules = [_module_of(frame) for frame in frames]
         request = self.request
         if not isinstance(request, HttpRequest):

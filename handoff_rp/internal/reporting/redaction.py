@@ -84,13 +84,13 @@ _WRAPPERS = (
     "handoff_rp.internal.site_api",
     "handoff_rp.internal.state",
     "handoff_rp.internal.users.user_permissions",
-    # The next three modules have signal receivers that run when the site saves a user or logs a user in. So an error
-    # that passes through one of them may be the site's own.
+    # The signal receivers in the next three modules run when the site saves a user or logs a user in. An error that
+    # passes through them may therefore be the site's own, so it does not trigger our strictest redaction.
     "handoff_rp.contrib.authorize.internal.people",
     "handoff_rp.contrib.firstparty.internal.passkey_changes",
     "handoff_rp.internal.users.user_origins",
-    # Both the site's code and ours run database queries through ``models.base``. So an error that passes through that
-    # module may be the site's own.
+    # Both the site's code and ours run database queries through ``models.base``. An error that passes through it may
+    # therefore be the site's own, so it does not trigger our strictest redaction.
     "handoff_rp.models.base",
 )
 
@@ -134,7 +134,7 @@ class Secrets:
         return "<Secrets>"
 
     def add(self, values: Iterable[str]) -> None:
-        """Add ``values`` to the secrets that ``hide`` redacts."""
+        """Add ``values`` to the secrets to redact."""
         self._values += values
         self._spellings = None
 
@@ -203,10 +203,10 @@ class Secrets:
         return redacted
 
     def _known_values(self) -> list[str]:
-        """Return all the known secret strings that ``hide`` searches for.
+        """Return every known secret string to search for when redacting text.
 
         This object's secrets come first, in their plain and escaped forms, from longest to shortest. After them come
-        the secrets that ``HandoffClient`` recently sent or received.
+        the secrets recently sent or received by ``HandoffClient``, the HTTP client that a partner's backend uses.
         """
         # We compute the escaped forms of the secrets lazily, because most requests never produce an error report. We
         # cache them because one report has thousands of strings to search.
@@ -229,10 +229,10 @@ class Secrets:
 
 
 class _RecentSecrets:
-    """This class remembers the secrets that ``HandoffClient`` has recently sent or received.
+    """The secrets that this process recently sent or received through ``HandoffClient``, a partner's HTTP client.
 
-    Code that calls ``HandoffClient`` may keep those secrets in local variables. If that code raises an exception long
-    after the call, the error report must still hide those secrets.
+    The partner's code may keep those secrets in local variables, and raise an exception long after the HTTP call. We
+    remember the secrets so that the error report can still hide them.
     """
 
     def __init__(self) -> None:
@@ -273,9 +273,9 @@ def are_field_names(names: Iterable[object]) -> bool:
 def is_protocol_code(module: str) -> bool:
     """Return whether the module is part of this package's OAuth protocol code.
 
-    Some of our modules only run around the site's own code, as middleware and decorators do. ``_WRAPPERS`` lists them.
-    Every other module of this package counts as protocol code. If a stack trace includes protocol code, we redact
-    anything in the error report that looks like a secret.
+    If a stack trace includes such a module, we redact anything in the error report that looks like a secret. Every
+    module of this package counts, except those in ``_WRAPPERS``. Those only run around the site's own code, as
+    middleware and decorators do.
     """
     if not _is_our_module(module):
         return False
@@ -285,9 +285,11 @@ def is_protocol_code(module: str) -> bool:
 def may_show_variables(module: str, path: str, *, strict: bool) -> bool:
     """Return whether an error report may show a stack frame's local variables, given the frame's module and file path.
 
-    This package's variables may hold secrets in fragments or as bytes, which a text search would miss. So this
-    package's variables are never shown. A library's variables may hold secrets that we passed to the library. Those
-    variables are shown only if ``strict`` is false. The site's own variables may always be shown.
+    This package's variables are never shown. They may hold secrets in fragments or as bytes, which a text search would
+    miss. The site's own variables may always be shown.
+
+    A library's variables are hidden if ``strict`` is true, which means that the error came from this package's URLs or
+    OAuth code. In that case we may have passed secrets to the library.
     """
     if _is_our_module(module):
         return False

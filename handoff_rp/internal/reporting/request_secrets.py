@@ -58,10 +58,11 @@ def secrets_of(request: HttpRequest) -> Secrets:
 
 
 def _find_secrets(request: ServerRequest, *, is_our_route: bool) -> Secrets:
-    """Return the request's cached ``Secrets``, or build a new ``Secrets`` from the request's cookies.
+    """Return the values to redact from error reports about this request, reusing the cached ones if possible.
 
-    ``is_our_route`` is true for a request to one of this package's URLs. In that case we add the secrets in the
-    Authorization header and the query string. We also set ``strict``, which redacts anything that looks like a secret.
+    Secret cookies, such as the session cookie, are always included. ``is_our_route`` is true for a request to one of
+    this package's URLs. In that case we add the secrets in the Authorization header and the query string. We also turn
+    on strict mode, in which anything that looks like a secret is redacted.
     """
     secrets: Secrets | None = request.members.get(SECRETS_KEY)
     if secrets is None:
@@ -103,7 +104,8 @@ def _secrets_in_query(request: ServerRequest) -> Iterator[str]:
     """
     fields = request.query.split("&", _MAX_QUERY_FIELDS)[:_MAX_QUERY_FIELDS]
     for value in secret_values(parse_qsl("&".join(fields))):
-        # A short value is probably a page number or a filter of our admin pages, so we do not treat it as a secret.
+        # This package's admin pages have short query values, such as page numbers and filters. A value under six
+        # characters is probably one of those, so we do not redact it.
         if len(value) >= 6:
             yield value
 

@@ -43,10 +43,10 @@ _latest_secrets: ContextVar[Secrets | None] = ContextVar("handoff_rp_latest_requ
 
 
 class _FollowedRequests:
-    """This class lets us look up a request's ``Secrets`` while Sentry may still send events about the request.
+    """A per-process table of the values to redact from Sentry events, with one entry for each request.
 
-    ``secrets_by_id`` is keyed by a random request id. The function ``follow`` generates that id and stores it on the
-    request's Sentry scope.
+    Each request gets a random id, which Sentry copies into its events about that request. That id is the key of
+    ``secrets_by_id``. The values are weak references, so an entry disappears once nothing else uses it.
     """
 
     def __init__(self) -> None:
@@ -67,7 +67,11 @@ def protect() -> bool:
 
 
 def unprotect() -> None:
-    """Restore the site's original Sentry callbacks, and remove our request id from the current Sentry scope."""
+    """Stop redacting Sentry events.
+
+    Restore the site's original ``before_send*`` callbacks. Also remove the id that we added to Sentry's scope to match
+    events with their request.
+    """
     client = _running_client()
     if client is None or not isinstance(client.options["before_send"], _Filter):
         return
@@ -84,8 +88,8 @@ def follow(secrets: Secrets) -> None:
     worker.part(_FollowedRequests).secrets_by_id[request_id] = secrets
     _latest_secrets.set(secrets)
     scope = _request_scope()
-    # ``secrets_by_id`` holds only weak references, so it does not keep ``secrets`` alive. The "kept" entry is a strong
-    # reference, which keeps ``secrets`` alive for as long as Sentry's scope exists.
+    # We store ``secrets`` under "kept" only to stop it from being garbage-collected while Sentry's scope exists. The
+    # lookup table ``secrets_by_id`` cannot do that, because it holds weak references.
     scope.set_context(_REQUEST_ID, {"id": request_id, "kept": secrets})
     # A Sentry scope holds two kinds of data: contexts and attributes. Sentry copies only the attributes into spans,
     # logs and metrics. So we store the request id as an attribute, as well as in a context. Older sentry-sdk versions
@@ -209,7 +213,10 @@ class _Filter:
 
 
 def _take_secrets(report: Report) -> Secrets:
-    """Return the ``Secrets`` to redact from a Sentry event, and remove the request id that ``follow`` put there."""
+    """Return the values to redact from a Sentry event.
+
+    We find them by a request id that we earlier asked Sentry to attach to the event. That id is removed here.
+    """
     secrets = _take_request_secrets(report)
     frames = _frames(report)
     if not frames:
@@ -284,7 +291,10 @@ def _redact(report: Report, secrets: Secrets) -> Report:
 
 
 def _hide_variables(report: Report, *, strict: bool) -> None:
-    """Redact every local variable in this package's stack frames and, if ``strict`` is true, in libraries' frames."""
+    """Replace with "[Filtered]" the value of each local variable in this package's frames of a Sentry event.
+
+    If ``strict`` is true, do the same in the frames of installed libraries and the standard library.
+    """
     for frame in _frames(report):
         module = frame.get("module") or ""
         path = frame.get("abs_path") or ""
