@@ -35,7 +35,8 @@ ERRORS = (*keys.LIBRARY_ERRORS, x509.ExtensionNotFound, x509.DuplicateExtension,
 # header that it sends us.
 _UNVERIFIED_PREFIX = "unverified;"
 
-# A URI's scheme and host, and an email address's domain, are case-insensitive (RFC 5280 sections 7.4 and 7.5).
+# A URI's scheme and host, and an email address's domain, are case-insensitive (RFC 5280 sections 7.4 and 7.5). These
+# patterns find those parts, so that we can convert them to lower case before we compare two names.
 _SCHEME_AND_HOST = re.compile(r"^[^:]*:(?://[^/?#@]*(?![^/?#]))?")
 _MAIL_DOMAIN = re.compile(r"@[^@]*$")
 
@@ -54,8 +55,8 @@ class Certificate:
     """A client's TLS certificate, with the chain of issuer certificates that the client sent."""
 
     parsed: x509.Certificate
-    # Each certificate in ``issuers`` signed the previous certificate in the chain. An issuer is not necessarily
-    # trusted, because the client chose the chain.
+    # ``issuers`` is the rest of the chain: its first certificate signed the client's, its second signed the first, and
+    # so on. The client chose these certificates, so they are not necessarily trusted.
     issuers: tuple[x509.Certificate, ...]
     # ``verified`` is true unless the proxy reported that the certificate does not chain to a trusted CA.
     verified: bool
@@ -69,8 +70,8 @@ class Certificate:
     def check_subject(self, member: str, expected: str) -> None:
         """Raise BadCertificate if the certificate has the wrong subject, is not valid now, or is self-signed.
 
-        ``member`` is a client registration field from SUBJECT_MEMBERS. It selects which of the certificate's names to
-        compare with ``expected`` (RFC 8705 section 2.1.2).
+        ``member`` is a client registration field of RFC 8705 section 2.1.2, and selects which of the certificate's
+        names must equal ``expected``. For example, "tls_client_auth_san_dns" selects its DNS names.
         """
         parsed = self.parsed
         try:
@@ -129,7 +130,7 @@ class Header:
     chain: str = ""
 
     def read(self) -> Certificate:
-        """Parse this header and return the client's certificate, or raise BadCertificate."""
+        """Return the client's certificate from the header that the proxy sent, or raise BadCertificate."""
         try:
             chain = self._load_chain()
         except ValueError as error:
@@ -139,7 +140,7 @@ class Header:
         return Certificate(leaf, tuple(issuers), verified=not self.value.startswith(_UNVERIFIED_PREFIX))
 
     def _load_chain(self) -> list[x509.Certificate]:
-        """Parse this header into a list of certificates, with the client's certificate first.
+        """Parse the proxy's certificate header into a list of certificates, with the client's certificate first.
 
         Raise ValueError if the header or a certificate in it is malformed or too large.
         """

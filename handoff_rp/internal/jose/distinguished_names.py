@@ -92,7 +92,7 @@ _BIT_STRING_TAG = 3
 
 
 def from_x509(name: x509.Name) -> Name:
-    """Normalize a certificate's distinguished name, so that it can be compared with a result of ``parse``."""
+    """Normalize a certificate's distinguished name, for comparison with the name that a client registered."""
     parts = []
     for rdn in name.rdns:
         attributes = [(attribute.oid.dotted_string, _normalize(attribute.value)) for attribute in rdn]
@@ -219,10 +219,10 @@ def _decode_escape(escape: re.Match[bytes]) -> bytes:
 
 
 def _normalize(value: str | bytes) -> str:
-    """Normalize the case, the Unicode form and the spaces of an attribute's value, as RFC 4518 does.
+    """Normalize the case, the Unicode form and the spaces of a value in a distinguished name, as RFC 4518 does.
 
-    RFC 4518 also strips control characters, but we keep them. Otherwise "acme" plus a NUL character would equal "acme".
-    An attacker with a certificate for the first name could then authenticate as the client "acme".
+    RFC 4518 also strips control characters, but we keep them. Otherwise an attacker could get a certificate for "acme"
+    followed by a NUL character, and use it to authenticate as the client "acme".
     """
     if isinstance(value, bytes):
         return f"#{value.hex()}"

@@ -45,8 +45,8 @@ def parse(document: object, *, unverified: bool = False) -> KeySet:
     """Return the keys in a JWK Set, or raise BadKey if the document is not a JWK Set.
 
     A key that cannot verify signatures is skipped, and the remaining keys are still returned (RFC 7517 section 5). Pass
-    ``unverified=True`` for keys that no operator has approved, such as the keys of a self-registered client.
-    ``keys.check_cost`` then applies stricter size limits.
+    ``unverified=True`` for keys that no operator has approved, such as the keys of a self-registered client. Stricter
+    size limits then apply, because an attacker could choose a large key to slow us down.
     """
     usable_keys = []
     skipped_keys = []

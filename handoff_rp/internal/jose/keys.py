@@ -41,8 +41,9 @@ _REQUIRED_MEMBERS = MappingProxyType(
 )
 _SECRET_MEMBERS = frozenset({"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"})
 _PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
-# A Diffie-Hellman key is labelled with one of these two object identifiers (OIDs). DER allows only one encoding of an
-# OID, so a search for these bytes finds every DER-encoded Diffie-Hellman key.
+# We refuse a Diffie-Hellman key before loading it, because loading one can take a minute. Such a key is labelled with
+# one of these two object identifiers (OIDs). DER allows only one encoding of an OID, so a search for these bytes finds
+# every DER-encoded Diffie-Hellman key.
 _DIFFIE_HELLMAN_OIDS = (bytes.fromhex("06092a864886f70d010301"), bytes.fromhex("06072a8648ce3e0201"))
 
 

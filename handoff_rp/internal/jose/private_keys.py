@@ -57,8 +57,8 @@ def parse(key: Any) -> tuple[Any, tuple[str, ...], str | None]:
     except (*keys.LIBRARY_ERRORS, AttributeError):
         raise keys.BadKey("it must be an unencrypted RSA (2048 bits or more), EC or EdDSA private key") from None
     # If the JWK's ``alg`` field names an algorithm that the key supports, we sign only with that algorithm. "EdDSA" is
-    # an exception, because the same algorithm also has newer names, such as "Ed25519". We let an EdDSA key sign under
-    # its old name or its new name.
+    # an exception, because it is an older name for "Ed25519" or "Ed448". A key marked "EdDSA" may therefore sign under
+    # either name.
     alg = members.get("alg")
     if alg in algorithms and alg != "EdDSA":
         algorithms = (alg,)

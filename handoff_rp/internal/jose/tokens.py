@@ -194,7 +194,10 @@ class _KeyHint:
         return True
 
     def can_compare(self, key: PublicKey) -> bool:
-        """Return whether the token's header and the key both have a ``kid``, or both have an ``x5t``."""
+        """Return whether we can compare the key's id with the id in the token's header.
+
+        That is possible if both have a ``kid``, or both have an ``x5t``.
+        """
         return bool(self.kid and key.kid) or bool(self.x5t and key.x5t)
 
 
@@ -203,7 +206,10 @@ def _to_base64url(encoded: str) -> str:
 
 
 def _limit_candidates(candidates: list[PublicKey], hint: _KeyHint, *, unverified: bool) -> list[PublicKey]:
-    """Limit the number of keys to try on a signature. Keys whose id matches the token's header come first."""
+    """Return the keys to try on a token's signature, limiting their number so that a token cannot waste our CPU.
+
+    Keys whose id matches the token's header come first.
+    """
     if len(candidates) < 2:
         return candidates
     named_keys = [key for key in candidates if hint.can_compare(key)]

@@ -27,8 +27,11 @@ def new(
 ) -> AccessToken:
     """Build an access token that is not signed yet.
 
-    ``person`` holds the claims about the user. In a token exchange, ``asserted_at`` is the time when the IdP issued the
-    JWT that is being exchanged. The new token expires after TOKEN_TTL, or at ``not_after`` if that is sooner.
+    ``person`` holds the claims about the user. The token expires after TOKEN_TTL seconds, or at ``not_after`` if that
+    is sooner.
+
+    In a token exchange, ``asserted_at`` is the time when the IdP issued the JWT that is being exchanged. We record that
+    time in the new token, so that we can later tell whether the JWT predates a revocation.
     """
     conf = config()
     now = time.time()

@@ -90,9 +90,10 @@ def ensure_key() -> Key:
     key = _find_signing_key()
     if key is not None:
         return key
-    # Two workers may try to create a key at the same time. We therefore choose the new row's primary key first, and
-    # then check again that no key exists. If another worker adds a key after our check, both rows have the same primary
-    # key. Our insert then raises IntegrityError, and we use the other worker's key.
+    # Two workers may try to create a signing key at the same time, and only one should succeed. Rows are numbered in
+    # sequence, so we pick the next number first, and then check again that there is no usable signing key. If another
+    # worker adds one after our check, its row has the same number. Our insert then raises IntegrityError, and we use
+    # the other worker's signing key.
     number = _next_number()
     registry.forget()
     if _find_signing_key() is None:
@@ -106,12 +107,12 @@ def ensure_key() -> Key:
 
 
 def _find_signing_key() -> Key | None:
-    """Return the key to sign with, or None if a new key is needed.
+    """Return the key to sign access tokens with, or None if a new key is needed.
 
-    We choose the oldest unretired key whose algorithm the PROFILE setting allows. That is normally the active key.
+    We choose the oldest unretired key whose algorithm the PROFILE setting allows.
 
-    We do not require the state "active", because workers' clocks can differ. If this worker's clock is behind, a key
-    that another worker has just activated still appears to be in the state "next".
+    We do not check that the key's start time has arrived, because workers' clocks can differ. If this worker's clock is
+    behind, a key that another worker has just activated would appear not to have started yet.
     """
     now = time.time()
     rules = profile()
@@ -119,10 +120,10 @@ def _find_signing_key() -> Key | None:
         if key.row.state(now) == "retired" or key.row.alg not in rules.algorithms:
             continue
         if rules.replaces_other_signing_keys and key.row.alg != config().signing_alg:
-            # The "igov" profile requires a specific signing algorithm. This key has a different algorithm, so the key
-            # and its tokens date from before the site chose "igov". Those tokens are not bound to a DPoP key or a
-            # certificate, and "igov" rejects unbound tokens anyway. We can therefore replace the key at once, without a
-            # gradual rotation.
+            # The site's PROFILE setting is "igov", which requires a specific signing algorithm. This key has a
+            # different one, so it dates from before the site chose "igov". Replacing a key at once could break the
+            # tokens that it signed, but here nothing is lost. Those tokens are not bound to a DPoP key or a
+            # certificate, so "igov" rejects them anyway.
             return None
         return key
     return None
@@ -201,8 +202,9 @@ def rotate(*, now: bool) -> SigningKey:
 
     If ``now`` is true or no key is active, the new key starts to sign immediately.
 
-    Otherwise the new key is published in our JWK Set, and starts to sign PUBLISH_FOR seconds later. If an earlier
-    rotation's key is still waiting to start, we return that key and add none.
+    Otherwise we publish the new key in our JWK Set first, so that cached copies of the set have time to expire. The key
+    starts to sign PUBLISH_FOR seconds later. If an earlier rotation's key is still waiting to start, we return that key
+    and add none.
     """
     number = _next_number()
     allowed_rows = [key.row for key in load() if key.row.alg in profile().algorithms]
@@ -240,7 +242,7 @@ def _next_number() -> int:
 def _add_key(number: int, *, signs_from: float) -> SigningKey:
     """Generate and save a signing key that becomes active at the time ``signs_from``.
 
-    Raise IntegrityError if another SigningKey row already has ``number`` as its primary key.
+    ``number`` is the new row's primary key. Raise IntegrityError if another worker has already used that number.
     """
     alg = config().signing_alg
     private_key = private_keys.generate(alg)
@@ -266,8 +268,10 @@ def _add_key(number: int, *, signs_from: float) -> SigningKey:
 def _retire_older_keys(number: int, signs_from: float) -> None:
     """Schedule the existing signing keys to retire at ``signs_from``, the time when a new key becomes active.
 
-    ``number`` is the new key's primary key. A key retires ``_PROFILE_OVERLAP`` seconds later than ``signs_from`` if the
-    PROFILE setting forbids its algorithm. The comment on that constant explains why.
+    ``number`` is the primary key of the new key's row.
+
+    If the PROFILE setting now forbids an old key's algorithm, workers that still run with the previous PROFILE may need
+    that key. It therefore retires ``_PROFILE_OVERLAP`` seconds later, which gives the deployment time to finish.
     """
     older_rows = SigningKey.objects.filter(_signs_after(signs_from), number__lt=number)
     older_rows.filter(alg__in=profile().algorithms).update(signs_until=signs_from)

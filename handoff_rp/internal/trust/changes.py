@@ -47,9 +47,9 @@ def _find_provider_slug(client: Client) -> str:
 
 
 def report(reason: str, **event_fields: str) -> None:
-    """Invalidate every worker's cache and record an audit event.
+    """Record an audit event for a change to a provider, a client or a signing key, and invalidate every worker's cache.
 
-    Call this inside the transaction that changes a provider, a client or a signing key.
+    Call this inside the transaction that makes the change.
     """
     registry.invalidate()
     audit.record("trust_changed", reason=reason, **event_fields)
@@ -62,8 +62,9 @@ def changed_members(before: Provider | Client, after: Provider | Client) -> list
         if field.name in ("id", "key"):
             continue
         column = field.attname
-        # Python treats True and 1 as equal. But if an operator changes ``true`` to ``1`` in a provider's
-        # ``required_claims``, the provider accepts different tokens. We therefore compare the values as JSON text.
+        # Python treats True and 1 as equal, so comparing the values directly would miss an edit from ``true`` to ``1``
+        # in a JSON field. That edit matters: a provider that requires a claim to be ``true`` accepts different tokens
+        # from one that requires ``1``. We therefore compare the values as JSON text.
         old_value = json.dumps(getattr(before, column), sort_keys=True)
         new_value = json.dumps(getattr(after, column), sort_keys=True)
         if old_value != new_value:

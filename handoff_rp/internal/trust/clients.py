@@ -22,10 +22,10 @@ def is_unverified(client: Client) -> bool:
 
 
 def scopes_of(client: AnyClient) -> list[str]:
-    """Return the client's registered scopes.
+    """Return the client's registered scopes, or its default scopes if it has registered none.
 
-    If none are registered, a client that has a provider or has ``first_party`` set gets the ``handoff`` scope. That
-    scope lets a token start a browser session. Every other client without registered scopes gets an empty list.
+    A partner's client (one with a provider) and the site's own app (``first_party``) default to the ``handoff`` scope,
+    which lets a token start a browser session. Every other client defaults to no scopes.
     """
     registered_scopes = client.scope.split()
     if registered_scopes:

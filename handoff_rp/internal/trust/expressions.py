@@ -22,14 +22,16 @@ from handoff_rp.internal.trust import jmespath_trees
 from handoff_rp.internal.trust.jmespath_trees import Node
 
 MAX_DEPTH = 64
-# We measure the cost of a JMESPath expression in steps. Evaluating a node of its syntax tree costs one step. Building a
-# new value costs one step, and a new string costs one more step for every eight characters.
+# A short JMESPath expression could exhaust our CPU or memory, so we stop evaluating one after MAX_STEPS steps.
+# Evaluating a node of its syntax tree costs one step. Building a new value costs one step, and a new string costs one
+# more step for every eight characters.
 MAX_STEPS = 500_000
 _CHARACTERS_PER_STEP = 8
 # Python refuses to convert an integer of more than 4,300 digits to a string. An expression could build such an integer
 # by adding two claims, so we limit the size of the integers that it builds.
 _MAX_INTEGER_BITS = 14_000
-# Syntax tree nodes of these types build a new value. Other nodes only select from values that already exist.
+# JMESPath syntax tree nodes of these types build a new value, so we count the size of their result towards the limit on
+# an expression's work. Other nodes only select from values that already exist.
 _BUILDING_NODES = frozenset({"multi_select_list", "multi_select_dict", "function_expression", "literal"})
 
 # By default, the JMESPath function ``trim`` removes Unicode white space. Python's ``isspace`` also accepts the control
@@ -55,7 +57,7 @@ class Failed(ValueError):
 
 
 class _TooCostly(Exception):
-    """Raised when evaluating an expression takes more than MAX_STEPS steps, or builds an integer that is too large."""
+    """Raised to stop a JMESPath expression that does too much work, or builds a value that is too large."""
 
 
 class _Functions(Functions):
@@ -94,8 +96,8 @@ class _Functions(Functions):
     def _func_join(self, separator: str, items: list[str]) -> str:
         """Join the items with the separator. Raise _TooCostly if the result would be too large.
 
-        We normally count a JMESPath function's cost after the function has run. A single call to ``join`` could exhaust
-        our memory before that count, by repeating a long separator many times. ``join`` therefore checks the total
+        We normally check the size of a JMESPath function's result after the function has run. That is too late for
+        ``join``, which could exhaust our memory by repeating a long separator many times. We therefore check the total
         length of the separators in advance.
         """
         if len(separator) * len(items) > _CHARACTERS_PER_STEP * MAX_STEPS:
@@ -131,7 +133,11 @@ def _parse(text: str) -> _Parsed:
 
 
 def evaluate(text: str, claims: Mapping[str, Any]) -> Any:
-    """Return the expression's value for a token's claims, or raise Failed. Return None if the text does not parse."""
+    """Evaluate a JMESPath expression on a token's claims, and return its value.
+
+    Return None if the text is not valid JMESPath, or if it passes a missing claim to a function. Raise Failed if the
+    claims have the wrong types for the expression, or the evaluation takes too much work.
+    """
     try:
         tree = _parse(text).tree
         if tree is None:
@@ -158,16 +164,19 @@ def _evaluate_within_limit(tree: Node, claims: Mapping[str, Any]) -> Any:
 
 
 class _StepCounter:
-    """Counts the steps of one JMESPath evaluation, and raises _TooCostly once the count exceeds MAX_STEPS."""
+    """Measures the work of one JMESPath evaluation, so that an expression cannot exhaust our CPU or memory.
+
+    Each node evaluated and each value built counts as a step. After MAX_STEPS steps, the counter raises _TooCostly.
+    """
 
     def __init__(self) -> None:
         self._steps = 0
 
     def count_node(self, node: Node, result: Any) -> None:
-        """Add the cost of an evaluated syntax tree node to the expression's total cost.
+        """Count the work of evaluating one node of a JMESPath syntax tree. Raise _TooCostly if the total is too high.
 
-        A node that only selects a value costs one step. A node that builds a new value costs at least one step for each
-        value nested in its result.
+        A node that only selects an existing value counts as one step. A node that builds a new value counts as at least
+        one step for each value nested in its result.
         """
         if node["type"] not in _BUILDING_NODES:
             self._add(1)
@@ -193,7 +202,11 @@ class _StepCounter:
 
 
 def check(text: str) -> None:
-    """Raise ValueError if an expression is nested too deeply, has an invalid function call or is always too costly."""
+    """Validate a JMESPath expression before it is saved.
+
+    Raise ValueError if it is nested too deeply, has an invalid function call, or does too much work even on a token
+    that has no claims.
+    """
     if _is_too_deep(text):
         raise ValueError(f"the expression is nested more than {MAX_DEPTH} deep")
     for call in _find_nodes(text, "function_expression"):
@@ -237,7 +250,7 @@ def _check_call(name: str, argument_count: int) -> None:
 
 
 def _check_cost_without_claims(text: str) -> None:
-    """Raise ValueError if a JMESPath expression exceeds the cost limit even when it is evaluated on empty claims."""
+    """Raise ValueError if a JMESPath expression does too much work even on a token that has no claims."""
     try:
         tree = _parse(text).tree
         if tree is not None:
@@ -245,7 +258,8 @@ def _check_cost_without_claims(text: str) -> None:
     except _TooCostly:
         raise ValueError("the expression builds too large a value, even from no claims") from None
     except Exception:
-        # We ignore other errors, because an expression that fails on empty claims may still work on a real token.
+        # We are testing only whether the expression does too much work on empty claims. Any other error proves nothing,
+        # because the expression may still work on a real token.
         return
 
 
@@ -285,7 +299,8 @@ def fields(text: str) -> set[str]:
 def only_value(text: str) -> str | None:
     """Return the only value that a JMESPath equality filter can select, such as "a" for ``orgs[?@ == 'a']``.
 
-    Return None if the expression is not an equality filter of this form.
+    Return None if the expression is not a filter of this form. We use the result to warn an operator whose expression
+    for the tenant can select only one of a provider's tenants.
     """
     tree = _parse_for_inspection(text)
     while tree is not None and tree["type"] == "pipe":
@@ -304,10 +319,11 @@ def only_value(text: str) -> str | None:
 
 
 def required_values(text: str) -> list[str]:
-    """Return the constants that a JMESPath expression requires through ``contains(...)`` conditions.
+    """Return the values that a JMESPath expression looks for with ``contains(...) && ...``.
 
     For example, ``contains(teams, 'a') && org_id`` gives the ``org_id`` claim only if the ``teams`` claim contains "a".
-    For that expression, return ``["a"]``.
+    For that expression, return ``["a"]``. We use the result to warn an operator that the condition applies to the users
+    of every tenant.
     """
     tree = _parse_for_inspection(text)
     if tree is None or tree["type"] != "and_expression":

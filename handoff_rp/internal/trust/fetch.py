@@ -189,7 +189,11 @@ class _Adapter(HTTPAdapter):
         return pinned_request
 
     def build_connection_pool_key_attributes(self, *args: Any, **kwargs: Any) -> Any:
-        """Set the minimum TLS version, and use the host name, not the IP address, for SNI and certificate checks."""
+        """Add our TLS options to those that the requests library uses for a connection.
+
+        We set the minimum TLS version. The request's URL may hold an IP address in place of the host name, so we also
+        pass the host name, for SNI and for checking the server's certificate.
+        """
         host, options = super().build_connection_pool_key_attributes(*args, **kwargs)
         return host, {**options, "ssl_minimum_version": profile().minimum_tls, "server_hostname": self._hostname}
 

@@ -27,15 +27,16 @@ MAX_UNVERIFIED_THREADS = 8
 MAX_WAITING = 3
 # A healthy key server answers within this many seconds. We call a fetch "overdue" once it has taken longer.
 BRIEFLY = 0.25
-# A healthy key server that is far away may need more than BRIEFLY seconds to answer. So while a worker is running only
-# one key fetch, any number of requests may wait _LONE_FETCH_WAIT seconds for that fetch.
+# We let any number of requests wait a fraction of a second (BRIEFLY) for a key fetch, but a distant key server may need
+# longer. So if the worker is running only one fetch, we extend that wait to _LONE_FETCH_WAIT seconds.
 _LONE_FETCH_WAIT = 1.0
-# Normally, any number of requests may wait BRIEFLY seconds for a key fetch. If many key servers are unresponsive, those
-# short waits can occupy all of the worker's threads. So once _MANY_OVERDUE fetches have each run for longer than
-# BRIEFLY seconds, even a short wait counts towards the limit of MAX_WAITING requests.
+# Normally, any number of requests may wait a fraction of a second (BRIEFLY) for a key fetch. If many key servers are
+# unresponsive, even those short waits can occupy all of the worker's threads. So once _MANY_OVERDUE fetches have
+# outlasted that short wait, at most MAX_WAITING requests may wait at all.
 _MANY_OVERDUE = 6
-# While a key fetch runs, a second thread reads the clock every _TICK seconds. If two readings are more than
-# _FROZEN_AFTER seconds apart, we assume that a serverless platform, such as AWS Lambda, suspended the process.
+# A serverless platform, such as AWS Lambda, can suspend the process during a key fetch, and we must then restart the
+# fetch. To detect a suspension, a second thread reads the clock every _TICK seconds while the fetch runs. A gap of more
+# than _FROZEN_AFTER seconds between two readings counts as a suspension.
 _TICK = 0.05
 _FROZEN_AFTER = 0.4
 
@@ -70,7 +71,7 @@ class _Budget:
         return len(same_kind) < MAX_THREADS
 
     def count_overdue(self) -> int:
-        """Return how many key fetches have been running for at least ``BRIEFLY`` seconds."""
+        """Return how many running key fetches have already taken longer than a healthy key server needs to answer."""
         with self.lock:
             return sum(time.monotonic() - running.started_at >= BRIEFLY for running in self.running)
 
@@ -86,9 +87,9 @@ class Fetch:
     def __init__(self, download: Callable[[], KeySet], *, for_unverified_client: bool) -> None:
         self.for_unverified_client = for_unverified_client
         self.started_at = time.monotonic()
-        # ``_Budget`` tracks this worker's running fetches. This fetch adds itself to the budget when it starts, and
-        # removes itself when it ends. A reset of the worker's state could replace the budget in between, so we keep a
-        # reference to the original budget.
+        # ``_Budget`` holds the set of this worker's running fetches. This fetch joins the set when it starts, and must
+        # leave the same set when it ends. A change of settings, as in a test, can replace the ``_Budget`` in between,
+        # so we look it up only once.
         self._budget = worker.part(_Budget)
         self._outcome: futures.Future[KeySet] = futures.Future()
         self._last_tick: float | None = None
@@ -137,8 +138,8 @@ class Fetch:
             if is_only_fetch:
                 self._wait_until(min(_LONE_FETCH_WAIT, slow_after))
             self._wait_until(slow_after, budget.waiting_slots)
-        # One request at a time may go on waiting until the fetch times out. That request waits slightly past the
-        # timeout, so that it learns whether the fetch succeeded or failed.
+        # The fetch may still be running. Only one request at a time may go on waiting until the fetch times out. That
+        # request waits slightly past the timeout, so that it learns whether the fetch succeeded or failed.
         self._wait_until(fetch.DEADLINE + BRIEFLY, deadline_slot, budget.waiting_slots)
 
     def _wait_until(self, age: float, *slots: threading.BoundedSemaphore) -> None:
@@ -182,8 +183,8 @@ class Fetch:
 
     def _run(self, download: Callable[[], KeySet]) -> None:
         """Run ``download``, and pass its key set or its error to the requests that are waiting for this fetch."""
-        # We start a second thread, whose only job is to detect whether the process gets suspended. The fetch does not
-        # depend on that thread, so we ignore a failure to start it.
+        # A serverless platform may suspend the process during the fetch, so we start a second thread to detect that.
+        # The fetch works without that thread, so we ignore a failure to start it.
         with suppress(RuntimeError):
             threading.Thread(target=self._watch_clock, daemon=True, name="handoff-clock").start()
         try:
@@ -191,18 +192,18 @@ class Fetch:
         except FetchError as error:
             self._outcome.set_exception(FetchError(str(error)))
         except Exception as error:
-            # Requests wait until ``_outcome`` is set, so we must set it after an unexpected error too.
+            # Other threads are waiting for the result of this fetch, so we must pass them an unexpected error too.
             self._outcome.set_exception(FetchError(causes.describe(error)))
         finally:
             with self._budget.lock:
                 self._budget.running.remove(self)
 
     def _watch_clock(self) -> None:
-        """Record the time in ``_last_tick`` regularly, so that ``was_frozen`` can detect a suspended process.
+        """Read the clock regularly during a key fetch, to detect whether a serverless platform suspends the process.
 
-        A long gap between two readings of the clock means that the process was suspended. After a gap we stop updating
-        ``_last_tick``, and ``was_frozen`` takes the outdated value as a sign of the suspension. If the fetch finishes
-        without a gap, we set ``_last_tick`` to None, so that its age is not mistaken for a suspension.
+        Each reading goes in ``_last_tick``, and an outdated value there tells other threads that the process was
+        suspended. So after a long gap between two readings, we stop and leave the outdated value in place. If the fetch
+        finishes without a gap, we set the value to None, so that its age is not mistaken for a suspension.
         """
         self._last_tick = self.started_at
         ended = threading.Event()

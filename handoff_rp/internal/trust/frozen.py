@@ -1,8 +1,8 @@
 """This module defines immutable stand-ins for Provider and Client model instances.
 
-A stand-in cannot be saved or edited by mistake. We use a stand-in when there is no database row, as when an operator
-tests a token against an unsaved provider. We also use one to override a provider's fields temporarily. For example, the
-JWT bearer grant validates an assertion against a modified copy of the provider.
+A stand-in cannot be saved or edited by mistake. We use one when there is no database row, as when an operator tests a
+token against an unsaved provider. We also use one to check a token under different rules without changing the real
+provider. For example, the JWT bearer grant uses a copy that reads permissions only from the ``scope`` claim.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,10 @@ from handoff_rp.models import Client, Provider
 
 @dataclass(frozen=True, kw_only=True)
 class FrozenProvider:
-    """An immutable copy of a Provider's fields, with the same names and defaults as the model."""
+    """An immutable stand-in for a Provider, used to check a token against settings that are not saved in the database.
+
+    Its fields have the same names and defaults as the model's.
+    """
 
     slug: str = ""
     name: str = ""
@@ -51,7 +54,7 @@ class FrozenProvider:
 
 @dataclass(frozen=True, kw_only=True)
 class FrozenClient:
-    """An immutable copy of the Client fields that determine the result of a token exchange."""
+    """An immutable stand-in for a Client, used to simulate a token exchange when an operator tests a token."""
 
     client_id: str
     provider: Provider

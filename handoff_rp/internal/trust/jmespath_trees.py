@@ -38,7 +38,10 @@ def signatures(functions: type[Functions]) -> dict[str, Any]:
 
 
 class _ObservedInterpreter(TreeInterpreter):
-    """A JMESPath interpreter that calls ``observe`` with each evaluated node and that node's result."""
+    """A JMESPath interpreter that lets us measure an expression's work while it runs.
+
+    After evaluating each syntax tree node, it passes the node and its result to the callback ``observe``.
+    """
 
     def __init__(self, options: jmespath.Options, observe: Observer) -> None:
         super().__init__(options)

@@ -33,10 +33,12 @@ KEPT_FOR = 24 * 3600
 # A worker waits at least MIN_INTERVAL seconds between two fetches of the same key URL, even if many tokens with an
 # unknown key id arrive.
 MIN_INTERVAL = 10
-# Once a key fetch has taken _SLOW seconds, only one request in the worker may continue to wait for it.
+# A request that waits for a key fetch blocks one of the worker's threads. So once a fetch has taken _SLOW seconds, only
+# one request in the worker may continue to wait for it.
 _SLOW = 1.0
-# While no keys are cached for a partner, every request from that partner fails unless it waits for the key fetch. We
-# therefore let several requests wait for _SLOW_AT_FIRST seconds, instead of the usual _SLOW seconds.
+# To keep threads free, we normally let only one request go on waiting once a key fetch has taken _SLOW seconds. But if
+# no keys are cached for the partner yet, every request that stops waiting will fail. We then apply that limit later,
+# after _SLOW_AT_FIRST seconds.
 _SLOW_AT_FIRST = 3.0
 _MAX_LOCATIONS = 25_000
 
@@ -116,7 +118,7 @@ class Location:
 
 
 def verify(token: tokens.Token, owner: KeyOwner) -> PublicKey:
-    """Verify the token's signature with the public keys of ``owner``, and return the key that signed it.
+    """Verify the token's signature with a provider's or a client's public keys, and return the key that signed it.
 
     Raise BadToken if the signature is invalid. Raise Unavailable instead if no cached key verifies the signature and
     the current keys cannot be fetched.
@@ -131,7 +133,7 @@ def verify(token: tokens.Token, owner: KeyOwner) -> PublicKey:
 
 
 def check_listed(public_key: object, owner: Client) -> None:
-    """Raise BadToken unless the public key is in the client's key set.
+    """Raise BadToken unless the public key of a self-signed TLS certificate is one of the client's registered keys.
 
     Raise Unavailable instead if the key is not cached and the client's key set cannot be fetched.
     """
@@ -156,7 +158,10 @@ def known_keys(owner: KeyOwner) -> KnownKeys:
 
 
 def location(owner: KeyOwner) -> Location | None:
-    """Return the Location from which a provider's or a client's keys are fetched, or None if the keys are inline."""
+    """Return the URL and options for fetching a provider's or a client's public keys, or None if it has no key URL.
+
+    A provider with neither ``jwks_uri`` nor ``jwks`` gets its issuer URL, from which we discover the keys.
+    """
     if owner.jwks_uri:
         return Location(owner.jwks_uri, public_only=_is_self_registered(owner))
     if isinstance(owner, AnyProvider) and owner.jwks is None:
@@ -176,11 +181,13 @@ def _find_key(owner: KeyOwner, pick: _KeyPicker) -> PublicKey:
 
 
 def _get_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
-    """Return a provider's or a client's key source: the parsed inline keys, or a cache of the keys at a URL.
+    """Return the object that holds the public keys of a provider or a client.
+
+    If the keys are stored in the configuration, this is the parsed key set. If they are at a URL, it is this worker's
+    cache for that URL.
 
     Parsing the keys on every token exchange would add about 0.2 ms, which is over a tenth of an exchange's time. We
-    therefore store the source on the Provider or Client instance. The ``registry`` module caches that instance, so
-    later requests reuse the parsed keys.
+    therefore keep the object on the Provider or Client instance, which the worker reuses for later requests.
     """
     if not isinstance(owner, Provider | Client):
         return _make_key_source(owner)
@@ -208,7 +215,7 @@ class _RemoteKeysByLocation:
         self._lock = threading.Lock()
 
     def get(self, key_location: Location) -> "_RemoteKeys":
-        """Return the key cache for a location (a key URL), creating the cache on first use."""
+        """Return this worker's cache of the public keys at a URL, creating the cache on first use."""
         # If two threads ask for a new URL at once, ``lru_cache`` may create a separate ``_RemoteKeys`` for each thread.
         # Both would then fetch the URL. The lock prevents that.
         with self._lock:
@@ -229,13 +236,13 @@ class _RemoteKeys:
         self._last_attempt_at = 0.0
 
     def find(self, pick: _KeyPicker) -> PublicKey:
-        """Find a key by calling ``pick`` on the cached key set, and return that key.
+        """Return the key that ``pick`` selects from the cached key set, fetching newer keys if it finds none.
 
-        ``pick`` returns a key or raises Unverified. After Unverified, we try to fetch newer keys, and call ``pick``
-        again if the keys have changed.
+        ``pick`` searches a key set, for example for the key that signed a token, and raises Unverified if no key fits.
+        We then try to fetch the key set again, and call ``pick`` once more if the set has changed.
 
-        If no key is found, raise Unverified. If the fetch failed or has not finished, raise Unavailable, because the
-        key may exist in the key set that we could not fetch.
+        If there is still no key, re-raise Unverified. But if the fetch failed or has not finished, raise Unavailable,
+        because the key may be in the set that we could not fetch.
         """
         self._bring_up_to_date()
         tried_keys = self._usable_keys()
@@ -246,8 +253,9 @@ class _RemoteKeys:
 
         self._start_fetch_if_allowed()
         self._wait_for_fetch(needed=not self.known.problem)
-        # Another thread may finish a fetch at any moment. If we read the cached keys before ``_fetch``, we could see
-        # the old keys and no running fetch, and wrongly reject the token. We therefore read ``_fetch`` first.
+        # Another thread may finish the fetch at any moment. If we read the cached keys first, we could get the old
+        # keys, then see that no fetch is running, and wrongly reject the token. We therefore check for a running fetch
+        # before we read the keys.
         is_still_fetching = self._fetch is not None
         latest_keys = self._usable_keys()
         keys_have_changed = latest_keys.keys != tried_keys.keys or latest_keys.skipped != tried_keys.skipped
@@ -291,7 +299,7 @@ class _RemoteKeys:
             self._wait_for_fetch(needed=False)
 
     def _usable_keys(self) -> KeySet:
-        """Return the cached keys, or an empty key set if they were fetched more than KEPT_FOR seconds ago."""
+        """Return the cached public keys, or an empty key set if they are too old to trust (over KEPT_FOR seconds)."""
         if time.time() - self.known.fetched_at < KEPT_FOR:
             return self.known
         return KeySet()
@@ -304,8 +312,9 @@ class _RemoteKeys:
         with self._lock:
             if self._is_too_soon_to_fetch():
                 return False
-        # We must not hold ``_lock`` during the database query, because that could deadlock. The query may wait for a
-        # pooled connection, while the thread that has that connection waits for ``_lock``.
+        # Another worker may have fetched these keys already, so we look in the database first. Holding ``_lock`` during
+        # the query could deadlock: the query may wait for a pooled connection, while the thread that has that
+        # connection waits for ``_lock``.
         self.load()
         with self._lock:
             if self._is_too_soon_to_fetch():
@@ -340,7 +349,8 @@ class _RemoteKeys:
     def _wait_for_fetch(self, *, needed: bool) -> None:
         """Wait for the running key fetch, if there is one, and cache its result.
 
-        Pass ``needed=False`` to wait only briefly, for example when the request can use keys that are already cached.
+        Pass ``needed=False`` if a long wait is not worthwhile, as when the request can use keys that are already
+        cached. We then wait only briefly.
         """
         running_fetch = self._fetch
         if running_fetch is None:
@@ -366,8 +376,9 @@ class _RemoteKeys:
                 known = KnownKeys(key_set.keys, key_set.skipped, fetched_at=self._last_attempt_at)
             except fetch.FetchError as error:
                 known = replace(self.known, problem=str(error))
-            # The ``find`` method reads ``_fetch`` and ``known`` without the lock. If we cleared ``_fetch`` first,
-            # ``find`` could see that the fetch has ended and still read the old keys. We therefore set ``known`` first.
+            # Other threads check whether a fetch is running and then read the cached keys, without the lock. If we
+            # marked the fetch as ended first, a thread could still read the old keys and reject a valid token. We
+            # therefore store the new keys first.
             self.known = known
             self._fetch = None
         if known.problem:

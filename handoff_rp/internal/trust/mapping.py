@@ -41,9 +41,10 @@ Claims = Mapping[str, Any]
 
 
 def claim_value(claims: Claims, provider: AnyProvider, member: str) -> Any:
-    """Return the token's value for a mapped field, such as "subject" or "tenant", or None if it is absent.
+    """Read a detail of the user, such as "subject" or "tenant", from a token's claims. Return None if it is absent.
 
-    ``member`` is the field's key in the provider's ``claims`` mapping.
+    ``member`` names the detail, and the provider's ``claims`` dict says where to find it. For example, with
+    ``{"tenant": "org_id"}``, the "tenant" is the value of the ``org_id`` claim.
     """
     return _read_source(claims, _source(provider, member), label=member)
 
@@ -191,9 +192,9 @@ def perms(claims: Claims, provider: AnyProvider) -> list[str]:
 
 
 def grantable(provider: AnyProvider, names: Iterable[str]) -> list[str]:
-    """Return the permissions in ``names`` that the provider's ``allowed_perms`` allows, keeping their order.
+    """Return the permissions in ``names`` that are on the provider's allowlist (``allowed_perms``), in the same order.
 
-    A token may hold thousands of permissions. Calling this function once is faster than calling ``may_grant`` for each.
+    A token may hold thousands of permissions, so we prepare the allowlist once and check them all against it.
     """
     exact_names = set(provider.allowed_perms)
     patterns = [pattern for pattern in provider.allowed_perms if "*" in pattern]
@@ -206,9 +207,10 @@ def may_grant_all(provider: AnyProvider, names: Sequence[str]) -> bool:
 
 
 def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
-    """Return the user's permissions before the provider's ``allowed_perms`` filters them.
+    """Return every permission that the token gives the user, including those that the provider may not grant.
 
-    They come from the token's permissions claim, from its roles (through ``role_perms``), and from ``default_perms``.
+    They come from the token's permissions claim, from the permissions that the provider assigns to the token's roles
+    (``role_perms``), and from those that it gives to every user (``default_perms``).
     """
     asserted = set(_read_list(claims, provider, "perms"))
     asserted.update(provider.default_perms)
@@ -220,7 +222,10 @@ def asserted_perms(claims: Claims, provider: AnyProvider) -> set[str]:
 
 
 def unmapped_roles(claims: Claims, provider: AnyProvider) -> list[str]:
-    """Return the token's roles that the provider's ``role_perms`` does not map to any permission."""
+    """Return the token's roles that give the user no permission.
+
+    The provider's ``role_perms`` dict lists the permissions that each role gives.
+    """
     roles = _read_list(claims, provider, "roles")
     return sorted({role for role in roles if role and not provider.role_perms.get(role)})
 
@@ -256,7 +261,10 @@ def may_grant(provider: AnyProvider, perm: str) -> bool:
 
 
 def _is_allowed(perm: str, exact_names: Container[str], patterns: Iterable[str]) -> bool:
-    """Return whether a permission is well formed, and is in ``exact_names`` or matches one of ``patterns``."""
+    """Return whether a permission is on a provider's allowlist, by its exact name or by a pattern such as "orders.*".
+
+    A malformed permission, such as one that contains a space or ``*``, is never allowed.
+    """
     if not PERMISSION.fullmatch(perm):
         return False
     return perm in exact_names or any(_matches(perm, pattern) for pattern in patterns)
@@ -353,9 +361,9 @@ def _check_storable(attribute_values: dict[str, Any]) -> None:
         text = json.dumps(attribute_values, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
     except (ValueError, TypeError):
         raise BadToken("has an attribute that is not a JSON value") from None
-    # Databases limit how deeply JSON can be nested, and so does our JSON parser. We test the attributes against the
-    # parser's limit after wrapping them in two extra levels. One level stands for the access token's claims, which will
-    # contain the attributes. The second level is needed because MariaDB allows one level less than our parser.
+    # The attributes will be stored as JSON inside an access token's claims, which adds one level of nesting. The depth
+    # check below uses our JSON parser's limit, and MariaDB allows one level less than that. We therefore wrap the
+    # attributes in two extra levels before we check their depth.
     with_outer_levels = [{"attrs": attribute_values}]
     if _UNSTORABLE.search(text) or strictjson.is_too_deep(with_outer_levels):
         raise BadToken("has an attribute that holds a NUL or half a character, or is nested too deep")

@@ -34,7 +34,11 @@ def origin_for(handoff: Handoff, error: str = "invalid_request") -> str:
 
 
 def _is_secure_origin(url: str) -> bool:
-    """Return whether the URL has no path, query or fragment, and uses HTTPS (or HTTP on loopback, if allowed)."""
+    """Return whether the URL is an HTTPS origin, with no path, query or fragment.
+
+    A plain HTTP origin on a loopback host, such as localhost, also passes if both ALLOW_INSECURE_LOOPBACK and DEBUG are
+    on.
+    """
     if not config().is_secure_url(url):
         return False
     has_path = urlsplit(url).path not in ("", "/")
@@ -42,7 +46,11 @@ def _is_secure_origin(url: str) -> bool:
 
 
 def shared_origins() -> set[str]:
-    """Return the origins that all tenants share. These origins accept an access token for any tenant."""
+    """Return the origins that accept every tenant's access tokens.
+
+    A site may give each tenant its own origin, and then refuses a tenant's tokens at other origins. The exceptions are
+    the origins that all tenants share: those of SITE_URL, and of our tokens' issuer and audiences.
+    """
     conf = config()
     shared_origins = {conf.issuer_origin, conf.site_url}
     for audience in conf.audiences:

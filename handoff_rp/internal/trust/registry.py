@@ -156,9 +156,10 @@ def _poll() -> None:
 
     Check Redis first. Skip the database query if Redis reports no change and the database was checked recently.
     """
-    # A worker that changes a provider, a client or a signing key first commits to the database, and then writes a new
-    # random value to Redis. We read in the opposite order: Redis first, and then the database. So if our database query
-    # misses a change, we have recorded the old Redis value, and a later poll will notice the new value.
+    # A worker that changes a provider, a client or a signing key first commits to the database. It then announces the
+    # change by writing a new random value to Redis. We read in the opposite order: Redis first, and then the database.
+    # If our query runs too early to see a change, the Redis value that we remember also predates the change. Our next
+    # check then finds a different value in Redis, and queries again.
     notice = _read_notice()
     snapshot = _worker_cache().snapshot
     notice_is_unchanged = notice is not None and notice == snapshot.notice

@@ -26,8 +26,8 @@ def defaults(model: type[Provider | Client]) -> dict[str, Any]:
         if field.editable and field.name not in ("id", "provider"):
             members[field.name] = field.get_default()
     if model is Client:
-        # The provider file may contain a ``client_secret``. The Client model has no such field, because it stores only
-        # the secret's digest, so we add the default by hand.
+        # An imported client may have a ``client_secret``. The Client model stores only the secret's digest, so it has
+        # no such field, and the loop above finds no default for it.
         members["client_secret"] = ""
     return members
 
