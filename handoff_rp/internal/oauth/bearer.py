@@ -49,10 +49,10 @@ def _check_token(sender: sender_constraints.Sender) -> revocation.ValidToken:
 
 
 def _tenants_origin(token: AccessToken, host: str) -> str | None:
-    """Check that the token may be used on ``host``, and return the origin of the token's tenant or None.
+    """Raise BadToken if the token may not be used on ``host``, and otherwise return its tenant's origin or None.
 
-    A site can give each tenant its own host. A token is accepted on its own tenant's host, and on a host that all
-    tenants share. On a shared host the result is None. Raises BadToken if ``host`` is neither of those.
+    A site can give each tenant its own host. On the host of the token's own tenant, we return that tenant's origin. On
+    a host that all tenants share, we return None. On any other host, we refuse the token.
     """
     if not config().origin_resolver:
         return None

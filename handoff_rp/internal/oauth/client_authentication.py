@@ -49,8 +49,8 @@ class Credentials:
     # A client assertion's ``aud`` may be our issuer identifier, or one of the endpoint URLs that this function returns.
     # We build the URLs only when needed, because Django's ``reverse()`` would make every token exchange 5% slower.
     endpoints: Callable[[], list[str]]
-    # This function returns the caller's IP address. Anyone can use a public client's id or register a new client, so a
-    # limit per client is not enough for public and self-registered clients. We limit them per IP address.
+    # This function returns the caller's IP address, which we use for rate limits and storage limits. A limit for each
+    # client is not always enough, because anyone can use a public client's id or register a new client.
     source: Callable[[], str]
 
 
@@ -78,10 +78,9 @@ class Caller:
         Returns the time of the latest logout by any user of the client's provider, if we could read that time from
         Redis in the same round trip. Otherwise returns None.
         """
-        # When a client exceeds its rate limit, this worker remembers when the limit resets, and refuses the client
-        # until that time. The reset time is ``started_at`` plus the Retry-After seconds. Retry-After is computed in
-        # ``_spend()``, so we read the clock before that call. Reading the clock after the call could give a reset time
-        # that is too late.
+        # When a client exceeds its rate limit, this worker refuses the client until the limit resets. We compute the
+        # reset time as ``started_at`` plus the seconds in the refusal's Retry-After header. We read the clock before
+        # the request is counted, because a later reading could keep the client blocked for too long.
         started_at = int(time.time())
         try:
             return self._spend()
@@ -91,14 +90,16 @@ class Caller:
             raise
 
     def _spend(self) -> float | None:
-        """Mark the client assertion as used, and apply the client's rate limit. See ``spend`` for the return value.
+        """Mark the client assertion as used, and count the request against the client's rate limit.
 
-        The return value is the same as for ``spend()``. If the site has Redis, marking the assertion and counting the
-        request usually take a single round trip.
+        With Redis, both steps usually take a single round trip, which also reads the time of the latest logout by any
+        user of the client's provider. Return that time, or None if it was not read.
         """
         client = self.client
         if self.assertion is None:
-            if not clients.is_public(client):  # A public client's request was counted in ``authenticate()``.
+            # ``authenticate()`` has already counted a public client's request against the rate limit, so we count only
+            # the requests of other clients here.
+            if not clients.is_public(client):
                 count_request(client, self.rate_group)
             return None
 
@@ -152,13 +153,16 @@ def authenticate(credentials: Credentials, rate_group: str) -> Caller:
 def count_request(client: Client, group: str) -> None:
     """Count one request against the client's rate limit, and raise a Refusal if the limit is exceeded.
 
-    Each ``group`` has a separate counter.
+    ``group`` names the kind of request. The client has a separate counter for each kind.
     """
     rates.limit(group, client.client_id, _rate(client))
 
 
 def _identify(credentials: Credentials, rate_group: str) -> Caller:
-    """Authenticate the client by whichever method the request uses."""
+    """Authenticate the client by its client assertion, secret or TLS certificate, and return it as a Caller.
+
+    A public client needs only its ``client_id``. Raises a Refusal if authentication fails.
+    """
     header = credentials.sender.authorization
     assertion_text = credentials.form.get("client_assertion")
     secret = credentials.form.get("client_secret")
@@ -339,7 +343,7 @@ def _find_client(client_id: object, possible_methods: list[str]) -> Client:
 
 
 def _check_client_id(client: Client, form: Form) -> None:
-    """Raise a Refusal if the form has a ``client_id`` parameter that differs from ``client.client_id``."""
+    """Raise a Refusal if the request's ``client_id`` parameter names a client other than the one in its credentials."""
     if form.get("client_id") not in ("", client.client_id):
         raise _invalid_client("the client_id parameter names another client than the credentials")
 
@@ -356,10 +360,10 @@ def _limiting_failures(client: Client, credentials: Credentials) -> AbstractCont
 
 
 def _charge_for_replay_keys(credentials: Credentials, assertion: Token | None) -> None:
-    """Count the data that we store to detect a replay of this request against the storage limit for anonymous callers.
+    """Count this request's replay records against the limit on how many bytes anonymous callers can make us store.
 
-    To detect a replay, we store one key for the request's DPoP proof and one for its client assertion. Raises a Refusal
-    if the storage limit is exceeded.
+    To detect a replay, we store one record for the request's DPoP proof and one for its client assertion. Raises a
+    Refusal if those records would exceed the limit.
     """
     if credentials.sender.proof is not None:
         budgets.REPLAY_KEYS.charge(credentials.source(), 0)

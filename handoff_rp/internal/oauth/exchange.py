@@ -24,7 +24,8 @@ from handoff_rp.internal.trust.schema import HANDOFF
 JWT = "urn:ietf:params:oauth:token-type:jwt"
 ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
 ID_TOKEN = "urn:ietf:params:oauth:token-type:id_token"
-# OpenID Connect client libraries add these scopes to every request.
+# OpenID Connect client libraries add these scopes to every request. So we normally ignore them, instead of refusing the
+# request for asking for an unknown scope.
 _OPENID_SCOPES = ("openid", "profile", "offline_access")
 
 
@@ -36,7 +37,8 @@ class ExchangeRequest:
     provider: AnyProvider
     audiences: list[str]
     scopes: list[str]
-    # This is true if the request had a ``scope`` parameter, and false if ``scopes`` holds the client's defaults.
+    # This is true if the request had a ``scope`` parameter. If it is false, the client did not choose the values in
+    # ``scopes``. They are then the client's default scopes, for example.
     names_scopes: bool
     subject_token: str = field(repr=False)
     actor_token: str = field(default="", repr=False)
@@ -75,7 +77,10 @@ def parse_request(form: Form, client: AnyClient) -> ExchangeRequest:
 
 
 def _read_token(form: Form, role: str) -> str:
-    """Return the form's subject token or actor token, after checking the parameter that gives its type."""
+    """Return the request's ``subject_token`` or ``actor_token`` parameter. ``role`` is "subject" or "actor".
+
+    Raises a Refusal if the token is missing, or if its ``*_token_type`` parameter is missing or unsupported.
+    """
     token = form.require(f"{role}_token")
     if form.require(f"{role}_token_type") not in (JWT, ACCESS_TOKEN, ID_TOKEN):
         raise Refusal("invalid_request", f"{role}_token_type must be {JWT}, {ACCESS_TOKEN} or {ID_TOKEN}")
@@ -83,7 +88,7 @@ def _read_token(form: Form, role: str) -> str:
 
 
 def _read_actor_token(form: Form, provider: AnyProvider) -> str:
-    """Return the form's actor token, or an empty string if it has none."""
+    """Return the request's ``actor_token`` parameter (RFC 8693), or an empty string if the request has none."""
     if not form.get("actor_token") and not form.get("actor_token_type"):
         return ""
     if not provider.allow_delegation:
@@ -135,10 +140,13 @@ def read_scopes(requested: list[str], client: AnyClient, provider: AnyProvider, 
 
 
 def without_openid(asked: list[str], allowed: list[str]) -> list[str]:
-    """Remove the OpenID Connect scopes, such as "openid", from the requested scopes, unless ``allowed`` lists them.
+    """Return the requested scopes (``asked``) without OpenID Connect scopes such as "openid".
 
-    Callers treat an empty list as a request for every scope. So if no scope would remain, we return ``asked``
-    unchanged, and the caller rejects those scopes as invalid.
+    Client libraries add those scopes by default, so we ignore them instead of refusing the request. A scope that is in
+    ``allowed`` is kept.
+
+    If no scope would remain, we return ``asked`` unchanged, and the caller rejects it as invalid. An empty list would
+    be mistaken for a request for every scope.
     """
     remaining = [scope for scope in asked if scope in allowed or scope not in _OPENID_SCOPES]
     if not remaining:
@@ -152,7 +160,7 @@ def _permissions_among(scopes: list[str], provider: AnyProvider) -> list[str]:
 
 
 def _wants_code(form: Form, scopes: list[str]) -> bool:
-    """Return whether the ``handoff`` parameter asks for a handoff code beside the access token."""
+    """Return whether the request has ``handoff=true``, which asks for a handoff code as well as an access token."""
     value = form.get("handoff").lower()
     if value not in ("", "true", "false"):
         raise Refusal("invalid_request", "handoff must be true or false")
@@ -164,9 +172,11 @@ def _wants_code(form: Form, scopes: list[str]) -> bool:
 def assess(request: ExchangeRequest, latest_logout: float | None = None) -> AccessToken:
     """Verify the request's subject token, and return the access token to issue, not yet signed.
 
-    This function stores nothing, so the admin page for testing a token can call it too. ``latest_logout`` is the time
-    of the latest logout by any user of the provider, if the caller already knows it. Raises a Refusal if the exchange
-    is not allowed (RFC 8693 section 2.2.2).
+    Raises a Refusal if the exchange is not allowed (RFC 8693 section 2.2.2). This function stores nothing, so the admin
+    page for testing a token can call it too.
+
+    ``latest_logout`` is the time of the latest logout by any user of the provider, or None if unknown. For a subject
+    token that was issued after that time, we can skip looking up the user's logouts.
     """
     with refusing("invalid_request", "subject token"):
         idp_token = subject_tokens.verify(request.subject_token, request.provider, latest_logout)
@@ -176,7 +186,8 @@ def assess(request: ExchangeRequest, latest_logout: float | None = None) -> Acce
 def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float | None) -> AccessToken:
     """Build our unsigned access token from the claims of the IdP's verified token.
 
-    Raises BadToken if the provider's claim mapping fails, and a Refusal if the site's POLICY hook rejects the token.
+    Raises BadToken if the IdP's claims do not yield an acceptable user, tenant or permissions. The POLICY setting may
+    name a function with which the site vets each token. Raises a Refusal if that function rejects the token.
     """
     provider = request.provider
     claims = _person_claims(idp_token, provider)
@@ -243,7 +254,10 @@ def _granted_scopes(request: ExchangeRequest, perms: list[str]) -> list[str]:
 
 
 def _enforce_policy(token: AccessToken, idp_claims: Mapping[str, Any]) -> None:
-    """Raise a Refusal if the site has a POLICY hook, and the hook returns anything but None or True."""
+    """Let the site veto the token, by calling the function that the POLICY setting names.
+
+    Raises a Refusal if that function returns anything but None or True. Does nothing if POLICY is not set.
+    """
     if not config().policy:
         return
     verdict = hooks.call("POLICY", "invalid_request", token.handoff, idp_claims)

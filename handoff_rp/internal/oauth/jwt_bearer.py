@@ -27,10 +27,10 @@ from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider, freeze
 from handoff_rp.internal.trust.schema import HANDOFF, JWT_DPOP
 
 IDENTITY_ASSERTION = "oauth-id-jag+jwt"
-# IdPs use the claims in this set to identify a client application or a type of token, and a provider's
-# ``required_claims`` may list them. We do not require them of an identity assertion (a JWT whose ``typ`` is
-# IDENTITY_ASSERTION). An identity assertion gives its client in ``client_id`` and its type in the ``typ`` header, and
-# we check both separately.
+# A provider can be configured to require certain claim values in its IdP's tokens. IdPs use the claims in this set to
+# identify a client application or a type of token. We skip the requirements on these claims for an ID-JAG (Identity
+# Assertion JWT Authorization Grant). That kind of JWT always gives its client in ``client_id`` and its type in the
+# ``typ`` header, and we check both separately.
 _CLAIMS_ABOUT_THE_TOKEN = frozenset(
     {"azp", "client_id", "cid", "appid", "clientId", "applicationId", "typ", "token_use", "drn", "ver"}
 )
@@ -39,8 +39,8 @@ _CLAIMS_ABOUT_THE_TOKEN = frozenset(
 def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
     """Validate the parameters of a jwt-bearer request, and return a function that issues the access token.
 
-    The returned function takes one argument: the time of the latest logout by any user of the provider, or None if that
-    time is unknown.
+    The returned function takes the time of the latest logout by any user of the provider, or None if that time is
+    unknown. If the assertion was issued after that time, the function skips looking up the user's logouts.
     """
     exchange_request = _parse_request(request)
 
@@ -49,8 +49,9 @@ def grant(request: TokenRequest) -> Callable[[float | None], dict[str, Any]]:
             with tokens.refusing("invalid_grant", "assertion"):
                 return _issue(exchange_request, request, latest_logout)
         except Refusal as refusal:
-            # ``exchange.build_token`` raises invalid_request when the site's POLICY hook rejects a token. The
-            # jwt-bearer grant must report that as invalid_grant (RFC 7523 section 3.1).
+            # A site can reject a token in its own function, which the POLICY setting names. The code that we share with
+            # the token exchange reports that as invalid_request. The jwt-bearer grant must report it as invalid_grant
+            # (RFC 7523 section 3.1).
             if refusal.error == "invalid_request":
                 refusal.error = "invalid_grant"
             raise
@@ -152,7 +153,11 @@ def _check_bound_key(assertion: Token, request: TokenRequest) -> None:
 
 
 def _check_identity_assertion(assertion: Token, request: TokenRequest) -> None:
-    """Raise BadToken unless the identity assertion names this client, is well formed, and has no unsupported claim."""
+    """Raise BadToken unless this ID-JAG assertion names this client, is well formed, and has no unsupported claim.
+
+    An ID-JAG (Identity Assertion JWT Authorization Grant) is a JWT in which the IdP states which scopes and resources
+    one client may have for a user.
+    """
     claims = assertion.claims
     if claims.get("client_id") != request.client.client_id:
         raise BadToken(f"is for the client {quoted(claims.get('client_id'))}, and not for this one")
@@ -172,7 +177,10 @@ def _spend(assertion: Token, provider: AnyProvider) -> None:
 
 
 def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> ExchangeRequest:
-    """Return a copy of ``exchange_request`` with only the scopes and resources that the identity assertion allows."""
+    """Return a copy of ``exchange_request`` with only the scopes and audiences that the IdP's assertion allows.
+
+    The IdP lists those in the assertion's ``scope`` and ``resource`` claims.
+    """
     scopes = _asserted_scopes(assertion, exchange_request)
     return replace(
         exchange_request,
@@ -185,7 +193,7 @@ def _apply_identity_assertion(assertion: Token, exchange_request: ExchangeReques
 
 
 def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> list[str]:
-    """Return the scopes in the identity assertion's ``scope`` claim that the client is allowed to have.
+    """Return the scopes in the JWT assertion's ``scope`` claim that the client is allowed to have.
 
     If the request has a ``scope`` parameter, return only the scopes that are also in that parameter.
     """
@@ -204,10 +212,11 @@ def _asserted_scopes(assertion: Token, exchange_request: ExchangeRequest) -> lis
 
 
 def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -> FrozenProvider:
-    """Return a copy of the provider's configuration, adapted for reading an identity assertion.
+    """Return a copy of the provider's configuration that takes permissions only from an assertion's ``scope`` claim.
 
-    The copy takes the user's permissions only from the assertion's ``scope`` claim, and not from roles or defaults. The
-    claims that give the user's subject and tenant are unchanged.
+    An identity assertion (ID-JAG) is a JWT in which the IdP states which scopes a client may have for a user. So the
+    copy ignores the provider's roles and default permissions. It still reads the subject and tenant from the usual
+    claims.
     """
     claim_mapping = {name: path for name, path in provider.claims.items() if name in ("subject", "tenant")}
     claim_mapping["perms"] = "scope"
@@ -224,9 +233,10 @@ def _provider_for_identity_assertion(provider: AnyProvider, scopes: list[str]) -
 
 
 def _asserted_audiences(assertion: Token, exchange_request: ExchangeRequest, form: Form) -> list[str]:
-    """Return the audiences of the access token that we issue for an identity assertion.
+    """Return the audiences for the access token that we issue in exchange for this JWT assertion.
 
-    If the assertion has a ``resource`` claim, raise a Refusal when the client requests an audience outside that claim.
+    The IdP can limit the audiences by putting a ``resource`` claim in the assertion. A client that requests no audience
+    then gets all of those in the claim. Raises a Refusal if the client requests an audience outside the claim.
     """
     if "resource" not in assertion.claims:
         return exchange_request.audiences

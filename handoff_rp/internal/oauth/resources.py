@@ -60,7 +60,7 @@ def called_url(host: str, path: str, query: str) -> str | None:
 
 
 def _origin_for_host(host: str) -> str:
-    """Return the origin from ``_site_origins()`` that matches this host, or the first origin if there is no match."""
+    """Return the origin in this site's settings that matches ``host``, or the site's first origin if none matches."""
     site_origins = _site_origins()
     for site_origin in site_origins:
         if is_host_of(site_origin, host):

@@ -65,10 +65,11 @@ def _proof_origins(tenants_origin: str | None) -> set[str]:
 
 
 def confirmation(sender: Sender, client: Client) -> dict[str, str]:
-    """Return the ``cnf`` claim that binds a new token to its sender, or an empty dict for a plain bearer token.
+    """Return the ``cnf`` claim that binds a new token to the sender's DPoP key or TLS client certificate.
 
-    Raises a Refusal if the client's registration or the PROFILE setting requires a DPoP proof or a TLS client
-    certificate, and the request lacks it.
+    An empty dict means that the token is an ordinary bearer token. The client's registration or the site's security
+    profile (the PROFILE setting) may require a bound token. In that case, raise a Refusal if the request lacks the DPoP
+    proof or the certificate.
     """
     cnf = {}
     if sender.proof is not None:
@@ -85,7 +86,8 @@ def confirmation(sender: Sender, client: Client) -> dict[str, str]:
 def _require_certificate(sender: Sender, needed: str) -> str:
     """Return the thumbprint of the request's TLS client certificate, or raise a Refusal if there is no usable one.
 
-    ``needed`` is text for the Refusal's message. It tells the client what to send, such as "a DPoP proof".
+    The Refusal's message tells the client what to send. ``needed`` is that part of the message, for example "a client
+    certificate".
     """
     try:
         return sender.certificate().thumbprint

@@ -24,9 +24,9 @@ class Requirement:
     max_age: int | None = None
 
     def strong_enough(self, acr: str | None) -> bool:
-        """Return whether a sign-in with this ``acr`` value satisfies this requirement.
+        """Return whether ``acr``, a sign-in's level of authentication, is one that this requirement accepts.
 
-        A multi-factor sign-in also satisfies a requirement for one factor.
+        A multi-factor sign-in is also accepted where one factor is required.
         """
         if not self.acr or acr in self.acr:
             return True
@@ -84,9 +84,10 @@ def unmet(requirements: list[Requirement], acr: str | None, auth_time: float | N
 
 
 def _combined_acr(requirements: list[Requirement]) -> tuple[str, ...]:
-    """Return the ``acr`` values that satisfy all of the requirements.
+    """Return the ``acr`` values (levels of authentication) that each satisfy all of the requirements.
 
-    If there is no such value, return every ``acr`` value that appears in any requirement.
+    If the requirements conflict, no value satisfies them all. We then return every value that any of them names,
+    because an empty result would mean that any level is accepted.
     """
     named: list[str] = []
     for required in requirements:

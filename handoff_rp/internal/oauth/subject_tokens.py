@@ -129,7 +129,10 @@ CHECKS: tuple[_Check, ...] = (*_CHECKS_OF_THE_TOKEN_ITSELF, not_logged_out)
 
 
 def asserted_at(token: Token) -> int:
-    """Return when the IdP issued the token: its ``iat``, or else its ``nbf``, or else ``ASSUMED_AGE`` seconds ago."""
+    """Return when the IdP issued the token, according to its ``iat`` claim or else its ``nbf`` claim.
+
+    If the token has neither claim, we assume that it was issued ``ASSUMED_AGE`` seconds ago.
+    """
     for claim in ("iat", "nbf"):
         issued_at = tokens.timestamp(token.claims.get(claim))
         if issued_at:
@@ -143,10 +146,10 @@ def is_newer_than(token: Token, latest_logout: float | None) -> bool:
 
 
 def read_login(claims: mapping.Claims, provider: AnyProvider, issued_at: float) -> Login:
-    """Build a Login, which holds a person's identifiers at the IdP, from a token's claims or from an ``act`` claim.
+    """Return a person's identifiers at the IdP (``sub``, ``sid``, subject and e-mail address) as a Login.
 
-    If the provider's claim mapping yields no valid subject or e-mail address, that field is left empty and no error is
-    raised.
+    We use these identifiers to match the person to the IdP's logouts. ``claims`` holds either a token's claims or the
+    contents of its ``act`` claim. A missing or invalid identifier is left empty, and raises no error.
     """
     subject = ""
     email = ""

@@ -1,7 +1,8 @@
 """Ends sessions, revokes tokens, and checks whether a token, a handoff code or a session is still valid.
 
-We say that a session *ends*, and that a token, a grant or a signing key is *revoked*. Revoking one of those also ends
-the sessions and invalidates the unredeemed handoff codes that came from it. docs/architecture.md explains how.
+We say that a session *ends*. A token, a signing key or a grant (a user's authorization of a client) is *revoked*.
+Revoking one of those also ends the sessions and invalidates the unredeemed handoff codes that came from it.
+docs/architecture.md explains how.
 
 Other packages use only the names imported below, and the ``session_index`` module to index a new session.
 """

@@ -1,4 +1,4 @@
-"""Checks whether a token, a handoff code, a session or a grant is still valid.
+"""Checks whether a token, a handoff code, a session or a user's authorization of a client is still valid.
 
 Any of these becomes invalid when it is revoked, or when its client or provider is reconfigured to disallow it.
 """
@@ -49,12 +49,13 @@ def check(token: AccessToken) -> ValidToken:
 
 
 def _check_grant(token: AccessToken, client: Client) -> ValidToken:
-    """Check a token that was issued under an OAuth grant from one of this site's own users, and return a ValidToken.
+    """Check a token that a client got because one of this site's own users authorized it, and return a ValidToken.
 
     Any permission that the user has lost since the token was issued is removed from the result.
 
-    Raises BadToken if the grant has been revoked, or if the site no longer has the contrib app that issues grants. Also
-    raises BadToken if the token has the ``handoff`` scope and its client is not first-party.
+    Raises BadToken if the user's authorization has been revoked, or if the contrib app that stores authorizations is no
+    longer installed. Also raises BadToken if the token has the ``handoff`` scope, which can start a browser session,
+    and its client is not one of the site's own apps.
     """
     find_grant = extensions.installed().find_grant
     is_third_party_handoff = HANDOFF in token.scopes and not client.first_party
@@ -69,7 +70,10 @@ def _check_grant(token: AccessToken, client: Client) -> ValidToken:
 
 
 def _check_provider(token: AccessToken, provider: Provider | None) -> None:
-    """Raise BadToken unless the provider's current configuration allows the token's subject, permissions and actor."""
+    """Raise BadToken unless the provider's current configuration still allows this token.
+
+    We check the token's user, tenant and permissions. If someone else acts for the user, we check that person too.
+    """
     if provider is None or provider.slug != token.provider:
         raise BadToken("is from a provider that is gone")
     if token.subject in provider.denied_subjects or not mapping.owns_tenant(provider, token.tenant_id):
@@ -87,8 +91,8 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
 def has_only_expired(record: HandoffSession) -> bool:
     """Return whether the session has expired, but would otherwise still be valid.
 
-    Return False if the session was explicitly ended. Also return False if any of the session's tokens has been revoked,
-    even if the session had already expired by then.
+    Return False if the session was ended, for example by a sign-out. Also return False if a token that started or
+    renewed the session has been revoked, even if the revocation came after the session expired.
     """
     if record.ended_at is not None or record.is_live:
         return False
@@ -119,8 +123,8 @@ def is_logged_out(slug: str, login: Login) -> bool:
 def is_revoked(began_at: float, *, client_id: str = "", tenant: str = "", user_id: object = None) -> bool:
     """Return whether a client's or a Django user's access has been revoked since the time ``began_at``.
 
-    Pass ``client_id`` to check a client. Pass ``user_id`` and ``tenant`` to check a user. Use this function for an
-    OAuth grant or a sign-in in progress, where there is no access token to pass to ``check()``.
+    Use this function when there is no access token to check, for example during a sign-in that began at ``began_at``.
+    Pass ``client_id`` to check a client. Pass ``user_id`` and ``tenant`` to check a user.
     """
     keys = []
     if client_id:

@@ -45,22 +45,27 @@ def selections(provider: str, tenant: str, subjects: list[str]) -> list[str]:
 
 
 def named(kind: str, name: str) -> str:
-    """Return the key of the Cutoff row that revokes one client, signing key, token or grant.
+    """Return the key of the Cutoff row that revokes tokens by the id of a client, signing key, token or OAuth grant.
 
-    ``kind`` is "client", "kid", "jti" or "gid" respectively, and ``name`` is the id of the thing to revoke.
+    ``kind`` is "client", "kid", "jti" or "gid" respectively, and ``name`` is the id. For example, the row for
+    ``named("client", "acme")`` revokes the tokens of the client "acme".
     """
     return digest(kind, name)
 
 
 def delegation(token: AccessToken) -> str:
-    """Return the key of the Cutoff row that revokes all tokens with this token's actor, subject and tenant."""
+    """Return the key of the Cutoff row that revokes the tokens with which one person (the actor) acts for a user.
+
+    The row applies to every token that has the same actor, user and tenant as ``token``.
+    """
     return digest("delegation", token.sub, token.tenant_id, token.actor_sub)
 
 
 def login(provider: str, *, sub: str = "", sid: str = "", without_sid: bool = False) -> str:
     """Return the key of the Cutoff row that revokes the tokens of one person (``sub``) or IdP session (``sid``).
 
-    If ``without_sid`` is true, the row revokes only those of the person's tokens that had no ``sid`` claim.
+    A token may have no ``sid`` claim, and so could belong to any of the person's IdP sessions. To revoke only those
+    tokens, pass ``sub`` and ``without_sid=True``.
     """
     return digest("login", provider, sub, sid, str(without_sid))
 
@@ -89,7 +94,11 @@ def by_idp_clock(key: str) -> str:
 
 
 def keys_of_login(provider: str, idp_login: Login) -> list[str]:
-    """Return the keys of all the Cutoff rows that could record the end of one person's login at the IdP."""
+    """Return the keys of all the stored revocations (Cutoff rows) that would show that this person has logged out.
+
+    An IdP can name the person or the IdP session in several ways, such as by ``sid``, ``sub`` or e-mail address. Each
+    of those has its own key.
+    """
     keys = []
     if idp_login.sid:
         keys.append(login(provider, sid=idp_login.sid))
@@ -124,17 +133,18 @@ def keys_of_token(token: AccessToken) -> dict[str, float]:
         logins.append(token.actor)
     dated = dict.fromkeys(_of_parties(token, logins), token.issued_at)
 
-    # A delegated token has two logins at the IdP: the subject's and the actor's. One Cutoff row can apply to both, and
-    # that row revokes the token if it revokes the older login. So we process the older login last, which leaves its
-    # time in ``dated``.
+    # When one person (the actor) acts for a user, the token stems from two logins at the IdP, one for each of them. A
+    # single revocation can apply to both logins, and it revokes the token if it revokes the older one. So we process
+    # the older login last, and its time overwrites the newer one's in ``dated``.
     for idp_login in sorted(logins, key=lambda idp_login: idp_login.asserted_at, reverse=True):
         for key in keys_of_login(token.provider, idp_login):
             dated[key] = token.issued_at
             dated[by_idp_clock(key)] = idp_login.asserted_at
 
     # A Cutoff row revokes only tokens that were issued up to the row's time. But someone with a leaked signing key
-    # could forge a token with a later ``iat``. So for the revocation of a signing key, a single token or a grant, we
-    # use 0 as the token's issue time, which is earlier than every row.
+    # could forge a token with a later ``iat``. Revoking a signing key (``kid``), a single token (``jti``) or a user's
+    # authorization of a client (``gid``) must stop such a token too. So for those rows we use 0 as the token's issue
+    # time, which is earlier than every row.
     for kind, name in (("kid", token.kid), ("jti", token.jti), ("gid", token.grant_id)):
         if name:
             dated[named(kind, name)] = 0
@@ -163,13 +173,12 @@ def covers(cutoffs: Dated, dated: Dated) -> bool:
 
 
 def any_covers(dated: Dated) -> bool:
-    """Return whether any Cutoff row in the database revokes a token.
+    """Return whether a token is revoked, by looking up the revocations (Cutoff rows) in the database.
 
-    ``dated`` is a dict like the one that ``keys_of_token`` returns.
+    ``dated`` maps the key of each row that could revoke the token to the time when the token was issued.
 
-    Each worker caches the providers and clients. One special Cutoff row, ``registry.STAMP``, changes whenever a
-    provider or a client changes. We read that row in the same query, and drop this worker's cache if the row has
-    changed.
+    The same query also keeps this worker's cache of providers and clients fresh. One special row, ``registry.STAMP``,
+    changes whenever a provider or a client changes. If that row has changed, we drop the cache.
     """
     rows = queries.read(Cutoff, _with_keys, registry.STAMP, *dated)
     cutoffs = {row.key: row.at for row in rows}

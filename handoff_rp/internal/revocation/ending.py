@@ -75,12 +75,17 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
 
 
 def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
-    """Return whether the revocations in ``revoked`` apply to any token that started or renewed the session."""
+    """Return whether the given revocations apply to any access token that started or renewed this session.
+
+    ``revoked`` maps the key of each stored revocation (a Cutoff row) to the time of that revocation.
+    """
     return any(cutoffs.covers(revoked, cutoffs.keys_of_token(token)) for token in record.source_tokens())
 
 
 def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
-    """End the live sessions that match ``candidates`` and pass the optional test ``should_end``, and return how many.
+    """End the unexpired sessions that match the filter ``candidates``, and return how many were ended.
+
+    If ``should_end`` is given, end only the sessions for which it returns True.
 
     When you save a revocation or a configuration change, call this in the same transaction. Until that transaction
     commits, another request can still redeem a handoff code and start a new session. To end such sessions too, this
@@ -99,7 +104,7 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
 
 
 def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
-    """Yield the live sessions that match the filter ``candidates``, loading one batch of rows at a time."""
+    """Yield each session that matches the filter ``candidates`` and has not ended or expired. Rows load in batches."""
     primary_keys = list(HandoffSession.objects.live().filter(candidates).values_list("pk", flat=True))
     for batch in _batches(primary_keys):
         yield from HandoffSession.objects.filter(pk__in=batch)
@@ -108,7 +113,7 @@ def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
 def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     """End these sessions, revoke the tokens that could start them again, and return the number of sessions ended.
 
-    The same person's sessions in other browsers stay live.
+    The same person stays signed in on other browsers.
     """
     records = list(records)
     keys = []
@@ -147,8 +152,9 @@ def _keys_to_revoke_at_sign_out(record: HandoffSession) -> list[str]:
 def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
     """Return the newer sessions that have replaced any of these sessions.
 
-    A replaced session names its replacement in its ``successor`` column. We read that column from the database again,
-    because it may have been set since ``records`` were loaded.
+    When a browser that already has a session redeems another handoff code, the new session replaces the old one. The
+    old session's ``successor`` column then points to the new one. We read that column from the database again, because
+    it may have been set since ``records`` were loaded.
     """
     successors: list[HandoffSession] = []
     for batch in _batches(record.pk for record in records):

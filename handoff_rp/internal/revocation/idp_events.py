@@ -28,7 +28,7 @@ LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
 
 @dataclass(frozen=True)
 class _Revocation:
-    """A request from the IdP to end one subject's sessions, with the reason to write in the audit log."""
+    """Holds one request from an IdP to end sessions: whose sessions to end, and the reason for the audit log."""
 
     reason: str
     subject: Subject
@@ -110,7 +110,10 @@ def _verify_event(text: str, provider: Provider) -> Token:
 
 
 def _check_event_issuer(token: Token, provider: Provider) -> None:
-    """Raise BadToken unless the token's ``iss`` is the provider's issuer or its ``events_issuer``."""
+    """Raise BadToken unless the token's ``iss`` is one of the provider's issuers.
+
+    An IdP may send its security events under a second issuer name, which is configured as ``events_issuer``.
+    """
     accepted = [name for name in (provider.issuer, provider.events_issuer) if name]
     issuer = token.claims.get("iss")
     if issuer not in accepted:
@@ -223,8 +226,8 @@ def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]
     """
     slug = provider.slug
     issued_at = token.claims["iat"]
-    # If the IdP's logout token or security event arrives late, it must end only the sessions that began before the IdP
-    # sent it.
+    # The IdP's logout token or security event may arrive late, after the person has signed in again. The new session
+    # must not end. So we date the revocation by when the IdP sent the message, allowing for clock skew.
     sent_at = min(time.time(), issued_at + config().clock_skew + 1)
     is_logout_token = LOGOUT in token.claims["events"]
     ended = 0
@@ -264,7 +267,10 @@ def _remember_once(token: Token, provider: Provider) -> bool:
 
 
 def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Dated) -> int:
-    """Save ``new_cutoffs`` as Cutoff rows, end the sessions whose tokens they revoke, and return how many ended."""
+    """Save these revocations, end the sessions whose tokens they revoke, and return how many sessions ended.
+
+    ``new_cutoffs`` holds the key and the time of each revocation, which we save as a Cutoff row.
+    """
     cutoffs.write(new_cutoffs)
     subject = revocation.subject
     ended = 0

@@ -20,8 +20,9 @@ from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
-# We create a provider's Redis hash empty, and do not copy existing logouts into it. This field holds the time of the
-# newest Cutoff row that existed when the hash was created. Logouts up to that time must be looked up in the database.
+# We cache each provider's logouts in a Redis hash. A new hash starts empty, so it lacks the logouts that are already in
+# the database. This field of the hash holds the time of the newest revocation that the database had when the hash was
+# created. For a token that was issued up to that time, we must look for logouts in the database.
 _SINCE = "since"
 # This field of a provider's Redis hash holds a time. No logout by a user of the provider is dated after that time, so
 # no logout has revoked a token that the IdP issued after that time.
@@ -31,17 +32,20 @@ _LATEST = "latest"
 def latest_logout_field(slug: str) -> tuple[str, str]:
     """Return the Redis key and the name of the hash field that holds the time of this provider's latest logout.
 
-    To save a round trip to Redis, ``Caller.spend`` reads this field while it marks a client assertion as used.
+    Client authentication already calls Redis to mark a client assertion as used. It reads this field in the same call,
+    which saves a round trip.
     """
     return _hash_key(slug), _LATEST
 
 
 def may_cover(slug: str, keys: list[str], asserted_at: float) -> bool:
-    """Return whether a logout may have revoked a token that the IdP issued at ``asserted_at``, judging only by Redis.
+    """Return whether a logout may have revoked an IdP's token, judging by the logouts that are cached in Redis.
 
-    ``keys`` are the primary keys of the Cutoff rows that would revoke the token. False means that the token is not
-    revoked. True means that the caller must look those rows up in the database to find out. On a site without Redis,
-    the result is always True.
+    False means that the token is not revoked. True means that the caller must query the database to find out. On a site
+    without Redis, the result is always True.
+
+    ``asserted_at`` is when the IdP issued the token. ``keys`` are the primary keys of the stored revocations (Cutoff
+    rows) that would apply to the token.
     """
     redis = redis_store()
     if redis is None:
@@ -66,9 +70,10 @@ def add(slug: str, keys: list[str]) -> None:
         return
     hash_key = _hash_key(slug)
     with audit.tolerating("Redis was not told of a logout"):
-        # ``_LATEST`` must not be earlier than the date of any logout. We cannot use the current logout's date, because
-        # a previous logout may have a later one: an IdP's clock may run up to CLOCK_SKEW seconds ahead. The Redis hash
-        # may not hold that previous logout either. So we store the latest date that any logout so far could have.
+        # The Redis field ``_LATEST`` lets us skip the logout check for any token that was issued after the field's
+        # time. So that time must not be earlier than any logout. The current logout's time is not safe to use, because
+        # an IdP's clock may run up to CLOCK_SKEW seconds ahead. A previous logout may therefore have a later time, and
+        # Redis may have no record of it. So we store the latest time that any logout so far could have.
         latest_possible = time.time() + config().clock_skew + 1
         redis.set_field(hash_key, _LATEST, latest_possible, _TTL)
         for key, date in Cutoff.objects.filter(pk__in=keys).values_list("key", "at"):

@@ -128,7 +128,11 @@ def _subject_claims(claims: Mapping[str, Any], event: Mapping[str, Any]) -> list
 
 
 def _read_subject(subject_claim: dict[str, Any], provider: Provider) -> Subject:
-    """Parse a subject identifier (RFC 9493), or a JSON object with ``user``, ``session`` or ``tenant`` fields."""
+    """Return the people, IdP sessions or tenant that a security event's subject names.
+
+    ``subject_claim`` is either a subject identifier (RFC 9493), or a JSON object with ``user``, ``session`` or
+    ``tenant`` fields.
+    """
     has_simple_format = _format(subject_claim) not in ("", "complex")
     has_user_or_session = "user" in subject_claim or "session" in subject_claim
     if has_simple_format and not has_user_or_session:
@@ -200,7 +204,7 @@ def _aliases(identifier: Any, provider: Provider) -> list[Any]:
 
 
 def _with_names_as_emails(subject: Subject) -> Subject:
-    """Return a copy of the Subject in which each value in ``people`` that contains "@" is also added to ``emails``.
+    """Return a copy of ``subject`` in which each user id that contains "@" is also listed as an e-mail address.
 
     An IdP may put a person's e-mail address in the ``sub`` of its security events, but an opaque id in the ``sub`` of
     its tokens. We can then find the person's sessions only by e-mail address.

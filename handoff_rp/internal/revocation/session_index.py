@@ -1,8 +1,9 @@
 """Indexes sessions in the database, so that a revocation does not have to read every session.
 
-The index holds hashes of identifiers, such as a ``sub``, a ``sid`` or an e-mail address. Columns of HandoffSession hold
-the identifiers from the token that started the session. SessionLogin rows hold the identifiers of a delegated session's
-actor, and any new identifiers from the tokens that renewed the session.
+The index holds hashes of identifiers, such as a ``sub``, a ``sid`` or an e-mail address. Each session has one
+HandoffSession row, whose columns hold the identifiers from the token that started the session. Any further identifier
+gets a row in the SessionLogin table. It may belong to someone who acts for the user, or come from a token that renewed
+the session.
 
 A match in the index does not by itself end a session. We check the tokens of each matching session to decide.
 """
@@ -14,8 +15,8 @@ from django.db.models import Q
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.models import HandoffSession, SessionLogin
 
-# ``filter_for_people`` needs query parameters for each person, and SQLite limits the number of parameters in a query.
-# So for more than _MAX_PEOPLE people, that function returns an empty Q object, which matches every session.
+# A search for people's sessions needs query parameters for each person, and SQLite limits the number of parameters in a
+# query. So for more than this many people, we select every session and check each one in Python.
 _MAX_PEOPLE = 250
 
 
@@ -46,9 +47,9 @@ def add_first(record: HandoffSession) -> None:
 
 
 def add_renewal(record: HandoffSession, token: AccessToken) -> bool:
-    """Create a SessionLogin row for each new ``sub``, ``sid`` or e-mail address in a token that renews the session.
+    """Index a session under each new ``sub``, ``sid`` or e-mail address in a token that renews the session.
 
-    Return whether any row was created.
+    An IdP's logout can then find the session by those identifiers too. Return whether there was any new identifier.
     """
     new_names = _login_names([token]) - _login_names(record.source_tokens())
     _add_rows(record, new_names)
@@ -90,9 +91,10 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
     in_columns |= Q(idp_sub_key__in=_index_keys(subjects))
     in_columns |= Q(sid_key__in=_index_keys(sids))
     in_columns |= Q(email_key__in=_index_keys(emails))
-    # Release 0.1.0 of this package did not index every identifier in a session's tokens, so a search by identifier can
-    # miss a session from that release. We therefore select every session from that release that may have an unindexed
-    # identifier. Those sessions last 12 hours at most.
+    # Release 0.1.0 of this package did not index every identifier in a session's tokens. A search by identifier can
+    # therefore miss a session that was created before an upgrade from that release. So we also select every such
+    # session that may have an unindexed identifier. This matters only for 12 hours after the upgrade, because those
+    # sessions have all expired by then.
     in_columns |= Q(sid_key=HandoffSession.SEVERAL_LOGINS)
     if emails:
         in_columns |= Q(email_key=None)
@@ -103,10 +105,10 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
 
 
 def find_subjects(slug: str, sids: Set[str], emails: Set[str]) -> set[str]:
-    """Find the provider's live sessions that match one of ``sids`` or ``emails``, and return their users' subjects.
+    """Return the subjects (user ids) of the provider's signed-in users who match one of ``sids`` or ``emails``.
 
-    In a delegated session, an actor acts for the user. We compare only the user's ``sid`` and e-mail address, and not
-    the actor's.
+    We search the sessions that have not ended or expired. If someone else acts for the user in a session, we compare
+    only the user's ``sid`` and e-mail address, and not that other person's.
     """
     if not sids and not emails:
         return set()

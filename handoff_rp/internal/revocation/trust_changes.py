@@ -13,9 +13,9 @@ from handoff_rp.models import Client, HandoffSession, Provider
 
 
 def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
-    """Revoke a client's tokens and grants and end its sessions, if the client was disabled or deleted.
+    """Revoke a client's tokens and end its sessions, if the client was disabled, deleted or restricted.
 
-    Some other changes to a client have the same effect. ``_is_restricted`` lists them.
+    A client counts as restricted if, for example, it loses the ``handoff`` scope. ``_is_restricted`` has the full list.
     """
     if before is None or not before.enabled:
         return
@@ -28,8 +28,8 @@ def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any
 def _is_restricted(before: Client, after: Client) -> bool:
     """Return whether a change to a client must revoke the client's existing tokens.
 
-    Return True if the client's id or provider changed. Also return True if the client stopped being first-party, became
-    public, or lost the ``handoff`` scope.
+    Return True if the client's id or provider changed. Also return True if the client became public, lost the
+    ``handoff`` scope, or is no longer marked as one of the site's own apps (``first_party``).
     """
     if after.client_id != before.client_id or after.provider_id != before.provider_id:
         return True
@@ -37,6 +37,7 @@ def _is_restricted(before: Client, after: Client) -> bool:
         return True
     # A confidential client's refresh tokens are protected only by client authentication. A public client does not
     # authenticate. So if a confidential client becomes public, anyone who holds one of its refresh tokens could use it.
+    # We therefore revoke the client's tokens.
     if clients.is_public(after) and not clients.is_public(before):
         return True
     return HANDOFF in clients.scopes_of(before) and HANDOFF not in clients.scopes_of(after)

@@ -28,7 +28,10 @@ class Store(Protocol):
     """
 
     def put(self, key: str, value: str, ttl: float) -> None:
-        """Store a value for ``ttl`` seconds. The key must be new, or have just been removed by ``take``."""
+        """Store a value for ``ttl`` seconds.
+
+        The key must not already be stored, because the database implementation cannot overwrite a value.
+        """
 
     def take(self, key: str) -> str | None:
         """Remove the key and return its value. If several callers try at once, at most one of them gets the value."""

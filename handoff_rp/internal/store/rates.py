@@ -4,8 +4,8 @@ A rate limit is written like "100/m" or "5/10s". Each counter has a ``group`` an
 request that is limited. The name is whose requests are counted, such as a client id or an IP address.
 
 Counters are kept in Redis if the site has Redis. Without Redis, django-ratelimit normally keeps them in Django's
-default cache. We use the database instead of that cache if a function is called with ``shared=True``, or if
-``_can_count_in_default_cache()`` finds the site's settings unsuitable.
+default cache. That cache may be local to each worker, so a caller can pass ``shared=True`` to use the database instead.
+We also use the database if the site's settings make the cache unsuitable, for example by disabling django-ratelimit.
 """
 
 import time
@@ -80,8 +80,8 @@ def add(group: str, name: str, rate: str, amount: int) -> int:
 def allows(group: str, name: str, rate: str, *, source: str = "") -> bool:
     """Count one request against a rate limit that all workers share, and return whether the request is allowed.
 
-    Pass the caller's IP address as ``source`` to stop a single address from using up the whole limit. ``limit_target``
-    explains how that works.
+    Pass the caller's IP address as ``source`` to stop a single address from using up the whole limit. One address can
+    then use up only half of the limit, which leaves the rest for other addresses.
     """
     try:
         if source:

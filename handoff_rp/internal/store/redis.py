@@ -148,7 +148,8 @@ class RedisStore:
     def _run(self, *command: object) -> Any:
         """Send a command to Redis and return the reply.
 
-        If a command has timed out within the last ``_PAUSE`` seconds, raise Unavailable without calling Redis.
+        If another command has just timed out, raise Unavailable without calling Redis. That way, an unresponsive Redis
+        does not block every thread.
         """
         paused_until = self._paused_until
         if paused_until is not None:
@@ -163,8 +164,8 @@ class RedisStore:
     def _send(self, *command: object) -> Any:
         """Send a command to Redis, even if one has recently timed out, and return the reply.
 
-        Raises Unavailable if Redis fails. After a timeout, ``_run`` stops calling Redis for ``_PAUSE`` seconds. A
-        successful reply ends that pause early.
+        Raises Unavailable if Redis fails. After a timeout, this worker skips most Redis commands for ``_PAUSE``
+        seconds. So this method records each timeout, and clears the record as soon as a command succeeds.
         """
         if command[0] == "EVAL" and not self._may_run_scripts:
             raise _NoScripts("this Redis user may not run scripts")
