@@ -27,7 +27,11 @@ _REQUEST_ID = re.compile("[0-9a-f]{32}")
 
 @Route("start", GET, answer=to_person, before_view=expiry.answer_script)
 def start(request: HttpRequest) -> HttpResponse:
-    """Start a handoff: set a cookie with a PKCE verifier, and redirect the browser to the partner's ``launch_url``."""
+    """Start a sign-in by redirecting the browser to the partner's site, with a PKCE challenge.
+
+    The matching verifier goes into a cookie. So if the partner gets a handoff code with that challenge, only this
+    browser can redeem the code.
+    """
     provider = _provider_in_query(request)
     state_of(request).error_page_ancestors = _ancestors(provider)
     if provider is None or not provider.launch_url:
@@ -102,9 +106,9 @@ def error(request: HandoffRequest) -> HttpResponse:
     current = request.handoff
     landing_path = request.session[HANDOFF_KEY]["next"] if current else ""
     if current and "request" not in request.GET:
-        # After a failed redemption, our script opens this page with the failed request's id in the query parameter
-        # ``request``. That parameter is missing and the user is signed in, so nothing has failed. The user has only
-        # reopened a used handoff link, by pressing Back or reloading.
+        # After a failed sign-in, our script opens this error page with the query parameter ``request``. Here that
+        # parameter is missing and the user is signed in, so nothing has failed. The user has only reopened a used
+        # sign-in link, by pressing Back or reloading. So we send them to the page that they landed on after signing in.
         return pages.see_other(landing_path)
     request_id = request.GET.get("request", "")
     return pages.page(

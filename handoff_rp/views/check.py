@@ -27,7 +27,8 @@ class CheckView(ClientView):
     def validate(self, request: ApiRequest, client: Client) -> dict[str, str] | Refusal:
         """Check the client's DPoP proof or certificate, and return the ``cnf`` claim that a new token would get.
 
-        If the check fails, return the Refusal instead of raising it, so that ``perform`` can report the failure.
+        If the check fails, return the exception instead of raising it. This view is a dry run, so it lists the failure
+        in its report and does not reject the request.
         """
         try:
             cnf: dict[str, str] = request.auth.confirmation()
@@ -74,8 +75,8 @@ def _try_exchange(form: Form, client: Client, cnf: dict[str, str] | Refusal) -> 
     code_options = None
     if exchange_request.wants_code:
         code_options = codes.read_options(form, client)
-    # The token is signed even though it is never returned, because signing is the step that detects a token that is too
-    # large.
+    # This dry run never returns the token. We sign the token anyway, because a real exchange rejects an oversized token
+    # while signing it.
     token = access_tokens.sign(exchange.assess(exchange_request), cnf)
     if code_options:
         codes.landing_path(code_options, origins.origin_for(token.handoff))

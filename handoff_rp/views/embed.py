@@ -38,27 +38,32 @@ def _script_text() -> bytes:
 
 
 class EmbedView(ApiView):
-    """Serves the page in the hidden iframe of ``embed.js`` (GET), and answers our scripts' JSON requests (POST)."""
+    """The server side of ``embed.js``, the script with which a partner's page shows this site in an iframe.
+
+    A GET serves a helper page that the script loads in a hidden iframe. A POST answers a question from our JavaScript,
+    such as how long the session has left.
+    """
 
     route = Route("embed", GET + POST, answer=to_script, same_origin=True)
     parser_classes = (RedemptionParser,)
 
     def get(self, request: ApiRequest) -> HttpResponse:
-        """Serve the page that ``embed.js`` loads in a hidden iframe on a partner's site.
+        """Serve the page through which a partner's page makes requests to this site.
 
-        This request does not say which partner it comes from, so we cannot look up that partner's allowed origins. We
-        therefore let any origin frame the page. That is safe, because the page shows no user data.
+        The partner's page runs our script ``embed.js``, which loads this page in a hidden iframe. The request does not
+        say which partner it comes from, so we cannot look up that partner's allowed origins. We therefore let any
+        origin frame the page. That is safe, because the page shows no user data.
         """
         return pages.isolated_page("embed", "*", with_script=True)
 
     def post(self, request: ApiRequest) -> HttpResponse:
-        """Answer a JSON request from one of our own scripts.
+        """Answer a JSON request from the JavaScript that this package runs in the browser.
 
         The body selects one of three answers:
 
-        - If it has a ``code`` field, describe that handoff code.
-        - If it has ``"ask": "challenge"``, return a new PKCE challenge.
-        - Otherwise, say when the iframe's session expires.
+        - If it has a ``code`` field, say where that handoff code leads, or that the signed-in user has already used it.
+        - If it has ``"ask": "challenge"``, return a new PKCE challenge, and put the verifier in a cookie.
+        - Otherwise, say how long the user's session in a partner's iframe has left.
         """
         try:
             posted: dict[str, Any] = request.data
@@ -84,10 +89,10 @@ def _begin_binding(request: HttpRequest, embedder: str) -> HttpResponse:
 
 
 def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:
-    """Respond with the time left in the iframe's session, so that ``embed.js`` can schedule a renewal.
+    """Respond with how long the session in a partner's iframe has left, so that our script can schedule a renewal.
 
     ``embedder`` is the origin of the partner's page that contains the iframe. The response is ``{"ended": true}`` if
-    there is no session, or if the session's ``frame_ancestors`` do not include ``embedder``.
+    there is no session, or if that origin is not allowed to show the session's pages in an iframe.
     """
     previous = previous_session.find(request, framed=True)
     if previous is None or embedder not in previous.record.frame_ancestors.split():
@@ -110,8 +115,8 @@ def _describe_code(request: HttpRequest, code: object) -> HttpResponse:
     For an unused code, the response holds ``next``, the path that the user was meant to land on. For a code that the
     signed-in person has already redeemed, the response is ``{"own": true}``.
 
-    Any other code raises a Refusal, which counts against the rate limit for failed redemptions. So this endpoint does
-    not let anyone guess codes faster than ``session/redeem`` does.
+    Any other code is rejected, and counts against the rate limit for failed redemptions. So this endpoint does not let
+    anyone guess codes faster than ``session/redeem`` does.
     """
     with rates.limiting_failures("redeem", callers.source(request), config().rates["redeem"]):
         unspent = codes.peek(code)

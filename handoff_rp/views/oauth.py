@@ -19,9 +19,9 @@ from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
 from handoff_rp.models import Client
 
-# The type of a function that issues a token and returns the fields of the JSON response. The function takes one
-# argument: the time of the most recent logout at the client's IdP, by any user. The argument is None if that time is
-# not known.
+# The type of a function that issues a token and returns the fields of the JSON response. Its argument is the time when
+# any user last logged out at the client's IdP, or None if that is unknown. No logout can have revoked an IdP token that
+# is newer than that time, so the argument can save a lookup.
 _Issue = Callable[[float | None], dict[str, Any]]
 # The signature of a function that handles one ``grant_type``. Such a handler validates a token request, but does not
 # use up any single-use credential. It returns a function that ``TokenView`` then calls to issue a token.
@@ -87,9 +87,9 @@ def _exchange_grant(request: TokenRequest) -> _Issue:
 def _optional_apps_grant(grant: extensions.GrantType, request: TokenRequest) -> _Issue:
     """Validate a token request whose grant type comes from another Django app, such as ``contrib.authorize``.
 
-    Return a function that issues a token. ``TokenView`` passes that function the time of the latest logout at the
-    client's IdP. That time is needed only to check a token from an IdP. Grant types from other apps accept no IdP
-    tokens, so the function ignores its argument.
+    Return a function that issues the token. The token endpoint calls every such function with the time of the latest
+    logout at the client's IdP, for checking IdP tokens. Other apps' grant types accept no IdP tokens, so the returned
+    function ignores that argument.
     """
     issue = grant(request)
     return lambda latest_logout: issue()
@@ -105,12 +105,12 @@ class RevocationView(ClientView):
 
     def perform(self, request: ApiRequest, client: Client, text: str) -> HttpResponse:
         try:
-            # Revoking a token also ends the session that it started. A renewal can keep that session alive after the
-            # token has expired, so we accept an expired token here.
+            # Revoking an access token also ends the browser session that was started with that token. The partner can
+            # extend that session beyond the token's expiry, so we accept an expired token here.
             token = access_tokens.verify(text, expired_too=True)
         except BadToken:
-            # The value is not a valid access token. But another Django app, such as ``contrib.authorize``, may have
-            # issued it as a different kind of token, such as a refresh token.
+            # The value is not a valid access token. It may still be another kind of token, such as a refresh token from
+            # the optional app ``contrib.authorize``. So we ask each app that issues its own tokens to revoke the value.
             for revoke_other_token in extensions.installed().revokers:
                 revoke_other_token(text, client)
             # The status is 200 even if there was nothing to revoke (RFC 7009 section 2.2).

@@ -20,7 +20,8 @@ from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.store import rates
 
-# The Django session key under which a pending account switch is saved until the user confirms or declines it.
+# If a handoff arrives while a different user is signed in, we ask that user whether to switch accounts. Until they
+# answer, we keep the new sign-in under this key in ``request.session``.
 _PENDING_KEY = "_handoff_pending"
 # The page that confirms an account switch truncates names to this many characters, because names come from the partner
 # and can be long.
@@ -91,15 +92,15 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
 
 
 def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
-    """Save a pending sign-in in the current Django session, while we ask the user whether to switch accounts.
+    """Save a new sign-in in the current user's Django session, while we ask that user whether to switch accounts.
 
-    The saved data includes the names that the ``switch`` view shows in its question.
+    The saved data includes the names of the new account and of its partner, for the confirmation page to show.
     """
     person = redeemed.code.token.handoff
     request.session[_PENDING_KEY] = {
         "key": redemption.postpone(redeemed),
-        # A random id that the confirmation form posts back. If the browser opens a second handoff link, this id
-        # changes, so submitting the first form cannot sign the user in to the second link's account.
+        # A random id that the "switch accounts?" form must post back. If the browser opens a second sign-in link, this
+        # id changes. So submitting the form for the first link cannot sign the user in to the second link's account.
         "question": secrets.token_hex(16),
         "ancestors": redeemed.frame_ancestors,
         "person": _label(person),
@@ -120,7 +121,7 @@ def _label(person: Handoff) -> str:
 
 @Route("switch", GET + POST, "redemption_refused", to_person, csrf=True)
 def switch(request: HandoffRequest) -> HttpResponse:
-    """Ask the person who is signed in whether to switch accounts, and act on their answer."""
+    """Ask a signed-in user whether to switch to the account that a new handoff is for, and act on the answer."""
     pending = request.session.get(_PENDING_KEY)
     home = request.session.get(HANDOFF_KEY, {}).get("next") or resolve_url(settings.LOGIN_REDIRECT_URL)
     ancestors = frames.session_ancestors(request)
@@ -133,8 +134,8 @@ def switch(request: HandoffRequest) -> HttpResponse:
     if request.method != "POST":
         return _switch_page(request, pending)
     if request.POST.get("question") != pending["question"]:
-        # The browser opened another handoff link after this form was shown. Show the confirmation page again, for the
-        # newer link.
+        # The user submitted an outdated form: their browser has since opened another sign-in link, perhaps for a
+        # different account. So we ask again whether to switch accounts, this time for the newer link.
         return pages.see_other(reverse("handoff_rp:switch"))
     del request.session[_PENDING_KEY]
     if request.POST.get("answer") != "switch":

@@ -9,7 +9,10 @@ from handoff_rp.internal.host import old_pickles, sessions
 
 
 def install(hooks: sessions.SessionHooks) -> None:
-    """Patch Django. A second call changes nothing, except that it patches a newly configured session engine."""
+    """Patch Django's session code to call ``hooks``, and let Django read pages cached by our release 0.2.0.
+
+    Calling this again is safe. If SESSION_ENGINE has changed since the last call, the new engine is patched too.
+    """
     sessions.patch_engine(hooks)
     sessions.patch_middleware(hooks)
     old_pickles.register_modules()

@@ -17,7 +17,8 @@ from django.http import HttpResponseBase
 class Override:
     """The changes to apply to one response cookie."""
 
-    # The attributes to force onto the cookie, such as ``secure``. The cookie then ignores attempts to change them.
+    # The attributes to force onto the cookie, such as ``secure``. Later attempts to change these attributes are
+    # ignored.
     attributes: Mapping[str, Any] = field(default_factory=dict)
     partitioned: bool = False
     # If true, the cookie is removed from the response, so no Set-Cookie header is sent for it.
@@ -38,13 +39,17 @@ def for_frame(attributes: Mapping[str, Any] | None = None) -> Override:
 
 
 def override(cookies: SimpleCookie, name: str, changes: Override) -> None:
-    """Apply ``changes`` to the cookie ``name``, which must already be in ``cookies``."""
+    """Force the attributes in ``changes``, such as ``secure``, onto the existing cookie ``name``.
+
+    The cookie then ignores later attempts to change those attributes.
+    """
     original = cookies[name]
     morsel = _PartitionedMorsel() if changes.partitioned else _LockedMorsel()
     morsel.set(original.key, original.value, original.coded_value)
     morsel.update({**original, **changes.attributes})
     morsel.locked_attributes = set(changes.attributes)
-    # ``cookies`` may be a ``_Jar``, whose ``__setitem__`` would call this function again. So we bypass that method.
+    # ``cookies`` may be our SimpleCookie subclass, which calls this function whenever a cookie is set. We bypass its
+    # ``__setitem__`` to avoid endless recursion.
     dict.__setitem__(cookies, name, morsel)
 
 
@@ -61,7 +66,7 @@ def enforce(response: HttpResponseBase, rule: Rule) -> None:
 
 
 class _LockedMorsel(Morsel[str]):
-    """A cookie that ignores changes to some of its attributes."""
+    """A cookie that ignores attempts to change the attributes named in ``locked_attributes``, such as ``secure``."""
 
     locked_attributes: Container[str] = ()
 
@@ -98,9 +103,10 @@ class _Jar(SimpleCookie):
             override(self, name, changes)
 
     def __missing__(self, name: str) -> Morsel[str]:
-        """Return a throwaway Morsel for a cookie that ``rule`` has dropped.
+        """Return a throwaway Morsel for a cookie that we removed from the response as soon as it was set.
 
-        Django's ``set_cookie`` sets a cookie's attributes after its value, and would otherwise raise KeyError.
+        Django's ``set_cookie`` sets a cookie's value, and then looks the cookie up to set its attributes. That lookup
+        would otherwise raise KeyError.
         """
         if name in self._dropped_names:
             return Morsel()

@@ -14,9 +14,9 @@ from asgiref.sync import sync_to_async
 from django.db import connections
 
 _Result = TypeVar("_Result")
-# ``run_in_request_thread`` waits this many seconds for the request's thread to run a function. If that thread has not
-# started the function by then, a new thread runs it. The limit prevents a deadlock: the request's thread may be waiting
-# for the event loop, which we block while we wait.
+# To run a query from async code, we block the event loop and pass the query to the request's own thread. That thread
+# may itself be waiting for the event loop, which would be a deadlock. So if the thread has not started the query after
+# this many seconds, we run the query in a new thread.
 _WAIT_FOR_THREAD = 0.5
 # The number of seconds that ``run_in_request_thread`` waits for a result. The event loop is blocked during that wait.
 # So without a timeout, a function that needs the event loop would hang forever.

@@ -9,22 +9,24 @@ from django.utils.functional import LazyObject, SimpleLazyObject
 
 from handoff_rp.context import Handoff
 
-# The two proxy classes below wrap a Handoff, which is a dataclass. ``dataclasses.asdict`` looks for
-# ``__dataclass_fields__`` on the proxy's own class, so each proxy class must define that attribute.
+# Handoff is the dataclass that describes the signed-in person, and the two classes below are proxies for it.
+# ``dataclasses.asdict`` should work on the proxies too. It looks for ``__dataclass_fields__`` on the object's own
+# class, so each proxy class sets that attribute to this dict.
 _HANDOFF_FIELDS = {field.name: field for field in fields(Handoff)}
 
 
 class LazyHandoff(SimpleLazyObject):  # type: ignore[type-arg]
-    """The lazy object in ``request.handoff``, which loads the Handoff on first use."""
+    """The lazy object in ``request.handoff``. On first use, it loads the details of the signed-in person."""
 
     __dataclass_fields__ = _HANDOFF_FIELDS
 
 
 class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
-    """A proxy for a Handoff, used as ``scope["handoff"]`` on a Channels WebSocket connection.
+    """A proxy for the details of the signed-in person, used as ``scope["handoff"]`` on a Channels WebSocket.
 
-    Each Channels middleware copies the scope. So when a session is renewed, the consumer can see the new Handoff only
-    through a proxy that all those copies share.
+    Those details can change while the socket is open, for example when the session is renewed. Each Channels middleware
+    copies the scope, so a new value in our copy would not reach the consumer. All the copies share this proxy, so we
+    change what it wraps instead.
     """
 
     __dataclass_fields__ = _HANDOFF_FIELDS
@@ -34,9 +36,10 @@ class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
 
 
 def replace(proxy: ReplaceableHandoff, handoff: Handoff) -> None:
-    """Make ``proxy`` wrap ``handoff`` in place of its current Handoff.
+    """Make ``proxy`` show new details of the signed-in person, for example after their session is renewed.
 
-    This is a function and not a method, so that the proxy exposes only the attributes of a Handoff.
+    ``proxy`` is a WebSocket's ``scope["handoff"]``, and it forwards attribute access to ``handoff`` from now on. This
+    is a function and not a method, so that the proxy has no attributes besides those of ``handoff``.
     """
     proxy._wrapped = handoff
 

@@ -28,11 +28,13 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
 
 @follows_settings
 def handoff_backends() -> tuple[str, ...]:
-    """Return the entries of AUTHENTICATION_BACKENDS that name HandoffBackend or a subclass of it.
+    """Return the entries of AUTHENTICATION_BACKENDS that log users in only through a handoff.
 
-    A session that was logged in through one of these backends must have a HandoffSession row, or we reject it. A
-    subclass that overrides ``authenticate`` may log users in by password, and a password login creates no row. So the
-    result omits subclasses that override ``authenticate``.
+    Every handoff creates a HandoffSession row, through which the session can be revoked. So we reject a session that
+    names one of these backends but has no such row.
+
+    The result has HandoffBackend and its subclasses, except for subclasses that override ``authenticate``. Such a
+    subclass may also log users in by password, and a password login creates no row.
     """
     paths = []
     for path in settings.AUTHENTICATION_BACKENDS:

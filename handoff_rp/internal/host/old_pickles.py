@@ -1,9 +1,9 @@
 """Lets Django unpickle the responses that release 0.2.0 of this package left in a site's page cache.
 
-That release pickled framed responses with classes from modules that no longer exist. Reading such a cache entry would
-raise ModuleNotFoundError, and the page would return a 500 until the entry expired. So we register stub modules that map
-the old names to standard Django and Python classes. Responses pickled by the current release do not refer to this
-package.
+When that release cached a page for a partner's iframe, the pickle referred to modules that we have since removed.
+Reading such a cache entry would raise ModuleNotFoundError, and the page would return a 500 until the entry expired. So
+we register stub modules that map the old names to standard Django and Python classes. Responses pickled by the current
+release do not refer to this package.
 """
 
 import sys

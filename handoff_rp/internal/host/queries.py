@@ -14,9 +14,9 @@ from django.db.models import Manager, Model, QuerySet
 from handoff_rp.internal.state import follows_settings
 
 _Row = TypeVar("_Row", bound=Model)
-# ``read`` does not cache a query that has more values than this. A query with two values and a query with three need
-# separate SQL, so each count adds a cache entry. The count can depend on a token, because a revocation check passes one
-# value for each id that could revoke the token. Without a limit, tokens with very many ids could fill memory.
+# We do not cache the SQL of a query that has more filter values than this. Each number of values needs its own SQL, and
+# so its own cache entry. A token can determine that number: to check whether a token is revoked, we filter on each of
+# its ids. Without a limit, tokens with very many ids could fill memory.
 _MAX_VALUES = 64
 
 
@@ -55,7 +55,9 @@ def _has_plain_manager(model: type[Model]) -> bool:
 
 @follows_settings
 def _keep(model: type[Model], build: Callable[..., QuerySet[Any]], alias: str, count: int) -> "_KeptQuery | None":
-    """Compile and cache the SQL of the queryset that ``build`` returns when it is given ``count`` values.
+    """Compile a query once, and cache its SQL for later requests.
+
+    ``build`` is a function that takes the model's manager and ``count`` filter values, and returns a queryset.
 
     Return None if the SQL needs any parameter besides those values. An extra parameter might change between requests,
     so it is not safe to cache. For example, a field that decrypts its column in the SELECT adds an encryption key as a

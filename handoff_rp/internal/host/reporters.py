@@ -43,8 +43,9 @@ class FrameRedactingReporter(ExceptionReporter):
 
 
 def wrap_mail_reporter(handler: AdminEmailHandler, wrap: Callable[[ReporterClass], ReporterClass]) -> None:
-    """Replace an AdminEmailHandler's exception reporter class with ``wrap(reporter_class)``.
+    """Change the class that builds the error emails of an AdminEmailHandler, so that we can redact secrets in them.
 
-    The documented way to choose a handler's reporter is the site's ``LOGGING`` setting, which an app cannot change.
+    ``wrap`` takes the handler's current exception reporter class, and returns the class to use instead. The documented
+    way to choose that class is the site's ``LOGGING`` setting, which an app cannot change.
     """
     handler.reporter_class = wrap(handler.reporter_class)

@@ -84,7 +84,7 @@ def is_our_path(path: str) -> bool:
     if match is not None:
         return hasattr(match.func, "handoff_route") or (match.url_name or "").startswith(_ADMIN_NAME_PREFIXES)
     # The root URLconf has no match for this path. But a middleware may still select another URLconf or language, and
-    # the path may match then. So we guess from the path's segments.
+    # the path may then lead to one of our views. So we guess whether the path is ours by looking at its segments.
     segments = path.rstrip("/").split("/")
     if any(label in segments for label in _APP_LABELS):
         return True

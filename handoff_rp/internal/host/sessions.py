@@ -1,4 +1,6 @@
-"""Wraps five methods of Django's session engine and SessionMiddleware, so that they call our hooks.
+"""Patches Django's session engine and SessionMiddleware, so that we can check each session as it is loaded.
+
+The patches also call us when a session is cleared, and when SessionMiddleware handles a request or a response.
 
 Django sends no signal when a session is loaded or cleared, and a middleware of our own could not detect every case.
 Channels and django-allauth open sessions outside any middleware. And a middleware listed before HandoffMiddleware can
@@ -42,7 +44,11 @@ class SessionHooks:
 
 
 def patch_engine(hooks: SessionHooks) -> None:
-    """Wrap ``load``, ``aload`` and ``clear`` of the class that SESSION_ENGINE names."""
+    """Patch the SESSION_ENGINE's session class, so that it checks each session that it loads.
+
+    A session is flushed if ``hooks.is_valid`` returns False for it. The class also calls ``hooks.on_cleared`` after it
+    clears a session.
+    """
     engine = import_module(settings.SESSION_ENGINE).SessionStore
     load = engine.load
     clear = engine.clear
@@ -52,9 +58,9 @@ def patch_engine(hooks: SessionHooks) -> None:
         try:
             is_valid = hooks.is_valid(session, data)
         except SynchronousOnlyOperation:
-            # The cache and cookie session engines let async code read a session without ``await``, so we may be in an
-            # event loop's thread. Django forbids queries in that thread, and ``is_valid`` has just attempted one. So we
-            # call ``is_valid`` again in a new thread.
+            # Checking the session needed a database query, and Django refused because we are in an event loop's thread.
+            # That can happen with the cache and cookie session engines, which let async code read a session without
+            # ``await``. So we repeat the check in a new thread.
             is_valid = event_loop.run_in_new_thread(lambda: hooks.is_valid(session, data))
         if is_valid:
             return data
@@ -62,9 +68,9 @@ def patch_engine(hooks: SessionHooks) -> None:
         return {}
 
     async def checked_aload(session: SessionBase) -> dict[str, Any]:
-        # Some session engines implement ``aload`` by calling ``load``, and others do not. If we validated in both
-        # methods, some sessions would be validated twice. So only ``load`` validates, and our ``aload`` always calls
-        # ``load``.
+        # We check that a session is still valid each time it is loaded. Some session engines implement ``aload`` by
+        # calling ``load``, so a check in both methods would run twice. So only ``load`` has the check, and we make
+        # ``aload`` call ``load`` in every engine.
         return await sync_to_async(session.load)()
 
     def reported_clear(session: SessionBase) -> None:
@@ -77,7 +83,7 @@ def patch_engine(hooks: SessionHooks) -> None:
 
 
 def patch_middleware(hooks: SessionHooks) -> None:
-    """Wrap ``process_request`` and ``process_response`` of Django's SessionMiddleware."""
+    """Patch Django's SessionMiddleware, so that it passes each request and each response to ``hooks``."""
     process_request = SessionMiddleware.process_request
     process_response = SessionMiddleware.process_response
 
@@ -96,7 +102,8 @@ def patch_middleware(hooks: SessionHooks) -> None:
 def _replace_once(owner: type, name: str, wrapper: Callable[..., Any]) -> None:
     """Replace the method ``name`` of the class ``owner`` with ``wrapper``, unless we have already wrapped it."""
     method = getattr(owner, name)
-    # Another library, such as a tracing tool, may have wrapped our wrapper, so we search the whole chain of wrappers.
+    # We must not wrap the same method twice. Another library, such as a tracing tool, may have put its own wrapper
+    # around ours. So we look for ours in the whole chain of wrappers.
     if _is_our_wrapper(inspect.unwrap(method, stop=_is_our_wrapper)):
         return
     wraps(method)(wrapper)

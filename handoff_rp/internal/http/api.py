@@ -26,7 +26,10 @@ from handoff_rp.models import Client
 
 
 class ApiRequest(Request):
-    """The DRF request class of our views. It also holds Django's HttpRequest and the view's Route."""
+    """The DRF request that our JSON views receive.
+
+    ``http_request`` is Django's own request. ``route`` holds the view's settings, such as its allowed methods.
+    """
 
     http_request: HandoffRequest
     route: Route
@@ -70,7 +73,10 @@ class Authentication(BaseAuthentication):
 
 
 class ClientAuthentication(Authentication):
-    """Authentication by an OAuth client's own credentials. It sets ``request.auth`` to a ``Caller``."""
+    """Authenticates an OAuth client by its own credentials, such as a client assertion.
+
+    ``request.auth`` becomes a ``Caller``, which holds the client and the credentials that it sent.
+    """
 
     def get_auth(self, request: ApiRequest) -> client_authentication.Caller:
         route_name = request.route.name
@@ -87,13 +93,19 @@ class ClientAuthentication(Authentication):
 
 
 def _endpoint_urls(route_name: str) -> list[str]:
-    """Return the URLs of the named route and of the token endpoint, each with and without a trailing slash."""
+    """Return the URLs that a client assertion may name as its audience when it is sent to the route ``route_name``.
+
+    They are the URLs of that route and of the token endpoint, each with and without a trailing slash.
+    """
     urls = [metadata.service_url(name) for name in {route_name, "token"}]
     return urls + [f"{url}/" for url in urls]
 
 
 class BearerAuthentication(Authentication):
-    """Authentication by one of our access tokens. It sets ``request.auth`` to a ``ValidToken``."""
+    """Authenticates the caller by one of our access tokens.
+
+    ``request.auth`` becomes a ``ValidToken``, which holds the verified token and the client that it was issued to.
+    """
 
     def get_auth(self, request: ApiRequest) -> ValidToken:
         return bearer.authorize(callers.sender(request.http_request))

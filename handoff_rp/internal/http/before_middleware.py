@@ -16,7 +16,9 @@ HANDOFF_PATH_ENDINGS = ("/session/handoff", "/session/handoff/")
 _PROVIDER_PARAMETER = re.compile(r"provider=[a-z0-9_-]{1,50}")
 _CODE_PARAMETER = re.compile(r"(?:^|&)code=[A-Za-z0-9_-]{43}")
 _BOUNDARY_PARAMETER = re.compile(r";\s*boundary\s*=[^;]*", re.IGNORECASE)
-# When we remove a request's query string, we save it under this key in the WSGI environ or ASGI scope.
+# We remove the query string from a request if it may hold a handoff code, to keep the code out of logs. We save the
+# query string under this key in the WSGI environ or ASGI scope. If the request turns out to be for one of the site's
+# own views, we restore the query string from there.
 _WITHHELD = "handoff_rp.withheld_query"
 
 
@@ -47,11 +49,11 @@ def on_request_started(
 
 
 def _withhold_query(request: ServerRequest) -> None:
-    """Remove every parameter except ``provider`` from the query string of a request for ``session/handoff``.
+    """Remove the single-use code from a request for ``session/handoff``, the page that redeems the code.
 
-    Only that page's JavaScript needs the single-use code, which it reads from the browser's URL. If the code stayed in
-    the request, a middleware could copy it into a redirect, and it would appear in Django's error reports and in the
-    access log of gunicorn or uvicorn.
+    Only that page's JavaScript needs the code, and it reads the code from the browser's URL. If the code stayed in the
+    request, a middleware could copy it into a redirect. It would also appear in Django's error reports, and in the
+    access log of gunicorn or uvicorn. We remove every query parameter except ``provider``, which the view needs.
     """
     if not _may_be_handoff_page(request):
         return
@@ -61,9 +63,10 @@ def _withhold_query(request: ServerRequest) -> None:
 
 
 def _may_be_handoff_page(request: ServerRequest) -> bool:
-    """Return whether the request may be for our ``handoff`` view.
+    """Return whether the request may be for our page that redeems a handoff code.
 
-    The request's path is known to end in ``/session/handoff``, but one of the site's own pages could have such a path.
+    The caller has checked that the path ends in ``/session/handoff``. That is not proof, because one of the site's own
+    pages could have such a path.
     """
     if mounting.is_our_route(request.path):
         return True
@@ -74,10 +77,11 @@ def _may_be_handoff_page(request: ServerRequest) -> bool:
 
 
 def restore_query(request: HttpRequest) -> None:
-    """Restore the query string that ``_withhold_query`` removed, once the URL has resolved to one of the site's views.
+    """Restore the query string of a request that we mistook for ours, but that is for one of the site's own views.
 
-    ``_withhold_query`` runs before any middleware, and a middleware may change the URLconf or the language. So that
-    function has to guess whether a request is ours, and sometimes guesses wrong.
+    We remove the query string from requests for our ``session/handoff`` page, to keep handoff codes out of logs. That
+    happens before any middleware runs, and a middleware may change the URLconf or the language. So we have to guess
+    whether a request is for that page, and sometimes guess wrong.
     """
     if not request.path_info.endswith(HANDOFF_PATH_ENDINGS):
         return

@@ -42,7 +42,10 @@ def measure_chunked_body(environ: dict[str, Any]) -> None:
 
 
 def _read_to_end(stream: Any) -> tuple[bytes, bool]:
-    """Read at most ``MAX_BODY + 1`` bytes from the stream. Return the data, and whether reading succeeded."""
+    """Read a request body from the stream. Return the data, and whether reading ended without an error.
+
+    Reading stops one byte past the size limit ``MAX_BODY``, so that the caller can tell that a body is too large.
+    """
     data = b""
     try:
         while len(data) <= MAX_BODY:

@@ -44,7 +44,10 @@ _PROXIES_TOO_LOW = (
 
 @dataclass
 class _ProxyWarnings:
-    """Records, for each warning about TRUSTED_PROXIES, when this process may log that warning again."""
+    """Keeps this process from logging the same warning about a wrong TRUSTED_PROXIES setting too often.
+
+    ``quiet_until`` maps the text of each warning to the time when it may be logged again.
+    """
 
     quiet_until: dict[str, float] = field(default_factory=dict)
 
@@ -110,7 +113,7 @@ def is_plain_loopback(request: HttpRequest) -> bool:
 
 
 def check_origin(request: HttpRequest) -> None:
-    """Raise a Refusal unless the Origin header names this site.
+    """Reject the request unless the Origin header names this site.
 
     See section 4.4 of draft-moros-oauth-browser-session-handoff. With ORIGIN_RESOLVER, a site can give each tenant its
     own host, and every such host passes this check. A handoff code is valid on only one of those hosts, and a separate

@@ -19,7 +19,10 @@ from handoff_rp.internal.http.routes import route_of
 
 
 def has_language_prefix() -> bool:
-    """Return whether any of our routes is under ``i18n_patterns``, which Django allows only in the root URLconf."""
+    """Return whether any of our routes is under ``i18n_patterns``, which makes a URL depend on the language.
+
+    Django allows ``i18n_patterns`` only in the root URLconf, so we look for it only there.
+    """
     translated = [entry for entry in get_resolver().url_patterns if type(entry.pattern) is LocalePrefixPattern]
     return any(list(_our_patterns(entry)) for entry in translated)
 

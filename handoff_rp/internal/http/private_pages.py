@@ -25,9 +25,9 @@ def note_session(request: HttpRequest, session: SessionBase) -> None:
     """
     state_of(request).involves_handoff = True
     if session is getattr(request, "session", None):
-        # This package sometimes loads the session for its own checks, and those checks do not affect the page's
-        # content. So loading alone does not make the response private. The response becomes private only if the site's
-        # code accesses the session.
+        # A page that depends on this session must stay out of Django's page cache. But the session may have been loaded
+        # only for our own checks, which do not affect the page. So we decide later, when Django is about to cache the
+        # page, by whether the site's code has accessed the session.
         page_cache.veto(request, partial(is_private, request))
     else:
         # The site's code opened this session by its session key, and not through ``request.session``. We do not track
@@ -53,10 +53,10 @@ def note_no_store(request: HttpRequest) -> None:
 
 
 def watch_api_request(request: Request) -> None:
-    """Keep a private response out of the page cache when ``cache_page`` decorates a method of a DRF view.
+    """Keep a user's private response out of the page cache when ``cache_page`` decorates a method of a DRF view.
 
-    ``page_cache.veto`` works on one request object, normally Django's HttpRequest. On a DRF view's method,
-    ``cache_page`` sees DRF's Request instead, so we call ``veto`` on that object too.
+    We normally stop Django from caching a response by marking the HttpRequest. On a DRF view's method, ``cache_page``
+    looks at DRF's Request instead, so we mark that object too.
     """
     page_cache.veto(request, partial(is_private, django_request(request)))
 
@@ -64,8 +64,8 @@ def watch_api_request(request: Request) -> None:
 def is_private(request: HttpRequest) -> bool:
     """Return whether the response must stay out of shared caches.
 
-    A response must stay out if its request accessed a session that a partner can revoke. It must also stay out if
-    ``note_private`` was called, for example because the request used one of our access tokens.
+    A response must stay out if its request accessed a session that a partner can revoke. It must also stay out if we
+    flagged the request as private, as we do when a request uses one of our access tokens.
     """
     if state_of(request).is_private:
         return True

@@ -40,22 +40,23 @@ class RequestState:
     #   - The request used an access token, or a session that a partner can revoke.
     #   - The request may come from a partner's iframe.
     #   - One of our views marked its response as private.
-    #   - ``has_replaced_key`` is true.
+    #   - The request carries an old session cookie that a new sign-in has just replaced.
     involves_handoff: bool = False
-    # True once ``Route.guard`` has checked the request. If a site's subclass of HandoffMiddleware overrides
-    # ``process_view``, this can still be false when the view starts.
+    # True once we have run the checks that precede each of our views, such as for TLS and the HTTP method.
+    # ``HandoffMiddleware.process_view`` normally runs them, but a site's subclass may skip them. If this field is still
+    # false, we run the checks just before calling the view.
     is_guarded: bool = False
-    # True if ``request.handoff`` was built from an access token and not from a session. Ending a session normally
-    # clears ``request.handoff``, but does not if this field is true.
+    # True if the request was authenticated by an access token. ``request.handoff`` then describes the person in that
+    # token, and not the session's user. So we do not clear ``request.handoff`` if the session ends during the request.
     has_access_token: bool = False
-    # Details to include in this request's audit events, such as the request id. Only our own routes need them, so the
-    # ``audit_context`` function creates this object on first use. Always read this field through that function.
+    # Details for the audit log entries about this request, such as the request id. Most requests write no such entry,
+    # so this field starts as None. Always read it through the function ``audit_context``, which fills it on first use.
     audit_context: audit.Context | None = None
     # Callbacks that HandoffMiddleware runs after the view, and therefore outside the ATOMIC_REQUESTS transaction.
     jobs_after_view: list[Callable[[], object]] = field(default_factory=list)
-    # The last response that ``finishing.finish`` has processed. We keep it to notice when another middleware
-    # substitutes a new response, which needs our headers too. The reference is weak, so that a large response is freed
-    # as soon as it is sent.
+    # The last response to which we applied our headers and cookie attributes. A middleware may later replace that
+    # response, and the replacement needs the same changes. We detect a replacement by comparing it with this field. The
+    # reference is weak, so that a large response is freed as soon as it is sent.
     finished_response: ReferenceType[HttpResponseBase] | None = None
 
     # True if this package loaded the session before the view ran. We cannot use ``session.accessed`` for this. That
@@ -65,14 +66,17 @@ class RequestState:
     # which session the user belongs to. While this number is above zero, ``HandoffBackend.get_user`` knows that the
     # session is ``request.session``.
     users_being_loaded: int = 0
-    # The HandoffSession row of the last session that was loaded during this request. A site can open any session by its
-    # key, so this row may belong to a session other than ``request.session``.
+    # The database row of the last handoff session that was loaded during this request. A site can open any session by
+    # its key, so this may not be the row of ``request.session``. Our authentication backend uses it to notice that the
+    # site has loaded a second session of the same user.
     last_loaded_record: HandoffSession | None = None
-    # True if the request carries a session key that a new handoff has just replaced. This happens to requests that the
-    # browser sent before it received its new session cookie.
+    # True if the request carries an old session cookie that a new sign-in has just replaced. The browser sent the
+    # request before it received the new cookie. The response must not set a session cookie, which would overwrite the
+    # new one.
     has_replaced_key: bool = False
-    # True if the view called Django's ``logout`` while the request had no handoff session. The call ended no handoff
-    # session, so the browser can safely repeat the request.
+    # True if the view called Django's ``logout``, but the request had no handoff session to end. That can happen if the
+    # browser sent an old session cookie that a new sign-in has just replaced. The logout then had no effect, so the
+    # browser can safely repeat the request with its new cookie.
     logged_out_nobody: bool = False
 
     # True if the request may come from a partner's iframe. Whether a partner may frame the response depends on the
@@ -82,7 +86,8 @@ class RequestState:
     # headers, the view could return a 304. A 304 does not show whether the view forbids framing, so we could not tell
     # whether to let the partner frame the page. We save the headers here to restore them after the view.
     withheld_conditions: dict[str, str] = field(default_factory=dict)
-    # The response whose headers we have changed so that a partner can show it in an iframe.
+    # The response whose headers we changed so that a partner can show it in an iframe. If a middleware replaces that
+    # response with a 304, we copy those changes from here to the 304.
     framed_response: HttpResponseBase | None = None
     # The origins that may show our error page in an iframe. Looking them up may need the database, but the error page
     # must work during a database outage too. So a view stores the origins here as soon as it knows them.
@@ -98,34 +103,42 @@ class RequestState:
 
 @dataclass(slots=True)
 class SessionState:
-    """The results of validating a Django session, stored on the session object when it is loaded."""
+    """What this package knows about one Django session, such as its user and whether a partner can revoke it.
+
+    We fill in this state when the session is loaded, and keep it on the session object.
+    """
 
     # The request that has this session as ``request.session``. It is None if the site opened the session by its key.
     request: HttpRequest | None = None
-    # The session's HandoffSession row. It stays set even if the session ends during the request, because we still need
-    # the row to choose the response's cookie attributes and framing headers.
+    # The database row that tracks this session, if a handoff started the session. The field stays set even if the
+    # session ends during the request. We still need the row to choose the response's cookie attributes, and the origins
+    # that may show the response in an iframe.
     record: HandoffSession | None = None
     # The user of the handoff session. It is None if the session does not count as signed in, for example because it has
     # ended or the user has been deactivated.
     user: Any = None
-    # If ORIGIN_RESOLVER is set, a handoff session is valid on one origin only, and this field holds that origin.
-    # Otherwise the field is empty, and the session is valid on every host.
+    # The only origin on which this session is valid. A site can give each tenant its own origin with the
+    # ORIGIN_RESOLVER setting. Without that setting, the field is empty and the session is valid on every host.
     origin: str = ""
     # True if a partner can revoke this session. That is true of every handoff session. It is also true of an ordinary
     # session, such as a password login, if a handoff created the user's account.
     partner_can_end: bool = False
-    # If true, loading the session skips the check of its HandoffSession row. We set this when we copy an old session's
-    # data into the session that replaces it. The old session may have expired, and the check would erase an expired
-    # session's data.
+    # Loading a handoff session normally erases its data if the session has expired or been revoked. If this field is
+    # true, that check is skipped. We set it to copy data from an old session, which may have expired, into the session
+    # that replaces it.
     skips_check: bool = False
 
     def __reduce__(self) -> Any:
-        """Pickle as None, so that a copy of a session object includes neither the request nor the signed-in user."""
+        """Pickle this state as None.
+
+        The state is attached to a session object, and refers to the request and the signed-in user. A pickled or
+        deep-copied session object must not include either of them.
+        """
         return type(None), ()
 
 
 def state_of(request: Any) -> RequestState:
-    """Return the request's RequestState, creating it on first use."""
+    """Return the object in which this package keeps its data about the request, creating it on first use."""
     state: RequestState | None = getattr(request, "handoff_state", None)
     if state is None:
         state = request.handoff_state = RequestState()
@@ -133,9 +146,9 @@ def state_of(request: Any) -> RequestState:
 
 
 def session_state_of(session: SessionBase) -> SessionState:
-    """Return the SessionState of a Django session object, without loading the session's data.
+    """Return what this package knows about a Django session, such as its user and whether a partner can revoke it.
 
-    The state holds only defaults until the session is loaded.
+    This does not load the session. Until something else loads it, the result holds only default values.
     """
     state: SessionState | None = getattr(session, "handoff_state", None)
     if state is None:

@@ -1,4 +1,4 @@
-"""Provides the checks and headers that all our views share, and turns a Refusal exception into a response."""
+"""Provides the checks and headers that all our views share, and builds the error response for a rejected request."""
 
 import logging
 import re
@@ -42,7 +42,7 @@ def as_json(members: Mapping[str, Any], status: int = 200) -> HttpResponse:
 
 
 def to_partner(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a Refusal as an OAuth JSON error response, for a partner's backend."""
+    """Turn a Refusal, our exception for a rejected request, into an OAuth JSON error for a partner's backend."""
     members: dict[str, object] = {"error": refusal.error}
     if description:
         members["error_description"] = description
@@ -69,14 +69,16 @@ def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
 class Route:
     """A view decorator that holds the settings of one of our URLs, such as its allowed methods and its error format.
 
-    HandoffMiddleware calls ``guard`` before the view, and ``finish`` after it.
+    Before the view, HandoffMiddleware calls ``guard`` to check the request against these settings. After the view, it
+    calls ``finish`` to add our standard headers and log the request.
     """
 
     name: str
     methods: tuple[str, ...]
     # The name of the audit log event that is written when this route refuses a request.
     event: str = "request_refused"
-    # The function that renders a Refusal as this route's error response, such as JSON or an HTML page.
+    # The function that builds the error response when this route rejects a request. The default builds an OAuth JSON
+    # error.
     answer: Callable[[HttpRequest, Refusal, str], HttpResponse] = to_partner
     # Whether a POST must have an Origin header that names this site.
     same_origin: bool = False
@@ -111,8 +113,9 @@ class Route:
             # without that middleware.
             raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
         if not state_of(request).is_guarded:
-            # ``HandoffMiddleware.process_view`` normally calls ``guard``. But a site that subclasses or wraps the
-            # middleware may skip ``process_view``. ``guard`` has not run for this request, so we call it now.
+            # ``guard`` checks the request before the view runs, for example for TLS and the right HTTP method.
+            # ``HandoffMiddleware.process_view`` normally calls it, but a site's subclass or wrapper of that middleware
+            # may skip the call. The checks have not run for this request, so we run them now.
             refusal = self.guard(request)
             if refusal is not None:
                 return refusal
@@ -155,9 +158,10 @@ class Route:
                 parsers.read_page_form(request)
 
     def handle(self, request: HttpRequest, error: Exception) -> HttpResponse:
-        """Return the error response for a Refusal or a service outage.
+        """Turn an exception from the view into an error response.
 
-        Re-raise any other exception, because it indicates a bug.
+        This handles a Refusal, which we raise to reject a request, and an outage of a service such as the database. Any
+        other exception indicates a bug, so it is re-raised.
         """
         if isinstance(error, Refusal):
             return self.refuse(request, error)
@@ -172,9 +176,10 @@ class Route:
         raise error
 
     def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:
-        """Write the Refusal to the audit log, and return the error response.
+        """Record a rejected request in the audit log, and return the error response.
 
-        The response includes the reason only if the caller is allowed to see it, which usually requires authentication.
+        The response includes ``refusal.reason`` only if the caller may see it, which usually requires
+        authentication.
         """
         context = audit_context(request)
         audit.record_refusal(self.event, refusal, context)
@@ -219,7 +224,7 @@ def path(pattern: str, view: View, name: str) -> URLPattern:
 
 
 def route_of(view: object) -> Route | None:
-    """Return the Route that decorates the view, or None if the view does not belong to this package."""
+    """Return the settings, such as the allowed methods, of one of our views. Return None for any other view."""
     route: Route | None = getattr(view, "handoff_route", None)
     return route
 
