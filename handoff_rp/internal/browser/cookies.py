@@ -43,11 +43,11 @@ def protect(request: HttpRequest, response: HttpResponseBase) -> None:
 
 
 def protect_finished_response(request: HttpRequest) -> None:
-    """Call ``protect`` on the request's response, if HandoffMiddleware has already processed that response.
+    """Add ``Secure``, ``SameSite`` and other cookie attributes for a handoff session that was loaded late.
 
-    HandoffMiddleware calls ``protect``, but ``protect`` cannot recognize a handoff session that has not been loaded
-    yet. A session may be loaded too late for that call. With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware
-    may first load the session just before saving it.
+    HandoffMiddleware normally adds these attributes, but it can recognize only a session that has already been loaded.
+    With SESSION_SAVE_EVERY_REQUEST, for example, SessionMiddleware may first load the session after HandoffMiddleware
+    has finished. This function does nothing if HandoffMiddleware has not processed the response yet.
     """
     reference = state_of(request).finished_response
     response = reference() if reference else None

@@ -80,9 +80,10 @@ def _is_dead_end(response: HttpResponseBase, last: LastSession) -> bool:
         # redirect to LOGIN_URL, the user would be signed in again automatically. That must not happen, because someone
         # may have ended the session deliberately.
         return True
-    # This iframe was opened by a plain link, so we normally let it follow the redirect to LOGIN_URL and sign in again.
-    # But the redirect is useless if it leads to another site, or to the sign-in page of another partner. Neither of
-    # those pages would load in this partner's iframe.
+    # The partner opened this iframe without our embed script (``embed.js``). We normally let such an iframe follow the
+    # redirect to LOGIN_URL and sign in again. But another site's page, or another partner's sign-in page, would not
+    # load in this iframe. For a redirect to either, we return True so that the caller shows our "session expired" page
+    # instead.
     address, _, query = response["Location"].partition("?")
     is_on_another_site = "//" in address and "/session/start" not in response["Location"]
     own_provider = last.record.provider
@@ -122,8 +123,8 @@ def answer_script(request: HttpRequest) -> HttpResponse | None:
     partner's site. But JavaScript could neither read nor display the partner's page, so we answer with a 401.
     """
     is_htmx = "HTTP_HX_REQUEST" in request.META
-    # A page navigation that a service worker forwards can also have ``Sec-Fetch-Dest: empty``, so we check
-    # Sec-Fetch-Mode too.
+    # ``fetch`` and XHR requests have ``Sec-Fetch-Dest: empty``. But so can an ordinary page load that a service worker
+    # forwards. We use Sec-Fetch-Mode to tell the two apart.
     is_navigation = request.META.get("HTTP_SEC_FETCH_MODE") == "navigate"
     is_fetch = request.META.get("HTTP_SEC_FETCH_DEST") == "empty" and not is_navigation
     if not is_htmx and not is_fetch:
@@ -182,7 +183,10 @@ def provider_of_session(request: HttpRequest) -> Provider | None:
 
 
 def last_record_in_frame(request: HttpRequest) -> HandoffSession | None:
-    """Return the most recent HandoffSession of the request's iframe, or None if there is no iframe or no session."""
+    """Return the HandoffSession that the request's iframe last used, even if that session has ended.
+
+    Return None if the request does not come from an iframe, or if no cookie identifies that iframe's session.
+    """
     last = frame_cookie.last_session(request) if frames.is_framed(request) else None
     return last.record if last else None
 

@@ -17,10 +17,10 @@ from handoff_rp.internal.http.routes import route_of_request
 
 
 def on_session_request(request: HttpRequest) -> None:
-    """Store the request in the ``current_request`` context variable as soon as the request has a session.
+    """Make the request available to our authentication backend as soon as SessionMiddleware has given it a session.
 
-    HandoffBackend reads that variable. HandoffMiddleware sets it too, but a middleware that is listed earlier may read
-    ``request.user`` or log a user in before then.
+    HandoffBackend finds the request in the ``current_request`` context variable. HandoffMiddleware sets that variable
+    too, but that can be too late: an earlier middleware may read ``request.user`` or log a user in.
     """
     current_request.set(request)
     frames.withhold_conditions_early(request)
@@ -32,7 +32,8 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Htt
     This adds the headers that a handoff session needs, unless HandoffMiddleware has already added them.
     """
     current_request.set(None)
-    # Tests often call SessionMiddleware with a view that returns None, just to give a request its session.
+    # A site's tests often call SessionMiddleware with a view that returns None, just to give a request its session.
+    # There is then no response to add headers to.
     if not hasattr(request, "session") or not isinstance(response, HttpResponseBase):
         return response
     state = state_of(request)

@@ -33,19 +33,20 @@ class LastSession:
     # True if the iframe's cookie names a session that has since been replaced. In that case ``record`` is the
     # replacement.
     is_cookie_outdated: bool
-    # True if our embed script (which shows the site in a partner's iframe) started the session. False if the iframe
-    # just followed a link.
+    # True if the session was started by ``embed.js``, our script that creates and signs in iframes on a partner's page.
+    # False if the partner pointed its own iframe at a sign-in URL, without that script.
     by_script: bool
-    # The key of the iframe's Django session, or an empty string if the key is unknown. When the session is renewed, we
-    # use the key to copy the old session's data to the new session.
+    # The key of the iframe's Django session, or an empty string if the key is unknown. When a new session replaces this
+    # session, we use the key to load the old session's data and copy it to the new session.
     session_key: str = field(repr=False)
 
 
 def write(response: HttpResponseBase, record: HandoffSession, session_key: str, *, by_script: bool) -> None:
     """Set the cookie that identifies ``record`` as the most recent session in the partner's iframe."""
     encrypted_key = ""
-    # With the ``signed_cookies`` engine, the session key contains all the session's data. We do not copy such a key
-    # into our cookie, because the copy would soon be out of date and might not fit.
+    # Our cookie can hold the Django session key, so that the iframe's next session can copy this session's data. But
+    # with the ``signed_cookies`` engine, the key itself contains all the session's data. We leave such a key out,
+    # because our copy would soon be out of date and might not fit in the cookie.
     if by_script and not settings.SESSION_ENGINE.endswith("signed_cookies"):
         # We encrypt the session key because signing alone would leave it readable, and anyone who has the key can take
         # over the session.

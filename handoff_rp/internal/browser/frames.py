@@ -20,8 +20,8 @@ _FRAME_OPTIONS = "X-Frame-Options"
 _CONDITIONAL_GET_MIDDLEWARE = "django.middleware.http.ConditionalGetMiddleware"
 _SESSION_MIDDLEWARE = "django.contrib.sessions.middleware.SessionMiddleware"
 _CONDITIONS = ("HTTP_IF_NONE_MATCH", "HTTP_IF_MODIFIED_SINCE")
-# We set an attribute with this name on a response if its view set no X-Frame-Options. Django's page cache stores the
-# attribute along with the response.
+# If a view sets no X-Frame-Options, we flag its response with an attribute of this name. Django's page cache stores the
+# attribute too. So for a cached response, we can still tell that the header came from middleware and not from the view.
 _HAS_DEFAULT_OPTIONS = "handoff_has_default_frame_options"
 _ANCESTORS_DIRECTIVE = re.compile(r"(?:^|(?<=[;,]))\s*frame-ancestors\b([^;,]*);?", re.IGNORECASE)
 
@@ -37,11 +37,11 @@ def may_be_in_partners_frame(request: HttpRequest) -> bool:
         return False
     if frame_cookie.NAME in request.COOKIES:
         return True
-    # We set the cookie ``frame_cookie.NAME`` whenever a session starts in a partner's iframe. A same-origin request
-    # without that cookie therefore comes from one of the site's own iframes.
+    # Whenever a session starts in a partner's iframe, we set an extra cookie (``frame_cookie.NAME``). This request
+    # lacks that cookie. So if the request is same-origin, we assume that its iframe is on one of the site's own pages.
     #
-    # The exception is a site that sets SESSION_COOKIE_DOMAIN. Its sessions span several hosts, but
-    # ``frame_cookie.NAME`` is sent to only one host. So a request from a partner's iframe may lack the cookie.
+    # We cannot assume that if the site sets SESSION_COOKIE_DOMAIN. A session then spans several hosts, but the extra
+    # cookie is sent to only one of them. So a request from a partner's iframe may lack the cookie too.
     is_sites_own_frame = request.META.get("HTTP_SEC_FETCH_SITE") == "same-origin"
     return not is_sites_own_frame or bool(settings.SESSION_COOKIE_DOMAIN)
 
@@ -72,9 +72,9 @@ def load_session(request: HttpRequest) -> None:
 
 
 def session_ancestors(request: HttpRequest) -> str:
-    """Return the space-separated origins that may frame the site's pages during the request's session.
+    """Return the space-separated origins that may show the site in an iframe, according to the request's session.
 
-    This does not load the session. The result is empty if the session has not been loaded yet.
+    This function never loads the session. So it returns an empty string if no other code has loaded the session yet.
     """
     record = loading.loaded_record(request)
     if record is None or loading.is_for_another_host(request):
@@ -85,9 +85,9 @@ def session_ancestors(request: HttpRequest) -> str:
 def note_default_options(response: HttpResponseBase) -> None:
     """Flag the response if its view did not set X-Frame-Options.
 
-    In a partner's iframe, we override the X-Frame-Options that the site's middleware adds by default. We never override
-    a ``DENY`` that a view has set. A response from Django's page cache already has the default header. Without the
-    flag, we would mistake that header for one that the view had set.
+    To let a partner frame a page, we remove an X-Frame-Options header that the site's middleware added. But we keep a
+    ``DENY`` that the view itself set. A response from Django's page cache already has the middleware's header. Without
+    the flag, we would mistake that header for the view's own.
     """
     if _FRAME_OPTIONS not in response.headers:
         setattr(response, _HAS_DEFAULT_OPTIONS, True)
@@ -103,9 +103,11 @@ def allow(request: HttpRequest, response: HttpResponseBase, ancestors: str) -> N
     state = state_of(request)
     if response.status_code == 304:
         # A browser copies a 304's headers onto its cached page, and a 304 does not show whether that page forbids
-        # framing. So we normally leave a 304 unchanged. The exception is a 304 that a middleware built from a full
-        # response (``state.framed_response``). We have already allowed the partner to frame that response, so we give
-        # the 304 the same framing headers.
+        # framing. So we normally leave a 304 unchanged.
+        #
+        # But a middleware may have built this 304 from a full response that we had already allowed the partner to
+        # frame. In that case ``state.framed_response`` holds the full response, and we copy its framing headers to the
+        # 304.
         if state.framed_response is not None:
             responses.copy_edited_policy(state.framed_response, response)
             _drop_frame_options(response)
@@ -194,9 +196,9 @@ def _withhold_conditions(request: HttpRequest) -> None:
 def restore_conditions(request: HttpRequest) -> None:
     """Restore the request's If-None-Match and If-Modified-Since headers, which we removed before the view ran.
 
-    ConditionalGetMiddleware needs these headers to turn a response into a 304. The 304 lacks the framing headers of the
-    full response, so we must add them afterwards. We do that when the response reaches SessionMiddleware. We therefore
-    restore the request's headers only if SessionMiddleware is listed before ConditionalGetMiddleware.
+    With these headers, ConditionalGetMiddleware can replace the response with a 304. But that 304 lacks the headers
+    that let a partner frame the page. We add those headers when the 304 reaches SessionMiddleware, which happens only
+    if SessionMiddleware is listed before ConditionalGetMiddleware. With any other order, this function does nothing.
     """
     if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
         request.META.update(state_of(request).withheld_conditions)

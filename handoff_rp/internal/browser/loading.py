@@ -32,11 +32,15 @@ _NO_HANDOFF = Handoff()
 
 
 def is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
-    """Return False if a session that has just been loaded must be flushed. This may update ``data``."""
+    """Return whether a Django session that has just been loaded may still be used. If not, the caller flushes it.
+
+    ``data`` is the session's dict. This function may update it, for example with the new expiry of a renewed session.
+    """
     if HANDOFF_KEY in data:
         return session_state_of(session).skips_check or _is_valid_handoff(session, data)
     if names_our_backend(data):
-        # The session names our backend but refers to no HandoffSession row. It could never be revoked, so we reject it.
+        # The session says that HandoffBackend logged its user in, but it refers to no HandoffSession row. We revoke a
+        # session by updating that row, so this session could never be revoked. We therefore reject it.
         return False
     return is_valid_other_login(session, data)
 
@@ -51,9 +55,9 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     """Load the session's HandoffSession row and user in one query, and return whether the session is still valid."""
     pointer = data[HANDOFF_KEY]
     record, user = records.load(pointer["id"])
-    # With the ORIGIN_RESOLVER setting, a session is valid on one host only, and the partner may frame pages from that
-    # host only. The limit on framing must still hold after the session has ended. So we read the session's last known
-    # origin before we check whether the session is live.
+    # If the site sets ORIGIN_RESOLVER, a session is valid on one tenant's host only. The partner may show only that
+    # host's pages in an iframe, even after the session has ended. So we need the session's last known origin for an
+    # ended session too.
     last_origin = pointer.get("origin", "") if config().origin_resolver else ""
     if record is None or not record.is_live:
         remember_record(session, record, None, last_origin)
@@ -74,8 +78,9 @@ def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:
     signed_in_user = user if admission.may_stay(user, began_as_staff=record.staff) else None
     remember_record(session, record, signed_in_user, current_pointer.get("origin", ""))
     if record.provider == "local":
-        # The provider "local" means that one of the site's own apps started the session. A "local" session can access
-        # the site's own tenant, which is closed to users whose accounts were created by a partner's handoff.
+        # The provider "local" means that one of the site's own apps started the session, and not a partner. Such a
+        # session can access the site's own tenant. A user whose account was created by a partner's handoff must not
+        # have that access, so the session is invalid for that user.
         return _partners_user(session, data) is None
     return True
 
@@ -198,7 +203,11 @@ def forget_handoff(session: SessionBase) -> None:
 
 
 def get_handoff(request: HttpRequest) -> Handoff:
-    """Load the session and its user, and return their Handoff, which is empty unless this is a live handoff session."""
+    """Return the value of ``request.handoff``, which describes how a partner signed the current user in.
+
+    This loads the session and its user. Return an empty Handoff object if no handoff started the session, or if the
+    session is not valid for this request.
+    """
     record = get_record(request)
     if record is None or request.user.pk != record.user_id:
         return _NO_HANDOFF
@@ -208,7 +217,8 @@ def get_handoff(request: HttpRequest) -> Handoff:
 def get_record(request: HttpRequest) -> HandoffSession | None:
     """Load the request's session and return its HandoffSession row.
 
-    Return None if there is no live handoff session, or if the session is valid only on another tenant's host.
+    Return None if no handoff started the session, or if the session has expired or been ended. Also return None if the
+    session is valid only on another tenant's host.
     """
     if HANDOFF_KEY not in request.session or is_for_another_host(request):
         return None

@@ -27,14 +27,14 @@ _LOGIN_KEY_PREFIXES = ("_auth_user", "_handoff")
 
 @dataclass(frozen=True)
 class PreviousSession:
-    """A browser's previous handoff session, which is still live or has simply expired.
+    """The handoff session that a browser had before its new sign-in. That session may be active or expired.
 
-    A session that was explicitly ended, such as by a logout, is never represented by this class.
+    A session that was deliberately ended, such as by a logout, does not count as a previous session.
     """
 
     record: HandoffSession
-    # If ``session_key`` is None, the previous session's data is in ``request.session``. Otherwise the data is in the
-    # Django session with this key. An empty string means that the key is unknown.
+    # The key of the Django session that holds the previous session's data. None means that the data is in
+    # ``request.session``. An empty string means that the key is unknown, so the data cannot be recovered.
     session_key: str | None = field(default=None, repr=False)
 
 
@@ -58,10 +58,11 @@ def find(request: HttpRequest, *, framed: bool) -> PreviousSession | None:
 
 
 def _may_resume(last: frame_cookie.LastSession) -> bool:
-    """Return whether a new session may take over from the iframe's previous session.
+    """Return whether a new session may continue the iframe's previous session, for example by copying its data.
 
-    That is allowed if the previous session has expired, or if the browser missed the response that renewed it. In both
-    cases the user must still be active. It is never allowed after a logout or a revocation.
+    That is allowed if the previous session has expired or is about to. It is also allowed if a renewal replaced the
+    session, but the browser never received the new cookie. In both cases the user must still be active. It is
+    never allowed after a logout or a revocation.
     """
     record = last.record
     if record.is_live:

@@ -37,8 +37,8 @@ def remember(request: HttpRequest, *, may_repeat: bool) -> None:
     key. Pass True only if the new session is for the same user, or one user's request would be retried as another user.
     """
     store_key = _store_key(request)
-    # The store allows only one ``put`` for each key, but two concurrent handoffs may replace the same session.
-    # ``remember_once`` returns True only to its first caller, so only one of the two handoffs calls ``put``.
+    # Two concurrent handoffs may replace the same session key, but our Redis or database store allows only one ``put``
+    # for each entry. ``remember_once`` returns True only to its first caller, so only the first handoff calls ``put``.
     if store_key and store().remember_once(digest(store_key), _REMEMBERED_FOR):
         replaced_at = time.time() if may_repeat else 0.0
         store().put(store_key, repr(replaced_at), _REMEMBERED_FOR)

@@ -51,7 +51,8 @@ def bind_user(request: HttpRequest) -> None:
     of the user's sessions is in use, and therefore which permissions to grant.
     """
     if not request.session.session_key:
-        # Without a session key the user is anonymous, and Django calls no authentication backend.
+        # Without a session key the user is anonymous. Django then calls no authentication backend, so there is nothing
+        # to wrap.
         return
     session_state_of(request.session).request = request
     lazy.wrap_loader(request.user, partial(_load_user, request))
@@ -60,7 +61,11 @@ def bind_user(request: HttpRequest) -> None:
 
 
 def needs_preloaded_session(request: HttpRequest) -> bool:
-    """Return whether the request's view is async, and has previously read the session without ``await``."""
+    """Return whether HandoffMiddleware should load the session before it calls the request's view.
+
+    That is so for an async view that has read ``request.user`` or ``request.handoff`` in an earlier request. Unless the
+    session is loaded in advance, such a read blocks the event loop while the query runs.
+    """
     patterns = worker.part(_ViewsThatReadWithoutAwait).patterns
     if not patterns or not request.session.session_key:
         return False
@@ -102,7 +107,10 @@ def _loading_user_of(request: HttpRequest) -> Iterator[None]:
 
 
 def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Value:
-    """Call ``read``, which uses the session, even if the caller is async code where Django forbids queries."""
+    """Call ``read``, a function that uses the session, and return its result. This works in async code too.
+
+    Django forbids synchronous queries in async code. So in async code, we first load the session in another thread.
+    """
     if not request.session.session_key or not event_loop.forbids_queries():
         return read()
     if not state_of(request).is_session_preloaded:
@@ -112,8 +120,8 @@ def _read_without_await(request: HttpRequest, read: Callable[[], _Value]) -> _Va
         return read()
     except SynchronousOnlyOperation:
         if loading.loaded_record(request) is None:
-            # Async code has read ``request.user`` without ``await``, and the session is not a handoff session. Plain
-            # Django raises SynchronousOnlyOperation in this case, so we let the error propagate.
+            # Async code has read ``request.user`` instead of awaiting ``request.auser()``. We support that only for
+            # handoff sessions. For any other session we keep Django's usual behavior, which is to raise this error.
             raise
         # We load the user along with a handoff session, so reading the user normally needs no query. But Django may
         # flush the session while it reads the user, for example after a password change. Flushing runs a query, which

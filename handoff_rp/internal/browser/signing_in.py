@@ -175,7 +175,8 @@ def _backend() -> str:
 def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) -> None:
     """End a user's handoff session when they log out, and revoke the tokens that could start it again."""
     if request is None and user_permissions.token_of(user):
-        # ``channels.auth.logout`` sends the ``user_logged_out`` signal with ``request=None``.
+        # ``channels.auth.logout`` sends the ``user_logged_out`` signal with ``request=None``. So we look up the request
+        # that is currently being handled.
         request = current_request.get()
     if request is None or not hasattr(request, "session"):
         return
@@ -187,33 +188,35 @@ def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) 
 
 
 def _record_to_sign_out(request: HttpRequest) -> HandoffSession | None:
-    # A handoff session may be limited to one tenant's host, but Django's ``logout`` deletes a session whichever host
-    # the request is for. So we return the session's row without checking the host.
+    # A handoff session may be valid on one tenant's host only. But Django's ``logout`` deletes the session even if the
+    # request is for another host. So we return the session's HandoffSession row, for the caller to end, without
+    # checking the host.
     if HANDOFF_KEY in request.session and loading.loaded_record(request) is not None:
         return loading.loaded_record(request)
     if frame_cookie.NAME not in request.COOKIES:
         return None
-    # The request has no live session, but its iframe may have an expired session. Our JavaScript in the iframe resumes
-    # an expired session automatically, which would undo the logout. So the logout must mark the expired session as
-    # ended.
+    # The request is not signed in through a handoff, but its iframe may have a session that has expired. Our JavaScript
+    # in the iframe automatically signs the user in again after an expiry, which would undo the logout. So we return the
+    # expired session, for the caller to mark as logged out.
     previous = previous_session.find(request, framed=True)
     return previous.record if previous else None
 
 
 def on_logged_in(request: HttpRequest | None, user: Any, **kwargs: Any) -> None:
-    """End the request's handoff session after a login through another authentication backend.
+    """End the request's handoff session when a user logs in by another method, such as a password.
 
-    If a handoff created the user's account, and that user may not log in by other means, also undo the login and raise
-    PermissionDenied.
+    An account that was created by a handoff may be barred from those other methods. For such an account, also undo the
+    login and raise PermissionDenied.
     """
     if request is None:
-        # ``channels.auth.login`` sends the ``user_logged_in`` signal with ``request=None``.
+        # ``channels.auth.login`` sends the ``user_logged_in`` signal with ``request=None``. So we look up the request
+        # that is currently being handled.
         request = current_request.get()
     if request is None or not _is_other_login(request, user):
         return
-    # The test client's ``force_login`` builds a request that passes through no middleware, so ``is_served`` is false
-    # for it. We never reject a ``force_login`` here. The session that it starts is validated when a real request loads
-    # that session.
+    # ``is_served`` is true for a real request. It is false for the test client's ``force_login``, which builds a
+    # request that passes through no middleware. We never reject a ``force_login`` here. The session that it starts is
+    # validated when a real request loads that session.
     is_served = state_of(request).has_middleware or request is current_request.get()
     if is_served:
         _end_replaced_handoff(request)

@@ -20,7 +20,8 @@ from handoff_rp.internal.trust import registry
 # Django's error reports hide the value of any cookie whose name contains "secret", so this prefix contains that word.
 _COOKIE_PREFIX = "handoff_secret_"
 COOKIE_NAME = re.compile(f"(?:__Host-)?{_COOKIE_PREFIX}[A-Za-z0-9_-]{{12}}")
-# The lifetime, in seconds, of the cookie that holds the PKCE verifier.
+# When a handoff begins, we store its PKCE verifier in a cookie. The browser then has this many seconds to complete the
+# handoff before the cookie expires.
 LIFE = 600
 _SALT = "handoff_rp.binding"
 
@@ -37,7 +38,11 @@ class Binding:
 class _Cookie:
     """The contents of the signed cookie that ties a handoff to one browser.
 
-    ``verifier`` is the PKCE verifier. The remaining fields hold the arguments of this module's ``begin`` function.
+    ``verifier`` is the PKCE verifier, and ``next_path`` is the page to open after sign-in. ``begun_here`` is true if
+    the person started the handoff on a page of this site.
+
+    ``provider`` is the slug of the partner that is expected to issue the code. It is empty if our script on a partner's
+    page (``embed.js``) started the handoff. ``embedder`` then holds the origin of that page.
     """
 
     verifier: str = field(repr=False)
@@ -64,8 +69,9 @@ def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> B
 
     ``here`` is true if the person started the handoff on a page of this site.
 
-    Our embed script (``embed.js``) runs on a partner's page, and starts a handoff before we know the provider. For the
-    script's handoffs, ``provider`` is empty and ``embedder`` is the origin of the partner's page.
+    ``provider`` is the slug of the partner that is expected to issue the code. A handoff can also be started by
+    ``embed.js``, our script that runs on a partner's page. We do not know the partner at that point. So ``provider`` is
+    then empty, and ``embedder`` holds the origin of the page that runs the script.
     """
     verifier = secrets.token_urlsafe(32)
     cookie = signing.dumps([verifier, provider, next_path, here, embedder], salt=_SALT, compress=True)

@@ -83,9 +83,9 @@ def read_options(form: Form, client: Client) -> Options:
     _check_challenge(challenge, form, client)
 
     next_url = form.get("next")
-    # With the ORIGIN_RESOLVER setting, each tenant has its own host, and ``next`` may be an absolute URL on the
-    # tenant's host. We do not know the tenant yet, so we cannot validate an absolute URL here. ``landing_path``
-    # validates it when the code is issued.
+    # If the site sets ORIGIN_RESOLVER, each tenant has its own host, and ``next`` may be an absolute URL on the
+    # tenant's host. We do not know the tenant yet, so we cannot validate an absolute URL here. We validate it later,
+    # when the code is issued.
     may_be_on_tenants_host = config().origin_resolver and _WHOLE_URL.fullmatch(next_url)
     if not may_be_on_tenants_host:
         next_url = local_path(next_url, [config().site_url])
@@ -159,10 +159,11 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     store().put(stored.digest, stored.dump(ttl), ttl)
 
     query = {"code": code}
-    # ``handoff_uri`` opens our page that redeems the code. That page needs the provider's slug in two cases:
+    # The URL that we return (``handoff_uri``) opens our page that redeems the code. We add the provider's slug to that
+    # URL in two cases:
     # - The provider may show the page in an iframe. The page uses the slug to find the origins that may frame it.
-    # - Each tenant has its own host. If the browser got its PKCE cookie on one host and redeems the code on another,
-    #   the cookie is not sent and redemption fails. The page uses the slug to offer a new sign-in.
+    # - Each tenant has its own host, and the code uses PKCE. Redemption then fails if the cookie with the PKCE verifier
+    #   was set on a different host. The page uses the slug to offer a new sign-in with the same provider.
     may_need_restart = options.code_challenge and config().origin_resolver
     if client.provider and (client.provider.frame_ancestors or may_need_restart):
         query["provider"] = client.provider.slug

@@ -40,7 +40,8 @@ _TIME_TO_CONFIRM = 120
 class Browser:
     """Information about the browser that is redeeming a handoff code, taken from its request."""
 
-    # ``request.user`` and ``request.handoff`` as they are before the code is redeemed.
+    # ``user`` and ``handoff`` describe whoever is signed in before the code is redeemed. They hold the values of
+    # ``request.user`` and ``request.handoff``.
     user: User
     handoff: Handoff
     user_agent: str
@@ -56,14 +57,15 @@ class Browser:
     # ``renews`` is true if our embed script (``embed.js``) is renewing the session that its iframes already use. It is
     # false if the script is signing in for a newly added iframe.
     renews: bool = False
-    # All the iframes that show this site on a partner's page share one session, which is ``current_session``. That
-    # session may have expired. The value is None if a logout or a revocation has ended the session.
+    # All the iframes that show this site on a partner's page share one session. ``current_session`` is that session,
+    # even if it has expired. The value is None if there is no such session, or if a logout or a revocation has ended
+    # it.
     current_session: HandoffSession | None = None
 
 
 @dataclass(frozen=True)
 class Redemption:
-    """A handoff code that has been consumed, together with the data needed to start a session from it."""
+    """A sign-in in progress: a handoff code that has been consumed, and the data needed to start its session."""
 
     code: Code
     provider: AnyProvider
@@ -75,11 +77,11 @@ class Redemption:
     frame_ancestors: str
     # The origin (scheme and host) on which the new session will be valid.
     origin: str
-    # If our embed script (``embed.js``) is replacing an existing session of the same person, ``earlier`` is that
-    # session.
+    # Our embed script (``embed.js``) shows this site in iframes on a partner's page. If those iframes already have a
+    # session for the same person, ``earlier`` is that session. The new session will replace it.
     earlier: HandoffSession | None = None
-    # ``renews`` is true if our embed script (``embed.js``) is renewing the ``earlier`` session. It is false if the
-    # script is signing in for a newly added iframe.
+    # Our embed script (``embed.js``) replaces an iframe's session for one of two reasons. ``renews`` is true if the
+    # script is extending the session's life. It is false if the script is signing in for a newly added iframe.
     renews: bool = False
     # A user can authorize one of the site's own apps to act for them. If the code was issued to one of those apps,
     # ``grant_user`` is the user who authorized it.
@@ -141,12 +143,14 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
 
 
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
-    """Look up the provider and the user for a handoff code that has just been consumed, and return a Redemption.
+    """Look up the provider and the user for a consumed handoff code, and return the data needed to start a session.
 
-    The check that a code has not been revoked normally waits until ``start_session``. We run it early in two cases:
+    We normally check whether the code has been revoked later, when the session starts. We also check it here in two
+    cases:
 
     - This is the person's first handoff, which will create a user. A revoked code must not create a user.
-    - The code was issued to one of the site's own apps. The check loads the user who authorized that app.
+    - The code was issued to one of the site's own apps. We need the user who authorized that app, and the check loads
+      that user.
     """
     with tokens.refusing("invalid_code", "code's token"):
         tokens.check_times(code.token.claims, time.time(), 0, ["exp"])
@@ -242,7 +246,10 @@ def start_session(redemption: Redemption) -> HandoffSession:
 
 
 def _with_user(redemption: Redemption) -> Redemption:
-    """Return the Redemption with its user set, creating the Identity row and the user on a person's first handoff."""
+    """Return ``redemption`` with the Django user who will be signed in.
+
+    On a person's first handoff, this creates the user and an Identity row, which links the person to that user.
+    """
     if redemption.identity or redemption.grant_user:
         return redemption
     if not isinstance(redemption.provider, Provider):
@@ -252,10 +259,13 @@ def _with_user(redemption: Redemption) -> Redemption:
 
 
 def _write_record(redemption: Redemption) -> HandoffSession:
-    """Insert and return the new HandoffSession row, first calling the site's SYNC_USER hook if one is configured.
+    """Insert and return the new HandoffSession row.
 
-    If the new session replaces a session of the same person, the old session may limit the new session's permissions.
-    See ``renewal.within_earlier_session``.
+    The site may have a SYNC_USER hook, which updates the Django user from the token. We call that hook first.
+
+    The new session may be replacing a session of the same person. If it is a renewal, it keeps the old session's limit
+    on permissions. If its token is older than the old session's token, it gains no permission that the old session
+    lacked.
     """
     code = redemption.code
     earlier = redemption.earlier
@@ -294,9 +304,9 @@ def _record_promotion(record: HandoffSession, provider: AnyProvider) -> None:
 def _end_sessions_from_before_promotion(user: User) -> None:
     """End the sessions that a staff user started before becoming staff.
 
-    A session stops working when its user becomes staff. Channels loads a user without saying which session is in use,
-    so HandoffBackend refuses the user if even one live session has stopped working. Leaving an old session live would
-    therefore lock the user's new session out of Channels.
+    Those sessions are already unusable, because we reject a session whose user became staff after it started. But until
+    they are ended, they also block the user's WebSockets. Django Channels does not tell our authentication backend
+    which session is in use. So the backend refuses the user if any of their open sessions is unusable.
     """
     sessions = HandoffSession.objects.live().filter(user=user, staff=False)
     revocation.end_sessions(sessions, "the user became staff")
@@ -305,9 +315,9 @@ def _end_sessions_from_before_promotion(user: User) -> None:
 def _confirm(redemption: Redemption) -> None:
     """Raise a Refusal if the database shows that this handoff is no longer allowed.
 
-    ``redemption.provider`` may come from a cache, and so may be up to two seconds old. We therefore reload the
-    provider. We check that the code is still valid and that the user may still sign in. We also check that the provider
-    still lists every origin in ``redemption.frame_ancestors``.
+    The provider's settings may have come from a cache, and so may be up to two seconds old. We therefore reload them.
+    We check that the code is still valid and that the user may still sign in. For a session in an iframe, we also check
+    that the provider still allows every origin that the session would let frame the site.
     """
     provider, _grant_user = _check_code(redemption.code)
     if provider is not redemption.provider:
@@ -319,8 +329,9 @@ def _confirm(redemption: Redemption) -> None:
 def _check_code(code: Code) -> tuple[AnyProvider, User]:
     """Raise a Refusal if the code's access token is revoked, or if a required PKCE challenge is missing.
 
-    Otherwise return a ``(provider, user)`` pair, with the provider freshly loaded from the database. The user is None
-    unless the token was issued to an app that a user authorized.
+    Otherwise return a ``(provider, user)`` pair, with the provider freshly loaded from the database. If the token was
+    issued to one of the site's own apps, ``user`` is the user who authorized that app. For a partner's token, ``user``
+    is None.
     """
     with tokens.refusing("invalid_code", "code's token"):
         valid = revocation.check(code.token)
@@ -349,7 +360,11 @@ def postpone(redemption: Redemption) -> str:
 
 
 def resume(key: str, *, framed: bool) -> Redemption:
-    """Return the redemption that ``postpone`` stored under this key, or raise a Refusal if it has expired."""
+    """Continue a sign-in that was paused while the person confirmed a switch of accounts.
+
+    ``key`` is the storage key that ``postpone`` returned when it paused the sign-in. Return the data needed to start
+    the session, or raise a Refusal if the person took too long to confirm.
+    """
     code = codes.take_stored(key)
     if code is None:
         raise invalid("the account switch was not confirmed in time")

@@ -1,7 +1,9 @@
 """Session renewal: a partner's backend extends a person's active sessions with a newer access token.
 
-No browser is involved. A partner can limit a session's permissions by listing them in the ``scope`` parameter of its
-token exchange. A renewal never adds a permission outside that list. This module calls the list the ``ceiling``.
+No browser is involved.
+
+When a partner first exchanges its IdP's token, it can use the ``scope`` parameter to list the only permissions that the
+session may have. This module calls that list the ``ceiling``. A renewal never adds a permission outside it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,16 +23,18 @@ from handoff_rp.models import HandoffSession
 
 # An access token can renew a session only if the token and the session have equal values for all of these claims.
 _MATCHING_CLAIMS = ("sub", "tenant_id", "client_id", "act", "gid")
-# ``HandoffSession.tokens`` always lists a session's first token and its newest token. Of the tokens in between, it
-# keeps at most this many.
+# Each renewal adds its access token to the session's list of tokens (``HandoffSession.tokens``). To limit that list's
+# size, we keep only the first token, the newest token, and this many of the latest tokens in between.
 _RENEWALS_KEPT = 100
 
 
 def renew(token: AccessToken) -> int:
-    """Renew every matching session with the token's permissions, attributes and expiry.
+    """Give a person's active sessions the permissions, attributes and expiry of a newer access token.
 
-    A session matches if it has the token's subject, tenant, client, actor and grant id. Return the number of renewed
-    sessions, including any session that was already using this token.
+    A session is renewed only if it has the same subject, tenant and OAuth client as the token. Its ``act`` claim (who
+    is acting for the person) and its ``gid`` claim (the id of the OAuth authorization grant) must match too.
+
+    Return the number of renewed sessions, including any session that was already using this token.
     """
     renewed = _renew_all(_matching_sessions(token), token)
     # Check for revocation after updating the sessions, to prevent a race. A concurrent request that revokes this token
@@ -46,7 +50,11 @@ def renew(token: AccessToken) -> int:
 
 
 def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
-    """Return the active sessions whose subject, tenant, client, actor and grant id all equal the token's."""
+    """Return the active sessions that the token may renew.
+
+    Such a session was started for the same person, tenant and OAuth client as the token. Its ``act`` claim (who is
+    acting for the person) and its ``gid`` claim (the id of the OAuth authorization grant) also equal the token's.
+    """
     matching = []
     for record in HandoffSession.objects.live().filter(sub_key=HandoffSession.key_of(token.sub)):
         if all(record.claims.get(name) == token.claims.get(name) for name in _MATCHING_CLAIMS):
@@ -55,9 +63,9 @@ def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
 
 
 def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Renew the sessions with the token, first calling the site's SYNC_USER hook if one is configured.
+    """Renew the sessions with the token, and return the sessions that now use this token.
 
-    Return the renewed sessions, including any session that was already using this token.
+    The site may have a SYNC_USER hook, which updates the Django user from the token. We call that hook first.
     """
     if config().sync_user:
         return _sync_and_extend(sessions, token)
@@ -96,8 +104,8 @@ def _extend(record: HandoffSession, token: AccessToken) -> bool:
     while is_newer(token, record):
         if _write_renewal(record, token):
             return True
-        # Another request, such as a concurrent renewal, changed the session after we read it. Reload the row and check
-        # again whether our token is newer.
+        # The update failed because another request renewed or ended the session after we read it. Reload the row, and
+        # try again if our token is still the newest.
         current = HandoffSession.objects.live().filter(pk=record.pk).first()
         if current is None:
             return False
@@ -115,10 +123,12 @@ def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
     actor_key = record.actor_key
     has_new_logins = session_index.add_renewal(record, token)
     if has_new_logins and not actor_key:
-        # The token has a ``sub``, ``sid`` or e-mail address that is new to this session. We have saved that value in a
-        # SessionLogin row, so that a logout by that value finds the session. But during an upgrade, some workers may
-        # still run release 0.1.0, which ignores SessionLogin rows. On a logout, those workers do examine every session
-        # that has an ``actor_key``. So we set a placeholder ``actor_key`` to make them examine this session.
+        # A partner can log a person out by ``sub``, ``sid`` or e-mail address. This token has such a value that is new
+        # to the session. We have saved the value in a SessionLogin row, so that a logout can find the session.
+        #
+        # But during an upgrade, some workers may still run release 0.1.0, which ignores SessionLogin rows. On a logout,
+        # those workers do examine every session whose ``actor_key`` column is set. That column normally identifies
+        # someone who acts for the user. We put a placeholder in it, so that those workers examine this session too.
         actor_key = HandoffSession.NOBODY
     unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
     updated = unchanged.update(
@@ -134,7 +144,8 @@ def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
 def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int) -> dict[str, Any]:
     """Return the session's claims, updated with the token's attributes and permissions and the new expiry.
 
-    Permissions outside the session's ``max_perms`` limit are dropped.
+    A partner can limit a session to a list of permissions (the ``max_perms`` claim). We drop any of the token's
+    permissions that are not on that list.
     """
     ceiling = record.token.max_perms
     withdrawn = set(record.token.perms) - set(token.perms)
@@ -143,17 +154,19 @@ def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int)
     claims["scope"] = _scope_without(record.token.scopes, withdrawn)
     claims["exp"] = expires_at
     if ceiling is not None:
-        # The ``max_perms`` claim lists the permissions that a session may have. A session from release 0.2.0 lacks that
-        # claim, so we infer the list from its ``scope`` claim. A renewal may shrink ``scope``, which would shrink the
-        # inferred list for good. So we store the list in ``max_perms`` now.
+        # The ``max_perms`` claim lists the only permissions that a session may have. A session from release 0.2.0 lacks
+        # that claim, so we infer the list from its ``scope`` claim. But a renewal may remove entries from ``scope``,
+        # and a later renewal could then never give those permissions back. So we save the full list in ``max_perms``
+        # now.
         claims["max_perms"] = ceiling
     return claims
 
 
 def _sync_and_extend(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Call the site's SYNC_USER hook and extend the sessions, in one transaction.
+    """Update the Django user through the site's SYNC_USER hook, and renew the sessions, in one transaction.
 
-    The sessions are locked first, so that the hook never runs for an older token after it has run for a newer one.
+    Two renewals may run at once. We lock the sessions first, so that the hook cannot overwrite a newer token's data
+    with an older token's data. Return the sessions that now use this token.
     """
     with identities.sync_transaction():
         rows = HandoffSession.objects.live().filter(pk__in=[record.pk for record in sessions])
@@ -167,11 +180,12 @@ def _sync_and_extend(sessions: list[HandoffSession], token: AccessToken) -> list
 
 
 def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> AccessToken:
-    """Return a copy of the token that keeps only the permissions that at least one of the sessions may have.
+    """Return a copy of the token without the permissions that none of the sessions is allowed to have.
 
-    A session's ``max_perms`` claim lists the permissions that the session may have. We pass this copy, and not the full
-    token, to the site's SYNC_USER hook. Otherwise the hook could see an excluded permission and add the user to a
-    matching Django group. The sessions would then gain that permission through the group.
+    A partner can limit a session to a list of permissions (the ``max_perms`` claim). The site's SYNC_USER hook, which
+    updates the Django user from a token, must respect that limit. So the hook gets this copy. With the full token, the
+    hook could see an excluded permission and add the user to a matching Django group. The sessions would then gain that
+    permission through the group.
     """
     perms: set[str] = set()
     scopes: list[str] = []
@@ -203,11 +217,11 @@ def _sync(user: User, token: AccessToken) -> None:
 
 
 def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:
-    """Return the token to use for a new session that replaces the same person's ``earlier`` session.
+    """Return the token to use for a new session, with its permissions limited by the session that it replaces.
 
-    ``renews`` is true if our embed script (``embed.js``) is renewing the earlier session by performing a new handoff. A
-    renewal must not add a permission outside the session's ``max_perms`` claim, so we remove those permissions from the
-    token.
+    ``earlier`` is the replaced session, which belongs to the same person. The partner may have limited that session to
+    a list of permissions (the ``max_perms`` claim). If the new session is only a renewal of ``earlier`` (``renews``),
+    we remove the token's permissions that are not on that list.
 
     ``token`` may be older than the earlier session's token, for example because the partner cached an IdP token. In
     that case the person stays signed in, but gains no permissions or attributes from ``token``.
@@ -227,8 +241,8 @@ def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renew
 def _under_ceiling(token: AccessToken, ceiling: list[str] | None, other_scopes: Iterable[str]) -> AccessToken:
     """Return a copy of the token that keeps only the permissions listed in ``ceiling``.
 
-    The copy's ``scope`` claim keeps only the scopes listed in ``ceiling`` or ``other_scopes``. If ``ceiling`` is None,
-    there is no limit and the token is returned unchanged.
+    A token's ``scope`` claim can name permissions too, so we also filter that claim. A scope is kept if it is listed in
+    ``ceiling`` or in ``other_scopes``. If ``ceiling`` is None, there is no limit and the token is returned unchanged.
     """
     if ceiling is None:
         return token

@@ -22,7 +22,8 @@ from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
 
-# The number of seconds for which session and user ids are collected from WebSockets before they are checked in a batch.
+# We check in batches whether the users of open WebSockets are still signed in. Each batch collects session ids or user
+# ids for this many seconds, and is then looked up in the database.
 INTERVAL = 4.0
 # The maximum number of primary keys in one database query.
 BATCH = 500
@@ -35,26 +36,30 @@ Reader = Callable[[set[Any]], Awaitable[dict[Any, Any]]]
 
 @dataclass(frozen=True)
 class _Round:
-    """One batched database check: the session or user ids to look up, and the task that returns the result."""
+    """One batched check of whether the users of open WebSockets are still signed in.
+
+    ``keys`` holds the session ids or user ids to check. ``task`` looks them all up in the database.
+    """
 
     keys: set[Any]
     task: "asyncio.Task[tuple[float, dict[Any, Any]]]"
 
 
 class _OpenRounds:
-    """This process's pending rounds, which are batched database checks that more WebSockets can still join.
+    """This process's pending checks of whether the users of open WebSockets are still signed in.
 
-    There is at most one pending round for each pair of event loop and reader function.
+    Each check, called a round, collects ids for a few seconds and then looks them all up in the database. There is at
+    most one pending round for each pair of event loop and lookup function.
     """
 
     def __init__(self) -> None:
         self._rounds: dict[tuple[asyncio.AbstractEventLoop, Reader], _Round] = {}
 
     def join(self, key: Any, reader: Reader) -> _Round:
-        """Add a session's or user's primary key to the next batched database check, and return the check.
+        """Add a session id or user id to the next batched check of who is still signed in, and return that check.
 
-        ``reader`` is the async function that loads a batch of rows. If no check is pending for ``reader``, schedule
-        one.
+        ``reader`` is the async function that will look up the whole batch in the database. If no check is pending for
+        ``reader``, schedule one.
         """
         loop = asyncio.get_running_loop()
         if (loop, reader) not in self._rounds:
@@ -108,8 +113,9 @@ def _is_signed_in(record: HandoffSession) -> bool:
     """Return whether the session has neither expired nor been ended, and its user is still allowed to use it."""
     if not record.is_live or not admission.may_stay(record.user, began_as_staff=record.staff):
         return False
-    # The provider "local" means that one of the site's own apps started the session. A "local" session can access the
-    # site's own tenant, which is closed to users whose accounts were created by a partner's handoff.
+    # The provider "local" means that one of the site's own apps started the session, and not a partner. Such a session
+    # can access the site's own tenant. A user whose account was created by a partner's handoff must not have that
+    # access, so we treat that user as signed out.
     if record.provider == "local" and user_origins.is_partners(record.user):
         return False
     return admission.is_active(record.user)
