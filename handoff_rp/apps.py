@@ -22,7 +22,10 @@ class HandoffConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        """Patch Django, and register our signal receivers, log filters and system checks. This is idempotent."""
+        """Validate our settings, patch Django, and register our signal receivers, log filters and system checks.
+
+        It is safe to call this method more than once.
+        """
         from handoff_rp import checks
 
         # WSGI servers do not run Django's system checks, so a check alone would miss an invalid setting in production.
@@ -58,7 +61,10 @@ def _patch_django() -> None:
 
 
 def _follow_session_engine(setting: str, **kwargs: Any) -> None:
-    """Apply our session patches again when a test overrides SESSION_ENGINE, so that the new engine has them too."""
+    """Patch the new session engine when a test overrides SESSION_ENGINE.
+
+    The patches tell us when a session is loaded or cleared. Django has no signal for either event.
+    """
     if setting == "SESSION_ENGINE":
         _patch_django()
 

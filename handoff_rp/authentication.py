@@ -1,4 +1,4 @@
-"""The DRF authentication class for the site's own API."""
+"""The DRF authentication class that lets the site's own API accept our access tokens."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The authentication backend that a site lists in AUTHENTICATION_BACKENDS."""
+"""The authentication backend that loads the user of a handoff session. List it in AUTHENTICATION_BACKENDS."""
 
 from typing import Any
 
@@ -36,16 +36,16 @@ class HandoffBackend(BaseBackend):
         if request is not None and _is_asking(request, user_id):
             return _user_of_own_session(request)
         if config().origin_resolver:
-            # If the site has set ORIGIN_RESOLVER, each session is valid on one host only. Django passes only a user id
-            # to ``get_user``, and we could not match that id to the current request's session. So we cannot check the
-            # host, and we refuse the user.
+            # The ORIGIN_RESOLVER setting ties each session to one host. We do not know which of this user's sessions
+            # Django is asking about, so we cannot check that session's host. We therefore treat the user as signed out.
             return None
         return _user_with_some_session(user_id)
 
     def get_user_permissions(self, user_obj: Any, obj: Any = None) -> set[str]:
-        """Return the Django permissions that the DJANGO_PERMS setting grants for the user's handoff.
+        """Return the Django permissions that the user gets from their handoff session or access token.
 
-        A handoff grants no object-level permissions, so the result is empty if ``obj`` is given.
+        The DJANGO_PERMS setting maps each of our permissions, such as "reports:read", to Django permissions. None of
+        them applies to a single object, so the result is empty if ``obj`` is given.
         """
         return _mapped_permissions(user_obj) if obj is None else set()
 
@@ -70,10 +70,10 @@ def _is_middleware_in_use(request: HttpRequest | None) -> bool:
 
 
 def _is_asking(request: HttpRequest, user_id: Any) -> bool:
-    """Return whether the current ``get_user`` call is for the handoff session of ``request``.
+    """Return whether Django is asking our backend for the user of this request's own handoff session.
 
-    A user may have several sessions. Django passes only a user id to ``get_user``, so we have to work out which session
-    the call is for.
+    Django passes only a user id to the backend's ``get_user``, and one user may have several sessions. So we have to
+    work out which session the call is for.
     """
     record = loading.loaded_record(request)
     if record is None or record.user_id != user_id:
@@ -81,9 +81,9 @@ def _is_asking(request: HttpRequest, user_id: Any) -> bool:
     state = state_of(request)
     if state.users_being_loaded:
         return True
-    # We are not loading ``request.user``, so the site's own code must have called ``django.contrib.auth.get_user``.
-    # That code may have just loaded a second session of the same user. If it has, we cannot tell which of the two
-    # sessions the call is for, so we return False.
+    # Django is not loading ``request.user``, so the site's own code must have called ``django.contrib.auth.get_user``.
+    # That code may have just loaded another session of the same user. In that case the call could be about either
+    # session, so we do not assume that it is about the request's.
     last_loaded = state.last_loaded_record
     return last_loaded is None or last_loaded.user_id != user_id or last_loaded.pk == record.pk
 
@@ -102,18 +102,20 @@ def _user_of_own_session(request: HttpRequest) -> Any:
 
 
 def _user_with_some_session(user_id: Any) -> Any:
-    """Return the user if they have any live handoff session, and otherwise None.
+    """Return the user if at least one of their handoff sessions has not ended, and otherwise None.
 
     This function serves code that runs outside HandoffMiddleware, such as the AuthMiddleware of Channels. That code has
-    already loaded a session, and loading validated it. But we get only a user id, and a user may have several sessions
-    with different permissions. So the returned user gets no permissions from the DJANGO_PERMS setting.
+    already loaded and validated a session, but it gives us only a user id.
+
+    The DJANGO_PERMS setting normally turns a session's permissions into Django permissions. A user may have several
+    sessions with different permissions, so the returned user gets nothing from that setting.
     """
     model = get_user_model()
     live_sessions = HandoffSession.objects.live().filter(user=OuterRef("pk"))
     users = model._default_manager.using(router.db_for_write(model)).filter(pk=user_id)
-    # A user who became staff after a session began may not keep that session. Each session's ``staff`` column says
-    # whether the user was staff when the session began. False sorts before True, so this subquery gives True only if
-    # the column is true in every live session.
+    # A session must not continue if its user became staff after it began. We do not know which session the caller has,
+    # so we ask whether the user was already staff at the start of every current session. False sorts before True, so
+    # this subquery gives False if any session began without staff status.
     began_as_staff = Subquery(live_sessions.order_by("staff").values("staff")[:1])
     is_narrowed = Exists(live_sessions.filter(claims__has_key="max_perms"))
     user: Any = one(users.annotate(handoff_staff=began_as_staff, handoff_narrowed=is_narrowed))
@@ -121,9 +123,9 @@ def _user_with_some_session(user_id: Any) -> Any:
     if not has_session or not admission.may_stay(user, began_as_staff=user.handoff_staff):
         return None
     if user.handoff_narrowed:
-        # One of the user's sessions is limited to certain permissions by a ``max_perms`` claim. We cannot tell whether
-        # the caller is using that session. To be safe, we deny all of the user's Django permissions. ``limit`` has this
-        # effect only if the site has set DJANGO_PERMS.
+        # One of the user's sessions is limited to certain permissions, and the caller may be using that session. To be
+        # safe, we deny all of the user's Django permissions. This call has an effect only if the site maps session
+        # permissions to Django permissions, with the DJANGO_PERMS setting.
         user_permissions.limit(user, allowed=lambda: set())
     return user
 

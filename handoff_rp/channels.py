@@ -42,15 +42,17 @@ _TRY_AGAIN_PRIVATE = 4013
 # We check each socket's login against the database periodically. If the database stops answering, we close the socket
 # this many seconds after its last successful check.
 _DEADLINE = 9.0
-# The timeout for checking a socket's login is split into this many shorter waits. ``_wait_in_steps`` explains why.
+# We split the timeout for checking a socket's login into this many shorter waits. If a consumer blocks the event loop,
+# only one wait expires, so we do not mistake the delay for a database outage.
 _STEPS = 3
 
 
 def HandoffMiddlewareStack(app: Any) -> Any:
     """Wrap an ASGI app as Channels' AuthMiddlewareStack does, and also set ``scope["handoff"]``.
 
-    A WebSocket is closed when a partner revokes its user's login, or when its handoff session ends for any reason. If a
-    handoff created a user's account, the partner can revoke even that user's password login.
+    The wrapper closes a WebSocket when its handoff session ends for any reason. It also closes a WebSocket when a
+    partner revokes an ordinary login, such as by password. A partner can do that only for an account that a handoff
+    created.
     """
 
     async def middleware(scope: dict[str, Any], receive: _Receive, send: _Send) -> Any:
@@ -87,13 +89,13 @@ def _as_request(scope: dict[str, Any]) -> HttpRequest:
 
 
 async def _load_user(scope: dict[str, Any], request: HttpRequest) -> Any:
-    """Return the connection's user, or AnonymousUser if the connection was opened by a page of another tenant."""
+    """Return the connection's user, or AnonymousUser if one tenant's page connects with another tenant's session."""
     if settings.SECRET_KEY_FALLBACKS:
         await database_sync_to_async(_follow_new_secret)(request.session)
     user = await get_user(scope)
     # Tenants often use subdomains of one domain, such as a.example.com and b.example.com. Browsers treat those as one
-    # site, so SameSite does not stop tenant B's page from connecting with tenant A's session cookie. We treat the
-    # connection as anonymous if its Origin header differs from the session's origin.
+    # site, so SameSite does not stop tenant B's page from connecting with tenant A's session cookie. So if the session
+    # is tied to one origin and the Origin header names another, we treat the connection as anonymous.
     sessions_origin = session_state_of(request.session).origin
     if sessions_origin and request.META.get("HTTP_ORIGIN", sessions_origin) != sessions_origin:
         return AnonymousUser()
@@ -112,9 +114,10 @@ def _follow_new_secret(session: Any) -> None:
 
 
 def _login_to_watch(request: HttpRequest, user: Any) -> "_Login | None":
-    """Return an object that rechecks this user's login periodically, or None if the login needs no rechecks.
+    """Return an object that periodically checks that a WebSocket's user is still signed in, or None.
 
-    A login needs rechecks only if a partner can revoke it.
+    We check only a login that a partner can revoke. That means a handoff session, or any login to an account that a
+    handoff created. For every other user, return None.
     """
     session_state = session_state_of(request.session)
     if session_state.record is not None and user_permissions.token_of(user) is not None:
@@ -160,14 +163,15 @@ class _Login:
         self._rights: object = None
 
     async def check(self) -> float | None:
-        """Wait for the next periodic database check of this login.
+        """Wait for the next periodic database check that the WebSocket's user is still signed in.
 
-        Return the time at which that check began, by the event loop's clock. Return None if the login has ended.
+        If the user is still signed in, return the time at which the check began, by the event loop's clock. Otherwise
+        return None.
         """
         raise NotImplementedError
 
     def end(self) -> None:
-        """Clean up after the login has ended. A subclass overrides this method if it has anything to clean up."""
+        """Remove the permissions that an ended login gave to the WebSocket's user. The base class removes nothing."""
 
     async def _follow_rights(self, fresh_user: Any, renewed_at: float = 0) -> None:
         """Refresh ``is_staff``, ``is_superuser`` and the cached permissions of the consumer's user object.
@@ -185,7 +189,10 @@ class _Login:
 
 
 class _OtherLogin(_Login):
-    """An ordinary login, such as by password, of a user whose account was created by a handoff."""
+    """Checks that a WebSocket user's ordinary login, such as by password, is still valid.
+
+    This is needed only if a handoff created the user's account, because the partner can then revoke the login.
+    """
 
     async def check(self) -> float | None:
         checked_at, fresh_user = await watching.next_round(self._user.pk, _load_partners_users)
@@ -196,7 +203,10 @@ class _OtherLogin(_Login):
 
 
 class _HandoffLogin(_Login):
-    """The login of a WebSocket user who signed in by a handoff. It stays valid when the session is renewed."""
+    """Checks that a WebSocket user's handoff session has not ended.
+
+    When the partner renews the session, the open socket gets the session's new permissions.
+    """
 
     def __init__(self, user: Any, record: HandoffSession, origin: str) -> None:
         super().__init__(user)
@@ -217,10 +227,10 @@ class _HandoffLogin(_Login):
         return checked_at
 
     async def _has_moved_to_another_host(self, record: HandoffSession) -> bool:
-        """Return whether a renewal has moved the session to a different host.
+        """Return whether the session now belongs to a different host than when the WebSocket connected.
 
-        The site's ORIGIN_RESOLVER hook picks one host for each session, based on the session's claims. A renewal
-        replaces those claims, so the hook may then pick another host.
+        The function in the site's ORIGIN_RESOLVER setting picks one host for each session, based on the session's
+        claims. A partner can renew a session with new claims, and the function may then pick another host.
         """
         is_renewed = record.granted_at != self._record.granted_at
         if not is_renewed or not self._origin:
@@ -300,9 +310,10 @@ class _Socket:
         now = asyncio.get_running_loop().time
         checked_at: float | None = now()
         while checked_at is not None and not self._has_consumer_returned:
-            # Each login check must finish within ``_DEADLINE`` seconds of the start of the previous check, so we
-            # subtract the time already used. A consumer that blocks the event loop could use up all of that time. So we
-            # cap ``time_used``, which always leaves the next check time to run.
+            # Each check that the user is still signed in must finish within ``_DEADLINE`` seconds of the start of the
+            # previous check. So we subtract the time that has already passed. But a consumer that blocks the event loop
+            # could use up the whole deadline. We therefore cap ``time_used``, so that the next check always has time to
+            # run.
             time_used = min(now() - checked_at, _DEADLINE / _STEPS)
             checked_at = await _wait_in_steps(self._login.check(), _DEADLINE - time_used)
 
@@ -337,6 +348,7 @@ async def _wait_in_steps(check: Awaitable[float | None], seconds: float) -> floa
 
 def _as_outage(error: Exception) -> Refusal:
     if isinstance(error, Refusal):
-        # The site's ORIGIN_RESOLVER hook has failed. The Refusal already carries the traceback to log.
+        # Only the site's ORIGIN_RESOLVER function, which picks a session's host, causes a Refusal here. That Refusal
+        # already holds the reason and any traceback for the log, so we return it unchanged.
         return error
     return Unavailable(f"a socket's session cannot be read: {causes.describe(error)}")

@@ -71,10 +71,10 @@ def check_database(databases: Any = None, **kwargs: Any) -> list[CheckMessage]:
 
 
 def _run(*finders: Callable[[], Iterator[CheckMessage]]) -> list[CheckMessage]:
-    """Run each function in ``finders``, and return all their messages.
+    """Run the given check functions, and return all their errors and warnings.
 
-    Return an empty list if the HANDOFF_RP setting is invalid, because ``check_settings`` already reports an invalid
-    setting as error E001.
+    If the HANDOFF_RP setting is invalid, run none of them and return an empty list. A separate check reports the
+    invalid setting as error E001.
     """
     try:
         config()
@@ -216,7 +216,8 @@ def _routes() -> Iterator[CheckMessage]:
         )
     shadowed = mounting.shadowed_paths()
     if shadowed:
-        # Prefer to report a path without a trailing slash, because that is the form of the URLs that we publish.
+        # An earlier URL pattern of the site catches these paths before our views can. The warning names only one path.
+        # We prefer one without a trailing slash, because the URLs that we publish have none.
         path = min(shadowed, key=lambda path: path.endswith("/"))
         which = "Our routes, when called with a final slash," if path.endswith("/") else "Our routes"
         yield _message(

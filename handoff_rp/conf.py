@@ -69,7 +69,10 @@ class Config:
         return self.allow_insecure_loopback and settings.DEBUG
 
     def is_secure_url(self, url: str) -> bool:
-        """Return whether the URL uses HTTPS. A plain HTTP loopback URL also passes if ``insecure_loopback`` is true."""
+        """Return whether the URL uses HTTPS.
+
+        A plain HTTP URL on a loopback host also passes if the ALLOW_INSECURE_LOOPBACK and DEBUG settings are both on.
+        """
         if not origin(url):
             return False
         parts = urlsplit(url)
@@ -97,7 +100,7 @@ def config() -> Config:
 
 @follows_settings
 def profile() -> Profile:
-    """Return the rules of the profile that the PROFILE setting names."""
+    """Return the security rules, such as the allowed signing algorithms, that the PROFILE setting selects."""
     return PROFILES[config().profile]
 
 

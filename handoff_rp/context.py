@@ -1,4 +1,4 @@
-"""The ``Handoff`` class, which is the type of ``request.handoff``, and a request class for type annotations."""
+"""This module defines the type of ``request.handoff``, which describes the person whom a partner signed in."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -70,7 +70,7 @@ class Handoff:
 
     @property
     def sub(self) -> str | None:
-        """Return "provider:subject", which identifies the person across all providers, or None without a handoff."""
+        """Return "provider:subject", an id that is unique across providers, or None if no partner signed anyone in."""
         return f"{self.provider}:{self.subject}" if self else None
 
     def has_perm(self, perm: str) -> bool:

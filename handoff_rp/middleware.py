@@ -23,7 +23,10 @@ __all__ = ["HandoffMiddleware"]
 
 
 class HandoffMiddleware:
-    """Sets ``request.handoff``, checks requests to our views, and adds headers to responses in a handoff session.
+    """Sets ``request.handoff``, which describes the person whom a partner has signed in.
+
+    It also checks each request to this package's views before the view runs. In a handoff session, it adds the headers
+    that control caching and framing.
 
     Under ASGI, a database query must run in a separate thread, and moving work to a thread is slow. So this middleware
     uses a thread only for the steps that may query the database.
@@ -82,9 +85,11 @@ class HandoffMiddleware:
     def process_view(self, request: HandoffRequest, view: Any, args: Any, kwargs: Any) -> HttpResponseBase | None:
         """Check a request to one of this package's views, and return a response if the view must not run.
 
-        The site's own views are not checked. But an async view cannot query the database without ``await``. So if one
-        of the site's async views is known to read the session without ``await``, we load the session before the view
-        runs.
+        For example, the check rejects a wrong HTTP method. The site's own views are not checked.
+
+        This method also helps the site's async views. Reading the session may query the database, which an async view
+        cannot do without ``await``. If a view has read the session without ``await`` before, we now load the session in
+        advance.
         """
         route = route_of(view)
         if route is not None:
@@ -117,7 +122,7 @@ class HandoffMiddleware:
 
 
 def _begin(request: HandoffRequest) -> RequestState:
-    """Set ``request.handoff`` and ``request.user``, and return the request's RequestState.
+    """Set ``request.handoff`` and ``request.user``, and return the object that holds our private data for the request.
 
     Both attributes are lazy, so this function makes no database query.
     """
@@ -131,14 +136,21 @@ def _begin(request: HandoffRequest) -> RequestState:
 
 
 def _has_work_after_view(request: HttpRequest, state: RequestState) -> bool:
-    """Return whether ``_after_view`` has anything to do for this request. For most requests it does not."""
+    """Return whether this request needs a step after the view that may query the database.
+
+    Most requests need none. Under ASGI, that saves them a slow switch to another thread.
+    """
     if state.jobs_after_view or replaced_keys.may_have_replaced_key(request):
         return True
     return state.involves_handoff and expiry.has_had_framed_session(request)
 
 
 def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
-    """Run the steps that come after the view and may query the database. Return the response to send."""
+    """Run the steps that come after the view and may query the database. Return the response to send.
+
+    If a new handoff has just replaced the request's session cookie, we keep the response from deleting the new cookie.
+    If an iframe's session has ended, we may show a "session expired" page. We also record used DPoP proofs.
+    """
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
     if expiry.has_had_framed_session(request):
@@ -146,21 +158,26 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     jobs = state_of(request).jobs_after_view
     if jobs:
         _run_jobs(jobs)
-        # Each job writes a database row. A middleware listed before ours may wrap the request in a transaction and roll
-        # those rows back. So we run the jobs again when the response is closed.
+        # Each job writes a row that marks a DPoP proof as used. A middleware listed before ours may roll back the
+        # request's transaction, and the proof could then be replayed. So we run the jobs again when the response is
+        # closed.
         responses.before_close(response, partial(_run_jobs, jobs))
     return response
 
 
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # Each job marks a DPoP proof as used. The view has already run, so we send its response even if a job fails.
+        # Each job records in the database that a DPoP proof was used, so that the proof cannot be replayed. The view
+        # has already run, so if a job fails, we log the failure and still send the view's response.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 
 
 def _finish(request: HttpRequest, state: RequestState, response: HttpResponseBase, started_at: float) -> None:
-    """Add our headers and cookie attributes to the response, without making any database query."""
+    """Add our security headers, cache headers and cookie attributes to the response.
+
+    Under ASGI this function runs in the event loop, so it must not query the database.
+    """
     if profile().requires_hsts and request.is_secure() and settings.SECURE_HSTS_SECONDS <= 0:
         response.setdefault("Strict-Transport-Security", "max-age=31536000")
     frames.note_default_options(response)

@@ -11,7 +11,10 @@ __all__ = ["HandoffRequiredMixin"]
 
 
 class HandoffRequiredMixin:
-    """Applies ``handoff_required`` to a class-based view. Put it first among the base classes."""
+    """Restricts a class-based view to users who were signed in by a handoff. Put it first among the base classes.
+
+    The class attributes add further requirements, as the arguments of the ``handoff_required`` decorator do.
+    """
 
     required_perms: str | Sequence[str] = ()
     allow_delegated = True

@@ -140,7 +140,11 @@ class HandoffClient:
         scope: str | None = None,
         audience: str | None = None,
     ) -> Token:
-        """Exchange the IdP's token for the site's access token. With ``handoff=True``, also get a ``handoff_uri``."""
+        """Exchange the IdP's token for an access token from the site.
+
+        With ``handoff=True``, the result also has a ``handoff_uri``. That is a single-use URL, which signs the user's
+        browser in to the site.
+        """
         # The ``requests`` library omits form fields whose value is None.
         form = _exchange_form(subject_token) | {
             "actor_token": actor_token,

@@ -1,4 +1,7 @@
-"""DRF permission classes that check ``request.handoff``, whether it comes from a session or from an access token."""
+"""DRF permission classes that check the caller's permissions, scopes and sign-in.
+
+They work both for a caller who has a handoff session and for a caller who sends one of our access tokens.
+"""
 
 from typing import Any
 
@@ -22,7 +25,7 @@ class HasHandoff(BasePermission):
 
 
 class NotDelegated(BasePermission):
-    """Requires a handoff, and denies the request if someone is acting on the user's behalf (delegation)."""
+    """Requires a handoff session or one of our access tokens, and denies anyone who acts on another user's behalf."""
 
     def has_permission(self, request: Request, view: Any) -> bool:
         handoff = handoff_in(request)
@@ -75,10 +78,10 @@ class StepUp(BasePermission):
 def _has_all(
     request: Request, view: Any, handoff: Handoff, granted: frozenset[str], required: list[str] | None
 ) -> bool:
-    """Return whether ``granted`` contains all the ``required`` permissions or scopes.
+    """Return whether the caller has all the ``required`` permissions or scopes, and a good enough sign-in for them.
 
-    The SCOPES setting can demand a strong (``acr``) or recent (``max_age``) sign-in for a scope. Return False if the
-    user's sign-in does not meet such a demand.
+    The SCOPES setting can demand a strong (``acr``) or recent (``max_age``) sign-in for a scope. If the user's sign-in
+    falls short, we return False even though the scope is in ``granted``.
     """
     # ``required`` is None if the view lists its requirements by HTTP method and omits this request's method. Such a
     # request is denied.

@@ -29,7 +29,8 @@ __all__ = ["access_token", "sign_in"]
 def sign_in(client: Any, **claims: Any) -> Any:
     """Sign a Django test client in with a handoff session, and return the session's user.
 
-    The keyword arguments are passed to ``access_token``.
+    Keyword arguments, such as ``tenant_id="acme"`` or ``perms=["reports:read"]``, describe the person. They are the
+    same as the arguments of this module's ``access_token``.
     """
     token = access_tokens.verify(access_token(**claims))
     code = codes.Code(secrets.token_hex(32), token, codes.Options())

@@ -1,4 +1,7 @@
-"""The default for the USER_RESOLVER setting, which creates a Django user at a person's first handoff."""
+"""This module creates a Django user when a partner signs a person in for the first time.
+
+A site can supply its own function for this with the USER_RESOLVER setting.
+"""
 
 import secrets
 from typing import Any

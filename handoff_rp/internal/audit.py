@@ -71,7 +71,7 @@ _current_context: ContextVar[Context | None] = ContextVar("handoff_rp_audit", de
 
 @contextmanager
 def using(context: Context) -> Iterator[None]:
-    """Attach ``context`` to all audit events that are emitted inside the ``with`` block."""
+    """Add the facts in ``context``, such as the request id, to audit events that occur inside the ``with`` block."""
     reset_token = _current_context.set(context)
     try:
         yield
@@ -122,7 +122,7 @@ def record(event: str, /, **details: Any) -> None:
 
 
 def record_each(event: str, details_of_each: list[dict[str, Any]]) -> None:
-    """Save and report many audit events of one kind, as ``record`` does, but insert their rows in bulk."""
+    """Save AuditEvent rows in bulk for many events of one kind, and report each event after the commit."""
     events = [_event_fields(event, details, with_known_fields=False) for details in details_of_each]
     AuditEvent.objects.bulk_create(_build_rows(events))
     for fields in events:
@@ -130,9 +130,10 @@ def record_each(event: str, details_of_each: list[dict[str, Any]]) -> None:
 
 
 def record_bounded(event: str, /, **details: Any) -> None:
-    """Report an audit event, and save an AuditEvent row subject to a rate limit for each client or provider.
+    """Report an audit event, and save it as an AuditEvent row unless its client or provider has too many recent rows.
 
-    Use this for an event that anyone can trigger repeatedly by replaying a message from a partner.
+    Use this for an event that anyone can trigger by replaying a partner's message. The rate limit stops such replays
+    from filling the table.
     """
     fields = _event_fields(event, details)
     _publish(fields)
@@ -193,10 +194,10 @@ def log(fields: dict[str, str], level: int, traceback: str = "") -> None:
 
 
 def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: bool = True) -> dict[str, str]:
-    """Build the fields of an audit event, as a dict of strings.
+    """Build the fields of an audit event, as a dict of strings. Falsy values are omitted.
 
-    The dict has the event's name, the fields from the current request's audit context, and ``details``. Falsy values
-    are omitted.
+    The dict has the event's name, the current request's id, and ``details``. If ``with_known_fields`` is true, it also
+    has the facts collected so far about the request, such as the client id.
     """
     values: dict[str, Any] = {}
     context = _current_context.get()
@@ -213,7 +214,7 @@ def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: 
 
 
 def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
-    """Log the event, increment its Prometheus counter, and send the signal of the same name if there is one."""
+    """Log an audit event and count it in Prometheus. If one of our Django signals has the event's name, send it."""
     log(fields, level, traceback)
     metrics.count_event(fields["event"])
     signal = getattr(signals, fields["event"], None)
@@ -267,9 +268,9 @@ def _count_row(party: str, *, authenticated: bool) -> None:
     if authenticated:
         rates.limit("audit", party, _AUTHENTICATED_RATE)
         return
-    # The "audit-stranger" limit may keep its counter in Django's cache, so it can stop a flood of requests without a
-    # database query. But each worker may have its own cache. So the next two limits pass ``shared=True``, which keeps
-    # one count for all workers in Redis or the database.
+    # The first limit below may keep its counter in Django's cache, so it can stop a flood of requests without a
+    # database query. But each worker may have its own cache, and so its own count. The other two limits therefore pass
+    # ``shared=True``, which keeps one count for all workers in Redis or the database.
     rates.limit("audit-stranger", party, _UNAUTHENTICATED_RATE)
     rates.limit("audit-stranger-rows", party, _UNAUTHENTICATED_RATE, shared=True)
     rates.limit("audit-all-strangers", "", _ALL_UNAUTHENTICATED_RATE, shared=True)

@@ -1,7 +1,7 @@
 """``AccessToken``, a typed representation of the claims in our access tokens.
 
-The claims follow RFC 9068, and section 5 of draft-moros-oauth-browser-session-handoff. The same claims are carried by a
-signed JWT, stored with a handoff code, and stored in the session that the code starts.
+The claims follow RFC 9068, and section 5 of draft-moros-oauth-browser-session-handoff. We use the same claims in three
+places: in the signed JWT, in the stored data of a handoff code, and in the session that the code starts.
 """
 
 import secrets
@@ -14,8 +14,9 @@ from django.utils.functional import cached_property
 
 from handoff_rp.context import Handoff
 
-# ``create_user`` needs the token's ``given_name`` and ``family_name``, but receives only a Handoff, which has no public
-# field for them. So the two names are stored on the Handoff in a private attribute with this name.
+# Our function that creates Django users needs the token's ``given_name`` and ``family_name``. It receives only the
+# public Handoff object, which has no field for them. So we store both on that object, in a private attribute with this
+# name.
 _NAME_PARTS = "_name_parts"
 
 
@@ -62,7 +63,8 @@ class AccessToken:
     issued_at: float
     expires_at: int
     login: Login
-    # In a delegated token, ``actor`` is the login of the person who acts for the subject.
+    # A token may let one person, such as a support agent, act for another. ``actor`` identifies the IdP login of the
+    # person who acts. It is None in any other token.
     actor: Login | None
     # If the token was issued to an app that a user authorized, ``grant_id`` is the id of that authorization. Otherwise
     # it is empty.
@@ -145,9 +147,9 @@ class AccessToken:
         """
         if "max_perms" in self.claims:
             return list(self.claims["max_perms"])
-        # Tokens from releases up to 0.2.0 have no ``max_perms`` claim. Their scopes are "handoff" plus any permissions
-        # that the client asked for in the token exchange. Those permissions are the limit, so we read them from the
-        # scopes.
+        # The ``max_perms`` claim lists the permissions that a token is limited to. Tokens from releases up to 0.2.0
+        # lack that claim, so we read the limit from their scopes. Those scopes are "handoff" plus the permissions that
+        # the client asked for in the token exchange.
         if "handoff" not in self.scopes or self.grant_id:
             return None
         if not self.perms or not set(self.perms) <= set(self.scopes):
@@ -161,8 +163,8 @@ class AccessToken:
     def is_narrowed(self) -> bool:
         """Return whether the token is restricted to a subset of its user's permissions.
 
-        A token is restricted if it has a ``max_perms`` limit, or if it was issued to a third-party app. The tokens of
-        third-party apps have the provider "pairwise".
+        That is so if the client asked for only certain permissions in the token exchange. It is also so for every token
+        of a third-party app, which we mark with the reserved provider name "pairwise".
         """
         return self.provider == "pairwise" or self.max_perms is not None
 
@@ -170,9 +172,8 @@ class AccessToken:
     def who(self) -> tuple[str, str, str]:
         """Return the token's subject, tenant id and actor, for testing whether two tokens are for the same person.
 
-        A browser that already has a session may redeem a new handoff code. If the session's token and the code's token
-        have the same three values, the new session takes over from the old one. The browser's open pages and forms then
-        keep working.
+        For example, a browser that already has a session may redeem a new handoff code. If the session's token and the
+        code's token are for the same person, the browser's open pages and forms keep working in the new session.
         """
         return self.sub, self.tenant_id, self.actor_sub
 
@@ -235,9 +236,9 @@ def name_parts(handoff: Handoff) -> tuple[str, str]:
 def dated_jti(issued_at: float, asserted_at: float) -> str:
     """Return a random ``jti`` claim that begins with two timestamps, encoded in hexadecimal.
 
+    A revocation applies only to tokens that were issued before it, so revocation checks read these timestamps.
     ``issued_at`` is when we issue our token, with microsecond precision. ``asserted_at`` is when the IdP issued the
-    token that was exchanged for ours. A revocation applies only to tokens that were issued before it, so revocation
-    checks need these timestamps.
+    token that was exchanged for ours.
     """
     return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}"
 

@@ -44,8 +44,8 @@ class Extension:
     # Dotted paths of URLconf modules. Each module's ``urlpatterns`` are added to ``handoff_rp.urls``. A module may also
     # define a ``well_known`` list of patterns, which are served at the site's root.
     url_modules: Sequence[str] = ()
-    # The revocation endpoint calls each of these functions with a token and the client that sent it. A function revokes
-    # the token if this extension issued it. For example, an extension may issue refresh tokens.
+    # An extension may issue its own tokens, such as refresh tokens. The revocation endpoint calls each of these
+    # functions with a token and the client that sent it. The function revokes the token if this extension issued it.
     revokers: Sequence[Callable[[str, Client], None]] = ()
     # Each of these functions returns ``(label, queryset)`` pairs of expired rows, which the ``handoff_cleanup`` command
     # deletes.

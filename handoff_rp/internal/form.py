@@ -68,7 +68,7 @@ class Form:
         return cls(pairs)
 
     def add(self, name: str, value: str) -> None:
-        """Add a value for the parameter, unless the value is empty."""
+        """Add a value for the parameter. An empty value is ignored, because OAuth treats it as absent."""
         if value:
             self._values.setdefault(name, []).append(value)
 

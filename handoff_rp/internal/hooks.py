@@ -27,10 +27,10 @@ def call(setting: str, error: str, *arguments: object) -> Any:
 
 
 def call_with_passwords(description: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
-    """Call a site's hook function that may receive a password, such as one that checks a native app's login form.
+    """Call a site's hook function that may receive a password, and keep its exception messages out of the log.
 
-    If the function raises an exception, the exception's message is not logged. The message may quote a password, and we
-    cannot recognize a password in order to redact it.
+    An example is a function that checks a native app's login form. An exception's message may quote the password, and
+    we cannot recognize a password in order to redact it.
     """
     return _run(f"the site's {description}", error, lambda: function(*arguments), sees_passwords=True)
 

@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 ENABLED = find_spec("prometheus_client") is not None
 
-# Prometheus lets a process register each metric only once. So the metrics are module-level objects. They cannot live
-# with our other per-process state in ``state.worker``, because that state can be discarded and created again.
+# Prometheus lets a process register each metric only once. Our other in-memory state is discarded and rebuilt whenever
+# a test changes a setting. The metrics must not be rebuilt, so they are module-level objects.
 if ENABLED:
     from prometheus_client import Counter, Histogram
 

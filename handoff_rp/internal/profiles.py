@@ -17,9 +17,9 @@ _DAY = 24 * _HOUR
 class Profile:
     """The rules of one security profile. The field defaults are the rules of the profile named "default"."""
 
-    # Default values that this profile gives to HANDOFF_RP settings, keyed by the setting's name in lower case.
+    # Defaults that this security profile gives to HANDOFF_RP settings, keyed by the setting's name in lower case.
     setting_defaults: Mapping[str, str] = field(default_factory=dict)
-    # The values that SIGNING_ALG may have.
+    # The algorithms that the site may choose, with the SIGNING_ALG setting, for signing our tokens.
     signing_algorithms: tuple[str, ...] = ("ES256", "RS256", "PS256", "EdDSA")
     # The algorithms that we accept in any JWT.
     algorithms: tuple[str, ...] = ALGORITHMS

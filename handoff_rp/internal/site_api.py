@@ -1,4 +1,4 @@
-"""These helpers serve our DRF classes. They find a request's Handoff, and build WWW-Authenticate errors."""
+"""Helpers for our DRF classes. They find out who is calling the site's API, and build WWW-Authenticate errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -48,10 +48,11 @@ class ApiRefusal(APIException):
 
 
 def handoff_in(request: Request) -> Handoff:
-    """Return the Handoff of the caller that DRF authenticated, by one of our access tokens or by the session cookie.
+    """Return the caller's identity and permissions as a Handoff, from our access token or from the session cookie.
 
     A request that relies on the session cookie needs a CSRF check. DRF runs that check only when one of the view's
-    authentication classes accepts the session. If no class has accepted the session, we return an empty Handoff.
+    authentication classes accepts the session. So if no class has accepted it, we ignore the session and return an
+    empty Handoff, which has no permissions.
     """
     private_pages.watch_api_request(request)
     if isinstance(request.auth, Handoff):
@@ -81,7 +82,11 @@ def required_names(permission: Any, request: Request, view: Any) -> list[str] | 
 
 
 def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> str:
-    """Return a WWW-Authenticate value with the required scopes and the resource metadata URL (RFC 9728 section 5.1)."""
+    """Build the WWW-Authenticate header for an API error.
+
+    The header tells the client which scopes to ask for, and where to find this API's protected resource metadata (RFC
+    9728 section 5.1).
+    """
     scopes = parameters.pop("scope", "").split() or _scopes_of_view(request)
     valid_scopes = [scope for scope in dict.fromkeys(scopes) if SCOPE.fullmatch(scope)]
     if valid_scopes:
@@ -91,7 +96,7 @@ def www_authenticate(request: Request, scheme: str = "", **parameters: str) -> s
 
 
 def _scopes_of_view(request: Request) -> list[str]:
-    """Return the scopes that the view's permission classes require.
+    """Return the scopes that the view's permission classes require, to list in the WWW-Authenticate header.
 
     If the view requires no scopes, return every scope that a dynamically registered client may ask for.
     """
@@ -108,18 +113,18 @@ def _scopes_of_view(request: Request) -> list[str]:
 
 
 def _scopes_of(permission: Any, request: Request, view: Any) -> list[str]:
-    # The public classes HasPerms and HasScopes both have a ``_required_in`` attribute. Internal modules must not import
-    # those classes, so we test for the attribute instead of using ``isinstance``.
+    # Our permission classes HasPerms and HasScopes read a list of required names from the view. Internal modules must
+    # not import those public classes, so we recognize them by their ``_required_in`` attribute.
     if hasattr(permission, "_required_in"):
         return required_names(permission, request, view) or []
     if not isinstance(permission, AND | OR):
         return []
     alternatives = [_scopes_of(operand, request, view) for operand in _operands(permission)]
     if isinstance(permission, OR):
-        # This permission joins two alternatives with DRF's ``|`` operator, so either one is enough. A client that
-        # registers dynamically asks for every scope in our WWW-Authenticate header. Its registration fails unless the
-        # SCOPES setting marks all of those scopes as "registrable". So we prefer an alternative that needs only
-        # registrable scopes.
+        # We are choosing the scopes to list in the WWW-Authenticate header. With DRF's ``A | B``, the scopes of either
+        # side are enough. A client that registers dynamically asks for every scope that we list. Its registration fails
+        # unless the SCOPES setting marks all of them as "registrable". So we prefer a side that needs only registrable
+        # scopes.
         registrable = set(metadata.registrable_scopes())
         open_to_all = [scopes for scopes in alternatives if scopes and registrable.issuperset(scopes)]
         alternatives = open_to_all or alternatives
@@ -131,10 +136,12 @@ def _operands(permission: Any) -> tuple[Any, Any]:
 
 
 def resource(request: HttpRequest, after: str = "") -> str | None:
-    """Return the request's URL as an OAuth resource identifier, or None if it cannot identify a resource of this site.
+    """Return the request's absolute URL, to identify a protected resource (RFC 9728).
 
-    If ``after`` is given, keep only the part of the path that follows it. For example, ``after="/a"`` turns the path
-    "/a/b" into "/b".
+    Return None if the URL is too long or does not belong to this site.
+
+    ``after`` removes a prefix from the path. For example, ``after="/.well-known/oauth-protected-resource"`` turns the
+    path "/.well-known/oauth-protected-resource/api" into "/api".
     """
     try:
         host = request.get_host()
@@ -178,8 +185,9 @@ def challenge_on_denial(view: Any, challenge: ApiRefusal) -> None:
 @dataclass(frozen=True)
 class _Verdict:
     is_allowed: bool
-    # If one of our permission classes failed, this is its WWW-Authenticate error. A request can have an error and still
-    # be allowed. For example, in DRF's ``HasPerms | IsAdminUser``, ``HasPerms`` may fail while ``IsAdminUser`` passes.
+    # The error, with a WWW-Authenticate header, that one of our permission classes saved when it failed. It can be set
+    # even if ``is_allowed`` is true. For example, in DRF's ``HasPerms | IsAdminUser``, ``HasPerms`` may fail while
+    # ``IsAdminUser`` passes.
     challenge: ApiRefusal | None = None
 
 
@@ -193,7 +201,8 @@ class _Denial:
     view: Any
     views_permission_denied: Any
     views_check_object_permissions: Any
-    # The WWW-Authenticate error from the last of our permission classes to fail.
+    # Each of our permission classes may save an error with a WWW-Authenticate header when it fails. This is the most
+    # recently saved error.
     challenge: ApiRefusal | None = None
     # While ``check_object_permissions`` is running, this tuple holds the one object being checked. Otherwise the tuple
     # is empty.
@@ -232,14 +241,15 @@ class _Denial:
                 return verdict.challenge
             was_challenge_overruled = was_challenge_overruled or verdict.challenge is not None
         # All of the view's permission classes passed, so the view's own code denied the request. That code may have
-        # called one of our permission classes directly. If that class failed, ``latest_challenge`` holds its error.
+        # called one of our permission classes directly, so we return the last error that such a class saved. But if a
+        # class failed in the loop above without causing a denial, the error may be from that class, so we return None.
         return None if was_challenge_overruled else latest_challenge
 
     def _ask(self, permission: Any, request: Request) -> _Verdict:
-        """Evaluate one DRF permission, and return a verdict.
+        """Evaluate one DRF permission, which may combine several classes with ``&`` or ``|``.
 
-        The verdict says whether the permission passed. If one of our permission classes failed, the verdict may also
-        hold that class's WWW-Authenticate error.
+        The result says whether the permission passed. If one of our permission classes failed, the result may also hold
+        the error, with a WWW-Authenticate header, that the class saved.
         """
         if isinstance(permission, AND | OR):
             first_operand, second_operand = _operands(permission)

@@ -1,8 +1,10 @@
-"""Per-process state. Everything that this package keeps in memory between requests is one of three kinds.
+"""This module holds the data that each process keeps in memory between requests.
 
-1. The result of a pure function, cached with ``functools.cache`` or ``lru_cache``. It never needs clearing.
-2. A value computed from Django's settings, cached with the ``follows_settings`` decorator.
-3. Data loaded while serving requests, such as providers and their keys. It is accessed through ``worker.part``.
+The package keeps such data in one of three ways:
+
+1. The result of a pure function is cached with ``functools.cache`` or ``lru_cache``. It never needs clearing.
+2. A value computed from Django's settings is cached with ``@follows_settings``, until a setting changes.
+3. Other data, such as providers' keys, lives in one object per process, which ``worker.part(TheClass)`` returns.
 
 This module must not import Django, because the client library for partners also uses the module.
 """
@@ -35,13 +37,13 @@ class Worker:
         return part
 
     def reset(self) -> None:
-        """Discard every instance created by ``part``, and clear every ``follows_settings`` cache."""
+        """Discard this process's in-memory state, including every cached value that was computed from settings."""
         self._parts = {}
         for callback in self._reset_callbacks:
             callback()
 
     def on_reset(self, callback: Callable[[], None]) -> None:
-        """Register a callback to be run whenever ``reset`` is called."""
+        """Register a function to be called whenever this process's in-memory state is discarded."""
         self._reset_callbacks.append(callback)
 
 

@@ -117,8 +117,8 @@ def with_ascii_host(url: str) -> str:
         host = ".".join(_ascii_label(label) for label in labels)
     except ValueError:
         return url
-    # UTS 46 maps some characters to a slash or a colon. Either character would end the host part of the URL early, so
-    # the converted URL would point to a different host.
+    # The conversion to ASCII (UTS 46) turns some characters into a slash or a colon. Either would end the host part
+    # early, and the URL would point to a different host. In that case we return the URL unconverted.
     if not _HOST_NAME.fullmatch(host):
         return url
     return url[: match.start("host")] + host + url[match.end("host") :]
