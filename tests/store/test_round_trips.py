@@ -3,6 +3,8 @@
 import time
 
 import pytest
+from django.core.cache import caches
+from django_redis.cache import RedisCache
 
 from handoff_rp.internal.store import redis_clients
 from handoff_rp.internal.trust import registry
@@ -41,3 +43,11 @@ def test_an_exchange_makes_one_round_trip(commands, acme, actor):
     commands.clear()
     assert acme.exchange(claims, **fields).status_code == 200
     assert commands == ["EVAL"]
+
+
+def test_our_use_of_redis_gives_django_no_cache_to_close_after_each_request(acme, configure, settings):
+    require_redis()
+    settings.CACHES = dict(settings.CACHES)  # Django forgets the caches that it has opened
+    configure(CACHE="redis")
+    assert acme.sign_in().info()
+    assert [cache for cache in caches.all(initialized_only=True) if isinstance(cache, RedisCache)] == []

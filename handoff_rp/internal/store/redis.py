@@ -10,7 +10,6 @@ import re
 import time
 from typing import Any
 
-from django.core.cache import caches
 from redis.exceptions import RedisClusterException, RedisError
 
 from handoff_rp.errors import Unavailable
@@ -63,7 +62,8 @@ class RedisStore:
         # A cache's ``make_key()`` calls the cache's KEY_FUNCTION, which may give a different key on each host, as it
         # does in django-tenants. A handoff code can be stored on one host and redeemed on another, so it needs the same
         # key on both. We therefore build Redis keys without ``make_key()``.
-        self._prefix = f"{caches[alias].key_prefix}:{caches[alias].version}:handoff:"
+        cache = redis_clients.cache_backend(alias)
+        self._prefix = f"{cache.key_prefix}:{cache.version}:handoff:"
         self._may_run_scripts = True
         # This becomes true once we learn that Redis Cluster or a proxy spreads the keys over several servers. From then
         # on, each command names only one key.

@@ -9,7 +9,6 @@ from typing import Any
 from django.core.cache import caches
 from django.core.cache.backends.redis import RedisCache
 from django.utils.module_loading import import_string
-from django_redis import get_redis_connection
 from redis import ConnectionPool, Redis
 from redis.backoff import NoBackoff
 from redis.exceptions import ResponseError
@@ -41,15 +40,25 @@ def execute_on_primary(alias: str, *command: object) -> Any:
     return client.execute_command(*command)
 
 
+def cache_backend(alias: str) -> Any:
+    """Return a new instance of the cache backend that CACHES configures under this alias.
+
+    We avoid ``caches[alias]``. Django would remember that instance, and call its ``close`` after every later request,
+    which would slow down the site's own pages.
+    """
+    return caches.create_connection(alias)
+
+
 @follows_settings
 def primary(alias: str) -> Any:
     """Return the redis-py client for the primary server of this cache alias. All threads of a worker share the client.
 
     We also read from the primary, because a replica may not yet have received a new handoff code or logout.
     """
-    if isinstance(caches[alias], RedisCache):
+    cache = cache_backend(alias)
+    if isinstance(cache, RedisCache):
         return _client_from_settings(alias)
-    client = get_redis_connection(alias, write=True)
+    client = cache.client.get_client(write=True)
     # The client for Redis Cluster has no connection_pool attribute.
     pool = getattr(client, "connection_pool", None)
     if isinstance(pool, SentinelConnectionPool):
