@@ -32,6 +32,20 @@ def _free_port() -> int:
         return probe.getsockname()[1]
 
 
+def _set_a_core_aside() -> set[int]:
+    """Return one core for the workers, and keep this process and the Redis that it starts off that core.
+
+    A worker that moves between cores, or shares one with its client, loses its CPU caches at random. That makes rounds
+    differ by more than the few per cent that we want to measure. The result is empty where we cannot choose cores.
+    """
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+    if len(cores) < 2:
+        return set()
+    workers_core = {max(cores)}
+    os.sched_setaffinity(0, cores - workers_core)
+    return workers_core
+
+
 @contextmanager
 def _running(command: list[str], port: int, log: Path, env: dict[str, str] | None = None) -> Iterator[None]:
     with log.open("wb") as output:
@@ -67,7 +81,11 @@ class Stage:
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="handoff-bench-")))
         (self.folder / "keys.json").write_text(json.dumps(public_keys))
         # A configuration file, as a gunicorn that has no control socket would refuse the option.
-        (self.folder / "gunicorn.py").write_text("control_socket_disable = True\nlimit_request_line = 0\n")
+        configuration = "control_socket_disable = True\nlimit_request_line = 0\n"
+        workers_core = _set_a_core_aside()
+        if workers_core:
+            configuration += f"import os\nos.sched_setaffinity(0, {workers_core})\n"
+        (self.folder / "gunicorn.py").write_text(configuration)
         self._env = os.environ | {
             "DJANGO_SETTINGS_MODULE": "bench.sites.settings",
             "BENCH_FOLDER": str(self.folder),

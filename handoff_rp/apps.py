@@ -74,11 +74,7 @@ def _connect_request_receivers() -> None:
 
     from handoff_rp.internal.browser import signing_in
     from handoff_rp.internal.http import before_middleware
-    from handoff_rp.internal.reporting import request_secrets
 
-    # The order of the next two lines matters. ``request_secrets`` reads the secrets in the query string, so that error
-    # reports can redact them. It must run before ``before_middleware`` removes the handoff code from the query string.
-    request_started.connect(request_secrets.on_request_started)
     request_started.connect(before_middleware.on_request_started)
     user_logged_in.connect(signing_in.on_logged_in)
     user_logged_out.connect(signing_in.on_logged_out)

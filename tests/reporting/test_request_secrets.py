@@ -6,6 +6,7 @@ import pytest
 from django.http import HttpResponse
 from django.urls import include, path
 
+from handoff_rp.internal.host.server_requests import ServerRequest
 from handoff_rp.internal.reporting import request_secrets
 
 urlpatterns = [
@@ -35,7 +36,7 @@ def test_runservers_log_loses_the_query_of_our_handoff_page_only(settings, url, 
 
 def test_a_request_is_not_looked_at_while_sentry_is_not_running():
     class Untouchable(dict):
-        def __len__(self):
+        def get(self, *args):
             raise AssertionError("the request was looked at")
 
-    request_secrets.on_request_started(environ=Untouchable())
+    request_secrets.collect(ServerRequest(Untouchable(), is_asgi=False))

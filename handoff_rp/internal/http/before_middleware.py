@@ -11,6 +11,7 @@ from django.http import HttpRequest, QueryDict
 
 from handoff_rp.internal.host.server_requests import ServerRequest, is_our_path
 from handoff_rp.internal.http import bodies, mounting
+from handoff_rp.internal.reporting import request_secrets
 
 HANDOFF_PATH_ENDINGS = ("/session/handoff", "/session/handoff/")
 _PROVIDER_PARAMETER = re.compile(r"provider=[a-z0-9_-]{1,50}")
@@ -41,10 +42,13 @@ def on_request_started(
     any of our routes, drop the charset from its Content-Type, and buffer its body if that is chunked.
     """
     request = ServerRequest(environ or scope or {}, is_asgi=not environ)
+    # Error reports must hide the secrets in the query string, so we collect them before we remove the query string.
+    request_secrets.collect(request)
     if request.path.endswith(HANDOFF_PATH_ENDINGS):
         _withhold_query(request)
-    _drop_charset(request)
-    if environ:
+    if ";" in request.header("content-type"):
+        _drop_charset(request)
+    if environ and environ.get("REQUEST_METHOD") == "POST":
         bodies.measure_chunked_body(environ)
 
 
@@ -102,8 +106,6 @@ def _drop_charset(request: ServerRequest) -> None:
     middleware or view can respond.
     """
     media_type, semicolon, rest = request.header("content-type").partition(";")
-    if not semicolon:
-        return
     if rest.strip().lower() == "charset=utf-8" and not request.query:
         # Many clients send ``charset=utf-8``, which is harmless. Returning early saves resolving the URL.
         return

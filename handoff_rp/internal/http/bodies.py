@@ -23,7 +23,7 @@ def measure_chunked_body(environ: dict[str, Any]) -> None:
     Under WSGI, Django reads only as many bytes as Content-Length says, so it sees a chunked body as empty. Rejecting
     chunked bodies would break ordinary clients: the ``requests`` library sends an empty form in chunks.
     """
-    if environ.get("REQUEST_METHOD") != "POST" or environ.get("CONTENT_LENGTH"):
+    if environ.get("CONTENT_LENGTH"):
         return
     # Only some servers, such as gunicorn, guarantee that ``wsgi.input`` ends where the body ends. On other servers,
     # reading to the end could block forever.

@@ -5,7 +5,6 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from django.conf import settings
@@ -24,17 +23,13 @@ _START_OF_HANDOFF_QUERY = re.compile(r"(?:(?<=/session/handoff)|(?<=/session/han
 _CODE_PARAMETER = re.compile(r"code=[A-Za-z0-9_-]{43}")
 
 
-def on_request_started(
-    environ: dict[str, Any] | None = None, scope: dict[str, Any] | None = None, **kwargs: Any
-) -> None:
+def collect(request: ServerRequest) -> None:
     """Collect the secrets in an incoming request, so that they can be redacted from Sentry events.
 
-    This function receives the ``request_started`` signal, so it runs on every request to the site and must be cheap. It
-    returns at once if Sentry is not running.
+    This function runs at the start of every request to the site. It returns at once if Sentry is not running.
     """
     if not sentry.protect():
         return
-    request = ServerRequest(environ or scope or {}, is_asgi=not environ)
     secrets = _find_secrets(request, is_our_route=server_requests.is_our_path(request.path))
     request.members[SECRETS_KEY] = secrets
     sentry.follow(secrets)
