@@ -21,6 +21,7 @@ from handoff_rp import signals
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import metrics
 from handoff_rp.internal.claims import AccessToken
+from handoff_rp.internal.host import queries
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import rates
 from handoff_rp.internal.text import printable
@@ -237,7 +238,7 @@ def _build_rows(events: list[dict[str, str]]) -> list[AuditEvent]:
 
 def _save_row(fields: dict[str, str]) -> None:
     [row] = _build_rows([fields])
-    row.save(force_insert=True)
+    queries.insert(row)
 
 
 def _save_row_within_rate(fields: dict[str, str], *, authenticated: bool) -> None:

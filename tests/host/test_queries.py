@@ -181,3 +181,22 @@ def test_a_site_that_listens_hears_of_the_row(acme, request, signal, model):
     request.addfinalizer(lambda: signal.disconnect(listen, sender=model))
     acme.sign_in()
     assert model.objects.latest("pk") in heard
+
+
+def test_an_inserted_row_is_what_the_orm_writes(acme):
+    acme.sign_in()
+    record = HandoffSession.objects.get()
+    record.claims |= {"name": "%s ' \\ é"}
+    record.save()
+    saved = HandoffSession.objects.values().get()
+    HandoffSession.objects.all().delete()
+    copy = HandoffSession(**saved)
+    queries.insert(copy)
+    assert HandoffSession.objects.values().get() == saved
+    assert (copy._state.db, copy._state.adding) == ("default", False)
+
+
+def test_no_receiver_of_ours_sends_a_sign_in_through_the_orm(db):
+    for model in (HandoffSession, AuditEvent):
+        assert not pre_save.has_listeners(model)
+        assert not post_save.has_listeners(model)

@@ -1,15 +1,16 @@
 """Uses the ORM's private API to cache the SQL of a query, and to find the field that a lookup refers to.
 
 Django takes longer to build a small query than the database takes to run it, and cannot cache a compiled query. So
-``read`` caches the SQL of the few queries that run on nearly every request. Use ``read`` only where it saves at least
-5% of a request's time, and use the ORM for everything else.
+``read`` caches the SQL of the few queries that run on nearly every request, and ``insert`` that of the two rows of ours
+that a sign-in writes. Use them only where they save at least 5% of a request's time, and the ORM for everything else.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from django.db import connections, router
+from django.db import connections, router, transaction
 from django.db.models import Manager, Model, QuerySet
+from django.db.models.signals import post_save, pre_save
 
 from handoff_rp.internal.state import follows_settings
 
@@ -117,6 +118,36 @@ class _KeptQuery:
             if getattr(instance, foreign_key.attname) is not None:
                 foreign_key.set_cached_value(instance, self._make_instance(related_layout, row))
         return instance
+
+
+def insert(row: Model) -> None:
+    """Insert a new row of one of our own models, as ``row.save(force_insert=True)`` would, but with cached SQL.
+
+    The model must have only plain columns. A primary key that the database generates is not read back. If the site has
+    a receiver of ``pre_save`` or ``post_save`` for the model, the ORM saves the row, so that the receiver is called.
+    """
+    model = type(row)
+    if pre_save.has_listeners(model) or post_save.has_listeners(model):
+        row.save(force_insert=True)
+        return
+    alias = router.db_for_write(model, instance=row)
+    connection = connections[alias]
+    sql, fields = _keep_insert(model, alias)
+    values = [field.get_db_prep_save(field.pre_save(row, add=True), connection) for field in fields]
+    with transaction.mark_for_rollback_on_error(alias), connection.cursor() as cursor:
+        cursor.execute(sql, values)
+    row._state.db = alias
+    row._state.adding = False
+
+
+@follows_settings
+def _keep_insert(model: type[Model], alias: str) -> tuple[str, list[Any]]:
+    """Return the SQL that inserts one row of the model, and the fields whose values it needs."""
+    quote = connections[alias].ops.quote_name
+    fields = [field for field in model._meta.concrete_fields if field is not model._meta.auto_field]
+    columns = ", ".join(quote(str(field.column)) for field in fields)
+    placeholders = ", ".join(["%s"] * len(fields))
+    return f"INSERT INTO {quote(model._meta.db_table)} ({columns}) VALUES ({placeholders})", fields  # noqa: S608
 
 
 def field_of(rows: QuerySet[Any], lookup: str) -> Any:

@@ -66,7 +66,7 @@ def _insert(record: HandoffSession) -> None:
     """Insert the HandoffSession row. Raise a Refusal if the same handoff code has already started a session."""
     try:
         with savepoint(HandoffSession):
-            record.save(force_insert=True)
+            queries.insert(record)
     except IntegrityError:
         if HandoffSession.objects.filter(pk=record.pk).exists():
             raise invalid("the code was used before (replay), and the store gave it again") from None
