@@ -10,7 +10,7 @@ from django.http import HttpRequest
 
 from handoff_rp.conf import config
 from handoff_rp.internal.browser import loading
-from handoff_rp.internal.host import listed
+from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http.request_state import current_request, session_state_of, state_of
 from handoff_rp.internal.users import admission, user_permissions
 from handoff_rp.models import HandoffSession
@@ -66,7 +66,7 @@ def _is_middleware_in_use(request: HttpRequest | None) -> bool:
     """
     if request is not None and state_of(request).has_middleware:
         return True
-    return listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is not None
+    return site_settings.middleware_position(site_settings.HANDOFF_MIDDLEWARE) is not None
 
 
 def _is_asking(request: HttpRequest, user_id: Any) -> bool:

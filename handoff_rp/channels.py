@@ -222,7 +222,7 @@ class _HandoffLogin(_Login):
             return None
         await self._follow_rights(record.user, record.granted_at)
         self._record = record
-        lazy.replace(self.handoff, record.token.handoff)
+        lazy.point_proxy_at(self.handoff, record.token.handoff)
         user_permissions.attach(self._user, record.token)
         return checked_at
 
@@ -239,7 +239,7 @@ class _HandoffLogin(_Login):
         return new_origin != self._origin
 
     def end(self) -> None:
-        lazy.replace(self.handoff, Handoff())
+        lazy.point_proxy_at(self.handoff, Handoff())
         user_permissions.detach(self._user)
 
 

@@ -17,7 +17,7 @@ from django.urls import NoReverseMatch, reverse
 
 from handoff_rp.conf import cache_settings, config, hook, profile, timeout_options
 from handoff_rp.internal import extensions
-from handoff_rp.internal.host import listed
+from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http import mounting
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.tokens import signing_keys
@@ -94,12 +94,13 @@ def _cache_backend(alias: str) -> str:
 
 
 def _installation() -> Iterator[CheckMessage]:
-    if listed.middleware_position(listed.HANDOFF_MIDDLEWARE) is None:
-        yield _message("E002", "HandoffMiddleware is missing.", f"Add {listed.HANDOFF_MIDDLEWARE!r} to MIDDLEWARE.")
-    elif listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, _AUTHENTICATION_MIDDLEWARE):
+    if site_settings.middleware_position(site_settings.HANDOFF_MIDDLEWARE) is None:
+        hint = f"Add {site_settings.HANDOFF_MIDDLEWARE!r} to MIDDLEWARE."
+        yield _message("E002", "HandoffMiddleware is missing.", hint)
+    elif site_settings.middleware_comes_before(site_settings.HANDOFF_MIDDLEWARE, _AUTHENTICATION_MIDDLEWARE):
         yield _message("E003", "HandoffMiddleware comes too early.", "Move it after AuthenticationMiddleware.")
-    if not listed.handoff_backends():
-        hint = f"Add {listed.HANDOFF_BACKEND!r} to AUTHENTICATION_BACKENDS."
+    if not site_settings.handoff_backends():
+        hint = f"Add {site_settings.HANDOFF_BACKEND!r} to AUTHENTICATION_BACKENDS."
         yield _message("E004", "HandoffBackend is missing.", hint)
 
 
@@ -364,7 +365,9 @@ def _frame_options_order() -> Iterator[CheckMessage]:
     If HandoffMiddleware is listed first, it sees the response after the default has been added, and cannot tell the two
     apart. So ``@xframe_options_deny`` would not keep a view out of the partner's iframe.
     """
-    if not listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE):
+    if not site_settings.middleware_comes_before(
+        site_settings.HANDOFF_MIDDLEWARE, site_settings.FRAME_OPTIONS_MIDDLEWARE
+    ):
         return
     if any(Provider.objects.filter(enabled=True).values_list("frame_ancestors", flat=True)):
         yield _message(

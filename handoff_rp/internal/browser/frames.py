@@ -11,7 +11,7 @@ from django.http import HttpRequest, HttpResponseBase
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit
 from handoff_rp.internal.browser import frame_cookie, loading
-from handoff_rp.internal.host import listed, responses
+from handoff_rp.internal.host import responses, site_settings
 from handoff_rp.internal.http.before_middleware import HANDOFF_PATH_ENDINGS
 from handoff_rp.internal.http.request_state import state_of
 from handoff_rp.internal.reporting import causes
@@ -132,7 +132,9 @@ def _views_own_options(response: HttpResponseBase) -> str:
     if getattr(response, _HAS_DEFAULT_OPTIONS, False):
         return ""
     options = response.get(_FRAME_OPTIONS, "").upper()
-    default_is_added_first = listed.middleware_comes_before(listed.HANDOFF_MIDDLEWARE, listed.FRAME_OPTIONS_MIDDLEWARE)
+    default_is_added_first = site_settings.middleware_comes_before(
+        site_settings.HANDOFF_MIDDLEWARE, site_settings.FRAME_OPTIONS_MIDDLEWARE
+    )
     if default_is_added_first and options == settings.X_FRAME_OPTIONS.upper():
         return ""
     return options
@@ -141,7 +143,7 @@ def _views_own_options(response: HttpResponseBase) -> str:
 def _default_options(response: HttpResponseBase) -> str:
     """Return the X-Frame-Options that the site's middleware would give the response, or an empty string."""
     is_exempt = getattr(response, "xframe_options_exempt", False)
-    if is_exempt or listed.middleware_position(listed.FRAME_OPTIONS_MIDDLEWARE) is None:
+    if is_exempt or site_settings.middleware_position(site_settings.FRAME_OPTIONS_MIDDLEWARE) is None:
         return ""
     return settings.X_FRAME_OPTIONS.upper()
 
@@ -188,9 +190,9 @@ def _withhold_conditions(request: HttpRequest) -> None:
     """
     if request.method not in ("GET", "HEAD"):
         return
-    for name in _CONDITIONS:
-        if name in request.META:
-            state_of(request).withheld_conditions[name] = request.META.pop(name)
+    conditions = {name: request.META.pop(name) for name in _CONDITIONS if name in request.META}
+    state = state_of(request)
+    state.withheld_conditions = {**state.withheld_conditions, **conditions}
 
 
 def restore_conditions(request: HttpRequest) -> None:
@@ -200,5 +202,5 @@ def restore_conditions(request: HttpRequest) -> None:
     that let a partner frame the page. We add those headers when the 304 reaches SessionMiddleware, which happens only
     if SessionMiddleware is listed before ConditionalGetMiddleware. With any other order, this function does nothing.
     """
-    if listed.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
+    if site_settings.middleware_comes_before(_SESSION_MIDDLEWARE, _CONDITIONAL_GET_MIDDLEWARE):
         request.META.update(state_of(request).withheld_conditions)

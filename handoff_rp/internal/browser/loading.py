@@ -16,7 +16,7 @@ from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.browser import cookies
-from handoff_rp.internal.host import listed
+from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http import callers, private_pages
 from handoff_rp.internal.http.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
 from handoff_rp.internal.sessions import records
@@ -48,7 +48,9 @@ def is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
 def names_our_backend(data: Any) -> bool:
     """Return whether ``data``, a session or its dict, names HandoffBackend as the backend that logged the user in."""
     backend = data.get(auth.BACKEND_SESSION_KEY)
-    return backend is not None and (backend == listed.HANDOFF_BACKEND or backend in listed.handoff_backends())
+    if backend is None:
+        return False
+    return backend == site_settings.HANDOFF_BACKEND or backend in site_settings.handoff_backends()
 
 
 def _is_valid_handoff(session: SessionBase, data: dict[str, Any]) -> bool:

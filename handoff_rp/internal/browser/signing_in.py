@@ -16,7 +16,7 @@ from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit, revocation, site_secrets
 from handoff_rp.internal.browser import frame_cookie, loading, previous_session, replaced_keys
 from handoff_rp.internal.browser.previous_session import PreviousSession
-from handoff_rp.internal.host import listed
+from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.host.auth import get_csrf_secret, set_csrf_secret
 from handoff_rp.internal.http.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
 from handoff_rp.internal.sessions import codes, records
@@ -38,8 +38,8 @@ def check_backend() -> None:
 
     Without that backend, redeeming a single-use code would use up the code and sign nobody in.
     """
-    if not listed.handoff_backends():
-        raise Unavailable(f"add {listed.HANDOFF_BACKEND} to AUTHENTICATION_BACKENDS")
+    if not site_settings.handoff_backends():
+        raise Unavailable(f"add {site_settings.HANDOFF_BACKEND} to AUTHENTICATION_BACKENDS")
 
 
 def login(
@@ -168,8 +168,8 @@ def _set_cookies(request: HttpRequest, response: HttpResponseBase, record: Hando
 
 def _backend() -> str:
     """Return the AUTHENTICATION_BACKENDS entry that names HandoffBackend or the site's subclass of it."""
-    backends = listed.handoff_backends()
-    return backends[0] if backends else listed.HANDOFF_BACKEND
+    backends = site_settings.handoff_backends()
+    return backends[0] if backends else site_settings.HANDOFF_BACKEND
 
 
 def on_logged_out(request: HttpRequest | None, user: Any = None, **kwargs: Any) -> None:

@@ -58,8 +58,7 @@ def enforce(response: HttpResponseBase, rule: Rule) -> None:
     if isinstance(response.cookies, _Jar):
         return
     earlier_cookies = response.cookies
-    jar = _Jar()
-    jar.rule = rule
+    jar = _Jar(rule)
     response.cookies = jar
     for name, morsel in earlier_cookies.items():
         jar[name] = morsel
@@ -88,16 +87,18 @@ class _PartitionedMorsel(_LockedMorsel):
 class _Jar(SimpleCookie):
     """A replacement for ``response.cookies`` that lets a ``rule`` function modify or drop each cookie as it is set."""
 
-    rule: Rule
-    _dropped_names: frozenset[str] = frozenset()
+    def __init__(self, rule: Rule) -> None:
+        super().__init__()
+        self._rule = rule
+        self._dropped_names: set[str] = set()
 
     def __setitem__(self, name: str, value: Any) -> None:
         super().__setitem__(name, value)
-        changes = self.rule(name, self[name].value)
+        changes = self._rule(name, self[name].value)
         if changes is None:
             return
         if changes.dropped:
-            self._dropped_names |= {name}
+            self._dropped_names.add(name)
             del self[name]
         else:
             override(self, name, changes)

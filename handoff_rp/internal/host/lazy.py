@@ -35,7 +35,7 @@ class ReplaceableHandoff(LazyObject):  # type: ignore[type-arg]
         self._wrapped = handoff
 
 
-def replace(proxy: ReplaceableHandoff, handoff: Handoff) -> None:
+def point_proxy_at(proxy: ReplaceableHandoff, handoff: Handoff) -> None:
     """Make ``proxy`` show new details of the signed-in person, for example after their session is renewed.
 
     ``proxy`` is a WebSocket's ``scope["handoff"]``, and it forwards attribute access to ``handoff`` from now on. This

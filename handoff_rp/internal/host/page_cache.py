@@ -12,7 +12,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-_DJANGOS_FLAG = "_cache_update_cache"
+# Django's attribute on a request, which tells its page cache to store the response.
+_SHOULD_STORE = "_cache_update_cache"
+# Our attribute on a request, which holds the ``is_private`` callback.
 _VETO = "handoff_cache_veto"
 
 
@@ -31,17 +33,17 @@ def veto(request: Any, is_private: Callable[[], bool]) -> None:
 
 @cache
 def _subclass_with_veto(request_class: type) -> type:
-    members = {_DJANGOS_FLAG: property(_may_store, _set_flag), "__module__": request_class.__module__}
+    members = {_SHOULD_STORE: property(_may_store, _set_should_store), "__module__": request_class.__module__}
     return type(request_class.__name__, (request_class,), members)
 
 
 def _may_store(request: Any) -> bool:
     attributes = vars(request)
-    if not attributes.get(_DJANGOS_FLAG):
+    if not attributes.get(_SHOULD_STORE):
         return False
     is_private = attributes[_VETO]
     return not is_private()
 
 
-def _set_flag(request: Any, value: bool) -> None:
-    vars(request)[_DJANGOS_FLAG] = value
+def _set_should_store(request: Any, value: bool) -> None:
+    vars(request)[_SHOULD_STORE] = value

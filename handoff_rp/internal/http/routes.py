@@ -24,7 +24,7 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, metrics, strictjson
-from handoff_rp.internal.host import listed
+from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http import bodies, callers, pages, parsers, private_pages
 from handoff_rp.internal.http.request_state import audit_context, state_of
 from handoff_rp.internal.reporting import causes, request_secrets
@@ -111,7 +111,7 @@ class Route:
         if not state_of(request).has_middleware:
             # HandoffMiddleware adds the security attributes to a handoff session's cookie. So our views refuse to run
             # without that middleware.
-            raise Unavailable(f"add {listed.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
+            raise Unavailable(f"add {site_settings.HANDOFF_MIDDLEWARE} to MIDDLEWARE, after AuthenticationMiddleware")
         if not state_of(request).is_guarded:
             # ``guard`` checks the request before the view runs, for example for TLS and the right HTTP method.
             # ``HandoffMiddleware.process_view`` normally calls it, but a site's subclass or wrapper of that middleware
@@ -277,7 +277,7 @@ def _csrf_protected(view: View) -> View:
     The CSRF check reads the form, so it must run after ``Route.guard`` has validated the request body. As a middleware,
     the check could run before ``Route.guard``. So our views are ``csrf_exempt``, and this wrapper runs the check.
     """
-    position = listed.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
+    position = site_settings.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
     middleware = CsrfViewMiddleware if position is None else import_string(settings.MIDDLEWARE[position])
     protected: View = decorator_from_middleware(middleware)(view)
     return protected

@@ -22,10 +22,12 @@ from handoff_rp.internal.text import digest
 _TIME_TO_DECIDE = 300
 # We remember for this many seconds that an authorization request sent the user to the login page.
 _NOTE_LIFE = 2 * _TIME_TO_DECIDE
-# When we redirect an anonymous user to the login page, we record the redirect in a signed cookie with this name. The
-# name is also the cookie's signing salt, and a key in Django's session. When we accept a cookie, we save its timestamp
-# under that session key, so that we never accept the same cookie twice in a row.
-_COOKIE = "__Host-handoff_sent_to_login"
+# When we redirect an anonymous user to the login page, we record the redirect in a signed cookie with this name.
+_COOKIE_NAME = "__Host-handoff_sent_to_login"
+_COOKIE_SALT = _COOKIE_NAME
+# When we accept such a cookie, we save its timestamp under this key in Django's session, so that we never accept the
+# same cookie twice in a row.
+_LAST_ACCEPTED_KEY = _COOKIE_NAME
 
 
 def send_to_login(request: HttpRequest) -> HttpResponse:
@@ -41,8 +43,8 @@ def send_to_login(request: HttpRequest) -> HttpResponse:
     if request.user.is_authenticated:
         request.session[SENT_TO_LOGIN] = note
     else:
-        signed_note = signing.dumps(note, salt=_COOKIE)
-        response.set_cookie(_COOKIE, signed_note, _NOTE_LIFE, secure=True, httponly=True, samesite="Lax")
+        signed_note = signing.dumps(note, salt=_COOKIE_SALT)
+        response.set_cookie(_COOKIE_NAME, signed_note, _NOTE_LIFE, secure=True, httponly=True, samesite="Lax")
     return response
 
 
@@ -54,16 +56,16 @@ def note_return_from_login(request: HttpRequest) -> None:
     authorization request, or if we have already copied it.
     """
     try:
-        note = signing.loads(request.COOKIES.get(_COOKIE, ""), salt=_COOKIE)
+        note = signing.loads(request.COOKIES.get(_COOKIE_NAME, ""), salt=_COOKIE_SALT)
     except signing.BadSignature:
         return
     url_digest, sent_at = note
     if url_digest != _url_digest(request):
         return
-    was_copied_before = request.session.get(_COOKIE) == sent_at
+    was_copied_before = request.session.get(_LAST_ACCEPTED_KEY) == sent_at
     if not was_copied_before:
         request.session[SENT_TO_LOGIN] = note
-        request.session[_COOKIE] = sent_at
+        request.session[_LAST_ACCEPTED_KEY] = sent_at
 
 
 def needs_new_sign_in(request: HttpRequest, authorization: AuthorizationRequest, person: Person) -> bool:
