@@ -51,7 +51,7 @@ class AccessTokenAuthentication(BaseAuthentication):
             # A DPoP proof may be used only once. Without Redis, we mark a proof as used by writing a database row.
             # Under ATOMIC_REQUESTS, a view that fails would roll that row back, and the proof could be replayed. So our
             # middleware writes the row again after the view.
-            state.jobs_after_view = [*state.jobs_after_view, *sender.spent]
+            state.jobs_after_view += sender.spent
         http_request.handoff = handoff  # type: ignore[attr-defined]
         return user, handoff
 

@@ -365,9 +365,7 @@ def _frame_options_order() -> Iterator[CheckMessage]:
     If HandoffMiddleware is listed first, it sees the response after the default has been added, and cannot tell the two
     apart. So ``@xframe_options_deny`` would not keep a view out of the partner's iframe.
     """
-    if not site_settings.middleware_comes_before(
-        site_settings.HANDOFF_MIDDLEWARE, site_settings.FRAME_OPTIONS_MIDDLEWARE
-    ):
+    if not site_settings.frame_options_are_added_before_us():
         return
     if any(Provider.objects.filter(enabled=True).values_list("frame_ancestors", flat=True)):
         yield _message(

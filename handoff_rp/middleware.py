@@ -1,7 +1,7 @@
 """HandoffMiddleware, which a site adds to its MIDDLEWARE setting after AuthenticationMiddleware."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -165,7 +165,7 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     return response
 
 
-def _run_jobs(jobs: Sequence[Callable[[], object]]) -> None:
+def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
         # Each job records in the database that a DPoP proof was used, so that the proof cannot be replayed. The view
         # has already run, so if a job fails, we log the failure and still send the view's response.
@@ -186,4 +186,4 @@ def _finish(request: HttpRequest, state: RequestState, response: HttpResponseBas
     route = route_of_request(request)
     if route is not None:
         route.finish(request, response, started_at)
-    finishing.finish(request, state, response)
+    finishing.finish(request, response)

@@ -12,7 +12,7 @@ from django.utils.cache import patch_vary_headers
 
 from handoff_rp.internal.browser import cookies, expiry, frames, replaced_keys, request_attributes
 from handoff_rp.internal.http import private_pages
-from handoff_rp.internal.http.request_state import RequestState, current_request, state_of
+from handoff_rp.internal.http.request_state import current_request, state_of
 from handoff_rp.internal.http.routes import route_of_request
 
 
@@ -41,7 +41,7 @@ def on_session_response(request: HttpRequest, response: HttpResponseBase) -> Htt
         response = _stand_in_for_middleware(request, response)
     is_finished = state.finished_response is not None and state.finished_response() is response
     if not is_finished:
-        finish(request, state, response)
+        finish(request, response)
     elif state.involves_handoff:
         # A response needs ``Cache-Control: private`` once the request has used its session. HandoffMiddleware has
         # already checked for that, but another middleware may have used the session since. So we check again.
@@ -69,11 +69,12 @@ def _stand_in_for_middleware(request: HttpRequest, response: HttpResponseBase) -
     return response
 
 
-def finish(request: HttpRequest, state: RequestState, response: HttpResponseBase) -> None:
+def finish(request: HttpRequest, response: HttpResponseBase) -> None:
     """Add a handoff session's cache headers, framing headers and cookie attributes to the response.
 
     The response stays unchanged if the request has nothing to do with a handoff.
     """
+    state = state_of(request)
     if state.involves_handoff:
         private_pages.add_header(request, response)
         _set_frame_policy(request, response)

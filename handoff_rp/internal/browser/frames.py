@@ -132,9 +132,7 @@ def _views_own_options(response: HttpResponseBase) -> str:
     if getattr(response, _HAS_DEFAULT_OPTIONS, False):
         return ""
     options = response.get(_FRAME_OPTIONS, "").upper()
-    default_is_added_first = site_settings.middleware_comes_before(
-        site_settings.HANDOFF_MIDDLEWARE, site_settings.FRAME_OPTIONS_MIDDLEWARE
-    )
+    default_is_added_first = site_settings.frame_options_are_added_before_us()
     if default_is_added_first and options == settings.X_FRAME_OPTIONS.upper():
         return ""
     return options
@@ -190,9 +188,9 @@ def _withhold_conditions(request: HttpRequest) -> None:
     """
     if request.method not in ("GET", "HEAD"):
         return
-    conditions = {name: request.META.pop(name) for name in _CONDITIONS if name in request.META}
-    state = state_of(request)
-    state.withheld_conditions = {**state.withheld_conditions, **conditions}
+    for name in _CONDITIONS:
+        if name in request.META:
+            state_of(request).withheld_conditions[name] = request.META.pop(name)
 
 
 def restore_conditions(request: HttpRequest) -> None:

@@ -1,8 +1,9 @@
 """Uses the ORM's private API to cache the SQL of a query, and to find the field that a lookup refers to.
 
 Django takes longer to build a small query than the database takes to run it, and cannot cache a compiled query. So
-``read`` caches the SQL of the few queries that run on nearly every request, and ``insert`` that of the two rows of ours
-that a sign-in writes. Use them only where they save at least 5% of a request's time, and the ORM for everything else.
+``read`` caches the SQL of the few queries that run on nearly every request. ``insert`` does the same for the session
+record and the audit row that a sign-in writes. Use these two functions only where they save at least 5% of a request's
+time, and use the ORM for everything else.
 """
 
 from collections.abc import Callable, Sequence
@@ -133,7 +134,10 @@ def insert(row: Model) -> None:
     alias = router.db_for_write(model, instance=row)
     connection = connections[alias]
     sql, fields = _keep_insert(model, alias)
-    values = [field.get_db_prep_save(field.pre_save(row, add=True), connection) for field in fields]
+    values = []
+    for field in fields:
+        value = field.pre_save(row, add=True)
+        values.append(field.get_db_prep_save(value, connection))
     with transaction.mark_for_rollback_on_error(alias), connection.cursor() as cursor:
         cursor.execute(sql, values)
     row._state.db = alias

@@ -26,6 +26,14 @@ def middleware_comes_before(first_path: str, second_path: str) -> bool:
     return first is not None and second is not None and first < second
 
 
+def frame_options_are_added_before_us() -> bool:
+    """Return whether XFrameOptionsMiddleware adds its header to a response before HandoffMiddleware sees it.
+
+    A response passes through MIDDLEWARE from last to first, so that happens if HandoffMiddleware is listed earlier.
+    """
+    return middleware_comes_before(HANDOFF_MIDDLEWARE, FRAME_OPTIONS_MIDDLEWARE)
+
+
 @follows_settings
 def handoff_backends() -> tuple[str, ...]:
     """Return the entries of AUTHENTICATION_BACKENDS that log users in only through a handoff.

@@ -1,9 +1,8 @@
 """Defines the state that this package attaches to each request and to each session object."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
-from types import MappingProxyType
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import ReferenceType
 
@@ -30,12 +29,9 @@ HANDOFF_KEY = "_handoff"
 current_request: ContextVar[HttpRequest | None] = ContextVar("handoff_rp_request", default=None)
 
 
+@dataclass(slots=True)
 class RequestState:
-    """The data that this package stores on a request, apart from the public ``request.handoff``.
-
-    Every request to the site gets one, and most change almost nothing in it. So the defaults are immutable attributes
-    of the class, and a new instance is empty.
-    """
+    """The data that this package stores on a request, apart from the public ``request.handoff``."""
 
     # True once HandoffMiddleware has run. It stays false if that middleware is not installed, or if an earlier
     # middleware answered the request.
@@ -57,7 +53,7 @@ class RequestState:
     # so this field starts as None. Always read it through the function ``audit_context``, which fills it on first use.
     audit_context: audit.Context | None = None
     # Callbacks that HandoffMiddleware runs after the view, and therefore outside the ATOMIC_REQUESTS transaction.
-    jobs_after_view: Sequence[Callable[[], object]] = ()
+    jobs_after_view: list[Callable[[], object]] = field(default_factory=list)
     # The last response to which we applied our headers and cookie attributes. A middleware may later replace that
     # response, and the replacement needs the same changes. We detect a replacement by comparing it with this field. The
     # reference is weak, so that a large response is freed as soon as it is sent.
@@ -89,7 +85,7 @@ class RequestState:
     # The If-None-Match and If-Modified-Since headers that we removed from a request from a partner's iframe. With those
     # headers, the view could return a 304. A 304 does not show whether the view forbids framing, so we could not tell
     # whether to let the partner frame the page. We save the headers here to restore them after the view.
-    withheld_conditions: Mapping[str, str] = MappingProxyType({})
+    withheld_conditions: dict[str, str] = field(default_factory=dict)
     # The response whose headers we changed so that a partner can show it in an iframe. If a middleware replaces that
     # response with a 304, we copy those changes from here to the 304.
     framed_response: HttpResponseBase | None = None
