@@ -7,7 +7,7 @@ from typing import Any
 from django.apps import AppConfig, apps
 from django.core.signals import got_request_exception, request_started, setting_changed
 from django.db.backends.signals import connection_created
-from django.db.models.signals import post_delete, post_save, pre_delete
+from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.conf import config
@@ -81,17 +81,22 @@ def _connect_request_receivers() -> None:
 
 
 def _connect_model_receivers() -> None:
-    from handoff_rp.internal.revocation import trust_changes
-    from handoff_rp.internal.trust import changes
+    from handoff_rp.internal import revocation
+    from handoff_rp.internal.revocation import owed_work, paying, trust_changes
+    from handoff_rp.internal.trust import changes, registry
     from handoff_rp.internal.users import identities, user_origins
-    from handoff_rp.models import Client, Identity, Provider
-    from handoff_rp.models.trust import row_changed, send_row_deleted
+    from handoff_rp.models import Client, HandoffSession, Identity, Provider, watched
+    from handoff_rp.models.changes import change_committed, rows_changed
 
-    post_delete.connect(send_row_deleted, sender=Provider)
-    post_delete.connect(send_row_deleted, sender=Client)
-    row_changed.connect(changes.on_row_changed)
-    row_changed.connect(trust_changes.on_client_changed, sender=Client)
-    row_changed.connect(trust_changes.on_provider_changed, sender=Provider)
+    for model in (Provider, Client):
+        pre_save.connect(watched.on_fixture_saving, sender=model)
+        post_save.connect(watched.on_fixture_saved, sender=model)
+        post_delete.connect(watched.on_deleted, sender=model)
+    rows_changed.connect(changes.on_rows_changed)
+    rows_changed.connect(trust_changes.on_rows_changed)
+    change_committed.connect(paying.on_change_committed)
+    registry.stamp_changed.connect(owed_work.date_when_committed)
+    pre_delete.connect(revocation.on_session_deleting, sender=HandoffSession)
     pre_delete.connect(user_origins.on_provider_deleting, sender=Provider)
     post_delete.connect(identities.on_identity_deleted, sender=Identity)
     user_origins.connect_to_user_models(post_save, user_origins.note_insert)

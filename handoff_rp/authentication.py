@@ -13,10 +13,10 @@ from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit
 from handoff_rp.internal.http import callers, private_pages
-from handoff_rp.internal.http.request_state import django_request, state_of
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
 from handoff_rp.internal.reporting import causes, request_secrets
+from handoff_rp.internal.request_state import django_request, state_of
 from handoff_rp.internal.site_api import ApiRefusal, www_authenticate
 from handoff_rp.internal.users import identities, user_permissions
 

@@ -11,7 +11,7 @@ from django.http import HttpRequest
 from handoff_rp.conf import config
 from handoff_rp.internal.browser import loading
 from handoff_rp.internal.host import site_settings
-from handoff_rp.internal.http.request_state import current_request, session_state_of, state_of
+from handoff_rp.internal.request_state import current_request, session_state_of, state_of
 from handoff_rp.internal.users import admission, user_permissions
 from handoff_rp.models import HandoffSession
 from handoff_rp.models.base import one

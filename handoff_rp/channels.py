@@ -18,8 +18,8 @@ from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.browser import loading
 from handoff_rp.internal.host import auth, lazy
-from handoff_rp.internal.http.request_state import current_request, session_state_of
 from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.request_state import current_request, session_state_of
 from handoff_rp.internal.sessions import watching
 from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import origins

@@ -16,8 +16,8 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.browser import expiry, finishing, frames, loading, replaced_keys, request_attributes
 from handoff_rp.internal.host import responses
 from handoff_rp.internal.http import before_middleware, private_pages
-from handoff_rp.internal.http.request_state import RequestState, current_request, state_of
 from handoff_rp.internal.http.routes import route_of, route_of_request
+from handoff_rp.internal.request_state import RequestState, current_request, state_of
 
 __all__ = ["HandoffMiddleware"]
 

@@ -6,7 +6,9 @@ from typing import Any
 from django.core.exceptions import ValidationError
 from django.views.decorators.debug import sensitive_variables
 
+from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import provider_file, saved_json
+from handoff_rp.models.changes import changing_trust
 
 __all__ = ["apply"]
 
@@ -24,11 +26,20 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
     except (TypeError, ValueError, RecursionError) as error:
         raise ValidationError(f"The document is not JSON: {error}.") from None
     try:
-        changes = provider_file.plan(saved_json.parse(text.encode()))
-        if not dry_run:
-            provider_file.apply(changes)
+        parsed = saved_json.parse(text.encode())
+        if dry_run:
+            return _describe(provider_file.plan(parsed), dry_run=True)
+        with changing_trust(finishes_earlier_work=True) as trust_change:
+            changes = provider_file.apply(parsed)
     except saved_json.BadFile as error:
         raise ValidationError(str(error).split("\n")) from None
+    lines = _describe(changes, dry_run=False)
+    if trust_change.is_unfinished:
+        lines.append(revocation.describe_leftover(trust_change))
+    return lines
+
+
+def _describe(changes: list[provider_file.Change], *, dry_run: bool) -> list[str]:
     lines = []
     for change in changes:
         lines += change.lines(dry_run=dry_run)

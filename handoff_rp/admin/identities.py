@@ -206,4 +206,4 @@ class IdentityAdmin(BaseAdmin):
     def _end_sessions(self, request: HttpRequest, identity: Identity, action: str) -> None:
         """End this person's sessions and revoke their tokens and codes, naming the operator in the audit log."""
         reason = f"identity {action} in the admin by {request.user.get_username()}"
-        revocation.revoke_matching(reason, provider=identity.provider.slug, subject=identity.subject)
+        revocation.revoke_person(identity.provider.slug, identity.subject, reason)

@@ -15,8 +15,8 @@ from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.browser import loading
 from handoff_rp.internal.http import callers, private_pages
-from handoff_rp.internal.http.request_state import django_request, state_of
 from handoff_rp.internal.oauth import bearer, metadata, resources
+from handoff_rp.internal.request_state import django_request, state_of
 from handoff_rp.internal.text import SCOPE
 
 

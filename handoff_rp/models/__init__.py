@@ -2,7 +2,8 @@
 
 from handoff_rp.models.audit import AuditEvent
 from handoff_rp.models.keys import FetchedKeySet, SigningKey
-from handoff_rp.models.sessions import Cutoff, HandoffSession, SessionLogin
+from handoff_rp.models.revocation import Cutoff, OwedWork
+from handoff_rp.models.sessions import HandoffSession, SessionLogin
 from handoff_rp.models.store import StoreEntry
 from handoff_rp.models.trust import Client, Provider
 from handoff_rp.models.users import Identity, UserOrigin
@@ -14,6 +15,7 @@ __all__ = [
     "FetchedKeySet",
     "HandoffSession",
     "Identity",
+    "OwedWork",
     "Provider",
     "SessionLogin",
     "SigningKey",

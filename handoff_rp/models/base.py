@@ -7,13 +7,20 @@ MySQL and MariaDB ignore case, accents and trailing spaces when they compare tex
 match. We therefore look identifiers up by their digests.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import islice
 from typing import Any, ClassVar, TypeVar
 
 from django.db import connections, models, router, transaction
 
+from handoff_rp.internal.host import transactions
+
 _Row = TypeVar("_Row", bound=models.Model)
+_Item = TypeVar("_Item")
+# One statement names at most this many rows. Older versions of SQLite allow only 999 parameters in a statement, and
+# some of our statements need two for each row.
+BATCH = 400
 
 
 class BaseModel(models.Model):
@@ -97,6 +104,13 @@ def one(rows: models.QuerySet[_Row]) -> _Row | None:
     return next(iter(rows), None)
 
 
+def batches(items: Iterable[_Item]) -> Iterator[list[_Item]]:
+    """Yield the items in lists of at most ``BATCH``."""
+    remaining = iter(items)
+    while batch := list(islice(remaining, BATCH)):
+        yield batch
+
+
 def atomic(model: type[models.Model]) -> transaction.Atomic:
     """Return ``transaction.atomic`` for the database to which the model is written.
 
@@ -140,3 +154,33 @@ def after_commit(model: type[models.Model], action: Callable[[], object]) -> Non
     # ``functools.partial``, which has no ``__qualname__``, so the logging itself would fail. We therefore wrap
     # ``action`` in a lambda.
     transaction.on_commit(lambda: action(), using=router.db_for_write(model), robust=True)
+
+
+def once_committed(model: type[models.Model], action: Callable[[], object]) -> None:
+    """Call ``action`` as ``after_commit`` does, but immediately if the only open transaction is a ``TestCase``'s."""
+    alias = router.db_for_write(model)
+    if not transactions.is_open(alias):
+        action()
+        return
+    # A site may have turned autocommit off. Django then accepts an ``on_commit`` callback only in an atomic block.
+    with transaction.atomic(using=alias, savepoint=False):
+        after_commit(model, action)
+
+
+def lock_unless_held(rows: models.QuerySet[_Row]) -> models.QuerySet[_Row]:
+    """Return a queryset that locks these rows, and leaves out those that another transaction has locked.
+
+    A database that cannot skip locked rows, such as MariaDB before 10.6, waits for them instead.
+    """
+    can_skip = connections[rows.db].features.has_select_for_update_skip_locked
+    return rows.select_for_update(skip_locked=can_skip)
+
+
+def lock_in_order(rows: models.QuerySet[Any]) -> None:
+    """Lock these rows in the order of their primary keys, until the transaction ends.
+
+    An UPDATE locks rows in whatever order the database finds them, so two updates of the same rows could deadlock.
+    SQLite has one lock for all writers, and needs none of this.
+    """
+    if connections[rows.db].features.has_select_for_update:
+        list(rows.select_for_update().order_by("pk").values_list("pk"))

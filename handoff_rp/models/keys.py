@@ -16,8 +16,7 @@ class SigningKey(BaseModel):
     # ``sealed_private_key`` may be empty, because revoking a signing key erases the private key.
     may_be_empty = ("sealed_private_key",)
 
-    # Keys are numbered in sequence. If two workers generate a key at the same moment, they choose the same ``number``,
-    # so only one of the two inserts succeeds.
+    # Keys are numbered in the order in which they were made.
     number = models.PositiveIntegerField(primary_key=True)
     kid = models.CharField(_("key id"), max_length=64)
     alg = models.CharField(_("algorithm"), max_length=10)

@@ -1,4 +1,4 @@
-"""These models store the browser sessions that handoffs started, and record which tokens have been revoked."""
+"""These models store the browser sessions that handoffs started."""
 
 import time
 
@@ -67,6 +67,10 @@ class HandoffSession(BaseModel):
     # ``email_key`` is the digest of the person's e-mail address, so that a revocation can find sessions by address.
     # Release 0.1.0 did not have this column, so it is NULL in the rows that 0.1.0 wrote.
     email_key = models.BigIntegerField(null=True)
+    # ``tenant_key`` and ``client_key`` are the digests of the session's tenant id and client id. They are NULL in the
+    # rows that releases 0.1.0 and 0.2.0 wrote.
+    tenant_key = models.BigIntegerField(null=True)
+    client_key = models.BigIntegerField(null=True)
     started_at = models.FloatField()
     granted_at = models.FloatField()
     expires_at = models.FloatField(db_index=True)
@@ -83,7 +87,12 @@ class HandoffSession(BaseModel):
 
     class Meta:
         default_permissions = ("view", "change")
-        indexes = [models.Index(fields=["email_key"], name="handoff_rp_session_email")]
+        indexes = [
+            models.Index(fields=["email_key"], name="handoff_rp_session_email"),
+            models.Index(fields=["tenant_key"], name="handoff_rp_session_tenant"),
+            models.Index(fields=["client_key"], name="handoff_rp_session_client"),
+            models.Index(fields=["provider", "started_at"], name="handoff_rp_session_provider"),
+        ]
         verbose_name = _("session")
         verbose_name_plural = _("sessions")
 
@@ -142,21 +151,3 @@ class SessionLogin(BaseModel):
 
     def __str__(self) -> str:
         return str(self.key)
-
-
-class Cutoff(BaseModel):
-    """Each row revokes the tokens and codes of one target, such as a client, a tenant or a person.
-
-    ``key`` is a digest that identifies the target. Only tokens and codes issued up to the Unix time ``at`` are revoked.
-    """
-
-    key = models.CharField(max_length=64, primary_key=True)
-    at = models.FloatField(db_index=True)
-
-    objects = PrimaryManager()
-
-    class Meta:
-        default_permissions = ()
-
-    def __str__(self) -> str:
-        return self.key

@@ -3,79 +3,23 @@
 Providers and clients can be imported from a JSON file. Each model field has the same name as its key in that file.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
-from django.db import models, router
-from django.dispatch import Signal
+from django.db import models
 from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.internal.text import digest
-from handoff_rp.models.base import BaseModel, PrimaryManager, atomic
-
-# This signal is sent whenever a provider or client is saved, updated or deleted, inside the same transaction. Its
-# arguments ``before`` and ``after`` are the old and the new model instance. ``before`` is None for a new row, and
-# ``after`` is None for a deleted row.
-row_changed = Signal()
-
-_Row = TypeVar("_Row", bound="_Watched")
+from handoff_rp.models.watched import Watched, WatchedManager
 
 
-class _WatchedRows(models.QuerySet[_Row]):
-    """This queryset reports changes to providers and clients that are made with ``update``, which skips ``save``."""
-
-    def update(self, **values: Any) -> int:
-        """Update the rows, and send the ``row_changed`` signal for each row.
-
-        Without the signal, disabling a provider with ``update(enabled=False)`` would not end the provider's sessions.
-        """
-        rows = list(self.all())
-        with atomic(self.model):
-            count = super().update(**values)
-            for row in rows:
-                row_changed.send(self.model, before=row, after=row.stored())
-        return count
-
-
-class _WatchedManager(PrimaryManager[_Row]):
-    def get_queryset(self) -> models.QuerySet[_Row]:
-        alias = self._db
-        if not alias:
-            alias = router.db_for_write(self.model)
-        return _WatchedRows(self.model, using=alias)
-
-
-class _Watched(BaseModel):
-    """This abstract base of Provider and Client sends our ``row_changed`` signal whenever a row is saved.
-
-    The signal's receivers clear caches and write to the audit log. They also end sessions that the change forbids.
-    """
-
-    # ``key_source`` is not a column. The module ``trust.keysets`` uses this attribute to cache either the row's parsed
-    # public keys, or the object that fetches those keys from a URL.
-    key_source: Any = None
-
-    class Meta:
-        abstract = True
-
-    def save(self, **kwargs: Any) -> None:
-        before = None
-        if self.pk:
-            before = self.stored()
-        with atomic(type(self)):
-            super().save(**kwargs)
-            row_changed.send(type(self), before=before, after=self.stored())
-
-    def stored(self: _Row) -> _Row | None:
-        """Return a fresh copy of this instance from the database, or None if its row does not exist."""
-        return type(self)._default_manager.filter(pk=self.pk).first()
-
-
-class Provider(_Watched):
+class Provider(Watched):
     """A provider is a partner's IdP that the site trusts.
 
     The fields hold the rules for accepting the IdP's tokens and for mapping their claims.
     """
+
+    name_column = "slug"
 
     slug = models.CharField(_("slug"), max_length=50, unique=True)
     name = models.CharField(_("name"), max_length=200, blank=True)
@@ -106,21 +50,28 @@ class Provider(_Watched):
     events_jwks_uri = models.TextField(_("URL of its event keys"), blank=True, default="", db_default="")
     acr_values = models.JSONField(_("acr values"), default=dict, blank=True)
 
-    objects = _WatchedManager()
+    objects = WatchedManager()
 
     class Meta:
+        base_manager_name = "objects"
         verbose_name = _("provider")
         verbose_name_plural = _("providers")
 
     def __str__(self) -> str:
         return self.name or self.slug
 
+    def check_successor(self, after: Any) -> None:
+        if after.slug != self.slug:
+            raise ValueError("A provider's slug cannot change: its people are known by it.")
 
-class Client(_Watched):
+
+class Client(Watched):
     """An OAuth client.
 
     ``provider`` is set if the client is a partner's backend. An app that users authorize does not need a provider.
     """
+
+    name_column = "key"
 
     provider = models.ForeignKey(
         Provider, models.CASCADE, null=True, blank=True, related_name="clients", verbose_name=_("provider")
@@ -156,18 +107,23 @@ class Client(_Watched):
     # own URLs, so we do not trust them. A JSON import of providers and clients cannot set this field.
     self_registered = models.BooleanField(_("registered itself"), default=False, editable=False)
 
-    objects = _WatchedManager()
+    objects = WatchedManager()
 
     class Meta:
+        # Django writes through the base manager in ``provider.clients.add(client)``, and we must see that change too.
+        base_manager_name = "objects"
         verbose_name = _("client")
         verbose_name_plural = _("clients")
 
     def __str__(self) -> str:
         return self.client_name or self.client_id
 
-    def save(self, **kwargs: Any) -> None:
-        self.key = digest(self.client_id)
-        super().save(**kwargs)
+    def derive_columns(self) -> dict[str, Any]:
+        key = digest(str(self.client_id))
+        if key == self.key:
+            return {}
+        self.key = key
+        return {"key": key}
 
     @cached_property
     def over_rate_until(self) -> dict[str, float]:
@@ -176,11 +132,3 @@ class Client(_Watched):
         It maps an endpoint to the Unix time at which the client may call that endpoint again.
         """
         return {}
-
-
-def send_row_deleted(sender: type[_Watched], instance: _Watched, **kwargs: Any) -> None:
-    """Report a deleted provider or client by forwarding Django's ``post_delete`` as our ``row_changed`` signal.
-
-    The signal's receivers then clear caches, write to the audit log and revoke tokens.
-    """
-    row_changed.send(sender, before=instance, after=None)

@@ -15,8 +15,8 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.browser import cookies, expiry, frames, loading
 from handoff_rp.internal.http import callers, pages
 from handoff_rp.internal.http.api import ApiRequest, ApiView
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, audit_context, state_of
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
+from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
 from handoff_rp.internal.sessions import binding, codes
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust import registry

@@ -15,8 +15,8 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.browser import cookies, expiry, frames, previous_session, signing_in
 from handoff_rp.internal.http import callers, pages, parsers
 from handoff_rp.internal.http.api import ApiRequest, ApiView
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, state_of
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
+from handoff_rp.internal.request_state import HANDOFF_KEY, state_of
 from handoff_rp.internal.sessions import codes, redemption
 from handoff_rp.internal.store import rates
 

@@ -15,7 +15,8 @@ from django.db.backends.signals import connection_created
 from django.db.models import signals as model_signals
 from django.dispatch import Signal
 
-from handoff_rp.models.trust import row_changed
+from handoff_rp.internal.trust.registry import stamp_changed
+from handoff_rp.models.changes import change_committed, rows_changed
 from tests.support.servers import ROOT
 
 METHODS = [(SessionStore, name) for name in ("load", "aload", "clear")]
@@ -29,8 +30,9 @@ def start_again():
 
 
 def what_is_installed():
+    ours = [rows_changed, change_committed, stamp_changed]
     signals = [each for module in (auth_signals, core_signals, model_signals) for each in vars(module).values()]
-    signals = [each for each in [*signals, row_changed, connection_created] if isinstance(each, Signal)]
+    signals = [each for each in [*signals, *ours, connection_created] if isinstance(each, Signal)]
     return (
         [getattr(owner, name) for owner, name in METHODS],
         [len(signal.receivers) for signal in signals],

@@ -1,6 +1,6 @@
 from rest_framework.request import Request
 
-from handoff_rp.internal.http import request_state
+from handoff_rp.internal import request_state
 
 
 def test_djangos_request_is_found(rf):

@@ -1,6 +1,7 @@
 import pytest
 from django.core.exceptions import ValidationError
 from django.core.management import CommandError
+from django.db import models
 
 from handoff_rp import providers
 from handoff_rp.internal.provisioning import provider_file
@@ -42,12 +43,12 @@ def test_it_takes_only_a_dict(site, document):
 
 @pytest.fixture
 def colliding(site, monkeypatch):
-    """A document, one of whose providers someone else adds between the plan and the writes."""
+    """A document, one of whose providers a worker of an earlier release, which takes no lock, adds after the plan."""
     plan = provider_file.plan
 
     def overtaken(document):
         changes = plan(document)
-        provider_file.apply(plan({"providers": [Backend().entry()]}))
+        models.QuerySet(Provider).create(slug="acme")
         return changes
 
     monkeypatch.setattr(provider_file, "plan", overtaken)
@@ -57,10 +58,10 @@ def colliding(site, monkeypatch):
 def test_a_name_that_is_taken_meanwhile_is_a_validation_error(colliding):
     with pytest.raises(ValidationError, match="Try again"):
         providers.apply(colliding)
-    assert Provider.objects.get().slug == "acme"
+    assert not Provider.objects.filter(slug="globex").exists()
 
 
 def test_the_import_command_also_says_that_a_name_was_taken_meanwhile(colliding):
     with pytest.raises(CommandError, match=r"was not applied:\n.*Try again"):
         import_file(colliding)
-    assert Provider.objects.get().slug == "acme"
+    assert not Provider.objects.filter(slug="globex").exists()

@@ -339,8 +339,8 @@ def test_a_token_that_no_cutoff_names_still_needs_its_provider(acme, globex, cha
 
 
 def test_a_token_revoked_during_its_renewal_renews_nothing(acme, monkeypatch):
-    browser, token, extend = acme.sign_in(), acme.token(), renewal._extend
-    monkeypatch.setattr(renewal, "_extend", lambda *arguments: (revoke(acme, token), extend(*arguments))[1])
+    browser, token, extend = acme.sign_in(), acme.token(), renewal._renew_all
+    monkeypatch.setattr(renewal, "_renew_all", lambda *arguments: (revoke(acme, token), extend(*arguments))[1])
     assert (acme.bearer("/session/renew", token).status_code, browser.info()) == (401, None)
 
 

@@ -91,18 +91,18 @@ def test_a_withdrawn_permission_comes_back_neither_by_a_cached_token_nor_as_a_sc
 
 @pytest.mark.parametrize("rival", ["newer", "older", "ending"])
 def test_of_two_renewals_at_once_the_newer_token_holds(acme, monkeypatch, rival):
-    browser, extend = acme.sign_in(), renewal._extend
+    browser, extend = acme.sign_in(), renewal._renew_all
     older, newer = acme.token({"perms": ["records:write"]}), acme.token({"perms": []})
 
-    def overtaken(record, token):
-        monkeypatch.setattr(renewal, "_extend", extend)
+    def overtaken(keys, token):
+        monkeypatch.setattr(renewal, "_renew_all", extend)
         if rival == "ending":
             HandoffSession.objects.update(ended_at=0)
         else:
             acme.bearer("/session/renew", newer if rival == "newer" else older)
-        return extend(record, token)
+        return extend(keys, token)
 
-    monkeypatch.setattr(renewal, "_extend", overtaken)
+    monkeypatch.setattr(renewal, "_renew_all", overtaken)
     renewed = acme.bearer("/session/renew", older if rival == "newer" else newer).json()["renewed"]
     assert (renewed, (browser.info() or {"perms": []})["perms"]) == (int(rival == "older"), [])
 

@@ -48,7 +48,7 @@ def test_on_redis_an_exchange_takes_no_sql_and_a_lost_notice_is_made_good(acme, 
             later(snapshot, registry.POLL)
             acme.code({"sid": "s"})
     assert len(queries) == 0
-    monkeypatch.setattr(registry, "_post_notice", lambda: None)
+    monkeypatch.setattr(registry, "post_notice", lambda: None)
     acme.register(enabled=False)
     later(snapshot, 60)
     assert acme.exchange().status_code == 401

@@ -13,9 +13,9 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import callers
 from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication, ClientAuthentication, ClientView
-from handoff_rp.internal.http.request_state import state_of
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.oauth import bearer, client_authentication, step_up
+from handoff_rp.internal.request_state import state_of
 from handoff_rp.internal.revocation import ValidToken
 from handoff_rp.models import Client
 

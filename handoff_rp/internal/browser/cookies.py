@@ -13,7 +13,7 @@ from django.utils.http import http_date
 
 from handoff_rp.internal.host import cookie_jar
 from handoff_rp.internal.http import callers
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, session_state_of, state_of
+from handoff_rp.internal.request_state import HANDOFF_KEY, session_state_of, state_of
 from handoff_rp.internal.sessions import binding
 from handoff_rp.models import HandoffSession
 

@@ -12,8 +12,8 @@ from django.utils.cache import patch_vary_headers
 
 from handoff_rp.internal.browser import cookies, expiry, frames, replaced_keys, request_attributes
 from handoff_rp.internal.http import private_pages
-from handoff_rp.internal.http.request_state import current_request, state_of
 from handoff_rp.internal.http.routes import route_of_request
+from handoff_rp.internal.request_state import current_request, state_of
 
 
 def on_session_request(request: HttpRequest) -> None:

@@ -13,8 +13,8 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.browser import frame_cookie, loading
 from handoff_rp.internal.host import responses, site_settings
 from handoff_rp.internal.http.before_middleware import HANDOFF_PATH_ENDINGS
-from handoff_rp.internal.http.request_state import state_of
 from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.request_state import state_of
 
 _FRAME_OPTIONS = "X-Frame-Options"
 _CONDITIONAL_GET_MIDDLEWARE = "django.middleware.http.ConditionalGetMiddleware"

@@ -18,7 +18,7 @@ from handoff_rp.internal import audit, site_secrets
 from handoff_rp.internal.browser import cookies
 from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http import callers, private_pages
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
+from handoff_rp.internal.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import origins
 from handoff_rp.internal.users import admission, user_origins, user_permissions

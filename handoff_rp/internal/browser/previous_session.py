@@ -12,7 +12,7 @@ from django.http import HttpRequest
 
 from handoff_rp.internal import revocation, site_secrets
 from handoff_rp.internal.browser import frame_cookie
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, session_state_of
+from handoff_rp.internal.request_state import HANDOFF_KEY, session_state_of
 from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession

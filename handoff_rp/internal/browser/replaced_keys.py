@@ -16,7 +16,7 @@ from django.utils.http import escape_leading_slashes
 
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.http import pages
-from handoff_rp.internal.http.request_state import session_state_of, state_of
+from handoff_rp.internal.request_state import session_state_of, state_of
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 

@@ -16,7 +16,7 @@ from django.http import HttpRequest
 from handoff_rp.context import Handoff, HandoffRequest
 from handoff_rp.internal.browser import loading
 from handoff_rp.internal.host import event_loop, lazy
-from handoff_rp.internal.http.request_state import current_request, session_state_of, state_of
+from handoff_rp.internal.request_state import current_request, session_state_of, state_of
 from handoff_rp.internal.state import worker
 
 _Value = TypeVar("_Value")

@@ -18,7 +18,7 @@ from handoff_rp.internal.browser import frame_cookie, loading, previous_session,
 from handoff_rp.internal.browser.previous_session import PreviousSession
 from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.host.auth import get_csrf_secret, set_csrf_secret
-from handoff_rp.internal.http.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
+from handoff_rp.internal.request_state import HANDOFF_KEY, current_request, session_state_of, state_of
 from handoff_rp.internal.sessions import codes, records
 from handoff_rp.internal.sessions.redemption import Redemption
 from handoff_rp.internal.users import user_permissions

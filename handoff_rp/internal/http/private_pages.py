@@ -15,7 +15,7 @@ from django.utils.cache import patch_cache_control
 from rest_framework.request import Request
 
 from handoff_rp.internal.host import page_cache
-from handoff_rp.internal.http.request_state import django_request, session_state_of, state_of
+from handoff_rp.internal.request_state import django_request, session_state_of, state_of
 
 
 def note_session(request: HttpRequest, session: SessionBase) -> None:

@@ -26,8 +26,8 @@ from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, metrics, strictjson
 from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.http import bodies, callers, pages, parsers, private_pages
-from handoff_rp.internal.http.request_state import audit_context, state_of
 from handoff_rp.internal.reporting import causes, request_secrets
+from handoff_rp.internal.request_state import audit_context, state_of
 from handoff_rp.internal.store import outage_errors
 
 View = Callable[..., HttpResponseBase]

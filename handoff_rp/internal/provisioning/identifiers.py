@@ -6,12 +6,14 @@ database has exactly that identifier, we assume that the space is intended. Othe
 both "E1042 " and "E1042".
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from handoff_rp.internal.provisioning import validators
+from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.text import digest, identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import HandoffSession, Identity
+from handoff_rp.models.base import batches
 
 
 def entry(value: object) -> str:
@@ -31,40 +33,56 @@ def trimmed(text: str) -> str:
     return validators.line(text, mapping.MAX_SUBJECT)
 
 
-def spellings(text: str, is_stored: Callable[[str], bool]) -> list[str]:
-    """Return the identifiers that an operator's input may refer to.
+def spellings(texts: Iterable[str], find_exact: Callable[[list[str]], set[str]]) -> list[str]:
+    """Return the identifiers that an operator's entries may refer to, without repeats.
 
-    The result always includes ``text`` itself. Whitespace around ``text`` may be an accident, so the result also
-    includes ``text`` without that whitespace. But if ``is_stored(text)`` is true, the whitespace is really part of a
-    saved identifier, and the result is only ``text``.
+    The result always includes each entry itself. Whitespace around an entry may be an accident, so the result also
+    includes the entry without that whitespace. ``find_exact`` is given all the entries that have such whitespace, and
+    returns those in which it is really a part of the identifier. These are not trimmed.
     """
-    trimmed_text = trimmed(text)
-    if trimmed_text in ("", text) or is_stored(text):
-        return [text]
-    return [text, trimmed_text]
+    trimmed_texts = {text: trimmed(text) for text in texts}
+    padded = [text for text, trimmed_text in trimmed_texts.items() if trimmed_text not in ("", text)]
+    accidents = set(padded)
+    if padded:
+        accidents -= find_exact(padded)
+    meant = []
+    for text, trimmed_text in trimmed_texts.items():
+        meant.append(text)
+        if text in accidents:
+            meant.append(trimmed_text)
+    return list(dict.fromkeys(meant))
 
 
-def is_stored_subject(slug: str, subject: str) -> bool:
-    """Return whether a Django user is already linked to exactly this subject (an IdP's id for a user).
+def stored_subjects(slug: str, subjects: list[str]) -> set[str]:
+    """Return those of these subjects (an IdP's ids for users) to which a Django user is linked, by exactly that text.
 
     Search only the provider named by ``slug``, or all providers if ``slug`` is empty.
     """
-    if slug:
-        return Identity.objects.filter(key=digest(f"{slug}:{subject}")).exists()
-    return subject in Identity.objects.filter(subject=subject).values_list("subject", flat=True)
+    found: set[str] = set()
+    for batch in batches(subjects):
+        if slug:
+            identities = Identity.objects.filter(key__in=[digest(f"{slug}:{subject}") for subject in batch])
+        else:
+            identities = Identity.objects.filter(subject__in=batch)
+        found.update(identities.values_list("subject", flat=True))
+    return found & set(subjects)
 
 
-def is_stored_tenant(tenant: str) -> bool:
-    """Return whether a saved session or user record has exactly this tenant id, including any whitespace.
+def stored_tenants(tenant_ids: list[str]) -> set[str]:
+    """Return those of these tenant ids that a saved session or identity has, including any whitespace.
 
     Callers use the answer to tell whether a space that an operator typed is an accident or a part of the id.
 
     Only ids of the form ``slug:value`` are searched, because no other tenant id can end in whitespace. A provider that
     accepts every tenant (``any_tenant``) builds such ids from its slug and an untrimmed value in a token.
     """
-    slug = tenant.partition(":")[0]
-    sessions = HandoffSession.objects.filter(provider=slug, claims__tenant_id=tenant)
-    if any(claims["tenant_id"] == tenant for claims in sessions.values_list("claims", flat=True).iterator()):
-        return True
-    tenant_lists = Identity.objects.filter(provider__slug=slug).values_list("tenants", flat=True)
-    return any(tenants and tenant in tenants for tenants in tenant_lists.iterator())
+    found: set[str] = set()
+    for batch in batches(tenant_ids):
+        sessions = HandoffSession.objects.filter(session_index.filter_for_tenants(batch))
+        found.update(claims["tenant_id"] for claims in sessions.values_list("claims", flat=True).iterator())
+    slugs = {tenant.partition(":")[0] for tenant in tenant_ids if ":" in tenant}
+    for batch in batches(slugs):
+        tenant_lists = Identity.objects.filter(provider__slug__in=batch).values_list("tenants", flat=True)
+        for tenants in tenant_lists.iterator():
+            found.update(tenants or ())
+    return found & set(tenant_ids)

@@ -1,7 +1,6 @@
 """Import and export of the provider file, which lists providers and their clients as JSON.
 
-An import has two steps. ``plan`` validates the whole file and writes nothing. ``apply`` then saves the planned changes
-in one transaction.
+``plan`` validates the whole file and writes nothing. ``apply`` makes a plan and saves it, in one transaction.
 """
 
 import copy
@@ -19,7 +18,7 @@ from handoff_rp.internal.text import digest, quoted, suggestion
 from handoff_rp.internal.trust import clients, schema
 from handoff_rp.internal.trust.changes import changed_members
 from handoff_rp.models import Client, Provider
-from handoff_rp.models.base import atomic_read_write
+from handoff_rp.models.changes import changing_trust
 
 _Row = TypeVar("_Row", Provider, Client)
 
@@ -80,6 +79,8 @@ class Change:
         provider or client, or removes a value from a denylist.
         """
         messages = [*warnings.about(self.row), *self.shared_tenant_warnings]
+        if isinstance(self.row, Provider) and isinstance(self.stored, Provider):
+            messages += warnings.about_change(self.stored, self.row)
         if self.stored and self.row.enabled and not self.stored.enabled:
             messages.append("It was disabled, and this file enables it.")
         for member in ("denied_subjects", "denied_tenants"):
@@ -110,20 +111,23 @@ def plan(document: dict[str, Any]) -> list[Change]:
     return changes
 
 
-def apply(changes: list[Change]) -> None:
-    """Save the providers and clients of an import, all in one transaction.
+def apply(document: dict[str, Any]) -> list[Change]:
+    """Import a parsed file of providers and clients, wholly or not at all, and return the changes. Raise BadFile.
 
-    ``plan`` computes ``changes`` beforehand, so the database may have changed since. Raise BadFile if saving fails
-    because someone else has meanwhile added or deleted one of these providers or clients.
+    The plan is made under the lock on trust. It keeps some stored values, such as the digest of a secret that the file
+    does not give, and these would otherwise overwrite what an operator had changed in the meantime.
     """
     try:
-        with atomic_read_write(Provider):
+        with changing_trust():
+            changes = plan(document)
             for change in changes:
                 if change.outcome != "unchanged":
                     change.row.save()
     except IntegrityError as error:
+        # During an upgrade, a worker of an earlier release can write without the lock.
         cause = f"The database refused it ({causes.describe(error)})."
         raise BadFile(f"Someone has just added or deleted one of these entries. Try again. {cause}") from None
+    return changes
 
 
 def export() -> dict[str, Any]:
@@ -238,7 +242,7 @@ class _Planner:
         clients.assign_secret(row, secret)
         row.provider = provider
         provider_is_invalid = has_provider and provider is None
-        if stored and stored.provider != provider and not provider_is_invalid:
+        if stored and _has_other_provider(stored, provider) and not provider_is_invalid:
             owner = f"the provider {stored.provider.slug}" if stored.provider else "no provider"
             problem = f"is already registered with {owner}; choose another, or delete it there"
             self._add_problems(place, {"client_id": problem})
@@ -255,6 +259,13 @@ class _Planner:
             self._add_problems(place, {id_member: f"is a duplicate of {first_place}; keep one"})
         members = changed_members(stored, row) if stored else []
         self.changes.append(Change(row, stored, members))
+
+
+def _has_other_provider(stored: Client, provider: Provider | None) -> bool:
+    """Return whether the stored client belongs elsewhere than where the file lists it, without loading its provider."""
+    if provider is None:
+        return stored.provider_id is not None
+    return provider.pk is None or stored.provider_id != provider.pk
 
 
 def _assign(row: Provider | Client, values: dict[str, Any]) -> None:

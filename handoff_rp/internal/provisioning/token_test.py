@@ -20,9 +20,11 @@ from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.oauth import delegation, exchange, subject_tokens
 from handoff_rp.internal.provisioning import pasted, warnings
 from handoff_rp.internal.text import quoted
-from handoff_rp.internal.trust import keysets, mapping
+from handoff_rp.internal.trust import clients, keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenClient, freeze
-from handoff_rp.models import Provider
+from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
+from handoff_rp.internal.users import admission, identities
+from handoff_rp.models import Client, Provider
 
 _MAX_ROLES_LISTED = 50
 # A partner can ask this site to test a token. If a check in that test fails because of a server error, the partner sees
@@ -52,7 +54,7 @@ class Report:
     """The result of testing a token against a provider, as shown to an operator.
 
     If the token endpoint would accept the token, ``claims`` holds the claims of the resulting access token. Otherwise
-    ``refusal`` gives the reason for rejection. ``warnings`` are about the provider's claim mapping, and do not affect
+    ``refusal`` gives the reason for rejection. ``warnings`` are about the provider's settings, and do not affect
     whether the token is accepted.
     """
 
@@ -85,13 +87,15 @@ def try_token(text: str, provider: Provider) -> Report:
         if refusal.traceback:
             audit.log_refusal("request_refused", refusal)
         return Report(findings, {}, refusal.reason, mapping_warnings)
+    if not provider.clients.exists():
+        mapping_warnings.append("The provider has no client yet, so nobody can exchange this token.")
     return Report(findings, claims, "", mapping_warnings)
 
 
 def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
     """Simulate a token exchange, and return the claims of the access token that it would issue.
 
-    Raise Refusal if the token endpoint would reject ``subject_token``.
+    Raise Refusal if the token endpoint would reject ``subject_token``, or the person could not then be signed in.
     """
     client = _first_client(provider)
     form = Form([("subject_token", subject_token), ("subject_token_type", exchange.JWT)])
@@ -99,18 +103,33 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
     claims = dict(exchange.assess(request).claims)
     if not provider.enabled:
         raise Refusal("invalid_client", "the provider is disabled")
+    if provider.clients.exists() and not any(_usable_clients(provider)):
+        if provider.clients.filter(enabled=True).exists():
+            raise Refusal("invalid_client", "no enabled client of the provider can authenticate and exchange a token")
+        raise Refusal("invalid_client", "every client of the provider is disabled")
+    identity = identities.find(claims["sub"])
+    if identity is not None:
+        admission.check(identity.user, provider)
     return claims
 
 
 def _first_client(provider: Provider) -> FrozenClient:
     """Return the client in whose name to simulate a token exchange.
 
-    This is the provider's first enabled client. If there is none, it is a placeholder with default settings.
+    This is the provider's first client that can be used. If there is none, it is a placeholder with default settings.
     """
-    row = provider.clients.filter(enabled=True).order_by("pk").first()
+    row = next(_usable_clients(provider), None)
     if row is None:
         return FrozenClient(client_id="(none)", provider=provider)
     return FrozenClient(client_id=row.client_id, provider=provider, scope=row.scope, first_party=row.first_party)
+
+
+def _usable_clients(provider: Provider) -> Iterator[Client]:
+    """Yield the provider's clients that are enabled, can authenticate and may exchange a token, oldest first."""
+    for client in provider.clients.filter(enabled=True).order_by("pk"):
+        may_exchange = any(clients.may_use(client, grant_type) for grant_type in (EXCHANGE, JWT_BEARER, JWT_DPOP))
+        if may_exchange and not any(warnings.obstacles(client)):
+            yield client
 
 
 def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> list[Finding]:

@@ -96,9 +96,8 @@ def clean_provider(entry: Mapping[str, Any]) -> dict[str, Any]:
     values = _clean_members(entry, Provider)
     _raise_if_any(_provider_problems(values, has_empty_tenants=entry.get("tenants") == {}))
     slug = values["slug"]
-    is_stored_subject = partial(identifiers.is_stored_subject, slug)
-    values["denied_subjects"] = _denylist(values, "denied_subjects", is_stored_subject)
-    denied_tenants = _denylist(values, "denied_tenants", identifiers.is_stored_tenant)
+    values["denied_subjects"] = _denylist(values, "denied_subjects", partial(identifiers.stored_subjects, slug))
+    denied_tenants = _denylist(values, "denied_tenants", identifiers.stored_tenants)
     values["denied_tenants"] = [tenant for tenant in denied_tenants if _is_possible_tenant(tenant, slug)]
     return values
 
@@ -175,24 +174,21 @@ def _provider_problems(values: Mapping[str, Any], *, has_empty_tenants: bool) ->
         yield "launch_url", "is needed for browser binding"
 
 
-def _denylist(values: Mapping[str, Any], member: str, is_stored: Callable[[str], bool]) -> list[str]:
+def _denylist(values: Mapping[str, Any], member: str, find_stored: Callable[[list[str]], set[str]]) -> list[str]:
     """Return a provider's denied subjects or tenants, adding a stripped copy of any value with surrounding whitespace.
 
     An operator may paste "E1042 " with the space by accident, so we deny "E1042" too. But in two cases the space seems
-    intended, and we deny only "E1042 ". The first is when ``is_stored`` finds exactly "E1042 " in the database. The
+    intended, and we deny only "E1042 ". The first is when ``find_stored`` finds exactly "E1042 " in the database. The
     second is when the saved denylist already has "E1042 " and does not have "E1042".
     """
 
-    def is_meant_exactly(text: str) -> bool:
+    def find_exact(padded: list[str]) -> set[str]:
         saved_list = Provider.objects.filter(slug=values["slug"]).values_list(member, flat=True).first()
-        if saved_list and text in saved_list and identifiers.trimmed(text) not in saved_list:
-            return True
-        return is_stored(text)
+        saved = set(saved_list or ())
+        saved_alone = {text for text in padded if text in saved and identifiers.trimmed(text) not in saved}
+        return saved_alone | find_stored([text for text in padded if text not in saved_alone])
 
-    denied = []
-    for text in values[member]:
-        denied += identifiers.spellings(text, is_meant_exactly)
-    return list(dict.fromkeys(denied))
+    return identifiers.spellings(values[member], find_exact)
 
 
 def _is_possible_tenant(tenant: str, slug: str) -> bool:

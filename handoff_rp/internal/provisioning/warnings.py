@@ -14,6 +14,7 @@ from handoff_rp.conf import config, profile
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.oauth import mutual_tls
+from handoff_rp.internal.provisioning import people
 from handoff_rp.internal.text import is_loopback, origin, quoted
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
@@ -34,6 +35,8 @@ _SHARED_CLAIMS = (
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
 )
+# This finds the start of a second "name = value" in a value, as in "north, org-2 = globex".
+_SECOND_PAIR = re.compile(r"\s=\s|[,;]\s[^\s=]+=")
 _MAX_LISTED = 5
 
 
@@ -67,12 +70,57 @@ def _about_provider(provider: AnyProvider) -> Iterator[str]:
         )
     if provider.claims.get("subject") in ("email", "upn", "preferred_username"):
         yield "The subject is a name that can be changed or given to someone else. Map a stable id if there is one."
+    yield from _about_joined_lines(provider)
     yield from _about_dropped_perms(provider)
     yield from _about_denylists(provider)
     yield from _about_frame_ancestors(provider)
     yield from _about_unreachable_tenants(provider)
     yield from _about_several_tenants(provider)
     yield from about_claims(provider, {})
+
+
+def about_change(before: Provider, after: Provider) -> list[str]:
+    """Return the warnings that can be given only while both the old and the new version of a provider are at hand."""
+    messages = []
+    if after.issuer != before.issuer and after.jwks_uri and after.jwks_uri == before.jwks_uri:
+        messages.append(
+            f"The issuer has changed, but its keys are still fetched from {quoted(after.jwks_uri)}. If that is the old "
+            "IdP's URL, the new one's tokens are refused. Empty jwks_uri to have it found from the issuer."
+        )
+    elif after.issuer != before.issuer and after.jwks and after.jwks == before.jwks:
+        messages.append(
+            "The issuer has changed, but its stored keys have not. If they are the old IdP's, the new one's tokens are "
+            "refused."
+        )
+    return messages + _about_new_denials(before, after)
+
+
+def _about_new_denials(before: Provider, after: Provider) -> list[str]:
+    """Return a warning for each new denial that is an address which we know as someone else's, or as nobody's."""
+    denied = set(after.denied_subjects)
+    addresses = sorted(text for text in denied - set(before.denied_subjects) if "@" in text)
+    messages = []
+    unknown = []
+    for address, subjects in sorted(people.subjects_meant(after.slug, addresses).items()):
+        if not subjects:
+            unknown.append(address)
+        elif not denied.issuperset(subjects):
+            messages.append(f"{quoted(address)} in denied_subjects denies nobody: the subject is {quoted(subjects)}.")
+    if unknown:
+        messages.append(f"{quoted(unknown)} in denied_subjects matches nobody who has signed in.")
+    return messages
+
+
+def _about_joined_lines(provider: AnyProvider) -> Iterator[str]:
+    """Yield a warning for a value that seems to hold a second entry, as when two were typed on one line."""
+    for member in ("tenants", "required_claims", "acr_values"):
+        for name, value in getattr(provider, member).items():
+            if isinstance(value, str) and "=" in value and _SECOND_PAIR.search(value):
+                yield (
+                    f"In {member}, {quoted(name)} has the one value {quoted(value)}. If several entries were meant, "
+                    "give each a line of its own."
+                )
+                break
 
 
 def _about_gate(provider: AnyProvider) -> Iterator[str]:

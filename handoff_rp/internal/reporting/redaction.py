@@ -80,7 +80,7 @@ _WRAPPERS = (
     "handoff_rp.internal.browser",
     "handoff_rp.internal.host",
     "handoff_rp.internal.http.private_pages",
-    "handoff_rp.internal.http.request_state",
+    "handoff_rp.internal.request_state",
     "handoff_rp.internal.site_api",
     "handoff_rp.internal.state",
     "handoff_rp.internal.users.user_permissions",

@@ -188,10 +188,3 @@ def any_covers(dated: Dated) -> bool:
 
 def _with_keys(rows: Manager[Cutoff], *keys: str) -> QuerySet[Cutoff]:
     return rows.filter(pk__in=keys)
-
-
-def write(cutoffs: Dated) -> None:
-    """Save a Cutoff row (a revocation) for each key and time. An existing row is updated only to a later time."""
-    Cutoff.objects.bulk_create([Cutoff(key=key, at=at) for key, at in cutoffs.items()], ignore_conflicts=True)
-    for key, at in cutoffs.items():
-        Cutoff.objects.filter(pk=key, at__lt=at).update(at=at)

@@ -1,37 +1,28 @@
-"""Ends sessions, and revokes the access tokens and handoff codes that could start those sessions again."""
+"""Ends the few sessions of one person, token or grant, and revokes the tokens and codes that could start them again.
+
+A revocation that may cover very many sessions is in ``in_bulk`` instead.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import islice
-from typing import TypeVar
+from typing import Any
 
 from django.db.models import Q
 
 from handoff_rp.internal import audit
 from handoff_rp.internal.claims import AccessToken
+from handoff_rp.internal.request_state import current_operator
 from handoff_rp.internal.revocation import cutoffs, session_index
-from handoff_rp.internal.tokens import signing_keys
-from handoff_rp.models import HandoffSession, SigningKey
-from handoff_rp.models.base import after_commit, atomic
-
-_BATCH = 500
-_Item = TypeVar("_Item")
+from handoff_rp.models import Cutoff, HandoffSession
+from handoff_rp.models.base import after_commit, atomic, batches, lock_in_order
 
 
-def revoke_matching(reason: str, *, provider: str = "", tenant: str = "", subject: str = "") -> int:
-    """Revoke every existing token that matches this provider, tenant and subject, and return how many sessions ended.
-
-    An empty argument matches any value.
-    """
-    if provider and subject:
-        candidates = session_index.filter_for_people([f"{provider}:{subject}"])
-    elif provider:
-        candidates = Q(provider=provider)
-    else:
-        candidates = Q()
-    return revoke([cutoffs.selection(provider, tenant, subject)], candidates, reason)
+def revoke_person(provider: str, subject: str, reason: str) -> int:
+    """Revoke every existing token of one person, and return the number of sessions ended."""
+    their_sessions = session_index.filter_for_people([f"{provider}:{subject}"])
+    return revoke([cutoffs.selection(provider, subject=subject)], their_sessions, reason)
 
 
 def revoke_token(token: AccessToken, reason: str) -> int:
@@ -44,13 +35,6 @@ def revoke_grant(grant_id: str, sub: str, reason: str) -> int:
     return revoke([cutoffs.named("gid", grant_id)], session_index.filter_for_people([sub]), reason)
 
 
-def revoke_key(key: SigningKey) -> int:
-    """Withdraw one of our signing keys, revoke every token signed with it, and return the number of sessions ended."""
-    with atomic(SigningKey):
-        signing_keys.withdraw(key)
-        return revoke([cutoffs.named("kid", key.kid)], Q(), "signing key revoked")
-
-
 def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     """Revoke tokens by writing a Cutoff row for each of ``keys``, and return the number of sessions that this ends.
 
@@ -59,7 +43,7 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     """
 
     def write_cutoffs() -> None:
-        cutoffs.write(dict.fromkeys(keys, time.time()))
+        Cutoff.advance(dict.fromkeys(keys, time.time()))
 
     with atomic(HandoffSession):
         write_cutoffs()
@@ -82,21 +66,16 @@ def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
     return any(cutoffs.covers(revoked, cutoffs.keys_of_token(token)) for token in record.source_tokens())
 
 
-def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool] | None = None) -> int:
-    """End the unexpired sessions that match the filter ``candidates``, and return how many were ended.
+def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool]) -> int:
+    """End each live session that matches ``candidates`` and for which ``should_end`` is true, and return how many.
 
-    If ``should_end`` is given, end only the sessions for which it returns True.
-
-    When you save a revocation or a configuration change, call this in the same transaction. Until that transaction
-    commits, another request can still redeem a handoff code and start a new session. To end such sessions too, this
-    function searches a second time after the commit.
+    When you save a revocation, call this in the same transaction. Until that transaction commits, another request can
+    still redeem a handoff code and start a new session. To end such sessions too, this function searches a second time
+    after the commit.
     """
 
     def end_matching() -> int:
-        records = _live_sessions(candidates)
-        if should_end is not None:
-            records = filter(should_end, records)
-        return end_sessions(records, reason)
+        return end_sessions(filter(should_end, _live_sessions(candidates)), reason)
 
     with atomic(HandoffSession):
         after_commit(HandoffSession, end_matching)
@@ -106,7 +85,7 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
 def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
     """Yield each session that matches the filter ``candidates`` and has not ended or expired. Rows load in batches."""
     primary_keys = list(HandoffSession.objects.live().filter(candidates).values_list("pk", flat=True))
-    for batch in _batches(primary_keys):
+    for batch in batches(primary_keys):
         yield from HandoffSession.objects.filter(pk__in=batch)
 
 
@@ -120,7 +99,7 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     for record in records:
         keys += _keys_to_revoke_at_sign_out(record)
     with atomic(HandoffSession):
-        cutoffs.write(dict.fromkeys(keys, time.time()))
+        Cutoff.advance(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)
     # A new handoff in a browser replaces that browser's session. A session in ``records`` may have been replaced since
     # we loaded it, which would leave the browser signed in. So we end the replacement sessions too.
@@ -157,7 +136,7 @@ def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
     it may have been set since ``records`` were loaded.
     """
     successors: list[HandoffSession] = []
-    for batch in _batches(record.pk for record in records):
+    for batch in batches(record.pk for record in records):
         replaced = HandoffSession.objects.filter(pk__in=batch).exclude(successor=None)
         successor_keys = list(replaced.values_list("successor", flat=True))
         successors += HandoffSession.objects.filter(pk__in=successor_keys)
@@ -167,7 +146,7 @@ def _successors(records: list[HandoffSession]) -> list[HandoffSession]:
 def end_sessions(records: Iterable[HandoffSession], reason: str) -> int:
     """End these sessions without revoking any token, and return how many of them had not already ended."""
     count = 0
-    for batch in _batches(records):
+    for batch in batches(records):
         count += _end_batch(batch, reason)
     return count
 
@@ -180,6 +159,8 @@ def _end_batch(batch: list[HandoffSession], reason: str) -> int:
     now = time.time()
     rows = HandoffSession.objects.filter(pk__in=[record.pk for record in batch])
     with atomic(HandoffSession):
+        if len(batch) > 1:
+            lock_in_order(rows)
         count = rows.filter(ended_at=None).update(ended_at=now)
         ended_now = batch
         if count != len(batch):
@@ -192,8 +173,15 @@ def _end_batch(batch: list[HandoffSession], reason: str) -> int:
     return count
 
 
-def _batches(items: Iterable[_Item]) -> Iterator[list[_Item]]:
-    """Yield the items in lists of at most ``_BATCH``."""
-    remaining = iter(items)
-    while batch := list(islice(remaining, _BATCH)):
-        yield batch
+def on_session_deleting(instance: HandoffSession, **kwargs: Any) -> None:
+    """End a live session that Django is about to delete along with its user, so that it gets an audit event."""
+    if instance.is_live:
+        end_sessions([instance], with_operator("user deleted"))
+
+
+def with_operator(reason: str) -> str:
+    """Return the reason for ending a session, with the name of the user who asked for it in this request, if any."""
+    operator = current_operator()
+    if not operator:
+        return reason
+    return f"{reason} by {operator}"

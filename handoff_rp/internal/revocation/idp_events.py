@@ -6,6 +6,7 @@ we write the reason to the audit log.
 """
 
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,12 +17,13 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.jose.tokens import BadToken, Token, refusing
-from handoff_rp.internal.revocation import cutoffs, ending, logout_marks, security_events, session_index
+from handoff_rp.internal.revocation import cutoffs, ending, in_bulk, logout_marks, security_events, session_index
 from handoff_rp.internal.revocation.security_events import Subject
 from handoff_rp.internal.text import digest, identifier, quoted
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import Cutoff, Provider
 from handoff_rp.models.base import atomic
+from handoff_rp.models.changes import TrustChange, changing_trust
 
 LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
 
@@ -235,19 +237,32 @@ def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]
     # separate Cutoff rows for each kind of token. ``idp_cutoffs`` collects the rows for the IdP's tokens, which get the
     # time ``issued_at`` (by the IdP's clock). The rows for our own tokens get the time ``sent_at`` (by our clock).
     idp_cutoffs: dict[str, float] = {}
-    with atomic(Cutoff):
+    with _transaction_for(revocations) as change:
         if not _remember_once(token, provider):
             return None
         for revocation in revocations:
             if revocation.subject.tenant:
-                ended += ending.revoke_matching(revocation.reason, provider=slug, tenant=revocation.subject.tenant)
+                in_bulk.revoke_matching(revocation.reason, provider=slug, tenant=revocation.subject.tenant)
                 continue
             keys = _cutoff_keys(revocation.subject, slug, by_mapped_subject=not is_logout_token)
             for key in keys:
                 idp_cutoffs[cutoffs.by_idp_clock(key)] = issued_at
             ended += _revoke_logins(revocation, slug, dict.fromkeys(keys, sent_at) | idp_cutoffs)
+    if change is not None:
+        ended += change.sessions_ended
     logout_marks.add(slug, list(idp_cutoffs))
     return ended
+
+
+def _transaction_for(revocations: list[_Revocation]) -> AbstractContextManager[TrustChange | None]:
+    """Return the transaction in which to apply one message's revocations.
+
+    A whole tenant may have very many sessions, so revoking one is a change of trust, which ends them after its commit.
+    One person's logout need not wait for the lock on trust.
+    """
+    if any(revocation.subject.tenant for revocation in revocations):
+        return changing_trust()
+    return atomic(Cutoff)
 
 
 def _remember_once(token: Token, provider: Provider) -> bool:
@@ -271,7 +286,7 @@ def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Date
 
     ``new_cutoffs`` holds the key and the time of each revocation, which we save as a Cutoff row.
     """
-    cutoffs.write(new_cutoffs)
+    Cutoff.advance(new_cutoffs)
     subject = revocation.subject
     ended = 0
     for candidates in session_index.filters_for_logins(slug, subject.people, subject.sids, subject.emails):

@@ -16,7 +16,6 @@ from django.db.models import Max
 from handoff_rp.conf import config
 from handoff_rp.internal import audit
 from handoff_rp.internal.store import redis_store
-from handoff_rp.internal.trust import registry
 from handoff_rp.models import Cutoff
 
 _TTL = 24 * 3600
@@ -82,7 +81,7 @@ def add(slug: str, keys: list[str]) -> None:
 
 def _newest_cutoff() -> float:
     """Return the time of the newest revocation in the Cutoff table, or 0 if the table has no revocation."""
-    newest = Cutoff.objects.exclude(pk=registry.STAMP).aggregate(newest=Max("at"))["newest"]
+    newest = Cutoff.objects.exclude(pk=Cutoff.STAMP).aggregate(newest=Max("at"))["newest"]
     return newest or 0
 
 

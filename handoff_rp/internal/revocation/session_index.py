@@ -10,10 +10,14 @@ A match in the index does not by itself end a session. We check the tokens of ea
 
 from collections.abc import Iterable, Set
 
-from django.db.models import Q
+from django.db.models import Q, TextField
+from django.db.models.fields.json import KT
+from django.db.models.functions import Cast
+from django.db.models.lookups import In
 
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.models import HandoffSession, SessionLogin
+from handoff_rp.models.base import BATCH
 
 # A search for people's sessions needs query parameters for each person, and SQLite limits the number of parameters in a
 # query. So for more than this many people, we select every session and check each one in Python.
@@ -25,6 +29,8 @@ def columns(token: AccessToken) -> dict[str, int]:
     login = token.login
     names = {"sub_key": token.sub, "actor_key": token.actor_sub, "idp_sub_key": login.sub, "sid_key": login.sid}
     values = {column: HandoffSession.key_of(name) for column, name in names.items() if name}
+    values["tenant_key"] = HandoffSession.key_of(token.tenant_id)
+    values["client_key"] = HandoffSession.key_of(token.client_id)
     if login.email:
         values["email_key"] = HandoffSession.key_of(login.email.casefold())
     else:
@@ -43,17 +49,23 @@ def add_first(record: HandoffSession) -> None:
         names |= _login_names(record.source_tokens())
     login = record.token.login
     names_in_columns = {login.sub, login.sid, login.subject, login.email.casefold()}
-    _add_rows(record, names - names_in_columns)
+    other_names = names - names_in_columns
+    if other_names:
+        SessionLogin.objects.bulk_create(_login_rows(record, other_names))
 
 
-def add_renewal(record: HandoffSession, token: AccessToken) -> bool:
-    """Index a session under each new ``sub``, ``sid`` or e-mail address in a token that renews the session.
+def add_renewals(records: list[HandoffSession], token: AccessToken) -> set[str]:
+    """Index sessions under each new ``sub``, ``sid`` or e-mail address in a token that renews them.
 
-    An IdP's logout can then find the session by those identifiers too. Return whether there was any new identifier.
+    An IdP's logout can then find them by those identifiers too. Return the primary keys of the sessions to which any
+    identifier was new.
     """
-    new_names = _login_names([token]) - _login_names(record.source_tokens())
-    _add_rows(record, new_names)
-    return bool(new_names)
+    names = _login_names([token])
+    rows = []
+    for record in records:
+        rows += _login_rows(record, names - _login_names(record.source_tokens()))
+    SessionLogin.objects.bulk_create(rows, batch_size=BATCH)
+    return {row.session_id for row in rows}
 
 
 def _login_names(tokens: Iterable[AccessToken]) -> set[str]:
@@ -66,17 +78,46 @@ def _login_names(tokens: Iterable[AccessToken]) -> set[str]:
     return names - {""}
 
 
-def _add_rows(record: HandoffSession, names: set[str]) -> None:
-    if names:
-        SessionLogin.objects.bulk_create([SessionLogin(session=record, key=key) for key in _index_keys(names)])
+def _login_rows(record: HandoffSession, names: set[str]) -> list[SessionLogin]:
+    return [SessionLogin(session=record, key=key) for key in index_keys(names)]
 
 
 def filter_for_people(subs: Iterable[str]) -> Q:
     """Return a Q object for the sessions in which one of these ``sub`` values is the user or the delegated actor."""
-    keys = _index_keys(subs)
+    keys = index_keys(subs)
     if len(keys) > _MAX_PEOPLE:
         return Q()
+    return filter_for_person_keys(keys)
+
+
+def filter_for_person_keys(keys: list[int]) -> Q:
+    """Return the same Q object as ``filter_for_people``, for ``sub`` values that ``index_keys`` has already hashed."""
     return Q(sub_key__in=keys) | Q(actor_key__in=keys)
+
+
+def filter_for_tenants(tenant_ids: list[str]) -> Q:
+    """Return a Q object for the sessions that may belong to one of these tenants.
+
+    Someone who acts for a user may come from another tenant than the user, and no column holds that tenant. So we also
+    select every session that has an actor.
+    """
+    return _filter_for_claim("tenant_key", "tenant_id", tenant_ids) | Q(actor_key__gt=HandoffSession.NOBODY)
+
+
+def filter_for_clients(client_ids: list[str]) -> Q:
+    """Return a Q object for the sessions that one of these clients started."""
+    return _filter_for_claim("client_key", "client_id", client_ids)
+
+
+def _filter_for_claim(column: str, claim: str, values: list[str]) -> Q:
+    """Return a Q object for the sessions in which a claim has one of these values. ``column`` holds the claim's digest.
+
+    Releases 0.1.0 and 0.2.0 left the column NULL, so in their rows the database has to look at the claim itself.
+    """
+    # Without the cast, Django would compare as JSON on some databases, and take an id such as "123" for a number.
+    claim_as_text = Cast(KT(f"claims__{claim}"), TextField())
+    in_older_rows = Q(**{column: None}) & Q(In(claim_as_text, values))
+    return Q(**{f"{column}__in": index_keys(values)}) | in_older_rows
 
 
 def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[str]) -> list[Q]:
@@ -88,9 +129,9 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
     # Many IdPs use a person's e-mail address as the subject, so we search for each address as a subject too.
     subjects = people | emails
     in_columns = filter_for_people(f"{slug}:{subject}" for subject in subjects)
-    in_columns |= Q(idp_sub_key__in=_index_keys(subjects))
-    in_columns |= Q(sid_key__in=_index_keys(sids))
-    in_columns |= Q(email_key__in=_index_keys(emails))
+    in_columns |= Q(idp_sub_key__in=index_keys(subjects))
+    in_columns |= Q(sid_key__in=index_keys(sids))
+    in_columns |= Q(email_key__in=index_keys(emails))
     # Release 0.1.0 of this package did not index every identifier in a session's tokens. A search by identifier can
     # therefore miss a session that was created before an upgrade from that release. So we also select every such
     # session that may have an unindexed identifier. This matters only for 12 hours after the upgrade, because those
@@ -100,7 +141,7 @@ def filters_for_logins(slug: str, people: Set[str], sids: Set[str], emails: Set[
         in_columns |= Q(email_key=None)
     else:
         in_columns |= Q(email_key=None, actor_key__isnull=False)
-    login_rows = SessionLogin.objects.filter(key__in=_index_keys(subjects | sids))
+    login_rows = SessionLogin.objects.filter(key__in=index_keys(subjects | sids))
     return [Q(provider=slug) & in_columns, Q(provider=slug, pk__in=login_rows.values("session"))]
 
 
@@ -120,6 +161,6 @@ def find_subjects(slug: str, sids: Set[str], emails: Set[str]) -> set[str]:
     return subjects
 
 
-def _index_keys(names: Iterable[str]) -> list[int]:
+def index_keys(names: Iterable[str]) -> list[int]:
     """Hash these identifiers, such as subjects or e-mail addresses, into the integers that the indexed columns hold."""
     return [HandoffSession.key_of(name) for name in names]

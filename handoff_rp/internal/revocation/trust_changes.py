@@ -1,28 +1,51 @@
-"""Signal receivers that end sessions and revoke tokens when a provider or client is disabled, deleted or restricted."""
+"""Works out which tokens and sessions are lost when providers or clients are disabled, deleted or restricted."""
 
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from django.db.models import Q
-
-from handoff_rp.internal.revocation import cutoffs, session_index
-from handoff_rp.internal.revocation.ending import revoke, revoke_matching, sweep
-from handoff_rp.internal.trust import clients, mapping
+from handoff_rp.internal.revocation import cutoffs, ending, in_bulk, owed_work
+from handoff_rp.internal.revocation.owed_rules import Rule
+from handoff_rp.internal.trust import changes, clients
 from handoff_rp.internal.trust.schema import HANDOFF
-from handoff_rp.models import Client, HandoffSession, Provider
+from handoff_rp.models import Client, Provider
+from handoff_rp.models.changes import TrustChange
 
 
-def on_client_changed(before: Client | None, after: Client | None, **kwargs: Any) -> None:
-    """Revoke a client's tokens and end its sessions, if the client was disabled, deleted or restricted.
+def on_rows_changed(change: TrustChange, **kwargs: Any) -> None:
+    """Revoke the tokens that the changed rows no longer allow, and record that their sessions must end."""
+    rules = [*_provider_rules(change), *_client_rules(change)]
+    if rules:
+        owed_work.owe((slug, replace(rule, reason=ending.with_operator(rule.reason))) for slug, rule in rules)
 
-    A client counts as restricted if, for example, it loses the ``handoff`` scope. ``_is_restricted`` has the full list.
-    """
-    if before is None or not before.enabled:
-        return
+
+def _client_rules(change: TrustChange) -> Iterator[tuple[str | None, Rule]]:
+    """Yield a rule, with its provider's slug, for the clients that were disabled, deleted or restricted."""
+    slugs = changes.provider_slugs(change)
+    client_ids: dict[tuple[str | None, str], list[str]] = {}
+    for row_change in change.rows:
+        before = row_change.before
+        if not isinstance(before, Client):
+            continue
+        reason = _reason_to_revoke(before, row_change.after)
+        # One of the site's own apps starts sessions that belong to no provider.
+        slug = None if before.first_party else slugs.get(before.provider_id)
+        if reason:
+            client_ids.setdefault((slug, reason), []).append(before.client_id)
+    for (slug, reason), ids in client_ids.items():
+        for rule in in_bulk.rules_for_clients(ids, reason):
+            yield slug, rule
+
+
+def _reason_to_revoke(before: Client, after: Client | None) -> str:
+    """Return why this change to a client revokes its tokens, or "" if it does not."""
+    if not before.enabled:
+        return ""
     if after is None or not after.enabled:
-        _revoke_client(before, "client disabled")
-    elif _is_restricted(before, after):
-        _revoke_client(before, "client restricted")
+        return "client disabled"
+    if _is_restricted(before, after):
+        return "client restricted"
+    return ""
 
 
 def _is_restricted(before: Client, after: Client) -> bool:
@@ -43,58 +66,29 @@ def _is_restricted(before: Client, after: Client) -> bool:
     return HANDOFF in clients.scopes_of(before) and HANDOFF not in clients.scopes_of(after)
 
 
-def _revoke_client(client: Client, reason: str) -> None:
-    # The provider may have been deleted along with the client, and reading ``client.provider`` could then raise an
-    # exception. So we run a query, which finds nothing in that case.
-    slugs = list(Provider.objects.filter(pk=client.provider_id or 0).values_list("slug", flat=True))
-    candidates = Q()
-    if slugs:
-        candidates = Q(provider=slugs[0])
-    revoke([cutoffs.named("client", client.client_id)], candidates, reason)
+def _provider_rules(change: TrustChange) -> Iterator[tuple[str | None, Rule]]:
+    """Yield a rule, with its provider's slug, for each thing that the change takes away from a provider."""
+    for row_change in change.rows:
+        before = row_change.before
+        if isinstance(before, Provider) and before.enabled:
+            for rule in _rules_for_provider(before, row_change.after):
+                yield before.slug, rule
 
 
-def on_provider_changed(before: Provider | None, after: Provider | None, **kwargs: Any) -> None:
-    """End the sessions and revoke the tokens that are no longer allowed after a provider is changed or deleted.
-
-    Raises ValueError if the provider's slug was changed.
-    """
-    if before and after and after.slug != before.slug:
-        raise ValueError("A provider's slug cannot change: its people are known by it.")
-    if before is None or not before.enabled:
-        return
-    if after is None or not after.enabled:
-        _revoke_provider(before)
-    elif after.issuer != before.issuer or (before.any_tenant and not after.any_tenant):
-        revoke_matching("issuer or tenants replaced", provider=before.slug)
-    else:
-        _revoke_denied_people(before, after)
-        _end_disallowed_sessions(before, after)
-
-
-def _revoke_provider(provider: Provider) -> None:
-    """Revoke every token that was issued for the provider's users or to the provider's clients.
-
-    We revoke by client id as well as by provider, because this site's own users may also have authorized those clients.
-    """
-    client_ids = Client.objects.filter(provider=provider.pk).values_list("client_id", flat=True)
-    keys = [cutoffs.selection(provider.slug)]
-    keys += [cutoffs.named("client", client_id) for client_id in client_ids]
-    revoke(keys, Q(provider=provider.slug), "provider disabled")
-
-
-def _revoke_denied_people(before: Provider, after: Provider) -> None:
-    """Revoke the tokens and end the sessions of each subject or tenant that the changed provider no longer allows."""
+def _rules_for_provider(before: Provider, after: Provider | None) -> Iterator[Rule]:
     slug = before.slug
-    provider_sessions = Q(provider=slug)
-    denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
-    if denied_subjects:
-        keys = [cutoffs.selection(slug, subject=subject) for subject in denied_subjects]
-        their_sessions = session_index.filter_for_people(f"{slug}:{subject}" for subject in denied_subjects)
-        revoke(keys, provider_sessions & their_sessions, "subject denied")
-    lost_tenants = _lost_tenants(before, after)
-    if lost_tenants:
-        keys = [cutoffs.selection(slug, tenant) for tenant in lost_tenants]
-        revoke(keys, provider_sessions, "tenant disabled")
+    if after is None or not after.enabled:
+        # We revoke by client id as well as by provider, because this site's own users may have authorized its clients.
+        client_ids = Client.objects.filter(provider=before.pk).values_list("client_id", flat=True)
+        client_keys = [cutoffs.named("client", client_id) for client_id in client_ids]
+        yield Rule(reason="provider disabled", cutoff_keys=[cutoffs.selection(slug), *client_keys])
+    elif after.issuer != before.issuer or (before.any_tenant and not after.any_tenant):
+        yield Rule(reason="issuer or tenants replaced", cutoff_keys=[cutoffs.selection(slug)])
+    else:
+        denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
+        yield from in_bulk.rules_for_people(slug, denied_subjects, "subject denied")
+        yield from in_bulk.rules_for_tenants(slug, _lost_tenants(before, after), "tenant disabled")
+        yield from _rules_for_lost_rights(before, after)
 
 
 def _lost_tenants(before: Provider, after: Provider) -> set[str]:
@@ -115,23 +109,16 @@ def _lost_tenants(before: Provider, after: Provider) -> set[str]:
     return lost
 
 
-def _end_disallowed_sessions(before: Provider, after: Provider) -> None:
-    """End the sessions that the provider's changed configuration no longer allows.
+def _rules_for_lost_rights(before: Provider, after: Provider) -> Iterator[Rule]:
+    """Yield a rule if the change removes a permission, staff access, delegation, or an origin that may frame the site.
 
-    Sessions can end when the change removes an allowed permission, staff access, delegation, or an origin that may show
-    the site in an iframe.
+    These rules write no cutoffs, because ``check`` compares each token with the provider's current settings.
     """
-    provider_sessions = Q(provider=before.slug)
     if set(before.allowed_perms) - set(after.allowed_perms):
-        sweep(provider_sessions, "ceiling lowered", partial(_has_disallowed_permission, after))
+        yield Rule(reason="ceiling lowered", allowed_perms=list(after.allowed_perms))
     if before.allow_staff and not after.allow_staff:
-        sweep(provider_sessions & Q(staff=True), "staff no longer allowed")
+        yield Rule(reason="staff no longer allowed", staff=True)
     if before.allow_delegation and not after.allow_delegation:
-        sweep(provider_sessions & Q(actor_key__gt=HandoffSession.NOBODY), "delegation no longer allowed")
+        yield Rule(reason="delegation no longer allowed", delegated=True)
     if set(before.frame_ancestors) - set(after.frame_ancestors):
-        sweep(provider_sessions & ~Q(frame_ancestors=""), "frame ancestor removed")
-
-
-def _has_disallowed_permission(provider: Provider, record: HandoffSession) -> bool:
-    """Return whether the session holds a permission that the provider may not grant."""
-    return not mapping.may_grant_all(provider, record.token.perms)
+        yield Rule(reason="frame ancestor removed", framed=True)

@@ -9,7 +9,7 @@ from django.db.models import Exists, F, OuterRef, QuerySet
 from django.utils import timezone
 
 from handoff_rp.internal import extensions, revocation
-from handoff_rp.internal.trust import keysets, registry
+from handoff_rp.internal.trust import keysets
 from handoff_rp.models import AuditEvent, Cutoff, FetchedKeySet, HandoffSession, SessionLogin, SigningKey, StoreEntry
 
 _DAY = 24 * 3600
@@ -35,7 +35,7 @@ def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
         ("codes and replay marks", StoreEntry.objects.filter(expires_at__lte=now)),
         ("sessions", HandoffSession.objects.filter(expires_at__lt=now - _SESSION_RETENTION)),
         ("logins of sessions", SessionLogin.objects.filter(~Exists(live_session))),
-        ("revocations", Cutoff.objects.filter(at__lt=now - revocation.HORIZON - _DAY).exclude(pk=registry.STAMP)),
+        ("revocations", Cutoff.objects.filter(at__lt=now - revocation.HORIZON - _DAY).exclude(pk=Cutoff.STAMP)),
         ("fetched key sets", FetchedKeySet.objects.filter(fetched_at__lt=now - keysets.KEPT_FOR)),
         ("signing keys", SigningKey.objects.filter(signs_until__lt=now - _SESSION_RETENTION - F("grace"))),
         ("audit events", AuditEvent.objects.filter(at__lt=timezone.now() - timedelta(days=audit_days))),

@@ -16,8 +16,9 @@ from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.users import admission
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import HandoffSession
+from handoff_rp.models import HandoffSession, OwedWork
 from handoff_rp.models.base import one, savepoint
+from handoff_rp.models.revocation import owed_to
 
 # The HandoffSession fields that are loaded on every page view. All other fields are deferred. The names must be in the
 # same order as the model's fields, because ``Model.from_db`` relies on that order.
@@ -78,9 +79,10 @@ def _insert(record: HandoffSession) -> None:
 def load(code_digest: str) -> tuple[HandoffSession | None, User]:
     """Return the HandoffSession with this primary key and its user, in a single query if both exist.
 
-    The user is None if the user model's default manager filters that user out.
+    The user is None if the user model's default manager filters that user out. If a change to the provider has yet to
+    end the session, we end it now.
     """
-    users = queries.read(get_user_model(), _user_with_record, code_digest)
+    users = queries.read(get_user_model(), _user_with_record, OwedWork.END_SESSIONS, code_digest)
     if not users:
         return one(HandoffSession.objects.filter(pk=code_digest)), None
     user = users[0]
@@ -88,18 +90,28 @@ def load(code_digest: str) -> tuple[HandoffSession | None, User]:
     for name in _PAGE_FIELDS:
         values[name] = vars(user).pop(f"handoff_{name}")
     record = HandoffSession.from_db(user._state.db, list(values), list(values.values()))
+    if vars(user).pop("handoff_owed"):
+        revocation.end_if_covered([record])
     return record, user
 
 
-def _user_with_record(users: Manager[Any], code_digest: str) -> QuerySet[Any]:
-    """Build a query for a session's user, annotated with the fields of the HandoffSession row.
+def _user_with_record(users: Manager[Any], kind_of_work: str, code_digest: str) -> QuerySet[Any]:
+    """Build a query for a session's user, annotated with the HandoffSession row and whether work is owed to it.
 
     The query starts from the user model rather than from HandoffSession, so that the user model's default manager
     applies.
     """
     annotations = {f"handoff_{name}": F(f"handoff_rp_session__{name}") for name in _PAGE_FIELDS}
     rows: QuerySet[Any] = users.filter(handoff_rp_session=code_digest).annotate(**annotations)
+    rows = rows.annotate(handoff_owed=owed_to("handoff_provider", kind_of_work))
     return rows.order_by()
+
+
+def fetch(rows: QuerySet[HandoffSession]) -> list[HandoffSession]:
+    """Run a query for sessions that are about to be used, and end those that a change has yet to end."""
+    records: list[Any] = list(rows.annotate(owed=owed_to("provider")))
+    revocation.end_if_covered([record for record in records if record.owed])
+    return records
 
 
 def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
@@ -112,10 +124,12 @@ def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
     # session and its user in one query.
     rows = HandoffSession.objects.select_related("user")
     for _ in range(max_steps + 1):
-        record = one(rows.filter(pk=code_digest))
-        if record is None or not record.successor:
-            return record
-        code_digest = record.successor
+        found = fetch(rows.filter(pk=code_digest))
+        if not found:
+            return None
+        if not found[0].successor:
+            return found[0]
+        code_digest = found[0].successor
     return None
 
 

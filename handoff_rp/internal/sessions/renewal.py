@@ -15,17 +15,21 @@ from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.revocation import session_index
+from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
 from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
+from handoff_rp.models.base import atomic_read_write, batches
 
 # An access token can renew a session only if the token and the session have equal values for all of these claims.
 _MATCHING_CLAIMS = ("sub", "tenant_id", "client_id", "act", "gid")
 # Each renewal adds its access token to the session's list of tokens (``HandoffSession.tokens``). To limit that list's
 # size, we keep only the first token, the newest token, and this many of the latest tokens in between.
 _RENEWALS_KEPT = 100
+# One UPDATE renews this many sessions. It holds a CASE for each column, which the database walks for each row.
+_UPDATE_BATCH = 100
 
 
 def renew(token: AccessToken) -> int:
@@ -49,27 +53,43 @@ def renew(token: AccessToken) -> int:
     return len(renewed)
 
 
-def _matching_sessions(token: AccessToken) -> list[HandoffSession]:
-    """Return the active sessions that the token may renew.
+def _matching_sessions(token: AccessToken) -> list[str]:
+    """Return the primary keys of the active sessions that the token may renew, in order.
 
     Such a session was started for the same person, tenant and OAuth client as the token. Its ``act`` claim (who is
     acting for the person) and its ``gid`` claim (the id of the OAuth authorization grant) also equal the token's.
     """
+    persons_sessions = HandoffSession.objects.live().filter(sub_key=HandoffSession.key_of(token.sub))
     matching = []
-    for record in HandoffSession.objects.live().filter(sub_key=HandoffSession.key_of(token.sub)):
-        if all(record.claims.get(name) == token.claims.get(name) for name in _MATCHING_CLAIMS):
-            matching.append(record)
+    for record in records.fetch(persons_sessions.defer("tokens").order_by("pk")):
+        if record.is_live and all(record.claims.get(name) == token.claims.get(name) for name in _MATCHING_CLAIMS):
+            matching.append(record.pk)
     return matching
 
 
-def _renew_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Renew the sessions with the token, and return the sessions that now use this token.
+def _renew_all(primary_keys: list[str], token: AccessToken) -> list[HandoffSession]:
+    """Renew these sessions with the token, and return those that now use this token.
 
-    The site may have a SYNC_USER hook, which updates the Django user from the token. We call that hook first.
+    The site may have a SYNC_USER hook, which updates the Django user from the token. We call that hook first, in the
+    same transaction.
+
+    Two renewals may run at once. We lock the sessions first, so that an older token cannot overwrite a newer token's
+    data, either in the sessions or through the hook.
     """
-    if config().sync_user:
-        return _sync_and_extend(sessions, token)
-    return _extend_all(sessions, token)
+    if not primary_keys:
+        return []
+    with atomic_read_write(HandoffSession):
+        sessions: list[HandoffSession] = []
+        for batch in batches(primary_keys):
+            sessions += HandoffSession.objects.live().filter(pk__in=batch).select_for_update().order_by("pk")
+        outdated = [record for record in sessions if is_newer(token, record)]
+        renewed_before = [record for record in sessions if _is_latest_token_of(token, record)]
+        is_newest_token = len(outdated) + len(renewed_before) == len(sessions)
+        if config().sync_user and is_newest_token:
+            for user_id in {record.user_id for record in outdated}:
+                _sync(user_origins.load(str(user_id)), _within_sessions(token, sessions))
+        _extend_all(outdated, token)
+    return outdated + renewed_before
 
 
 def is_newer(token: AccessToken, record: HandoffSession) -> bool:
@@ -87,58 +107,31 @@ def _is_latest_token_of(token: AccessToken, record: HandoffSession) -> bool:
     return bool(record.tokens[-1]["jti"] == token.jti)
 
 
-def _extend_all(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Try to renew each session with the token, and return the sessions that now use this token."""
-    renewed = []
+def _extend_all(sessions: list[HandoffSession], token: AccessToken) -> None:
+    """Give these locked sessions the token's claims and expiry, with a few queries for every hundred of them."""
+    with_new_logins = session_index.add_renewals(sessions, token)
     for record in sessions:
-        if _extend(record, token):
-            renewed.append(record)
-    return renewed
+        _extend(record, token, has_new_logins=record.pk in with_new_logins)
+    columns = ["claims", "tokens", "actor_key", "granted_at", "expires_at"]
+    HandoffSession.objects.bulk_update(sessions, columns, batch_size=_UPDATE_BATCH)
 
 
-def _extend(record: HandoffSession, token: AccessToken) -> bool:
-    """Renew the session with the token, if the token is newer than every token that the session has used.
-
-    Return True if the session was renewed, or if this token was already the session's latest token.
-    """
-    while is_newer(token, record):
-        if _write_renewal(record, token):
-            return True
-        # The update failed because another request renewed or ended the session after we read it. Reload the row, and
-        # try again if our token is still the newest.
-        current = HandoffSession.objects.live().filter(pk=record.pk).first()
-        if current is None:
-            return False
-        record = current
-    return _is_latest_token_of(token, record)
-
-
-def _write_renewal(record: HandoffSession, token: AccessToken) -> bool:
-    """Update the HandoffSession row with the token's claims and expiry.
-
-    Return False, without updating the row, if another request renewed or ended the session after ``record`` was read.
-    """
-    expires_at = int(min(token.expires_at, record.started_at + MAX_SESSION_LIFE))
-    first_summary, *later_summaries = record.tokens
-    actor_key = record.actor_key
-    has_new_logins = session_index.add_renewal(record, token)
-    if has_new_logins and not actor_key:
+def _extend(record: HandoffSession, token: AccessToken, *, has_new_logins: bool) -> None:
+    """Give the session the token's claims and expiry, without saving it."""
+    if has_new_logins and not record.actor_key:
         # A partner can log a person out by ``sub``, ``sid`` or e-mail address. This token has such a value that is new
         # to the session. We have saved the value in a SessionLogin row, so that a logout can find the session.
         #
         # But during an upgrade, some workers may still run release 0.1.0, which ignores SessionLogin rows. On a logout,
         # those workers do examine every session whose ``actor_key`` column is set. That column normally identifies
         # someone who acts for the user. We put a placeholder in it, so that those workers examine this session too.
-        actor_key = HandoffSession.NOBODY
-    unchanged = HandoffSession.objects.live().filter(pk=record.pk, granted_at=record.granted_at)
-    updated = unchanged.update(
-        claims=_renewed_claims(record, token, expires_at),
-        tokens=[first_summary, *later_summaries[-_RENEWALS_KEPT:], token.summary],
-        actor_key=actor_key,
-        granted_at=token.issued_at,
-        expires_at=expires_at,
-    )
-    return updated > 0
+        record.actor_key = HandoffSession.NOBODY
+    expires_at = int(min(token.expires_at, record.started_at + MAX_SESSION_LIFE))
+    first_summary, *later_summaries = record.tokens
+    record.claims = _renewed_claims(record, token, expires_at)
+    record.tokens = [first_summary, *later_summaries[-_RENEWALS_KEPT:], token.summary]
+    record.granted_at = token.issued_at
+    record.expires_at = expires_at
 
 
 def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int) -> dict[str, Any]:
@@ -160,23 +153,6 @@ def _renewed_claims(record: HandoffSession, token: AccessToken, expires_at: int)
         # now.
         claims["max_perms"] = ceiling
     return claims
-
-
-def _sync_and_extend(sessions: list[HandoffSession], token: AccessToken) -> list[HandoffSession]:
-    """Update the Django user through the site's SYNC_USER hook, and renew the sessions, in one transaction.
-
-    Two renewals may run at once. We lock the sessions first, so that the hook cannot overwrite a newer token's data
-    with an older token's data. Return the sessions that now use this token.
-    """
-    with identities.sync_transaction():
-        rows = HandoffSession.objects.live().filter(pk__in=[record.pk for record in sessions])
-        locked = list(rows.select_for_update().order_by("pk"))
-        is_up_to_date = all(is_newer(token, record) or _is_latest_token_of(token, record) for record in locked)
-        if is_up_to_date:
-            user_ids = {record.user_id for record in locked if is_newer(token, record)}
-            for user_id in user_ids:
-                _sync(user_origins.load(str(user_id)), _within_sessions(token, locked))
-        return _extend_all(locked, token)
 
 
 def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> AccessToken:

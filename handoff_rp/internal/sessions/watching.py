@@ -6,7 +6,7 @@ round, which loads the rows for all sockets in bulk. This avoids a separate quer
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable
 from contextvars import Context
 from dataclasses import dataclass
 from typing import Any
@@ -21,12 +21,11 @@ from handoff_rp.internal.state import worker
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession
+from handoff_rp.models.base import batches
 
 # We check in batches whether the users of open WebSockets are still signed in. Each batch collects session ids or user
 # ids for this many seconds, and is then looked up in the database.
 INTERVAL = 4.0
-# The maximum number of primary keys in one database query.
-BATCH = 500
 _MAX_SUCCESSORS = 20
 
 # A Reader is an async function that takes the primary keys of sessions or of users. It returns a dict that maps each
@@ -98,8 +97,8 @@ def load_sessions(keys: Iterable[str]) -> dict[str, HandoffSession]:
     If a session has been replaced by a newer session of the same person, its key maps to the newer session.
     """
     sessions = {}
-    for batch in _batches(keys):
-        for row in HandoffSession.objects.filter(pk__in=batch).select_related("user").defer("tokens"):
+    for batch in batches(keys):
+        for row in records.fetch(HandoffSession.objects.filter(pk__in=batch).select_related("user").defer("tokens")):
             record: HandoffSession | None = row
             if row.successor:
                 record = records.latest(row.successor, _MAX_SUCCESSORS)
@@ -128,7 +127,7 @@ def load_partners_users(user_ids: Iterable[Any]) -> dict[Any, User]:
     """
     model = get_user_model()
     users: dict[Any, User] = {}
-    for batch in _batches(user_ids):
+    for batch in batches(user_ids):
         shut_out = admission.shut_out_among(batch)
         for user in model._default_manager.using(router.db_for_write(model)).filter(pk__in=batch):
             if user.pk not in shut_out and getattr(user, "is_active", True):
@@ -163,7 +162,7 @@ def _related_ids(user_ids: set[Any], relation: str) -> dict[Any, set[Any]]:
     )
     if not has_relation:
         return related_ids
-    for batch in _batches(user_ids):
+    for batch in batches(user_ids):
         users = model._base_manager.using(router.db_for_write(model)).filter(pk__in=batch)
         for user_id, related_id in users.values_list("pk", relation):
             if related_id is not None:
@@ -179,14 +178,8 @@ def _versions_of_groups(group_ids: set[Any]) -> dict[Any, object]:
     """
     link_model: Any = Group.permissions.through
     versions: dict[Any, object] = {}
-    for batch in _batches(group_ids):
+    for batch in batches(group_ids):
         links = link_model.objects.using(router.db_for_write(Group)).filter(group__in=batch)
         for group_id, count, highest_id in links.values_list("group").annotate(Count("pk"), Max("pk")):
             versions[group_id] = (count, highest_id)
     return versions
-
-
-def _batches(keys: Iterable[Any]) -> Iterator[list[Any]]:
-    keys = list(keys)
-    for start in range(0, len(keys), BATCH):
-        yield keys[start : start + BATCH]

@@ -6,12 +6,11 @@ in any state.
 """
 
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from django.db import IntegrityError
+from django.db import router
 from django.db.models import Q
 from django.views.decorators.debug import sensitive_variables
 
@@ -21,7 +20,7 @@ from handoff_rp.internal import site_secrets
 from handoff_rp.internal.jose import keys, private_keys
 from handoff_rp.internal.trust import changes, registry
 from handoff_rp.models import SigningKey
-from handoff_rp.models.base import atomic
+from handoff_rp.models.changes import changing_trust
 
 # Whoever fetches our JWK Set may cache it for this many seconds.
 JWKS_MAX_AGE = 300
@@ -70,9 +69,10 @@ def _extend_grace(row: SigningKey) -> None:
     """
     grace = _required_grace()
     if row.grace < grace:
-        SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
+        with changing_trust():
+            SigningKey.objects.filter(pk=row.pk, grace__lt=grace).update(grace=grace)
+            registry.invalidate()
         row.grace = grace
-        registry.invalidate()
 
 
 def _required_grace() -> float:
@@ -90,16 +90,12 @@ def ensure_key() -> Key:
     key = _find_signing_key()
     if key is not None:
         return key
-    # Two workers may try to create a signing key at the same time, and only one should succeed. Rows are numbered in
-    # sequence, so we pick the next number first, and then check again that there is no usable signing key. If another
-    # worker adds one after our check, its row has the same number. Our insert then raises IntegrityError, and we use
-    # the other worker's signing key.
-    number = _next_number()
-    registry.forget()
-    if _find_signing_key() is None:
-        with suppress(IntegrityError):
-            _add_key(number, signs_from=time.time())
+    # Two workers may get here at the same time, and only one should create a key. So we look again under the lock.
+    with changing_trust():
         registry.forget()
+        if _find_signing_key() is None:
+            _add_key(signs_from=time.time())
+    registry.forget()
     key = _find_signing_key()
     if key is None:
         raise Unavailable("there is no signing key yet")
@@ -206,28 +202,30 @@ def rotate(*, now: bool) -> SigningKey:
     starts to sign PUBLISH_FOR seconds later. If an earlier rotation's key is still waiting to start, we return that key
     and add none.
     """
-    number = _next_number()
-    allowed_rows = [key.row for key in load() if key.row.alg in profile().algorithms]
-    row_by_state = {row.state(time.time()): row for row in allowed_rows}
-    if now or "active" not in row_by_state:
-        return _add_key(number, signs_from=time.time())
-    if "next" in row_by_state:
-        return row_by_state["next"]
-    return _add_key(number, signs_from=time.time() + PUBLISH_FOR)
+    with changing_trust():
+        allowed_rows = [key.row for key in load() if key.row.alg in profile().algorithms]
+        row_by_state = {row.state(time.time()): row for row in allowed_rows}
+        if now or "active" not in row_by_state:
+            return _add_key(signs_from=time.time())
+        if "next" in row_by_state:
+            return row_by_state["next"]
+        return _add_key(signs_from=time.time() + PUBLISH_FOR)
 
 
 def withdraw(row: SigningKey) -> None:
     """Revoke a signing key: remove it from our JWK Set, erase its private key, and ensure another key is active."""
-    now = time.time()
-    state = row.state(now)
-    with atomic(SigningKey):
+    with changing_trust():
+        # A rotation may have retired the key since the caller read it.
+        row.refresh_from_db(using=router.db_for_write(SigningKey))
+        now = time.time()
+        state = row.state(now)
         SigningKey.objects.filter(pk=row.pk).update(revoked=True, sealed_private_key="")
         if state == "next":
             # The key that we just revoked was scheduled to replace the active key. The active key was therefore given a
             # retirement time. We clear that time, so that the active key continues to sign.
             SigningKey.objects.filter(signs_until=row.signs_from).update(signs_until=None)
         elif state == "active":
-            _add_key(_next_number(), signs_from=now)
+            _add_key(signs_from=now)
         changes.report(f"signing key {row.kid} revoked")
 
 
@@ -239,10 +237,10 @@ def _next_number() -> int:
 
 
 @sensitive_variables()
-def _add_key(number: int, *, signs_from: float) -> SigningKey:
+def _add_key(*, signs_from: float) -> SigningKey:
     """Generate and save a signing key that becomes active at the time ``signs_from``.
 
-    ``number`` is the new row's primary key. Raise IntegrityError if another worker has already used that number.
+    Call this inside a ``changing_trust`` block.
     """
     alg = config().signing_alg
     private_key = private_keys.generate(alg)
@@ -250,18 +248,17 @@ def _add_key(number: int, *, signs_from: float) -> SigningKey:
     # Operators pass a ``kid`` on the command line, where a leading dash would be parsed as an option. We therefore
     # replace dashes with underscores.
     kid = keys.thumbprint(public_key).replace("-", "_")
-    with atomic(SigningKey):
-        row = SigningKey.objects.create(
-            number=number,
-            kid=kid,
-            alg=alg,
-            public_jwk=keys.to_jwk(public_key) | {"kid": kid, "alg": alg, "use": "sig"},
-            sealed_private_key=site_secrets.encrypt(private_keys.dump(private_key)),
-            signs_from=signs_from,
-            grace=_required_grace(),
-        )
-        _retire_older_keys(number, signs_from)
-        changes.report(f"signing key {kid} added")
+    row = SigningKey.objects.create(
+        number=_next_number(),
+        kid=kid,
+        alg=alg,
+        public_jwk=keys.to_jwk(public_key) | {"kid": kid, "alg": alg, "use": "sig"},
+        sealed_private_key=site_secrets.encrypt(private_keys.dump(private_key)),
+        signs_from=signs_from,
+        grace=_required_grace(),
+    )
+    _retire_older_keys(row.number, signs_from)
+    changes.report(f"signing key {kid} added")
     return row
 
 

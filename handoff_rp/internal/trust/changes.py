@@ -1,58 +1,89 @@
 """When a provider, a client or a signing key changes, this module invalidates caches and records an audit event."""
 
-import json
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 from handoff_rp.internal import audit
+from handoff_rp.internal.request_state import current_operator
 from handoff_rp.internal.trust import registry
-from handoff_rp.models import Client, Provider
+from handoff_rp.models import AuditEvent, Client, Provider
+from handoff_rp.models.base import after_commit, batches
+from handoff_rp.models.changes import RowChange, TrustChange
+from handoff_rp.models.merging import as_text
 
 # Operators know a client's fields by their names in the provider file (our import and export format). Audit events
 # therefore use those names, such as "client_secret" for the column "secret_digest".
 _MEMBER_BY_COLUMN = MappingProxyType({"secret_digest": "client_secret", "provider_id": "provider"})
 
 
-def on_row_changed(before: Provider | Client | None, after: Provider | Client | None, **kwargs: Any) -> None:
-    """Invalidate the caches and record an audit event when a provider or a client is added, changed or deleted.
+def on_rows_changed(change: TrustChange, **kwargs: Any) -> None:
+    """Invalidate the caches, and record an audit event for each provider or client that was added, changed or deleted.
 
     Ignore a save that changed nothing.
     """
-    if after is None:
-        assert before is not None  # noqa: S101
-        _report_row(before, "deleted")
-    elif before is None:
-        _report_row(after, "added")
+    slugs = provider_slugs(change)
+    events = []
+    for row_change in change.rows:
+        outcome = _outcome(row_change)
+        row = row_change.row
+        if not outcome:
+            continue
+        if isinstance(row, Provider):
+            events.append({"reason": f"provider {outcome}", "provider": row.slug})
+        else:
+            slug = slugs.get(row.provider_id, "")
+            events.append({"reason": f"client {outcome}", "provider": slug, "client_id": row.client_id})
+    if not events:
+        return
+    registry.invalidate()
+    operator = current_operator()
+    record_events = partial(audit.record_each, "trust_changed", [event | {"actor": operator} for event in events])
+    if change.is_from_fixture:
+        # The fixture may hold audit rows too. ``loaddata`` resets the sequence of their ids only when it has loaded
+        # them all, so a row that we added now could get the id of one of the fixture's.
+        after_commit(AuditEvent, record_events)
     else:
-        members = changed_members(before, after)
-        if members:
-            _report_row(after, f"changed: {', '.join(members)}")
+        record_events()
 
 
-def _report_row(row: Provider | Client, change: str) -> None:
-    if isinstance(row, Provider):
-        report(f"provider {change}", provider=row.slug)
-    else:
-        report(f"client {change}", provider=_find_provider_slug(row), client_id=row.client_id)
-
-
-def _find_provider_slug(client: Client) -> str:
-    """Return the slug of the client's provider, or "" if it has no provider or the provider has been deleted."""
-    if client.provider_id is None:
+def _outcome(row_change: RowChange) -> str:
+    """Return what happened to a row in the words of the audit log, or "" if it is unchanged."""
+    if row_change.after is None:
+        return "deleted"
+    if row_change.before is None:
+        return "added"
+    members = changed_members(row_change.before, row_change.after)
+    if not members:
         return ""
-    slug = Provider.objects.filter(pk=client.provider_id).values_list("slug", flat=True).first()
-    if slug is None:
-        return ""
-    return slug
+    return f"changed: {', '.join(members)}"
 
 
-def report(reason: str, **event_fields: str) -> None:
-    """Record an audit event for a change to a provider, a client or a signing key, and invalidate every worker's cache.
+def provider_slugs(change: TrustChange) -> dict[int | None, str]:
+    """Return the slugs, by primary key, of the providers that the change's clients have or had.
 
-    Call this inside the transaction that makes the change.
+    That includes a provider that the same change has deleted.
+    """
+    slugs: dict[int | None, str] = {}
+    wanted = set()
+    for row_change in change.rows:
+        for row in (row_change.before, row_change.after):
+            if isinstance(row, Provider):
+                slugs[row.pk] = row.slug
+            elif isinstance(row, Client) and row.provider_id is not None:
+                wanted.add(row.provider_id)
+    for batch in batches(wanted - slugs.keys()):
+        slugs.update(Provider.objects.filter(pk__in=batch).values_list("pk", "slug"))
+    return slugs
+
+
+def report(reason: str) -> None:
+    """Record an audit event for a change to a signing key, and invalidate every worker's cache.
+
+    Call this inside the ``changing_trust`` block that makes the change.
     """
     registry.invalidate()
-    audit.record("trust_changed", reason=reason, **event_fields)
+    audit.record("trust_changed", reason=reason)
 
 
 def changed_members(before: Provider | Client, after: Provider | Client) -> list[str]:
@@ -62,11 +93,6 @@ def changed_members(before: Provider | Client, after: Provider | Client) -> list
         if field.name in ("id", "key"):
             continue
         column = field.attname
-        # Python treats True and 1 as equal, so comparing the values directly would miss an edit from ``true`` to ``1``
-        # in a JSON field. That edit matters: a provider that requires a claim to be ``true`` accepts different tokens
-        # from one that requires ``1``. We therefore compare the values as JSON text.
-        old_value = json.dumps(getattr(before, column), sort_keys=True)
-        new_value = json.dumps(getattr(after, column), sort_keys=True)
-        if old_value != new_value:
+        if as_text(getattr(before, column)) != as_text(getattr(after, column)):
             members.append(_MEMBER_BY_COLUMN.get(column, column))
     return members

@@ -21,6 +21,7 @@ from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 from django.db.models import QuerySet
+from django.dispatch import Signal
 
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit
@@ -31,10 +32,11 @@ from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Client, Cutoff, Provider
 from handoff_rp.models.base import after_commit
 
-# Workers detect a change to a provider, a client or a signing key by reading a version number from the database. That
-# number is stored in one row of the Cutoff model, whose other rows hold revocations. STAMP is the primary key of that
-# row. It is also the Redis key under which we announce a change.
-STAMP = "trust"
+# This signal is sent when a worker finds that someone has changed a provider, a client or a signing key.
+stamp_changed = Signal()
+
+# The primary key of the row that holds the stamp. It is also the Redis key under which we announce a change.
+STAMP = Cutoff.STAMP
 POLL = 2.0
 # A worker queries the database for changes to providers, clients and signing keys at least this often, in seconds, even
 # if Redis reports no change.
@@ -182,14 +184,14 @@ def _read_notice() -> object:
     try:
         [notice] = redis.fields(STAMP, ["notice"])
         if notice is None:
-            _post_notice()
+            post_notice()
             [notice] = redis.fields(STAMP, ["notice"])
     except Unavailable:
         return None
     return notice
 
 
-def _post_notice() -> None:
+def post_notice() -> None:
     """Write a new random value to Redis, if the site uses Redis, to signal that the workers' caches may be stale.
 
     A worker that sees the new value checks the database for changes.
@@ -217,6 +219,7 @@ def observe(stamp: float | None) -> None:
     """
     cache = _worker_cache()
     if stamp != cache.snapshot.stamp:
+        stamp_changed.send(Cutoff)
         cache.snapshot = _Snapshot(stamp)
     now = time.monotonic()
     cache.snapshot.stamp_read_at = now
@@ -231,13 +234,12 @@ def forget() -> None:
 def invalidate() -> None:
     """Invalidate every worker's cache of providers, clients and signing keys.
 
-    Call this inside the transaction that changes one of those rows.
+    Call this inside the ``changing_trust`` block that changes one of those rows.
     """
     stamp = time.time() + secrets.randbelow(10**6) / 10**6
-    Cutoff.objects.bulk_create([Cutoff(key=STAMP, at=stamp)], ignore_conflicts=True)
     Cutoff.objects.filter(pk=STAMP).update(at=stamp)
     forget()
     # Until the transaction commits, this worker's other threads can still read the old rows and cache them. We
     # therefore clear the cache again after the commit.
     after_commit(Cutoff, forget)
-    after_commit(Cutoff, _post_notice)
+    after_commit(Cutoff, post_notice)

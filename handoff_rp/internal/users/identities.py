@@ -218,7 +218,7 @@ def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -
         return
     # A token or handoff code for a person with no identity creates a new identity and account. The person may still
     # hold valid tokens or codes, and using one would undo this deletion. So we revoke them.
-    revocation.revoke_matching("identity deleted", provider=instance.provider.slug, subject=instance.subject)
+    revocation.revoke_person(instance.provider.slug, instance.subject, "identity deleted")
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:
         UserOrigin(pk=instance.user_id, is_partners=False).save()

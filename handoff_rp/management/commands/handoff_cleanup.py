@@ -1,14 +1,18 @@
-"""This management command deletes expired rows and old audit events."""
+"""This management command finishes the work that changes still owe, and deletes expired rows and old audit events."""
 
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from handoff_rp.internal.sessions import cleanup
+from handoff_rp.management.progress import changing_trust_with_progress
 
 
 class Command(BaseCommand):
-    help = "Remove expired codes, replay marks, sessions, revocations, keys and audit events. Safe to run at any time."
+    help = (
+        "Finish ending the sessions that changes cover. Then remove expired codes, replay marks, sessions, "
+        "revocations, keys and audit events. Safe to run at any time."
+    )
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--audit-days", type=int, default=90, help="How long audit events are kept. Default: 90.")
@@ -16,6 +20,10 @@ class Command(BaseCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         if not 1 <= options["audit_days"] <= 36_500:
             raise CommandError("--audit-days must be from 1 to 36500.")
+        with changing_trust_with_progress(self, options["verbosity"]) as change:
+            pass  # A change of nothing is still followed by the work that earlier changes owe.
+        if change.sessions_ended and options["verbosity"]:
+            self.stdout.write(f"sessions that earlier changes cover: {change.sessions_ended} ended")
         for label, count in cleanup.remove_expired(options["audit_days"]):
             if options["verbosity"]:
                 self.stdout.write(f"{label}: {count} removed")

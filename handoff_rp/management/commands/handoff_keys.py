@@ -10,6 +10,7 @@ from handoff_rp.internal import revocation
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.management.base import ActionCommand
+from handoff_rp.management.progress import changing_trust_with_progress
 from handoff_rp.models import SigningKey
 
 
@@ -45,12 +46,13 @@ class Command(ActionCommand):
         key = signing_keys.rotate(now=now)
         self.stdout.write(_describe(key))
 
-    def do_revoke(self, kid: str, **options: Any) -> None:
+    def do_revoke(self, kid: str, verbosity: int, **options: Any) -> None:
         """Revoke the signing key with this ``kid`` and the tokens that it signed, and end those tokens' sessions."""
         for key in SigningKey.objects.all():
             if key.kid == kid:
-                sessions_ended = revocation.revoke_key(key)
-                self.stdout.write(f"Revoked {kid}. Sessions ended: {sessions_ended}.")
+                with changing_trust_with_progress(self, verbosity) as change:
+                    revocation.revoke_key(key)
+                self.stdout.write(f"Revoked {kid}. Sessions ended: {change.sessions_ended}.")
                 return
         raise CommandError(f"There is no key {quoted(kid)}. 'handoff_keys list' shows them.")
 

@@ -16,6 +16,7 @@ from handoff_rp.internal.provisioning.token_test import try_token
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.management.base import ActionCommand
+from handoff_rp.management.progress import changing_trust_with_progress
 from handoff_rp.models import Provider
 
 
@@ -34,13 +35,16 @@ class Command(ActionCommand):
         testing = actions.add_parser("test", help="Check a token from standard input. Exits with 0 if it is accepted.")
         testing.add_argument("slug")
 
-    def do_import(self, file: str, dry_run: bool, **options: Any) -> None:
+    def do_import(self, file: str, dry_run: bool, verbosity: int, **options: Any) -> None:
         """Import a JSON file of providers and clients atomically, and print the changes and any warnings."""
         data = _read_bytes(file, saved_json.MAX_SIZE)
         try:
-            changes = provider_file.plan(saved_json.parse(data))
-            if not dry_run:
-                provider_file.apply(changes)
+            document = saved_json.parse(data)
+            if dry_run:
+                changes = provider_file.plan(document)
+            else:
+                with changing_trust_with_progress(self, verbosity):
+                    changes = provider_file.apply(document)
         except saved_json.BadFile as error:
             raise CommandError(f"{file} was not applied:\n{error}") from None
         for change in changes:

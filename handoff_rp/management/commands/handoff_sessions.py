@@ -10,8 +10,8 @@ from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.mapping import MAX_SUBJECT
 from handoff_rp.management.base import ActionCommand
-from handoff_rp.models import HandoffSession, Provider
-from handoff_rp.models.base import atomic
+from handoff_rp.management.progress import changing_trust_with_progress
+from handoff_rp.models import Provider
 
 
 class Command(ActionCommand):
@@ -23,7 +23,9 @@ class Command(ActionCommand):
         end.add_argument("--tenant", help="Our tenant id.")
         end.add_argument("--subject", help="The mapped subject, or our sub (slug:subject).")
 
-    def do_end(self, provider: str | None, tenant: str | None, subject: str | None, **options: Any) -> None:
+    def do_end(
+        self, provider: str | None, tenant: str | None, subject: str | None, verbosity: int, **options: Any
+    ) -> None:
         """End the sessions that match all of the given options, and revoke the matching tokens and handoff codes."""
         # An option with an empty value usually comes from an unset shell variable. If we ignored that option, the
         # command would end more sessions than the operator meant.
@@ -37,11 +39,10 @@ class Command(ActionCommand):
             people = _possible_people(provider or "", subject, known_slugs)
         except ValueError as error:
             raise CommandError(f"The subject or tenant {error}.") from None
-        count = 0
-        with atomic(HandoffSession):
+        with changing_trust_with_progress(self, verbosity) as change:
             for (slug, person), tenant_id in product(people, tenants):
-                count += revocation.revoke_matching("ended by command", provider=slug, tenant=tenant_id, subject=person)
-        self.stdout.write(f"Sessions ended: {count}.")
+                revocation.revoke_matching("ended by command", provider=slug, tenant=tenant_id, subject=person)
+        self.stdout.write(f"Sessions ended: {change.sessions_ended}.")
 
 
 def _possible_tenants(tenant: str | None) -> list[str]:
@@ -54,7 +55,7 @@ def _possible_tenants(tenant: str | None) -> list[str]:
     """
     if not tenant:
         return [""]
-    return identifiers.spellings(identifiers.entry(tenant), identifiers.is_stored_tenant)
+    return identifiers.spellings([identifiers.entry(tenant)], identifiers.stored_tenants)
 
 
 def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) -> list[tuple[str, str]]:
@@ -72,11 +73,11 @@ def _possible_people(provider: str, subject: str | None, known_slugs: set[str]) 
     if not interpretations:
         raise ValueError(f"must be one line of at most {MAX_SUBJECT} characters")
     for slug, person in interpretations:
-        if identifiers.is_stored_subject(slug, person):
+        if identifiers.stored_subjects(slug, [person]):
             return [(slug, person)]
     people = []
     for slug, person in interpretations:
-        for spelling in identifiers.spellings(person, is_stored=lambda text: False):
+        for spelling in identifiers.spellings([person], find_exact=lambda texts: set()):
             people.append((slug, spelling))
     return people
 

@@ -26,6 +26,7 @@ from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Client
 from handoff_rp.models.base import atomic
+from handoff_rp.models.revocation import owed_to
 
 _KEPT_AFTER_EXPIRY = 7 * 24 * 3600
 
@@ -123,7 +124,11 @@ def password_digest(user: User) -> str:
 
 def find(**lookup: object) -> Grant | None:
     """Return the grant that matches the field lookups, or None. The grant may have expired or been revoked."""
-    return Grant.objects.select_related("client", "user", "session").filter(**lookup).first()
+    grants = Grant.objects.select_related("client", "user", "session").filter(**lookup)
+    grant = grants.annotate(owed=owed_to("session__provider")).first()
+    if grant is not None and grant.session is not None and grant.owed:
+        revocation.end_if_covered([grant.session])
+    return grant
 
 
 def find_by_refresh_token(refresh_token: str) -> Grant | None:

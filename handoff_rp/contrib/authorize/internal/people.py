@@ -15,9 +15,9 @@ from handoff_rp.conf import config
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import hooks
 from handoff_rp.internal.browser import loading
-from handoff_rp.internal.http.request_state import HANDOFF_KEY
 from handoff_rp.internal.http.routes import route_of
 from handoff_rp.internal.oauth import step_up
+from handoff_rp.internal.request_state import HANDOFF_KEY
 from handoff_rp.internal.users import user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession

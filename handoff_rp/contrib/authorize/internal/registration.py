@@ -20,7 +20,7 @@ from handoff_rp.internal.store import budgets, rates
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import clients, fetch, keysets
 from handoff_rp.models import Client
-from handoff_rp.models.base import atomic
+from handoff_rp.models.changes import changing_trust
 
 _REGISTRABLE_MEMBERS = (
     "client_name",
@@ -260,7 +260,7 @@ def _save(values: dict[str, Any], secret: str, issuer: StatementIssuer | None) -
     fields = {name: value for name, value in values.items() if name != "client_secret"}
     client = Client(**fields, self_registered=True)
     clients.assign_secret(client, secret)
-    with atomic(Client):
+    with changing_trust():
         client.save()
         return Registration.objects.create(client=client, vouched_by=issuer, registered_at=time.time())
 

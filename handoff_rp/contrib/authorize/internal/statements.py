@@ -16,7 +16,6 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.trust import keysets
 from handoff_rp.models import Client
-from handoff_rp.models.base import atomic_read_write
 
 # Under the iGov profile (section 3.1.3), a software statement must have all these claims, and must also have ``jwks``
 # or ``jwks_uri``.
@@ -77,8 +76,7 @@ def disable_clients_of_issuer(instance: StatementIssuer, **kwargs: Any) -> None:
     tokens. An operator can enable the client again.
     """
     vouched_registration = Registration.objects.filter(client=OuterRef("pk"), vouched_by=instance)
-    with atomic_read_write(Client):
-        Client.objects.filter(Exists(vouched_registration), enabled=True).update(enabled=False)
+    Client.objects.filter(Exists(vouched_registration), enabled=True).update(enabled=False)
 
 
 def disable_clients_if_replaced(instance: StatementIssuer, **kwargs: Any) -> None:

@@ -20,9 +20,9 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.http import pages
-from handoff_rp.internal.http.request_state import audit_context
 from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
+from handoff_rp.internal.request_state import audit_context
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client

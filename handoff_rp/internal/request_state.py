@@ -54,6 +54,9 @@ class RequestState:
     audit_context: audit.Context | None = None
     # Callbacks that HandoffMiddleware runs after the view, and therefore outside the ATOMIC_REQUESTS transaction.
     jobs_after_view: list[Callable[[], object]] = field(default_factory=list)
+    # The ``time.monotonic()`` at which this request must stop ending the sessions that its changes to providers cover.
+    # It is set by the first such change, so that a view that saves many providers still answers in time.
+    owed_work_deadline: float | None = None
     # The last response to which we applied our headers and cookie attributes. A middleware may later replace that
     # response, and the replacement needs the same changes. We detect a replacement by comparing it with this field. The
     # reference is weak, so that a large response is freed as soon as it is sent.
@@ -170,3 +173,11 @@ def django_request(request: Request) -> HttpRequest:
     Use this to set an attribute on the HttpRequest. Setting an attribute on the DRF request changes only the wrapper.
     """
     return request._request
+
+
+def current_operator() -> str:
+    """Return the username of whoever is signed in to the request that is being served, or "" if there is nobody."""
+    user: Any = getattr(current_request.get(), "user", None)
+    if user is None or not user.is_authenticated:
+        return ""
+    return str(user.get_username())

@@ -1,0 +1,113 @@
+"""``changing_trust``, the one transaction in which providers, clients and signing keys are changed.
+
+A change takes its locks in this order: the stamp, the rows that it changes, and then cutoffs. It locks no session, so
+it cannot deadlock with a sign-in or a renewal. Sessions are ended after the commit.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from django.dispatch import Signal
+
+from handoff_rp.models.base import atomic, once_committed
+from handoff_rp.models.revocation import Cutoff
+
+# This signal is sent at the end of a change that wrote providers or clients, inside its transaction. The argument
+# ``change`` is the TrustChange. The receivers invalidate caches, write audit rows and record the work that is owed.
+rows_changed = Signal()
+# This signal is sent with the same argument once a change has committed. Its receiver does the work that is owed.
+change_committed = Signal()
+
+
+@dataclass(frozen=True)
+class RowChange:
+    """The old and the new version of a provider or a client. ``before`` is None if added, and ``after`` if deleted."""
+
+    before: Any
+    after: Any
+
+    @property
+    def row(self) -> Any:
+        """Return the newest version of the row."""
+        return self.before if self.after is None else self.after
+
+
+@dataclass
+class TrustChange:
+    """What one transaction has changed, and how far the work that it owes has come."""
+
+    # If this is true, the work that earlier changes still owe is done too, after this change's own.
+    finishes_earlier_work: bool = False
+    # This function is called after each batch of sessions, with the number that have been ended so far.
+    on_progress: Callable[[int], None] | None = None
+    is_from_fixture: bool = False
+    rows: list[RowChange] = field(default_factory=list)
+    # The primary keys of the OwedWork rows that this change wrote.
+    owed_ids: list[str] = field(default_factory=list)
+    # The work is done after the commit, so the next two fields have their final values only then.
+    sessions_ended: int = 0
+    is_unfinished: bool = False
+
+
+_current_change: ContextVar[TrustChange | None] = ContextVar("handoff_rp_trust_change", default=None)
+
+
+@contextmanager
+def changing_trust(
+    *, finishes_earlier_work: bool = False, on_progress: Callable[[int], None] | None = None
+) -> Iterator[TrustChange]:
+    """Run the block in a transaction that holds the lock on all providers, clients and signing keys.
+
+    Whatever the block reads of them is therefore current, and stays so. Readers are not held up. If blocks are nested,
+    they make one change, with the options of the outermost.
+    """
+    change = _current_change.get()
+    if change is not None:
+        with _within(change):
+            yield change
+        return
+    change = TrustChange(finishes_earlier_work, on_progress)
+    reset_token = _current_change.set(change)
+    try:
+        with atomic(Cutoff):
+            lock_trust()
+            yield change
+            if change.rows:
+                rows_changed.send(TrustChange, change=change)
+    finally:
+        _current_change.reset(reset_token)
+    once_committed(Cutoff, partial(change_committed.send, TrustChange, change=change))
+
+
+@contextmanager
+def _within(change: TrustChange) -> Iterator[None]:
+    """Run the block in a savepoint. If it is rolled back, forget the rows that it added to the change."""
+    earlier_count = len(change.rows)
+    try:
+        with atomic(Cutoff):
+            yield
+    except BaseException:
+        del change.rows[earlier_count:]
+        raise
+
+
+def lock_trust() -> None:
+    """Wait until no other transaction is changing trust, and keep others waiting until this transaction ends."""
+    # No stamp is earlier than 0, so this locks the stamp's row and leaves its value alone.
+    Cutoff.advance({Cutoff.STAMP: 0})
+
+
+def note_row(before: Any, after: Any, *, is_from_fixture: bool = False) -> None:
+    """Add a provider or client that has just been written to the current change, or make it a change of its own."""
+    change = _current_change.get()
+    if change is None:
+        with changing_trust():
+            note_row(before, after, is_from_fixture=is_from_fixture)
+        return
+    change.rows.append(RowChange(before, after))
+    if is_from_fixture:
+        change.is_from_fixture = True
