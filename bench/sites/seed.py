@@ -126,6 +126,8 @@ def sessions(site: Site) -> None:
             sub_key=f"hashint4extended({person}, 1)",
             idp_sub_key=f"hashint4extended({person}, 2)",
             sid_key="hashint4extended(n, 3)",
+            tenant_key=f"hashint4extended(mod(n, {site.providers}), 4)",
+            client_key=f"hashint4extended(mod(n, {site.providers}), 5)",
             started_at=now,
             granted_at=now,
             expires_at=f"{now} + 1800 + n / 1000.0",

@@ -114,9 +114,11 @@ def der(tag, content):
 def test_a_diffie_hellman_key_is_never_loaded(acme, configure, monkeypatch, oid):
     """With a prime of 10,000 bits, each of these would take most of a minute."""
     configure(**PROXY)
-    loaded = []
+    loaded, load_key = [], keys.serialization.load_der_public_key
 
     def load(data):
+        if bytes.fromhex(oid) not in data:
+            return load_key(data)  # one of acme's own, from the worker's cache
         loaded.append(data)
         raise ValueError
 

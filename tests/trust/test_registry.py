@@ -1,12 +1,15 @@
 """A worker's copy of the trust, seen as another worker would: kept while this process makes the change."""
 
 import time
+import tracemalloc
 
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.trust import registry
+from handoff_rp.models import Provider
 from tests.support.services import require_redis
 
 
@@ -54,14 +57,50 @@ def test_on_redis_an_exchange_takes_no_sql_and_a_lost_notice_is_made_good(acme, 
     assert acme.exchange().status_code == 401
 
 
-def test_a_client_that_others_have_pushed_out_is_unpacked_with_no_query(acme, monkeypatch, django_assert_num_queries):
-    monkeypatch.setattr(registry, "_MAX_UNPICKLED", 1)
+def test_a_client_that_was_pushed_out_is_unpacked_with_no_query(acme, globex, monkeypatch, django_assert_num_queries):
+    monkeypatch.setattr(registry, "_MAX_UNPICKLED", 2)
     monkeypatch.setattr(registry, "POLL", 60)
     registry.forget()
     first = registry.find_client(acme.client_id)
     assert registry.find_client(acme.client_id) is first
-    registry.find_provider("acme")
+    registry.find_client(globex.client_id)
     with django_assert_num_queries(0):
         again = registry.find_client(acme.client_id)
         assert again is not first
         assert (again.jwks, again.provider.tenants) == (first.jwks, first.provider.tenants)
+
+
+def test_a_worker_holds_one_copy_of_a_provider_for_all_its_clients(acme):
+    keys = acme.entry()["clients"][0]["jwks"]
+    tenants = {f"t-{number}": f"tenant-{number}" for number in range(5000)}
+    acme.register(tenants=tenants, clients=[{"client_id": f"client-{number}", "jwks": keys} for number in range(60)])
+    tracemalloc.start()
+    try:
+        first = registry.find_client("client-0")
+        with_one, _ = tracemalloc.get_traced_memory()
+        others = [registry.find_client(f"client-{number}") for number in range(1, 60)]
+        with_all, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert all(client.provider is first.provider is registry.find_provider("acme") for client in others)
+    assert with_all < 2 * with_one
+
+
+def test_a_cached_client_is_not_given_the_new_provider_that_has_taken_its_providers_slug(acme, monkeypatch):
+    monkeypatch.setattr(registry, "POLL", 60)
+    registry.find_client(acme.client_id)
+    stale = registry._worker_cache().snapshot
+    Provider.objects.get().delete()
+    acme.register(clients=[])
+    registry._worker_cache().snapshot = stale
+    del stale.entries["provider", "acme"]
+    assert registry.find_client(acme.client_id) is None
+
+
+def test_keys_that_were_pushed_out_are_not_parsed_again(acme, globex, monkeypatch):
+    monkeypatch.setattr(registry, "_MAX_UNPICKLED", 2)
+    monkeypatch.setattr(registry, "POLL", 60)
+    for _ in range(2):
+        acme.token(), globex.token()
+    monkeypatch.delattr(key_sets, "read_jwk")
+    assert acme.token() and globex.token()

@@ -41,6 +41,10 @@ _REQUIRED_MEMBERS = MappingProxyType(
 )
 _SECRET_MEMBERS = frozenset({"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"})
 _PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
+_PUBLIC_MARK = re.compile(r"PUBLIC KEY|CERTIFICATE|\bkty\b")
+_PRIVATE_MARK = re.compile(rf"PRIVATE|\boct\b|\beyJ|\b({'|'.join(sorted(_SECRET_MEMBERS))})[\\\"'\s]*:")
+# Every key in DER is a SEQUENCE, so in base64 it begins with "M".
+_START_OF_DER = re.compile(r"(?<![A-Za-z0-9+/])M[A-Za-z0-9+/]{11}")
 # We refuse a Diffie-Hellman key before loading it, because loading one can take a minute. Such a key is labelled with
 # one of these two object identifiers (OIDs). DER allows only one encoding of an OID, so a search for these bytes finds
 # every DER-encoded Diffie-Hellman key.
@@ -76,6 +80,20 @@ class PublicKey:
         if isinstance(self.key, rsa.RSAPublicKey):
             return self.key.key_size > 4096 or self.key.public_numbers().e > 65537
         return "ES256" not in self.algorithms and "Ed25519" not in self.algorithms
+
+    @property
+    def fingerprint(self) -> str:
+        """Return the JWK thumbprint (RFC 7638), by which an operator can tell keys apart even if they have no ids."""
+        return thumbprint(self.key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the key as DER, because a key object cannot be pickled. DER loads ten times faster than a JWK."""
+        der = self.key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo)
+        return _unpickle, (der, self.algorithms, self.kid, self.x5t)
+
+
+def _unpickle(der: bytes, algorithms: tuple[str, ...], kid: str | None, x5t: str | None) -> PublicKey:
+    return PublicKey(serialization.load_der_public_key(der), algorithms, kid, x5t)
 
 
 def read_jwk(document: object, *, unverified: bool = False) -> PublicKey:
@@ -211,6 +229,8 @@ def read_pem(text: str) -> list[dict[str, str]]:
         raise BadKey("it is a private key. Give the public key or the certificate")
     text = restore_line_breaks(text)
     bodies = [body for _label, body in _PEM.findall(text)]
+    if bodies and len(bodies) < text.count("-----BEGIN "):
+        raise BadKey("one of its PEM blocks is damaged or cut short")
     if not bodies:
         # SAML metadata and Keycloak's console show a key or a certificate without PEM's BEGIN and END lines. This text
         # has no such lines, so we treat all of it as base64.
@@ -226,6 +246,28 @@ def read_pem(text: str) -> list[dict[str, str]]:
         # We call ``algorithms_of`` only because it raises BadKey for a key of a type or size that we do not accept.
         algorithms_of(key)
     return [to_jwk(key) for key in public_keys]
+
+
+def split_pem(text: str) -> tuple[str, str]:
+    """Return the text's PEM blocks, and the text that is left without them."""
+    blocks = [match[0] for match in _PEM.finditer(text)]
+    return "\n".join(blocks), _PEM.sub("", text)
+
+
+def may_show(text: str) -> bool:
+    """Return whether pasted text that is meant to be public keys can safely be shown again, even if it is damaged.
+
+    It must say that it holds a public key, and nothing in it may look like a private one.
+    """
+    if not _PUBLIC_MARK.search(text) or _PRIVATE_MARK.search(text):
+        return False
+    return not any(_begins_like_private_der(start) for start in _START_OF_DER.findall(text))
+
+
+def _begins_like_private_der(start: str) -> bool:
+    """Return whether base64 text begins like a private key, whatever its label: with a version number of 0 or 1."""
+    der = base64.b64decode(start)
+    return b"\x02\x01\x00" in der[2:7] or b"\x02\x01\x01" in der[2:7]
 
 
 def restore_line_breaks(pem: str) -> str:

@@ -329,11 +329,12 @@ def _find_client(client_id: object, possible_methods: list[str]) -> Client:
     """
     client = None
     if isinstance(client_id, str):
-        client = registry.find_client(client_id)
-    if client is None:
-        # We do not log an unknown client id, because people sometimes send their secret in its place.
+        client = registry.find_any_client(client_id)
+    # We do not log an unknown client id, because people sometimes send their secret in its place.
+    if client is not None:
+        audit.note(client_id=client.client_id, provider=_provider_slug(client))
+    if client is None or not registry.is_enabled(client):
         raise _invalid_client("the client is unknown or disabled, or its provider is disabled")
-    audit.note(client_id=client.client_id, provider=_provider_slug(client))
     method = client.token_endpoint_auth_method
     if method not in possible_methods:
         raise _invalid_client(f"the client must use {method}")

@@ -201,6 +201,20 @@ def _make_key_source(owner: KeyOwner) -> "KnownKeys | _RemoteKeys":
     key_location = location(owner)
     if key_location is not None:
         return worker.part(_RemoteKeysByLocation).get(key_location)
+    return _parse_stored_keys(owner)
+
+
+def stored_keys(row: Provider | Client) -> KnownKeys | None:
+    """Return the parsed keys that are stored in the row itself, or None if it has a key URL or they are malformed."""
+    if location(row) is not None:
+        return None
+    try:
+        return _parse_stored_keys(row)
+    except BadKey:
+        return None
+
+
+def _parse_stored_keys(owner: KeyOwner) -> KnownKeys:
     if not owner.jwks:
         return KnownKeys()
     key_set = key_sets.load(owner.jwks, unverified=_is_self_registered(owner))

@@ -20,7 +20,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar, cast
 
-from django.db.models import QuerySet
+from django.db.models import F
 from django.dispatch import Signal
 
 from handoff_rp.errors import Unavailable
@@ -28,9 +28,10 @@ from handoff_rp.internal import audit
 from handoff_rp.internal.state import worker
 from handoff_rp.internal.store import redis_store
 from handoff_rp.internal.text import digest
+from handoff_rp.internal.trust import keysets
 from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Client, Cutoff, Provider
-from handoff_rp.models.base import after_commit
+from handoff_rp.models.base import after_commit, one
 
 # This signal is sent when a worker finds that someone has changed a provider, a client or a signing key.
 stamp_changed = Signal()
@@ -46,7 +47,6 @@ _MAX_ENTRIES = 25_000
 _MAX_UNPICKLED = 1024
 
 _Value = TypeVar("_Value")
-_Row = TypeVar("_Row", Client, Provider)
 
 
 class _Snapshot:
@@ -63,7 +63,7 @@ class _Snapshot:
         self.stamp_read_at = float("-inf")
         self.polled_at = float("-inf")
         self.entries: dict[tuple[str, str], Any] = {}
-        self.unpickle: Callable[[bytes], Any] = lru_cache(_MAX_UNPICKLED)(pickle.loads)
+        self.unpack = lru_cache(_MAX_UNPICKLED)(_unpack)
 
 
 class _WorkerCache:
@@ -87,15 +87,40 @@ def find_client(client_id: str) -> Client | None:
 
     Return None if the client does not exist, or if the client or its provider is disabled.
     """
-
-    def query() -> QuerySet[Client]:
-        return Client.objects.select_related("provider").filter(key=digest(client_id))
-
-    client = _find_row("client", client_id, query)
-    if client is None or not client.enabled:
+    client = find_any_client(client_id)
+    if client is None or not is_enabled(client):
         return None
-    if client.provider is not None and not client.provider.enabled:
+    return client
+
+
+def is_enabled(client: Client) -> bool:
+    """Return whether both the client and its provider, if it has one, are enabled."""
+    return client.enabled and (client.provider is None or client.provider.enabled)
+
+
+def find_any_client(client_id: str) -> Client | None:
+    """Return the client with this id even if it is disabled, with its provider loaded. Return None if there is none.
+
+    A provider may be large and have many clients, so it is cached by itself, and all its clients share that one copy.
+    """
+
+    def load() -> tuple[bytes, str | None] | None:
+        row: Any = one(Client.objects.filter(key=digest(client_id)).annotate(provider_slug=F("provider__slug")))
+        if row is None:
+            return None
+        return _pack(row), row.provider_slug
+
+    entry = get_or_load("client", client_id, load)
+    if entry is None:
         return None
+    packed_client, provider_slug = entry
+    client: Client = _worker_cache().snapshot.unpack(Client, packed_client)
+    if provider_slug is not None:
+        provider = _find_any_provider(provider_slug)
+        if provider is None or provider.pk != client.provider_id:
+            # The provider has been deleted since we cached the client, and the client with it.
+            return None
+        client.provider = provider
     return client
 
 
@@ -103,32 +128,44 @@ def find_provider(slug: str) -> Provider | None:
     """Return the provider with this slug, or None if it does not exist or is disabled."""
     if not SLUG.fullmatch(slug):
         return None
-    provider = _find_row("provider", slug, lambda: Provider.objects.filter(slug=slug))
+    provider = _find_any_provider(slug)
     if provider is None or not provider.enabled:
         return None
     return provider
 
 
-def _find_row(kind: str, name: str, query: Callable[[], QuerySet[_Row]]) -> _Row | None:
-    """Return a provider or a client from the cache. On a cache miss, run ``query`` and cache the row.
-
-    We pickle each cached row, because a pickle takes a fifth of the memory of a model instance. That matters on a site
-    with 10,000 providers (see docs/performance.md).
-
-    A model instance keeps its public keys once they are parsed, but a freshly unpickled instance must parse them again.
-    We therefore also keep the instances of the most recently used rows.
-    """
-
-    def load_pickled_row() -> bytes | None:
-        rows = list(query())
-        if not rows:
+def _find_any_provider(slug: str) -> Provider | None:
+    def load() -> bytes | None:
+        row = one(Provider.objects.filter(slug=slug))
+        if row is None:
             return None
-        return pickle.dumps(rows[0])
+        return _pack(row)
 
-    pickled_row = get_or_load(kind, name, load_pickled_row)
-    if pickled_row is None:
+    packed_provider = get_or_load("provider", slug, load)
+    if packed_provider is None:
         return None
-    row: _Row = _worker_cache().snapshot.unpickle(pickled_row)
+    provider: Provider = _worker_cache().snapshot.unpack(Provider, packed_provider)
+    return provider
+
+
+def _pack(row: Provider | Client) -> bytes:
+    """Return a pickle of the row's columns and of its parsed keys.
+
+    A pickle takes a fifth of the memory of a model instance with its keys. That matters on a site with 10,000 providers
+    (see docs/performance.md). A worker keeps instances too, but only of the rows that it has used most recently.
+    """
+    values = [getattr(row, field.attname) for field in row._meta.concrete_fields]
+    return pickle.dumps((row._state.db, values, keysets.stored_keys(row)))
+
+
+def _unpack(model: type[Provider | Client], packed: bytes) -> Any:
+    """Return a new model instance for a pickle that ``_pack`` has made in this process."""
+    alias, values, stored_keys = pickle.loads(packed)  # noqa: S301
+    # ``from_db`` would also make a copy of the values for ``save``. Nobody saves a cached row.
+    row = model(*values)
+    row._state.adding = False
+    row._state.db = alias
+    row.key_source = stored_keys
     return row
 
 
