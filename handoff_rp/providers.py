@@ -6,7 +6,6 @@ from typing import Any
 from django.core.exceptions import ValidationError
 from django.views.decorators.debug import sensitive_variables
 
-from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import provider_file, saved_json
 from handoff_rp.models.changes import changing_trust
 
@@ -34,8 +33,8 @@ def apply(document: dict[str, Any], *, dry_run: bool = False) -> list[str]:
     except saved_json.BadFile as error:
         raise ValidationError(str(error).split("\n")) from None
     lines = _describe(changes, dry_run=False)
-    if trust_change.is_unfinished:
-        lines.append(revocation.describe_leftover(trust_change))
+    if trust_change.leftover:
+        lines.append(trust_change.leftover)
     return lines
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING, Any
 
 from django.conf import settings
@@ -12,7 +12,7 @@ from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.core.exceptions import BadRequest
 from django.core.paginator import Paginator
 from django.db import IntegrityError, connections, transaction
-from django.db.models import Model, Q, QuerySet, TextField
+from django.db.models import JSONField, Model, Q, QuerySet, TextField
 from django.db.models.functions import Cast, Collate
 from django.db.models.lookups import IContains
 from django.http import HttpRequest, HttpResponse
@@ -55,8 +55,12 @@ def format_time(seconds: float | None) -> str:
     """
     if not seconds:
         return "-"
-    zone = timezone.get_current_timezone() if settings.USE_TZ else None
-    return f"{datetime.fromtimestamp(seconds, zone):%Y-%m-%d %H:%M:%S}"
+    return f"{datetime.fromtimestamp(seconds, current_zone()):%Y-%m-%d %H:%M:%S}"
+
+
+def current_zone() -> tzinfo | None:
+    """Return the time zone in which to show times. None stands for the process's own, on a site without USE_TZ."""
+    return timezone.get_current_timezone() if settings.USE_TZ else None
 
 
 def table_cell(main: str, *notes: object) -> str:
@@ -71,6 +75,15 @@ def table_cell(main: str, *notes: object) -> str:
 
 def _shortened(value: object) -> str:
     return Truncator(str(value)).chars(160)
+
+
+def with_providers_name(rows: QuerySet[Any]) -> QuerySet[Any]:
+    """Load each row's provider in the same query, but without its JSON columns.
+
+    Each row gets its own copy of its provider. With 50,000 tenants, those would take over a gigabyte for one page.
+    """
+    large_columns = [f"provider__{field.name}" for field in Provider._meta.fields if isinstance(field, JSONField)]
+    return rows.select_related("provider").defer(*large_columns)
 
 
 def non_atomic(url: URLPattern) -> URLPattern:
@@ -203,7 +216,7 @@ class BaseAdmin(ModelAdmin):
         """
         return [non_atomic(url) for url in super().get_urls()]
 
-    def _transaction_for(self, request: HttpRequest) -> AbstractContextManager[None]:
+    def _transaction_for(self, request: HttpRequest) -> AbstractContextManager[object]:
         """Return a write transaction for a POST, and a no-op context manager for any other request."""
         if request.method == "POST":
             return atomic_read_write(self.model)

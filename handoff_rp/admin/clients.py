@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.admin import forms
-from handoff_rp.admin.base import ProviderFilter, StackedInline
+from handoff_rp.admin.base import ProviderFilter, StackedInline, with_providers_name
+from handoff_rp.admin.client_formset import ClientFormSet
 from handoff_rp.admin.registry import page_for
 from handoff_rp.admin.trust import TrustAdmin
 from handoff_rp.internal.provisioning import validation
@@ -53,7 +55,7 @@ class ClientInline(StackedInline):
 
     model = Client
     form = forms.ClientForm
-    formset = forms.ClientFormSet
+    formset = ClientFormSet
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         can_replace_secret = obj is not None and self.has_change_permission(request, obj)
@@ -77,9 +79,11 @@ class ClientAdmin(TrustAdmin):
     cascades = True
     list_display = ("client_id", "client_name", "provider", "token_endpoint_auth_method", "enabled", "warnings")
     list_filter = ("enabled", "self_registered", ProviderFilter)
-    list_select_related = ("provider",)
     search_fields = ("client_id", "client_name")
     ordering = ("client_id",)
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        return with_providers_name(super().get_queryset(request))
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         if obj is None:

@@ -9,8 +9,8 @@ from typing import Any
 from django import forms
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin import fields
 from handoff_rp.admin.forms import ClientForm, field_for
+from handoff_rp.admin.key_field import PublicKeys
 from handoff_rp.conf import config
 from handoff_rp.internal.provisioning import validation, vendors
 from handoff_rp.internal.provisioning.draft import Draft
@@ -73,9 +73,7 @@ class DraftForm(forms.Form):
         help_text=_("For better-auth, it is the issuer followed by /api/auth/jwks."),
         widget=forms.TextInput({"class": "vLargeTextField", "spellcheck": "false"}),
     )
-    jwks = fields.PublicKeys(
-        label=_("Or its public keys"), help_text=_("A key set, a PEM public key or a certificate.")
-    )
+    jwks = PublicKeys(label=_("Or its public keys"), help_text=_("A key set, a PEM public key or a certificate."))
 
     def __init__(self, draft: Draft, data: Any) -> None:
         """Build the form's fields for ``draft``, which holds the provider settings derived from a pasted token.
@@ -119,7 +117,7 @@ class DraftForm(forms.Form):
         The fields are expanded if either has a value or an error. They are also expanded if the issuer is not a secure
         URL. Discovery needs a secure URL, so without one the operator must supply the keys.
         """
-        if any(self[name].errors or self[name].data for name in ("jwks_uri", "jwks")):
+        if any(self[name].errors or self.data.get(self.add_prefix(name)) for name in ("jwks_uri", "jwks")):
             return True
         issuer = vendors.discovery_issuer(self.draft.entry["issuer"])
         return not config().is_secure_url(issuer)

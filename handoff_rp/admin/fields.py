@@ -9,10 +9,11 @@ from contextlib import suppress
 from typing import Any
 
 from django import forms
+from django.utils.html import format_html
+from django.utils.safestring import SafeString
 from django.utils.translation import gettext as _
 
 from handoff_rp.internal import strictjson
-from handoff_rp.internal.provisioning import validation
 
 # These patterns split a "name = value" line, and the first pattern that matches is used. The first pattern expects a
 # name in double quotes. The second splits at an equals sign with spaces around it, so a name may contain equals signs,
@@ -36,7 +37,7 @@ def _unquoted(text: str) -> str:
     return text
 
 
-def _untrimmed_lines(text: str | None) -> list[str]:
+def untrimmed_lines(text: str | None) -> list[str]:
     """Return the lines of the text that are not blank.
 
     This avoids ``str.splitlines``, which also splits at characters that a value may hold, such as U+2028.
@@ -46,7 +47,7 @@ def _untrimmed_lines(text: str | None) -> list[str]:
 
 def _lines(text: str | None) -> list[str]:
     """Return the lines of the text that are not blank, each without the white space around it."""
-    return [line.strip() for line in _untrimmed_lines(text)]
+    return [line.strip() for line in untrimmed_lines(text)]
 
 
 def _split_pair(line: str) -> tuple[str, str]:
@@ -90,10 +91,10 @@ class Identifiers(Lines):
     """
 
     def to_python(self, value: Any) -> Any:
-        return _untrimmed_lines(value)
+        return untrimmed_lines(value)
 
     def has_changed(self, initial: Any, data: Any) -> bool:
-        return _untrimmed_lines(self.prepare_value(initial)) != _untrimmed_lines(data)
+        return untrimmed_lines(self.prepare_value(initial)) != untrimmed_lines(data)
 
 
 class Pairs(Lines):
@@ -198,21 +199,27 @@ class FlagOrText(Lines):
         return text
 
 
-class PublicKeys(Lines):
-    """A form field for a JWKS. It displays stored keys as JSON, and returns submitted text unparsed."""
+class _Notice(forms.Widget):
+    """A widget that shows a sentence, and submits nothing."""
 
-    def to_text(self, value: Any) -> str:
-        return json.dumps(value, indent=2)
+    def __init__(self, text: str) -> None:
+        super().__init__()
+        self.text = text
 
-    def to_python(self, value: Any) -> Any:
-        return value
+    def render(self, name: str, value: Any, attrs: Any = None, renderer: Any = None) -> SafeString:
+        return format_html('<div class="readonly">{}</div>', self.text)
 
-    def bound_data(self, data: Any, initial: Any) -> Any:
-        """Return the value to redisplay: the submitted public keys as parsed, or ``initial`` if they are invalid.
 
-        The submitted text itself is never redisplayed, because the operator may have pasted a private key by mistake.
-        """
-        try:
-            return validation.PROVIDER["jwks"](data or "")
-        except ValueError:
-            return initial
+class TooLarge(forms.Field):
+    """This field stands in for a list or an object that is too large to edit in a browser, and keeps its stored value.
+
+    Django refuses a request whose body is over 2.5 MB. If the form held 50,000 tenants, it could not be saved at all,
+    not even to disable the provider.
+    """
+
+    # A value whose text has more characters than this is too large. Percent-encoding may triple its size.
+    LIMIT = 200_000
+
+    def __init__(self, replaced: forms.Field, entry_count: int) -> None:
+        text = _("%d entries, which are too many for this form. Change them by an import.") % entry_count
+        super().__init__(label=replaced.label, required=False, disabled=True, widget=_Notice(text))

@@ -13,11 +13,12 @@ from django.db import models
 from django.utils.text import capfirst
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin import fields
-from handoff_rp.admin.base import InlineFormSet, ModelForm
-from handoff_rp.internal.provisioning import validation
+from handoff_rp.admin import fields, stale_edits
+from handoff_rp.admin.base import ModelForm
+from handoff_rp.admin.key_field import PublicKeys
+from handoff_rp.internal.provisioning import people, validation
 from handoff_rp.internal.provisioning.validators import Validator
-from handoff_rp.internal.text import digest
+from handoff_rp.internal.text import UNPRINTABLE, digest, quoted
 from handoff_rp.internal.trust import clients, discovery, fetch, mapping
 from handoff_rp.models import Client
 
@@ -26,8 +27,8 @@ from handoff_rp.models import Client
 CLAIM_FIELDS: Mapping[str, str] = {name: f"claim_{name}" for name in mapping.DEFAULTS}
 # These JSON columns need a special form field. Any other JSON column uses ``fields.Pairs`` if it holds an object, or
 # ``fields.Lines`` if it holds a list.
-_JSON_FIELDS: Mapping[str, type[fields.Lines]] = {
-    "jwks": fields.PublicKeys,
+_JSON_FIELDS: Mapping[str, type[forms.Field]] = {
+    "jwks": PublicKeys,
     "denied_subjects": fields.Identifiers,
     "denied_tenants": fields.Identifiers,
     "required_claims": fields.ExactValues,
@@ -43,7 +44,10 @@ _HELP: Mapping[str, Any] = {
         "The <code>iss</code> of its tokens. Saving finds its keys by discovery, unless you give them."
     ),
     "provider.jwks_uri": _("Leave it empty to have it found from the issuer."),
-    "provider.jwks": _("In place of a URL: a key set, a PEM public key or a certificate."),
+    "provider.jwks": _(
+        "In place of a URL: a key set, a PEM public key or a certificate. To replace a key, add the new one now, and "
+        "remove the old one once the partner has switched."
+    ),
     "provider.audience": _("The <code>aud</code> of its tokens. If empty, a token that has one is refused."),
     "provider.required_scope": _("One scope, looked for in <code>scope</code> or <code>scp</code>."),
     "provider.required_claims": _(
@@ -62,7 +66,9 @@ _HELP: Mapping[str, Any] = {
     "provider.role_perms": _("One role on each line, as <code>Report Readers = reports:read reports:export</code>."),
     "provider.default_perms": _("What everyone gets, one on each line."),
     "provider.denied_tenants": _("Our tenant ids, one on each line. Adding one ends its sessions."),
-    "provider.denied_subjects": _("Without the slug, one on each line. Adding one ends that person's sessions."),
+    "provider.denied_subjects": _(
+        "One on each line: a subject, or a person or address as Sessions shows them. Adding one ends their sessions."
+    ),
     "provider.allow_staff": _("Let this partner sign in staff and superusers who are linked to it."),
     "provider.launch_url": _("The partner's page that starts a handoff, for sign-ins that begin at this site."),
     "provider.require_browser_binding": _("A link works only in the browser that began the sign-in here."),
@@ -139,6 +145,48 @@ class EntryForm(ModelForm):
         super().__init__(*args, **kwargs)
         for name in self.fields.keys() & self.permanent_fields:
             self.fields[name].disabled = not self.instance._state.adding
+        # These are messages for the operator, which the admin shows as warnings once the form has been saved.
+        self.remarks: list[str] = []
+        # The hidden input by which we will recognize a stale edit, as its name and value. A new row needs none.
+        self.as_shown: tuple[str, str] | None = None
+        self._conflicts: dict[str | None, str] = {}
+        self.set_up_fields()
+        if not self.instance._state.adding:
+            self._watch_for_stale_edits()
+
+    def set_up_fields(self) -> None:
+        """Fit the fields to the stored row."""
+        for name, field in self.fields.items():
+            stored: Any = getattr(self.instance, name, None)
+            if isinstance(field, PublicKeys):
+                field.set_stored(stored)
+            elif isinstance(field, fields.Lines) and self._is_too_large(name, field, stored):
+                self.fields[name] = fields.TooLarge(field, len(stored))
+
+    def _is_too_large(self, name: str, field: fields.Lines, stored: Any) -> bool:
+        """Return whether to leave a stored value out of the form. One that has been submitted is never left out."""
+        was_submitted = self.add_prefix(name) in self.data
+        return not was_submitted and len(field.prepare_value(stored)) > fields.TooLarge.LIMIT
+
+    def _watch_for_stale_edits(self) -> None:
+        """Prepare this form's hidden input. If the form is bound, bring its data up to date with the stored row."""
+        row = self.instance
+        name = row.client_id if isinstance(row, Client) else row.slug
+        current = stale_edits.describe(self, name, getattr(row, "secret_digest", ""))
+        self.as_shown = self.add_prefix(stale_edits.INPUT_NAME), current.dump()
+        try:
+            shown = stale_edits.read(self.data, self.prefix)
+        except ValueError:
+            self._conflicts[None] = str(_("We cannot tell whether someone else has saved this page. Open it again."))
+            return
+        if shown is None:
+            return
+        for field_name, stored_text in stale_edits.rebase(self, shown).items():
+            member = "claims" if field_name in CLAIM_FIELDS.values() else field_name
+            self._conflicts[field_name] = stale_edits.conflict_message(row, member, stored_text, shown.at)
+        has_newer_secret = shown.digests.get("client_secret") != current.digests["client_secret"]
+        if has_newer_secret and "replace_secret" in self.changed_data:
+            self._conflicts["replace_secret"] = stale_edits.conflict_message(row, "client_secret", "", shown.at)
 
     def validated_members(self) -> dict[str, Any]:
         """Return the validated field values of the provider or client as a dict, or raise ``validation.Invalid``."""
@@ -156,6 +204,8 @@ class EntryForm(ModelForm):
         """Validate the whole provider or client, and copy the validated values to the model instance."""
         # Django checks that a provider's slug is unique only if ModelForm's own ``clean`` has been called.
         super().clean()
+        for name, message in self._conflicts.items():
+            self.add_error(name, message)
         if self.errors:
             return self.cleaned_data
         try:
@@ -205,11 +255,39 @@ class ProviderForm(EntryForm):
     claim_email = _claim_field("email", _("E-mail claim"))
     claim_name = _claim_field("name", _("Name claim"))
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def set_up_fields(self) -> None:
+        super().set_up_fields()
         places = self.initial.get("claims", self.instance.claims)
         initial_places = {field_name: places.get(name, "") for name, field_name in CLAIM_FIELDS.items()}
         self.initial = {**self.initial, **initial_places}
+
+    def clean_denied_subjects(self) -> list[str]:
+        """Turn each new entry that was copied from the list of sessions into its person's subject."""
+        entries: list[str] = self.cleaned_data["denied_subjects"]
+        if self.instance._state.adding:
+            return entries
+        already_denied = set(self.instance.denied_subjects)
+        new_entries = [text for text in entries if text not in already_denied and not UNPRINTABLE.search(text)]
+        meant = people.subjects_meant(self.instance.slug, new_entries)
+        for text, subjects in meant.items():
+            if len(subjects) > 1:
+                problem = _("Several people have the address %(address)s. Enter the subjects to deny: %(subjects)s.")
+                raise forms.ValidationError(problem, params={"address": quoted(text), "subjects": quoted(subjects)})
+        self._remark_on_denials(meant)
+        # An entry whose only fault is white space stays as it is. ``validation`` denies both its spellings.
+        replacements = {text: found[0] for text, found in meant.items() if found and found[0] != text.strip()}
+        return [replacements.get(text, text) for text in entries]
+
+    def _remark_on_denials(self, meant: dict[str, list[str]]) -> None:
+        """Tell the operator which of the new denials we have read as someone's subject, and which match nobody."""
+        read_as = {text: found[0] for text, found in meant.items() if found and found[0] != text.strip()}
+        if read_as:
+            remark = _("In the denied subjects, %(entries)s was read as the subject %(subjects)s.")
+            self.remarks.append(remark % {"entries": quoted([*read_as]), "subjects": quoted([*read_as.values()])})
+        # ``warnings.about_change`` reports an unknown address, for an import as well.
+        unknown = [text for text, found in meant.items() if not found and "@" not in text]
+        if unknown:
+            self.remarks.append(_("%s in the denied subjects matches nobody who has signed in.") % quoted(unknown))
 
     def validated_members(self) -> dict[str, Any]:
         entry = self.entry(validation.PROVIDER)
@@ -295,18 +373,3 @@ class ClientForm(EntryForm):
         uses_secret = bool(self.instance.secret_digest)
         self.new_secret = secret if uses_secret else ""
         return super().save(commit)
-
-
-class ClientFormSet(InlineFormSet):
-    """The inline formset for the clients on a provider's admin page. It rejects two clients with the same id."""
-
-    def clean(self) -> None:
-        super().clean()
-        client_ids = set()
-        for form in self.forms:
-            client_id = form.cleaned_data.get("client_id")
-            if not client_id or form.cleaned_data.get("DELETE"):
-                continue
-            if client_id in client_ids:
-                form.add_error("client_id", _("Another client on this page has this id."))
-            client_ids.add(client_id)

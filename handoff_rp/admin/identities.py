@@ -14,11 +14,12 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter
+from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter, with_providers_name
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
-from handoff_rp.internal.provisioning import identifiers
-from handoff_rp.internal.users import admission, identities, user_origins
+from handoff_rp.internal.provisioning import identifiers, people
+from handoff_rp.internal.text import quoted
+from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.models import Identity
 from handoff_rp.models.base import atomic
 
@@ -40,6 +41,8 @@ class IdentityForm(ModelForm):
     # ModelAdmin's ``get_form`` sets both attributes.
     model_admin: "IdentityAdmin"
     request: HttpRequest
+    # A warning for the operator, to be shown once the form has been saved.
+    remark = ""
     subject = forms.CharField(
         label=_("Subject"),
         strip=False,
@@ -80,9 +83,26 @@ class IdentityForm(ModelForm):
     def clean(self) -> dict[str, Any]:
         provider = self.cleaned_data.get("provider")
         subject = self.cleaned_data.get("subject")
-        if provider and subject and identities.find(f"{provider.slug}:{subject}"):
-            self.add_error("subject", _("This person is linked already. Open that identity to change its account."))
+        if provider and subject:
+            self._check_subject(provider.slug, subject)
         return self.cleaned_data
+
+    def _check_subject(self, slug: str, subject: str) -> None:
+        """Refuse a person who is linked already, and notice a subject that was copied from the list of sessions.
+
+        We never guess whom the operator means, because a wrong guess would give someone another person's account.
+        """
+        [meant] = people.subjects_meant(slug, [subject]).values()
+        if meant == [subject]:
+            self.add_error("subject", _("This person is linked already. Open that identity to change its account."))
+        elif meant and meant != [subject.strip()]:
+            remark = _("The subject %(typed)s matches nobody. Sessions shows that for the subject %(meant)s.")
+            self.remark = remark % {"typed": quoted(subject), "meant": quoted(meant)}
+        elif subject.startswith(f"{slug}:") or "@" in subject:
+            self.remark = _(
+                "The subject %s matches nobody who has signed in. It is linked only if the provider's subject claim "
+                "holds exactly that."
+            ) % quoted(subject)
 
 
 @page_for(Identity)
@@ -93,9 +113,11 @@ class IdentityAdmin(BaseAdmin):
     cascades = True
     list_display = ("subject", "provider", "account", "follows_provider")
     list_filter = (ProviderFilter,)
-    list_select_related = ("provider", "user")
     search_help_text = _("A subject, provider or account.")
     ordering = ("-pk",)
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        return with_providers_name(super().get_queryset(request)).select_related("user")
 
     def get_search_fields(self, request: HttpRequest) -> Any:
         model: Any = get_user_model()
@@ -186,6 +208,8 @@ class IdentityAdmin(BaseAdmin):
         if not change and obj.subject != identifiers.trimmed(obj.subject):
             warning = _("The subject %r begins or ends with a blank, and is linked only as it is spelt here.")
             self.message_user(request, warning % obj.subject, messages.WARNING)
+        if form.remark:
+            self.message_user(request, form.remark, messages.WARNING)
         if is_relinked:
             self._end_sessions(request, obj, "relinked")
 

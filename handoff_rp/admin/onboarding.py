@@ -23,7 +23,7 @@ from handoff_rp.internal.jose.tokens import BadToken, Token
 from handoff_rp.internal.provisioning import draft, pasted, validation, vendors, warnings
 from handoff_rp.internal.trust import discovery, fetch, keysets, mapping
 from handoff_rp.models import Provider
-from handoff_rp.models.base import atomic_read_write
+from handoff_rp.models.changes import changing_trust
 
 # A JWT begins with "eyJ". This pattern detects a JWT in a submitted form value, but ignores those three letters inside
 # a word such as "publickeyJson".
@@ -139,7 +139,7 @@ def _verify_signature(token: Token, provider: Provider) -> PublicKey:
 def _save(request: HttpRequest, model_admin: ModelAdmin, provider: Provider, client_form: FirstClientForm) -> None:
     """Save the provider and, if its form is bound, the client in one transaction. Log each in the admin's history."""
     try:
-        with atomic_read_write(Provider):
+        with changing_trust():
             provider.save()
             model_admin.log_addition(request, provider, [{"added": {}}])
             if client_form.is_bound:

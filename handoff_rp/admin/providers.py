@@ -20,6 +20,7 @@ from handoff_rp.admin.base import format_time, table_cell
 from handoff_rp.admin.clients import ClientInline
 from handoff_rp.admin.registry import page_for
 from handoff_rp.admin.trust import ChangeFormRequest, Owner, TrustAdmin
+from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import presets, token_test, validation
 from handoff_rp.internal.trust import discovery, fetch
 from handoff_rp.models import Client, Provider
@@ -55,6 +56,9 @@ _SECTIONS = (
 )
 # A fieldset that contains any of these fields is never collapsed, because nearly every provider needs them.
 _ESSENTIAL_MEMBERS = ("slug", "issuer", "audience", "tenants", "allowed_perms")
+# A provider with more clients than this links to them, instead of holding their forms. Each form has about 25 inputs,
+# and Django refuses a request with over 1,000.
+_MAX_INLINE_CLIENTS = 20
 
 
 def _last_section() -> _Section:
@@ -91,6 +95,10 @@ def _preset(request: HttpRequest) -> presets.Preset:
     return presets.PRESETS.get(request.GET.get("preset", ""), presets.PLAIN)
 
 
+def _has_many_clients(provider: Provider) -> bool:
+    return provider.clients.count() > _MAX_INLINE_CLIENTS
+
+
 @page_for(Provider)
 class ProviderAdmin(TrustAdmin):
     """The admin page for providers, with the forms of each provider's clients inline."""
@@ -106,6 +114,16 @@ class ProviderAdmin(TrustAdmin):
         editable = obj is None or self.has_change_permission(request, obj)
         values = vars(obj) if obj else _preset(request).entry()
         return [_fieldset(section, request, values, editable=editable) for section in (*_SECTIONS, _last_section())]
+
+    def get_inlines(self, request: HttpRequest, obj: Any) -> Any:
+        """Return the inline for clients, unless there are too many. A POST gets whatever its page had."""
+        if obj is None or obj.pk is None:
+            return super().get_inlines(request, obj)
+        if request.method == "POST":
+            has_inline = "clients-TOTAL_FORMS" in request.POST
+        else:
+            has_inline = not _has_many_clients(obj)
+        return super().get_inlines(request, obj) if has_inline else []
 
     def get_list_display(self, request: HttpRequest) -> Any:
         """Return the columns to show. Those based on the audit log require permission to view that log."""
@@ -194,7 +212,12 @@ class ProviderAdmin(TrustAdmin):
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
         """Render the provider form. On the add form, also offer presets for known IdPs and show an example issuer."""
-        if context["original"] is None:
+        provider = context["original"]
+        if provider is not None and provider.pk is not None:
+            context["leftover"] = revocation.describe_leftover(provider.slug)
+            if _has_many_clients(provider) and self._may_view_clients(request, provider):
+                context["client_count"] = provider.clients.count()
+        if provider is None:
             preset = _preset(request)
             context.update(presets=presets.PRESETS, preset=preset)
             issuer_field = context["adminform"].form.fields["issuer"]
@@ -202,11 +225,16 @@ class ProviderAdmin(TrustAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def key_owners(self, request: HttpRequest, row: Any) -> list[Owner]:
+        if _has_many_clients(row):
+            return [row]
         return [row, *self._visible_clients(request, row)]
+
+    def _may_view_clients(self, request: HttpRequest, provider: Provider) -> bool:
+        return ClientInline(Provider, self.admin_site).has_view_or_change_permission(request, provider)
 
     def _visible_clients(self, request: HttpRequest, provider: Provider) -> list[Client]:
         """Return the provider's clients, or an empty list if the operator may not view clients."""
-        if not ClientInline(Provider, self.admin_site).has_view_or_change_permission(request, provider):
+        if not self._may_view_clients(request, provider):
             return []
         return list(provider.clients.order_by("pk"))
 

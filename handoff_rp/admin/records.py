@@ -1,11 +1,12 @@
 """Read-only admin pages for signing keys and the audit log."""
 
+import re
 import time
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
@@ -30,6 +31,13 @@ _EVENTS = (
     "passkey_added",
     "passkey_deleted",
     "passkeys_outlived_password",
+)
+_REQUEST_ID = re.compile(r"[0-9a-f]{32}")
+_NO_ROW_FOR_REQUEST = _(
+    "No event in this list has the request id %s. A request gets no row if it succeeded without starting or ending a "
+    "session, named no known client or provider, or was over its rate. Refusals are also kept only up to 10 an hour "
+    "for a client that failed to authenticate, and 60 a minute otherwise. Every refusal is in the site's log: search "
+    "the logger handoff_rp for the id."
 )
 _KEY_STATE_LABELS: Mapping[str, Any] = {
     "next": _("next"),
@@ -113,6 +121,14 @@ class AuditEventAdmin(ReadOnlyAdmin):
     sortable_by = ()
     paginator = CappedPaginator
 
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
+        """Search the log. If the term is a request id that has no row, say why, and where else to look."""
+        found, may_have_duplicates = super().get_search_results(request, queryset, search_term)
+        request_id = search_term.strip().lower()
+        if _REQUEST_ID.fullmatch(request_id) and not found.exists():
+            self.message_user(request, _NO_ROW_FOR_REQUEST % request_id, messages.WARNING)
+        return found, may_have_duplicates
+
     @admin.display(description=_("time and event"))
     def time(self, event: AuditEvent) -> str:
         return table_cell(format_time(event.at.timestamp()), event.event)
@@ -123,4 +139,7 @@ class AuditEventAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("reason and request id"))
     def why(self, event: AuditEvent) -> str:
-        return format_html('{}<div class="handoff-aside">{}</div>', event.reason or "-", event.request_id)
+        reason = event.reason or "-"
+        if event.event == "trust_changed" and event.actor:
+            reason = _("%(reason)s, by %(operator)s") % {"reason": reason, "operator": event.actor}
+        return format_html('{}<div class="handoff-aside">{}</div>', reason, event.request_id)

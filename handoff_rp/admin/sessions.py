@@ -6,20 +6,29 @@ A session's primary key is the digest of the single-use code that started the se
 import re
 import time
 from collections.abc import Iterable
+from datetime import datetime, timedelta
 from typing import Any
 
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.contrib.admin.options import IncorrectLookupParameters
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 
-from handoff_rp.admin.base import ListAdmin, ProviderFilter, format_time, table_cell
+from handoff_rp.admin.base import ListAdmin, ProviderFilter, current_zone, format_time, table_cell
 from handoff_rp.admin.registry import page_for
+from handoff_rp.conf import MAX_SESSION_LIFE
 from handoff_rp.internal import revocation
 from handoff_rp.models import HandoffSession
+from handoff_rp.models.revocation import owed_to
+
+_DAYS_LISTED = 9
+# The action ends its sessions in the request's own transaction, so it takes at most this many. That is about two
+# seconds' work.
+_MAX_ENDED_AT_ONCE = 2000
 
 
 class _LiveFilter(admin.SimpleListFilter):
@@ -37,12 +46,39 @@ class _LiveFilter(admin.SimpleListFilter):
         return queryset
 
 
+class _DayFilter(admin.SimpleListFilter):
+    """A filter by the day on which a session started, in the current time zone."""
+
+    title = _("start date")
+    parameter_name = "day"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        """Return the days for which ``handoff_cleanup`` keeps sessions. The query string may name any other day too."""
+        today = datetime.now(current_zone()).date()
+        days = [(today - timedelta(days=age)).isoformat() for age in range(_DAYS_LISTED)]
+        return [(day, day) for day in days]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        day = self.value()
+        if not day:
+            return queryset
+        try:
+            midnight = datetime.strptime(day, "%Y-%m-%d").replace(tzinfo=current_zone())
+            start = midnight.timestamp()
+            end = (midnight + timedelta(days=1)).timestamp()
+        except (ValueError, OverflowError, OSError):
+            raise IncorrectLookupParameters from None
+        # The conditions on ``expires_at`` follow from the others. They let the database use that column's index.
+        may_expire = Q(expires_at__gte=start, expires_at__lte=end + MAX_SESSION_LIFE)
+        return queryset.filter(may_expire, started_at__gte=start, started_at__lt=end)
+
+
 @page_for(HandoffSession)
 class HandoffSessionAdmin(ListAdmin):
     """The admin's change list of handoff sessions, with an action that ends the selected sessions."""
 
     list_display = ("who", "tenant", "time", "live")
-    list_filter = (_LiveFilter, ProviderFilter)
+    list_filter = (_LiveFilter, _DayFilter, ProviderFilter)
     search_fields = ("claims__sub", "claims__tenant_id", "claims__email", "claims__client_id")
     search_help_text = _("A subject, tenant, e-mail address or client id.")
     sortable_by = ()
@@ -51,6 +87,17 @@ class HandoffSessionAdmin(ListAdmin):
         context = {"title": _("Sessions")}
         context.update(extra_context or {})
         return super().changelist_view(request, context)
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        sessions: QuerySet[Any] = super().get_queryset(request).annotate(owed=owed_to("provider"))
+        return sessions
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        """Return the ChangeList. A session that a change has yet to end is ended now, and so is not shown as live."""
+        changelist = super().get_changelist_instance(request)
+        if request.method != "POST":
+            revocation.end_if_covered([record for record in changelist.result_list if record.owed])
+        return changelist
 
     def action_checkbox(self, obj: HandoffSession) -> Any:
         """Return a session's checkbox for the change list, without revealing the session's primary key.
@@ -91,6 +138,13 @@ class HandoffSessionAdmin(ListAdmin):
         is_in_frame = ~Q(frame_ancestors="")
         may_continue = Q(ended_at=None) | Q(successor__isnull=False)
         sessions = queryset.filter(is_live | (is_in_frame & may_continue))
+        if sessions.count() > _MAX_ENDED_AT_ONCE:
+            problem = _(
+                "Nothing was ended, because over %d sessions are selected. To end a provider's or a tenant's, run "
+                "“manage.py handoff_sessions end”, or disable the provider or deny the tenant."
+            )
+            self.message_user(request, problem % _MAX_ENDED_AT_ONCE, messages.ERROR)
+            return
         count = revocation.sign_out(sessions, f"ended in the admin by {request.user.get_username()}")
         self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
 

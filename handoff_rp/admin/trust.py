@@ -1,25 +1,28 @@
 """This module defines the base ModelAdmin for providers and clients.
 
-That ModelAdmin shows configuration warnings, public keys and newly generated client secrets.
+That ModelAdmin makes each POST one change of trust. It shows configuration warnings, public keys and newly generated
+client secrets.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 from django.contrib import admin, messages
 from django.core.exceptions import PermissionDenied
+from django.db.models import QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 from django.utils.decorators import method_decorator
 from django.utils.text import capfirst
 from django.utils.translation import gettext as _
-from django.utils.translation import gettext_lazy
+from django.utils.translation import gettext_lazy, ngettext
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 from django.views.decorators.http import require_http_methods
 
-from handoff_rp.admin import forms
+from handoff_rp.admin import deletion, forms
 from handoff_rp.admin.base import BaseAdmin, format_time, non_atomic
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose.key_sets import KeySet
@@ -27,9 +30,12 @@ from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import discovery, fetch, keysets
 from handoff_rp.models import Client, Provider
+from handoff_rp.models.changes import RowChange, TrustChange, changing_trust
 
 Owner = Provider | Client
 _MAX_KEYS_LISTED = 10
+# Django keeps messages in a cookie or the session until they are shown, so a save gives only this many warnings.
+_MAX_WARNINGS_AT_SAVE = 10
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,48 @@ class TrustAdmin(BaseAdmin):
     """The base class of the ModelAdmins for providers and clients."""
 
     change_form_template = "admin/handoff_rp/trust_form.html"
+    actions = ["disable"]
+
+    @contextmanager
+    def _transaction_for(self, request: HttpRequest) -> Iterator[None]:
+        """Make a POST one change of trust, so that its form is validated against rows that nobody else can change."""
+        if request.method != "POST":
+            yield
+            return
+        with changing_trust(finishes_earlier_work=True) as change:
+            yield
+        if change.rows:
+            self._report(request, change)
+
+    def _report(self, request: HttpRequest, change: TrustChange) -> None:
+        """Tell the operator which warnings a committed change has caused, and how many sessions it has ended."""
+        # A provider's or client's own page shows its standing warnings anyway.
+        is_adding = request.path.endswith("/add/") and "_addanother" not in request.POST
+        lands_on_own_page = "_continue" in request.POST or is_adding
+        lines = []
+        for row_change in change.rows:
+            for warning in _warnings_caused(row_change, with_standing=not lands_on_own_page):
+                lines.append(f"{row_change.row}: {warning}")
+        for line in lines[:_MAX_WARNINGS_AT_SAVE]:
+            self.message_user(request, line, messages.WARNING)
+        if change.owed_ids and change.sessions_ended:
+            count = change.sessions_ended
+            self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
+        if change.leftover:
+            self.message_user(request, change.leftover, messages.WARNING)
+
+    @admin.action(description=gettext_lazy("Disable the selected %(verbose_name_plural)s"), permissions=["change"])
+    def disable(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
+        """Disable the selected rows. Unlike a save, this works even if one of their other values is no longer valid."""
+        rows = [row for row in queryset.filter(enabled=True) if self.has_change_permission(request, row)]
+        for row in rows:
+            row.enabled = False
+            row.save(update_fields=["enabled"])
+            self.log_change(request, row, [{"changed": {"fields": ["Enabled"]}}])
+        self.message_user(request, _("Disabled: %d.") % len(rows), messages.SUCCESS)
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        return deletion.Preview(objs, request, self.admin_site).for_template(self.model)
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
         if db_field.is_relation:
@@ -89,6 +137,10 @@ class TrustAdmin(BaseAdmin):
         stored = instance.stored() if instance else None
         if stored:
             context["owners"] = [self._status(owner) for owner in self.key_owners(request, stored)]
+        page_forms = [context["adminform"].form]
+        for inline in context["inline_admin_formsets"]:
+            page_forms.extend(inline.formset.initial_forms)
+        context["as_shown"] = [form.as_shown for form in page_forms if getattr(form, "as_shown", None)]
         return super().render_change_form(request, context, *args, **kwargs)
 
     def _status(self, owner: Owner) -> dict[str, Any]:
@@ -133,6 +185,8 @@ class TrustAdmin(BaseAdmin):
             saved_forms.extend(formset.forms)
         secrets = []
         for saved_form in saved_forms:
+            for remark in getattr(saved_form, "remarks", ()):
+                self.message_user(request, remark, messages.WARNING)
             if getattr(saved_form, "new_secret", ""):
                 secrets.append((saved_form.instance.client_id, saved_form.new_secret))
         request = cast(ChangeFormRequest, request)
@@ -217,6 +271,30 @@ class TrustAdmin(BaseAdmin):
             self.message_user(request, _("The URL serves no key that we can use."), messages.ERROR)
         for skipped in key_set.skipped[:_MAX_KEYS_LISTED]:
             self.message_user(request, f"{capfirst(str(skipped))}.", messages.WARNING)
+
+
+def _warnings_caused(row_change: RowChange, *, with_standing: bool) -> list[str]:
+    """Return the warnings about a change itself and, if asked, the standing warnings that are new to the row."""
+    before, after = row_change.before, row_change.after
+    if after is None:
+        return []
+    caused = []
+    if with_standing:
+        earlier = warnings.about(before) if before else []
+        caused += [warning for warning in warnings.about(after) if warning not in earlier]
+        if isinstance(after, Provider):
+            caused += _newly_shared_tenants(before, after)
+    if isinstance(before, Provider):
+        caused += warnings.about_change(before, after)
+    return caused
+
+
+def _newly_shared_tenants(before: Provider | None, after: Provider) -> list[str]:
+    if before and (before.tenants, before.fixed_tenant) == (after.tenants, after.fixed_tenant):
+        return []
+    owners = warnings.TenantOwners()
+    earlier = owners.warnings(before) if before else []
+    return [warning for warning in owners.warnings(after) if warning not in earlier]
 
 
 def _take_new_secrets(request: ChangeFormRequest) -> _NewSecrets | None:

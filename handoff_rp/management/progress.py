@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from django.core.management.base import BaseCommand
 
-from handoff_rp.internal import audit, revocation
+from handoff_rp.internal import revocation
 from handoff_rp.models.changes import TrustChange, changing_trust
 
 # We print a line of progress at most this often, in seconds. A command that is over sooner prints none.
@@ -31,8 +31,5 @@ def changing_trust_with_progress(command: BaseCommand, verbosity: int) -> Iterat
 
     with changing_trust(finishes_earlier_work=True, on_progress=show) as change:
         yield change
-    if change.is_unfinished:
-        leftover = "The change is in force, but the database failed before all its sessions were marked as ended."
-        with audit.tolerating("the sessions that are left were not counted"):
-            leftover = revocation.describe_leftover(change)
-        command.stderr.write(leftover, command.style.WARNING)
+    if change.leftover:
+        command.stderr.write(change.leftover, command.style.WARNING)

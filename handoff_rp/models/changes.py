@@ -50,7 +50,8 @@ class TrustChange:
     owed_ids: list[str] = field(default_factory=list)
     # The work is done after the commit, so the next two fields have their final values only then.
     sessions_ended: int = 0
-    is_unfinished: bool = False
+    # If some of the work is left over, this is a message for the operator that says so.
+    leftover: str = ""
 
 
 _current_change: ContextVar[TrustChange | None] = ContextVar("handoff_rp_trust_change", default=None)

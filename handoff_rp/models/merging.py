@@ -42,7 +42,7 @@ def merge(row: models.Model, as_loaded: Mapping[str, Any], stored: models.Model,
         if as_text(theirs) in (as_text(loaded), as_text(ours)):
             continue
         if column in DENYLISTS and isinstance(ours, list):
-            merged[column] = _merged_list(loaded, ours, theirs)
+            merged[column] = merged_list(loaded, ours, theirs)
         elif as_text(ours) != as_text(loaded):
             conflicts[column] = "Someone else has changed this since it was loaded. Load it again, and repeat the edit."
         elif not is_named:
@@ -53,7 +53,7 @@ def merge(row: models.Model, as_loaded: Mapping[str, Any], stored: models.Model,
         setattr(row, column, value)
 
 
-def _merged_list(loaded: list[str], ours: list[str], theirs: list[str]) -> list[str]:
+def merged_list(loaded: list[str], ours: list[str], theirs: list[str]) -> list[str]:
     """Return ``theirs``, with the entries that we have added since ``loaded`` and without those that we removed."""
     removed = set(loaded) - set(ours)
     known = {*loaded, *theirs}

@@ -1,5 +1,6 @@
 """An operator at the admin, who submits a page's form as a browser would."""
 
+import re
 import secrets
 from html.parser import HTMLParser
 
@@ -45,6 +46,17 @@ class _Controls(HTMLParser):
 
 def controls(response):
     return _Controls(response.text).values
+
+
+def key_boxes(response, field="jwks"):
+    """The values of the Remove boxes of a field's stored keys, in the order of the page."""
+    return re.findall(rf'name="{field}_remove" value="(\w+)"', response.text)
+
+
+def messages_after(browser, response):
+    """The messages on the page that follows a save, as one text."""
+    assert response.status_code == 302, errors(response)
+    return "\n".join(str(message) for message in browser.get(response.url).context["messages"])
 
 
 def errors(response):

@@ -11,6 +11,7 @@ from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.admin.base import BaseAdmin, ListAdmin, ModelForm, format_time, table_cell
 from handoff_rp.admin.forms import field_for
+from handoff_rp.admin.key_field import PublicKeys
 from handoff_rp.admin.registry import page_for
 from handoff_rp.contrib.authorize.internal import grants
 from handoff_rp.contrib.authorize.models import Grant, StatementIssuer
@@ -19,6 +20,12 @@ from handoff_rp.internal.provisioning import validation
 
 class _IssuerForm(ModelForm):
     """The admin form for adding or editing an issuer whose software statements (RFC 7591) the site trusts."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        keys_field = self.fields.get("jwks")
+        if isinstance(keys_field, PublicKeys):
+            keys_field.set_stored(self.instance.jwks)
 
     def clean(self) -> dict[str, Any]:
         """Validate the issuer's fields, and require exactly one of ``jwks`` and ``jwks_uri``.

@@ -21,7 +21,7 @@ def subjects_meant(slug: str, texts: list[str]) -> dict[str, list[str]]:
     exact = identifiers.stored_subjects(slug, texts)
     others = [text for text in texts if text not in exact]
     without_slug = {text: text.strip().removeprefix(f"{slug}:") for text in others}
-    known = _known_subjects(slug, [subject for text, subject in without_slug.items() if subject != text.strip()])
+    known = _known_subjects(slug, [subject for text, subject in without_slug.items() if subject != text])
     by_address = _subjects_by_address(slug, [text.strip().casefold() for text in others if "@" in text])
     meant = {text: [text] for text in exact}
     for text in others:
@@ -30,11 +30,6 @@ def subjects_meant(slug: str, texts: list[str]) -> dict[str, list[str]]:
         else:
             meant[text] = sorted(by_address.get(text.strip().casefold(), ()))
     return meant
-
-
-def looks_copied(slug: str, text: str) -> bool:
-    """Return whether the text has the form of one of the two things that the list of sessions shows of a person."""
-    return text.strip().startswith(f"{slug}:") or "@" in text
 
 
 def _known_subjects(slug: str, subjects: list[str]) -> set[str]:

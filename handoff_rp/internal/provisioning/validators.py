@@ -307,10 +307,16 @@ def key_set(value: object) -> dict[str, Any] | None:
 
 
 def _parse_keys(text: str) -> dict[str, Any]:
-    """Parse the text as a JSON object or, if it is PEM, convert its keys to a JWK Set."""
-    if text.startswith("{"):
+    """Return the keys in the text as a JWK Set or a JWK. The text may be JSON, PEM, or JSON with PEM above or below."""
+    pem, rest = keys.split_pem(text)
+    if not pem or "{" not in rest:
+        return strictjson.load_object(text) if text.startswith("{") else {"keys": keys.read_pem(text)}
+    if text.startswith("{") and text.endswith("}"):
+        # The PEM is the value of one of the JSON's members.
         return strictjson.load_object(text)
-    return {"keys": keys.read_pem(text)}
+    document = strictjson.load_object(rest.strip())
+    jwks = [document] if "kty" in document else key_sets.list_jwks(document)
+    return {"keys": [*jwks, *keys.read_pem(pem)]}
 
 
 def sign_in_sequences(value: object) -> list[list[str]]:

@@ -53,14 +53,17 @@ def pay(change: TrustChange) -> None:
     """
     deadline = _deadline()
     own_ids = set(change.owed_ids)
-    change.is_unfinished = True
+    change.leftover = gettext(
+        "The database failed before all sessions were marked as ended, but none of them can be used. "
+        "The next handoff_cleanup or import will see to them."
+    )
     with audit.tolerating("some sessions were not marked as ended, and are left to handoff_cleanup"):
         owed = owed_work.load()
         own = [work for work in owed if work.row.pk in own_ids]
         earlier = [work for work in owed if work.row.pk not in own_ids and change.finishes_earlier_work]
         outcomes = [_do(work, change, deadline, is_own=True) for work in own]
         outcomes += [_do(work, change, deadline, is_own=False) for work in earlier]
-        change.is_unfinished = not all(outcomes)
+        change.leftover = "" if all(outcomes) else describe_leftover()
 
 
 def _deadline() -> float:
@@ -141,14 +144,14 @@ def sessions_left(provider: str | None = None) -> int:
     return sum(work.remaining_sessions().count() for work in owed_work.load(matching))
 
 
-def describe_leftover(change: TrustChange) -> str:
-    """Return a sentence that tells an operator what work the change has left undone, or "" if there is none."""
-    if not change.is_unfinished:
+def describe_leftover(provider: str | None = None) -> str:
+    """Tell an operator how much work is still owed, in all or to one provider. Return "" if no session is left."""
+    count = sessions_left(provider)
+    if not count:
         return ""
-    count = sessions_left()
     message = ngettext(
-        "The change is in force. Up to %d session can no longer be used, but has yet to be marked as ended.",
-        "The change is in force. Up to %d sessions can no longer be used, but have yet to be marked as ended.",
+        "Up to %d session can no longer be used, but has yet to be marked as ended.",
+        "Up to %d sessions can no longer be used, but have yet to be marked as ended.",
         count,
     )
     return f"{message % count} {gettext('The next handoff_cleanup or import will see to that.')}"

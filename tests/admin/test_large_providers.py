@@ -1,0 +1,84 @@
+"""The admin with 50,000 tenants, 60 clients, or very many identities and sessions."""
+
+import pytest
+from django.contrib.auth import get_user_model
+
+from handoff_rp.internal.text import digest
+from handoff_rp.models import Client, HandoffSession, Identity, Provider
+from tests.support.admin_pages import Operator, controls, messages_after, url
+from tests.support.changes import instances_made, multiply_latest_session
+
+
+def add_identities(provider, count):
+    user = get_user_model().objects.create(username="shared")
+    rows = [Identity(provider=provider, subject=str(n), key=digest(f"acme:{n}"), user=user) for n in range(count)]
+    Identity.objects.bulk_create(rows)
+
+
+@pytest.mark.parametrize("size", ["50,000 tenants", "60 clients"])
+def test_a_large_provider_is_saved_and_disabled_on_its_page(root, acme, provider, size):
+    [client] = acme.entry()["clients"]
+    browser = acme.sign_in()
+    if size == "60 clients":
+        acme.register(clients=[client | {"client_id": f"client-{number}"} for number in range(59)])
+    else:
+        more = {f"{number:032}": f"tenant-{number:020}" for number in range(50_000)}
+        Provider.objects.update(tenants=provider.tenants | more)
+    before, page = Provider.objects.get(), url("provider_change", provider.pk)
+    assert root.save(page, enabled=None, name="Acme").status_code == 302
+    after = Provider.objects.get()
+    assert (after.enabled, after.name, after.tenants == before.tenants, browser.info()) == (False, "Acme", True, None)
+    assert Client.objects.count() == (60 if size == "60 clients" else 1)
+    assert "too many for this" in root.get(page).text
+
+
+def test_edits_of_clients_are_kept_if_the_provider_has_got_too_many_meanwhile(root, acme, provider):
+    page, [client] = url("provider_change", provider.pk), acme.entry()["clients"]
+    opened = root.get(page)
+    acme.register(clients=[client | {"client_id": f"client-{number}"} for number in range(25)])
+    root.saved(page, {"clients-0-enabled": None}, page=opened)
+    assert not Client.objects.get(client_id=acme.client_id).enabled
+    assert "clients-TOTAL_FORMS" not in controls(root.get(page))
+
+
+@pytest.mark.parametrize("model", [Provider, Client])
+def test_the_list_disables_a_row_whose_form_would_be_refused(root, acme, model):
+    browser = acme.sign_in()
+    model.objects.update(jwks_uri="not a URL")
+    page, ticked = url(f"{model._meta.model_name}_changelist"), model.objects.get().pk
+    Operator(f"view_{model._meta.model_name}").submit(page, action="disable", _selected_action=ticked, index=0)
+    assert browser.info()
+    root.submit(page, action="disable", _selected_action=ticked, index=0)
+    assert (model.objects.get().enabled, browser.info()) == (False, None)
+
+
+@pytest.mark.parametrize("page", ["identity_changelist", "client_changelist"])
+def test_a_list_loads_no_copy_of_the_providers_tenants(root, provider, page):
+    add_identities(provider, 20)
+    with instances_made(Provider) as loaded:
+        assert "acme" in root.get(url(page)).text
+    assert not any("tenants" in vars(each) for each in loaded)
+
+
+@pytest.mark.parametrize("way", ["page", "action"])
+def test_the_deletion_page_counts_what_would_go(root, provider, way):
+    add_identities(provider, 300)
+    with instances_made(Identity) as loaded:
+        if way == "page":
+            page = root.get(url("provider_delete", provider.pk))
+        else:
+            page = root.submit(url("provider_changelist"), action="delete_selected", _selected_action=provider.pk)
+    assert len(loaded) <= 1
+    assert dict(page.context_data["model_count"]) == {"providers": 1, "clients": 1, "identities": 300}
+    root.submit(url("provider_delete", provider.pk), post="yes")
+    assert not Identity.objects.exists()
+
+
+def test_the_action_that_ends_sessions_takes_only_as_many_as_a_request_can_finish(root, acme):
+    acme.sign_in()
+    multiply_latest_session(2000)
+    page = url("handoffsession_changelist")
+    ticked = root.get(page).text.partition('name="_selected_action" value="')[2].partition('"')[0]
+    answer = root.submit(page, action="end", select_across=1, _selected_action=ticked, index=0)
+    assert "Nothing was ended" in messages_after(root, answer)
+    assert HandoffSession.objects.live().count() == 2001

@@ -1,0 +1,152 @@
+"""Two operators have the same page open."""
+
+import json
+
+import pytest
+
+from handoff_rp.internal.trust import clients
+from handoff_rp.models import AuditEvent, Client, Provider
+from tests.support.admin_pages import Operator, controls, errors, key_boxes, url
+from tests.support.partner import key
+
+NEW_KEY = key("acme-2", "RS256")
+
+
+@pytest.fixture
+def page(provider):
+    return url("provider_change", provider.pk)
+
+
+@pytest.fixture
+def other(site):
+    return Operator()
+
+
+def test_saving_a_name_does_not_undo_a_denial(root, other, acme, page):
+    opened = root.get(page)
+    other.saved(page, denied_subjects="alice")
+    root.saved(page, page=opened, name="Acme")
+    assert (Provider.objects.get().name, acme.exchange().status_code) == ("Acme", 400)
+
+
+def test_saving_a_name_does_not_undo_a_new_key(root, other, acme, page):
+    opened = root.get(page)
+    other.saved(page, jwks=json.dumps(NEW_KEY.jwk()), jwks_remove=key_boxes(opened))
+    root.saved(page, page=opened, name="Acme")
+    assert [jwk["kid"] for jwk in Provider.objects.get().jwks["keys"]] == ["acme-2"]
+
+
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        {"enabled": None},
+        {"allow_staff": "on"},
+        {"claim_subject": "oid"},
+        {"tenants": "t-1 = acme"},
+        {"clients-0-enabled": None},
+        {"clients-0-scope": "api"},
+    ],
+    ids=str,
+)
+def test_a_field_that_was_not_touched_keeps_the_other_operators_value(root, other, page, theirs):
+    opened = root.get(page)
+    other.saved(page, theirs)
+    root.saved(page, {"name": "Acme", "clients-0-client_name": "Portal"}, page=opened)
+    shown = controls(root.get(page))
+    assert {name: shown.get(name) for name in theirs} == theirs
+    assert (shown["name"], shown["clients-0-client_name"]) == ("Acme", "Portal")
+
+
+def test_two_edits_of_a_denylist_both_hold(root, other, acme, page):
+    acme.register(denied_subjects=["ours", "theirs"])
+    opened = root.get(page)
+    other.saved(page, denied_subjects="ours\r\nalice")
+    root.saved(page, page=opened, denied_subjects="theirs\r\nbob")
+    assert Provider.objects.get().denied_subjects == ["alice", "bob"]
+
+
+@pytest.mark.parametrize("field", ["name", "claim_email", "clients-0-client_name"])
+def test_the_second_to_change_a_field_is_told_by_whom_and_keeps_what_they_typed(root, other, page, field):
+    opened = root.get(page)
+    other.saved(page, {field: "theirs", "denied_subjects": "alice"})
+    refused = root.save(page, {field: "ours", "launch_url": "https://portal.example/"}, page=opened)
+    assert list(errors(refused)) == [field]
+    assert f"{other.user.username} changed this to “theirs” at 20" in errors(refused)[field]
+    assert controls(root.get(page)).items() >= {field: "theirs", "launch_url": ""}.items()
+    root.saved(page, page=refused)
+    expected = {field: "ours", "launch_url": "https://portal.example/", "denied_subjects": "alice"}
+    assert controls(root.get(page)).items() >= expected.items()
+
+
+def test_an_import_is_named_as_the_other_party(root, acme, page):
+    opened = root.get(page)
+    acme.register(name="<u>theirs</u>")
+    refused = root.save(page, page=opened, name="ours")
+    assert errors(refused)["name"].startswith("An import or a script changed this")
+    assert "<u>" not in refused.text
+
+
+def test_a_write_that_left_no_audit_row_is_noticed_too(root, acme, page):
+    opened = root.get(page)
+    acme.register(name="theirs")
+    AuditEvent.objects.all().delete()
+    assert errors(root.save(page, page=opened, name="ours"))["name"].startswith("Someone changed this")
+
+
+def test_submitting_the_same_page_twice_is_no_conflict(root, page):
+    opened = root.get(page)
+    for _ in range(2):
+        root.saved(page, page=opened, name="Acme", denied_subjects="alice")
+    assert Provider.objects.values_list("name", "denied_subjects").get() == ("Acme", ["alice"])
+
+
+def test_a_secret_that_was_just_replaced_is_not_replaced_again_unawares(root, other, acme, configure):
+    configure(ALLOW_CLIENT_SECRETS=True)
+    acme.register(client={"token_endpoint_auth_method": "client_secret_basic", "client_secret": "s" * 20, "jwks": None})
+    page = url("client_change", Client.objects.get().pk)
+    opened = root.get(page)
+    [(_, secret)] = other.save(page, replace_secret="on").context_data["secrets"]
+    refused = root.save(page, page=opened, replace_secret="on")
+    assert f"{other.user.username} replaced the secret" in errors(refused)["replace_secret"]
+    assert clients.has_secret(Client.objects.get(), secret)
+    assert "data-secret" in root.save(page, page=refused).text
+
+
+@pytest.fixture
+def two_clients(acme):
+    [first] = acme.entry()["clients"]
+    acme.register(clients=[first, first | {"client_id": "second"}])
+    return Client.objects.get(client_id=acme.client_id)
+
+
+@pytest.mark.parametrize("ours", [{}, {"clients-0-DELETE": "on", "clients-0-rate": "9/s"}], ids=["untouched", "too"])
+def test_a_client_that_someone_has_deleted_does_not_stop_the_save(root, other, page, two_clients, ours):
+    opened = root.get(page)
+    other.submit(url("client_delete", two_clients.pk), post="yes")
+    root.saved(page, {"name": "Acme", "clients-1-client_name": "Second"} | ours, page=opened)
+    assert list(Client.objects.values_list("client_id", "client_name", "provider__name")) == [
+        ("second", "Second", "Acme")
+    ]
+
+
+def test_whoever_has_edited_a_deleted_client_is_told_and_keeps_what_they_typed(root, other, page, two_clients):
+    opened, jwks = root.get(page), json.dumps(NEW_KEY.jwk())
+    other.submit(url("client_delete", two_clients.pk), post="yes")
+    refused = root.save(page, {"name": "Acme", "clients-0-client_name": "Portal", "clients-0-jwks": jwks}, page=opened)
+    assert f"{other.user.username} deleted this client" in refused.text
+    assert (Provider.objects.get().name, Client.objects.count()) == ("", 1)
+    root.saved(page, page=refused)
+    assert (Provider.objects.get().name, Client.objects.get(client_id="acme-portal").client_name) == ("Acme", "Portal")
+
+
+def test_a_client_that_someone_has_added_stays(root, acme, page):
+    opened, [first] = root.get(page), acme.entry()["clients"]
+    acme.register(clients=[first, first | {"client_id": "second"}])
+    root.saved(page, page=opened, name="Acme")
+    assert Client.objects.count() == 2
+
+
+@pytest.mark.parametrize("text", ["{", "[]", '{"at":1e400,"name":1,"digests":3,"denylists":[]}'])
+def test_a_damaged_hidden_input_saves_nothing(root, page, text):
+    assert "Open it again" in errors(root.save(page, name="Acme", as_shown=text))["__all__"]
+    assert Provider.objects.get().name == ""

@@ -1,0 +1,111 @@
+"""The list of stored keys, and the box that adds one."""
+
+import base64
+import json
+
+import pytest
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
+from django.core.management import CommandError
+from joserfc.jwk import RSAKey
+
+from handoff_rp.contrib.authorize.models import StatementIssuer
+from handoff_rp.models import Client, Provider
+from tests.support.admin_pages import controls, errors, key_boxes, url
+from tests.support.partner import Partner, key
+
+OLD, NEW = Partner().idp_key, key("acme-2", "RS256")
+JSON = json.dumps({"keys": [OLD.jwk()]}, indent=2)
+PEM = NEW.private.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode()
+PRIVATE_PEM = NEW.private.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
+PRIVATE_DER = NEW.private.private_bytes(Encoding.DER, PrivateFormat.TraditionalOpenSSL, NoEncryption())
+
+
+@pytest.fixture
+def page(provider):
+    return url("provider_change", provider.pk)
+
+
+def accepted(acme):
+    """Whether a token under the old key is accepted, and whether one under the new key is."""
+    statuses = []
+    for acme.idp_key in (OLD, NEW):
+        statuses.append(acme.exchange().status_code)
+    return [status == 200 for status in statuses]
+
+
+@pytest.mark.parametrize("text", [PEM, PEM + JSON, JSON + "\n" + PEM], ids=["alone", "above", "below"])
+def test_a_pasted_key_is_added_to_the_stored_one(root, acme, page, text):
+    root.saved(page, jwks=text)
+    assert (accepted(acme), len(Provider.objects.get().jwks["keys"])) == ([True, True], 2)
+
+
+@pytest.mark.parametrize("text", [PEM + JSON, JSON + "\n" + PEM], ids=["above", "below"])
+def test_a_file_may_have_pem_beside_json_too(acme, text):
+    assert accepted(acme.register(jwks=text)) == [True, True]
+
+
+@pytest.mark.parametrize("text", [PEM + PEM.replace("MII", "MI!"), PEM + JSON[:-1]], ids=["pem", "json"])
+def test_a_damaged_key_beside_a_good_one_is_not_dropped_without_a_word(acme, text):
+    with pytest.raises(CommandError, match="jwks"):
+        acme.register(jwks=text)
+
+
+def test_each_key_has_a_fingerprint_and_its_own_remove(root, acme, page):
+    root.saved(page, jwks=PEM)
+    opened = root.get(page)
+    assert f"Fingerprint: {RSAKey.import_key(PEM).thumbprint()}" in opened.text
+    root.saved(page, jwks_remove=key_boxes(opened)[0])
+    assert accepted(acme) == [False, True]
+
+
+def test_a_clients_last_key_cannot_be_removed(root, page):
+    removal = {"clients-0-jwks_remove": key_boxes(root.get(page), "clients-0-jwks")}
+    assert "clients-0-jwks" in " ".join(errors(root.save(page, removal)))
+    assert Client.objects.get().jwks["keys"]
+
+
+@pytest.mark.parametrize("text", [PEM.replace("MII", "MI!"), JSON[:-1], PEM[:-10]], ids=["pem", "json", "cut"])
+def test_a_key_with_a_typo_stays_in_the_box(root, page, text):
+    refused = root.save(page, jwks=text, name="Acme")
+    assert list(errors(refused)) == ["jwks"]
+    assert controls(refused).items() >= {"jwks": text.replace("\n", "\r\n"), "name": "Acme"}.items()
+
+
+def test_a_save_that_is_refused_for_another_field_keeps_the_edits_of_the_keys(root, acme, page):
+    refused = root.save(page, jwks=PEM, jwks_remove=key_boxes(root.get(page)), launch_url="nonsense")
+    assert accepted(acme) == [True, False]
+    root.saved(page, page=refused, launch_url="")
+    assert accepted(acme) == [False, True]
+
+
+SECRETS = {
+    "beside a public key": (PEM + PRIVATE_PEM, PRIVATE_PEM.split()[10]),
+    "mislabelled": (PRIVATE_PEM.replace("PRIVATE", "PUBLIC"), PRIVATE_PEM.split()[10]),
+    "bare, beside a public key": (PEM + base64.b64encode(PRIVATE_DER).decode(), base64.b64encode(PRIVATE_DER).decode()),
+    "damaged JWK": (json.dumps(NEW.jwk(private=True))[:-1], NEW.jwk(private=True)["d"]),
+    "a password": ("hunter2-hunter2", "hunter2-hunter2"),
+}
+
+
+@pytest.mark.parametrize("kind", SECRETS)
+def test_what_may_be_a_secret_is_never_shown_again(root, page, kind):
+    text, secret = SECRETS[kind]
+    refused = root.save(page, jwks=text, launch_url="nonsense")
+    assert errors(refused)
+    assert secret not in refused.text
+
+
+def test_a_key_id_stays_text(root, acme, page):
+    acme.register(jwks={"keys": [OLD.jwk(kid='"><script>'), {"kty": "<i>", "kid": "<u>"}]})
+    opened = root.get(page)
+    assert [markup for markup in ('"><script>', "<i>", "<u>") if markup in opened.text] == []
+    root.saved(page, jwks_remove=key_boxes(opened)[1])
+    assert list(Provider.objects.get().jwks) == ["keys"]
+
+
+def test_a_statement_issuers_keys_are_edited_in_the_same_way(root):
+    issuer = StatementIssuer.objects.create(name="Registry", issuer="https://registry.example", jwks=json.loads(JSON))
+    page = f"/admin/handoff_authorize/statementissuer/{issuer.pk}/change/"
+    root.saved(page, name="The Registry")
+    root.saved(page, jwks=PEM)
+    assert len(StatementIssuer.objects.get().jwks["keys"]) == 2
