@@ -89,7 +89,7 @@ class ClientFormSet(InlineFormSet):
         for number, shown in self._deleted_meanwhile.items():
             who, when = stale_edits.who_changed(Client(client_id=shown.name), "deleted", shown.at)
             message = _("%(who)s deleted this client %(when)s. Remove this form, or save again to add it anew.")
-            self.forms[number].add_error(None, message % {"who": who, "when": when})
+            self.forms[number].add_error("client_id", message % {"who": who, "when": when})
 
     def _check_ids_differ(self) -> None:
         client_ids = set()

@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from handoff_rp.internal.trust import clients
 from handoff_rp.models import AuditEvent, Client, Provider
 from tests.support.admin_pages import Operator, controls, errors, key_boxes, url
 from tests.support.partner import key
@@ -108,7 +107,7 @@ def test_a_secret_that_was_just_replaced_is_not_replaced_again_unawares(root, ot
     [(_, secret)] = other.save(page, replace_secret="on").context_data["secrets"]
     refused = root.save(page, page=opened, replace_secret="on")
     assert f"{other.user.username} replaced the secret" in errors(refused)["replace_secret"]
-    assert clients.has_secret(Client.objects.get(), secret)
+    assert acme.accepts_secret(secret)
     assert "data-secret" in root.save(page, page=refused).text
 
 

@@ -1,16 +1,14 @@
 """Changes that meet other changes, logouts and renewals, each on its own connection."""
 
-import json
 import threading
 import time
 
 import pytest
 from django.db import connection, transaction
 
-from handoff_rp.internal.trust import clients
 from handoff_rp.models import Client, HandoffSession, Provider, SigningKey
 from tests.support.admin_pages import Operator, url
-from tests.support.changes import elsewhere, killed_at_commit, meanwhile, multiply_latest_session, together
+from tests.support.changes import Killed, elsewhere, killed_at_commit, meanwhile, multiply_latest_session, together
 from tests.support.clients import Backend, Browser, command, import_file
 from tests.support.idp_messages import logout
 
@@ -26,7 +24,7 @@ def test_an_import_does_not_bring_back_a_secret_that_an_operator_replaces_meanwh
         import_file(document)
     [(_, new_secret)] = operator[0].result().context_data["secrets"]
     client = Client.objects.get(client_id=acme.client_id)
-    assert (clients.has_secret(client, new_secret), client.client_name) == (True, "Portal")
+    assert (acme.accepts_secret(new_secret), client.client_name) == (True, "Portal")
 
 
 def test_an_operator_saves_a_provider_that_an_import_has_not_reached(acme, globex):
@@ -186,8 +184,8 @@ def test_a_neighbour_is_denied_and_signs_in_while_a_large_partners_sessions_are_
 
 def test_a_change_that_is_rolled_back_leaves_nothing(acme):
     browser = acme.sign_in()
-    with pytest.raises(json.JSONDecodeError), transaction.atomic():
+    with pytest.raises(Killed), transaction.atomic():
         acme.register(enabled=False)
-        json.loads("")
+        raise Killed
     assert browser.info()
     assert acme.sign_in().info()

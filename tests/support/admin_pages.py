@@ -2,7 +2,6 @@
 
 import re
 import secrets
-from html.parser import HTMLParser
 
 from django.apps import apps
 from django.contrib.auth import get_user_model
@@ -11,41 +10,11 @@ from django.contrib.auth.models import Permission
 from django.urls import reverse
 
 from tests.support.clients import Browser
+from tests.support.html_forms import controls
 
 
 def url(page, *arguments):
     return reverse(f"admin:handoff_rp_{page}", args=arguments)
-
-
-class _Controls(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.values, self._open = {}, None
-        self.feed(html)
-
-    def handle_starttag(self, tag, attrs):
-        attrs = dict(attrs)
-        name, kind = attrs.get("name"), attrs.get("type")
-        if tag == "option" and self._open and ("selected" in attrs or self._open not in self.values):
-            self.values[self._open] = attrs["value"]
-        if not name or "disabled" in attrs or "__prefix__" in name or kind == "submit":
-            return
-        if tag in ("select", "textarea"):
-            self._open = name
-        elif tag == "input" and (kind != "checkbox" or "checked" in attrs):
-            self.values[name] = attrs.get("value", "on" if kind == "checkbox" else "")
-
-    def handle_data(self, data):
-        if self._open and self.lasttag == "textarea":
-            self.values[self._open] = data.removeprefix("\n").replace("\n", "\r\n")
-
-    def handle_endtag(self, tag):
-        if tag in ("select", "textarea"):
-            self._open = None
-
-
-def controls(response):
-    return _Controls(response.text).values
 
 
 def key_boxes(response, field="jwks"):

@@ -1,5 +1,6 @@
 """The partner's backend and the user's browser, on Django's test client."""
 
+import base64
 import io
 import json
 import tempfile
@@ -83,3 +84,9 @@ class Backend(Partner):
         response = browser.redeem(code)
         assert response.status_code == 200, response.content
         return browser
+
+    def accepts_secret(self, secret):
+        """Whether the site exchanges a token for this client if it authenticates with that secret."""
+        header = "Basic " + base64.b64encode(f"{self.client_id}:{secret}".encode()).decode()
+        without_assertion = {"client_assertion": None, "client_assertion_type": None}
+        return self.exchange(headers={"Authorization": header}, **without_assertion).status_code == 200
