@@ -24,7 +24,8 @@ class Promise(Enum):
     RESUMES = "service resumes with no restart, and fails only in an outage"
     QUICK = "an outage is a quick 503, or a bounded wait"
     LIVE = "live sessions go on, also while Redis is down"
-    APART = "one partner's flood or dead IdP does not hold up another"
+    CHANGED = "no operator's change is lost or half applied"
+    APART = "one partner's flood, dead IdP or many sessions do not hold up another"
     UNLOGGED = "no code reaches a log"
     EXERCISED = "each fault took effect, and the run was completed"
 

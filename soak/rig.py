@@ -51,7 +51,8 @@ class Rig:
         ]
         self.install(releases.LAST_RELEASE if on_last_release else None)
         self.site.manage("migrate")
-        self.site.register(*map(self._publish, partners))
+        self.entries = {partner.slug: self._publish(partner) for partner in partners}
+        self.site.register(*self.entries.values())
         self.site.start()
         self.wait_for_workers()
 

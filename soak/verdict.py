@@ -44,7 +44,7 @@ def check_rows(rig: Rig) -> None:
         ledger.check(Promise.LIVE, count or not handoff.cookies, f"handoff {handoff.number} has lost its row")
     halves = rig.database.query(
         "SELECT username, subject FROM auth_user FULL JOIN handoff_rp_identity ON user_id = auth_user.id"
-        " WHERE username IS NULL OR subject IS NULL"
+        " WHERE username IS NULL OR (subject IS NULL AND NOT is_superuser)"
     )
     ledger.check(Promise.WHOLE, not halves, f"users with no identity, or identities with no user: {halves[:5]}")
 
