@@ -82,7 +82,7 @@ def _connect_request_receivers() -> None:
 
 def _connect_model_receivers() -> None:
     from handoff_rp.internal import revocation
-    from handoff_rp.internal.revocation import owed_work, paying, trust_changes
+    from handoff_rp.internal.revocation import owed_batches, owed_work, trust_changes
     from handoff_rp.internal.trust import changes, registry
     from handoff_rp.internal.users import identities, user_origins
     from handoff_rp.models import Client, HandoffSession, Identity, Provider, watched
@@ -94,7 +94,7 @@ def _connect_model_receivers() -> None:
         post_delete.connect(watched.on_deleted, sender=model)
     rows_changed.connect(changes.on_rows_changed)
     rows_changed.connect(trust_changes.on_rows_changed)
-    change_committed.connect(paying.on_change_committed)
+    change_committed.connect(owed_batches.on_change_committed)
     registry.stamp_changed.connect(owed_work.date_when_committed)
     pre_delete.connect(revocation.on_session_deleting, sender=HandoffSession)
     pre_delete.connect(user_origins.on_provider_deleting, sender=Provider)

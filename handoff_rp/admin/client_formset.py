@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from django.http import QueryDict
+from django.http import HttpRequest, QueryDict
 from django.utils.translation import gettext as _
 
 from handoff_rp.admin import stale_edits
@@ -20,6 +20,11 @@ class ClientFormSet(InlineFormSet):
     Django would report such a client as an error in a hidden field, which the operator can neither see nor correct. We
     drop its form if the operator has not edited it. Otherwise we show the form again, as one for a new client.
     """
+
+    # The inline's ``get_formset`` sets these three on the class that Django builds for each request.
+    request: HttpRequest
+    may_add: bool
+    may_change: bool
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -39,7 +44,7 @@ class ClientFormSet(InlineFormSet):
         for number in sorted(set(initial) - set(remaining)):
             with suppress(ValueError):
                 shown = stale_edits.read(self.data, self.add_prefix(str(number)))
-                if shown is not None and self._was_edited(number, shown):
+                if shown is not None and self.may_change and self._was_edited(number, shown):
                     edited[number] = shown
         order = [*remaining, *edited, *range(len(initial), total)]
         data = self._renumbered(order)
@@ -53,6 +58,15 @@ class ClientFormSet(InlineFormSet):
         self.data = data
         # Django has cached the form that holds the old counts.
         del self.management_form
+        if not self.may_change:
+            # For a read-only form, Django's admin looks in the request itself, by number, for a ticked "Delete".
+            self.request.POST = data  # type: ignore[assignment]
+
+    def add_fields(self, form: Any, index: int | None) -> None:
+        super().add_fields(form, index)
+        if "DELETE" in form.fields:
+            # After its Back button, a browser would tick this box again, though it may now be another client's.
+            form.fields["DELETE"].widget.attrs["autocomplete"] = "off"
 
     def _was_edited(self, number: int, shown: AsShown) -> bool:
         """Return whether the operator has changed a field of this form, and has not asked to delete its client too."""
@@ -88,7 +102,10 @@ class ClientFormSet(InlineFormSet):
         self._check_ids_differ()
         for number, shown in self._deleted_meanwhile.items():
             who, when = stale_edits.who_changed(Client(client_id=shown.name), "deleted", shown.at)
-            message = _("%(who)s deleted this client %(when)s. Remove this form, or save again to add it anew.")
+            if self.may_add:
+                message = _("%(who)s deleted this client %(when)s, with its keys. Remove this form, or add it anew.")
+            else:
+                message = _("%(who)s deleted this client %(when)s. Save again to save the rest of the page without it.")
             self.forms[number].add_error("client_id", message % {"who": who, "when": when})
 
     def _check_ids_differ(self) -> None:

@@ -63,6 +63,14 @@ class ClientInline(StackedInline):
         not_for_providers = ("resource_server", "first_party", "sign_in")
         return _fieldsets(clients=clients, can_replace_secret=can_replace_secret, without=not_for_providers)
 
+    def get_formset(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> Any:
+        # Django builds a new formset class for each request, so these attributes cannot leak to other requests.
+        formset_class: Any = super().get_formset(request, obj, **kwargs)
+        formset_class.request = request
+        formset_class.may_add = self.has_add_permission(request, obj)
+        formset_class.may_change = self.has_change_permission(request, obj)
+        return formset_class
+
     def get_extra(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> int:
         """Show one empty client form for a new provider, and none for an existing one."""
         return 0 if obj else 1

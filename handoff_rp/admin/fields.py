@@ -223,3 +223,29 @@ class TooLarge(forms.Field):
     def __init__(self, replaced: forms.Field, entry_count: int) -> None:
         text = _("%d entries, which are too many for this form. Change them by an import.") % entry_count
         super().__init__(label=replaced.label, required=False, disabled=True, widget=_Notice(text))
+
+
+class _AdditionBox(forms.Textarea):
+    """A box whose input has a name of its own, so that nobody can take its text for the whole list."""
+
+    def value_from_datadict(self, data: Any, files: Any, name: str) -> Any:
+        return data.get(f"{name}_more")
+
+    def render(self, name: str, value: Any, attrs: Any = None, renderer: Any = None) -> SafeString:
+        return super().render(f"{name}_more", value if isinstance(value, str) else "", attrs, renderer)
+
+
+class MoreIdentifiers(forms.Field):
+    """This field stands in for a denylist that is too large to edit in a browser. It can only add entries."""
+
+    def __init__(self, replaced: forms.Field, stored: list[str]) -> None:
+        text = _("%d are denied, which are too many for this form. Add more here, or remove some by an import.")
+        widget = _AdditionBox(replaced.widget.attrs)
+        super().__init__(label=replaced.label, required=False, help_text=text % len(stored), widget=widget)
+        self._stored = stored
+
+    def to_python(self, value: Any) -> list[str]:
+        return [*self._stored, *untrimmed_lines(value)]
+
+    def has_changed(self, initial: Any, data: Any) -> bool:
+        return bool(untrimmed_lines(data))

@@ -6,6 +6,7 @@ imported from a JSON file.
 
 import secrets
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from django import forms
@@ -25,6 +26,7 @@ from handoff_rp.models import Client
 # The provider form shows each key of the JSON field ``Provider.claims`` as a separate form field. This maps each key,
 # such as "subject", to the name of its form field, such as "claim_subject".
 CLAIM_FIELDS: Mapping[str, str] = {name: f"claim_{name}" for name in mapping.DEFAULTS}
+_MAX_REMARKS = 10
 # These JSON columns need a special form field. Any other JSON column uses ``fields.Pairs`` if it holds an object, or
 # ``fields.Lines`` if it holds a list.
 _JSON_FIELDS: Mapping[str, type[forms.Field]] = {
@@ -132,6 +134,13 @@ def add_problems(form: forms.BaseForm, error: validation.Invalid) -> None:
             form.add_error(None, f"{member}: {problem}")
 
 
+def _stand_in(field: fields.Lines, stored: Any) -> forms.Field:
+    """Return the field to show in place of one whose stored value is too large for the form."""
+    if isinstance(field, fields.Identifiers):
+        return fields.MoreIdentifiers(field, stored)
+    return fields.TooLarge(field, len(stored))
+
+
 class EntryForm(ModelForm):
     """The base class of the provider and client forms. It validates their data by the same rules as a JSON import."""
 
@@ -151,6 +160,10 @@ class EntryForm(ModelForm):
         self.as_shown: tuple[str, str] | None = None
         self._conflicts: dict[str | None, str] = {}
         self.set_up_fields()
+        for field in self.fields.values():
+            # After its Back button, a browser would put the old values into a freshly loaded page. We would take those
+            # for the operator's edits, and so undo whatever others have saved since.
+            field.widget.attrs["autocomplete"] = "off"
         if not self.instance._state.adding:
             self._watch_for_stale_edits()
 
@@ -161,7 +174,7 @@ class EntryForm(ModelForm):
             if isinstance(field, PublicKeys):
                 field.set_stored(stored)
             elif isinstance(field, fields.Lines) and self._is_too_large(name, field, stored):
-                self.fields[name] = fields.TooLarge(field, len(stored))
+                self.fields[name] = _stand_in(field, stored)
 
     def _is_too_large(self, name: str, field: fields.Lines, stored: Any) -> bool:
         """Return whether to leave a stored value out of the form. One that has been submitted is never left out."""
@@ -177,6 +190,8 @@ class EntryForm(ModelForm):
         try:
             shown = stale_edits.read(self.data, self.prefix)
         except ValueError:
+            # The page that we send back has the same outdated values, so it must be refused too.
+            self.as_shown = self.as_shown[0], "damaged"
             self._conflicts[None] = str(_("We cannot tell whether someone else has saved this page. Open it again."))
             return
         if shown is None:
@@ -238,6 +253,14 @@ class NeedsDiscovery(Exception):
         self.issuer = issuer
 
 
+@dataclass(frozen=True)
+class Discovered:
+    """The discovery document that the admin view has fetched for an issuer, or the error if the fetch failed."""
+
+    issuer: str
+    result: discovery.Metadata | fetch.FetchError
+
+
 class ProviderForm(EntryForm):
     """The admin form for a provider.
 
@@ -246,8 +269,8 @@ class ProviderForm(EntryForm):
 
     permanent_fields = ("slug",)
     # The form never fetches the IdP's discovery document itself. It raises ``NeedsDiscovery``, and the admin view does
-    # the fetching. The view then sets this attribute to the document, or to the FetchError if the fetch failed.
-    discovered: discovery.Metadata | fetch.FetchError | None = None
+    # the fetching. The view then sets this attribute.
+    discovered: Discovered | None = None
     claim_subject = _claim_field("subject", _("Subject claim"))
     claim_tenant = _claim_field("tenant", _("Tenant claim"))
     claim_perms = _claim_field("perms", _("Permissions claim"))
@@ -275,19 +298,21 @@ class ProviderForm(EntryForm):
                 raise forms.ValidationError(problem, params={"address": quoted(text), "subjects": quoted(subjects)})
         self._remark_on_denials(meant)
         # An entry whose only fault is white space stays as it is. ``validation`` denies both its spellings.
-        replacements = {text: found[0] for text, found in meant.items() if found and found[0] != text.strip()}
+        replacements = {
+            text: found[0] for text, found in meant.items() if found and found[0] not in (text, text.strip())
+        }
         return [replacements.get(text, text) for text in entries]
 
     def _remark_on_denials(self, meant: dict[str, list[str]]) -> None:
         """Tell the operator which of the new denials we have read as someone's subject, and which match nobody."""
-        read_as = {text: found[0] for text, found in meant.items() if found and found[0] != text.strip()}
-        if read_as:
-            remark = _("In the denied subjects, %(entries)s was read as the subject %(subjects)s.")
-            self.remarks.append(remark % {"entries": quoted([*read_as]), "subjects": quoted([*read_as.values()])})
+        read_as = {text: found[0] for text, found in meant.items() if found and found[0] not in (text, text.strip())}
+        for text, subject in list(read_as.items())[:_MAX_REMARKS]:
+            remark = _("In denied_subjects, %(entry)s was read as the subject %(subject)s.")
+            self.remarks.append(remark % {"entry": quoted(text), "subject": quoted(subject)})
         # ``warnings.about_change`` reports an unknown address, for an import as well.
         unknown = [text for text, found in meant.items() if not found and "@" not in text]
         if unknown:
-            self.remarks.append(_("%s in the denied subjects matches nobody who has signed in.") % quoted(unknown))
+            self.remarks.append(_("%s in denied_subjects matches nobody who has signed in.") % quoted(unknown))
 
     def validated_members(self) -> dict[str, Any]:
         entry = self.entry(validation.PROVIDER)
@@ -310,15 +335,20 @@ class ProviderForm(EntryForm):
 
         Raise ``NeedsDiscovery`` if that document has not been fetched yet.
         """
-        metadata = self.discovered
-        if metadata is None:
+        if self.discovered is None:
             raise NeedsDiscovery(values["issuer"])
+        if self.discovered.issuer != values["issuer"]:
+            raise validation.Invalid(
+                {"issuer": str(_("Someone has just changed the issuer. Check it, and save again."))}
+            )
+        metadata = self.discovered.result
         if isinstance(metadata, fetch.FetchError):
             problem = _("Discovery failed: %s. Correct the issuer, or give the key set URL or the public keys.")
             raise validation.Invalid({"issuer": problem % metadata})
         issuer = metadata.access_token_issuer or metadata.issuer
         values = validation.clean_provider(values | {"issuer": issuer, "jwks_uri": metadata.jwks_uri})
         if not metadata.access_token_issuer:
+            self._confirm_switch_from_stored_keys(values["jwks_uri"])
             return values
         # This IdP's discovery document says that its access tokens have a different issuer from the IdP itself. We
         # cannot verify that second issuer, so the operator must confirm it. We put it in the form's ``issuer`` field
@@ -329,6 +359,20 @@ class ProviderForm(EntryForm):
             "If the partner sends ID tokens, put back %r."
         )
         raise validation.Invalid({"issuer": offer % metadata.issuer})
+
+    def _confirm_switch_from_stored_keys(self, jwks_uri: str) -> None:
+        """Have the operator confirm the discovered URL, if it takes the place of stored keys that they have removed.
+
+        The operator may have meant to withdraw a key, and the IdP may still be publishing it.
+        """
+        if self.instance._state.adding or not self.instance.jwks:
+            return
+        self._fill_in(jwks_uri=jwks_uri)
+        offer = _(
+            "No stored key is left, so we have filled in the URL that the IdP publishes. Save again to trust every key "
+            "there, which may include one that you have removed. Otherwise empty this, and add a key."
+        )
+        raise validation.Invalid({"jwks_uri": str(offer)})
 
     def _fill_in(self, **values: str) -> None:
         """Overwrite the submitted data of the named fields, so that the redisplayed form shows the new values."""

@@ -19,7 +19,7 @@ from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import identifiers, people
 from handoff_rp.internal.text import quoted
-from handoff_rp.internal.users import admission, user_origins
+from handoff_rp.internal.users import admission, identities, user_origins
 from handoff_rp.models import Identity
 from handoff_rp.models.base import atomic
 
@@ -52,7 +52,8 @@ class IdentityForm(ModelForm):
     account = forms.CharField(
         label=_("Account"),
         max_length=1000,
-        widget=forms.TextInput({"class": "vTextField"}),
+        show_hidden_initial=True,
+        widget=forms.TextInput({"class": "vTextField", "autocomplete": "off"}),
         help_text=_("The name with which an existing user signs in. Changing it ends this person's sessions."),
     )
 
@@ -85,7 +86,21 @@ class IdentityForm(ModelForm):
         subject = self.cleaned_data.get("subject")
         if provider and subject:
             self._check_subject(provider.slug, subject)
+        self._check_not_relinked_meanwhile()
         return self.cleaned_data
+
+    def _check_not_relinked_meanwhile(self) -> None:
+        """Refuse the form once if someone has linked the person to another account while its page was open."""
+        stored_account = str(self.fields["account"].initial or "")
+        hidden_name = self.add_initial_prefix("account")
+        if self.data.get(hidden_name, stored_account) == stored_account:
+            return
+        submitted: Any = self.data
+        data = submitted.copy()
+        data[hidden_name] = stored_account
+        self.data = data
+        problem = _("Someone linked this person to %s while this page was open. Check the page, and save again.")
+        self.add_error("account", problem % quoted(stored_account))
 
     def _check_subject(self, slug: str, subject: str) -> None:
         """Refuse a person who is linked already, and notice a subject that was copied from the list of sessions.
@@ -93,11 +108,16 @@ class IdentityForm(ModelForm):
         We never guess whom the operator means, because a wrong guess would give someone another person's account.
         """
         [meant] = people.subjects_meant(slug, [subject]).values()
-        if meant == [subject]:
+        if identities.find(f"{slug}:{subject}"):
             self.add_error("subject", _("This person is linked already. Open that identity to change its account."))
-        elif meant and meant != [subject.strip()]:
-            remark = _("The subject %(typed)s matches nobody. Sessions shows that for the subject %(meant)s.")
-            self.remark = remark % {"typed": quoted(subject), "meant": quoted(meant)}
+        elif subject in meant or subject.strip() in meant:
+            return
+        elif meant:
+            remark = _(
+                "The subject %(typed)s matches nobody. That is how Sessions shows the subject %(meant)s. If you meant "
+                "that person, delete this identity and link their subject."
+            )
+            self.remark = remark % {"typed": quoted(subject), "meant": quoted(meant[0])}
         elif subject.startswith(f"{slug}:") or "@" in subject:
             self.remark = _(
                 "The subject %s matches nobody who has signed in. It is linked only if the provider's subject claim "

@@ -23,7 +23,7 @@ from handoff_rp.internal.text import digest
 
 _ROW = (
     '<li><span><code>{}</code> &middot; {}<span class="handoff-aside">{}</span></span>'
-    '<label><input type="checkbox" name="{}" value="{}" aria-label="{}"{}> {}</label></li>'
+    '<label><input type="checkbox" name="{}" value="{}" aria-label="{}" autocomplete="off"{}> {}</label></li>'
 )
 
 
@@ -126,6 +126,8 @@ class PublicKeys(forms.Field):
         added = _load(added_jwks)
         usable = _edited(stored.keys, added.keys, value.removed)
         skipped = _edited(stored.skipped, added.skipped, value.removed)
+        if usable and added_jwks == {"keys": []}:
+            raise forms.ValidationError(_("This box only adds keys. To refuse every token, also tick each Remove."))
         if not usable:
             # This is None, unless the operator has entered an empty key set in order to refuse every token.
             return added_jwks

@@ -95,6 +95,13 @@ def _preset(request: HttpRequest) -> presets.Preset:
     return presets.PRESETS.get(request.GET.get("preset", ""), presets.PLAIN)
 
 
+def _discover(issuer: str) -> forms.Discovered:
+    try:
+        return forms.Discovered(issuer, discovery.discover(issuer, fetch.deadline(), exact=False))
+    except fetch.FetchError as error:
+        return forms.Discovered(issuer, error)
+
+
 def _has_many_clients(provider: Provider) -> bool:
     return provider.clients.count() > _MAX_INLINE_CLIENTS
 
@@ -193,11 +200,7 @@ class ProviderAdmin(TrustAdmin):
         try:
             return super().changeform_view(request, *args, **kwargs)
         except forms.NeedsDiscovery as needed:
-            request = cast(ChangeFormRequest, request)
-            try:
-                request.handoff_discovered = discovery.discover(needed.issuer, fetch.deadline(), exact=False)
-            except fetch.FetchError as error:
-                request.handoff_discovered = error
+            cast(ChangeFormRequest, request).handoff_discovered = _discover(needed.issuer)
         return super().changeform_view(request, *args, **kwargs)
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:

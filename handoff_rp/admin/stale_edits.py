@@ -59,8 +59,8 @@ def read(data: Mapping[str, Any], prefix: str | None) -> AsShown | None:
 
 
 def is_compared(field: forms.Field) -> bool:
-    """Return whether the field submits a whole value that could be stale. Keys are submitted as additions instead."""
-    return not field.disabled and not isinstance(field, PublicKeys | forms.ModelChoiceField)
+    """Return whether the field submits a whole value that could be stale. Some fields submit only additions."""
+    return not field.disabled and not isinstance(field, PublicKeys | fields.MoreIdentifiers | forms.ModelChoiceField)
 
 
 def text_of(field: forms.Field, value: Any) -> str:
@@ -114,7 +114,7 @@ def rebase(form: forms.BaseForm, shown: AsShown) -> dict[str, str]:
         typed_text = submitted_text(form.fields[name], submitted, input_name)
         shown_digest = shown.digests.get(name)
         if shown_digest is None or shown_digest == short_digest(typed_text):
-            # The operator has not touched this field, or the page did not offer it.
+            # The operator has not touched this field, or it was too large for the page.
             data[input_name] = stored_text
         elif shown_digest == short_digest(stored_text) or typed_text == stored_text:
             continue
@@ -132,6 +132,8 @@ def conflict_message(row: Provider | Client, member: str, stored_text: str, sinc
     who, when = who_changed(row, member, since)
     if member == "client_secret":
         message = _("%(who)s replaced the secret %(when)s. Save again to replace it once more.")
+    elif not stored_text:
+        message = _("%(who)s emptied this %(when)s. Save again to overwrite that with what you typed.")
     else:
         message = _("%(who)s changed this to “%(value)s” %(when)s. Save again to overwrite that with what you typed.")
     value = printable(stored_text.replace("\n", "; "), _MAX_CHARACTERS_QUOTED)
@@ -146,7 +148,10 @@ def who_changed(row: Provider | Client, what: str, since: float) -> tuple[str, s
         events = events.filter(provider=row.slug, client_id="")
     else:
         events = events.filter(client_id=row.client_id)
-    for event in events.order_by("-at")[:_MAX_EVENTS_READ]:
-        if what in event.reason.replace(",", " ").split():
-            return event.actor or _("An import or a script"), _("at %s") % format_time(event.at.timestamp())
-    return _("Someone"), _("while this page was open")
+    recent = events.order_by("-at")[:_MAX_EVENTS_READ]
+    matching = [event for event in recent if what in event.reason.replace(",", " ").split()]
+    # The form has a field for each part of ``claims``, and an event does not say which part was changed.
+    is_ambiguous = what == "claims" and len(matching) > 1
+    if not matching or is_ambiguous:
+        return _("Someone"), _("while this page was open")
+    return matching[0].actor or _("An import or a script"), _("at %s") % format_time(matching[0].at.timestamp())

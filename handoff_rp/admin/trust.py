@@ -28,7 +28,7 @@ from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.text import quoted
-from handoff_rp.internal.trust import discovery, fetch, keysets
+from handoff_rp.internal.trust import fetch, keysets
 from handoff_rp.models import Client, Provider
 from handoff_rp.models.changes import RowChange, TrustChange, changing_trust
 
@@ -56,7 +56,7 @@ class ChangeFormRequest(HttpRequest):
     """
 
     handoff_new_secrets: _NewSecrets | None
-    handoff_discovered: discovery.Metadata | fetch.FetchError
+    handoff_discovered: forms.Discovered
 
 
 class TrustAdmin(BaseAdmin):
@@ -80,14 +80,15 @@ class TrustAdmin(BaseAdmin):
         """Tell the operator which warnings a committed change has caused, and how many sessions it has ended."""
         # A provider's or client's own page shows its standing warnings anyway.
         is_adding = request.path.endswith("/add/") and "_addanother" not in request.POST
-        lands_on_own_page = "_continue" in request.POST or is_adding
+        asks_for_own_page = "_continue" in request.POST or is_adding
+        lands_on_own_page = asks_for_own_page and self.has_view_or_change_permission(request)
         lines = []
         for row_change in change.rows:
             for warning in _warnings_caused(row_change, with_standing=not lands_on_own_page):
                 lines.append(f"{row_change.row}: {warning}")
         for line in lines[:_MAX_WARNINGS_AT_SAVE]:
             self.message_user(request, line, messages.WARNING)
-        if change.owed_ids and change.sessions_ended:
+        if change.sessions_ended:
             count = change.sessions_ended
             self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
         if change.leftover:

@@ -178,6 +178,7 @@ def django_request(request: Request) -> HttpRequest:
 def current_operator() -> str:
     """Return the username of whoever is signed in to the request that is being served, or "" if there is nobody."""
     user: Any = getattr(current_request.get(), "user", None)
-    if user is None or not user.is_authenticated:
+    # The user may be of any class, such as one that a site's DRF authentication returns for an API key.
+    if not getattr(user, "is_authenticated", False) or not hasattr(user, "get_username"):
         return ""
     return str(user.get_username())

@@ -31,5 +31,14 @@ def changing_trust_with_progress(command: BaseCommand, verbosity: int) -> Iterat
 
     with changing_trust(finishes_earlier_work=True, on_progress=show) as change:
         yield change
+    if change.sessions_ended_for_earlier_changes and verbosity:
+        command.stderr.write(f"Sessions ended for earlier changes: {change.sessions_ended_for_earlier_changes}.", str)
     if change.leftover:
         command.stderr.write(change.leftover, command.style.WARNING)
+
+
+def describe_ended(change: TrustChange) -> str:
+    """Return the sentence in which a command says how many sessions its own change has ended."""
+    if not change.is_committed:
+        return "The sessions will be ended when the caller's transaction commits."
+    return f"Sessions ended: {change.sessions_ended}."

@@ -157,7 +157,7 @@ def after_commit(model: type[models.Model], action: Callable[[], object]) -> Non
 
 
 def once_committed(model: type[models.Model], action: Callable[[], object]) -> None:
-    """Call ``action`` as ``after_commit`` does, but immediately if the only open transaction is a ``TestCase``'s."""
+    """Call ``action`` as ``after_commit`` does, but immediately inside a ``TestCase``, which never commits."""
     alias = router.db_for_write(model)
     if not transactions.is_open(alias):
         action()

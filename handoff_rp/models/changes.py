@@ -1,7 +1,7 @@
 """``changing_trust``, the one transaction in which providers, clients and signing keys are changed.
 
-A change takes its locks in this order: the stamp, the rows that it changes, and then cutoffs. It locks no session, so
-it cannot deadlock with a sign-in or a renewal. Sessions are ended after the commit.
+A change takes its locks in this order: the stamp, the rows that it changes, and then cutoffs. The sessions that it
+covers are ended after the commit, so it never waits for a sign-in or a renewal that holds one of them.
 """
 
 from collections.abc import Callable, Iterator
@@ -48,8 +48,10 @@ class TrustChange:
     rows: list[RowChange] = field(default_factory=list)
     # The primary keys of the OwedWork rows that this change wrote.
     owed_ids: list[str] = field(default_factory=list)
-    # The work is done after the commit, so the next two fields have their final values only then.
+    # The work is done after the commit, and the remaining fields are filled in then.
+    is_committed: bool = False
     sessions_ended: int = 0
+    sessions_ended_for_earlier_changes: int = 0
     # If some of the work is left over, this is a message for the operator that says so.
     leftover: str = ""
 
@@ -72,15 +74,17 @@ def changing_trust(
             yield change
         return
     change = TrustChange(finishes_earlier_work, on_progress)
-    reset_token = _current_change.set(change)
-    try:
-        with atomic(Cutoff):
-            lock_trust()
+    with atomic(Cutoff):
+        lock_trust()
+        # The change must stop being the current one before it commits. Django runs ``on_commit`` callbacks as the
+        # atomic block ends, and whatever they write is a new change.
+        reset_token = _current_change.set(change)
+        try:
             yield change
             if change.rows:
                 rows_changed.send(TrustChange, change=change)
-    finally:
-        _current_change.reset(reset_token)
+        finally:
+            _current_change.reset(reset_token)
     once_committed(Cutoff, partial(change_committed.send, TrustChange, change=change))
 
 

@@ -13,6 +13,8 @@ from django.db import models
 
 # Two edits of one of these lists never conflict, because each adds or removes whole entries.
 DENYLISTS = ("denied_subjects", "denied_tenants")
+# This is remembered in place of a value that we do not know. Validation allows no NUL, so no real value equals it.
+UNKNOWN = "\0"
 
 
 def as_text(value: object) -> str:
@@ -25,11 +27,19 @@ def as_text(value: object) -> str:
     return json.dumps(value, sort_keys=True, default=repr)
 
 
-def merge(row: models.Model, as_loaded: Mapping[str, Any], stored: models.Model, named: Collection[str] | None) -> None:
+def merge(
+    row: models.Model,
+    stored: models.Model,
+    as_loaded: Mapping[str, Any],
+    as_written: Mapping[str, Any],
+    named: Collection[str] | None,
+) -> None:
     """Copy into ``row`` whatever others have changed in ``stored``, so that saving ``row`` keeps their changes.
 
-    ``as_loaded`` holds the values that ``row`` had when it was loaded. ``named`` is the ``update_fields`` argument of
-    ``save``. Raise ValidationError, and change nothing, if both sides have set a field to different values.
+    ``as_loaded`` holds the values that ``row`` had when it was loaded, and ``as_written`` those that it has written
+    since with no commit. ``named`` is the ``update_fields`` argument of ``save``.
+
+    Raise ValidationError, and change nothing, if both sides have set a field to different values.
     """
     merged = {}
     conflicts = {}
@@ -39,7 +49,8 @@ def merge(row: models.Model, as_loaded: Mapping[str, Any], stored: models.Model,
             continue
         ours = getattr(row, column)
         theirs = getattr(stored, column)
-        if as_text(theirs) in (as_text(loaded), as_text(ours)):
+        written = as_written.get(column, loaded)
+        if UNKNOWN in (loaded, written) or as_text(theirs) in map(as_text, (loaded, written, ours)):
             continue
         if column in DENYLISTS and isinstance(ours, list):
             merged[column] = merged_list(loaded, ours, theirs)

@@ -1,4 +1,4 @@
-"""The base class of Provider and Client, which makes every write to their tables a part of ``changing_trust``.
+"""The base class of Provider and Client, which makes every write to their tables a change of trust.
 
 That covers ``save``, ``delete``, ``update``, ``bulk_update``, ``bulk_create`` and fixtures. Without it, disabling a
 provider with ``update(enabled=False)``, for example, would not end the provider's sessions.
@@ -10,17 +10,17 @@ from collections.abc import Collection, Iterable
 from typing import Any, ClassVar, TypeVar
 
 from django.core.exceptions import ValidationError
-from django.db import models, router
+from django.db import models, router, transaction
 
 from handoff_rp.models import merging
-from handoff_rp.models.base import BaseModel, PrimaryManager, batches
+from handoff_rp.models.base import BaseModel, PrimaryManager, batches, once_committed
 from handoff_rp.models.changes import changing_trust, lock_trust, note_row
 
 _Row = TypeVar("_Row", bound="Watched")
 
 
 class WatchedRows(models.QuerySet[_Row]):
-    """This queryset reports the writes that do not call ``save``. Django's ``bulk_update`` calls ``update``."""
+    """This queryset reports the writes that do not call ``save``, and takes the lock on trust before any other."""
 
     def update(self, **values: Any) -> int:
         with changing_trust():
@@ -30,6 +30,25 @@ class WatchedRows(models.QuerySet[_Row]):
             for pk, row in before.items():
                 _note_written(row, after.get(pk))
         return count
+
+    def bulk_update(self, objs: Iterable[_Row], fields: Iterable[str], *args: Any, **kwargs: Any) -> int:
+        rows = list(objs)
+        names = list(fields)
+        with changing_trust():
+            count = super().bulk_update(rows, names, *args, **kwargs)
+        for row in rows:
+            row._remember_as_written(names)
+        return count
+
+    def update_or_create(self, *args: Any, **kwargs: Any) -> tuple[_Row, bool]:
+        with changing_trust():
+            return super().update_or_create(*args, **kwargs)
+
+    def select_for_update(self, *args: Any, **kwargs: Any) -> Any:
+        """Take the lock on trust before the rows' own locks, because a later ``save`` would otherwise deadlock."""
+        if not transaction.get_autocommit(router.db_for_write(self.model)):
+            lock_trust()
+        return super().select_for_update(*args, **kwargs)
 
     def bulk_create(self, objs: Iterable[_Row], *args: Any, **kwargs: Any) -> list[_Row]:
         rows = list(objs)
@@ -65,7 +84,7 @@ class WatchedManager(PrimaryManager[_Row]):
     def get_queryset(self) -> models.QuerySet[_Row]:
         alias = self._db
         if not alias:
-            alias = router.db_for_write(self.model)
+            alias = router.db_for_write(self.model, **self._hints)  # type: ignore[attr-defined]
         return WatchedRows(self.model, using=alias)
 
 
@@ -77,9 +96,11 @@ class Watched(BaseModel):
     # ``key_source`` is not a column. The module ``trust.keysets`` uses this attribute to cache either the row's parsed
     # public keys, or the object that fetches those keys from a URL.
     key_source: Any = None
-    # The columns' values as they were last read or written, by which ``save`` tells our edits from other people's. They
-    # are kept as JSON, because the caller may edit a list or a dict in place.
+    # The columns' values as they were last read or committed, by which ``save`` tells our edits from other people's.
+    # They are kept as JSON, because the caller may edit a list or a dict in place.
     _as_loaded = "{}"
+    # The values that we have written since, in a transaction that may yet be rolled back, or already has been.
+    _as_written = "{}"
     # While a fixture's row is being saved, this is the stored row that it replaces.
     _replaced_by_fixture: Any = None
 
@@ -91,6 +112,10 @@ class Watched(BaseModel):
 
         Raise ValidationError if someone else has deleted the row, or has changed a field that we have changed too.
         """
+        if not _is_primary(type(self), kwargs.get("using") or router.db_for_write(type(self), instance=self)):
+            self.derive_columns()
+            super().save(**kwargs)
+            return
         named = kwargs.get("update_fields")
         if named is not None:
             named = kwargs["update_fields"] = list(named)
@@ -100,7 +125,7 @@ class Watched(BaseModel):
             self.derive_columns()
             super().save(**kwargs)
             _note_written(before, self.stored())
-        self._remember_as_loaded(named)
+        self._remember_as_written(named)
 
     def delete(self, *args: Any, **kwargs: Any) -> tuple[int, dict[str, int]]:
         with changing_trust():
@@ -134,15 +159,31 @@ class Watched(BaseModel):
         """Raise ValueError if this stored row must not be changed into ``after``."""
 
     def _remember_as_loaded(self, names: Collection[str] | None) -> None:
-        """Note that the named fields, or all loaded fields if ``names`` is None, now have their stored values."""
-        values = {} if names is None else json.loads(self._as_loaded)
+        """Note that the named fields, or all loaded fields if ``names`` is None, have just been read."""
+        self._as_loaded = self._with_current_values(self._as_loaded, names)
+
+    def _remember_as_written(self, names: Collection[str] | None) -> None:
+        """Note that the named fields, or all loaded fields if ``names`` is None, have just been written.
+
+        They count as our own edits until the write commits. If it is rolled back, the caller may save them again.
+        """
+        self._as_written = self._with_current_values(self._as_written, names)
+        once_committed(type(self), self._remember_as_committed)
+
+    def _remember_as_committed(self) -> None:
+        self._as_loaded = json.dumps(json.loads(self._as_loaded) | json.loads(self._as_written))
+        self._as_written = "{}"
+
+    def _with_current_values(self, remembered: str, names: Collection[str] | None) -> str:
+        """Return the JSON object ``remembered``, with this instance's values for the named fields put in."""
+        values = json.loads(remembered)
         for field in self._meta.concrete_fields:
             is_named = names is None or field.name in names or field.attname in names
             if is_named and field.attname in vars(self):
-                values[field.attname] = getattr(self, field.attname)
-        # A value that is not JSON is an expression, such as ``F("name")``. We do not know what the database made of it.
-        known_values = {column: value for column, value in values.items() if not hasattr(value, "resolve_expression")}
-        self._as_loaded = json.dumps(known_values, default=str)
+                value = getattr(self, field.attname)
+                # We do not know what the database has made of an expression, such as ``F("name")``.
+                values[field.attname] = merging.UNKNOWN if hasattr(value, "resolve_expression") else value
+        return json.dumps(values, default=str)
 
     def _keep_changes_of_others(self, stored: Any, named: Collection[str] | None) -> None:
         as_loaded = json.loads(self._as_loaded)
@@ -151,7 +192,12 @@ class Watched(BaseModel):
             return
         if stored is None:
             raise ValidationError(f"Someone else has deleted this {self._meta.model_name} since it was loaded.")
-        merging.merge(self, as_loaded, stored, named)
+        merging.merge(self, stored, as_loaded, json.loads(self._as_written), named)
+
+
+def _is_primary(model: type[models.Model], alias: str | None) -> bool:
+    """Return whether this is the database that the workers use. A copy in another database grants no trust."""
+    return alias == router.db_for_write(model)
 
 
 def _note_written(before: Watched | None, after: Watched | None, *, is_from_fixture: bool = False) -> None:
@@ -165,21 +211,24 @@ def _note_written(before: Watched | None, after: Watched | None, *, is_from_fixt
     outdated = after.derive_columns()
     if outdated:
         models.QuerySet(type(after), using=after._state.db).filter(pk=after.pk).update(**outdated)
-    note_row(before, after, is_from_fixture=is_from_fixture)
+    if _is_primary(type(after), after._state.db):
+        note_row(before, after, is_from_fixture=is_from_fixture)
 
 
-def on_deleted(instance: Watched, **kwargs: Any) -> None:
+def on_deleted(instance: Watched, using: str, **kwargs: Any) -> None:
     """Add a deleted provider or client to the current change. This is a ``post_delete`` receiver."""
-    # Django sets the instance's primary key to None when the deletion is over, so we keep a copy.
-    note_row(copy.copy(instance), None)
+    if _is_primary(type(instance), using):
+        # Django sets the instance's primary key to None when the deletion is over, so we keep a copy.
+        note_row(copy.copy(instance), None)
 
 
 def on_fixture_saving(instance: Watched, raw: bool, using: str, **kwargs: Any) -> None:
     """Take the lock, and read the row that a fixture is about to replace. This is a ``pre_save`` receiver.
 
-    ``loaddata`` does not call ``save``, so Django's signals are the only way to see its writes.
+    ``loaddata`` does not call ``save``, so Django's signals are the only way to see its writes. The lock lasts
+    until the end of the transaction that ``loaddata`` has opened.
     """
-    if raw and using == router.db_for_write(type(instance)):
+    if raw and _is_primary(type(instance), using):
         lock_trust()
         instance.derive_columns()
         instance._replaced_by_fixture = instance.stored()
@@ -187,5 +236,5 @@ def on_fixture_saving(instance: Watched, raw: bool, using: str, **kwargs: Any) -
 
 def on_fixture_saved(instance: Watched, raw: bool, using: str, **kwargs: Any) -> None:
     """Treat a row that a fixture has written as any other change. This is a ``post_save`` receiver."""
-    if raw and using == router.db_for_write(type(instance)):
+    if raw and _is_primary(type(instance), using):
         _note_written(instance._replaced_by_fixture, instance.stored(), is_from_fixture=True)

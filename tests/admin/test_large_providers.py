@@ -82,3 +82,14 @@ def test_the_action_that_ends_sessions_takes_only_as_many_as_a_request_can_finis
     answer = root.submit(page, action="end", select_across=1, _selected_action=ticked, index=0)
     assert "Nothing was ended" in messages_after(root, answer)
     assert HandoffSession.objects.live().count() == 2001
+
+
+def test_one_more_can_be_denied_however_long_the_list_is(root, acme, provider):
+    browser, denied = acme.sign_in(), [f"{number:036}" for number in range(6000)]
+    Provider.objects.update(denied_subjects=denied)
+    page = url("provider_change", provider.pk)
+    refused = root.save(page, denied_subjects_more="acme:alice", launch_url="nonsense")
+    assert denied[0] not in refused.text
+    root.saved(page, page=refused, launch_url="")
+    root.saved(page, name="Acme")
+    assert (Provider.objects.get().denied_subjects, browser.info()) == ([*denied, "alice"], None)

@@ -9,7 +9,7 @@ from django.db import connection, transaction
 
 from handoff_rp.internal.trust import discovery, keysets
 from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider
-from tests.support.admin_pages import key_boxes, url
+from tests.support.admin_pages import url
 
 
 @contextmanager
@@ -70,8 +70,8 @@ def test_discovery_holds_no_transaction_open(root, provider, idp, monkeypatch):
         return discover(*arguments, **options)
 
     monkeypatch.setattr(discovery, "discover", noting)
-    page = root.get(url("provider_change", provider.pk))
-    root.saved(url("provider_change", provider.pk), issuer=idp.url + "/", jwks_remove=key_boxes(page))
+    Provider.objects.update(jwks=None)
+    root.saved(url("provider_change", provider.pk), issuer=idp.url + "/")
     assert (in_transaction, Provider.objects.get().jwks_uri) == ([False], idp.url + "/keys")
 
 

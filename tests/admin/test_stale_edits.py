@@ -3,8 +3,10 @@
 import json
 
 import pytest
+from django.contrib.auth import get_user_model
 
-from handoff_rp.models import AuditEvent, Client, Provider
+from handoff_rp.internal.trust import discovery
+from handoff_rp.models import AuditEvent, Client, Identity, Provider
 from tests.support.admin_pages import Operator, controls, errors, key_boxes, url
 from tests.support.partner import key
 
@@ -147,5 +149,50 @@ def test_a_client_that_someone_has_added_stays(root, acme, page):
 
 @pytest.mark.parametrize("text", ["{", "[]", '{"at":1e400,"name":1,"digests":3,"denylists":[]}'])
 def test_a_damaged_hidden_input_saves_nothing(root, page, text):
-    assert "Open it again" in errors(root.save(page, name="Acme", as_shown=text))["__all__"]
+    refused = root.save(page, name="Acme", as_shown=text)
+    assert "Open it again" in errors(root.save(page, page=refused))["__all__"]
     assert Provider.objects.get().name == ""
+
+
+@pytest.mark.parametrize("ticked", [None, 0, 1])
+def test_an_operator_who_cannot_edit_clients_is_not_stopped_by_a_deleted_one(page, two_clients, ticked):
+    operator = Operator("change_provider", "view_client", "delete_client")
+    opened = operator.get(page)
+    two_clients.delete()
+    operator.saved(page, {"name": "Acme", f"clients-{ticked}-DELETE": "on"}, page=opened)
+    assert (Provider.objects.get().name, Client.objects.count()) == ("Acme", int(ticked != 1))
+
+
+def test_an_operator_who_cannot_add_clients_is_not_offered_to_add_a_deleted_one(page, two_clients):
+    operator = Operator("change_provider", "change_client")
+    opened = operator.get(page)
+    two_clients.delete()
+    refused = operator.save(page, {"name": "Acme", "clients-0-client_name": "Portal"}, page=opened)
+    assert "the rest of the page without it" in refused.text
+    operator.saved(page, page=refused)
+    assert (Provider.objects.get().name, Client.objects.count()) == ("Acme", 1)
+
+
+def test_discovery_does_not_bring_back_an_issuer_that_was_replaced_during_the_fetch(root, acme, page, idp, monkeypatch):
+    acme.register(issuer=idp.url + "/", jwks=None, jwks_uri=idp.url + "/old")
+    discover = discovery.discover
+
+    def overtaken(*arguments, **options):
+        Provider.objects.update(issuer="https://new.example/")
+        return discover(*arguments, **options)
+
+    monkeypatch.setattr(discovery, "discover", overtaken)
+    assert "just changed the issuer" in errors(root.save(page, jwks_uri=""))["issuer"]
+    assert Provider.objects.get().issuer == "https://new.example/"
+
+
+def test_an_old_page_of_an_identity_does_not_undo_a_relinking(root, other, acme):
+    acme.sign_in()
+    get_user_model().objects.create(username="ada")
+    page = url("identity_change", Identity.objects.get().pk)
+    opened = root.get(page)
+    other.saved(page, account="ada")
+    refused = root.save(page, page=opened)
+    assert ("to 'ada'" in errors(refused)["account"], Identity.objects.get().user.username) == (True, "ada")
+    root.saved(page, page=refused)
+    assert Identity.objects.get().user.username != "ada"

@@ -44,7 +44,11 @@ def test_a_file_may_have_pem_beside_json_too(acme, text):
     assert accepted(acme.register(jwks=text)) == [True, True]
 
 
-@pytest.mark.parametrize("text", [PEM + PEM.replace("MII", "MI!"), PEM + JSON[:-1]], ids=["pem", "json"])
+@pytest.mark.parametrize(
+    "text",
+    [PEM + PEM.replace("MII", "MI!"), PEM + JSON[:-1], PEM + PEM[1:], PEM + PEM.split("-----")[2]],
+    ids=["pem", "json", "dash", "bare"],
+)
 def test_a_damaged_key_beside_a_good_one_is_not_dropped_without_a_word(acme, text):
     with pytest.raises(CommandError, match="jwks"):
         acme.register(jwks=text)
@@ -83,6 +87,9 @@ SECRETS = {
     "mislabelled": (PRIVATE_PEM.replace("PRIVATE", "PUBLIC"), PRIVATE_PEM.split()[10]),
     "bare, beside a public key": (PEM + base64.b64encode(PRIVATE_DER).decode(), base64.b64encode(PRIVATE_DER).decode()),
     "damaged JWK": (json.dumps(NEW.jwk(private=True))[:-1], NEW.jwk(private=True)["d"]),
+    "curly quotes": (json.dumps(NEW.jwk(private=True)).replace('"', "”"), NEW.jwk(private=True)["d"]),
+    "from a web page": (json.dumps(NEW.jwk(private=True)).replace('"', "&quot;"), NEW.jwk(private=True)["d"]),
+    "with a client's": (PEM + "client_secret=hunter2-hunter2", "hunter2-hunter2"),
     "a password": ("hunter2-hunter2", "hunter2-hunter2"),
 }
 
@@ -109,3 +116,17 @@ def test_a_statement_issuers_keys_are_edited_in_the_same_way(root):
     root.saved(page, name="The Registry")
     root.saved(page, jwks=PEM)
     assert len(StatementIssuer.objects.get().jwks["keys"]) == 2
+
+
+def test_removing_the_last_key_switches_to_the_idps_url_only_if_that_is_confirmed(root, acme, page, idp):
+    acme.register(issuer=idp.url + "/")
+    refused = root.save(page, jwks_remove=key_boxes(root.get(page)))
+    assert "may include one that you have removed" in errors(refused)["jwks_uri"]
+    root.saved(page, page=refused)
+    assert Provider.objects.values_list("jwks", "jwks_uri").get() == (None, idp.url + "/keys")
+
+
+def test_an_empty_key_set_refuses_every_token_once_the_stored_keys_are_removed(root, acme, page):
+    assert "only adds" in errors(root.save(page, jwks='{"keys": []}'))["jwks"]
+    root.saved(page, jwks='{"keys": []}', jwks_remove=key_boxes(root.get(page)))
+    assert accepted(acme) == [False, False]

@@ -24,7 +24,7 @@ def page(provider):
 @pytest.mark.parametrize("pasted", ["acme:8f3c", "acme:8f3c ", "Ada@acme.example", "ada@acme.example"])
 def test_a_denial_that_was_copied_from_the_sessions_means_that_person(root, acme, globex, page, pasted):
     browser, other = acme.sign_in(PERSON), globex.sign_in(PERSON | {"sub": "namesake"})
-    assert "was read as the subject ['8f3c']" in messages_after(root, root.save(page, denied_subjects=pasted))
+    assert "was read as the subject '8f3c'" in messages_after(root, root.save(page, denied_subjects=pasted))
     assert (browser.info(), acme.exchange(PERSON).status_code, bool(other.info())) == (None, 400, True)
 
 
@@ -58,6 +58,8 @@ def test_a_new_identity_that_was_copied_from_the_sessions_is_said_to_match_nobod
 
 SLIPS = {
     "joined lines": ({"tenants": "org-1 = north, org-2 = globex"}, "give each a line of its own"),
+    "with no spaces": ({"tenants": "org-1=north,org-2=globex"}, "give each a line of its own"),
+    "with some spaces": ({"tenants": "org-1=north, org-2 = globex"}, "give each a line of its own"),
     "joined claims": ({"required_claims": "azp=portal, ver=2"}, "give each a line of its own"),
     "role": ({"role_perms": "Admins = users:delete"}, "will never be granted"),
     "issuer": ({"issuer": "https://new.example/"}, "still fetched from 'https://idp.acme.example/keys'"),
@@ -151,3 +153,11 @@ def test_sessions_are_filtered_by_the_day_in_the_sites_time_zone(root, acme, set
     first_link = re.search(r'href="(\?day=[0-9-]+)"', root.get(page).text)[1]
     assert list(map(subjects, ["?day=2026-01-10", "?day=2026-01-11", first_link])) == [["before"], ["after"], ["today"]]
     assert {root.get(page, {"day": day}).status_code for day in ("x", "0001-01-01", "9999-12-31")} <= {200, 302}
+
+
+def test_a_person_whose_subject_is_their_address_can_be_linked_anew(root, acme, provider):
+    acme.sign_in({"sub": "ada@acme.example", "email": "ada@acme.example"})
+    Identity.objects.get().delete()
+    get_user_model().objects.create(username="ada")
+    answer = root.save(url("identity_add"), provider=provider.pk, subject="ada@acme.example", account="ada")
+    assert "matches nobody" not in messages_after(root, answer)

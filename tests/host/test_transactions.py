@@ -1,16 +1,17 @@
-import pytest
 from django.db import transaction
 
 from handoff_rp.internal.host import transactions
 
 
-@pytest.mark.parametrize(
-    "real_commits", [pytest.param(real, marks=pytest.mark.django_db(transaction=real)) for real in (False, True)]
-)
-def test_only_the_sites_own_transaction_counts(real_commits):
+def test_the_sites_own_transaction_is_open(site):
     assert not transactions.is_open("default")
     with transaction.atomic():
         assert transactions.is_open("default")
+
+
+def test_none_is_open_inside_a_testcase(db):
+    with transaction.atomic():
+        assert not transactions.is_open("default")
 
 
 def test_a_connection_without_autocommit_is_always_in_one(site):

@@ -131,3 +131,19 @@ def test_the_second_operator_is_told_and_keeps_what_they_typed(live, new_page, t
     second.goto(f"{live.url}/admin/handoff_rp/auditevent/?q={'0' * 32}")
     expect(second.get_by_text("No event in this list")).to_be_visible()
     photograph(second, f"{theme}-no-row")
+
+
+def test_the_back_button_undoes_nothing(live, new_page):
+    first, second = open_provider(new_page, live, "first"), open_provider(new_page, live, "second")
+    first.fill("#id_name", "First")
+    save(first)
+    expect(first.get_by_text("was changed successfully")).to_be_visible()
+    second.reload()
+    second.fill("#id_name", "Second")
+    second.uncheck("#id_enabled")
+    saved(second)
+    first.go_back()
+    first.fill("#id_required_scope", "reports")
+    saved(first)
+    expect(first.locator("#id_name")).to_have_value("Second")
+    expect(first.locator("#id_enabled")).not_to_be_checked()

@@ -1,18 +1,22 @@
 """However a provider or client is written, it is one change of trust, and it undoes nobody else's."""
 
 import json
+from contextvars import copy_context
+from types import SimpleNamespace
 
 import pytest
 from django.contrib.auth import get_user_model
 from django.core import serializers
 from django.core.exceptions import ValidationError
-from django.db import connection
+from django.db import connection, transaction
 from django.db.models import F, Value
 from django.db.models.functions import Concat
 
+from handoff_rp.internal.request_state import current_request
 from handoff_rp.models import AuditEvent, Client, HandoffSession, Provider
+from handoff_rp.signals import trust_changed
 from tests.support.admin_pages import Operator
-from tests.support.changes import reasons_for_ending
+from tests.support.changes import Killed, reasons_for_ending
 from tests.support.clients import command
 
 
@@ -182,3 +186,62 @@ def test_deleting_a_user_leaves_an_audit_row_for_each_live_session(acme, way):
     else:
         (user if way == "one" else get_user_model().objects.all()).delete()
     assert (reasons_for_ending(), HandoffSession.objects.count()) == ([reason] * 2, 0)
+
+
+def test_a_write_from_a_receiver_that_runs_at_the_commit_is_a_change_of_its_own(acme, globex):
+    browser = globex.sign_in()
+
+    def follow(event, **kwargs):
+        if event["provider"] == "acme":
+            Provider.objects.filter(slug="globex").update(enabled=False)
+
+    trust_changed.connect(follow)
+    try:
+        acme.register(enabled=False)
+    finally:
+        trust_changed.disconnect(follow)
+    assert browser.info() is None
+
+
+def test_an_edit_that_was_rolled_back_can_be_saved_again(acme):
+    row, new = Provider.objects.get(), Provider(slug="new", issuer="urn:new")
+    row.enabled, row.denied_subjects = False, ["alice"]
+    with pytest.raises(Killed), transaction.atomic():
+        row.save(), new.save()
+        raise Killed
+    acme.register(denied_subjects=["bob"])
+    row.save(), new.save()
+    stored = Provider.objects.order_by("slug").values_list("enabled", "denied_subjects")
+    assert list(stored) == [(False, ["bob", "alice"]), (True, [])]
+
+
+def test_one_field_can_be_saved_twice_in_a_transaction_and_then_left_to_others(acme):
+    row = Provider.objects.get()
+    with transaction.atomic():
+        for row.name in ("One", "Two"):
+            row.save()
+    acme.register(name="Theirs")
+    row.save()
+    assert Provider.objects.get().name == "Theirs"
+
+
+def test_what_bulk_update_has_written_can_be_changed_back(acme):
+    row = Provider.objects.get()
+    row.name = "Acme"
+    Provider.objects.bulk_update([row], ["name"])
+    row.name = ""
+    row.save()
+    assert Provider.objects.get().name == ""
+
+
+def test_a_request_whose_user_has_no_username_may_change_a_provider(acme, rf):
+    request = rf.get("/")
+    request.user = SimpleNamespace(is_authenticated=True)
+    copy_context().run(lambda: (current_request.set(request), Provider.objects.update(name="Acme")))
+    assert AuditEvent.objects.get(reason="provider changed: name").actor == ""
+
+
+def test_deleting_a_session_itself_leaves_the_persons_others_alone(acme):
+    first, second = acme.sign_in(), acme.sign_in()
+    HandoffSession.objects.earliest("started_at").delete()
+    assert (first.info(), bool(second.info()), reasons_for_ending()) == (None, True, ["session deleted"])

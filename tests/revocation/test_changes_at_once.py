@@ -4,9 +4,11 @@ import threading
 import time
 
 import pytest
+from django.contrib.auth import get_user_model
 from django.db import connection, transaction
 
-from handoff_rp.models import Client, HandoffSession, Provider, SigningKey
+from handoff_rp.internal import revocation
+from handoff_rp.models import Client, HandoffSession, Identity, Provider, SigningKey
 from tests.support.admin_pages import Operator, url
 from tests.support.changes import Killed, elsewhere, killed_at_commit, meanwhile, multiply_latest_session, together
 from tests.support.clients import Backend, Browser, command, import_file
@@ -189,3 +191,25 @@ def test_a_change_that_is_rolled_back_leaves_nothing(acme):
         raise Killed
     assert browser.info()
     assert acme.sign_in().info()
+
+
+def lock_and_save():
+    with transaction.atomic():
+        row = Provider.objects.select_for_update().get()
+        row.name = "Acme"
+        row.save()
+
+
+@pytest.mark.parametrize("write", [lock_and_save, lambda: Provider.objects.update_or_create({"name": "Acme"})])
+def test_code_that_locks_a_provider_itself_does_not_deadlock_with_a_denial(acme, write):
+    with meanwhile(write, at=["UPDATE", "handoff_rp_provider", "denied_subjects"]):
+        Provider.objects.update(denied_subjects=["alice"])
+    assert Provider.objects.values_list("name", "denied_subjects").get() == ("Acme", ["alice"])
+
+
+def test_a_user_is_deleted_while_their_identity_is_being_revoked(acme):
+    acme.sign_in()
+    user, identity = get_user_model().objects.get(), Identity.objects.get()
+    with meanwhile(user.delete, at=["UPDATE", "handoff_rp_handoffsession"]):
+        revocation.revoke_person("acme", identity.subject, "relinked")
+    assert not get_user_model().objects.exists()

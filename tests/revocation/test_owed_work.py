@@ -8,7 +8,7 @@ from django.db import OperationalError, connection, transaction
 from django.test.utils import CaptureQueriesContext
 
 from handoff_rp import providers
-from handoff_rp.internal.revocation import ending, owed_work, paying
+from handoff_rp.internal.revocation import ending, owed_batches, owed_work
 from handoff_rp.internal.sessions import watching
 from handoff_rp.internal.state import worker
 from handoff_rp.internal.trust import registry
@@ -104,7 +104,7 @@ OTHER_CAUSES = {
 def test_whatever_may_end_very_many_sessions_is_owed(acme, monkeypatch, cause):
     browser = acme.sign_in()
     with monkeypatch.context() as patch:
-        patch.setattr(paying, "pay", lambda change: None)
+        patch.setattr(owed_batches, "do_owed_work", lambda change: None)
         OTHER_CAUSES[cause](acme)
     assert HandoffSession.objects.live().count() == 1
     assert browser.info() is None
@@ -217,7 +217,8 @@ def test_a_part_of_a_change_that_is_rolled_back_revokes_nothing(acme):
 def test_a_sites_testcase_sees_sessions_end_and_new_ones_start():
     acme = Backend().register()
     first = acme.sign_in()
-    Provider.objects.update(enabled=False)
+    with transaction.atomic():
+        Provider.objects.update(enabled=False)
     assert not HandoffSession.objects.live().exists()
     Provider.objects.update(enabled=True)
     second = acme.sign_in()
@@ -236,16 +237,16 @@ def crowd(acme):
 @pytest.fixture
 def one_batch_in_a_request(monkeypatch):
     """Each batch uses up all of a request's time."""
-    do_batch = paying._do_batch
-    monkeypatch.setattr(paying, "REQUEST_SECONDS", 1000)
+    do_batch = owed_batches._do_batch
+    monkeypatch.setattr(owed_batches, "REQUEST_SECONDS", 1000)
     now = [0]
-    monkeypatch.setattr(paying, "time", type("Clock", (), {"monotonic": lambda: now[0], "sleep": time.sleep}))
+    monkeypatch.setattr(owed_batches, "time", type("Clock", (), {"monotonic": lambda: now[0], "sleep": time.sleep}))
 
     def slow_batch(*arguments):
         now[0] += 1000
         return do_batch(*arguments)
 
-    monkeypatch.setattr(paying, "_do_batch", slow_batch)
+    monkeypatch.setattr(owed_batches, "_do_batch", slow_batch)
 
 
 @pytest.mark.parametrize("finisher", ["cleanup", "import", "apply"])
@@ -256,7 +257,7 @@ def test_a_request_stops_in_time_and_says_what_is_left(acme, globex, crowd, one_
     assert f"Up to {2 * BATCH} sessions can no longer be used" in said
     assert f"Up to {2 * BATCH} sessions" in root.get(page).text
     if finisher == "cleanup":
-        assert f"{2 * BATCH} ended" in command("handoff_cleanup")
+        assert f"for earlier changes: {2 * BATCH}." in command("handoff_cleanup")
     elif finisher == "import":
         globex.register()
     else:
@@ -313,7 +314,7 @@ def test_several_who_do_the_same_work_end_each_session_once(acme, crowd):
 
 @pytest.mark.parametrize("held", [HandoffSession, OwedWork])
 def test_a_row_that_someone_holds_is_skipped_and_stays_owed(acme, crowd, monkeypatch, held):
-    monkeypatch.setattr(paying, "_PATIENCE", 0.1)
+    monkeypatch.setattr(owed_batches, "_PATIENCE", 0.1)
     owe(enabled=False)
     owed_work.date()
     if connection.vendor != "sqlite":  # which locks no rows
@@ -337,3 +338,23 @@ def test_a_change_of_nothing_leaves_the_workers_caches_alone(acme):
     acme.register()
     command("handoff_cleanup")
     assert Cutoff.objects.get(pk=Cutoff.STAMP).at == stamp
+
+
+def test_a_killed_command_ends_no_session_that_starts_after_it(acme, clock):
+    earlier = acme.sign_in()
+    stale = registry._worker_cache().snapshot
+    with killed_at_commit():
+        command("handoff_sessions", "end", "--provider", "acme")
+    clock.shift(100)
+    registry._worker_cache().snapshot, stale.polled_at, stale.stamp_read_at = stale, -100, -100
+    later = acme.sign_in()
+    assert (bool(later.info()), earlier.info()) == (True, None)
+
+
+def test_a_command_counts_its_own_sessions_apart_from_earlier_changes(acme, globex):
+    acme.sign_in(), acme.sign_in(), globex.sign_in()
+    owe(enabled=False)
+    printed = command("handoff_sessions", "end", "--provider", "globex")
+    assert printed == "Sessions ended for earlier changes: 2.\nSessions ended: 1.\n"
+    with transaction.atomic():
+        assert "when the caller's transaction commits" in command("handoff_sessions", "end", "--provider", "globex")

@@ -1,8 +1,8 @@
 """Tells whether a transaction is open that will really be committed or rolled back by the site.
 
 Django's ``TestCase`` wraps each test in a transaction that never commits, so no ``on_commit`` callback runs. We end
-sessions after a change has committed, and a site's tests must see them end too. So we do not count ``TestCase``'s own
-transaction. Django does the same for ``atomic(durable=True)``, by the private attribute that we read here.
+sessions after a change has committed, and a site's tests must see them end too. So inside a ``TestCase`` we take every
+write as committed. Django marks that transaction with a private attribute, which we read here.
 """
 
 from typing import Any
@@ -11,8 +11,8 @@ from django.db import connections
 
 
 def is_open(alias: str) -> bool:
-    """Return whether the connection to this database is in a transaction, other than that of a ``TestCase``."""
+    """Return whether the connection to this database is in a transaction, unless that is inside a ``TestCase``."""
     connection: Any = connections[alias]
     if not connection.in_atomic_block:
         return not connection.get_autocommit()
-    return not all(block._from_testcase for block in connection.atomic_blocks)
+    return not any(block._from_testcase for block in connection.atomic_blocks)

@@ -42,7 +42,12 @@ _REQUIRED_MEMBERS = MappingProxyType(
 _SECRET_MEMBERS = frozenset({"d", "p", "q", "dp", "dq", "qi", "oth", "k", "priv"})
 _PEM = re.compile(r"-----BEGIN ([A-Z ]{1,40})-----([A-Za-z0-9+/=\s]*)-----END \1-----")
 _PUBLIC_MARK = re.compile(r"PUBLIC KEY|CERTIFICATE|\bkty\b")
-_PRIVATE_MARK = re.compile(rf"PRIVATE|\boct\b|\beyJ|\b({'|'.join(sorted(_SECRET_MEMBERS))})[\\\"'\s]*:")
+# A secret member of a JWK may stand between any kind of quotes, because mail programs and editors change them.
+_PRIVATE_MARK = re.compile(
+    rf"(?i:private|secret|passw)|\boct\b|\beyJ|\b({'|'.join(sorted(_SECRET_MEMBERS))})(\W|&\w+;|&#\w+;){{0,8}}[:=]"
+)
+# If the text outside the PEM blocks has one of these, it is what remains of another key.
+_PART_OF_A_KEY = re.compile(r"--(BEGIN|END) |\bkty\b|(?<![A-Za-z0-9+/])M[A-Za-z0-9+/]{40}")
 # Every key in DER is a SEQUENCE, so in base64 it begins with "M".
 _START_OF_DER = re.compile(r"(?<![A-Za-z0-9+/])M[A-Za-z0-9+/]{11}")
 # We refuse a Diffie-Hellman key before loading it, because loading one can take a minute. Such a key is labelled with
@@ -229,8 +234,8 @@ def read_pem(text: str) -> list[dict[str, str]]:
         raise BadKey("it is a private key. Give the public key or the certificate")
     text = restore_line_breaks(text)
     bodies = [body for _label, body in _PEM.findall(text)]
-    if bodies and len(bodies) < text.count("-----BEGIN "):
-        raise BadKey("one of its PEM blocks is damaged or cut short")
+    if bodies and _PART_OF_A_KEY.search(_PEM.sub("", text)):
+        raise BadKey("beside its whole PEM blocks, it holds a key that is damaged or cut short")
     if not bodies:
         # SAML metadata and Keycloak's console show a key or a certificate without PEM's BEGIN and END lines. This text
         # has no such lines, so we treat all of it as base64.
@@ -259,7 +264,7 @@ def may_show(text: str) -> bool:
 
     It must say that it holds a public key, and nothing in it may look like a private one.
     """
-    if not _PUBLIC_MARK.search(text) or _PRIVATE_MARK.search(text):
+    if not _PUBLIC_MARK.search(text) or _PRIVATE_MARK.search(_PEM.sub(r"\1", text)):
         return False
     return not any(_begins_like_private_der(start) for start in _START_OF_DER.findall(text))
 

@@ -21,11 +21,13 @@ def subjects_meant(slug: str, texts: list[str]) -> dict[str, list[str]]:
     exact = identifiers.stored_subjects(slug, texts)
     others = [text for text in texts if text not in exact]
     without_slug = {text: text.strip().removeprefix(f"{slug}:") for text in others}
-    known = _known_subjects(slug, [subject for text, subject in without_slug.items() if subject != text])
+    known = _known_subjects(slug, [*others, *without_slug.values()])
     by_address = _subjects_by_address(slug, [text.strip().casefold() for text in others if "@" in text])
     meant = {text: [text] for text in exact}
     for text in others:
-        if without_slug[text] in known:
+        if text in known:
+            meant[text] = [text]
+        elif without_slug[text] in known:
             meant[text] = [without_slug[text]]
         else:
             meant[text] = sorted(by_address.get(text.strip().casefold(), ()))

@@ -35,8 +35,10 @@ _SHARED_CLAIMS = (
     *("iss", "typ", "token_use", "drn", "ver", "email_verified", "is_anonymous", "acr", "amr"),
     *("hd", "tid", "tenant_id", "org_id", "org_code"),
 )
-# This finds the start of a second "name = value" in a value, as in "north, org-2 = globex".
-_SECOND_PAIR = re.compile(r"\s=\s|[,;]\s[^\s=]+=")
+# These find a second "name = value" in a value, as in "north, org-2 = globex", and a first one in a name, as in
+# "org-1=north, org-2". Neither matches a distinguished name, such as "CN=Staff, DC=acme".
+_JOINED_VALUE = re.compile(r"[^=]*[\s,;][^=\s,;]+ ?=")
+_JOINED_NAME = re.compile(r"[^=]+=[^=]*[,;][^=,;]+")
 _MAX_LISTED = 5
 
 
@@ -85,7 +87,7 @@ def about_change(before: Provider, after: Provider) -> list[str]:
     if after.issuer != before.issuer and after.jwks_uri and after.jwks_uri == before.jwks_uri:
         messages.append(
             f"The issuer has changed, but its keys are still fetched from {quoted(after.jwks_uri)}. If that is the old "
-            "IdP's URL, the new one's tokens are refused. Empty jwks_uri to have it found from the issuer."
+            "IdP's URL, the new one's tokens are refused until you empty jwks_uri or correct it."
         )
     elif after.issuer != before.issuer and after.jwks and after.jwks == before.jwks:
         messages.append(
@@ -107,7 +109,10 @@ def _about_new_denials(before: Provider, after: Provider) -> list[str]:
         elif not denied.issuperset(subjects):
             messages.append(f"{quoted(address)} in denied_subjects denies nobody: the subject is {quoted(subjects)}.")
     if unknown:
-        messages.append(f"{quoted(unknown)} in denied_subjects matches nobody who has signed in.")
+        messages.append(
+            f"{quoted(unknown)} in denied_subjects matches nobody: it is no known subject, and no recent session has "
+            "that address. Enter the person's subject, unless the IdP uses addresses as subjects."
+        )
     return messages
 
 
@@ -115,7 +120,7 @@ def _about_joined_lines(provider: AnyProvider) -> Iterator[str]:
     """Yield a warning for a value that seems to hold a second entry, as when two were typed on one line."""
     for member in ("tenants", "required_claims", "acr_values"):
         for name, value in getattr(provider, member).items():
-            if isinstance(value, str) and "=" in value and _SECOND_PAIR.search(value):
+            if _JOINED_VALUE.match(str(value)) or _JOINED_NAME.fullmatch(name):
                 yield (
                     f"In {member}, {quoted(name)} has the one value {quoted(value)}. If several entries were meant, "
                     "give each a line of its own."

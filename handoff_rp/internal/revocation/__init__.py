@@ -25,6 +25,6 @@ from handoff_rp.internal.revocation.idp_events import receive_logout as receive_
 from handoff_rp.internal.revocation.in_bulk import revoke_key as revoke_key
 from handoff_rp.internal.revocation.in_bulk import revoke_matching as revoke_matching
 from handoff_rp.internal.revocation.logout_marks import latest_logout_field as latest_logout_field
+from handoff_rp.internal.revocation.owed_batches import describe_leftover as describe_leftover
+from handoff_rp.internal.revocation.owed_batches import sessions_left as sessions_left
 from handoff_rp.internal.revocation.owed_work import end_if_covered as end_if_covered
-from handoff_rp.internal.revocation.paying import describe_leftover as describe_leftover
-from handoff_rp.internal.revocation.paying import sessions_left as sessions_left

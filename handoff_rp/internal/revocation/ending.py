@@ -173,10 +173,19 @@ def _end_batch(batch: list[HandoffSession], reason: str) -> int:
     return count
 
 
-def on_session_deleting(instance: HandoffSession, **kwargs: Any) -> None:
-    """End a live session that Django is about to delete along with its user, so that it gets an audit event."""
-    if instance.is_live:
-        end_sessions([instance], with_operator("user deleted"))
+def on_session_deleting(instance: HandoffSession, origin: Any = None, **kwargs: Any) -> None:
+    """End a live session that Django is about to delete, so that it gets an audit event.
+
+    ``origin`` is the object or queryset whose ``delete()`` was called. That is nearly always the session's user.
+    """
+    if not instance.is_live or not HandoffSession.objects.live().filter(pk=instance.pk).exists():
+        return
+    if isinstance(origin, HandoffSession) or getattr(origin, "model", None) is HandoffSession:
+        end_sessions([instance], with_operator("session deleted"))
+        return
+    # This ends all the person's sessions together. It also locks the cutoff before the sessions, as every revocation
+    # does. Otherwise deleting the person's identity would lock it after them, and could deadlock with a revocation.
+    revoke_person(instance.provider, instance.token.subject, with_operator("user deleted"))
 
 
 def with_operator(reason: str) -> str:

@@ -1,7 +1,7 @@
 """Records which sessions a change has to end, and keeps those sessions from being used until they have been ended.
 
 Ending 100,000 sessions takes far too long for the change's own transaction. So the change commits at once, with an
-OwedWork row, and ``paying`` ends the sessions afterwards. Meanwhile each session checks for itself whether it is
+OwedWork row, and ``owed_batches`` ends the sessions afterwards. Meanwhile each session checks for itself whether it is
 covered. docs/architecture.md explains the races.
 """
 
@@ -64,6 +64,8 @@ def owe(rules: Iterable[tuple[str | None, Rule]]) -> None:
             keys += rule.cutoff_keys
         OwedWork.objects.bulk_create(rows)
         Cutoff.advance(dict.fromkeys(keys, now))
+        # A worker that finds a new stamp dates the rows, in case this process is killed before it can.
+        registry.invalidate()
         change.owed_ids += [row.pk for row in rows]
 
 
@@ -85,7 +87,7 @@ def date_when_committed(**kwargs: Any) -> None:
 
 
 def date() -> None:
-    """Give each undated OwedWork row its date, and finish what its author may not have lived to do after the commit.
+    """Give each undated OwedWork row its date, move its cutoffs to that date, and post the notice in Redis.
 
     Call this only outside a transaction. A failure is only logged, because undated work covers more and never less.
     """

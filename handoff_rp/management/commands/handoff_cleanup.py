@@ -20,10 +20,8 @@ class Command(BaseCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         if not 1 <= options["audit_days"] <= 36_500:
             raise CommandError("--audit-days must be from 1 to 36500.")
-        with changing_trust_with_progress(self, options["verbosity"]) as change:
+        with changing_trust_with_progress(self, options["verbosity"]):
             pass  # A change of nothing is still followed by the work that earlier changes owe.
-        if change.sessions_ended and options["verbosity"]:
-            self.stdout.write(f"sessions that earlier changes cover: {change.sessions_ended} ended")
         for label, count in cleanup.remove_expired(options["audit_days"]):
             if options["verbosity"]:
                 self.stdout.write(f"{label}: {count} removed")

@@ -10,7 +10,7 @@ from handoff_rp.internal import revocation
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.management.base import ActionCommand
-from handoff_rp.management.progress import changing_trust_with_progress
+from handoff_rp.management.progress import changing_trust_with_progress, describe_ended
 from handoff_rp.models import SigningKey
 
 
@@ -52,7 +52,7 @@ class Command(ActionCommand):
             if key.kid == kid:
                 with changing_trust_with_progress(self, verbosity) as change:
                     revocation.revoke_key(key)
-                self.stdout.write(f"Revoked {kid}. Sessions ended: {change.sessions_ended}.")
+                self.stdout.write(f"Revoked {kid}. {describe_ended(change)}")
                 return
         raise CommandError(f"There is no key {quoted(kid)}. 'handoff_keys list' shows them.")
 

@@ -10,7 +10,7 @@ from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.mapping import MAX_SUBJECT
 from handoff_rp.management.base import ActionCommand
-from handoff_rp.management.progress import changing_trust_with_progress
+from handoff_rp.management.progress import changing_trust_with_progress, describe_ended
 from handoff_rp.models import Provider
 
 
@@ -42,7 +42,7 @@ class Command(ActionCommand):
         with changing_trust_with_progress(self, verbosity) as change:
             for (slug, person), tenant_id in product(people, tenants):
                 revocation.revoke_matching("ended by command", provider=slug, tenant=tenant_id, subject=person)
-        self.stdout.write(f"Sessions ended: {change.sessions_ended}.")
+        self.stdout.write(describe_ended(change))
 
 
 def _possible_tenants(tenant: str | None) -> list[str]:

@@ -21,6 +21,8 @@ from handoff_rp.models.changes import TrustChange
 
 # A web request stops ending sessions after this many seconds, and leaves the rest to ``handoff_cleanup``.
 REQUEST_SECONDS = 2.0
+# A change still gets this long if its request has used up those seconds. On a WebSocket, one request lasts for hours.
+_LEAST_SECONDS = 0.2
 # If another transaction holds a row that we need, we try again after this many seconds.
 _PAUSE = 0.05
 # We leave the work for later once a row has been held for this many seconds, because its holder may be stuck.
@@ -40,13 +42,14 @@ class _Outcome(Enum):
 
 def on_change_committed(change: TrustChange, **kwargs: Any) -> None:
     """Date the work that a change owes, and do as much of it as there is time for."""
+    change.is_committed = True
     if change.owed_ids or change.rows or change.finishes_earlier_work:
         owed_work.date()
     if change.owed_ids or change.finishes_earlier_work:
-        pay(change)
+        do_owed_work(change)
 
 
-def pay(change: TrustChange) -> None:
+def do_owed_work(change: TrustChange) -> None:
     """Do the change's own work, then that of earlier changes if it asks for that, and note in it how far we got.
 
     A database failure is only logged, because the change has committed and must not be reported as failed.
@@ -55,7 +58,7 @@ def pay(change: TrustChange) -> None:
     own_ids = set(change.owed_ids)
     change.leftover = gettext(
         "The database failed before all sessions were marked as ended, but none of them can be used. "
-        "The next handoff_cleanup or import will see to them."
+        "The next handoff_cleanup or import will finish marking them."
     )
     with audit.tolerating("some sessions were not marked as ended, and are left to handoff_cleanup"):
         owed = owed_work.load()
@@ -74,17 +77,18 @@ def _deadline() -> float:
     state = state_of(request)
     if state.owed_work_deadline is None:
         state.owed_work_deadline = time.monotonic() + REQUEST_SECONDS
-    return state.owed_work_deadline
+    return max(state.owed_work_deadline, time.monotonic() + _LEAST_SECONDS)
 
 
 def _do(work: Work, change: TrustChange, deadline: float, *, is_own: bool) -> bool:
-    """Do one row's work in batches, and return False if some is left that nobody is seeing to."""
+    """Do one row's work in batches, and return False if some is left that no other process is doing."""
     if work.row.dated_at is None:
         # Dating failed, or the row has only just committed and its author is about to date it.
         return not is_own
     last_progress_at = time.monotonic()
     while time.monotonic() < deadline:
-        outcome = _do_batch(work, change)
+        outcome, count = _do_batch(work)
+        _count(change, count, is_own=is_own)
         if outcome is _Outcome.DONE:
             return True
         if outcome is _Outcome.WORK_IS_HELD and not is_own:
@@ -98,10 +102,21 @@ def _do(work: Work, change: TrustChange, deadline: float, *, is_own: bool) -> bo
     return False
 
 
-def _do_batch(work: Work, change: TrustChange) -> _Outcome:
+def _count(change: TrustChange, count: int, *, is_own: bool) -> None:
+    """Add a batch's sessions to the change's totals, and report the progress."""
+    if is_own:
+        change.sessions_ended += count
+    else:
+        change.sessions_ended_for_earlier_changes += count
+    if change.on_progress:
+        change.on_progress(change.sessions_ended + change.sessions_ended_for_earlier_changes)
+
+
+def _do_batch(work: Work) -> tuple[_Outcome, int]:
     """Examine the work's next sessions, and end those that it covers. Delete its row if they were the last.
 
-    We never wait for a lock here, so this cannot deadlock with a renewal or a logout.
+    Return the outcome and the number of sessions ended. We skip a locked row instead of waiting for it, so that this
+    cannot deadlock with a renewal or a logout.
     """
     # Reading and examining take most of the time, so they come before the transaction. On SQLite, sign-ins can write
     # only while we are outside of one.
@@ -111,7 +126,7 @@ def _do_batch(work: Work, change: TrustChange) -> _Outcome:
     with atomic_read_write(OwedWork):
         stored_positions = list(lock_unless_held(own_row).values_list("position", flat=True))
         if not stored_positions:
-            return _Outcome.WORK_IS_HELD if own_row.exists() else _Outcome.DONE
+            return (_Outcome.WORK_IS_HELD if own_row.exists() else _Outcome.DONE), 0
         count, are_all_ended = _end_unless_held(covered, work.rule.reason)
         if not are_all_ended:
             outcome = _Outcome.MORE if count else _Outcome.SESSION_IS_HELD
@@ -122,10 +137,7 @@ def _do_batch(work: Work, change: TrustChange) -> _Outcome:
         else:
             outcome = _Outcome.DONE
             own_row.delete()
-    change.sessions_ended += count
-    if change.on_progress:
-        change.on_progress(change.sessions_ended)
-    return outcome
+    return outcome, count
 
 
 def _end_unless_held(records: list[HandoffSession], reason: str) -> tuple[int, bool]:
@@ -154,4 +166,4 @@ def describe_leftover(provider: str | None = None) -> str:
         "Up to %d sessions can no longer be used, but have yet to be marked as ended.",
         count,
     )
-    return f"{message % count} {gettext('The next handoff_cleanup or import will see to that.')}"
+    return f"{message % count} {gettext('The next handoff_cleanup or import will finish marking them.')}"
