@@ -1,6 +1,7 @@
 """The admin with 50,000 tenants, 60 clients, or very many identities and sessions."""
 
 import pytest
+from django.contrib import admin
 from django.contrib.auth import get_user_model
 
 from handoff_rp.internal.text import digest
@@ -93,3 +94,22 @@ def test_one_more_can_be_denied_however_long_the_list_is(root, acme, provider):
     root.saved(page, page=refused, launch_url="")
     root.saved(page, name="Acme")
     assert (Provider.objects.get().denied_subjects, browser.info()) == ([*denied, "alice"], None)
+
+
+def test_the_action_that_disables_asks_about_each_row(root, acme, globex, monkeypatch):
+    page, may_change = admin.site.get_model_admin(Provider), lambda request, obj=None: not obj or obj.slug == "acme"
+    monkeypatch.setattr(page, "has_change_permission", may_change)
+    ticked = list(Provider.objects.values_list("pk", flat=True))
+    root.submit(url("provider_changelist"), action="disable", _selected_action=ticked, index=0)
+    assert Provider.objects.get(enabled=True).slug == "globex"
+
+
+def test_the_action_that_disables_is_not_offered_to_a_reader(provider):
+    assert 'value="disable"' not in Operator("view_provider").get(url("provider_changelist")).text
+
+
+def test_a_deletion_needs_what_the_admins_of_the_related_rows_ask_for(provider, monkeypatch):
+    add_identities(provider, 1)
+    monkeypatch.setattr(admin.site.get_model_admin(Identity), "cascades", False)
+    answer = Operator("delete_provider").submit(url("provider_delete", provider.pk), post="yes")
+    assert (answer.status_code, Provider.objects.count()) == (403, 1)

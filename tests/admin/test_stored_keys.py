@@ -6,9 +6,11 @@ import json
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 from django.core.management import CommandError
+from django.views.debug import ExceptionReporter
 from joserfc.jwk import RSAKey
 
 from handoff_rp.contrib.authorize.models import StatementIssuer
+from handoff_rp.internal.jose import keys
 from handoff_rp.models import Client, Provider
 from tests.support.admin_pages import controls, errors, key_boxes, url
 from tests.support.partner import Partner, key
@@ -130,3 +132,14 @@ def test_an_empty_key_set_refuses_every_token_once_the_stored_keys_are_removed(r
     assert "only adds" in errors(root.save(page, jwks='{"keys": []}'))["jwks"]
     root.saved(page, jwks='{"keys": []}', jwks_remove=key_boxes(root.get(page)))
     assert accepted(acme) == [False, False]
+
+
+def test_an_error_while_the_box_is_drawn_reports_no_pasted_private_key(root, page, monkeypatch):
+    answers = iter([False])
+    monkeypatch.setattr(keys, "may_show", lambda text: 1 / 0 if next(answers, None) is None else False)
+    root.raise_request_exception = False
+    response = root.save(page, jwks=PRIVATE_PEM)
+    assert response.status_code == 500
+    assert (
+        PRIVATE_PEM.split()[10] not in ExceptionReporter(response.wsgi_request, *response.exc_info).get_traceback_html()
+    )

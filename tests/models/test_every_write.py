@@ -245,3 +245,19 @@ def test_deleting_a_session_itself_leaves_the_persons_others_alone(acme):
     first, second = acme.sign_in(), acme.sign_in()
     HandoffSession.objects.earliest("started_at").delete()
     assert (first.info(), bool(second.info()), reasons_for_ending()) == (None, True, ["session deleted"])
+
+
+class ProvidersElsewhere:
+    def db_for_write(self, model, **hints):
+        return "elsewhere" if model is Provider else None
+
+
+def test_a_copy_in_a_database_that_the_workers_do_not_use_revokes_nothing(acme, settings):
+    acme.sign_in()
+    settings.DATABASE_ROUTERS = [ProvidersElsewhere()]
+    row = Provider.objects.using("default").get()
+    row.allowed_perms = []
+    row.save(using="default")
+    Provider.objects.using("default").update(enabled=False)
+    settings.DATABASE_ROUTERS = []
+    assert (Provider.objects.values_list("allowed_perms", "enabled").get(), reasons_for_ending()) == (([], False), [])

@@ -213,3 +213,11 @@ def test_a_user_is_deleted_while_their_identity_is_being_revoked(acme):
     with meanwhile(user.delete, at=["UPDATE", "handoff_rp_handoffsession"]):
         revocation.revoke_person("acme", identity.subject, "relinked")
     assert not get_user_model().objects.exists()
+
+
+def test_an_older_renewal_does_not_overwrite_a_newer_one_that_runs_beside_it(acme):
+    browser = acme.sign_in()
+    older, newer = acme.token({"perms": ["records:write"]}), acme.token({"perms": []})
+    with meanwhile(lambda: acme.bearer("/session/renew", newer), at=["UPDATE", "handoff_rp_handoffsession"]):
+        acme.bearer("/session/renew", older)
+    assert browser.info()["perms"] == []

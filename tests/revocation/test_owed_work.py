@@ -358,3 +358,12 @@ def test_a_command_counts_its_own_sessions_apart_from_earlier_changes(acme, glob
     assert printed == "Sessions ended for earlier changes: 2.\nSessions ended: 1.\n"
     with transaction.atomic():
         assert "when the caller's transaction commits" in command("handoff_sessions", "end", "--provider", "globex")
+
+
+def test_sockets_that_are_checked_together_are_each_held_to_their_own_providers_rules(acme, globex):
+    acme.sign_in(), globex.sign_in()
+    keys = list(HandoffSession.objects.values_list("pk", flat=True))
+    owe(allowed_perms=[])
+    with killed_at_commit():
+        Provider.objects.filter(slug="globex").update(denied_subjects=["bob"])
+    assert [record.provider for record in watching.load_sessions(keys).values()] == ["globex"]
