@@ -2,6 +2,7 @@
 
 import base64
 import json
+from unittest import mock
 
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
@@ -135,11 +136,11 @@ def test_an_empty_key_set_refuses_every_token_once_the_stored_keys_are_removed(r
 
 
 def test_an_error_while_the_box_is_drawn_reports_no_pasted_private_key(root, page, monkeypatch):
-    answers = iter([False])
-    monkeypatch.setattr(keys, "may_show", lambda text: 1 / 0 if next(answers, None) is None else False)
+    opened = root.get(page)
+    # The form asks once while it is validated, and again while it is drawn.
+    monkeypatch.setattr(keys, "may_show", mock.Mock(side_effect=[False, ZeroDivisionError]))
     root.raise_request_exception = False
-    response = root.save(page, jwks=PRIVATE_PEM)
-    assert response.status_code == 500
-    assert (
-        PRIVATE_PEM.split()[10] not in ExceptionReporter(response.wsgi_request, *response.exc_info).get_traceback_html()
-    )
+    response = root.save(page, page=opened, jwks=PRIVATE_PEM)
+    assert response.exc_info[0] is ZeroDivisionError
+    report = ExceptionReporter(response.wsgi_request, *response.exc_info).get_traceback_html()
+    assert PRIVATE_PEM.split()[10] not in report

@@ -178,7 +178,8 @@ def on_session_deleting(instance: HandoffSession, origin: Any = None, **kwargs: 
 
     ``origin`` is the object or queryset whose ``delete()`` was called. That is nearly always the session's user.
     """
-    if not instance.is_live or not HandoffSession.objects.live().filter(pk=instance.pk).exists():
+    # We must not read before we write. On SQLite, a transaction that has read cannot wait for another writer.
+    if not instance.is_live:
         return
     if isinstance(origin, HandoffSession) or getattr(origin, "model", None) is HandoffSession:
         end_sessions([instance], with_operator("session deleted"))
