@@ -5,7 +5,6 @@ import copy
 import dataclasses
 import pickle
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
@@ -26,21 +25,11 @@ from handoff_rp.models import HandoffSession
 from tests.site import urls
 from tests.support.apps import local_browser
 from tests.support.clients import Https
+from tests.support.database import elsewhere
 
 
 def describe(request):
     return f"{request.user.is_authenticated} {request.user.has_perm('auth.view_group')} {request.handoff.sub}"
-
-
-def in_thread(function):
-    def call():
-        try:
-            return function()
-        finally:
-            connections.close_all()
-
-    with ThreadPoolExecutor(1) as executor:
-        return executor.submit(call).result()
 
 
 def after_another_request(request):
@@ -134,7 +123,7 @@ def copies(request):
 urlpatterns = [
     path("view/", lambda request: HttpResponse(describe(request))),
     path("streamed/", lambda request: StreamingHttpResponse(describe(request) for _ in range(1))),
-    path("thread/", lambda request: HttpResponse(in_thread(lambda: describe(request)))),
+    path("thread/", lambda request: HttpResponse(elsewhere(lambda: describe(request)).result())),
     path("after-another-request/", after_another_request),
     path("after-another-session/", after_another_session),
     path("inside-another-request/", inside_another_request),

@@ -10,8 +10,9 @@ from django.db import connection, transaction
 from handoff_rp.internal import revocation
 from handoff_rp.models import Client, HandoffSession, Identity, Provider, SigningKey
 from tests.support.admin_pages import Operator, url
-from tests.support.changes import Killed, elsewhere, killed_at_commit, meanwhile, multiply_latest_session, together
+from tests.support.changes import Killed, killed_at_commit, meanwhile, multiply_latest_session
 from tests.support.clients import Backend, Browser, command, import_file
+from tests.support.database import elsewhere, together
 from tests.support.idp_messages import logout
 
 BY_SECRET = {"token_endpoint_auth_method": "client_secret_basic", "jwks": None}

@@ -19,8 +19,9 @@ from handoff_rp.models.changes import changing_trust
 from tests.support.access_tokens import acting
 from tests.support.admin_pages import Operator, messages_after, url
 from tests.support.apps import App
-from tests.support.changes import Killed, elsewhere, killed_at_commit, multiply_latest_session, reasons_for_ending
+from tests.support.changes import Killed, killed_at_commit, multiply_latest_session, reasons_for_ending
 from tests.support.clients import Backend, Browser, command, import_file
+from tests.support.database import elsewhere
 from tests.support.idp_messages import opaque, push
 from tests.support.services import require_redis
 

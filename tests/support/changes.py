@@ -2,9 +2,7 @@
 
 import copy
 import secrets
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from unittest import mock
 
@@ -13,6 +11,7 @@ from django.db import connection, connections
 from django.db.models.signals import post_init
 
 from handoff_rp.models import AuditEvent, HandoffSession
+from tests.support.database import elsewhere
 
 
 class Killed(BaseException):
@@ -33,28 +32,6 @@ def killed_at_commit(just_before=lambda: None):
 
     with mock.patch.object(own, "commit", commit_and_die), pytest.raises(Killed):
         yield
-
-
-def elsewhere(action):
-    """Start the action on a connection of its own, and return its future."""
-
-    def run():
-        try:
-            return action()
-        finally:
-            connection.close()
-
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(run)
-    pool.shutdown(wait=False)
-    return future
-
-
-def together(*actions):
-    """Run the actions at the same moment, each on its own connection, and return their results."""
-    barrier = threading.Barrier(len(actions))
-    futures = [elsewhere(lambda action=action: (barrier.wait(20), action())[1]) for action in actions]
-    return [future.result(120) for future in futures]
 
 
 @contextmanager

@@ -5,25 +5,37 @@ from threading import Barrier
 
 from django.apps import apps
 from django.contrib.auth.models import User
-from django.db import connection
+from django.db import connections
 
 
 def rows():
     return {model: list(model.objects.values()) for model in apps.get_app_config("handoff_rp").get_models()}
 
 
-def race(action, count=8):
-    barrier = Barrier(count)
+def elsewhere(action):
+    """Start the action on a connection of its own, and return its future."""
 
-    def run(_):
-        barrier.wait()
+    def run():
         try:
             return action()
         finally:
-            connection.close()
+            connections.close_all()
 
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(run, range(count)))
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(run)
+    pool.shutdown(wait=False)
+    return future
+
+
+def together(*actions):
+    """Run the actions at the same moment, each on its own connection, and return their results."""
+    barrier = Barrier(len(actions))
+    futures = [elsewhere(lambda action=action: (barrier.wait(20), action())[1]) for action in actions]
+    return [future.result(120) for future in futures]
+
+
+def race(action, count=8):
+    return together(*[action] * count)
 
 
 class UsersOnAReplica:
