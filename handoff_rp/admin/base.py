@@ -23,6 +23,7 @@ from django.utils.functional import cached_property
 from django.utils.html import format_html, format_html_join
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
+from django.utils.translation import ngettext
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 
 from handoff_rp.internal.text import UNPRINTABLE, printable
@@ -77,7 +78,7 @@ def _shortened(value: object) -> str:
     return Truncator(str(value)).chars(160)
 
 
-def with_providers_name(rows: QuerySet[Any]) -> QuerySet[Any]:
+def select_provider_without_json(rows: QuerySet[Any]) -> QuerySet[Any]:
     """Load each row's provider in the same query, but without its JSON columns.
 
     Each row gets its own copy of its provider. With 50,000 tenants, those would take over a gigabyte for one page.
@@ -237,6 +238,10 @@ class BaseAdmin(ModelAdmin):
     def delete_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         with self._transaction_for(request):
             return super().delete_view(request, *args, **kwargs)
+
+    def report_ended(self, request: HttpRequest, count: int) -> None:
+        """Tell the operator how many sessions their action has ended."""
+        self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
 
     def selected_keys(self, ticked: Iterable[str]) -> list[str]:
         """Return the primary keys of the rows that were ticked in the change list, dropping malformed values."""

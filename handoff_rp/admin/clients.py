@@ -8,7 +8,7 @@ from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.admin import forms
-from handoff_rp.admin.base import ProviderFilter, StackedInline, with_providers_name
+from handoff_rp.admin.base import ProviderFilter, StackedInline, select_provider_without_json
 from handoff_rp.admin.client_formset import ClientFormSet
 from handoff_rp.admin.registry import page_for
 from handoff_rp.admin.trust import TrustAdmin
@@ -91,7 +91,7 @@ class ClientAdmin(TrustAdmin):
     ordering = ("client_id",)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        return with_providers_name(super().get_queryset(request))
+        return select_provider_without_json(super().get_queryset(request))
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         if obj is None:

@@ -296,16 +296,16 @@ class ProviderForm(EntryForm):
             if len(subjects) > 1:
                 problem = _("Several people have the address %(address)s. Enter the subjects to deny: %(subjects)s.")
                 raise forms.ValidationError(problem, params={"address": quoted(text), "subjects": quoted(subjects)})
-        self._remark_on_denials(meant)
-        # An entry whose only fault is white space stays as it is. ``validation`` denies both its spellings.
-        replacements = {
-            text: found[0] for text, found in meant.items() if found and found[0] not in (text, text.strip())
-        }
-        return [replacements.get(text, text) for text in entries]
+        read_as = {}
+        for text, subjects in meant.items():
+            # An entry whose only fault is white space stays as it is. ``validation`` denies both its spellings.
+            if subjects and subjects[0] not in (text, text.strip()):
+                read_as[text] = subjects[0]
+        self._remark_on_denials(meant, read_as)
+        return [read_as.get(text, text) for text in entries]
 
-    def _remark_on_denials(self, meant: dict[str, list[str]]) -> None:
+    def _remark_on_denials(self, meant: dict[str, list[str]], read_as: dict[str, str]) -> None:
         """Tell the operator which of the new denials we have read as someone's subject, and which match nobody."""
-        read_as = {text: found[0] for text, found in meant.items() if found and found[0] not in (text, text.strip())}
         for text, subject in list(read_as.items())[:_MAX_REMARKS]:
             remark = _("In denied_subjects, %(entry)s was read as the subject %(subject)s.")
             self.remarks.append(remark % {"entry": quoted(text), "subject": quoted(subject)})

@@ -14,7 +14,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter, with_providers_name
+from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter, select_provider_without_json
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import identifiers, people
@@ -137,7 +137,7 @@ class IdentityAdmin(BaseAdmin):
     ordering = ("-pk",)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        return with_providers_name(super().get_queryset(request)).select_related("user")
+        return select_provider_without_json(super().get_queryset(request)).select_related("user")
 
     def get_search_fields(self, request: HttpRequest) -> Any:
         model: Any = get_user_model()

@@ -1,6 +1,5 @@
 """Read-only admin pages for signing keys and the audit log."""
 
-import re
 import time
 from collections.abc import Mapping
 from datetime import timedelta
@@ -15,6 +14,7 @@ from django.utils.translation import gettext_lazy as _
 
 from handoff_rp.admin.base import CappedPaginator, ProviderFilter, ReadOnlyAdmin, format_time, table_cell
 from handoff_rp.admin.registry import page_for
+from handoff_rp.internal import audit
 from handoff_rp.models import AuditEvent, SigningKey
 
 _EVENTS = (
@@ -32,7 +32,6 @@ _EVENTS = (
     "passkey_deleted",
     "passkeys_outlived_password",
 )
-_REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 _NO_ROW_FOR_REQUEST = _(
     "No event in this list has the request id %s. A request gets no row if it succeeded without starting or ending a "
     "session, named no known client or provider, or was over its rate. Refusals are also kept only up to 10 an hour "
@@ -125,7 +124,7 @@ class AuditEventAdmin(ReadOnlyAdmin):
         """Search the log. If the term is a request id that has no row, say why, and where else to look."""
         found, may_have_duplicates = super().get_search_results(request, queryset, search_term)
         request_id = search_term.strip().lower()
-        if _REQUEST_ID.fullmatch(request_id) and not found.exists():
+        if audit.REQUEST_ID.fullmatch(request_id) and not found.exists():
             self.message_user(request, _NO_ROW_FOR_REQUEST % request_id, messages.WARNING)
         return found, may_have_duplicates
 

@@ -16,7 +16,6 @@ from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
-from django.utils.translation import ngettext
 
 from handoff_rp.admin.base import ListAdmin, ProviderFilter, current_zone, format_time, table_cell
 from handoff_rp.admin.registry import page_for
@@ -146,7 +145,7 @@ class HandoffSessionAdmin(ListAdmin):
             self.message_user(request, problem % _MAX_ENDED_AT_ONCE, messages.ERROR)
             return
         count = revocation.sign_out(sessions, f"ended in the admin by {request.user.get_username()}")
-        self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
+        self.report_ended(request, count)
 
     @admin.display(description=_("subject"))
     def who(self, record: HandoffSession) -> str:

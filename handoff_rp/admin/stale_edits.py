@@ -119,7 +119,8 @@ def rebase(form: forms.BaseForm, shown: AsShown) -> dict[str, str]:
         elif shown_digest == short_digest(stored_text) or typed_text == stored_text:
             continue
         elif name in shown.denylists:
-            typed, stored = fields.untrimmed_lines(typed_text), fields.untrimmed_lines(stored_text)
+            typed = fields.untrimmed_lines(typed_text)
+            stored = fields.untrimmed_lines(stored_text)
             data[input_name] = "\n".join(merged_list(shown.denylists[name], typed, stored))
         else:
             conflicts[name] = stored_text
@@ -149,9 +150,13 @@ def who_changed(row: Provider | Client, what: str, since: float) -> tuple[str, s
     else:
         events = events.filter(client_id=row.client_id)
     recent = events.order_by("-at")[:_MAX_EVENTS_READ]
+    # A reason reads like "provider changed: name, tenants" or "client deleted".
     matching = [event for event in recent if what in event.reason.replace(",", " ").split()]
     # The form has a field for each part of ``claims``, and an event does not say which part was changed.
     is_ambiguous = what == "claims" and len(matching) > 1
     if not matching or is_ambiguous:
         return _("Someone"), _("while this page was open")
-    return matching[0].actor or _("An import or a script"), _("at %s") % format_time(matching[0].at.timestamp())
+    latest = matching[0]
+    who = latest.actor or _("An import or a script")
+    when = _("at %s") % format_time(latest.at.timestamp())
+    return who, when

@@ -18,7 +18,7 @@ from django.urls import URLPattern, path, reverse
 from django.utils.decorators import method_decorator
 from django.utils.text import capfirst
 from django.utils.translation import gettext as _
-from django.utils.translation import gettext_lazy, ngettext
+from django.utils.translation import gettext_lazy
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 from django.views.decorators.http import require_http_methods
 
@@ -89,8 +89,7 @@ class TrustAdmin(BaseAdmin):
         for line in lines[:_MAX_WARNINGS_AT_SAVE]:
             self.message_user(request, line, messages.WARNING)
         if change.sessions_ended:
-            count = change.sessions_ended
-            self.message_user(request, ngettext("Ended %d session.", "Ended %d sessions.", count) % count)
+            self.report_ended(request, change.sessions_ended)
         if change.leftover:
             self.message_user(request, change.leftover, messages.WARNING)
 

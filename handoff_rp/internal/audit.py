@@ -6,6 +6,7 @@ an ``AuditEvent`` row.
 
 import json
 import logging
+import re
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -30,6 +31,9 @@ from handoff_rp.models.base import after_commit, savepoint
 from handoff_rp.models.charsets import TextColumns
 
 logger = logging.getLogger("handoff_rp")
+
+# This matches the id that ``Context`` gives a request.
+REQUEST_ID = re.compile(r"[0-9a-f]{32}")
 
 # The maximum number of characters that we save in each text column of an AuditEvent row. Longer text is truncated.
 _MAX_LENGTHS = MappingProxyType(

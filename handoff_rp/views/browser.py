@@ -1,6 +1,5 @@
 """Defines the views that a browser visits before and after it redeems a handoff code, such as the error page."""
 
-import re
 from urllib.parse import urlencode
 
 from django.conf import settings
@@ -12,6 +11,7 @@ from django.urls import reverse
 from handoff_rp.conf import config
 from handoff_rp.context import HandoffRequest
 from handoff_rp.errors import Refusal
+from handoff_rp.internal import audit
 from handoff_rp.internal.browser import cookies, expiry, frames, loading
 from handoff_rp.internal.http import callers, pages
 from handoff_rp.internal.http.api import ApiRequest, ApiView
@@ -21,8 +21,6 @@ from handoff_rp.internal.sessions import binding, codes
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
-
-_REQUEST_ID = re.compile("[0-9a-f]{32}")
 
 
 @Route("start", GET, answer=to_person, before_view=expiry.answer_script)
@@ -117,7 +115,7 @@ def error(request: HandoffRequest) -> HttpResponse:
         _ancestors(provider),
         with_request=True,
         restart_url=expiry.restart_url(provider),
-        request_id=request_id if _REQUEST_ID.fullmatch(request_id) else "",
+        request_id=request_id if audit.REQUEST_ID.fullmatch(request_id) else "",
         current=current.name or current.email or current.subject,
         continue_url=landing_path,
     )

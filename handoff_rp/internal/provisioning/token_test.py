@@ -97,13 +97,14 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
 
     Raise Refusal if the token endpoint would reject ``subject_token``, or the person could not then be signed in.
     """
-    client = _first_client(provider)
+    usable_client = _first_usable_client(provider)
+    client = _stand_in_for(usable_client, provider)
     form = Form([("subject_token", subject_token), ("subject_token_type", exchange.JWT)])
     request = exchange.parse_request(form, client)
     claims = dict(exchange.assess(request).claims)
     if not provider.enabled:
         raise Refusal("invalid_client", "the provider is disabled")
-    if provider.clients.exists() and not any(_usable_clients(provider)):
+    if usable_client is None and provider.clients.exists():
         if provider.clients.filter(enabled=True).exists():
             raise Refusal("invalid_client", "no enabled client of the provider can authenticate and exchange a token")
         raise Refusal("invalid_client", "every client of the provider is disabled")
@@ -113,23 +114,20 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
     return claims
 
 
-def _first_client(provider: Provider) -> FrozenClient:
-    """Return the client in whose name to simulate a token exchange.
-
-    This is the provider's first client that can be used. If there is none, it is a placeholder with default settings.
-    """
-    row = next(_usable_clients(provider), None)
-    if row is None:
-        return FrozenClient(client_id="(none)", provider=provider)
-    return FrozenClient(client_id=row.client_id, provider=provider, scope=row.scope, first_party=row.first_party)
-
-
-def _usable_clients(provider: Provider) -> Iterator[Client]:
-    """Yield the provider's clients that are enabled, can authenticate and may exchange a token, oldest first."""
+def _first_usable_client(provider: Provider) -> Client | None:
+    """Return the provider's oldest client that is enabled, can authenticate and may exchange a token, or None."""
     for client in provider.clients.filter(enabled=True).order_by("pk"):
         may_exchange = any(clients.may_use(client, grant_type) for grant_type in (EXCHANGE, JWT_BEARER, JWT_DPOP))
         if may_exchange and not any(warnings.obstacles(client)):
-            yield client
+            return client
+    return None
+
+
+def _stand_in_for(row: Client | None, provider: Provider) -> FrozenClient:
+    """Return the client in whose name to simulate a token exchange. With no ``row``, it has the default settings."""
+    if row is None:
+        return FrozenClient(client_id="(none)", provider=provider)
+    return FrozenClient(client_id=row.client_id, provider=provider, scope=row.scope, first_party=row.first_party)
 
 
 def findings_of(text: str, provider: Provider, *, for_partner: bool = False) -> list[Finding]:

@@ -309,11 +309,13 @@ def key_set(value: object) -> dict[str, Any] | None:
 def _parse_keys(text: str) -> dict[str, Any]:
     """Return the keys in the text as a JWK Set or a JWK. The text may be JSON, PEM, or JSON with PEM above or below."""
     pem, rest = keys.split_pem(text)
-    if not pem or "{" not in rest:
-        return strictjson.load_object(text) if text.startswith("{") else {"keys": keys.read_pem(text)}
-    if text.startswith("{") and text.endswith("}"):
-        # The PEM is the value of one of the JSON's members.
-        return strictjson.load_object(text)
+    # In text that is one JSON object, any PEM is the value of one of the object's members.
+    is_one_object = text.startswith("{") and text.endswith("}")
+    has_pem_beside_json = bool(pem) and "{" in rest and not is_one_object
+    if not has_pem_beside_json:
+        if text.startswith("{"):
+            return strictjson.load_object(text)
+        return {"keys": keys.read_pem(text)}
     document = strictjson.load_object(rest.strip())
     jwks = [document] if "kty" in document else key_sets.list_jwks(document)
     return {"keys": [*jwks, *keys.read_pem(pem)]}

@@ -177,12 +177,12 @@ def any_covers(dated: Dated) -> bool:
 
     ``dated`` maps the key of each row that could revoke the token to the time when the token was issued.
 
-    The same query also keeps this worker's cache of providers and clients fresh. One special row, ``registry.STAMP``,
+    The same query also keeps this worker's cache of providers and clients fresh. One special row, ``Cutoff.STAMP``,
     changes whenever a provider or a client changes. If that row has changed, we drop the cache.
     """
-    rows = queries.read(Cutoff, _with_keys, registry.STAMP, *dated)
+    rows = queries.read(Cutoff, _with_keys, Cutoff.STAMP, *dated)
     cutoffs = {row.key: row.at for row in rows}
-    registry.observe(cutoffs.get(registry.STAMP))
+    registry.observe(cutoffs.get(Cutoff.STAMP))
     return covers(cutoffs, dated)
 
 

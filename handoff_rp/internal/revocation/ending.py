@@ -178,7 +178,8 @@ def on_session_deleting(instance: HandoffSession, origin: Any = None, **kwargs: 
 
     ``origin`` is the object or queryset whose ``delete()`` was called. That is nearly always the session's user.
     """
-    # We must not read before we write. On SQLite, a transaction that has read cannot wait for another writer.
+    # We go by the instance that Django has loaded, and do not read the row again. We are inside the deletion's
+    # transaction, and on SQLite a transaction that has already read cannot wait for another writer.
     if not instance.is_live:
         return
     if isinstance(origin, HandoffSession) or getattr(origin, "model", None) is HandoffSession:

@@ -127,9 +127,10 @@ def latest(code_digest: str, max_steps: int) -> HandoffSession | None:
         found = fetch(rows.filter(pk=code_digest))
         if not found:
             return None
-        if not found[0].successor:
-            return found[0]
-        code_digest = found[0].successor
+        [record] = found
+        if not record.successor:
+            return record
+        code_digest = record.successor
     return None
 
 

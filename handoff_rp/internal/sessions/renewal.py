@@ -84,6 +84,7 @@ def _renew_all(primary_keys: list[str], token: AccessToken) -> list[HandoffSessi
             sessions += HandoffSession.objects.live().filter(pk__in=batch).select_for_update().order_by("pk")
         outdated = [record for record in sessions if is_newer(token, record)]
         renewed_before = [record for record in sessions if _is_latest_token_of(token, record)]
+        # A session in neither list has a newer token than this one. The hook must not undo what that token has set.
         is_newest_token = len(outdated) + len(renewed_before) == len(sessions)
         if config().sync_user and is_newest_token:
             for user_id in {record.user_id for record in outdated}:

@@ -36,8 +36,8 @@ from handoff_rp.models.base import after_commit, one
 # This signal is sent when a worker finds that someone has changed a provider, a client or a signing key.
 stamp_changed = Signal()
 
-# The primary key of the row that holds the stamp. It is also the Redis key under which we announce a change.
-STAMP = Cutoff.STAMP
+# The Redis key under which we announce a change.
+_NOTICE_KEY = "trust"
 POLL = 2.0
 # A worker queries the database for changes to providers, clients and signing keys at least this often, in seconds, even
 # if Redis reports no change.
@@ -219,10 +219,10 @@ def _read_notice() -> object:
     if not redis:
         return None
     try:
-        [notice] = redis.fields(STAMP, ["notice"])
+        [notice] = redis.fields(_NOTICE_KEY, ["notice"])
         if notice is None:
             post_notice()
-            [notice] = redis.fields(STAMP, ["notice"])
+            [notice] = redis.fields(_NOTICE_KEY, ["notice"])
     except Unavailable:
         return None
     return notice
@@ -236,7 +236,7 @@ def post_notice() -> None:
     redis = redis_store()
     if redis:
         with audit.tolerating("Redis was not told of a change of trust"):
-            redis.set_field(STAMP, "notice", secrets.randbits(52), _NOTICE_TTL)
+            redis.set_field(_NOTICE_KEY, "notice", secrets.randbits(52), _NOTICE_TTL)
 
 
 def refresh() -> None:
@@ -244,7 +244,7 @@ def refresh() -> None:
 
     This always queries the database, regardless of when the worker last checked for changes.
     """
-    stamp = Cutoff.objects.filter(pk=STAMP).values_list("at", flat=True).first()
+    stamp = Cutoff.objects.filter(pk=Cutoff.STAMP).values_list("at", flat=True).first()
     observe(stamp)
 
 
@@ -274,7 +274,7 @@ def invalidate() -> None:
     Call this inside the ``changing_trust`` block that changes one of those rows.
     """
     stamp = time.time() + secrets.randbelow(10**6) / 10**6
-    Cutoff.objects.filter(pk=STAMP).update(at=stamp)
+    Cutoff.objects.filter(pk=Cutoff.STAMP).update(at=stamp)
     forget()
     # Until the transaction commits, this worker's other threads can still read the old rows and cache them. We
     # therefore clear the cache again after the commit.
