@@ -18,7 +18,8 @@ from handoff_rp.internal.oauth.sender_constraints import Sender
 from handoff_rp.internal.reporting import causes, request_secrets
 from handoff_rp.internal.request_state import django_request, state_of
 from handoff_rp.internal.site_api import ApiRefusal, www_authenticate
-from handoff_rp.internal.users import identities, user_permissions
+from handoff_rp.internal.users import api_calls, user_permissions
+from handoff_rp.internal.users.refusals import NeedsOperator
 
 __all__ = ["AccessTokenAuthentication"]
 
@@ -67,10 +68,12 @@ def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
     callers.check_transport(request)
     try:
         valid = bearer.authorize(sender)
-        user = identities.for_token(valid)
+        user = api_calls.user_for(valid)
     except DatabaseError as error:
         raise Unavailable(f"the database failed: {causes.describe(error)}") from None
     except Refusal as refusal:
+        if isinstance(refusal, NeedsOperator):
+            audit.save_refusal("api_refused", refusal)
         if refusal.status == 400:
             # The token is valid, but its user may not sign in (for example, the user is inactive). API clients get this
             # as a 401 ``invalid_token`` error.

@@ -26,7 +26,7 @@ from handoff_rp.models import Client, Provider
 
 _AUTHENTICATION_MIDDLEWARE = "django.contrib.auth.middleware.AuthenticationMiddleware"
 _METADATA = "/.well-known/oauth-authorization-server"
-_HOOKS = ("USER_RESOLVER", "POLICY", "LOCAL_GRANT", "ORIGIN_RESOLVER", "SYNC_USER")
+_HOOKS = ("USER_RESOLVER", "POLICY", "LOCAL_GRANT", "ORIGIN_RESOLVER", "SYNC_USER", "REMOVE_USER")
 
 
 def register() -> None:
@@ -328,10 +328,10 @@ def _signing_keys() -> Iterator[CheckMessage]:
 
 
 def _providers_and_clients() -> Iterator[CheckMessage]:
-    for provider in Provider.objects.filter(enabled=True):
+    for provider in Provider.objects.filter(enabled=True).exclude(slug=Provider.TRY):
         if warnings.gate_is_loose(provider):
             yield _message("W013", f"The provider {provider.slug} has a loose gate.", warnings.about(provider)[0])
-    for client in Client.objects.filter(enabled=True):
+    for client in Client.objects.filter(enabled=True).exclude(provider__slug=Provider.TRY):
         for problem in warnings.obstacles(client):
             yield _message("W014", f"The client {client.client_id} cannot authenticate.", problem)
 

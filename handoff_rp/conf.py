@@ -56,6 +56,7 @@ class Config:
     local_grant: str | None = None
     origin_resolver: str | None = None
     sync_user: str | None = None
+    remove_user: str | None = None
     django_perms: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
@@ -203,6 +204,7 @@ _RULES: Mapping[str, rules.Rule] = {
     "LOCAL_GRANT": rules.FUNCTION,
     "ORIGIN_RESOLVER": rules.FUNCTION,
     "SYNC_USER": rules.FUNCTION,
+    "REMOVE_USER": rules.FUNCTION,
     "DJANGO_PERMS": (
         _is_permission_map,
         "a dict from our permissions, with no *, to lists of Django's, such as {'reports:read': ['app.view_report']}",

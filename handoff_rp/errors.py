@@ -19,6 +19,8 @@ class Refusal(Exception):
         # If this refusal was caused by an exception in one of the site's hook functions, ``traceback`` holds that
         # exception's traceback. We log the traceback, and never send it to the caller.
         self.traceback = ""
+        # If the person who was signing in may be told why they were refused, this is the text for our error page.
+        self.message = ""
 
 
 class Unavailable(Refusal):

@@ -7,6 +7,7 @@ raises an exception, Django logs the exception and the request continues.
 from django.dispatch import Signal
 
 __all__ = [
+    "account_adopted",
     "exchange_refused",
     "passkeys_outlived_password",
     "redemption_refused",
@@ -22,4 +23,5 @@ redemption_refused = Signal()
 session_started = Signal()
 session_ended = Signal()
 trust_changed = Signal()
+account_adopted = Signal()
 passkeys_outlived_password = Signal()

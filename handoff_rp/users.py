@@ -1,51 +1,44 @@
-"""This module creates a Django user when a partner signs a person in for the first time.
-
-A site can supply its own function for this with the USER_RESOLVER setting.
-"""
+"""Functions for a site's hooks: making a person's user, refusing a sign-in, and shutting a leaver's account."""
 
 import secrets
 from typing import Any
 
 from django.contrib.auth import get_user_model
-from django.db import models
+from django.core.exceptions import ImproperlyConfigured
 
 from handoff_rp.context import Handoff
-from handoff_rp.internal.users import identities, user_fields, user_origins
+from handoff_rp.internal.hooks import SignInRefused
+from handoff_rp.internal.users import admission, first_arrival, profiles, user_fields, user_origins
 
-__all__ = ["create_user"]
+__all__ = ["SignInRefused", "create_user", "deactivate"]
 
 
-def create_user(handoff: Handoff) -> Any:
+def create_user(handoff: Handoff, **fields: Any) -> Any:
     """Create and return a user, with an unusable password, for a person who is signing in for the first time.
 
-    The username is random, so nobody can register it ahead of time. If the user model's e-mail address must be unique,
-    the user gets a placeholder address under ``.invalid``, and the real address is in ``request.handoff.email``.
+    ``fields`` are set on the user. The name and the e-mail address follow the provider all the same.
+
+    Unless ``fields`` has a username or the person owns their address, the username is random, so that nobody can
+    register it ahead of time. The user does not get an address that another account has. If the address must be unique,
+    the user gets it only if the person owns it, and otherwise gets a placeholder under ``.invalid``.
     """
     model: Any = get_user_model()
-    user = model(**user_fields.profile_values(handoff))
-    random_name = f"{secrets.token_hex(10)}-{handoff.provider}"
-    for field in model._meta.concrete_fields:
-        if not _needs_unique_text(model, field):
-            continue
-        is_email = isinstance(field, models.EmailField) or field.name == model.get_email_field_name()
-        if is_email:
-            setattr(user, field.name, f"{random_name}@handoff.invalid")
-        else:
-            setattr(user, field.name, random_name[: field.max_length])
+    user = model(**(user_fields.generated_values(handoff) | fields))
     user.password = user_origins.NO_PASSWORD + secrets.token_hex(16)
-    user.save()
-    setattr(user, identities.MADE_BY_CREATE_USER, True)
+    profiles.save_new_user(user, handoff, has_own_username=model.USERNAME_FIELD in fields)
+    setattr(user, first_arrival.MADE_BY_CREATE_USER, True)
     return user
 
 
-def _needs_unique_text(model: Any, field: Any) -> bool:
-    """Return whether we must generate a unique value for this field when we create a user.
+def deactivate(user: Any, provider: str, tenant_id: str) -> None:
+    """Make a partner's user inactive if no partner admits them to any tenant. Leave every other account alone.
 
-    We do so for the username field, and for each field that is unique and not nullable. We skip a field that has a
-    default or is not a text field.
+    This is a ready-made REMOVE_USER hook. Nothing in this package makes the user active again.
     """
-    if not isinstance(field, models.CharField | models.TextField) or field.has_default():
-        return False
-    if field.name == model.USERNAME_FIELD:
-        return True
-    return not field.null and user_fields.is_unique(field.name)
+    if not user_origins.is_partners(user) or admission.is_admitted_by_a_partner(user):
+        return
+    if not user_fields.has_field("is_active"):
+        raise ImproperlyConfigured("deactivate needs a field is_active on the user model. Write your own REMOVE_USER.")
+    if user.is_active:
+        user.is_active = False
+        user.save(update_fields=["is_active"])

@@ -42,12 +42,12 @@ TABLE = """
                          |  |  |  |  |  |  |  |  |  |  |  |  |  |  |  socket_by_password
 enabled                  .  .  .  .  .  .  .  .  .  .  .  .  .  .  .  .
 clients                  .  .  .  .  .  .  .  .  .  .  .  .  .  .  p  p
-issuer                   .  .  .  .  .  .  .  .  .  .  .  .  .  .  p  p
+issuer                   .  .  .  .  .  .  .  .  .  .  .  .  .  .  .  .
 jwks                     .  .  .  .  .  .  .  .  e  e  e  e  e  e  p  p
 audience                 .  .  a  a  .  .  .  .  e  e  e  e  e  e  p  p
 required_scope           .  .  .  s  .  .  .  .  e  e  e  e  e  e  p  p
 required_claims          .  .  .  .  .  c  .  .  e  e  e  e  e  e  p  p
-claims                   .  .  .  .  .  .  .  .  e  e  e  e  e  e  p  p
+claims                   .  .  .  .  .  .  .  .  .  .  .  .  .  .  .  .
 POLICY                   .  .  .  .  .  .  .  .  e  e  e  e  e  e  p  p
 tenants                  .  .  .  .  t  t  .  .  .  .  .  .  .  .  .  .
 denied_tenants           .  .  .  .  .  .  .  .  .  .  .  .  .  .  .  .
@@ -78,6 +78,7 @@ NOT_RULES = {
     "other spellings of a rule above": ["jwks_uri", "fixed_tenant", "any_tenant"],
     "they map values, and keep nobody out": ["attributes", "role_perms", "default_perms", "acr_values"],
     "they are about the IdP's logouts": ["logout_audience", "events_issuer", "events_jwks_uri"],
+    "it chooses a newcomer's account, and keeps nobody out of their own": ["email_domains"],
     "names and addresses": ["slug", "name", "launch_url"],
 }
 

@@ -1,22 +1,22 @@
 """The base classes of this package's ModelAdmins, and helpers for their change lists."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING, Any
 
 from django.conf import settings
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
-from django.core.exceptions import BadRequest
+from django.contrib.auth import get_permission_codename
+from django.core.exceptions import BadRequest, PermissionDenied
 from django.core.paginator import Paginator
-from django.db import IntegrityError, connections, transaction
-from django.db.models import JSONField, Model, Q, QuerySet, TextField
-from django.db.models.functions import Cast, Collate
-from django.db.models.lookups import IContains
-from django.http import HttpRequest, HttpResponse
-from django.urls import URLPattern
+from django.db import IntegrityError, transaction
+from django.db.models import JSONField, Model, Q, QuerySet
+from django.http import Http404, HttpRequest, HttpResponse
+from django.template.response import TemplateResponse
+from django.urls import URLPattern, path, reverse
 from django.utils import timezone
 from django.utils.decorators import method_decorator
 from django.utils.functional import cached_property
@@ -25,10 +25,13 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
+from django.views.decorators.http import require_http_methods
 
+from handoff_rp.admin import people_search
 from handoff_rp.internal.text import UNPRINTABLE, printable
 from handoff_rp.models import Provider
 from handoff_rp.models.base import atomic_read_write
+from handoff_rp.models.changes import TrustChange
 
 # Django's admin and form classes are generic in django-stubs, but cannot be subscripted at run time. These aliases work
 # both for the type checker and at run time.
@@ -184,21 +187,29 @@ class BaseAdmin(ModelAdmin):
 
         Django would split the term into words. But a person's id at an IdP may itself contain spaces and quotes.
         """
-        term = printable(search_term, 1000)
+        # A long value is cut short in our lists, and the operator may have copied it from there.
+        term = printable(search_term, 1000).removesuffix("…")
         if not term:
             return queryset, False
-        is_postgresql = connections[queryset.db].vendor == "postgresql"
+        return queryset.filter(self.search(request, term)), False
+
+    def search(self, request: HttpRequest, term: str) -> Q:
+        """Return a Q object for the rows that match a search term, which is printable and not empty."""
         matches = Q()
         for column in self.get_search_fields(request):
-            if is_postgresql and column.startswith("user__"):
-                # The username column may have a case-insensitive collation. The search uses LIKE, which PostgreSQL
-                # rejects on a column with that kind of collation. So we search the username under the default
-                # collation.
-                as_plain_text = Collate(Cast(column, TextField()), "default")
-                matches |= Q(IContains(as_plain_text, term))
+            if column.startswith("user__"):
+                matches |= people_search.contains(column, term)
             else:
                 matches |= Q(**{f"{column}__icontains": term})
-        return queryset.filter(matches), False
+        return matches
+
+    def people_matching(self, request: HttpRequest, term: str) -> list[tuple[str, str]]:
+        """Return the slug and subject of each person whose name, address or account has the term, up to a limit."""
+        people = list(people_search.matching_people(term))
+        if len(people) > people_search.MAX_PEOPLE:
+            warning = _("Over %d people match, so some of their rows may be missing. Search for a longer text.")
+            self.message_user(request, warning % people_search.MAX_PEOPLE, messages.WARNING)
+        return people[: people_search.MAX_PEOPLE]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         """Return no initial data, so that a query string cannot prefill the add form.
@@ -238,6 +249,76 @@ class BaseAdmin(ModelAdmin):
     def delete_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         with self._transaction_for(request):
             return super().delete_view(request, *args, **kwargs)
+
+    def row_url(self, page: str, row: Model) -> str:
+        """Return the URL of an admin view for this row. ``page`` names the view, such as "change"."""
+        return reverse(f"{self.admin_site.name}:handoff_rp_{row._meta.model_name}_{page}", args=[row.pk])
+
+    def render_page(
+        self, request: HttpRequest, row: Model | None, template: str, title: str, context: dict[str, Any]
+    ) -> HttpResponse:
+        """Render one of our own admin templates, with the admin's usual context added.
+
+        Our views use ``sensitive_variables`` to hide tokens and secrets from error reports, but that decorator covers
+        only errors raised inside the view. Django normally renders a TemplateResponse after the view returns, so a
+        template error could expose those values. We therefore render the response immediately.
+        """
+        request.current_app = self.admin_site.name
+        full_context = {
+            **self.admin_site.each_context(request),
+            "title": title,
+            "subtitle": str(row) if row else None,
+            "original": row,
+            "opts": self.opts,
+            "media": self.media,
+            **context,
+        }
+        return TemplateResponse(request, f"admin/handoff_rp/{template}.html", full_context).render()
+
+    def row_route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
+        """Return the URL pattern for an extra admin view about one row.
+
+        An operator needs only permission to view that row. Django's ``admin_view`` adds the login check,
+        the CSRF check and the headers that forbid caching.
+        """
+
+        @sensitive_variables()
+        @sensitive_post_parameters()
+        @require_http_methods(list(methods))
+        def guarded(request: HttpRequest, object_id: str) -> HttpResponse:
+            row = self.get_object(request, object_id)
+            if not self.has_view_or_change_permission(request, row):
+                raise PermissionDenied
+            if row is None:
+                raise Http404
+            return view(request, row)
+
+        route = f"<object_id>/{name.replace('_', '-')}/"
+        url_name = f"handoff_rp_{self.opts.model_name}_{name}"
+        # A view may wait while an IdP's keys are fetched, so it is exempt from ATOMIC_REQUESTS. On SQLite, a
+        # transaction that stayed open during the wait would block every sign-in.
+        return non_atomic(path(route, self.admin_site.admin_view(guarded), name=url_name))
+
+    def may(self, request: HttpRequest, action: str, model: type[Model], row: Model | None = None) -> bool:
+        """Return whether the operator may "view" or "change" one row of another model, or its rows in general.
+
+        If that model is registered on the admin site, its ModelAdmin decides, so that its restrictions apply here too.
+        """
+        if not self.admin_site.is_registered(model):
+            return request.user.has_perm(f"{model._meta.app_label}.{get_permission_codename(action, model._meta)}")
+        other_admin = self.admin_site.get_model_admin(model)
+        if row is not None and not other_admin.get_queryset(request).filter(pk=row.pk).exists():
+            return False
+        if action == "view":
+            return other_admin.has_view_or_change_permission(request, row)
+        return other_admin.has_change_permission(request, row)
+
+    def report_work(self, request: HttpRequest, change: TrustChange) -> None:
+        """Tell the operator how many sessions a committed change has ended, and what it still owes."""
+        if change.sessions_ended:
+            self.report_ended(request, change.sessions_ended)
+        if change.leftover:
+            self.message_user(request, change.leftover, messages.WARNING)
 
     def report_ended(self, request: HttpRequest, count: int) -> None:
         """Tell the operator how many sessions their action has ended."""

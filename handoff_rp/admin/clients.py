@@ -13,7 +13,7 @@ from handoff_rp.admin.client_formset import ClientFormSet
 from handoff_rp.admin.registry import page_for
 from handoff_rp.admin.trust import TrustAdmin
 from handoff_rp.internal.provisioning import validation
-from handoff_rp.models import Client
+from handoff_rp.models import Client, Provider
 
 
 def _fieldsets(*first: str, clients: Iterable[Client], can_replace_secret: bool, without: tuple[str, ...] = ()) -> Any:
@@ -91,7 +91,7 @@ class ClientAdmin(TrustAdmin):
     ordering = ("client_id",)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        return select_provider_without_json(super().get_queryset(request))
+        return select_provider_without_json(super().get_queryset(request).exclude(provider__slug=Provider.TRY))
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         if obj is None:

@@ -17,10 +17,11 @@ from django.utils.translation import gettext_lazy as _
 from handoff_rp.admin import fields, stale_edits
 from handoff_rp.admin.base import ModelForm
 from handoff_rp.admin.key_field import PublicKeys
-from handoff_rp.internal.provisioning import people, validation
+from handoff_rp.internal.provisioning import email_domains, people, validation
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.text import UNPRINTABLE, digest, quoted
 from handoff_rp.internal.trust import clients, discovery, fetch, mapping
+from handoff_rp.internal.trust.frozen import FrozenProvider
 from handoff_rp.models import Client
 
 # The provider form shows each key of the JSON field ``Provider.claims`` as a separate form field. This maps each key,
@@ -43,7 +44,8 @@ _HELP: Mapping[str, Any] = {
     "provider.slug": _("A short name, such as <code>acme</code>. It begins each subject, and cannot be changed later."),
     "provider.enabled": _("Disabling a provider ends its sessions."),
     "provider.issuer": _(
-        "The <code>iss</code> of its tokens. Saving finds its keys by discovery, unless you give them."
+        "The <code>iss</code> of its tokens. Saving finds its keys by discovery, unless you give them. Changing it, or "
+        "the subject claim, ends the provider's sessions and makes its identities unconfirmed."
     ),
     "provider.jwks_uri": _("Leave it empty to have it found from the issuer."),
     "provider.jwks": _(
@@ -70,6 +72,10 @@ _HELP: Mapping[str, Any] = {
     "provider.denied_tenants": _("Our tenant ids, one on each line. Adding one ends its sessions."),
     "provider.denied_subjects": _(
         "One on each line: a subject, or a person or address as Sessions shows them. Adding one ends their sessions."
+    ),
+    "provider.email_domains": _(
+        "One on each line: a domain, then our tenant id, as <code>acme.example = acme</code>. That tenant's people "
+        "take over the existing accounts that have their verified addresses."
     ),
     "provider.allow_staff": _("Let this partner sign in staff and superusers who are linked to it."),
     "provider.launch_url": _("The partner's page that starts a handoff, for sign-ins that begin at this site."),
@@ -321,6 +327,8 @@ class ProviderForm(EntryForm):
             if self.cleaned_data[field_name]:
                 entry["claims"][name] = self.cleaned_data[field_name]
         values = validation.clean_provider(entry)
+        for problem in email_domains.conflicts([FrozenProvider(**values)]).values():
+            raise validation.Invalid({"email_domains": problem})
         if values["jwks_uri"] or values["jwks"]:
             return values
         # A provider imported from a JSON file may have neither ``jwks`` nor ``jwks_uri``, and find its keys by

@@ -1,4 +1,4 @@
-"""This module defines the admin page for identities. An identity links a person at a provider to a user account.
+"""The admin's list of people, and each person's page. An identity links a person at a provider to a user account.
 
 An operator who links their own IdP login to somebody else's account can sign in as that account. So to add or change an
 identity, an operator needs permission to change the linked account too.
@@ -7,22 +7,30 @@ identity, an operator needs permission to change the linked account too.
 from collections import Counter
 from typing import Any
 
-from django import forms
 from django.contrib import admin, messages
-from django.contrib.auth import get_permission_codename, get_user_model
-from django.db.models import QuerySet
-from django.http import HttpRequest
+from django.contrib.auth import get_user_model
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern
 from django.utils.translation import gettext_lazy as _
 
-from handoff_rp.admin.base import BaseAdmin, ModelForm, ProviderFilter, select_provider_without_json
+from handoff_rp.admin import people_search, person_actions, person_summary
+from handoff_rp.admin.base import BaseAdmin, ProviderFilter, format_time, select_provider_without_json, table_cell
+from handoff_rp.admin.identity_form import IdentityForm
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import revocation
-from handoff_rp.internal.provisioning import identifiers, people
-from handoff_rp.internal.text import quoted
-from handoff_rp.internal.users import admission, identities, user_origins
-from handoff_rp.models import Identity
+from handoff_rp.internal.people import listing
+from handoff_rp.internal.people.person import Person
+from handoff_rp.internal.provisioning import identifiers
+from handoff_rp.internal.trust import mapping
+from handoff_rp.internal.users import confirmation, user_origins
+from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider
 from handoff_rp.models.base import atomic
 
+# A person's page shows this many of their sessions, and as many events.
+_MAX_RECENT = 15
+# The list shows this many of a person's tenants.
+_MAX_TENANTS = 3
 _ACCOUNT_STAYS = _(
     "The account %(account)s is not deleted: it becomes one of this site's own. Its password and other logins will "
     "work, even if the partner has denied this person. To keep them out, deny them and keep the identity."
@@ -34,95 +42,19 @@ def _has_partner_account(identity: Identity) -> bool:
     return identity.user is not None and user_origins.is_partners(identity.user)
 
 
-class IdentityForm(ModelForm):
-    """This form links a person to an existing user account. A provider and a subject identify the person."""
+class _UnconfirmedFilter(admin.SimpleListFilter):
+    """A filter that keeps the identities which a change of IdP has left unconfirmed."""
 
-    # This form needs the ModelAdmin and the request to check whether the operator may change the linked account. The
-    # ModelAdmin's ``get_form`` sets both attributes.
-    model_admin: "IdentityAdmin"
-    request: HttpRequest
-    # A warning for the operator, to be shown once the form has been saved.
-    remark = ""
-    subject = forms.CharField(
-        label=_("Subject"),
-        strip=False,
-        widget=forms.TextInput({"class": "vLargeTextField"}),
-        help_text=_("The value of the provider's subject claim, without the slug."),
-    )
-    account = forms.CharField(
-        label=_("Account"),
-        max_length=1000,
-        show_hidden_initial=True,
-        widget=forms.TextInput({"class": "vTextField", "autocomplete": "off"}),
-        help_text=_("The name with which an existing user signs in. Changing it ends this person's sessions."),
-    )
+    title = _("state")
+    parameter_name = "state"
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if self.instance.user:
-            self.fields["account"].initial = self.instance.user.get_username()
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [(listing.UNCONFIRMED, _("Unconfirmed"))]
 
-    def clean_subject(self) -> str:
-        try:
-            return identifiers.entry(self.cleaned_data["subject"])
-        except ValueError as error:
-            raise forms.ValidationError(_("The subject %s.") % error) from None
-
-    def clean_account(self) -> Any:
-        """Return the user with this username. Raise ValidationError if the operator may not link to that user."""
-        model: Any = get_user_model()
-        try:
-            user = model._default_manager.get(**{model.USERNAME_FIELD: self.cleaned_data["account"]})
-        except (model.DoesNotExist, model.MultipleObjectsReturned, ValueError):
-            raise forms.ValidationError(_("No single account has this name.")) from None
-        if admission.is_staff(user) and not getattr(self.request.user, "is_superuser", False):
-            raise forms.ValidationError(_("Only a superuser may link to a staff account."))
-        if not self.model_admin.may_change_users(self.request, user):
-            raise forms.ValidationError(_("You may not change this account."))
-        return user
-
-    def clean(self) -> dict[str, Any]:
-        provider = self.cleaned_data.get("provider")
-        subject = self.cleaned_data.get("subject")
-        if provider and subject:
-            self._check_subject(provider.slug, subject)
-        self._check_not_relinked_meanwhile()
-        return self.cleaned_data
-
-    def _check_not_relinked_meanwhile(self) -> None:
-        """Refuse the form once if someone has linked the person to another account while its page was open."""
-        stored_account = str(self.fields["account"].initial or "")
-        hidden_name = self.add_initial_prefix("account")
-        if self.data.get(hidden_name, stored_account) == stored_account:
-            return
-        submitted: Any = self.data
-        data = submitted.copy()
-        data[hidden_name] = stored_account
-        self.data = data
-        problem = _("Someone linked this person to %s while this page was open. Check the page, and save again.")
-        self.add_error("account", problem % quoted(stored_account))
-
-    def _check_subject(self, slug: str, subject: str) -> None:
-        """Refuse a person who is linked already, and notice a subject that was copied from the list of sessions.
-
-        We never guess whom the operator means, because a wrong guess would give someone another person's account.
-        """
-        [meant] = people.subjects_meant(slug, [subject]).values()
-        if identities.find(f"{slug}:{subject}"):
-            self.add_error("subject", _("This person is linked already. Open that identity to change its account."))
-        elif subject in meant or subject.strip() in meant:
-            return
-        elif meant:
-            remark = _(
-                "The subject %(typed)s matches nobody. That is how Sessions shows the subject %(meant)s. If you meant "
-                "that person, delete this identity and link their subject."
-            )
-            self.remark = remark % {"typed": quoted(subject), "meant": quoted(meant[0])}
-        elif subject.startswith(f"{slug}:") or "@" in subject:
-            self.remark = _(
-                "The subject %s matches nobody who has signed in. It is linked only if the provider's subject claim "
-                "holds exactly that."
-            ) % quoted(subject)
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        if self.value() == listing.UNCONFIRMED:
+            return queryset.filter(confirmation.filter_for_all_unconfirmed())
+        return queryset
 
 
 @page_for(Identity)
@@ -131,17 +63,76 @@ class IdentityAdmin(BaseAdmin):
 
     form = IdentityForm
     cascades = True
-    list_display = ("subject", "provider", "account", "follows_provider")
-    list_filter = (ProviderFilter,)
-    search_help_text = _("A subject, provider or account.")
+    change_form_template = "admin/handoff_rp/person.html"
+    list_display = ("person", "partner", "tenant", "last_sign_in", "state")
+    list_filter = (_UnconfirmedFilter, ProviderFilter)
+    search_fields = ("provider__slug", "provider__name")
+    search_help_text = _("A name, e-mail address, subject, account, partner or tenant.")
     ordering = ("-pk",)
+    sortable_by = ()
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
         return select_provider_without_json(super().get_queryset(request)).select_related("user")
 
-    def get_search_fields(self, request: HttpRequest) -> Any:
-        model: Any = get_user_model()
-        return ["subject", "provider__slug", f"user__{model.USERNAME_FIELD}"]
+    def search(self, request: HttpRequest, term: str) -> Q:
+        return super().search(request, term) | people_search.by_person(term) | people_search.by_tenant(term)
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        return super().changelist_view(request, {"title": _("People"), **(extra_context or {})})
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        """Return the ChangeList, with a ``summary`` attribute on each identity for the columns to display."""
+        changelist = super().get_changelist_instance(request)
+        identities = list(changelist.result_list)
+        for identity, summary in zip(identities, person_summary.of_each(identities), strict=True):
+            identity.summary = summary
+        return changelist
+
+    @admin.display(description=_("name and address"))
+    def person(self, identity: Any) -> str:
+        summary = identity.summary
+        return table_cell(summary.name or summary.address or summary.account, summary.name and summary.address)
+
+    @admin.display(description=_("partner and subject"))
+    def partner(self, identity: Identity) -> str:
+        return table_cell(str(identity.provider), str(identity))
+
+    @admin.display(description=_("tenants"))
+    def tenant(self, identity: Identity) -> str:
+        tenants = identity.tenants or []
+        more = len(tenants) - _MAX_TENANTS
+        return table_cell(", ".join(tenants[-_MAX_TENANTS:]), _("and %d more") % more if more > 0 else "")
+
+    @admin.display(description=_("last sign-in"))
+    def last_sign_in(self, identity: Any) -> str:
+        date, _space, time = format_time(identity.summary.signed_in_at).partition(" ")
+        return table_cell(date, time)
+
+    @admin.display(description=_("state"))
+    def state(self, identity: Any) -> str:
+        return table_cell(*identity.summary.states)
+
+    def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Render a person's page: who they are, the operator's actions, the form, and their sessions and events."""
+        shown = context["original"]
+        person = Person(shown.provider.slug, shown.subject) if shown and shown.pk else None
+        if person is not None and person.identity is not None:
+            [summary] = person_summary.of_each([person.identity])
+            context.update(title=summary.name or summary.address or str(shown), subtitle=None, summary=summary)
+            context["signed_in_at"] = format_time(summary.signed_in_at)
+            context["person_actions"] = person_actions.offered(self, request, person.identity)
+            if self.may(request, "view", HandoffSession):
+                context["sessions"] = person_summary.session_rows(person, _MAX_RECENT)
+            if self.may(request, "view", AuditEvent):
+                context["events"] = person_summary.event_rows(person, _MAX_RECENT)
+        return super().render_change_form(request, context, *args, **kwargs)
+
+    def get_urls(self) -> list[URLPattern]:
+        return [*person_actions.routes(self), *super().get_urls()]
+
+    def formfield_for_foreignkey(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
+        providers = Provider.objects.exclude(slug=Provider.TRY)
+        return super().formfield_for_foreignkey(db_field, request, **{"queryset": providers, **kwargs})
 
     def get_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         fields = ["provider", "subject", "account"]
@@ -151,9 +142,7 @@ class IdentityAdmin(BaseAdmin):
 
     @admin.display(description=_("account"))
     def account(self, identity: Identity) -> str:
-        if not identity.user:
-            return ""
-        return str(identity.user.get_username())
+        return listing.account_of(identity)
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         return ["provider", "subject"] if obj else []
@@ -166,18 +155,8 @@ class IdentityAdmin(BaseAdmin):
         return form_class
 
     def may_change_users(self, request: HttpRequest, user: Any = None) -> bool:
-        """Return whether the operator may change this user or, if ``user`` is None, users in general.
-
-        If the user model is registered on the admin site, its ModelAdmin decides, so that any restrictions in that
-        ModelAdmin also apply here.
-        """
-        model = get_user_model()
-        if not self.admin_site.is_registered(model):
-            return request.user.has_perm(f"{model._meta.app_label}.{get_permission_codename('change', model._meta)}")
-        user_admin = self.admin_site.get_model_admin(model)
-        if user is not None and not user_admin.get_queryset(request).filter(pk=user.pk).exists():
-            return False
-        return user_admin.has_change_permission(request, user)
+        """Return whether the operator may change this user or, if ``user`` is None, users in general."""
+        return self.may(request, "change", get_user_model(), user)
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return super().has_add_permission(request) and self.may_change_users(request)
@@ -221,7 +200,12 @@ class IdentityAdmin(BaseAdmin):
         # So we turn ``follows_provider`` off when an operator moves the identity to another account.
         if is_relinked:
             obj.follows_provider = False
-        obj.save()
+        if change:
+            # A sign-in may have written the other columns since we read them.
+            obj.save(update_fields=["user", "follows_provider"])
+        else:
+            obj.namespace = mapping.subject_namespace(obj.provider)
+            obj.save()
         # An IdP may treat the subjects " 42" and "42" as two different people, who must not share an account. So we
         # never trim the subject that the operator typed. White space around a subject may be a typing mistake, though,
         # so we warn the operator about it.

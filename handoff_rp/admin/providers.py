@@ -3,11 +3,13 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 from django.contrib import admin
 from django.contrib.admin.options import IS_POPUP_VAR
 from django.core.exceptions import PermissionDenied
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils.decorators import method_decorator
@@ -15,7 +17,7 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 
-from handoff_rp.admin import forms, health, onboarding, sheet
+from handoff_rp.admin import forms, health, onboarding, sheet, unconfirmed
 from handoff_rp.admin.base import format_time, table_cell
 from handoff_rp.admin.clients import ClientInline
 from handoff_rp.admin.registry import page_for
@@ -23,6 +25,7 @@ from handoff_rp.admin.trust import ChangeFormRequest, Owner, TrustAdmin
 from handoff_rp.internal import revocation
 from handoff_rp.internal.provisioning import presets, token_test, validation
 from handoff_rp.internal.trust import discovery, fetch
+from handoff_rp.internal.users import leavers
 from handoff_rp.models import Client, Provider
 
 
@@ -51,6 +54,7 @@ _SECTIONS = (
         ("claims", "attributes"),
         _("Each is a claim's name, or a JMESPath expression. Empty means the name in grey."),
     ),
+    _Section(_("Existing accounts"), ("email_domains",)),
     _Section(_("Denylists"), ("denied_tenants", "denied_subjects")),
     _Section(_("Logout and security events"), ("logout_audience", "events_issuer", "events_jwks_uri")),
 )
@@ -116,6 +120,10 @@ class ProviderAdmin(TrustAdmin):
     list_display = ("slug", "who", "enabled", "last_sign_in", "refusals", "key_state", "warnings")
     search_fields = ("slug", "name", "issuer")
     ordering = ("slug",)
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        """Leave out the provider of ``handoff_try``, which has nothing to edit. Only its people are shown."""
+        return super().get_queryset(request).exclude(slug=Provider.TRY)
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         editable = obj is None or self.has_change_permission(request, obj)
@@ -217,7 +225,10 @@ class ProviderAdmin(TrustAdmin):
         """Render the provider form. On the add form, also offer presets for known IdPs and show an example issuer."""
         provider = context["original"]
         if provider is not None and provider.pk is not None:
-            context["leftover"] = revocation.describe_leftover(provider.slug)
+            leftovers = revocation.describe_leftover(provider.slug), leavers.describe_leftover(provider.slug)
+            context["leftover"] = " ".join(leftovers).strip()
+            # A form that failed validation has already changed the instance.
+            context["unconfirmed"] = unconfirmed.notice(self, request, provider.stored() or provider)
             if _has_many_clients(provider) and self._may_view_clients(request, provider):
                 context["client_count"] = provider.clients.count()
         if provider is None:
@@ -244,6 +255,7 @@ class ProviderAdmin(TrustAdmin):
     def get_urls(self) -> list[URLPattern]:
         return [
             self.row_route("test_token", self.test_token, "GET", "POST"),
+            self.row_route("confirm", partial(unconfirmed.confirm_view, self), "GET", "POST"),
             self.row_route("sheet", self.sheet, "GET"),
             *super().get_urls(),
         ]

@@ -6,12 +6,13 @@ from datetime import timedelta
 from typing import Any
 
 from django.contrib import admin, messages
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
+from handoff_rp.admin import people_search
 from handoff_rp.admin.base import CappedPaginator, ProviderFilter, ReadOnlyAdmin, format_time, table_cell
 from handoff_rp.admin.registry import page_for
 from handoff_rp.internal import audit
@@ -24,6 +25,8 @@ _EVENTS = (
     "session_started",
     "session_ended",
     "trust_changed",
+    "account_adopted",
+    "api_refused",
     "event_ignored",
     "grant_given",
     "grant_ended",
@@ -114,11 +117,15 @@ class AuditEventAdmin(ReadOnlyAdmin):
 
     list_display = ("time", "who", "why")
     list_filter = (_EventFilter, ProviderFilter, _AgeFilter)
-    search_fields = ("request_id", "provider", "subject", "client_id", "actor")
-    search_help_text = _("A request id, provider, subject, client id or actor.")
+    search_fields = ("request_id", "provider", "subject", "client_id", "actor", "tenant_id", "reason")
+    search_help_text = _("A request id, a person's name, address, subject or account, or any other text of an event.")
     ordering = ("-at",)
     sortable_by = ()
     paginator = CappedPaginator
+
+    def search(self, request: HttpRequest, term: str) -> Q:
+        of_people = people_search.events_of(self.people_matching(request, term))
+        return super().search(request, term) | people_search.by_sub("provider", term) | of_people
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         """Search the log. If the term is a request id that has no row, say why, and where else to look."""

@@ -17,6 +17,7 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
+from handoff_rp.admin import people_search
 from handoff_rp.admin.base import ListAdmin, ProviderFilter, current_zone, format_time, table_cell
 from handoff_rp.admin.registry import page_for
 from handoff_rp.conf import MAX_SESSION_LIFE
@@ -78,8 +79,15 @@ class HandoffSessionAdmin(ListAdmin):
 
     list_display = ("who", "tenant", "time", "live")
     list_filter = (_LiveFilter, _DayFilter, ProviderFilter)
-    search_fields = ("claims__sub", "claims__tenant_id", "claims__email", "claims__client_id")
-    search_help_text = _("A subject, tenant, e-mail address or client id.")
+    search_fields = (
+        "claims__sub",
+        "claims__tenant_id",
+        "claims__email",
+        "claims__name",
+        "claims__client_id",
+        "claims__act__sub",
+    )
+    search_help_text = _("A name, e-mail address, subject, account, tenant or client id.")
     sortable_by = ()
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
@@ -90,6 +98,9 @@ class HandoffSessionAdmin(ListAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
         sessions: QuerySet[Any] = super().get_queryset(request).annotate(owed=owed_to("provider"))
         return sessions
+
+    def search(self, request: HttpRequest, term: str) -> Q:
+        return super().search(request, term) | people_search.sessions_of(self.people_matching(request, term))
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Return the ChangeList. A session that a change has yet to end is ended now, and so is not shown as live."""

@@ -4,26 +4,23 @@ That ModelAdmin makes each POST one change of trust. It shows configuration warn
 client secrets.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 from django.contrib import admin, messages
-from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
-from django.template.response import TemplateResponse
-from django.urls import URLPattern, path, reverse
+from django.urls import URLPattern
 from django.utils.decorators import method_decorator
 from django.utils.text import capfirst
 from django.utils.translation import gettext as _
 from django.utils.translation import gettext_lazy
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
-from django.views.decorators.http import require_http_methods
 
 from handoff_rp.admin import deletion, forms
-from handoff_rp.admin.base import BaseAdmin, format_time, non_atomic
+from handoff_rp.admin.base import BaseAdmin, format_time
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose.key_sets import KeySet
 from handoff_rp.internal.provisioning import warnings
@@ -88,10 +85,7 @@ class TrustAdmin(BaseAdmin):
                 lines.append(f"{row_change.row}: {warning}")
         for line in lines[:_MAX_WARNINGS_AT_SAVE]:
             self.message_user(request, line, messages.WARNING)
-        if change.sessions_ended:
-            self.report_ended(request, change.sessions_ended)
-        if change.leftover:
-            self.message_user(request, change.leftover, messages.WARNING)
+        self.report_work(request, change)
 
     @admin.action(description=gettext_lazy("Disable the selected %(verbose_name_plural)s"), permissions=["change"])
     def disable(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
@@ -108,7 +102,8 @@ class TrustAdmin(BaseAdmin):
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
         if db_field.is_relation:
-            return super().formfield_for_dbfield(db_field, request, **kwargs)
+            providers = Provider.objects.exclude(slug=Provider.TRY)
+            return super().formfield_for_dbfield(db_field, request, **{"queryset": providers, **kwargs})
         return forms.field_for(db_field)
 
     @admin.display(description=gettext_lazy("warnings"))
@@ -122,10 +117,6 @@ class TrustAdmin(BaseAdmin):
         By default that is only ``row`` itself. A provider's page overrides this method to add the provider's clients.
         """
         return [row]
-
-    def row_url(self, page: str, row: Owner) -> str:
-        """Return the URL of an admin view for this provider or client. ``page`` names the view, such as "change"."""
-        return reverse(f"{self.admin_site.name}:handoff_rp_{row._meta.model_name}_{page}", args=[row.pk])
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any) -> HttpResponse:
         """Render the change form, with the public keys and configuration warnings of the saved provider or client.
@@ -197,51 +188,6 @@ class TrustAdmin(BaseAdmin):
         if self.has_view_or_change_permission(request, obj):
             return HttpResponseRedirect(self.row_url("change", obj))
         return super().response_post_save_add(request, obj)
-
-    def render_page(
-        self, request: HttpRequest, row: Owner | None, template: str, title: str, context: dict[str, Any]
-    ) -> HttpResponse:
-        """Render one of our own admin templates, with the admin's usual context added.
-
-        Our views use ``sensitive_variables`` to hide tokens and secrets from error reports, but that decorator covers
-        only errors raised inside the view. Django normally renders a TemplateResponse after the view returns, so a
-        template error could expose those values. We therefore render the response immediately.
-        """
-        request.current_app = self.admin_site.name
-        full_context = {
-            **self.admin_site.each_context(request),
-            "title": title,
-            "subtitle": str(row) if row else None,
-            "original": row,
-            "opts": self.opts,
-            "media": self.media,
-            **context,
-        }
-        return TemplateResponse(request, f"admin/handoff_rp/{template}.html", full_context).render()
-
-    def row_route(self, name: str, view: Callable[[HttpRequest, Any], HttpResponse], *methods: str) -> URLPattern:
-        """Return the URL pattern for an extra admin view about one provider or client.
-
-        An operator needs only permission to view that provider or client. Django's ``admin_view`` adds the login check,
-        the CSRF check and the headers that forbid caching.
-        """
-
-        @sensitive_variables()
-        @sensitive_post_parameters()
-        @require_http_methods(list(methods))
-        def guarded(request: HttpRequest, object_id: str) -> HttpResponse:
-            row = self.get_object(request, object_id)
-            if not self.has_view_or_change_permission(request, row):
-                raise PermissionDenied
-            if row is None:
-                raise Http404
-            return view(request, row)
-
-        route = f"<object_id>/{name.replace('_', '-')}/"
-        url_name = f"handoff_rp_{self.opts.model_name}_{name}"
-        # The view may wait while an IdP's keys are fetched, so it is exempt from ATOMIC_REQUESTS. On SQLite, a
-        # transaction that stayed open during the wait would block every sign-in.
-        return non_atomic(path(route, self.admin_site.admin_view(guarded), name=url_name))
 
     def get_urls(self) -> list[URLPattern]:
         return [self.row_route("check_keys", self.check_keys, "POST"), *super().get_urls()]

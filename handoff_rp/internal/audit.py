@@ -169,6 +169,11 @@ def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
         _save_row_within_rate(fields, authenticated=context.authenticated)
 
 
+def save_refusal(event: str, refusal: Refusal) -> None:
+    """Save an AuditEvent row, up to the same rate, for an authenticated request whose refusal is logged elsewhere."""
+    _save_row_within_rate(_event_fields(event, {"reason": refusal.reason}), authenticated=True)
+
+
 @contextmanager
 def tolerating(loss: str) -> Iterator[None]:
     """Catch and log a database error or outage in the ``with`` block, so that the request can continue.

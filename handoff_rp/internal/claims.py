@@ -14,10 +14,18 @@ from django.utils.functional import cached_property
 
 from handoff_rp.context import Handoff
 
-# Our function that creates Django users needs the token's ``given_name`` and ``family_name``. It receives only the
-# public Handoff object, which has no field for them. So we store both on that object, in a private attribute with this
-# name.
-_NAME_PARTS = "_name_parts"
+# Our function that creates Django users needs some claims for which the public Handoff object has no field, and it
+# receives only that object. So we store a ``ProfileClaims`` on the object, in a private attribute with this name.
+_PROFILE_CLAIMS = "_profile_claims"
+
+
+@dataclass(frozen=True)
+class ProfileClaims:
+    """The claims about a person's name and address that a Handoff has no field for."""
+
+    given_name: str = ""
+    family_name: str = ""
+    email_verified: bool = False
 
 
 @dataclass(frozen=True)
@@ -124,6 +132,14 @@ class AccessToken:
         return f"{self.provider}:{self.subject}"
 
     @property
+    def namespace(self) -> str:
+        """Return the digest of the issuer and the subject claim under which the subject was read, or "" if unknown.
+
+        Tokens from releases 0.1.0 and 0.2.0 have none.
+        """
+        return self.jti[56:]
+
+    @property
     def actor_sub(self) -> str:
         """Return "provider:subject" for the person who acts on the subject's behalf, or "" if there is no actor."""
         if self.actor is None:
@@ -220,27 +236,28 @@ class AccessToken:
             auth_time=self.claims.get("auth_time"),
             attributes=self.attributes,
         )
-        parts = (self.claims.get("given_name", ""), self.claims.get("family_name", ""))
-        object.__setattr__(handoff, _NAME_PARTS, parts)
+        profile = ProfileClaims(
+            given_name=self.claims.get("given_name", ""),
+            family_name=self.claims.get("family_name", ""),
+            email_verified=self.claims.get("email_verified") is True,
+        )
+        object.__setattr__(handoff, _PROFILE_CLAIMS, profile)
         return handoff
 
 
-def name_parts(handoff: Handoff) -> tuple[str, str]:
-    """Return the ``given_name`` and ``family_name`` claims of the access token that the Handoff was built from.
-
-    Either value may be an empty string.
-    """
-    return getattr(handoff, _NAME_PARTS, ("", ""))
+def profile_claims(handoff: Handoff) -> ProfileClaims:
+    """Return the further claims of the access token that the Handoff was built from. One that a site built has none."""
+    return getattr(handoff, _PROFILE_CLAIMS, ProfileClaims())
 
 
-def dated_jti(issued_at: float, asserted_at: float) -> str:
+def dated_jti(issued_at: float, asserted_at: float, namespace: str = "") -> str:
     """Return a random ``jti`` claim that begins with two timestamps, encoded in hexadecimal.
 
     A revocation applies only to tokens that were issued before it, so revocation checks read these timestamps.
     ``issued_at`` is when we issue our token, with microsecond precision. ``asserted_at`` is when the IdP issued the
-    token that was exchanged for ours.
+    token that was exchanged for ours. The claim ends with the ``namespace`` of the token's subject, if it has one.
     """
-    return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}"
+    return f"{int(issued_at * 10**6):014x}{int(asserted_at):010x}{secrets.token_hex(16)}{namespace}"
 
 
 def _dates_in_jti(jti: str) -> tuple[float, int]:

@@ -50,6 +50,12 @@ class Extension:
     # Each of these functions returns ``(label, queryset)`` pairs of expired rows, which the ``handoff_cleanup`` command
     # deletes.
     cleanups: Sequence[Callable[[], list[tuple[str, Any]]]] = ()
+    # Each of these functions is called with a user whose account a partner is adopting. It revokes the credentials that
+    # this extension holds for the user.
+    credential_revokers: Sequence[Callable[[Any], None]] = ()
+    # Each of these functions returns what this extension holds on a user and on a list of their handoff sessions, as
+    # JSON members for ``handoff_identities export``.
+    exporters: Sequence[Callable[[Any, list[Any]], dict[str, Any]]] = ()
 
 
 @follows_settings
@@ -71,4 +77,6 @@ def _combine(first: Extension, second: Extension) -> Extension:
         url_modules=[*first.url_modules, *second.url_modules],
         revokers=[*first.revokers, *second.revokers],
         cleanups=[*first.cleanups, *second.cleanups],
+        credential_revokers=[*first.credential_revokers, *second.credential_revokers],
+        exporters=[*first.exporters, *second.exporters],
     )

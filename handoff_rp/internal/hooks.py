@@ -1,5 +1,6 @@
 """Helpers that call a site's hook functions, and turn any exception from a hook into a Refusal."""
 
+import inspect
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -7,11 +8,23 @@ from typing import Any
 from django.core.exceptions import PermissionDenied
 from django.db import Error as DatabaseError
 from django.utils.encoding import force_str
+from django.utils.functional import Promise
 
 from handoff_rp.conf import config, hook
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import site_secrets
 from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.text import printable
+
+_MAX_MESSAGE = 2000
+
+
+class SignInRefused(PermissionDenied):
+    """Raise this in a hook to refuse a sign-in, and to have our error page show ``message`` to the person."""
+
+    def __init__(self, message: str | Promise) -> None:
+        super().__init__(message)
+        self.message = message
 
 
 def call(setting: str, error: str, *arguments: object) -> Any:
@@ -24,6 +37,11 @@ def call(setting: str, error: str, *arguments: object) -> Any:
     if path.startswith("handoff_rp."):
         name = path
     return _run(name, error, lambda: hook(setting)(*arguments), sees_passwords=False)
+
+
+def has_not_run(result: object) -> bool:
+    """Return whether a hook's result is a coroutine or a generator, which means that the hook's body has not run."""
+    return inspect.isawaitable(result) or inspect.isgenerator(result)
 
 
 def call_with_passwords(description: str, error: str, function: Callable[..., Any], *arguments: object) -> Any:
@@ -46,7 +64,10 @@ def _run(name: str, error: str, function: Callable[[], Any], *, sees_passwords: 
         reason = f"refused by {name}"
         if denial.args:
             reason += f": {denial}"
-        raise Refusal(error, reason) from None
+        refusal = Refusal(error, reason)
+        if isinstance(denial, SignInRefused):
+            refusal.message = printable(str(denial.message), _MAX_MESSAGE)
+        raise refusal from None
     except Refusal:
         raise
     except Exception as fault:

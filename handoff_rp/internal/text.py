@@ -4,7 +4,9 @@ import difflib
 import hashlib
 import ipaddress
 import re
+import string
 from collections.abc import Iterable
+from datetime import datetime, timezone
 from urllib.parse import urlsplit
 
 import idna
@@ -17,6 +19,7 @@ RATE = re.compile(r"[1-9][0-9]{0,8}/(?:[1-9][0-9]{0,3})?[smhd]")
 SCOPE = re.compile(r"[!#-\[\]-~]{1,500}")
 MAX_IDENTIFIER = 4096
 _MAX_QUOTED = 200
+_ASCII_TO_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 # This matches printable ASCII text that has no space and no backslash.
 _PLAIN_URL = re.compile(r"[!-\[\]-~]+")
@@ -50,6 +53,15 @@ def identifier(value: object, limit: int = MAX_IDENTIFIER) -> str:
     return str(value)
 
 
+def folded(address: str) -> str:
+    """Return an e-mail address with A to Z in lower case, and every other character as it is.
+
+    ``str.lower`` would not do for telling whether two addresses are the same. It turns the Kelvin sign into "k", so
+    whoever registered a look-alike of an address would be taken for its owner.
+    """
+    return address.translate(_ASCII_TO_LOWER)
+
+
 def printable(value: str, limit: int) -> str:
     """Return at most ``limit`` characters of the text, with a space in place of each unprintable character."""
     return UNPRINTABLE.sub(" ", value[:limit]).strip()
@@ -63,6 +75,13 @@ def quoted(value: object) -> str:
     if len(text) > _MAX_QUOTED:
         return text[:_MAX_QUOTED] + "..."
     return text
+
+
+def iso_time(seconds: float | None) -> str | None:
+    """Format a Unix time in UTC as RFC 3339 does, such as "2026-03-01T09:30:00+00:00". None stays None."""
+    if seconds is None:
+        return None
+    return datetime.fromtimestamp(seconds, timezone.utc).isoformat(timespec="seconds")
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -1,5 +1,7 @@
-"""This module defines the base class for our management commands with subcommands."""
+"""This module defines what our management commands share: subcommands, and the wording of failures."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError, CommandParser
@@ -24,17 +26,24 @@ class ActionCommand(BaseCommand):
         return parser.add_subparsers(dest="action", required=True)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        """Run the chosen subcommand, and convert a ``Refusal`` exception or a database error to a CommandError."""
+        """Run the chosen subcommand."""
         run_action = getattr(self, f"do_{options['action']}")
-        try:
+        with explaining_failures():
             run_action(**options)
-        except Refusal as refusal:
-            raise CommandError(refusal.reason) from None
-        except DatabaseError as error:
-            message = f"The database failed, and nothing was changed ({causes.describe(error)})."
-            if _lacks_migrations():
-                message += " Some migrations are not applied: run 'migrate'."
-            raise CommandError(message) from None
+
+
+@contextmanager
+def explaining_failures() -> Iterator[None]:
+    """Convert a ``Refusal`` exception or a database error in the block to a CommandError."""
+    try:
+        yield
+    except Refusal as refusal:
+        raise CommandError(f"{refusal.reason}\n{refusal.traceback}".strip()) from None
+    except DatabaseError as error:
+        message = f"The database failed, and nothing was changed ({causes.describe(error)})."
+        if _lacks_migrations():
+            message += " Some migrations are not applied: run 'migrate'."
+        raise CommandError(message) from None
 
 
 def _lacks_migrations() -> bool:

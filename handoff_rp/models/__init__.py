@@ -6,15 +6,17 @@ from handoff_rp.models.revocation import Cutoff, OwedWork
 from handoff_rp.models.sessions import HandoffSession, SessionLogin
 from handoff_rp.models.store import StoreEntry
 from handoff_rp.models.trust import Client, Provider
-from handoff_rp.models.users import Identity, UserOrigin
+from handoff_rp.models.users import FormerSubject, Identity, OwedRemoval, UserOrigin
 
 __all__ = [
     "AuditEvent",
     "Client",
     "Cutoff",
     "FetchedKeySet",
+    "FormerSubject",
     "HandoffSession",
     "Identity",
+    "OwedRemoval",
     "OwedWork",
     "Provider",
     "SessionLogin",

@@ -111,6 +111,20 @@ def batches(items: Iterable[_Item]) -> Iterator[list[_Item]]:
         yield batch
 
 
+def in_pk_order(rows: models.QuerySet[_Row]) -> Iterator[_Row]:
+    """Yield the rows in the order of their primary keys, with one query for each batch of them.
+
+    Unlike Django's ``iterator``, this keeps no cursor open, and holds one batch in memory on every database.
+    """
+    batch = list(rows.order_by("pk")[:BATCH])
+    while batch:
+        last_pk = batch[-1].pk
+        yield from batch
+        if len(batch) < BATCH:
+            return
+        batch = list(rows.filter(pk__gt=last_pk).order_by("pk")[:BATCH])
+
+
 def atomic(model: type[models.Model]) -> transaction.Atomic:
     """Return ``transaction.atomic`` for the database to which the model is written.
 

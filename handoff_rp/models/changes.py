@@ -4,6 +4,7 @@ A change takes its locks in this order: the stamp, the rows that it changes, and
 covers are ended after the commit, so it never waits for a sign-in or a renewal that holds one of them.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,7 +20,7 @@ from handoff_rp.models.revocation import Cutoff
 # This signal is sent at the end of a change that wrote providers or clients, inside its transaction. The argument
 # ``change`` is the TrustChange. The receivers invalidate caches, write audit rows and record the work that is owed.
 rows_changed = Signal()
-# This signal is sent with the same argument once a change has committed. Its receiver does the work that is owed.
+# This signal is sent with the same argument once a change has committed. Its receivers do the work that is owed.
 change_committed = Signal()
 
 
@@ -42,18 +43,27 @@ class TrustChange:
 
     # If this is true, the work that earlier changes still owe is done too, after this change's own.
     finishes_earlier_work: bool = False
-    # This function is called after each batch of sessions, with the number that have been ended so far.
-    on_progress: Callable[[int], None] | None = None
+    # This function is called with the change itself, each time that some more of the work has been done.
+    on_progress: Callable[["TrustChange"], None] | None = None
+    began_at: float = field(default_factory=time.time)
     is_from_fixture: bool = False
     rows: list[RowChange] = field(default_factory=list)
     # The primary keys of the OwedWork rows that this change wrote.
     owed_ids: list[str] = field(default_factory=list)
+    # Whether the change may owe calls of the site's REMOVE_USER.
+    may_have_leavers: bool = False
     # The work is done after the commit, and the remaining fields are filled in then.
     is_committed: bool = False
     sessions_ended: int = 0
     sessions_ended_for_earlier_changes: int = 0
+    # How many calls of REMOVE_USER have succeeded, for this change or for earlier ones.
+    removals: int = 0
     # If some of the work is left over, this is a message for the operator that says so.
     leftover: str = ""
+
+    def report_progress(self) -> None:
+        if self.on_progress:
+            self.on_progress(self)
 
 
 _current_change: ContextVar[TrustChange | None] = ContextVar("handoff_rp_trust_change", default=None)
@@ -61,7 +71,7 @@ _current_change: ContextVar[TrustChange | None] = ContextVar("handoff_rp_trust_c
 
 @contextmanager
 def changing_trust(
-    *, finishes_earlier_work: bool = False, on_progress: Callable[[int], None] | None = None
+    *, finishes_earlier_work: bool = False, on_progress: Callable[[TrustChange], None] | None = None
 ) -> Iterator[TrustChange]:
     """Run the block in a transaction that holds the lock on all providers, clients and signing keys.
 

@@ -68,6 +68,7 @@ class OwedWork(BaseModel):
     """
 
     END_SESSIONS = "end_sessions"
+    FIND_LEAVERS = "find_leavers"
 
     id = models.CharField(max_length=32, primary_key=True, default=random_id)
     kind = models.CharField(max_length=20)
@@ -81,7 +82,7 @@ class OwedWork(BaseModel):
     # The work covers the sessions that started up to this time. Only someone who has seen the row committed may set
     # it, because other workers go on starting sessions until then. While it is NULL, the work covers every session.
     dated_at = models.FloatField(null=True)
-    # Sessions are examined in the order of their primary keys. Those up to this key are done.
+    # Sessions or identities are examined in the order of their primary keys. Those up to this key are done.
     position = models.CharField(max_length=64, blank=True)
 
     objects = PrimaryManager()

@@ -10,6 +10,7 @@ from django.utils.translation import gettext_lazy as _
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.text import digest
 from handoff_rp.models.base import BaseModel, PrimaryManager
+from handoff_rp.models.trust import Provider
 
 
 class _Sessions(PrimaryManager["HandoffSession"]):
@@ -125,7 +126,12 @@ class HandoffSession(BaseModel):
 
     @property
     def is_live(self) -> bool:
-        """Return whether the session has neither been ended nor expired."""
+        """Return whether the session has neither been ended nor expired.
+
+        A session that ``handoff_try`` began counts as ended as soon as DEBUG is off.
+        """
+        if self.provider == Provider.TRY and not settings.DEBUG:
+            return False
         return self.ended_at is None and self.expires_at > time.time()
 
 

@@ -5,6 +5,7 @@ Providers and clients can be imported from a JSON file. Each model field has the
 
 from typing import Any
 
+from django.conf import settings
 from django.db import models
 from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
@@ -18,6 +19,9 @@ class Provider(Watched):
 
     The fields hold the rules for accepting the IdP's tokens and for mapping their claims.
     """
+
+    # The slug of the provider that ``manage.py handoff_try`` makes. No file or form can name it.
+    TRY = "_try"
 
     name_column = "slug"
 
@@ -35,6 +39,7 @@ class Provider(Watched):
     any_tenant = models.BooleanField(_("any tenant"), default=False)
     denied_tenants = models.JSONField(_("denied tenants"), default=list, blank=True)
     denied_subjects = models.JSONField(_("denied subjects"), default=list, blank=True)
+    email_domains = models.JSONField(_("e-mail domains"), default=dict, db_default={}, blank=True)
     allow_staff = models.BooleanField(_("allow staff"), default=False)
     claims = models.JSONField(_("claims"), default=dict, blank=True)
     attributes = models.JSONField(_("attributes"), default=dict, db_default={}, blank=True)
@@ -59,6 +64,11 @@ class Provider(Watched):
 
     def __str__(self) -> str:
         return self.name or self.slug
+
+    @property
+    def is_in_force(self) -> bool:
+        """Return whether the provider may admit anybody. The one that ``handoff_try`` makes may only under DEBUG."""
+        return self.enabled and (self.slug != self.TRY or settings.DEBUG)
 
     def check_successor(self, after: Any) -> None:
         if after.slug != self.slug:

@@ -17,7 +17,7 @@ from handoff_rp.internal.http import callers, pages
 from handoff_rp.internal.http.api import ApiRequest, ApiView
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
-from handoff_rp.internal.sessions import binding, codes
+from handoff_rp.internal.sessions import binding, codes, refusal_messages
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
@@ -109,13 +109,16 @@ def error(request: HandoffRequest) -> HttpResponse:
         # sign-in link, by pressing Back or reloading. So we send them to the page that they landed on after signing in.
         return pages.see_other(landing_path)
     request_id = request.GET.get("request", "")
+    if not audit.REQUEST_ID.fullmatch(request_id):
+        request_id = ""
     return pages.page(
         request,
         "error",
         _ancestors(provider),
         with_request=True,
         restart_url=expiry.restart_url(provider),
-        request_id=request_id if audit.REQUEST_ID.fullmatch(request_id) else "",
+        request_id=request_id,
+        message=refusal_messages.find(request_id) if request_id else "",
         current=current.name or current.email or current.subject,
         continue_url=landing_path,
     )

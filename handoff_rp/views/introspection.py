@@ -10,7 +10,7 @@ from handoff_rp.internal.http.api import ApiRequest, ClientView
 from handoff_rp.internal.http.routes import POST, Route, as_json
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.tokens import access_tokens
-from handoff_rp.internal.users import identities
+from handoff_rp.internal.users import api_calls
 from handoff_rp.models import Client
 
 # An introspection response omits these claims. ``gid`` is our id for the authorization that a user gave to an app. The
@@ -63,6 +63,6 @@ def _active_token(text: str, audience: str) -> AccessToken | None:
     # token that was issued before the site chose that profile may have no such claim. We report it as inactive.
     if profile().requires_bound_tokens and not valid.token.cnf:
         return None
-    if identities.is_kept_out(valid):
+    if api_calls.is_kept_out(valid):
         return None
     return valid.token

@@ -16,8 +16,8 @@ from handoff_rp.internal.browser import cookies, expiry, frames, previous_sessio
 from handoff_rp.internal.http import callers, pages, parsers
 from handoff_rp.internal.http.api import ApiRequest, ApiView
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
-from handoff_rp.internal.request_state import HANDOFF_KEY, state_of
-from handoff_rp.internal.sessions import codes, redemption
+from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
+from handoff_rp.internal.sessions import codes, redemption, refusal_messages
 from handoff_rp.internal.store import rates
 
 # If a handoff arrives while a different user is signed in, we ask that user whether to switch accounts. Until they
@@ -48,7 +48,10 @@ class RedemptionView(ApiView):
     def post(self, request: ApiRequest) -> HttpResponse:
         signing_in.check_backend()
         http_request = request.http_request
-        with rates.limiting_failures("redeem", callers.source(http_request), config().rates["redeem"]):
+        with (
+            rates.limiting_failures("redeem", callers.source(http_request), config().rates["redeem"]),
+            refusal_messages.keeping(audit_context(http_request).request_id),
+        ):
             posted = _posted_members(request)
             browser = _describe_browser(http_request, posted)
             redeemed, record = redemption.redeem(posted.get("code"), browser)

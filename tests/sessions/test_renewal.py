@@ -94,13 +94,13 @@ def test_of_two_renewals_at_once_the_newer_token_holds(acme, monkeypatch, rival)
     browser, extend = acme.sign_in(), renewal._renew_all
     older, newer = acme.token({"perms": ["records:write"]}), acme.token({"perms": []})
 
-    def overtaken(keys, token):
+    def overtaken(*arguments):
         monkeypatch.setattr(renewal, "_renew_all", extend)
         if rival == "ending":
             HandoffSession.objects.update(ended_at=0)
         else:
             acme.bearer("/session/renew", newer if rival == "newer" else older)
-        return extend(keys, token)
+        return extend(*arguments)
 
     monkeypatch.setattr(renewal, "_renew_all", overtaken)
     renewed = acme.bearer("/session/renew", older if rival == "newer" else newer).json()["renewed"]

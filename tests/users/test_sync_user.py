@@ -7,7 +7,7 @@ from django.core.exceptions import PermissionDenied
 from handoff_rp.models import HandoffSession, Identity
 from tests.support.answers import bad_code, told_nothing
 from tests.support.clients import Https, command
-from tests.support.database import UsersOnAReplica
+from tests.support.database import UsersOnAReplica, race
 from tests.support.saas import saas_site  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("saas_site")
@@ -48,9 +48,100 @@ def test_it_runs_before_each_session_starts_and_at_a_renewal_that_changes_one(ac
     assert (calls, groups()) == ([0, 1, 2], ["reports:read"])
 
 
-def test_an_api_call_runs_it_only_when_it_makes_the_user(acme):
-    assert [call_api(acme.token(claims)).status_code for claims in ({}, WRITE)] == [200, 200]
-    assert (calls, groups()) == ([0], ["reports:read"])
+def renew(acme, token):
+    return acme.bearer("/session/renew", token)
+
+
+def test_an_api_call_runs_it_when_it_makes_the_user_and_when_the_rights_differ(acme):
+    acme.register(attributes={"region": "region"})
+    counts = []
+    for claims in (
+        {},
+        {},
+        WRITE,
+        WRITE,
+        WRITE | {"region": "north"},
+        {"tenant_id": "t-2"},
+        WRITE | {"region": "north"},
+    ):
+        assert call_api(acme.token(claims)).status_code == 200
+        counts.append(len(calls))
+    assert counts == [1, 1, 2, 2, 3, 4, 4]
+
+
+@pytest.mark.parametrize("synced_by", ["sign-in", "renewal"])
+def test_an_api_call_knows_what_a_session_has_synced(acme, synced_by):
+    acme.sign_in(WRITE if synced_by == "sign-in" else {})
+    if synced_by == "renewal":
+        renew(acme, acme.token(WRITE))
+    calls.clear()
+    call_api(acme.token(WRITE))
+    assert calls == []
+    call_api(acme.token())
+    assert groups() == ["reports:read"]
+
+
+def test_a_renewal_with_no_session_runs_it_for_a_known_person(acme):
+    acme.sign_in(WRITE)
+    command("handoff_sessions", "end", "--provider", "acme")
+    assert [renew(acme, acme.token(claims)).json() for claims in ({}, {}, {"sub": "bob"})] == [{"renewed": 0}] * 3
+    assert (len(calls), groups()) == (3, ["reports:read"])
+
+
+@pytest.mark.parametrize("change", [{"is_active": False}, {"is_staff": True}])
+def test_but_not_for_one_who_could_not_sign_in(acme, change):
+    call_api(acme.token())
+    User.objects.update(**change)
+    assert (renew(acme, acme.token(WRITE)).json(), len(calls)) == ({"renewed": 0}, 1)
+
+
+@pytest.mark.parametrize("way", ["API", "renewal"])
+@pytest.mark.parametrize("kind", ["older", "older at the IdP", "older than an unchanged sign-in", "narrowed"])
+def test_an_older_or_narrowed_token_does_not_run_it(acme, kind, way):
+    call_api(acme.token())
+    token = acme.token(WRITE)
+    if kind == "older":
+        call_api(acme.token({"perms": []}))
+    elif kind == "older at the IdP":
+        token = acme.token(WRITE | {"iat": int(time.time()) - 60})
+    elif kind == "narrowed":
+        token = acme.token(WRITE, scope="handoff records:write")
+    else:
+        acme.sign_in()
+        HandoffSession.objects.update(ended_at=1)
+    calls.clear()
+    answer = call_api(token) if way == "API" else renew(acme, token)
+    assert (answer.status_code, calls) == (200, [])
+
+
+def test_calls_that_come_at_once_run_it_once(acme):
+    call_api(acme.token())
+    token = acme.token(WRITE)
+    assert race(lambda: call_api(token).status_code, 6) == [200] * 6
+    assert len(calls) == 2
+
+
+def test_a_failure_at_an_api_call_is_tried_again_at_the_next(acme):
+    call_api(acme.token())
+    token = acme.token(WRITE)
+    then.append(lambda user: 1 / 0)
+    assert (call_api(token).status_code, groups()) == (503, ["reports:read"])
+    then.clear()
+    assert (call_api(token).status_code, len(groups())) == (200, 2)
+
+
+def test_it_may_deactivate_the_user_at_an_api_call(acme):
+    call_api(acme.token())
+    then.append(lambda user: User.objects.update(is_active=False))
+    assert (call_api(acme.token(WRITE)).status_code, User.objects.get().is_active) == (401, False)
+
+
+def test_an_account_that_an_identity_is_moved_to_has_had_nothing_synced(acme):
+    call_api(acme.token())
+    other = User.objects.create(username="other")
+    Identity.objects.update(user=other)
+    call_api(acme.token())
+    assert other.groups.count() == 1
 
 
 def deny(user):

@@ -5,7 +5,7 @@ from django.db.models.functions import Lower
 from django.test.utils import isolate_apps
 
 from handoff_rp.context import Handoff
-from handoff_rp.internal.users import user_fields
+from handoff_rp.internal.users import profiles, user_fields
 
 
 @pytest.mark.parametrize(
@@ -29,5 +29,7 @@ def test_a_partner_cannot_set_an_address_that_names_its_owner(monkeypatch, usern
         Meta = type("Meta", (), {"app_label": "handoff_rp", **meta})
 
     monkeypatch.setattr(user_fields, "get_user_model", lambda: Person)
-    found = user_fields.profile_values(Handoff(email="a@acme.example", name="A"))
-    assert found == ({"email": "a@acme.example"} if is_copied else {})
+    handoff = Handoff(email="a@acme.example", name="A")
+    assert user_fields.changed_names(handoff, Person()) == {}
+    assert bool(profiles._address_to_store(handoff, is_owned=False)) == is_copied
+    assert profiles._address_to_store(handoff, is_owned=True) == "a@acme.example"

@@ -58,4 +58,6 @@ class AuthorizeConfig(AppConfig):
             url_modules=[f"{self.name}.urls"],
             revokers=[grants.revoke_refresh_token],
             cleanups=[grants.expired, registration.abandoned],
+            credential_revokers=[grants.revoke_at_adoption],
+            exporters=[grants.export],
         )

@@ -52,10 +52,15 @@ class FirstPartyConfig(AppConfig):
         post_delete.connect(passkey_changes.revoke_grants_of_passkey, sender=Passkey)
 
     def handoff_extension(self) -> "Extension":
-        """Return the URLs and the server metadata that this app adds to ``handoff_rp``."""
+        """Return the URLs, the server metadata and the callbacks that this app adds to ``handoff_rp``."""
+        from handoff_rp.contrib.firstparty.internal import passkey_changes
         from handoff_rp.internal.extensions import Extension
 
-        return Extension(metadata=[_add_metadata], url_modules=[f"{self.name}.urls"])
+        return Extension(
+            metadata=[_add_metadata],
+            url_modules=[f"{self.name}.urls"],
+            credential_revokers=[passkey_changes.delete_at_adoption],
+        )
 
     def handoff_grant_hooks(self) -> "GrantHooks":
         """Return this app's callbacks for the token endpoint, which ``handoff_rp.contrib.authorize`` calls.

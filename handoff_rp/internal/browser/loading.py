@@ -144,8 +144,8 @@ def is_valid_other_login(session: SessionBase, data: Any) -> bool:
 def _partners_user(session: SessionBase, data: Any) -> User:
     """Return the session's user if their account was created by a partner's handoff, and otherwise None.
 
-    Loading the user costs a query. An ordinary local account never turns into a partner's account, so we note in the
-    session that its user is local. The session's next requests then skip the query.
+    Loading the user costs a query. So we note in the session that its user is local, and its next requests skip the
+    query. A local account becomes a partner's only by adoption, which replaces its password and so ends this session.
     """
     user_id = data.get(auth.SESSION_KEY)
     if user_id is None or data.get(_OWN_USER_KEY) == user_id:

@@ -62,7 +62,8 @@ def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
     user would see only the browser's "refused to connect" message.
     """
     ancestors = state_of(request).error_page_ancestors
-    return pages.page(request, "error", ancestors, request_id=audit_context(request).request_id)
+    request_id = audit_context(request).request_id
+    return pages.page(request, "error", ancestors, request_id=request_id, message=refusal.message)
 
 
 @dataclass(frozen=True)

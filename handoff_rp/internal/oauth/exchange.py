@@ -199,9 +199,10 @@ def build_token(idp_token: Token, request: ExchangeRequest, latest_logout: float
         claims["max_perms"] = max_perms
         scopes = _granted_scopes(request, claims["perms"])
     asserted_at = subject_tokens.asserted_at(idp_token)
-    token = access_tokens.new(request.client, request.audiences, scopes, claims, asserted_at)
+    namespace = mapping.subject_namespace(provider)
+    token = access_tokens.new(request.client, request.audiences, scopes, claims, asserted_at, namespace=namespace)
     audit.note(**audit.token_fields(token))
-    _enforce_policy(token, idp_token.claims)
+    enforce_policy(token, idp_token.claims)
     return token
 
 
@@ -222,12 +223,15 @@ def _person_claims(idp_token: Token, provider: AnyProvider) -> dict[str, Any]:
         # whichever level of authentication it liked.
         "acr": provider.acr_values.get(identifier(idp_claims.get("acr"))),
     }
-    claims = {
+    claims: dict[str, Any] = {
         "sub": f"{provider.slug}:{subject}",
         "tenant_id": mapping.tenant(idp_claims, provider),
         "perms": mapping.perms(idp_claims, provider),
         **mapping.profile(idp_claims, provider),
     }
+    email_verified = mapping.email_verified(idp_claims, claims.get("email", ""))
+    if email_verified is not None:
+        claims["email_verified"] = email_verified
     return claims | {name: value for name, value in optional_claims.items() if value}
 
 
@@ -253,7 +257,7 @@ def _granted_scopes(request: ExchangeRequest, perms: list[str]) -> list[str]:
     return scopes
 
 
-def _enforce_policy(token: AccessToken, idp_claims: Mapping[str, Any]) -> None:
+def enforce_policy(token: AccessToken, idp_claims: Mapping[str, Any]) -> None:
     """Let the site veto the token, by calling the function that the POLICY setting names.
 
     Raises a Refusal if that function returns anything but None or True. Does nothing if POLICY is not set.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 from handoff_rp.internal.provisioning import validators
 from handoff_rp.internal.revocation import session_index
-from handoff_rp.internal.text import digest, identifier
+from handoff_rp.internal.text import identifier
 from handoff_rp.internal.trust import mapping
 from handoff_rp.models import HandoffSession, Identity
 from handoff_rp.models.base import batches
@@ -61,7 +61,7 @@ def stored_subjects(slug: str, subjects: list[str]) -> set[str]:
     found: set[str] = set()
     for batch in batches(subjects):
         if slug:
-            identities = Identity.objects.filter(key__in=[digest(f"{slug}:{subject}") for subject in batch])
+            identities = Identity.objects.filter(key__in=[Identity.key_of(slug, subject) for subject in batch])
         else:
             identities = Identity.objects.filter(subject__in=batch)
         found.update(identities.values_list("subject", flat=True))

@@ -6,9 +6,11 @@ alone, "8f3c". Either of the other two would be accepted there, and would match 
 
 from collections.abc import Iterator
 
+from django.db.models.functions import Lower
+
 from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.revocation import session_index
-from handoff_rp.models import HandoffSession
+from handoff_rp.models import HandoffSession, Identity
 from handoff_rp.models.base import batches
 
 
@@ -47,6 +49,10 @@ def _subjects_by_address(slug: str, addresses: list[str]) -> dict[str, set[str]]
     for record in _sessions_with(slug, "email_key", addresses):
         login = record.token.login
         subjects.setdefault(login.email.casefold(), set()).add(login.subject)
+    for batch in batches(addresses):
+        identities = Identity.objects.alias(address=Lower("email")).filter(provider__slug=slug, address__in=batch)
+        for address, subject in identities.values_list("email", "subject"):
+            subjects.setdefault(str(address).casefold(), set()).add(subject)
     return subjects
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from django.db import IntegrityError
 
-from handoff_rp.internal.provisioning import validation, warnings
+from handoff_rp.internal.provisioning import email_domains, validation, warnings
 from handoff_rp.internal.provisioning.saved_json import BadFile, escaped
 from handoff_rp.internal.provisioning.validators import Validator
 from handoff_rp.internal.reporting import causes
@@ -141,7 +141,7 @@ def export() -> dict[str, Any]:
     for client in sorted(entered_clients, key=lambda client: client.client_id):
         clients_by_provider.setdefault(client.provider_id, []).append(_as_entry(client))
     providers = []
-    for provider in Provider.objects.order_by("slug"):
+    for provider in Provider.objects.exclude(slug=Provider.TRY).order_by("slug"):
         entry = _as_entry(provider)
         entry["clients"] = clients_by_provider.get(provider.pk, [])
         providers.append(entry)
@@ -186,6 +186,9 @@ class _Planner:
                 self._plan_client(client_place, client_entry, provider, has_provider=True)
         for place, entry in self._entries(document, "clients", ""):
             self._plan_client(place, entry, None, has_provider=False)
+        providers = [change.row for change in self.changes if isinstance(change.row, Provider)]
+        for slug, problem in email_domains.conflicts(providers).items():
+            self._add_problems(self._first_places["slug", slug], {"email_domains": problem})
 
     def _entries(self, parent: dict[str, Any], member: str, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
         """Yield (position, dict) for each provider or client in the list ``parent[member]``.

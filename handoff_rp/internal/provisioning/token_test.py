@@ -23,7 +23,7 @@ from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import clients, keysets, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenClient, freeze
 from handoff_rp.internal.trust.schema import EXCHANGE, JWT_BEARER, JWT_DPOP
-from handoff_rp.internal.users import admission, identities
+from handoff_rp.internal.users import api_calls
 from handoff_rp.models import Client, Provider
 
 _MAX_ROLES_LISTED = 50
@@ -101,17 +101,15 @@ def _claims_to_issue(subject_token: str, provider: Provider) -> dict[str, Any]:
     client = _stand_in_for(usable_client, provider)
     form = Form([("subject_token", subject_token), ("subject_token_type", exchange.JWT)])
     request = exchange.parse_request(form, client)
-    claims = dict(exchange.assess(request).claims)
+    token = exchange.assess(request)
     if not provider.enabled:
         raise Refusal("invalid_client", "the provider is disabled")
     if usable_client is None and provider.clients.exists():
         if provider.clients.filter(enabled=True).exists():
             raise Refusal("invalid_client", "no enabled client of the provider can authenticate and exchange a token")
         raise Refusal("invalid_client", "every client of the provider is disabled")
-    identity = identities.find(claims["sub"])
-    if identity is not None:
-        admission.check(identity.user, provider)
-    return claims
+    api_calls.check_without_arriving(token, provider)
+    return dict(token.claims)
 
 
 def _first_usable_client(provider: Provider) -> Client | None:

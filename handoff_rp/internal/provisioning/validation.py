@@ -47,6 +47,7 @@ PROVIDER: Mapping[str, Validator] = {
     "any_tenant": validators.flag,
     "denied_tenants": validators.list_of(identifiers.entry),
     "denied_subjects": validators.list_of(identifiers.entry),
+    "email_domains": validators.email_domains,
     "allow_staff": validators.flag,
     "claims": validators.claim_places,
     "attributes": validators.object_of(validators.claim_place),

@@ -12,7 +12,16 @@ from urllib.parse import parse_qs, quote, urlsplit
 from handoff_rp.conf import config
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose import key_sets, keys
-from handoff_rp.internal.text import SCOPE, UNPRINTABLE, is_loopback, origin, quoted, suggestion, with_ascii_host
+from handoff_rp.internal.text import (
+    SCOPE,
+    UNPRINTABLE,
+    folded,
+    is_loopback,
+    origin,
+    quoted,
+    suggestion,
+    with_ascii_host,
+)
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.schema import SLUG
 
@@ -21,10 +30,11 @@ Validator = Callable[[Any], Any]
 _RESERVED_SLUGS = ("local", "client", "pairwise")
 _MIN_SECRET = 16
 _NOT_HTTPS = "must be an https:// URL with no user name, password or fragment"
+_DOMAIN = re.compile(r"[a-z0-9-]{1,63}(?:\.[a-z0-9-]{1,63})+")
 _STEP_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
 # These characters are stripped from both ends of a value: all Unicode whitespace, plus the zero-width space and the
 # byte order mark, which often come with pasted text.
-_BLANK = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
+BLANK = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
 # A native app's redirect URI may not have one of these schemes, because the browser would run or fetch such a URI
 # itself and not pass it to the app.
 _NOT_APP_SCHEMES = (
@@ -37,7 +47,7 @@ def line(value: object, limit: int = 2000) -> str:
     """Return the value as one trimmed line of printable text, which may be empty."""
     if not isinstance(value, str):
         raise ValueError(f"must be a string in quotes, not {quoted(value)}")
-    text = value.strip(_BLANK)
+    text = value.strip(BLANK)
     if len(text) > limit or UNPRINTABLE.search(text):
         raise ValueError(f"must be one line of at most {limit} characters")
     return text
@@ -155,6 +165,19 @@ def tenant_id(value: object) -> str:
     if ":" in tenant or tenant == "local":
         raise ValueError(f"{quoted(tenant)} cannot be a tenant id: 'local' and ids with ':' are reserved")
     return tenant
+
+
+def email_domains(value: object) -> dict[str, str]:
+    """Validate and return a map from e-mail domains, in lower case, to tenant ids."""
+    domains = {}
+    for written_domain, tenant in object_of(filled)(value).items():
+        domain = folded(written_domain)
+        if not _DOMAIN.fullmatch(domain):
+            raise ValueError(f"{quoted(written_domain)} must be one exact domain in ASCII, with no @ or *")
+        if domain in domains:
+            raise ValueError(f"{quoted(domain)} appears twice")
+        domains[domain] = tenant
+    return domains
 
 
 def https_url(value: object) -> str:

@@ -14,11 +14,12 @@ from handoff_rp.conf import config, profile
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.oauth import mutual_tls
-from handoff_rp.internal.provisioning import people
+from handoff_rp.internal.provisioning import email_domains, people
 from handoff_rp.internal.text import is_loopback, origin, quoted
 from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
-from handoff_rp.models import Client, Provider
+from handoff_rp.internal.users import confirmation
+from handoff_rp.models import Client, Identity, Provider
 
 # IdPs put these audiences and scopes in the tokens of every application, so none of them shows that a token was issued
 # for this site.
@@ -75,6 +76,7 @@ def _about_provider(provider: AnyProvider) -> Iterator[str]:
     yield from _about_joined_lines(provider)
     yield from _about_dropped_perms(provider)
     yield from _about_denylists(provider)
+    yield from email_domains.warnings(provider)
     yield from _about_frame_ancestors(provider)
     yield from _about_unreachable_tenants(provider)
     yield from _about_several_tenants(provider)
@@ -94,7 +96,33 @@ def about_change(before: Provider, after: Provider) -> list[str]:
             "The issuer has changed, but its stored keys have not. If they are the old IdP's, the new one's tokens are "
             "refused."
         )
-    return messages + _about_new_denials(before, after)
+    return _about_new_namespace(before, after) + messages + _about_new_denials(before, after)
+
+
+def _about_new_namespace(before: Provider, after: Provider) -> list[str]:
+    """Return a warning if the change gives the subjects of the provider's identities and denials another meaning."""
+    if mapping.subject_namespace(after) == mapping.subject_namespace(before):
+        return []
+    affected = confirmation.unconfirmed_by(after)
+    count = affected.count()
+    denials = len(set(before.denied_subjects) & set(after.denied_subjects))
+    is_changing_back = count == 0 and Identity.objects.filter(provider=after.pk).exists()
+    if is_changing_back or not (count or denials):
+        return []
+    cause = "issuer" if after.issuer != before.issuer else "subject claim"
+    locked_out = confirmation.without_address(affected).count()
+    return [
+        f"Under the new {cause}, a subject may mean another person. This ends the provider's sessions, and leaves "
+        f"{_counted(count, 'identity', 'identities')} unconfirmed and {_counted(denials, 'denial', 'denials')} naming "
+        "an old subject. A token with an identity's subject and address confirms it. With no address, and so locked "
+        f"out until you act: {locked_out}. If the subjects stay the same, run 'handoff_identities confirm "
+        f"{after.slug}'. If not, put the new ones into the output of 'handoff_identities list', and give that to "
+        "'handoff_identities link'. Changing back undoes this."
+    ]
+
+
+def _counted(count: int, singular: str, plural: str) -> str:
+    return f"{count} {singular if count == 1 else plural}"
 
 
 def _about_new_denials(before: Provider, after: Provider) -> list[str]:
@@ -110,15 +138,15 @@ def _about_new_denials(before: Provider, after: Provider) -> list[str]:
             messages.append(f"{quoted(address)} in denied_subjects denies nobody: the subject is {quoted(subjects)}.")
     if unknown:
         messages.append(
-            f"{quoted(unknown)} in denied_subjects matches nobody: it is no known subject, and no recent session has "
-            "that address. Enter the person's subject, unless the IdP uses addresses as subjects."
+            f"{quoted(unknown)} in denied_subjects matches nobody: it is no known subject, and nobody has signed in "
+            "with that address. Enter the person's subject, unless the IdP uses addresses as subjects."
         )
     return messages
 
 
 def _about_joined_lines(provider: AnyProvider) -> Iterator[str]:
     """Yield a warning for a value that seems to hold a second entry, as when two were typed on one line."""
-    for member in ("tenants", "required_claims", "acr_values"):
+    for member in ("tenants", "required_claims", "acr_values", "email_domains"):
         for name, value in getattr(provider, member).items():
             if _JOINED_VALUE.match(str(value)) or _JOINED_NAME.fullmatch(name):
                 yield (
@@ -328,7 +356,8 @@ class TenantOwners:
         If a provider is in both groups, use its version in ``about_to_be_saved``.
         """
         tenants_by_slug = {}
-        for slug, fixed_tenant, tenants in Provider.objects.values_list("slug", "fixed_tenant", "tenants"):
+        stored = Provider.objects.exclude(slug=Provider.TRY)
+        for slug, fixed_tenant, tenants in stored.values_list("slug", "fixed_tenant", "tenants"):
             tenants_by_slug[slug] = _tenant_ids(fixed_tenant, tenants)
         for provider in about_to_be_saved:
             tenants_by_slug[provider.slug] = _tenant_ids(provider.fixed_tenant, provider.tenants)

@@ -20,11 +20,13 @@ from handoff_rp.internal.revocation.ending import revoke_grant as revoke_grant
 from handoff_rp.internal.revocation.ending import revoke_person as revoke_person
 from handoff_rp.internal.revocation.ending import revoke_token as revoke_token
 from handoff_rp.internal.revocation.ending import sign_out as sign_out
+from handoff_rp.internal.revocation.idp_events import accounts_closed as accounts_closed
 from handoff_rp.internal.revocation.idp_events import receive_event as receive_event
 from handoff_rp.internal.revocation.idp_events import receive_logout as receive_logout
 from handoff_rp.internal.revocation.in_bulk import revoke_key as revoke_key
 from handoff_rp.internal.revocation.in_bulk import revoke_matching as revoke_matching
 from handoff_rp.internal.revocation.logout_marks import latest_logout_field as latest_logout_field
+from handoff_rp.internal.revocation.owed_batches import deadline_for_work as deadline_for_work
 from handoff_rp.internal.revocation.owed_batches import describe_leftover as describe_leftover
 from handoff_rp.internal.revocation.owed_batches import sessions_left as sessions_left
 from handoff_rp.internal.revocation.owed_work import end_if_covered as end_if_covered

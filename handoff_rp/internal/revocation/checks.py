@@ -76,6 +76,10 @@ def _check_provider(token: AccessToken, provider: Provider | None) -> None:
     """
     if provider is None or provider.slug != token.provider:
         raise BadToken("is from a provider that is gone")
+    # For up to two seconds after a change of IdP, a worker with a stale cache goes on exchanging the old IdP's tokens.
+    # Those are newer than the change's cutoff, and their subjects may be other people's at the new IdP.
+    if token.namespace not in ("", mapping.subject_namespace(provider)):
+        raise BadToken("is from before a change of the provider's issuer or subject claim")
     if token.subject in provider.denied_subjects or not mapping.owns_tenant(provider, token.tenant_id):
         raise BadToken("is for a subject or tenant that is now denied")
     if not mapping.may_grant_all(provider, token.perms):

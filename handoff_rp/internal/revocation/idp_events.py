@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from django.db import IntegrityError
+from django.dispatch import Signal
 
 from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
@@ -26,6 +27,10 @@ from handoff_rp.models.base import atomic
 from handoff_rp.models.changes import TrustChange, changing_trust
 
 LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
+# This signal is sent inside an event's transaction if the IdP says that people's accounts are disabled or purged. Its
+# arguments are the ``provider``, the ``subjects``, and the event's time by our clock (``sent_at``) and by the IdP's
+# (``issued_at``).
+accounts_closed = Signal()
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,9 @@ class _Revocation:
 
     reason: str
     subject: Subject
+    # If the event says that accounts are closed, these are the ids by which it names them. They are never found by way
+    # of an address or an IdP's session, because an address may be shared or may have changed hands.
+    closed_accounts: frozenset[str] = frozenset()
 
 
 def receive_logout(text: str, provider: Provider) -> None:
@@ -204,10 +212,16 @@ def _read_events(token: Token, provider: Provider) -> tuple[list[_Revocation], l
             if name != security_events.TOKEN_REVOKED:
                 raise BadToken("names nobody whom we can find; use the format iss_sub, email or opaque")
             ignored.append(f"{quoted(uri)}: it names a token of the IdP's, and no person")
-        if name != security_events.SESSION_REVOKED:
-            subjects = [_whole_account(subject, provider) for subject in subjects]
-        revocations += [_Revocation(name, subject) for subject in subjects]
+        revocations += [_revocation_for(name, subject, provider) for subject in subjects]
     return revocations, ignored
+
+
+def _revocation_for(event_name: str, subject: Subject, provider: Provider) -> _Revocation:
+    if event_name == security_events.SESSION_REVOKED:
+        return _Revocation(event_name, subject)
+    if event_name in security_events.CLOSES_ACCOUNT:
+        return _Revocation(event_name, _whole_account(subject, provider), closed_accounts=subject.people)
+    return _Revocation(event_name, _whole_account(subject, provider))
 
 
 def _whole_account(subject: Subject, provider: Provider) -> Subject:
@@ -240,6 +254,10 @@ def _apply_once(token: Token, provider: Provider, revocations: list[_Revocation]
     with _transaction_for(revocations) as change:
         if not _remember_once(token, provider):
             return None
+        closed = {name for revocation in revocations for name in revocation.closed_accounts}
+        if closed:
+            # This comes first, because identities are locked before cutoffs and sessions.
+            accounts_closed.send(Provider, provider=provider, subjects=closed, sent_at=sent_at, issued_at=issued_at)
         for revocation in revocations:
             if revocation.subject.tenant:
                 in_bulk.revoke_matching(revocation.reason, provider=slug, tenant=revocation.subject.tenant)

@@ -54,7 +54,7 @@ def do_owed_work(change: TrustChange) -> None:
 
     A database failure is only logged, because the change has committed and must not be reported as failed.
     """
-    deadline = _deadline()
+    deadline = deadline_for_work()
     own_ids = set(change.owed_ids)
     change.leftover = gettext(
         "The database failed before all sessions were marked as ended, but none of them can be used. "
@@ -69,7 +69,7 @@ def do_owed_work(change: TrustChange) -> None:
         change.leftover = "" if all(outcomes) else describe_leftover()
 
 
-def _deadline() -> float:
+def deadline_for_work() -> float:
     """Return the ``time.monotonic()`` at which to stop. Only a web request has a limit."""
     request = current_request.get()
     if request is None:
@@ -108,8 +108,7 @@ def _count(change: TrustChange, count: int, *, is_own: bool) -> None:
         change.sessions_ended += count
     else:
         change.sessions_ended_for_earlier_changes += count
-    if change.on_progress:
-        change.on_progress(change.sessions_ended + change.sessions_ended_for_earlier_changes)
+    change.report_progress()
 
 
 def _do_batch(work: Work) -> tuple[_Outcome, int]:

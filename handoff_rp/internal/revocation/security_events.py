@@ -16,13 +16,14 @@ SESSION_REVOKED = "session-revoked"
 # Google sends this event when one refresh token is revoked. The event often identifies only the refresh token. So if it
 # names no user, we ignore the event and do not report an error.
 TOKEN_REVOKED = "token-revoked"
+# These events say that a person has left, and not merely that a login of theirs is over.
+CLOSES_ACCOUNT = ("account-disabled", "account-purged")
 _ALWAYS_ENDS_SESSIONS = (
     SESSION_REVOKED,
     "sessions-revoked",
     TOKEN_REVOKED,
     "tokens-revoked",
-    "account-disabled",
-    "account-purged",
+    *CLOSES_ACCOUNT,
     "identifier-recycled",
     "account-credential-change-required",
     "credential-compromise",
@@ -227,7 +228,7 @@ def _read_value(identifier: Any, provider: Provider) -> str:
         return text.identifier(identifier.get("id"))
     if format_name in _OTHER_FORMATS:
         value = text.identifier(identifier.get(_OTHER_FORMATS[format_name]))
-        if Identity.objects.filter(key=text.digest(f"{provider.slug}:{value}")).exists():
+        if Identity.objects.filter(key=Identity.key_of(provider.slug, value)).exists():
             return value
     return ""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from handoff_rp.internal.revocation import cutoffs, ending, in_bulk, owed_work
 from handoff_rp.internal.revocation.owed_rules import Rule
-from handoff_rp.internal.trust import changes, clients
+from handoff_rp.internal.trust import changes, clients, mapping
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.models import Client, Provider
 from handoff_rp.models.changes import TrustChange
@@ -84,6 +84,8 @@ def _rules_for_provider(before: Provider, after: Provider | None) -> Iterator[Ru
         yield Rule(reason="provider disabled", cutoff_keys=[cutoffs.selection(slug), *client_keys])
     elif after.issuer != before.issuer or (before.any_tenant and not after.any_tenant):
         yield Rule(reason="issuer or tenants replaced", cutoff_keys=[cutoffs.selection(slug)])
+    elif mapping.subject_namespace(after) != mapping.subject_namespace(before):
+        yield Rule(reason="subject claim replaced", cutoff_keys=[cutoffs.selection(slug)])
     else:
         denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)
         yield from in_bulk.rules_for_people(slug, denied_subjects, "subject denied")

@@ -10,7 +10,16 @@ from django.utils import timezone
 
 from handoff_rp.internal import extensions, revocation
 from handoff_rp.internal.trust import keysets
-from handoff_rp.models import AuditEvent, Cutoff, FetchedKeySet, HandoffSession, SessionLogin, SigningKey, StoreEntry
+from handoff_rp.models import (
+    AuditEvent,
+    Cutoff,
+    FetchedKeySet,
+    FormerSubject,
+    HandoffSession,
+    SessionLogin,
+    SigningKey,
+    StoreEntry,
+)
 
 _DAY = 24 * 3600
 _SESSION_RETENTION = 7 * _DAY
@@ -39,6 +48,8 @@ def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
         ("fetched key sets", FetchedKeySet.objects.filter(fetched_at__lt=now - keysets.KEPT_FOR)),
         ("signing keys", SigningKey.objects.filter(signs_until__lt=now - _SESSION_RETENTION - F("grace"))),
         ("audit events", AuditEvent.objects.filter(at__lt=timezone.now() - timedelta(days=audit_days))),
+        # A former subject is needed for as long as an event or a session may name it.
+        ("former subjects", FormerSubject.objects.filter(until__lt=timezone.now() - timedelta(days=audit_days + 8))),
     ]
     for find_expired in extensions.installed().cleanups:
         expired.extend(find_expired())

@@ -28,7 +28,7 @@ from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import origins, registry
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
-from handoff_rp.internal.users import admission, identities
+from handoff_rp.internal.users import admission, confirmation, first_arrival, identities, leavers, syncing
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession, Identity, Provider
 
@@ -145,10 +145,11 @@ def _check_origin(posted_code: object, browser: Browser) -> None:
 def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
     """Look up the provider and the user for a consumed handoff code, and return the data needed to start a session.
 
-    We normally check whether the code has been revoked later, when the session starts. We also check it here in two
+    We normally check whether the code has been revoked later, when the session starts. We also check it here in three
     cases:
 
     - This is the person's first handoff, which will create a user. A revoked code must not create a user.
+    - The person's identity is unconfirmed. A revoked code must not confirm it.
     - The code was issued to one of the site's own apps. We need the user who authorized that app, and the check loads
       that user.
     """
@@ -160,11 +161,13 @@ def prepare(code: Code, *, framed: bool, origin: str = "") -> Redemption:
 
     client = registry.find_client(code.token.client_id)
     provider: AnyProvider
-    if identity and client and client.provider:
+    if identity and client and client.provider and confirmation.is_confirmed(identity, client.provider):
         provider = client.provider
         grant_user = None
     else:
         provider, grant_user = _check_code(code)
+        if identity and isinstance(provider, Provider):
+            confirmation.confirm_by_token(identity, code.token, provider)
 
     frame_ancestors = " ".join(provider.frame_ancestors) if framed else ""
     if not origin:
@@ -228,14 +231,15 @@ def start_session(redemption: Redemption) -> HandoffSession:
     sessions to end. This function first saves the session, and then looks for revocations. So if both run at once, at
     least one of them sees what the other saved.
     """
-    with identities.sync_transaction():
+    with syncing.transaction():
         redemption = _with_user(redemption)
         admission.check(redemption.known_user, redemption.provider)
         record = _write_record(redemption)
     try:
-        _confirm(redemption)
+        with leavers.undoing_sync_if_refused(redemption.identity, redemption.code.token):
+            _check_again(redemption)
         if redemption.identity:
-            identities.update(redemption.identity, redemption.code.token.handoff)
+            identities.update(redemption.identity, redemption.code.token)
         _record_promotion(record, redemption.provider)
     except Exception:
         HandoffSession.objects.filter(pk=record.pk).update(ended_at=time.time())
@@ -254,7 +258,7 @@ def _with_user(redemption: Redemption) -> Redemption:
         return redemption
     if not isinstance(redemption.provider, Provider):
         raise invalid("the code is from neither a provider nor a user's grant")
-    identity = identities.create(redemption.code.token.handoff, redemption.provider)
+    identity = first_arrival.create_identity(redemption.code.token, redemption.provider, is_in_browser=True)
     return replace(redemption, identity=identity)
 
 
@@ -278,12 +282,12 @@ def _write_record(redemption: Redemption) -> HandoffSession:
     user = redemption.known_user
     # The site's SYNC_USER hook updates the Django user from the token. With an outdated token or a revoked code, the
     # hook could restore a role that the user has lost. So we skip the hook if the session being replaced has a newer
-    # token, and we check for revocation (``_confirm``) before we call the hook.
+    # token, and we check for revocation (``_check_again``) before we call the hook.
     if config().sync_user and newer_session is None:
-        _confirm(redemption)
+        _check_again(redemption)
         if redemption.identity:
-            identities.update(redemption.identity, code.token.handoff)
-        identities.sync(user, code.token.handoff, redemption.provider)
+            identities.update(redemption.identity, code.token, is_for_sync=True)
+        syncing.at_sign_in(user, code.token.handoff, redemption.provider)
     return records.create(code, user, redemption.provider.slug, redemption.frame_ancestors, newer_session)
 
 
@@ -312,7 +316,7 @@ def _end_sessions_from_before_promotion(user: User) -> None:
     revocation.end_sessions(sessions, "the user became staff")
 
 
-def _confirm(redemption: Redemption) -> None:
+def _check_again(redemption: Redemption) -> None:
     """Raise a Refusal if the database shows that this handoff is no longer allowed.
 
     The provider's settings may have come from a cache, and so may be up to two seconds old. We therefore reload them.
@@ -322,6 +326,8 @@ def _confirm(redemption: Redemption) -> None:
     provider, _grant_user = _check_code(redemption.code)
     if provider is not redemption.provider:
         admission.check(redemption.known_user, provider)
+        if redemption.identity and isinstance(provider, Provider):
+            confirmation.confirm_by_token(redemption.identity, redemption.code.token, provider)
     if not set(redemption.frame_ancestors.split()) <= set(provider.frame_ancestors):
         raise invalid("the provider's frame_ancestors have just changed")
 
@@ -353,7 +359,7 @@ def postpone(redemption: Redemption) -> str:
     """
     if redemption.known_user is not None:
         admission.check(redemption.known_user, redemption.provider)
-        _confirm(redemption)
+        _check_again(redemption)
     key = digest("switch", secrets.token_hex(32))
     store().put(key, redemption.code.dump(_TIME_TO_CONFIRM), _TIME_TO_CONFIRM)
     return key

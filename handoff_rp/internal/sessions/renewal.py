@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from handoff_rp.conf import MAX_SESSION_LIFE, config
+from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.jose.tokens import BadToken
@@ -18,9 +19,8 @@ from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
-from handoff_rp.internal.users import admission, identities, user_origins
-from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import HandoffSession
+from handoff_rp.internal.users import admission, confirmation, identities, leavers, synced_tokens, syncing, user_origins
+from handoff_rp.models import HandoffSession, Identity
 from handoff_rp.models.base import atomic_read_write, batches
 
 # An access token can renew a session only if the token and the session have equal values for all of these claims.
@@ -40,17 +40,51 @@ def renew(token: AccessToken) -> int:
 
     Return the number of renewed sessions, including any session that was already using this token.
     """
-    renewed = _renew_all(_matching_sessions(token), token)
-    # Check for revocation after updating the sessions, to prevent a race. A concurrent request that revokes this token
-    # may have searched for the token's sessions just before our update, and found none. In that case the revocation is
-    # already in the database, so we detect it here and end the sessions ourselves.
+    identity = _identity_to_sync(token)
+    primary_keys = _matching_sessions(token)
+    if identity is not None and not primary_keys:
+        _sync_without_session(identity, token)
+    renewed = _renew_all(primary_keys, token, identity)
+    with leavers.undoing_sync_if_refused(identity, token):
+        _end_if_revoked(renewed, token)
+    audit.announce("sessions_renewed", count=len(renewed))
+    return len(renewed)
+
+
+def _identity_to_sync(token: AccessToken) -> Identity | None:
+    """Return the identity of the token's person, or None if they have none or the site has no SYNC_USER."""
+    if not config().sync_user or not token.from_exchange:
+        return None
+    return identities.find(token.sub)
+
+
+def _sync_without_session(identity: Identity, token: AccessToken) -> None:
+    """Call SYNC_USER for a person who has no session to renew, unless they could not sign in either.
+
+    They may still hold one of the site's own API tokens, and must lose a role that the partner has taken from them.
+    """
+    provider = registry.find_provider(token.provider)
+    if provider is None:
+        return
+    try:
+        confirmation.confirm_by_token(identity, token, provider)
+        admission.check(identity.user, provider)
+    except Refusal:
+        return
+    syncing.without_session(identity, token, provider, "access_denied", only_if_changed=False)
+
+
+def _end_if_revoked(renewed: list[HandoffSession], token: AccessToken) -> None:
+    """End the sessions that the token has just renewed, and raise a Refusal, if the token has been revoked meanwhile.
+
+    A concurrent request that revokes this token may have searched for the token's sessions just before our update, and
+    found none. In that case the revocation is already in the database, so we detect it here.
+    """
     try:
         revocation.check(token)
     except BadToken as error:
         revocation.end_sessions(renewed, "token revoked")
         raise bearer.challenging_refusal(token.type.lower(), "invalid_token", f"the access token {error}") from None
-    audit.announce("sessions_renewed", count=len(renewed))
-    return len(renewed)
 
 
 def _matching_sessions(token: AccessToken) -> list[str]:
@@ -67,11 +101,11 @@ def _matching_sessions(token: AccessToken) -> list[str]:
     return matching
 
 
-def _renew_all(primary_keys: list[str], token: AccessToken) -> list[HandoffSession]:
+def _renew_all(primary_keys: list[str], token: AccessToken, identity: Identity | None) -> list[HandoffSession]:
     """Renew these sessions with the token, and return those that now use this token.
 
     The site may have a SYNC_USER hook, which updates the Django user from the token. We call that hook first, in the
-    same transaction.
+    same transaction, and note on ``identity`` what it was given.
 
     Two renewals may run at once. We lock the sessions first, so that an older token cannot overwrite a newer token's
     data, either in the sessions or through the hook.
@@ -79,6 +113,8 @@ def _renew_all(primary_keys: list[str], token: AccessToken) -> list[HandoffSessi
     if not primary_keys:
         return []
     with atomic_read_write(HandoffSession):
+        if identity is not None:
+            identities.lock(identity, "access_denied")
         sessions: list[HandoffSession] = []
         for batch in batches(primary_keys):
             sessions += HandoffSession.objects.live().filter(pk__in=batch).select_for_update().order_by("pk")
@@ -86,9 +122,8 @@ def _renew_all(primary_keys: list[str], token: AccessToken) -> list[HandoffSessi
         renewed_before = [record for record in sessions if _is_latest_token_of(token, record)]
         # A session in neither list has a newer token than this one. The hook must not undo what that token has set.
         is_newest_token = len(outdated) + len(renewed_before) == len(sessions)
-        if config().sync_user and is_newest_token:
-            for user_id in {record.user_id for record in outdated}:
-                _sync(user_origins.load(str(user_id)), _within_sessions(token, sessions))
+        if config().sync_user and is_newest_token and outdated:
+            _sync({record.user_id for record in outdated}, _within_sessions(token, sessions), identity)
         _extend_all(outdated, token)
     return outdated + renewed_before
 
@@ -175,22 +210,15 @@ def _within_sessions(token: AccessToken, sessions: list[HandoffSession]) -> Acce
     return _under_ceiling(token, sorted(perms), scopes)
 
 
-def _sync(user: User, token: AccessToken) -> None:
-    """Call the site's SYNC_USER hook during a session renewal. Raise a Refusal if the user may not sign in.
-
-    We always check the user before the hook runs. The hook may promote the user to staff, so we check a staff user
-    again afterwards.
-
-    We do not check a non-staff user again, because the hook may have deactivated them. A Refusal would roll back the
-    hook's transaction, which would undo the deactivation and leave the user's sessions active.
-    """
+def _sync(user_ids: set[Any], token: AccessToken, identity: Identity | None) -> None:
+    """Call the site's SYNC_USER hook for the users of renewed sessions. Raise a Refusal if one may not sign in."""
     provider: AnyProvider | None = registry.find_provider(token.provider)
     if provider is None:
         provider = FrozenProvider()
-    admission.check(user, provider, "access_denied")
-    identities.call_sync_hook(user, token.handoff, "access_denied")
-    if admission.is_staff(user):
-        admission.check(user, provider, "access_denied")
+    if identity is not None:
+        synced_tokens.save(identity, token)
+    for user_id in user_ids:
+        syncing.while_signed_in(user_origins.load(str(user_id)), token.handoff, provider, "access_denied")
 
 
 def within_earlier_session(token: AccessToken, earlier: HandoffSession, *, renews: bool) -> AccessToken:

@@ -24,6 +24,7 @@ def new(
     person: dict[str, Any],
     asserted_at: float,
     not_after: float = math.inf,
+    namespace: str = "",
 ) -> AccessToken:
     """Build an access token that is not signed yet.
 
@@ -31,7 +32,8 @@ def new(
     is sooner.
 
     In a token exchange, ``asserted_at`` is the time when the IdP issued the JWT that is being exchanged. We record that
-    time in the new token, so that we can later tell whether the JWT predates a revocation.
+    time in the new token, so that we can later tell whether the JWT predates a revocation. ``namespace`` is
+    that of the subject, from ``mapping.subject_namespace``.
     """
     conf = config()
     now = time.time()
@@ -44,7 +46,7 @@ def new(
         "aud": aud,
         "iat": issued_at,
         "exp": int(min(issued_at + conf.token_ttl, not_after)),
-        "jti": dated_jti(now, asserted_at),
+        "jti": dated_jti(now, asserted_at, namespace),
         "client_id": client.client_id,
         "scope": " ".join(scopes),
     }

@@ -33,6 +33,7 @@ class FrozenProvider:
     any_tenant: bool = False
     denied_tenants: Sequence[str] = field(default_factory=list)
     denied_subjects: Sequence[str] = field(default_factory=list)
+    email_domains: Mapping[str, str] = field(default_factory=dict)
     allow_staff: bool = False
     claims: Mapping[str, str] = field(default_factory=dict)
     attributes: Mapping[str, str] = field(default_factory=dict)

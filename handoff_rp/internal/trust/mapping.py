@@ -12,7 +12,7 @@ from typing import Any
 
 from handoff_rp.internal import strictjson
 from handoff_rp.internal.jose.tokens import BadToken
-from handoff_rp.internal.text import MAX_IDENTIFIER, identifier, printable, quoted
+from handoff_rp.internal.text import MAX_IDENTIFIER, digest, folded, identifier, printable, quoted
 from handoff_rp.internal.trust import expressions
 from handoff_rp.internal.trust.frozen import AnyProvider
 
@@ -125,6 +125,11 @@ def subject(claims: Claims, provider: AnyProvider) -> str:
     if subject_id in provider.denied_subjects:
         raise BadToken("names a subject that is denied here")
     return subject_id
+
+
+def subject_namespace(provider: AnyProvider) -> str:
+    """Return a short digest of the provider's issuer and subject claim. A subject names one person only under both."""
+    return digest(provider.issuer, _source(provider, "subject"))[:16]
 
 
 def tenant(claims: Claims, provider: AnyProvider) -> str:
@@ -307,6 +312,23 @@ def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
     if name_parts and "name" not in details:
         details["name"] = printable(" ".join(name_parts.values()), _MAX_PROFILE_TEXT)
     return details | name_parts
+
+
+def email_verified(claims: Claims, address: str) -> bool | None:
+    """Return whether the IdP says that it has verified the address, or None if it says nothing about that address.
+
+    ``email_verified`` and Entra's ``xms_edov`` speak only of the claim ``email``. A provider may read the address from
+    another claim, which they do not vouch for. Some IdPs, such as Cognito, write the flag as a string.
+    """
+    asserted = claims.get("email")
+    if not address or not isinstance(asserted, str) or folded(asserted) != folded(address):
+        return None
+    flags = [claims.get("email_verified"), claims.get("xms_edov")]
+    if any(flag is True or flag == "true" for flag in flags):
+        return True
+    if any(flag is False or flag == "false" for flag in flags):
+        return False
+    return None
 
 
 def _read_display_text(claims: Claims, provider: AnyProvider, member: str) -> str:

@@ -95,7 +95,7 @@ def find_client(client_id: str) -> Client | None:
 
 def is_enabled(client: Client) -> bool:
     """Return whether both the client and its provider, if it has one, are enabled."""
-    return client.enabled and (client.provider is None or client.provider.enabled)
+    return client.enabled and (client.provider is None or client.provider.is_in_force)
 
 
 def find_any_client(client_id: str) -> Client | None:
@@ -129,7 +129,7 @@ def find_provider(slug: str) -> Provider | None:
     if not SLUG.fullmatch(slug):
         return None
     provider = _find_any_provider(slug)
-    if provider is None or not provider.enabled:
+    if provider is None or not provider.is_in_force:
         return None
     return provider
 

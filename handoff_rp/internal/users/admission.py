@@ -13,7 +13,7 @@ from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
-from handoff_rp.internal.users import user_origins
+from handoff_rp.internal.users import confirmation, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, UserOrigin
 
@@ -71,9 +71,14 @@ def check_other_login(user: User) -> None:
         return
     if config().handoff_only:
         raise Refusal("access_denied", "the user is a partner's, and HANDOFF_ONLY is set")
-    identities = Identity.objects.select_related("provider").filter(user=user.pk)
-    if all(_is_denied(identity) for identity in identities):
+    if not is_admitted_by_a_partner(user):
         raise Refusal("access_denied", "the user is a partner's, and is denied, or that partner is disabled or gone")
+
+
+def is_admitted_by_a_partner(user: User) -> bool:
+    """Return whether any of the user's identities admits them to any tenant."""
+    identities = Identity.objects.select_related("provider").filter(user=user.pk)
+    return any(admits_to_some_tenant(identity) for identity in identities)
 
 
 def shut_out_among(user_ids: list[Any]) -> set[Any]:
@@ -88,25 +93,35 @@ def shut_out_among(user_ids: list[Any]) -> set[Any]:
     if config().handoff_only:
         return shut_out
     for identity in Identity.objects.filter(user__in=user_ids).prefetch_related("provider"):
-        if not _is_denied(identity):
+        if admits_to_some_tenant(identity):
             shut_out.discard(identity.user_id)
     return shut_out
 
 
-def _is_denied(identity: Identity) -> bool:
-    """Return whether a provider would now refuse to sign in the person whom this identity represents.
-
-    The provider refuses if it is disabled, or if the person is on its denylist. It also refuses if it may no longer
-    sign people in to any of the tenants that this person has used.
-    """
+def admits_to_some_tenant(identity: Identity) -> bool:
+    """Return whether the identity's provider would now sign its person in to any of the tenants that they have used."""
+    if not _admits_person(identity):
+        return False
     provider = identity.provider
-    if not provider.enabled or identity.subject in provider.denied_subjects:
-        return True
     tenants = identity.tenants
     if not tenants:
         # We have no record of which tenants this person has signed in to. So we assume that the person may belong to
         # any of the provider's tenants.
         tenants = [tenant for tenant in (provider.fixed_tenant, *provider.tenants.values()) if tenant]
     if not tenants:
+        return True
+    return any(mapping.owns_tenant(provider, tenant) for tenant in tenants)
+
+
+def admits_to(identity: Identity, tenant_id: str) -> bool:
+    """Return whether the identity's provider would now sign its person in to this tenant, and is known to."""
+    if identity.tenants and tenant_id not in identity.tenants:
         return False
-    return not any(mapping.owns_tenant(provider, tenant) for tenant in tenants)
+    return _admits_person(identity) and mapping.owns_tenant(identity.provider, tenant_id)
+
+
+def _admits_person(identity: Identity) -> bool:
+    provider = identity.provider
+    if not provider.is_in_force or identity.subject in provider.denied_subjects:
+        return False
+    return identity.left_at is None and confirmation.is_confirmed(identity, provider)

@@ -1,34 +1,21 @@
-"""This module finds, creates and updates the Django user for a person. A provider and a subject identify a person."""
+"""This module finds a person's identity, and keeps it and its user up to date as the person arrives again."""
 
-import inspect
-from contextlib import AbstractContextManager, nullcontext
-from datetime import datetime
 from typing import Any
 
-from django.contrib.auth import get_user_model
-from django.db import IntegrityError, router
-from django.db.models import Manager, QuerySet
-from django.utils import timezone
+from django.db.models import Manager, OuterRef, QuerySet, Subquery
 
-from handoff_rp.conf import config
-from handoff_rp.context import Handoff
-from handoff_rp.errors import Refusal, Unavailable
-from handoff_rp.internal import hooks, revocation
+from handoff_rp.errors import Refusal
+from handoff_rp.internal import revocation
+from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.host import queries
-from handoff_rp.internal.revocation import ValidToken
-from handoff_rp.internal.text import digest
-from handoff_rp.internal.trust.frozen import AnyProvider
-from handoff_rp.internal.users import admission, user_fields, user_origins
-from handoff_rp.internal.users.user_origins import User
+from handoff_rp.internal.text import digest, folded
+from handoff_rp.internal.users import addresses, profiles, synced_tokens, user_fields
 from handoff_rp.models import Identity, Provider, UserOrigin
-from handoff_rp.models.base import atomic, atomic_read_write
+from handoff_rp.models.base import atomic_read_write, one
+from handoff_rp.models.charsets import TextColumns
 
-# Our ``create_user`` function sets this attribute on each user object that it creates. A site's own code may supply the
-# user for a handoff instead. The attribute tells the two apart: by default, only a user from ``create_user`` gets their
-# name and e-mail address copied from the IdP at each sign-in.
-MADE_BY_CREATE_USER = "_handoff_made"
-# We record which tenants each person has signed in to, but keep only this many of the most recently added ids.
-_TENANTS_KEPT = 100
+# The columns of Identity that a person's arrival may change.
+_DETAILS = ("tenants", "email", "name", "owns_email", "left_at", "removed_tenants", "synced")
 
 
 def find(sub: str) -> Identity | None:
@@ -40,165 +27,87 @@ def find(sub: str) -> Identity | None:
 
 
 def _with_user(rows: Manager[Identity], key: str) -> QuerySet[Identity]:
-    return rows.filter(key=key).select_related("user")
+    """Build the query of ``find``. ``holders_address`` is the address of the account that last held the person's."""
+    identities = rows.filter(key=key).select_related("user")
+    field = user_fields.email_field()
+    if field is None:
+        return identities
+    holder = UserOrigin.objects.filter(user=OuterRef("user")).values(f"address_holder__{field.name}")
+    return identities.annotate(holders_address=Subquery(holder))
 
 
-def create(handoff: Handoff, provider: Provider) -> Identity:
-    """Link a person to a user account at their first handoff, and return the new Identity that records the link.
+def lock(identity: Identity, error: str = "invalid_code") -> None:
+    """Lock the identity's row until the transaction ends, and read its details again. Raise a Refusal if it is gone."""
+    stored = one(Identity.objects.filter(pk=identity.pk, key=identity.key).select_for_update())
+    if stored is None:
+        raise Refusal(error, "the identity has just been deleted or given another subject")
+    for name in _DETAILS:
+        setattr(identity, name, getattr(stored, name))
 
-    The function in the USER_RESOLVER setting finds or creates the account. If a concurrent request has just created an
-    Identity for the same person, return that Identity instead.
+
+def update(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> None:
+    """Note a person's arrival on their identity, and copy their name and address to their user if that follows."""
+    # An earlier release may have given the user an address that another account has.
+    has_unchecked_address = identity.email is None
+    note_arrival(identity, token, is_for_sync=is_for_sync)
+    if identity.follows_provider:
+        profiles.follow(identity, token.handoff, rechecks_address=has_unchecked_address)
+
+
+def note_arrival(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> None:
+    """Store what a valid token tells us about its person, such as a new tenant. This runs no query if nothing is new.
+
+    Pass ``is_for_sync`` if the site's SYNC_USER is about to get this token, in the same transaction.
     """
-    identity = Identity(provider=provider, subject=str(handoff.subject), tenants=[handoff.tenant_id])
-    try:
-        with atomic(Identity):
-            # The identity is inserted before its user exists, so that the identity's unique key acts as a lock. If two
-            # requests sign the same new person in at once, the second request waits at this insert, and never creates a
-            # second user.
-            identity.save()
-            user = _resolve_user(handoff)
-            admission.check(user, provider)
-            identity.user = user
-            identity.follows_provider = hasattr(user, MADE_BY_CREATE_USER)
-            identity.save(update_fields=["user", "follows_provider"])
-    except IntegrityError:
-        existing = find(str(handoff.sub))
-        if existing is None:
-            raise
-        return existing
-    return identity
-
-
-def _resolve_user(handoff: Handoff) -> User:
-    """Find or create the user for a handoff, by calling the function that the USER_RESOLVER setting names.
-
-    If the user is new, add a UserOrigin row to record that a handoff created the user.
-    """
-    began_at = timezone.now()
-    with user_origins.watching_inserts() as inserted_ids:
-        user = hooks.call("USER_RESOLVER", "invalid_code", handoff)
-    if not isinstance(user, get_user_model()) or user._state.adding:
-        raise Refusal("invalid_code", "the site's USER_RESOLVER gave no saved user")
-    # We must tell whether the site's USER_RESOLVER hook created this user or found an existing one. ``inserted_ids``
-    # holds the ids of the new users that ``post_save`` reported while the hook ran. ``bulk_create`` does not send that
-    # signal, so we also treat a user as new if ``date_joined`` falls within the hook's run.
-    if user.pk in inserted_ids or _has_joined_since(user, began_at):
-        origin = UserOrigin(pk=user.pk, is_partners=True)
-        UserOrigin.objects.bulk_create([origin], ignore_conflicts=True)
-    return user
-
-
-def _has_joined_since(user: User, moment: datetime) -> bool:
-    joined_at = getattr(user, "date_joined", None)
-    if not isinstance(joined_at, datetime):
-        return False
-    return moment.timestamp() < joined_at.timestamp() <= timezone.now().timestamp()
-
-
-def update(identity: Identity, handoff: Handoff) -> None:
-    """Record which tenant the person signed in to, and copy their name and e-mail address to their user account.
-
-    The copying can be turned off for each person, with the flag ``identity.follows_provider``.
-    """
-    _note_tenant(identity, handoff)
-    if not identity.follows_provider:
+    if not _new_details(identity, token, is_for_sync=is_for_sync):
         return
-    user: User = identity.user
-    changed_fields = []
-    for name, value in user_fields.profile_values(handoff, user).items():
-        if getattr(user, name) != value:
-            setattr(user, name, value)
-            changed_fields.append(name)
-    if changed_fields:
-        user.save(update_fields=changed_fields)
+    with atomic_read_write(Identity):
+        lock(identity)
+        values = take_details(identity, token, is_for_sync=is_for_sync)
+        Identity.objects.filter(pk=identity.pk).update(**values)
+        if values.get("owns_email"):
+            UserOrigin.objects.filter(pk=identity.user_id).update(owns_address=True)
 
 
-def _note_tenant(identity: Identity, handoff: Handoff) -> None:
-    """Add the handoff's tenant id to the identity's ``tenants`` column, unless it is already listed there."""
-    tenants = list(identity.tenants or ())
-    if handoff.tenant_id not in tenants:
-        tenants.append(handoff.tenant_id)
-        Identity.objects.filter(pk=identity.pk).update(tenants=tenants[-_TENANTS_KEPT:])
+def take_details(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> dict[str, Any]:
+    """Set the columns that the token changes on the instance, without saving it, and return their new values."""
+    values = _new_details(identity, token, is_for_sync=is_for_sync)
+    for name, value in values.items():
+        setattr(identity, name, value)
+    return values
 
 
-def for_token(valid: ValidToken) -> User:
-    """Return the Django user for an access token, creating the user if the person has no account yet.
-
-    Return None for a token from the client credentials grant. Raise ``Refusal`` if the user may not sign in, for
-    example because the user is inactive.
-    """
-    if valid.provider is None:
-        return valid.user
-    handoff = valid.token.handoff
-    identity = find(valid.token.sub)
-    if identity is None:
-        identity = _create_and_sync(handoff, valid.provider)
-    admission.check(identity.user, valid.provider)
-    _note_tenant(identity, handoff)
-    return identity.user
+def _new_details(identity: Identity, token: AccessToken, *, is_for_sync: bool) -> dict[str, Any]:
+    values = _new_profile(identity, token)
+    tenants = identity.tenants or []
+    if token.tenant_id not in tenants:
+        values["tenants"] = [*tenants, token.tenant_id]
+    removed_tenants = identity.removed_tenants or []
+    if token.tenant_id in removed_tenants:
+        values["removed_tenants"] = [tenant for tenant in removed_tenants if tenant != token.tenant_id]
+    if identity.left_at is not None and identity.left_at < token.issued_at:
+        values["left_at"] = None
+    if is_for_sync and synced_tokens.differs(identity, token):
+        values["synced"] = synced_tokens.with_token(identity, token)
+    return values
 
 
-def _create_and_sync(handoff: Handoff, provider: Provider) -> Identity:
-    with sync_transaction():
-        identity = create(handoff, provider)
-        if config().sync_user:
-            update(identity, handoff)
-            sync(identity.user, handoff, provider)
-    return identity
-
-
-def is_kept_out(valid: ValidToken) -> bool:
-    """Return whether the access token belongs to an existing user who may not sign in, such as an inactive user.
-
-    Return False if the person has no account yet. This function never creates an account.
-    """
-    if valid.provider is None:
-        return False
-    identity = find(valid.token.sub)
-    if identity is None:
-        return False
-    try:
-        admission.check(identity.user, valid.provider)
-    except Refusal:
-        return True
-    return False
-
-
-def sync_transaction() -> AbstractContextManager[object]:
-    """Return a transaction in which to save a person's identity and call the site's SYNC_USER hook.
-
-    If the hook fails, both the identity's changes and the hook's changes are rolled back. If SYNC_USER is not set,
-    return a context manager that does nothing.
-    """
-    if config().sync_user:
-        return atomic_read_write(Identity)
-    return nullcontext()
-
-
-def sync(user: User, handoff: Handoff, provider: AnyProvider) -> None:
-    """Call the site's SYNC_USER hook, which updates the user during a sign-in, and then check the user again.
-
-    Raise ``Refusal`` if the user may no longer sign in, for example because the hook has deactivated the user.
-    """
-    call_sync_hook(user, handoff, "invalid_code")
-    admission.check(user, provider)
-
-
-def call_sync_hook(user: User, handoff: Handoff, error: str) -> None:
-    """Call the site's SYNC_USER hook, which lets the site update the user's groups and memberships during a handoff.
-
-    Call this only if SYNC_USER is set. If the hook raises PermissionDenied, raise ``Refusal`` with ``error`` as its
-    error code.
-    """
-    result = hooks.call("SYNC_USER", error, user, handoff)
-    # The site's SYNC_USER hook must raise PermissionDenied to refuse a sign-in. A hook that returns False probably
-    # means to refuse too. A hook that returns a coroutine or a generator has not run its body, so it had no chance to
-    # refuse. We stop the sign-in in both cases.
-    if result is False or inspect.isawaitable(result) or inspect.isgenerator(result):
-        raise Unavailable("the site's SYNC_USER must be a plain function, and must raise PermissionDenied to refuse")
-    # The site's SYNC_USER hook has just run. It may have changed ``is_staff`` or ``is_active`` in the database without
-    # updating the ``user`` object, so we reload the user.
-    user.refresh_from_db(using=router.db_for_write(type(user)))
+def _new_profile(identity: Identity, token: AccessToken) -> dict[str, Any]:
+    """Return the token's address and name where they differ from the identity's. A token without one erases nothing."""
+    handoff = token.handoff
+    values: dict[str, Any] = {}
+    for name, asserted in {"email": handoff.email, "name": handoff.name}.items():
+        if asserted and asserted != getattr(identity, name):
+            fitted = TextColumns(Identity).fit(name, asserted)
+            if fitted != getattr(identity, name):
+                values[name] = fitted
+    if handoff.email:
+        # The person may come for several tenants, and own the address in only one of them.
+        owned_it_before = identity.owns_email and folded(identity.email or "") == folded(handoff.email)
+        owns_email = owned_it_before or addresses.is_owned(handoff)
+        if owns_email != identity.owns_email:
+            values["owns_email"] = owns_email
+    return values
 
 
 def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -> None:
@@ -221,4 +130,4 @@ def on_identity_deleted(instance: Identity, origin: Any = None, **kwargs: Any) -
     revocation.revoke_person(instance.provider.slug, instance.subject, "identity deleted")
     was_last = instance.user_id is not None and not Identity.objects.filter(user=instance.user_id).exists()
     if issubclass(deleted_model, Identity) and was_last:
-        UserOrigin(pk=instance.user_id, is_partners=False).save()
+        UserOrigin.objects.update_or_create(pk=instance.user_id, defaults={"is_partners": False})

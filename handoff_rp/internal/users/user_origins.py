@@ -46,7 +46,7 @@ def load(user_id: str) -> User:
 
 
 def is_partners(user: User) -> bool:
-    """Return whether the user is a partner's user, which means a user whom a handoff created.
+    """Return whether the user is a partner's user, which means a user whom a handoff created or adopted.
 
     A partner's user becomes an ordinary local user when their last Identity row is deleted, and this function then
     returns False. A deletion by cascade does not count.
@@ -58,6 +58,13 @@ def is_partners(user: User) -> bool:
     if recorded is None:
         return _looks_generated(user)
     return bool(recorded)
+
+
+def has_had_a_partner(user: User) -> bool:
+    """Return whether the user has an identity, has had one deleted, or is or was a partner's user."""
+    if Identity.objects.filter(user=user.pk).exists() or UserOrigin.objects.filter(pk=user.pk).exists():
+        return True
+    return _looks_generated(user)
 
 
 def _looks_generated(user: User) -> bool:

@@ -10,8 +10,8 @@ from handoff_rp.management.progress import changing_trust_with_progress
 
 class Command(BaseCommand):
     help = (
-        "Finish ending the sessions that changes cover. Then remove expired codes, replay marks, sessions, "
-        "revocations, keys and audit events. Safe to run at any time."
+        "Finish ending the sessions that changes cover, and the calls of REMOVE_USER that are owed. Then remove "
+        "expired codes, replay marks, sessions, revocations, keys and audit events. Safe to run at any time."
     )
 
     def add_arguments(self, parser: CommandParser) -> None:

@@ -19,13 +19,13 @@ from handoff_rp.contrib.authorize.models import Grant, Pseudonym
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.jose.tokens import BadToken
-from handoff_rp.internal.text import digest
+from handoff_rp.internal.text import digest, iso_time
 from handoff_rp.internal.trust import clients
 from handoff_rp.internal.trust.schema import HANDOFF
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import Client
-from handoff_rp.models.base import atomic
+from handoff_rp.models import Client, HandoffSession
+from handoff_rp.models.base import atomic, batches
 from handoff_rp.models.revocation import owed_to
 
 _KEPT_AFTER_EXPIRY = 7 * 24 * 3600
@@ -252,6 +252,33 @@ def revoke(grant: Grant, reason: str) -> None:
         if updated_rows:
             audit.record("grant_ended", reason=reason, **_audit_fields(grant))
             revocation.revoke_grant(grant.gid, grant.person["sub"], reason)
+
+
+def revoke_at_adoption(user: User) -> None:
+    """Revoke every grant of a user whose account a partner is adopting."""
+    for grant in Grant.objects.live().filter(user=user.pk).select_related("client", "session"):
+        revoke(grant, "its account was adopted")
+
+
+def export(user: User, sessions: list[HandoffSession]) -> dict[str, Any]:
+    """Return the grants that were given in these sessions, and the user's pseudonyms, without any secret's digest."""
+    grants = []
+    for batch in batches(sessions):
+        for grant in Grant.objects.filter(session__in=batch).select_related("client").order_by("created_at"):
+            grants.append(
+                {
+                    "client_id": grant.client.client_id,
+                    "scopes": grant.scopes,
+                    "claims": grant.person,
+                    "created_at": iso_time(grant.created_at),
+                    "expires_at": iso_time(grant.expires_at),
+                    "ended_at": iso_time(grant.ended_at),
+                }
+            )
+    pseudonyms = {}
+    if user is not None:
+        pseudonyms = dict(Pseudonym.objects.filter(user=user.pk).values_list("client__client_id", "value"))
+    return {"grants": grants, "pseudonyms": pseudonyms}
 
 
 def revoke_refresh_token(refresh_token: str, client: Client) -> None:

@@ -17,6 +17,11 @@ from handoff_rp.internal.users.user_origins import User
 _OUTLIVING_PASSKEYS = "_handoff_outliving_passkeys"
 
 
+def delete_at_adoption(user: User) -> None:
+    """Delete every passkey of a user whose account a partner is adopting."""
+    Passkey.objects.filter(user=user.pk).delete()
+
+
 def revoke_grants_of_passkey(instance: Passkey, origin: Any = None, **kwargs: Any) -> None:
     """Revoke the tokens of each sign-in that may have used a deleted passkey. This is a ``post_delete`` receiver."""
     if not _was_deleted_directly(origin):

@@ -1,0 +1,1 @@
+"""This package is an operator's work on people: listing, linking, exporting and erasing them."""

@@ -1,0 +1,260 @@
+"""handoff_identities list and link."""
+
+import io
+import tracemalloc
+
+import pytest
+from django.contrib.auth.models import User
+from django.core.management import CommandError
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+
+from handoff_rp.internal.people import linking
+from handoff_rp.management import progress
+from handoff_rp.models import Identity, Provider
+from tests.support.clients import command
+from tests.support.database import rows as all_rows
+from tests.support.people import ADDRESS, arrive, as_csv, change_idp, identities, link, link_file, listed, states
+from tests.support.users import log_in
+
+HEADER = "provider,subject,account\n"
+
+
+@pytest.fixture
+def pat(acme):
+    return User.objects.create_user("pat", "Pat@site.example", "pw")
+
+
+def accounts():
+    return dict(Identity.objects.values_list("subject", "user__username"))
+
+
+def faults(content):
+    before = all_rows()
+    with pytest.raises(CommandError) as error:
+        link_file(content)
+    assert all_rows() == before
+    return str(error.value).splitlines()[1:]
+
+
+def test_list(acme, globex):
+    user = arrive(acme, email=ADDRESS, name='Quill, "Tova"')
+    arrive(acme, sub="bob", tenant_id="t-2")
+    arrive(acme, sub="carol")
+    arrive(globex, sub="dave")
+    acme.register(denied_subjects=["carol"], denied_tenants=["acme-labs"])
+    change_idp(globex, denied_subjects=["dave"])
+    assert identities("list").splitlines()[:2] == [
+        "provider,subject,account,email,name,state",
+        f'acme,alice,{user.username},{ADDRESS},"Quill, ""Tova""",active',
+    ]
+    assert states() == {"alice": "active", "bob": "denied", "carol": "denied", "dave": "unconfirmed"}
+    assert [row["subject"] for row in listed("--provider", "globex")] == ["dave"]
+    with pytest.raises(CommandError, match="no provider"):
+        listed("--provider", "")
+
+
+ODD_SUBJECTS = ["=1+1", "+49", "-7", "@me", "'quoted", "''", "'=1", " padded ", "a,b;c", 'a"b', "é", "1E+5"]
+
+
+def test_no_cell_is_a_formula_and_link_reads_the_list_back(acme):
+    for subject in ODD_SUBJECTS:
+        arrive(acme, sub=subject, name="=cmd()")
+    User.objects.filter(handoff_identities__subject="é").update(username="-minus")
+    rows = listed()
+    assert [row["subject"] for row in rows[:7]] == [f"'{subject}" for subject in ODD_SUBJECTS[:7]]
+    assert {row["name"] for row in rows} == {"'=cmd()"}
+    assert f"true already: {len(ODD_SUBJECTS)}." in link_file(identities("list"))
+
+
+def test_it_links_by_hand_and_the_account_stays_the_sites_own(acme, pat, configure):
+    configure(HANDOFF_ONLY=True)
+    content = f"{HEADER}acme,alice,pat\nacme,bob,pat@SITE.example\nacme,alice,pat\n"
+    assert "Linked by hand: 2." in link_file(content, "--dry-run")
+    assert accounts() == {}
+    assert "Linked by hand: 2." in link_file(content)
+    assert "true already: 3." in link_file(content)
+    user = arrive(acme, email=ADDRESS)
+    assert (user, user.email, log_in("pat")[1].status_code) == (pat, "Pat@site.example", 302)
+
+
+PLAIN = f"{HEADER}acme,é 1,pat\n"
+FORMS = {
+    "a byte order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16": PLAIN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "semicolons": "sep=;\r\n" + PLAIN.replace(",", ";").replace("\n", "\r\n"),
+    "old line ends": PLAIN.replace("\n", "\r"),
+    "a title and blank rows": 'A 5" title, provider,,\n\n,,\n Account ,SUBJECT,Provider,\n,,,\npat,é 1,acme,\n\n\x1a',
+    "quotes and blanks": '"provider", "subject", "account"\n"ACME"," é 1\xa0", pat',
+    "another encoding in another column": b"provider,subject,account,name\nacme,\xc3\xa9 1,pat,Ren\xe9\n",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_it_reads_what_spreadsheets_save(pat, form):
+    link_file(FORMS[form])
+    assert accounts() == {"é 1": "pat"}
+
+
+@pytest.mark.parametrize("stream", [io.StringIO(PLAIN), io.TextIOWrapper(io.BytesIO(PLAIN.encode("utf-16")))])
+def test_it_reads_standard_input(pat, monkeypatch, stream):
+    monkeypatch.setattr("sys.stdin", stream)
+    identities("link", "-")
+    assert accounts() == {"é 1": "pat"}
+
+
+def test_each_fault_is_named_with_its_line_and_nothing_is_applied(acme, pat):
+    arrive(acme)
+    User.objects.bulk_create(User(username=name, email="twice@site.example") for name in "ab")
+    lines = {
+        'acme,good,pat,"a note\nof two lines"': None,
+        "acme,1.08E+20,pat": "turned the subject into '1.08E+20'",
+        'acme,"1,08E+20",pat': "turned the subject into '1,08E+20'",
+        "nobody,x,pat": "no provider 'nobody'",
+        "_try,x,pat": "no provider '_try'",
+        "acme,x,PAT": "no account has the username or address 'PAT'",
+        "acme,x,pát@site.example": "no account has",
+        "acme,y,twice@site.example": "several accounts have",
+        "acme,,pat": "the subject is empty",
+        "acme,x": "the account is empty",
+        "acme,a,b,c,pat": "more cells than columns",
+        "acme,alice,pat": "linked to another account",
+        "acme,good,a": "line 3 gives the subject 'good' to another account",
+        f"acme,{'x' * 5000},pat": "at most 4096",
+        "acme,\udce9,pat": "UTF-8 or UTF-16",
+    }
+    found = faults(("Title\nprovider,subject,account,note\n" + "\n".join(lines)).encode(errors="surrogateescape"))
+    expected = list(lines.values())[1:]
+    assert len(found) == len(expected)
+    for number, (line, words) in enumerate(zip(found, expected, strict=True), start=5):
+        assert line.startswith(f"line {number}: ")
+        assert words in line
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "no header names"),
+        ("provider,subject\nacme,x\n", "no header names"),
+        (b"PK\x03\x04\x00\xff\xfe", "no header names"),
+        ("provider,subject,account,Subject\n", "two columns are named subject"),
+        (f'{HEADER}acme,x,pat\nacme,"y,pat\nacme,z,pat\n', "line 3: this is not CSV"),
+        (PLAIN.encode("utf-16")[:-1], "not UTF-8 or UTF-16"),
+        (f"{HEADER}acme,a\0b,pat\n", "line 2"),
+    ],
+)
+def test_an_unreadable_file(pat, content, words):
+    assert words in faults(content)[0]
+
+
+def test_a_missing_file(site):
+    with pytest.raises(CommandError, match="cannot be read"):
+        identities("link", "no-such-file.csv")
+
+
+def test_very_many_faults_are_all_printed(pat):
+    with pytest.raises(CommandError, match="150 faults"):
+        link_file(HEADER + "acme,x,nobody\n" * 150)
+
+
+@pytest.fixture
+def moved(acme):
+    """Three people, of whom the first is denied, whose provider has a new IdP."""
+    users = [arrive(acme, sub=subject, email=f"{subject}@acme.example") for subject in ("1", "2", "003")]
+    change_idp(acme, denied_subjects=["1", "never came"])
+    return users
+
+
+def test_people_swap_subjects_and_a_denial_follows(acme, moved):
+    rows = listed()
+    rows[0]["subject"], rows[1]["subject"] = "2", "1"
+    said = link_file(as_csv(rows))
+    assert ("row's subject: 2." in said, "unchanged subject: 1." in said) == (True, True)
+    assert states() == {"2": "denied", "1": "active", "003": "unconfirmed"}
+    assert Provider.objects.get().denied_subjects == ["2", "never came"]
+    assert [arrive(acme, sub=subject) for subject in ("1", "2", "003")] == [moved[1], None, None]
+    assert "true already: 2." in link_file(as_csv(rows))
+    assert arrive(acme, sub="1").email == "2@acme.example"
+
+
+def test_a_row_with_the_same_subject_and_no_state_confirms(acme, moved):
+    link(("2", moved[1]))
+    assert arrive(acme, sub="2") == moved[1]
+
+
+def test_a_confirmed_identity_is_never_moved(acme, moved):
+    identities("confirm", "acme")
+    link(("new", moved[1]))
+    assert [arrive(acme, sub=subject) for subject in ("2", "new")] == [moved[1]] * 2
+
+
+def test_a_subject_that_an_unconfirmed_identity_keeps_is_a_fault(moved):
+    assert "unconfirmed identity has the subject '1'" in faults(f"{HEADER}acme,1,{moved[1].username}\n")[0]
+
+
+def test_one_identity_cannot_take_two_subjects(moved):
+    account = moved[0].username
+    found = faults(f"{HEADER}acme,a,{account}\nacme,b,{account}\n")
+    assert found == ["line 3: line 2 gives this account another new subject"]
+
+
+def test_an_account_with_two_unconfirmed_identities_needs_their_addresses(acme, moved):
+    Identity.objects.update(user=moved[0])
+    assert "several unconfirmed identities" in faults(f"{HEADER}acme,a,{moved[0].username}\n")[0]
+    link_file(as_csv([row | {"subject": f"new-{row['subject']}"} for row in listed()]))
+    assert states() == {"new-1": "denied", "new-2": "active", "new-003": "active"}
+
+
+@pytest.mark.parametrize(("subject", "saved"), [("007", "7"), ("108234567890123456789", "108234567890123000000")])
+def test_a_listed_number_that_a_spreadsheet_has_rounded_is_refused(acme, subject, saved):
+    arrive(acme, sub=subject)
+    change_idp(acme)
+    assert f"turned the subject '{subject}' into '{saved}'" in faults(as_csv([listed()[0] | {"subject": saved}]))[0]
+
+
+MEANWHILE = {
+    "is confirmed": lambda acme: arrive(acme, sub="2", email="2@acme.example"),
+    "is erased": lambda acme: identities("erase", "acme", "2"),
+    "a newcomer takes the subject": lambda acme: arrive(acme, sub="new"),
+    "a newcomer takes the subject to link": lambda acme: arrive(acme, sub="by hand"),
+    "the IdP changes again": lambda acme: change_idp(acme, "https://third.example/"),
+}
+
+
+@pytest.mark.parametrize("event", MEANWHILE)
+def test_a_file_that_has_just_become_wrong_is_not_applied(acme, moved, pat, monkeypatch, event):
+    finish, before = linking.Plan.finish, []
+
+    def finish_and_change(plan):
+        finish(plan)
+        MEANWHILE[event](acme)
+        before.append(list(Identity.objects.order_by("pk").values()))
+
+    monkeypatch.setattr(linking.Plan, "finish", finish_and_change)
+    with pytest.raises(CommandError, match="Try again"):
+        link(("other", moved[0]), ("new", moved[1]), ("by hand", pat))
+    assert before == [list(Identity.objects.order_by("pk").values())]
+
+
+def test_thousands_of_rows_take_few_queries_and_no_more_memory(acme, monkeypatch, tmp_path):
+    monkeypatch.setattr(progress, "INTERVAL", 0)
+    User.objects.bulk_create(User(username=f"user-{number}") for number in range(4000))
+    peaks = []
+    for count in (1000, 4000):
+        Identity.objects.all()._raw_delete("default")
+        path = tmp_path / "people.csv"
+        path.write_text(HEADER + "".join(f"acme,{number},user-{number}\n" for number in range(count)))
+        command("handoff_identities", "link", path)
+        change_idp(acme, f"https://idp-{count}.example/")
+        path.write_text(HEADER + "".join(f"acme,{count - number - 1},user-{number}\n" for number in range(count)))
+        tracemalloc.start()
+        said = command("handoff_identities", "link", path)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+    assert ("Checked up to line 401." in said, "Applied 400 of 4000 rows." in said) == (True, True)
+    assert accounts()["0"] == "user-3999"
+    with CaptureQueriesContext(connection) as queries:
+        link_file(identities("list"))
+    assert len(queries) < 60

@@ -1,0 +1,328 @@
+"""REMOVE_USER."""
+
+import logging
+import time
+from concurrent.futures import wait
+
+import pytest
+from django.contrib.auth.models import Group, User
+from django.db import connection, transaction
+from django.test.utils import CaptureQueriesContext
+
+from handoff_rp.internal.revocation import owed_batches
+from handoff_rp.models import Identity, OwedRemoval, OwedWork, Provider
+from tests.support.admin_pages import Operator, url
+from tests.support.changes import killed_at_commit
+from tests.support.clients import Browser, command, import_file
+from tests.support.database import elsewhere, race
+from tests.support.idp_messages import DISABLED, REVOKED, logout, person, push
+from tests.support.people import ADDRESS, arrive, call_api, change_idp, identities, link, states
+from tests.support.users import handed_in, log_in
+
+PURGED = DISABLED.replace("disabled", "purged")
+removed, then, before_sync = [], [], []
+
+
+def sync(user, handoff):
+    while before_sync:
+        before_sync.pop()()
+    user.groups.add(Group.objects.get_or_create(name=handoff.tenant_id)[0])
+
+
+def remove(user, provider, tenant_id):
+    assert connection.in_atomic_block
+    removed.append((user.pk, provider, tenant_id))
+    user.groups.remove(*Group.objects.filter(name=tenant_id))
+    return then[0]() if then else None
+
+
+@pytest.fixture(autouse=True)
+def _hooks(configure):
+    configure(SYNC_USER=f"{__name__}.sync", REMOVE_USER=f"{__name__}.remove")
+    for each in (removed, then, before_sync):
+        each.clear()
+
+
+@pytest.fixture
+def alice(acme):
+    """She has been handed into both tenants, and Bob into the second."""
+    arrive(acme, sub="bob", tenant_id="t-2")
+    arrive(acme, tenant_id="t-2")
+    return arrive(acme, email=ADDRESS)
+
+
+def memberships(user):
+    return sorted(user.groups.values_list("name", flat=True))
+
+
+def deny(**members):
+    Provider.objects.filter(slug="acme").update(**members or {"denied_subjects": ["alice"]})
+
+
+WORDS = {
+    "an import": lambda acme: acme.register(denied_subjects=["alice"]),
+    "update()": lambda acme: deny(),
+    "a denial at a disabled provider": lambda acme: (acme.register(enabled=False), deny()),
+    "a denial in a change of IdP": lambda acme: change_idp(acme, denied_subjects=["alice"]),
+    "erase": lambda acme: identities("erase", "acme", "alice"),
+    "account-disabled": lambda acme: push(acme, kind=DISABLED, sub_id=person(acme)),
+    "account-purged": lambda acme: push(acme, kind=PURGED, sub_id=person(acme)),
+}
+
+
+@pytest.mark.parametrize("word", WORDS)
+def test_it_is_called_once_for_each_tenant(acme, alice, word):
+    WORDS[word](acme)
+    command("handoff_cleanup")
+    assert sorted(removed) == [(alice.pk, "acme", "acme"), (alice.pk, "acme", "acme-labs")]
+    assert (memberships(alice), OwedRemoval.objects.count(), OwedWork.objects.count()) == ([], 0, 0)
+
+
+def test_a_denied_tenant_is_lost_by_all_who_were_in_it(acme, alice):
+    arrive(acme, sub="carol")
+    deny(denied_tenants=["acme-labs"])
+    assert (sorted(tenant for *_, tenant in removed), memberships(alice)) == (["acme-labs"] * 2, ["acme"])
+
+
+@pytest.mark.parametrize("how", ["instance", "queryset", "admin"])
+def test_a_deleted_provider_takes_all_its_people(acme, globex, alice, how):
+    arrive(globex)
+    provider = Provider.objects.get(slug="acme")
+    if how == "admin":
+        Operator().submit(url("provider_delete", provider.pk), post="yes")
+    else:
+        (provider if how == "instance" else Provider.objects.filter(pk=provider.pk)).delete()
+    assert sorted(each[1:] for each in removed) == [("acme", "acme"), ("acme", "acme-labs"), ("acme", "acme-labs")]
+
+
+SLIPS = {
+    "a disabled provider": lambda acme: acme.register(enabled=False),
+    "an unmapped tenant": lambda acme: acme.register(tenants={"t-3": "other"}),
+    "a deleted identity": lambda acme: Identity.objects.all().delete(),
+    "a deleted user": lambda acme: User.objects.all().delete(),
+    "a new IdP": change_idp,
+    "ended sessions": lambda acme: command("handoff_sessions", "end", "--subject", "alice"),
+    "a logout": lambda acme: logout(acme, sub="alice"),
+    "session-revoked": lambda acme: push(acme, kind=REVOKED, sub_id=person(acme)),
+    "credential-compromise": lambda acme: push(acme, kind="risc/credential-compromise", sub_id=person(acme)),
+    "an address": lambda acme: push(acme, kind=DISABLED, sub_id={"format": "email", "email": ADDRESS}),
+    "a tenant's event": lambda acme: push(acme, kind=DISABLED, sub_id={"tenant": {"format": "opaque", "id": "t-1"}}),
+    "the new IdP's event": lambda acme: push(change_idp(acme), kind=DISABLED, sub_id=person(acme)),
+    "an event from before her return": lambda acme: push(
+        acme, kind=DISABLED, sub_id=person(acme), iat=int(time.time()) - 600
+    ),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_what_may_be_brief_or_a_slip_calls_nothing(acme, alice, slip):
+    SLIPS[slip](acme)
+    command("handoff_cleanup")
+    assert removed == []
+
+
+def test_a_second_word_calls_nothing_and_a_new_denial_does(acme, alice):
+    deny()
+    deny(denied_tenants=["acme"])
+    push(acme, kind=DISABLED, sub_id=person(acme, "bob"))
+    push(acme, kind=PURGED, sub_id=person(acme, "bob"))
+    identities("erase", "acme", "bob")
+    assert len(removed) == 3
+    deny(denied_subjects=[])
+    deny()
+    assert removed[3:] == [(alice.pk, "acme", "acme-labs")]
+
+
+def test_a_denial_that_follows_a_new_subject_calls_nothing(acme, alice):
+    change_idp(acme, denied_subjects=["alice"])
+    link(("u-7", alice))
+    assert (len(removed), states()["u-7"]) == (2, "denied")
+
+
+def test_a_linked_account_loses_only_what_it_was_handed_into(acme):
+    used, unused = (User.objects.create(username=name) for name in ("used", "unused"))
+    link(("alice", used), ("bob", unused))
+    call_api(acme.token())
+    deny(denied_subjects=["alice", "bob"])
+    assert removed == [(used.pk, "acme", "acme")]
+
+
+def test_a_person_in_many_tenants_loses_them_all(acme):
+    user = arrive(acme.register(tenants=None, any_tenant=True))
+    Identity.objects.update(tenants=[f"acme:{number}" for number in range(150)])
+    arrive(acme)
+    deny()
+    assert len(set(removed)) == 151
+    assert memberships(user) == []
+
+
+def test_a_person_from_before_tenants_were_recorded_loses_the_only_one(acme):
+    user = arrive(acme.register(tenants={"t-1": "acme"}))
+    Identity.objects.update(tenants=None)
+    deny()
+    assert removed == [(user.pk, "acme", "acme")]
+
+
+@pytest.mark.parametrize("has_come", [True, False])
+def test_it_is_skipped_until_no_identity_admits_the_user(acme, globex, alice, has_come):
+    globex.register(tenants={"t-1": "acme"})
+    link(("alice", alice), provider="globex")
+    if has_come:
+        arrive(globex)
+    deny()
+    assert (removed, memberships(alice)) == ([(alice.pk, "acme", "acme-labs")], ["acme"])
+    globex.register(tenants={"t-1": "acme"}, denied_subjects=["alice"])
+    assert (removed[1:], memberships(alice)) == ([(alice.pk, "globex", "acme")], [])
+
+
+def test_it_waits_for_the_commit_and_a_rollback_calls_nothing(acme, alice):
+    with transaction.atomic():
+        deny()
+        transaction.set_rollback(True)
+    with transaction.atomic():
+        deny()
+        assert removed == []
+    assert len(removed) == 2
+
+
+async def never_runs():
+    pass
+
+
+FAULTS = {
+    "raises": lambda: 1 / 0,
+    "breaks the transaction": lambda: Group.objects.create(name="acme"),
+    "fails at the commit": lambda: User.groups.through.objects.create(user_id=10**6, group_id=10**6),
+    "is async": never_runs,
+}
+
+
+@pytest.mark.filterwarnings("ignore:coroutine")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_if_it_fails_the_change_stands_and_cleanup_calls_it_again(acme, alice, caplog, fault):
+    then.append(FAULTS[fault])
+    said = import_file({"providers": [acme.entry(denied_subjects=["alice"])]})
+    assert "2 calls of REMOVE_USER have failed" in said
+    assert (arrive(acme), len(removed), len(memberships(alice))) == (None, 2, 2)
+    failures = [each for each in caplog.records if "removal_failed" in each.getMessage()]
+    assert [each.levelno for each in failures] == [logging.ERROR] * 2
+    then.clear()
+    assert "Calls of REMOVE_USER: 2." in command("handoff_cleanup")
+    command("handoff_cleanup")
+    assert (len(removed), memberships(alice)) == (4, [])
+
+
+def test_a_failure_does_not_fail_the_idps_event(acme, alice):
+    then.append(FAULTS["raises"])
+    assert push(acme, kind=DISABLED, sub_id=person(acme)).status_code == 202
+    assert OwedRemoval.objects.count() == 2
+
+
+@pytest.mark.parametrize("word", ["update()", "erase", "account-disabled"])
+def test_cleanup_calls_it_for_a_process_that_was_killed(acme, alice, word):
+    with killed_at_commit():
+        WORDS[word](acme)
+    assert removed == []
+    race(lambda: command("handoff_cleanup"), 3)
+    assert (len(removed), memberships(alice)) == (2, [])
+
+
+def test_it_is_not_called_for_someone_who_has_been_allowed_again(acme, alice):
+    then.append(FAULTS["raises"])
+    deny()
+    removed.clear()
+    acme.register()
+    assert (removed, OwedRemoval.objects.count()) == ([], 0)
+
+
+def test_owed_removals_cost_a_page_nothing(acme, alice):
+    browser = acme.sign_in({"sub": "carol"})
+    then.append(FAULTS["raises"])
+    deny()
+    OwedWork.objects.create(kind=OwedWork.FIND_LEAVERS, provider="acme", details={"keys": None}, created_at=0)
+    with CaptureQueriesContext(connection) as queries:
+        assert browser.get("/whoami/").json()["sub"]
+    assert len(queries) == 2
+
+
+def test_a_request_leaves_the_rest_of_a_large_tenant_to_cleanup(acme, monkeypatch):
+    users = User.objects.bulk_create(User(username=f"user-{number}") for number in range(450))
+    link(*[(user.username, user) for user in users])
+    Identity.objects.update(tenants=["acme"])
+    monkeypatch.setattr(owed_batches, "REQUEST_SECONDS", 0)
+    monkeypatch.setattr(owed_batches, "_LEAST_SECONDS", 0)
+    operator, page = Operator(), url("provider_change", Provider.objects.get().pk)
+    operator.saved(page, denied_tenants="acme")
+    assert removed == []
+    assert "REMOVE_USER has yet to be called" in operator.get(page).text
+    command("handoff_cleanup")
+    assert len(set(removed)) == len(removed) == 450
+
+
+@pytest.mark.parametrize("way", ["handoff", "API", "renewal"])
+@pytest.mark.parametrize("is_known", [True, False])
+def test_a_denial_during_a_sync_leaves_no_membership(acme, way, is_known):
+    """The denial and its removals are over before the hook gives the membership, unless a lock makes them wait."""
+    denials = []
+
+    def deny_meanwhile():
+        if connection.vendor == "sqlite":  # it has one writer at a time
+            deny()
+        else:
+            denials.append(elsewhere(deny))
+            wait(denials, timeout=0.5)
+
+    if is_known or way == "renewal":
+        acme.sign_in({"perms": [] if way != "handoff" else ["reports:read"]})
+    before_sync.append(deny_meanwhile)
+    token, code = acme.token(), acme.code()
+    ways = {"handoff": Browser().redeem, "API": call_api, "renewal": lambda each: acme.bearer("/session/renew", each)}
+    assert ways[way](code if way == "handoff" else token).status_code in (200, 400, 401)
+    assert before_sync == []
+    for denial in denials:
+        denial.result(30)
+    assert not User.groups.through.objects.exists()
+
+
+@pytest.mark.parametrize("way", ["handoff", "API"])
+def test_after_the_idps_event_the_identity_admits_nobody_until_it_comes_again(acme, clock, way):
+    user = handed_in(acme)
+    push(acme, kind=DISABLED, sub_id=person(acme))
+    assert (log_in()[1].status_code, states(), memberships(user)) == (403, {"alice": "denied"}, [])
+    clock.shift(5)
+    assert arrive(acme) if way == "handoff" else call_api(acme.token()).status_code == 200
+    assert (log_in()[1].status_code, states(), memberships(user)) == (302, {"alice": "active"}, ["acme"])
+    push(acme, kind=DISABLED, sub_id=person(acme))
+    assert len(removed) == 2
+
+
+def test_an_api_call_after_a_removal_syncs_unless_it_is_narrowed(acme, alice):
+    deny()
+    acme.register()
+    call_api(acme.token(scope="reports:read"))
+    assert memberships(alice) == []
+    call_api(acme.token())
+    assert memberships(alice) == ["acme"]
+
+
+def test_nothing_is_owed_without_the_setting(acme, alice, configure):
+    configure(REMOVE_USER=None)
+    deny()
+    Provider.objects.all().delete()
+    assert (OwedRemoval.objects.count(), OwedWork.objects.count()) == (0, 0)
+
+
+def is_active(user):
+    return User.objects.get(pk=user.pk).is_active
+
+
+def test_deactivate_shuts_a_partners_user_who_has_no_tenant_left(acme, alice, configure):
+    configure(REMOVE_USER="handoff_rp.users.deactivate")
+    own = User.objects.create(username="own")
+    link(("carol", own))
+    arrive(acme, sub="carol")
+    deny(denied_tenants=["acme"])
+    assert (is_active(alice), is_active(own)) == (True, True)
+    deny(denied_tenants=["acme", "acme-labs"])
+    assert (is_active(alice), is_active(own)) == (False, True)
+    assert arrive(acme.register()) is None
