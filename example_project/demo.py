@@ -31,6 +31,7 @@ def provider_file() -> dict[str, Any]:
         "jwks_uri": f"{local.PORTAL_URL}/keys",
         "audience": f"{local.SITE_URL}/",
         "tenants": {"t-1042": "acme", "t-2077": "globex"},
+        "email_domains": {"acme.example": "acme"},
         "allowed_perms": ["reports:*"],
         "launch_url": f"{local.PORTAL_URL}/launch",
         "frame_ancestors": [local.PORTAL_URL],
@@ -57,6 +58,8 @@ def prepare(admin_password: str) -> None:
     call_command("handoff_providers", "import", str(path), stdout=io.StringIO())
 
     make_user("admin", admin_password, is_staff=True, is_superuser=True)
+    # The reviewer had an account here before Acme had a portal. Their first handoff adopts it.
+    get_user_model().objects.get_or_create(username="reviewer", defaults={"email": "reviewer@acme.example"})
     user = make_user(member.USERNAME, member.password())
     TOTPDevice.objects.update_or_create(user=user, name="demo", defaults={"key": member.otp_key()})
 

@@ -52,6 +52,8 @@ MIDDLEWARE += ["handoff_rp.middleware.HandoffMiddleware"]
 AUTHENTICATION_BACKENDS = ["django.contrib.auth.backends.ModelBackend", "handoff_rp.backends.HandoffBackend"]
 HANDOFF_RP = {"ISSUER": local.SITE_URL, "ALLOW_INSECURE_LOOPBACK": True, "HANDOFF_ONLY": True}
 HANDOFF_RP["ORIGIN_RESOLVER"] = "example_project.reports.hosts.origin_of"
+HANDOFF_RP["SYNC_USER"] = "example_project.reports.people.sync_user"
+HANDOFF_RP["REMOVE_USER"] = "example_project.reports.people.remove_user"
 HANDOFF_RP["DJANGO_PERMS"] = {"reports:approve": ["reports.change_report"]}
 
 # Only for the terminal app, which signs in a user of the site's own.

@@ -26,7 +26,7 @@ class Account:
 ACCOUNTS = {
     "acme-analyst": Account("Acme analyst", "May add Acme's reports, but not approve them.", "t-1042", (READ, WRITE)),
     "acme-reviewer": Account(
-        "Acme reviewer", "May approve Acme's reports, but not add any.", "t-1042", (READ, APPROVE)
+        "Acme reviewer", "May approve, but not add. Keeps an older account at Reports.", "t-1042", (READ, APPROVE)
     ),
     "globex-analyst": Account(
         "Globex analyst", "In another tenant, and sees nothing of Acme.", "t-2077", (READ, WRITE)
@@ -64,7 +64,9 @@ def tokens(sub: str, sid: str, extra_perms: tuple[str, ...] = ()) -> tuple[str, 
     subject = ACCOUNTS[sub].acts_for or sub
     account = ACCOUNTS[subject]
     perms = [*account.perms, *extra_perms]
-    claims = {"sub": subject, "sid": sid, "name": account.name, "tenant_id": account.tenant, "perms": perms}
+    claims: dict[str, Any] = {"sub": subject, "sid": sid, "tenant_id": account.tenant, "perms": perms}
+    company, _, job = subject.partition("-")
+    claims |= {"name": account.name, "email": f"{job}@{company}.example", "email_verified": True}
     if subject == sub:
         return _sign(claims), None
     return _sign(claims | {"may_act": {"sub": sub}}), _sign({"sub": sub, "sid": sid})
@@ -74,3 +76,10 @@ def logout_token(sid: str) -> str:
     """OpenID Connect Back-Channel Logout 1.0, section 2.4."""
     events: dict[str, object] = {"http://schemas.openid.net/event/backchannel-logout": {}}
     return _sign({"sid": sid, "jti": secrets.token_hex(16), "events": events}, "logout+jwt")
+
+
+def account_disabled(sub: str) -> str:
+    """The security event with which an IdP says that someone has left (OpenID RISC Profile)."""
+    events: dict[str, object] = {"https://schemas.openid.net/secevent/risc/event-type/account-disabled": {}}
+    sub_id = {"format": "iss_sub", "iss": local.PORTAL_URL, "sub": sub}
+    return _sign({"sub_id": sub_id, "jti": secrets.token_hex(16), "events": events}, "secevent+jwt")

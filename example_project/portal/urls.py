@@ -12,5 +12,6 @@ urlpatterns = [
     path("call-api", views.call_api, name="call_api"),
     path("renew", views.renew, name="renew"),
     path("revoke", views.revoke, name="revoke"),
+    path("leave", views.leave, name="leave"),
     path("sign-out", views.sign_out, name="sign_out"),
 ]

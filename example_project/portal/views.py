@@ -133,6 +133,17 @@ def sign_out(request: HttpRequest) -> HttpResponse:
     return redirect("home")
 
 
+@require_POST
+@signed_in
+def leave(request: HttpRequest) -> HttpResponse:
+    event = idp.account_disabled(request.session["sub"])
+    request.session.flush()
+    headers = {"Content-Type": "application/secevent+jwt"}
+    requests.post(f"{SITE_URL}/providers/portal/events", event, headers=headers, timeout=10).raise_for_status()
+    messages.success(request, "Reports has been told that you have left. Open it as a colleague, and see Members.")
+    return redirect("home")
+
+
 class ShowHandoffErrors(MiddlewareMixin):
     """Disable the provider in the admin of Reports to see this at work."""
 

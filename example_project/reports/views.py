@@ -6,7 +6,7 @@ from django.shortcuts import get_object_or_404, redirect, render
 from django.views.decorators.cache import never_cache
 
 from example_project.local import PORTAL_URL, TENANT_URLS
-from example_project.reports.models import Report
+from example_project.reports.models import Membership, Report
 from handoff_rp.context import HandoffRequest
 from handoff_rp.decorators import handoff_required
 
@@ -20,6 +20,7 @@ def reports(request: HandoffRequest, drafts: bool = False) -> HttpResponse:
     context = {
         "reports": found.filter(approved=False) if drafts else found,
         "drafts": drafts,
+        "memberships": Membership.objects.filter(tenant_id=request.handoff.tenant_id).select_related("user"),
         "portal_url": PORTAL_URL,
     }
     return render(request, "reports/list.html", context)

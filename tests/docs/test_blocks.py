@@ -20,8 +20,8 @@ RUN_BY = {
             "the_readmes_make_commands_have_recipes one_click_lands_on_the_tenants_own_reports",
         ),
         "Add it to your site": (
-            "sh python python json python",
-            "the_tutorial_ends_in_a_handoff the_readme_gives_a_working_handoff",
+            "sh python python python sh json",
+            "the_tutorial_ends_in_a_handoff the_readme_signs_in_with_no_partner the_readme_gives_a_working_handoff",
         ),
     },
     "architecture": {"Architecture": ("text", "the_drawing_names_live_routes")},
@@ -59,6 +59,10 @@ RUN_BY = {
         "A partner's keys": ("sh", "rotating_a_partners_pasted_keys"),
         "After restoring a backup": ("sh", "the_commands_after_a_restore_end_what_it_brought_back"),
     },
+    "managing-people": {
+        "A partner's new IdP": ("sh sh", "the_commands_for_a_new_idp"),
+        "Export and erasure": ("sh", "the_commands_for_one_person"),
+    },
     "native-apps": {
         "Install": ("python json", "the_documented_requests_sign_a_browser_in_and_out"),
         "The requests": ("json", "the_documented_requests_sign_a_browser_in_and_out"),
@@ -93,6 +97,13 @@ RUN_BY = {
         "Debugging": ("python", "the_check_lists_every_fault"),
         "Errors": ("python", "python_reports_a_refusal"),
     },
+    "people": {
+        "Memberships": ("python python", "the_hooks_give_and_take_a_membership"),
+        "Refusing with a message": ("python", "a_refusal_with_a_message"),
+        "New users": ("python", "a_readable_username"),
+        "Existing accounts": ("json python", "an_adopted_account_loses_its_keys"),
+        "Linking by your own rule": ("python", "linking_accounts"),
+    },
     "performance": {"Performance": ("console", "the_benchmark_accepts_the_documented_options")},
     "protecting": {
         "Protecting your site": ("python", "the_views"),
@@ -100,7 +111,6 @@ RUN_BY = {
         "Templates": ("html", "the_template"),
         "A DRF API": ("python", "the_api"),
         "Delegation": ("python", "requiring_may_act"),
-        "Users and accounts": ("python", "linking_accounts"),
         "Testing your site": ("python", "the_sites_own_tests"),
     },
     "provider-file": {"The provider file": ("json sh", "the_provider_file")},

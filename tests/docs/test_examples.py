@@ -32,6 +32,7 @@ from tests.support.clients import Backend, Https, command
 from tests.support.idp_messages import logout
 from tests.support.manual import ROOT, blocks, quoted, rows, run
 from tests.support.partner import JWT_TYPE, key
+from tests.support.people import arrive, change_idp
 
 
 def executed(block):
@@ -66,7 +67,8 @@ def test_trying_a_token(acme, tmp_path, monkeypatch):
 @pytest.fixture
 def reports(site, tmp_path, monkeypatch, settings):
     """The app of the page on protecting a site, installed and routed."""
-    sources = [*blocks("protecting", "python"), *blocks("host", "python")]
+    sources = [block for page in ("protecting", "host", "people") for block in blocks(page, "python")]
+    sources = [block for block in sources if block.startswith("# ")]
     files = {block.partition("\n")[0].removeprefix("# "): block for block in sources}
     files["reports/templates/reports/report_list.html"] = "{% for each in object_list %}{{ each.title }}{% endfor %}"
     for name, content in (files | {"reports/__init__.py": ""}).items():
@@ -304,3 +306,62 @@ def test_metrics_of_one_worker_and_of_several(acme, tmp_path, monkeypatch):
     for _ in range(2):
         subprocess.run([sys.executable, "-c", worker], cwd=ROOT, check=True)
     assert 'handoff_rp_events_total{event="token_issued"} 2.0' in view(None).text
+
+
+def test_the_hooks_give_and_take_a_membership(reports, acme, configure):
+    hooks = {}
+    exec(blocks("people", "python")[1], {"HANDOFF_RP": hooks})
+    configure(**hooks)
+    acme.sign_in()
+    groups = get_user_model().objects.get().groups
+    assert [group.name for group in groups.all()] == ["acme"]
+    acme.register(denied_subjects=["alice"])
+    assert not groups.exists()
+
+
+def test_a_refusal_with_a_message(reports, acme, browser, configure, monkeypatch):
+    configure(SYNC_USER="reports.seats.sync_user")
+    acme.sign_in()
+    monkeypatch.setattr("reports.seats.SEATS", 0)
+    request_id = browser.redeem(acme.code())["X-Request-Id"]
+    assert "no seat left" in browser.get("/session/error", {"request": request_id}).text
+
+
+def test_a_readable_username(reports, acme, configure):
+    configure(USER_RESOLVER="reports.usernames.resolve")
+    acme.sign_in()
+    assert get_user_model().objects.get().username == "acme.alice"
+
+
+def test_an_adopted_account_loses_its_keys(reports, acme, configure):
+    configure(HANDOFF_ONLY=True)
+    example = import_module("reports.adoption")
+    user = get_user_model().objects.create(username="pat", email="pat@acme.example")
+    example.TOTPDevice.objects.create(user=user)
+    try:
+        acme.register(**json.loads(*blocks("people", "json"))).sign_in({"email": user.email, "email_verified": True})
+    finally:
+        signals.account_adopted.disconnect(example.revoke_earlier_credentials)
+    assert (user.handoff_identities.count(), example.TOTPDevice.objects.count()) == (1, 0)
+
+
+def test_the_commands_for_a_new_idp(acme, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    confirm, relink, _ = blocks("managing-people", "sh")
+    listing, linking = relink.split("\n", 1)
+    user = arrive(acme)
+    assert arrive(change_idp(acme)) is None
+    run(confirm)
+    assert arrive(acme) == user
+    change_idp(acme, "https://third.example/")
+    run(listing)
+    Path("people.csv").write_text(Path("people.csv").read_text().replace(",alice,", ",u-7,"))
+    run(linking)
+    assert arrive(acme, sub="u-7") == user
+
+
+def test_the_commands_for_one_person(acme, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arrive(acme, sub="u-1042")
+    assert "Erased" in run(blocks("managing-people", "sh")[-1])
+    assert json.loads(Path("person.json").read_text())["identity"]["tenants"] == ["acme"]

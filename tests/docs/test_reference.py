@@ -140,7 +140,7 @@ def test_signals_and_events():
     code, table = source(), named("operations", "Events")
     recorded = set(re.findall(r'audit\.record(?:_each)?\(\s*"(\w+)"', code))
     assert {name for name, row in table.items() if row[1] == "yes"} == recorded
-    assert table.keys() == recorded | set(re.findall(r'(?:\bannounce\(|"(?=\w+_refused"))"?(\w+)"', code))
+    assert table.keys() == recorded | set(re.findall(r'(?:\bannounce\(\s*|"(?=\w+_refused"))"?(\w+)"', code))
 
 
 def test_templates():
@@ -152,7 +152,7 @@ def test_the_claims_of_our_token(acme):
     table = named("reference", "Our token")
     acme.register(allow_delegation=True, acr_values={"2": "mfa"}, attributes={"other": "other"})
     claims = {"email": "a@acme.example", "name": "A", "acr": "2", "auth_time": 1, "sid": "s", "act": {"sub": "bob"}}
-    claims |= {"given_name": "A", "family_name": "B", "other": 1}
+    claims |= {"given_name": "A", "family_name": "B", "email_verified": False, "other": 1}
     assert claims_of(acme.token(claims, scope="reports:read")).keys() == table.keys() - {"cnf", "gid", "amr"}
     always = {claim for claim, row in table.items() if row[1] == "always"}
     assert claims_of(acme.token()).keys() == always | {"idp_sub"}
@@ -274,6 +274,7 @@ def test_retentions(site, clock):
     parser = load_command_class("handoff_rp", "handoff_cleanup").create_parser("", "")
     assert listed["audit events"] == parser.get_default("audit_days") * 86400
     assert listed["sessions"] == listed["signing keys"] == cleanup._SESSION_RETENTION
+    assert listed["former subjects"] == listed["audit events"] + 8 * 86400
     assert listed["revocations"] == cutoffs.HORIZON + 86400
     assert listed["fetched key sets"] == keysets.KEPT_FOR
     assert listed["unused registered clients"] == registration._KEPT_UNUSED

@@ -95,6 +95,18 @@ def add(page, title):
     return page.get_by_role("button", name="Add", exact=True)
 
 
+def test_an_existing_account_is_adopted_and_a_leaver_loses_their_membership(chromium_path, tmp_path, new_page):
+    with Demo(tmp_path) as demo:
+        analyst, reviewer = (demo.open_as(new_page(), name) for name in ("Acme analyst", "Acme reviewer"))
+        expect(reviewer.locator("#account")).to_have_text("reviewer")
+        expect(reviewer.locator("#members")).to_have_text("Acme analyst, Acme reviewer")
+        demo.press(reviewer, "Leave the company")
+        expect(reviewer.get_by_text("Reports has been told")).to_be_visible()
+        expect_signed_out(demo, reviewer)
+        analyst.reload()
+        expect(analyst.locator("#members")).to_have_text("Acme analyst")
+
+
 def test_one_click_lands_on_the_tenants_own_reports(demo, new_page):
     page, requested = new_page(), []
     page.on("request", lambda request: requested.append(request.url))

@@ -46,6 +46,7 @@ LITTER = [
 ]
 # A code block, with the paragraph before it.
 BLOCK = re.compile(r"((?:^.+\n)+)\n```(\w+)\n((?s:.*?))^```$", re.MULTILINE)
+WHILE_SERVING = re.compile(r"runserver|handoff_try|python partner\.py")
 FILE_NAME = re.compile(r"`([\w/]+\.(?:py|json))`:\n\Z")
 
 
@@ -123,7 +124,10 @@ class Newcomer:
         self.folder, self.new_page, self.ports = folder, new_page, {"8000": free_port(), "8001": free_port()}
         self.url = f"http://localhost:{self.ports['8000']}"
         tutorial = re.sub(r"\b800[01]\b", lambda found: str(self.ports[found[0]]), text("tutorial"))
-        *self.steps, (_, _, site), (_, _, partner), (_, _, self.promised) = BLOCK.findall(tutorial)
+        found = BLOCK.findall(tutorial)
+        self.promised_to_try, self.promised = (code for _, language, code in found if language == "text")
+        site, self.trial, partner = (code for _, _, code in found if WHILE_SERVING.search(code))
+        self.steps = [block for block in found if block[1] != "text" and not WHILE_SERVING.search(block[2])]
         self.servers = site, partner
         (folder / ".venv").symlink_to(venv)
         [self.packages] = venv.glob("lib/*/site-packages")
@@ -157,15 +161,18 @@ class Newcomer:
 
     @contextmanager
     def handed_over(self):
-        """The tutorial's last step. Its servers run until the block ends."""
+        """The tutorial's two sign-ins. Its servers run until the block ends."""
         assert self.sh("python -c 'import handoff_rp; print(handoff_rp.__file__)'").startswith(str(self.packages))
         log = self.folder / "servers.log"
         with ExitStack() as stack:
             for command, port in zip(self.servers, self.ports.values(), strict=True):
                 stack.callback(Process(["sh", "-c", command], port, log, self.env, self.folder).stop)
             page = self.new_page()
+            page.goto(self.sh(self.trial).strip())
+            expect(page.locator("body")).to_have_text(self.promised_to_try.strip())
             page.goto(f"http://127.0.0.1:{self.ports['8001']}/")
             page.get_by_role("link", name="Open the reports").click()
+            page.locator("button[value=switch]").click()
             page.wait_for_url(f"{self.url}/reports/")
             expect(page.locator("body")).to_have_text(self.promised.strip())
             yield
@@ -252,7 +259,7 @@ def test_the_metrics_extra_counts_the_handoff(newcomer, wheel):
     with newcomer.handed_over(), https() as http:
         scraped = http.get(f"{newcomer.url}/metrics").text.splitlines()
     assert set(scraped) >= {
-        'handoff_rp_events_total{event="session_started"} 1.0',
+        'handoff_rp_events_total{event="session_started"} 2.0',
         'handoff_rp_requests_total{route="token",status="200"} 1.0',
         'handoff_rp_request_seconds_count{route="token"} 1.0',
     }

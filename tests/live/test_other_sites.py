@@ -49,6 +49,47 @@ def test_custom_user_models(tmp_path, model):
     assert (users[0], len(set(users))) == (users[2], 4)
 
 
+EXISTING_USER = """
+from django.contrib.auth import get_user_model
+from rest_framework.authtoken.models import Token
+model = get_user_model()
+user = model.objects.create(**{model.USERNAME_FIELD: "old", "email": "Old@acme.example"})
+Token.objects.create(user=user)
+print("user", user.pk)
+"""
+ADDRESSES = """
+from django.contrib.auth import get_user_model
+from rest_framework.authtoken.models import Token
+print("addresses", sorted(get_user_model().objects.values_list("email", flat=True))[1:], Token.objects.count())
+"""
+
+
+@pytest.mark.parametrize("model", ["ByEmail", "ByShortHandle"])
+def test_owned_addresses_where_addresses_are_unique(tmp_path, model):
+    apps = [*settings.INSTALLED_APPS, "tests.site.people", "rest_framework.authtoken"]
+    theirs = {"INSTALLED_APPS": apps, "AUTH_USER_MODEL": f"people.{model}"}
+    with LiveSite(tmp_path, settings=theirs, handoff={"HANDOFF_ONLY": True}) as site:
+        acme = Partner(rp=site.url)
+        site.register(acme.entry(email_domains={"acme.example": "acme"}))
+        existing = site.manage("shell", "--command", EXISTING_USER).stdout.split()[-1]
+
+        def arrive(subject, name):
+            token = acme.subject_token(sub=subject, email=f"{name}@acme.example", email_verified=True)
+            return follow(site, client_of(site, acme).handoff_url(token)).get(site.url + "/any/").json()["user"]
+
+        assert arrive("a", "old") == existing
+        assert [arrive("b", name) for name in ("New", "renamed")] == [arrive("b", "renamed")] * 2
+        assert arrive("c", "third") == arrive("c", "renamed")
+        users = site.manage("shell", "--command", ADDRESSES).stdout
+        rows = site.manage("handoff_identities", "list").stdout
+        (tmp_path / "people.csv").write_text(f"{rows}acme,d,RENAMED@acme.example\n")
+        linked = site.manage("handoff_identities", "link", str(tmp_path / "people.csv")).stdout
+        assert arrive("d", "other") == arrive("b", "renamed")
+    # The third user's placeholder sorts first, as it begins with hexadecimal digits.
+    assert "addresses ['old@acme.example', 'renamed@acme.example'] 0" in users
+    assert ("Linked by hand: 1." in linked, "true already: 3." in linked) == (True, True)
+
+
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     """With its own DRF defaults, and with USE_TZ off."""

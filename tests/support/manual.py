@@ -66,9 +66,13 @@ def run(block, **variables):
     """Run a shell block of management commands in this process, and return what they printed."""
     printed = ""
     for line in block.splitlines():
+        line, _, target = line.partition(" > ")
         line, _, file = line.partition(" < ")
         python, manage, *words = shlex.split(line)
         assert (python, manage) == ("python", "manage.py")
         with patch("sys.stdin", io.StringIO(Path(file).read_text() if file else "")):
-            printed += command(*(variables[word[1:]] if word.startswith("$") else word for word in words))
+            output = command(*(variables[word[1:]] if word.startswith("$") else word for word in words))
+        if target:
+            Path(target).write_text(output)
+        printed += output
     return printed
