@@ -85,7 +85,7 @@ def _connect_model_receivers() -> None:
     from handoff_rp.internal.provisioning import email_domains
     from handoff_rp.internal.revocation import owed_batches, owed_work, trust_changes
     from handoff_rp.internal.trust import changes, registry
-    from handoff_rp.internal.users import confirmation, identities, leavers, user_origins
+    from handoff_rp.internal.users import closed_accounts, confirmation, identities, leavers, user_origins
     from handoff_rp.models import Client, HandoffSession, Identity, Provider, watched
     from handoff_rp.models.changes import change_committed, rows_changed
 
@@ -100,7 +100,7 @@ def _connect_model_receivers() -> None:
     rows_changed.connect(leavers.on_rows_changed)
     change_committed.connect(owed_batches.on_change_committed)
     change_committed.connect(leavers.on_change_committed)
-    revocation.accounts_closed.connect(leavers.on_accounts_closed)
+    revocation.accounts_closed.connect(closed_accounts.on_accounts_closed)
     pre_delete.connect(leavers.on_provider_deleting, sender=Provider)
     registry.stamp_changed.connect(owed_work.date_when_committed)
     pre_delete.connect(revocation.on_session_deleting, sender=HandoffSession)

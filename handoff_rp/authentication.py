@@ -1,9 +1,12 @@
 """The DRF authentication class that lets the site's own API accept our access tokens."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 from django.contrib.auth.models import AnonymousUser
 from django.db import Error as DatabaseError
+from django.db import router
 from django.views.decorators.debug import sensitive_variables
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.request import Request
@@ -12,6 +15,7 @@ from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit
+from handoff_rp.internal.host import transactions
 from handoff_rp.internal.http import callers, private_pages
 from handoff_rp.internal.oauth import bearer
 from handoff_rp.internal.oauth.sender_constraints import Sender
@@ -20,6 +24,7 @@ from handoff_rp.internal.request_state import django_request, state_of
 from handoff_rp.internal.site_api import ApiRefusal, www_authenticate
 from handoff_rp.internal.users import api_calls, user_permissions
 from handoff_rp.internal.users.refusals import NeedsOperator
+from handoff_rp.models import Identity
 
 __all__ = ["AccessTokenAuthentication"]
 
@@ -41,9 +46,10 @@ class AccessTokenAuthentication(BaseAuthentication):
         # Register the token as a secret before validating it, so that error reports never show it. Even an invalid
         # token may be a secret, because the caller may have sent its IdP's token by mistake.
         request_secrets.add_secrets(http_request, sender.authorization.split()[1:2], is_our_route=False)
-        with audit.using(audit.Context()):
+        context = audit.Context()
+        with audit.using(context):
             try:
-                user, handoff = _admit(request, sender)
+                user, handoff = _admit(request, sender, context)
             except Refusal as refusal:
                 raise _as_api_refusal(request, refusal) from None
         state = state_of(http_request)
@@ -60,7 +66,7 @@ class AccessTokenAuthentication(BaseAuthentication):
         return www_authenticate(request)
 
 
-def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
+def _admit(request: Request, sender: Sender, context: audit.Context) -> tuple[Any, Handoff]:
     """Validate the request's access token, and return its user and its Handoff, or raise a Refusal.
 
     The user is AnonymousUser for a token from the client credentials grant.
@@ -68,12 +74,14 @@ def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
     callers.check_transport(request)
     try:
         valid = bearer.authorize(sender)
-        user = api_calls.user_for(valid)
+        user = api_calls.user_for(valid, partial(_after_transaction, request))
     except DatabaseError as error:
         raise Unavailable(f"the database failed: {causes.describe(error)}") from None
     except Refusal as refusal:
         if isinstance(refusal, NeedsOperator):
-            audit.save_refusal("api_refused", refusal)
+            save_row = partial(audit.save_refusal, "api_refused", refusal, context)
+            if not _after_transaction(request, save_row):
+                save_row()
         if refusal.status == 400:
             # The token is valid, but its user may not sign in (for example, the user is inactive). API clients get this
             # as a 401 ``invalid_token`` error.
@@ -83,6 +91,16 @@ def _admit(request: Request, sender: Sender) -> tuple[Any, Handoff]:
         return AnonymousUser(), valid.token.handoff
     user_permissions.attach(user, valid.token)
     return user, valid.token.handoff
+
+
+def _after_transaction(request: Request, job: Callable[[], None]) -> bool:
+    """If the view runs in a transaction, have our middleware call ``job`` after the view. Return whether it will."""
+    state = state_of(django_request(request))
+    if not state.has_middleware or not transactions.is_open(router.db_for_write(Identity)):
+        return False
+    # The middleware calls each of its jobs twice, and ``cache`` makes the second call do nothing.
+    state.jobs_after_view.append(cache(job))
+    return True
 
 
 def _as_api_refusal(request: Request, refusal: Refusal) -> ApiRefusal:

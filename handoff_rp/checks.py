@@ -22,6 +22,7 @@ from handoff_rp.internal.http import mounting
 from handoff_rp.internal.provisioning import warnings
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import keysets
+from handoff_rp.internal.users import user_fields
 from handoff_rp.models import Client, Provider
 
 _AUTHENTICATION_MIDDLEWARE = "django.contrib.auth.middleware.AuthenticationMiddleware"
@@ -112,6 +113,8 @@ def _hooks() -> Iterator[CheckMessage]:
             hook(key)
         except ImproperlyConfigured as error:
             yield _message("E005", str(error), "Correct the dotted path.")
+    if config().remove_user == "handoff_rp.users.deactivate" and not user_fields.has_field("is_active"):
+        yield _message("E005", "deactivate needs a field is_active on the user model.", "Write your own REMOVE_USER.")
 
 
 def _options() -> Iterator[CheckMessage]:

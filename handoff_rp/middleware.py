@@ -149,7 +149,8 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     """Run the steps that come after the view and may query the database. Return the response to send.
 
     If a new handoff has just replaced the request's session cookie, we keep the response from deleting the new cookie.
-    If an iframe's session has ended, we may show a "session expired" page. We also record used DPoP proofs.
+    If an iframe's session has ended, we may show a "session expired" page. We also run the jobs that
+    authentication has left, such as recording used DPoP proofs.
     """
     if replaced_keys.may_have_replaced_key(request):
         response = replaced_keys.rescue(request, response)
@@ -158,7 +159,7 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
     jobs = state_of(request).jobs_after_view
     if jobs:
         _run_jobs(jobs)
-        # Each job writes a row that marks a DPoP proof as used. A middleware listed before ours may roll back the
+        # A job may write a row that marks a DPoP proof as used. A middleware listed before ours may roll back the
         # request's transaction, and the proof could then be replayed. So we run the jobs again when the response is
         # closed.
         responses.before_close(response, partial(_run_jobs, jobs))
@@ -167,8 +168,7 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
 
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
-        # Each job records in the database that a DPoP proof was used, so that the proof cannot be replayed. The view
-        # has already run, so if a job fails, we log the failure and still send the view's response.
+        # The view has already run, so if a job fails, we log the failure and still send the view's response.
         with audit.tolerating("a DPoP proof was not marked as used"):
             job()
 

@@ -203,9 +203,9 @@ class BaseAdmin(ModelAdmin):
                 matches |= Q(**{f"{column}__icontains": term})
         return matches
 
-    def people_matching(self, request: HttpRequest, term: str) -> list[tuple[str, str]]:
-        """Return the slug and subject of each person whose name, address or account has the term, up to a limit."""
-        people = list(people_search.matching_people(term))
+    def people_matching(self, request: HttpRequest, term: str) -> list[people_search.Found]:
+        """Return the people whose name, address, subject or account has the term, up to a limit."""
+        people = people_search.matching_people(term)
         if len(people) > people_search.MAX_PEOPLE:
             warning = _("Over %d people match, so some of their rows may be missing. Search for a longer text.")
             self.message_user(request, warning % people_search.MAX_PEOPLE, messages.WARNING)

@@ -1,21 +1,34 @@
 """Finds people by whatever our pages show of them, for the search boxes of Identities, Sessions and Audit events."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 from django.contrib.auth import get_user_model
 from django.db import connections, router
-from django.db.models import Q, QuerySet, TextField, Value
+from django.db.models import Q, TextField, Value
 from django.db.models.functions import Cast, Collate, Concat
 from django.db.models.lookups import IContains
 
+from handoff_rp.internal.people import person
+from handoff_rp.internal.people.history import History
 from handoff_rp.internal.revocation import session_index
+from handoff_rp.internal.text import digest
 from handoff_rp.internal.users import user_fields
-from handoff_rp.models import Identity
+from handoff_rp.models import FormerSubject, HandoffSession, Identity, Provider
 
 # Sessions and events name people by subject. To find them by name or address, we first look for at most this many
 # identities.
 MAX_PEOPLE = 200
+
+
+@dataclass(frozen=True)
+class Found:
+    """A person whom a search has found."""
+
+    slug: str
+    subject: str
+    user_pk: Any
 
 
 def contains(column: str, term: str) -> Q:
@@ -51,7 +64,24 @@ def by_account(term: str) -> Q:
 def by_person(term: str) -> Q:
     """Return a Q object for the identities that have the term in their subject, name, address or account."""
     matches = Q(subject__icontains=term) | Q(email__icontains=term) | Q(name__icontains=term)
-    return matches | by_sub("provider__slug", term) | by_account(term)
+    matches |= by_sub("provider__slug", term) | by_account(term) | _by_former_subject(term)
+    if "@" in term:
+        # Sessions show the address that a person had at the time.
+        sessions = HandoffSession.objects.filter(email_key=HandoffSession.key_of(term.casefold()))
+        matches |= Q(user__in=list(sessions.values_list("user", flat=True).distinct()[:MAX_PEOPLE]))
+    return matches
+
+
+def _by_former_subject(term: str) -> Q:
+    """Return a Q object for the identities whose last change of subject was from the term, with or without a slug."""
+    was_term = Q(subject=term) | Q(key=digest(term))
+    return Q(key__in=list(FormerSubject.objects.filter(was_term).values_list("new_key", flat=True)[:MAX_PEOPLE]))
+
+
+def by_partner(term: str) -> Q:
+    """Return a Q object for the sessions or events of the providers that have the term in their name."""
+    slugs = Provider.objects.filter(name__icontains=term).values_list("slug", flat=True)
+    return Q(provider__in=list(slugs[:MAX_PEOPLE]))
 
 
 def by_sub(slug_column: str, term: str) -> Q:
@@ -69,22 +99,22 @@ def by_tenant(term: str) -> Q:
     return Q(IContains(as_text, term)) | Q(IContains(as_text, json.dumps(term)[1:-1]))
 
 
-def matching_people(term: str) -> QuerySet[Identity, tuple[str, str]]:
-    """Return the slug and the subject of the people that ``by_person`` finds, up to one more than ``MAX_PEOPLE``."""
-    return Identity.objects.filter(by_person(term)).values_list("provider__slug", "subject")[: MAX_PEOPLE + 1]
+def matching_people(term: str) -> list[Found]:
+    """Return the people that ``by_person`` finds, up to one more than ``MAX_PEOPLE``."""
+    rows = Identity.objects.filter(by_person(term)).values_list("provider__slug", "subject", "user")
+    return [Found(*row) for row in rows[: MAX_PEOPLE + 1]]
 
 
-def sessions_of(people: list[tuple[str, str]]) -> Q:
-    """Return a Q object for the sessions in which these people are signed in or act."""
-    return session_index.filter_for_people(f"{slug}:{subject}" for slug, subject in people)
-
-
-def events_of(people: list[tuple[str, str]]) -> Q:
-    """Return a Q object for the audit events that have one of these people as their subject or actor."""
-    subjects_by_slug: dict[str, list[str]] = {}
-    for slug, subject in people:
-        subjects_by_slug.setdefault(slug, []).append(subject.strip())
-    matches = Q(actor__in=[f"{slug}:{subject}".strip() for slug, subject in people])
-    for slug, subjects in subjects_by_slug.items():
-        matches |= Q(provider=slug, subject__in=subjects)
+def sessions_of(people: list[Found]) -> Q:
+    """Return a Q object for the sessions in which these people are signed in, under any subject, or act."""
+    matches = Q(actor_key__in=session_index.index_keys(f"{found.slug}:{found.subject}" for found in people))
+    for slug in {found.slug for found in people}:
+        matches |= Q(provider=slug, user__in=[found.user_pk for found in people if found.slug == slug])
     return matches
+
+
+def events_of(people: list[Found]) -> Q:
+    """Return a Q object for the audit events that have one of these people as their subject or actor."""
+    history = History(Identity.key_of(found.slug, found.subject) for found in people)
+    namings = [(found.slug, naming) for found in people for naming in history.namings(found.slug, found.subject)]
+    return person.filter_for_events(namings)

@@ -173,7 +173,8 @@ class _Export(_Action):
     label = gettext_lazy("Export")
 
     def is_permitted(self) -> bool:
-        return self._may("view", HandoffSession) and self._may("view", AuditEvent)
+        is_made_up = self.provider.slug == Provider.TRY
+        return not is_made_up and self._may("view", HandoffSession) and self._may("view", AuditEvent)
 
     def consequences(self) -> Iterator[str]:
         yield _("You get a JSON file with this person's identity, sessions, audit events and grants. Nothing changes.")
@@ -195,6 +196,9 @@ class _Erase(_Action):
 
     def consequences(self) -> Iterator[str]:
         yield self._about_sessions()
+        count = len(Person(self.provider.slug, self.identity.subject).sessions_as_earlier_actor())
+        if count:
+            yield _("Other people's sessions that name them as an earlier actor end and are deleted too: %d.") % count
         yield self._about_removal()
         yield _("Their identity and sessions are deleted for good. Their audit events stay, without them.")
         account = listing.account_of(self.identity)
@@ -259,6 +263,7 @@ def _serve(
     context = {
         "who": [text for text in (listing.name_of(identity), listing.address_of(identity), str(identity)) if text],
         "consequences": list(action.consequences()),
+        "subtitle": None,
         "button": action.label,
         "back": model_admin.row_url("change", identity),
     }

@@ -10,7 +10,7 @@ from django.utils.translation import gettext as _
 from handoff_rp.admin.base import format_time
 from handoff_rp.internal.people import listing
 from handoff_rp.internal.people.person import Person
-from handoff_rp.internal.users import confirmation
+from handoff_rp.internal.users import admission, confirmation
 from handoff_rp.models import HandoffSession, Identity
 
 
@@ -70,6 +70,7 @@ def _describe_states(identity: Identity, states: listing.States) -> list[str]:
         _("Unconfirmed"): not confirmation.is_confirmed(identity, states.provider),
         _("Partner disabled"): not states.provider.is_in_force,
         _("Account inactive"): not getattr(identity.user, "is_active", True),
+        _("Staff not allowed"): admission.is_staff(identity.user) and not states.provider.allow_staff,
     }
     return [word for word, holds in holds_by_word.items() if holds] or [_("Active")]
 

@@ -122,8 +122,11 @@ class ProviderAdmin(TrustAdmin):
     ordering = ("slug",)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        """Leave out the provider of ``handoff_try``, which has nothing to edit. Only its people are shown."""
-        return super().get_queryset(request).exclude(slug=Provider.TRY)
+        """Leave the provider of ``handoff_try`` out of the list. Its people's pages still lead to it."""
+        providers = super().get_queryset(request)
+        if getattr(request.resolver_match, "url_name", None) == "handoff_rp_provider_changelist":
+            return providers.exclude(slug=Provider.TRY)
+        return providers
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         editable = obj is None or self.has_change_permission(request, obj)

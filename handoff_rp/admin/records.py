@@ -125,7 +125,8 @@ class AuditEventAdmin(ReadOnlyAdmin):
 
     def search(self, request: HttpRequest, term: str) -> Q:
         of_people = people_search.events_of(self.people_matching(request, term))
-        return super().search(request, term) | people_search.by_sub("provider", term) | of_people
+        by_text = super().search(request, term) | people_search.by_sub("provider", term)
+        return by_text | people_search.by_partner(term) | of_people
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
         """Search the log. If the term is a request id that has no row, say why, and where else to look."""

@@ -100,7 +100,8 @@ class HandoffSessionAdmin(ListAdmin):
         return sessions
 
     def search(self, request: HttpRequest, term: str) -> Q:
-        return super().search(request, term) | people_search.sessions_of(self.people_matching(request, term))
+        of_people = people_search.sessions_of(self.people_matching(request, term))
+        return super().search(request, term) | people_search.by_partner(term) | of_people
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Return the ChangeList. A session that a change has yet to end is ended now, and so is not shown as live."""

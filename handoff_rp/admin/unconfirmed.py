@@ -9,6 +9,7 @@ from django.utils.translation import gettext as _
 from django.utils.translation import ngettext
 
 from handoff_rp.admin.base import BaseAdmin
+from handoff_rp.internal.people import confirming
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.users import confirmation
 from handoff_rp.models import Identity, Provider
@@ -56,6 +57,7 @@ def confirm_view(model_admin: BaseAdmin, request: HttpRequest, provider: Provide
             _("If not, someone could enter another person's account. Use “manage.py handoff_identities link” instead."),
         ],
         "as_shown": mapping.subject_namespace(provider),
+        "subtitle": None,
         "button": _("Confirm identities"),
         "back": providers_page,
     }
@@ -63,11 +65,12 @@ def confirm_view(model_admin: BaseAdmin, request: HttpRequest, provider: Provide
 
 
 def _confirm(model_admin: BaseAdmin, request: HttpRequest, provider: Provider) -> None:
-    with changing_trust():
+    with changing_trust() as change:
         current = provider.stored()
         if current is None or request.POST.get("as_shown") != mapping.subject_namespace(current):
             problem = _("Nothing was confirmed, because someone has changed the issuer or the subject claim again.")
             model_admin.message_user(request, problem, messages.ERROR)
             return
-        count = confirmation.confirm_all(current)
+        count = confirming.confirm_all(current)
     model_admin.message_user(request, _("Identities confirmed: %d.") % count, messages.SUCCESS)
+    model_admin.report_work(request, change)

@@ -25,7 +25,7 @@ from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.host import queries
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.store import rates
-from handoff_rp.internal.text import printable
+from handoff_rp.internal.text import UNPRINTABLE
 from handoff_rp.models import AuditEvent
 from handoff_rp.models.base import after_commit, savepoint
 from handoff_rp.models.charsets import TextColumns
@@ -111,6 +111,7 @@ def token_fields(token: AccessToken) -> dict[str, Any]:
         "client_id": token.client_id,
         "tenant_id": token.tenant_id,
         "actor": token.actor_sub,
+        "namespace": token.namespace,
     }
 
 
@@ -169,9 +170,10 @@ def record_refusal(event: str, refusal: Refusal, context: Context) -> None:
         _save_row_within_rate(fields, authenticated=context.authenticated)
 
 
-def save_refusal(event: str, refusal: Refusal) -> None:
+def save_refusal(event: str, refusal: Refusal, context: Context) -> None:
     """Save an AuditEvent row, up to the same rate, for an authenticated request whose refusal is logged elsewhere."""
-    _save_row_within_rate(_event_fields(event, {"reason": refusal.reason}), authenticated=True)
+    with using(context):
+        _save_row_within_rate(_event_fields(event, {"reason": refusal.reason}), authenticated=True)
 
 
 @contextmanager
@@ -225,6 +227,8 @@ def _event_fields(event: str, details: Mapping[str, Any], *, with_known_fields: 
 
 def _publish(fields: dict[str, str], level: int = logging.INFO, traceback: str = "") -> None:
     """Log an audit event and count it in Prometheus. If one of our Django signals has the event's name, send it."""
+    # The namespace means something only beside our own tables.
+    fields = {name: value for name, value in fields.items() if name != "namespace"}
     log(fields, level, traceback)
     metrics.count_event(fields["event"])
     signal = getattr(signals, fields["event"], None)
@@ -239,9 +243,10 @@ def _build_rows(events: list[dict[str, str]]) -> list[AuditEvent]:
     for fields in events:
         values = {}
         for name, max_length in _MAX_LENGTHS.items():
-            text = printable(fields.get(name, ""), max_length)
+            # We keep blanks around a value, because "42" and "42 " may be two people's subjects.
+            text = UNPRINTABLE.sub(" ", fields.get(name, "")[:max_length])
             values[name] = columns.fit(name, text)
-        rows.append(AuditEvent(event=fields["event"], **values))
+        rows.append(AuditEvent(event=fields["event"], namespace=fields.get("namespace"), **values))
     return rows
 
 

@@ -17,6 +17,8 @@ from handoff_rp.context import Handoff
 # Our function that creates Django users needs some claims for which the public Handoff object has no field, and it
 # receives only that object. So we store a ``ProfileClaims`` on the object, in a private attribute with this name.
 _PROFILE_CLAIMS = "_profile_claims"
+# In a ``jti`` from ``dated_jti``, the two times and the random part take this many characters.
+_JTI_BEFORE_NAMESPACE = 14 + 10 + 32
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class AccessToken:
 
         Tokens from releases 0.1.0 and 0.2.0 have none.
         """
-        return self.jti[56:]
+        return self.jti[_JTI_BEFORE_NAMESPACE:]
 
     @property
     def actor_sub(self) -> str:

@@ -15,12 +15,11 @@ class Migration(migrations.Migration):
             name="FormerSubject",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
-                (
-                    "identity",
-                    models.ForeignKey("handoff_rp.identity", models.CASCADE, db_constraint=False, related_name="+"),
-                ),
                 ("subject", models.TextField()),
                 ("key", models.CharField(db_index=True, max_length=64)),
+                ("namespace", models.CharField(max_length=16)),
+                ("new_key", models.CharField(db_index=True, max_length=64)),
+                ("new_namespace", models.CharField(max_length=16)),
                 ("until", models.DateTimeField()),
             ],
             options={"default_permissions": ()},
@@ -39,13 +38,16 @@ class Migration(migrations.Migration):
             ],
             options={"default_permissions": ()},
         ),
-        lock("handoff_rp.Provider", "handoff_rp.Identity", "handoff_rp.UserOrigin"),
+        lock("handoff_rp.Provider", "handoff_rp.Identity", "handoff_rp.UserOrigin", "handoff_rp.AuditEvent"),
+        migrations.AddField("auditevent", "namespace", models.CharField(editable=False, max_length=16, null=True)),
         migrations.AddField(
             "provider",
             "email_domains",
             models.JSONField(blank=True, db_default={}, default=dict, verbose_name="e-mail domains"),
         ),
         migrations.AddField("identity", "email", models.TextField(editable=False, null=True)),
+        migrations.AddField("identity", "email_issued_at", models.FloatField(editable=False, null=True)),
+        migrations.AddField("identity", "email_asserted_at", models.FloatField(editable=False, null=True)),
         migrations.AddField("identity", "name", models.TextField(editable=False, null=True)),
         migrations.AddField(
             "identity", "owns_email", models.BooleanField(db_default=False, default=False, editable=False)

@@ -19,6 +19,8 @@ class AuditEvent(BaseModel):
     provider = models.CharField(_("provider"), max_length=50, blank=True)
     client_id = models.CharField(_("client id"), max_length=255, blank=True)
     subject = models.TextField(_("subject"), blank=True)
+    # The namespace of the subject and the actor, as in ``Identity.namespace``. It is NULL if no token gave one.
+    namespace = models.CharField(max_length=16, null=True, editable=False)  # noqa: DJ001
     tenant_id = models.TextField(_("tenant"), blank=True)
     actor = models.TextField(_("actor"), blank=True)
     reason = models.TextField(_("reason"), blank=True)

@@ -36,6 +36,9 @@ class Identity(BaseModel):
     # The latest address and name that the person's tokens have had. They are NULL until a token has one.
     email = models.TextField(null=True, editable=False)  # noqa: DJ001
     name = models.TextField(null=True, editable=False)  # noqa: DJ001
+    # When the token that brought ``email`` was issued, by us and by the IdP. An older token leaves the address alone.
+    email_issued_at = models.FloatField(null=True, editable=False)
+    email_asserted_at = models.FloatField(null=True, editable=False)
     # Whether a token has shown that the person owns ``email``. See ``users.addresses``.
     owns_email = models.BooleanField(default=False, db_default=False, editable=False)
     # A subject means something only under one issuer and one subject claim. We call that pair the subject's namespace.
@@ -72,16 +75,18 @@ class Identity(BaseModel):
 
 
 class FormerSubject(BaseModel):
-    """Each row is a subject that a person had until ``handoff_identities link`` gave them another.
+    """Each row is a subject that a person had in one namespace, until ``handoff_identities link`` gave them another.
 
-    Audit events name people by subject. With these rows we can still tell which of the older events are whose.
+    Sessions and audit events name people by subject. With these rows we can still tell which of the older ones are
+    whose. A row outlasts the identity and the provider, as those do.
     """
 
-    # Workers of earlier releases delete an identity without deleting these rows, so we create no constraint.
-    identity = models.ForeignKey(Identity, models.CASCADE, db_constraint=False, related_name="+")
     subject = models.TextField()
-    # The ``key`` that the identity had.
+    # ``key`` and ``namespace`` are what the identity had, and the next two columns what it got.
     key = models.CharField(max_length=64, db_index=True)
+    namespace = models.CharField(max_length=16)
+    new_key = models.CharField(max_length=64, db_index=True)
+    new_namespace = models.CharField(max_length=16)
     until = models.DateTimeField()
 
     objects = PrimaryManager()

@@ -75,6 +75,29 @@ def test_whatever_is_shown_of_a_person_finds_them(root, acme, globex, page):
         assert [getattr(row, "subject", None) or row.token.subject for row in found] == [TOVA["sub"]], term
 
 
+def found_by(operator, page, term):
+    return list(operator.get(url(f"{page}_changelist"), {"q": term}).context["cl"].result_list)
+
+
+def test_a_partners_name_and_an_earlier_address_find_people(root, acme, globex, tova):
+    acme.register(name="Anvil Works")
+    arrive(globex)
+    arrive(acme, TOVA, email="later@acme.example")
+    for term in ("anvil", TOVA["email"]):
+        counts = [len(found_by(root, page, term)) for page in ("identity", "handoffsession")]
+        assert counts == [1, 2]
+        assert [each.event for each in found_by(root, "auditevent", term)].count("session_started") == 2
+
+
+def test_a_search_follows_people_who_have_swapped_subjects(root, acme, tova):
+    bob = arrive(acme, sub="bob", tenant_id="t-2")
+    change_idp(acme)
+    link(("bob", tova.user), ("other", bob))
+    assert found_by(root, "identity", "acme:u-8f3c") == [tova]
+    assert [each.user for each in found_by(root, "handoffsession", tova.user.username)] == [tova.user]
+    assert {each.tenant_id for each in found_by(root, "auditevent", TOVA["name"])} == {"acme"}
+
+
 def test_a_search_that_matches_too_many_people_says_so(root, acme, monkeypatch):
     monkeypatch.setattr(people_search, "MAX_PEOPLE", 1)
     for subject in "ab":

@@ -8,7 +8,8 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
 from django.core.management import CommandError
 
-from handoff_rp.models import AuditEvent, HandoffSession, Identity, Provider
+from handoff_rp.contrib.firstparty.models import Passkey
+from handoff_rp.models import AuditEvent, FormerSubject, HandoffSession, Identity, Provider
 from tests.support.admin_pages import Operator, url
 from tests.support.apps import App
 from tests.support.clients import Browser
@@ -49,20 +50,25 @@ def test_an_export_has_all_of_one_person_and_nothing_of_another(busy):
     assert (len(members["grants"]), len(members["pseudonyms"])) == (1, 1)
     assert sorted(each["event"] for each in members["events"]) == ["grant_given", *["session_started"] * 3]
     text = json.dumps(members)
-    assert not [each for each in (*BOB.values(), *HandoffSession.objects.values_list("pk", flat=True)) if each in text]
+    assert not [
+        each for each in ("carol", *BOB.values(), *HandoffSession.objects.values_list("pk", flat=True)) if each in text
+    ]
 
 
 def test_erasure_leaves_nothing_of_the_person_and_all_of_the_others(acme, busy):
     browsers, code = busy
     bob, token = acme.sign_in(BOB), acme.token(TOVA)
-    account = Identity.objects.get(subject=TOVA["sub"]).user.username
-    AuditEvent.objects.create(event="other", actor=TOVA["email"], reason=f"by TOVA@acme.example, not {BOB['email']}")
+    account = TOVA["email"]
+    User.objects.filter(handoff_identities__subject=TOVA["sub"]).update(username=account)
+    AuditEvent.objects.create(event="other", actor=TOVA["email"], reason=f"ended by {account}")
+    AuditEvent.objects.create(event="hook", provider="acme", subject=TOVA["sub"], reason="No, TOVA QUILL (u-8f3c).")
     event_count = AuditEvent.objects.count()
-    assert f"'{account}' is yours to delete" in identities("erase", "acme", TOVA["sub"])
+    said = identities("erase", "acme", TOVA["sub"])
+    assert ("Sessions ended: 4." in said, f"'{account}' is yours to delete" in said) == (True, True)
     rest = everything().replace(BOB["sub"], "").replace(BOB["email"], "").lower()
     assert [each for each in (*TOVA.values(), "quill") if each.lower() in rest] == []
     assert AuditEvent.objects.count() > event_count
-    assert AuditEvent.objects.get(event="other").reason == f"by (erased), not {BOB['email']}"
+    assert AuditEvent.objects.get(event="hook").reason == "No, (erased) ((erased))."
     assert [each.info() for each in browsers] == [None] * 4
     assert (Browser().redeem(code).status_code, call_api(token).status_code) == (400, 401)
     assert bob.info()
@@ -127,3 +133,79 @@ def test_a_former_subject_goes_too_also_from_a_refusals_reason(acme):
     link(("new-77", user))
     identities("erase", "acme", "new-77")
     assert [each for each in ("new-77", *TOVA.values()) if each in everything()] == []
+
+
+def swap_in(acme):
+    """Tova goes from 1 to 7, and Bob from 2 to 1. He has knocked under his new subject before the link."""
+    tova, bob = arrive(acme, TOVA, sub="1"), arrive(acme, BOB, sub="2", tenant_id="t-2")
+    change_idp(acme)
+    assert arrive(acme, BOB, sub="1", tenant_id="t-2") is None
+    link(("7", tova), ("1", bob))
+    return tova
+
+
+@pytest.mark.parametrize("deleted", ["nothing", "identity", "user", "provider"])
+@pytest.mark.parametrize("release", ["this", "earlier"])
+def test_who_had_a_subject_is_known_after_a_deletion(acme, deleted, release):
+    tova = swap_in(acme)
+    if release == "earlier":
+        AuditEvent.objects.exclude(event="redemption_refused").update(namespace=None)
+    rows = {"identity": tova.handoff_identities, "user": User.objects.filter(pk=tova.pk), "provider": Provider.objects}
+    rows.get(deleted, Identity.objects.none()).all().delete()
+    members = export("1")
+    assert TOVA["name"] not in json.dumps(members)
+    assert [each["tenant_id"] for each in members["events"]] == ["acme-labs"] * 3
+    identities("erase", "acme", "7")
+    assert TOVA["name"] not in everything()
+    assert export("1")["events"] == members["events"]
+    assert not AuditEvent.objects.filter(tenant_id="acme").exclude(subject="").exists()
+
+
+def test_a_person_is_followed_through_several_changes_and_back(acme):
+    first_issuer, user = acme.issuer, arrive(acme, TOVA, sub="a")
+    for issuer, subject in (("https://b.example/", "b"), ("https://c.example/", "c"), (first_issuer, "a")):
+        change_idp(acme, issuer)
+        link((subject, user))
+        arrive(acme, TOVA, sub=subject)
+    assert len(export("a")["sessions"]) == 4
+    with pytest.raises(CommandError, match="former subject"):
+        export("b")
+    identities("erase", "acme", "a")
+    assert (TOVA["name"] in everything(), FormerSubject.objects.count()) == (False, 0)
+
+
+def test_a_refused_new_subject_goes_with_the_person(acme):
+    arrive(acme, TOVA)
+    assert arrive(change_idp(acme), TOVA, sub="tova.new") is None
+    identities("erase", "acme", TOVA["sub"])
+    assert "tova" not in everything()
+
+
+def test_subjects_that_differ_by_a_blank_keep_their_own_events(acme):
+    for subject in ("42", "42 "):
+        arrive(acme, sub=subject)
+    identities("erase", "acme", "42")
+    assert len(export("42 ")["events"]) == 1
+
+
+def test_an_asserted_address_erases_no_operators_name(acme):
+    arrive(acme, TOVA, email="ops@site.example")
+    AuditEvent.objects.create(event="other", provider="acme", actor="ops@site.example", reason="by ops@site.example")
+    identities("erase", "acme", TOVA["sub"])
+    assert repr(AuditEvent.objects.filter(event="other").values()).count("ops@site.example") == 2
+
+
+def test_the_admins_log_of_an_earlier_identity_is_erased_too(acme):
+    arrive(acme, TOVA)
+    Operator().submit(url("identity_delete", Identity.objects.get().pk), post="yes")
+    identities("erase", "acme", TOVA["sub"])
+    assert TOVA["sub"] not in everything()
+
+
+def test_an_export_has_what_the_optional_apps_hold_on_a_linked_account(acme):
+    user = User.objects.create_user("pat", password="pw")
+    App().register().tokens(log_in("pat")[0])
+    Passkey.objects.create(user=user, key="k")
+    link(("pat", user))
+    members = export("pat")
+    assert [len(members[part]) for part in ("grants", "events_of_account", "passkeys")] == [1, 1, 1]

@@ -5,14 +5,14 @@ import tracemalloc
 
 import pytest
 from django.contrib.auth.models import User
-from django.core.management import CommandError
+from django.core.management import CommandError, call_command
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.internal.people import linking
 from handoff_rp.management import progress
 from handoff_rp.models import Identity, Provider
-from tests.support.clients import command
+from tests.support.clients import command, import_file
 from tests.support.database import rows as all_rows
 from tests.support.people import ADDRESS, arrive, as_csv, change_idp, identities, link, link_file, listed, states
 from tests.support.users import log_in
@@ -86,7 +86,7 @@ FORMS = {
     "semicolons": "sep=;\r\n" + PLAIN.replace(",", ";").replace("\n", "\r\n"),
     "old line ends": PLAIN.replace("\n", "\r"),
     "a title and blank rows": 'A 5" title, provider,,\n\n,,\n Account ,SUBJECT,Provider,\n,,,\npat,é 1,acme,\n\n\x1a',
-    "quotes and blanks": '"provider", "subject", "account"\n"ACME"," é 1\xa0", pat',
+    "quotes and blanks": '"provider", "subject", "account"\n"ACME", " é 1\xa0", "pat"',
     "another encoding in another column": b"provider,subject,account,name\nacme,\xc3\xa9 1,pat,Ren\xe9\n",
 }
 
@@ -111,6 +111,9 @@ def test_each_fault_is_named_with_its_line_and_nothing_is_applied(acme, pat):
         'acme,good,pat,"a note\nof two lines"': None,
         "acme,1.08E+20,pat": "turned the subject into '1.08E+20'",
         'acme,"1,08E+20",pat': "turned the subject into '1,08E+20'",
+        "acme,#N/A,pat": "turned the subject into '#N/A'",
+        "acme,#DIV/0!,pat": "turned the subject into '#DIV/0!'",
+        'acme,"108,123,456",pat': "turned the subject into '108,123,456'",
         "nobody,x,pat": "no provider 'nobody'",
         "_try,x,pat": "no provider '_try'",
         "acme,x,PAT": "no account has the username or address 'PAT'",
@@ -123,6 +126,7 @@ def test_each_fault_is_named_with_its_line_and_nothing_is_applied(acme, pat):
         "acme,good,a": "line 3 gives the subject 'good' to another account",
         f"acme,{'x' * 5000},pat": "at most 4096",
         "acme,\udce9,pat": "UTF-8 or UTF-16",
+        'acme,"open,pat': "this is not CSV",
     }
     found = faults(("Title\nprovider,subject,account,note\n" + "\n".join(lines)).encode(errors="surrogateescape"))
     expected = list(lines.values())[1:]
@@ -207,10 +211,43 @@ def test_an_account_with_two_unconfirmed_identities_needs_their_addresses(acme, 
 
 
 @pytest.mark.parametrize(("subject", "saved"), [("007", "7"), ("108234567890123456789", "108234567890123000000")])
-def test_a_listed_number_that_a_spreadsheet_has_rounded_is_refused(acme, subject, saved):
+@pytest.mark.parametrize("state", ["unconfirmed", "active", ""])
+def test_a_number_that_a_spreadsheet_has_rounded_is_refused(acme, subject, saved, state):
     arrive(acme, sub=subject)
     change_idp(acme)
-    assert f"turned the subject '{subject}' into '{saved}'" in faults(as_csv([listed()[0] | {"subject": saved}]))[0]
+    row = listed()[0] | {"subject": saved, "state": state}
+    assert f"turned the subject '{subject}' into '{saved}'" in faults(as_csv([row]))[0]
+    link_file(as_csv([row | {"state": "changed"}]))
+    assert states() == {saved: "active"}
+
+
+def test_an_accent_may_be_saved_as_a_mac_does(acme):
+    User.objects.create_user("ren\u00e9")
+    link_file(f"{HEADER}acme,#1042,rene\u0301\n")
+    assert accounts() == {"#1042": "ren\u00e9"}
+
+
+@pytest.mark.parametrize("options", [(), ("--dry-run",)])
+def test_it_says_what_an_operator_may_not_expect(moved, options):
+    User.objects.bulk_create([User(username="staff", is_staff=True), User(username="gone", is_active=False)])
+    rows = f"acme,a,{moved[0].username}\nacme,never came,{moved[1].username}\nacme,b,staff\nacme,c,gone\n"
+    said = link_file(HEADER + rows, *options)
+    expected = ["2: the denial of '1' follows this person to 'a'", "3: the subject 'never came' is on the denylist"]
+    for words in (*expected, "4: the account is staff", "5: the account is inactive"):
+        assert f"Warning, line {words}" in said
+
+
+def test_denying_an_unconfirmed_identitys_subject_is_warned_of(acme, moved):
+    said = import_file({"providers": [acme.entry(denied_subjects=["1", "2", "other"])]})
+    assert "['2'] in denied_subjects denies the unconfirmed identity" in said
+
+
+def test_list_writes_utf_8_whatever_the_terminals_encoding(acme, monkeypatch):
+    arrive(acme, sub="é")
+    written = io.BytesIO()
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(written, "cp1252", write_through=True))
+    call_command("handoff_identities", "list")
+    assert "acme,é," in written.getvalue().decode()
 
 
 MEANWHILE = {

@@ -9,7 +9,7 @@ from django.contrib.auth.models import User
 from django.core import checks
 from django.core.management import CommandError, call_command
 
-from handoff_rp.models import Provider
+from handoff_rp.models import Identity, Provider
 from tests.support.admin_pages import Operator, url
 from tests.support.clients import Backend, Browser, command, import_file
 from tests.support.people import identities, listed, user_of
@@ -95,6 +95,12 @@ def test_it_is_in_no_export_list_of_providers_or_warning(settings):
         len(operator.get(url(f"{each}_changelist")).context["cl"].result_list) for each in ("provider", "client")
     ] == [0, 0]
     assert "_try" not in import_file({"providers": [Backend().entry()]})
+
+
+def test_its_people_can_be_denied_in_the_admin():
+    browser = signed_in()
+    Operator().submit(url("identity_deny", Identity.objects.get().pk))
+    assert browser.info() is None
 
 
 def test_no_file_can_name_it():

@@ -1,5 +1,7 @@
 """Which user gets which address."""
 
+import time
+
 import pytest
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
@@ -58,10 +60,13 @@ def test_an_address_is_free_once_its_account_is_deleted(acme):
     assert arrive(acme, email=ADDRESS).email == ADDRESS
 
 
-def test_a_shared_address_from_an_earlier_release_is_taken_away_at_the_next_handoff(acme):
+@pytest.mark.parametrize("calls_api_first", [False, True])
+def test_a_shared_address_from_an_earlier_release_is_taken_away_at_the_next_arrival(acme, calls_api_first):
     arrive(acme, email=ADDRESS)
     Identity.objects.update(email=None, namespace=None)
     User.objects.create(username="own", email=ADDRESS)
+    if calls_api_first:
+        call_api(acme.token({"email": ADDRESS}))
     assert arrive(acme, email=ADDRESS).email == ""
 
 
@@ -143,6 +148,21 @@ def test_an_owned_address_and_its_username_follow_a_change(owning):
     arrive(owning, VERIFIED)
     user = arrive(owning, VERIFIED, email="A.Quill@acme.example")
     assert (user.username, user.email) == ("a.quill@acme.example",) * 2
+
+
+def test_two_owners_can_swap_addresses(owning):
+    for subject, name in ("aa", "bb", "ab", "ba", "ab"):
+        arrive(owning, VERIFIED, sub=subject, email=f"{name}@acme.example")
+    found = Identity.objects.order_by("subject").values_list("user__username", "user__email")
+    assert list(found) == [("b@acme.example",) * 2, ("a@acme.example",) * 2]
+
+
+def test_an_older_token_brings_no_address_back(owning):
+    older, cached = owning.token({"email": "old@site.example"}), {"email": "old@site.example", "iat": time.time() - 60}
+    arrive(owning, VERIFIED)
+    call_api(older)
+    owning.sign_in(token=older)
+    assert (arrive(owning, cached).email, Identity.objects.get().email) == (ADDRESS, ADDRESS)
 
 
 def test_the_username_stays_random_if_the_address_is_another_accounts_username(owning):

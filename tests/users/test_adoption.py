@@ -2,6 +2,7 @@
 
 import pytest
 from django.contrib.auth.models import User
+from django.db import connection
 
 from handoff_rp.contrib.authorize.models import Grant
 from handoff_rp.contrib.firstparty.models import Passkey
@@ -171,3 +172,16 @@ def test_no_account_is_read_from_a_replica(acme, account, settings):
     settings.DATABASE_ROUTERS = [UsersOnAReplica()]
     assert Browser().redeem(acme.code(VERIFIED)).status_code == 200
     assert Identity.objects.get().user_id == account.pk
+
+
+def test_a_refused_api_call_has_its_audit_row_under_atomic_requests(acme, account, monkeypatch):
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    assert call_api(acme.token(VERIFIED)).status_code == 401
+    assert AuditEvent.objects.get(event="api_refused").subject == "alice"
+
+
+def test_api_calls_that_come_with_the_first_handoffs_do_not_hold_them_up(acme, account):
+    token, codes = acme.token(VERIFIED), [acme.code(VERIFIED) for _ in range(4)]
+    handoffs = [lambda code=code: Browser().redeem(code).status_code for code in codes]
+    statuses = together(*[lambda: call_api(token).status_code] * 3, *handoffs)
+    assert (set(statuses[:3]) <= {200, 401}, statuses[3:], User.objects.count()) == (True, [200] * 4, 1)

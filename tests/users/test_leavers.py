@@ -6,10 +6,13 @@ from concurrent.futures import wait
 
 import pytest
 from django.contrib.auth.models import Group, User
+from django.core import checks
 from django.db import connection, transaction
+from django.db.models.signals import pre_delete
 from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.internal.revocation import owed_batches
+from handoff_rp.internal.users import user_fields, user_permissions
 from handoff_rp.models import Identity, OwedRemoval, OwedWork, Provider
 from tests.support.admin_pages import Operator, url
 from tests.support.changes import killed_at_commit
@@ -139,6 +142,57 @@ def test_a_denial_that_follows_a_new_subject_calls_nothing(acme, alice):
     assert (len(removed), states()["u-7"]) == (2, "denied")
 
 
+@pytest.mark.parametrize("word", ["denial", "event"])
+def test_a_word_about_a_new_subject_takes_effect_at_the_link(acme, alice, word):
+    change_idp(acme, denied_subjects=["u-7"] if word == "denial" else [])
+    if word == "event":
+        push(acme, kind=DISABLED, sub_id=person(acme, "u-7"))
+    assert removed == []
+    link(("u-7", alice))
+    assert (len(removed), states()["u-7"]) == (2, "denied")
+
+
+def test_the_new_idps_event_takes_effect_when_the_identity_is_confirmed(acme, alice):
+    push(change_idp(acme), kind=DISABLED, sub_id=person(acme))
+    identities("confirm", "acme")
+    assert (len(removed), states()) == (2, {"alice": "denied", "bob": "active"})
+
+
+def test_an_event_for_one_persons_sub_leaves_the_one_whose_mapped_subject_that_is(acme):
+    acme.register(claims={"subject": "uid"})
+    first = arrive(acme, sub="1001", uid="7")
+    arrive(acme, sub="1002", uid="1001")
+    for name in ("1001", "7"):
+        push(acme, kind=DISABLED, sub_id=person(acme, name))
+    assert removed == [(first.pk, "acme", "acme")]
+
+
+def test_a_late_event_leaves_someone_who_has_come_by_the_api(acme):
+    call_api(acme.token())
+    push(acme, kind=DISABLED, sub_id=person(acme), iat=int(time.time()) - 600)
+    assert removed == []
+
+
+def test_a_renewal_does_not_bring_back_someone_whose_account_is_closed(acme, alice, clock):
+    push(acme, kind=DISABLED, sub_id=person(acme))
+    clock.shift(5)
+    assert acme.bearer("/session/renew", acme.token()).json() == {"renewed": 0}
+    assert (states()["alice"], memberships(alice)) == ("denied", [])
+
+
+def test_a_failing_callback_of_the_hooks_stops_no_other_removal(acme, alice, caplog):
+    then.append(lambda: transaction.on_commit(lambda: 1 / 0))
+    deny()
+    assert (memberships(alice), caplog.text.count("removal_failed")) == ([], 2)
+
+
+def test_deactivate_is_refused_at_start_up_for_a_model_without_the_field(configure, monkeypatch):
+    configure(REMOVE_USER="handoff_rp.users.deactivate")
+    assert checks.run_checks(tags=["handoff_rp"]) == []
+    monkeypatch.setattr(user_fields, "get_user_model", lambda: Group)
+    assert [each.id for each in checks.run_checks(tags=["handoff_rp"])] == ["handoff_rp.E005"]
+
+
 def test_a_linked_account_loses_only_what_it_was_handed_into(acme):
     used, unused = (User.objects.create(username=name) for name in ("used", "unused"))
     link(("alice", used), ("bob", unused))
@@ -259,28 +313,56 @@ def test_a_request_leaves_the_rest_of_a_large_tenant_to_cleanup(acme, monkeypatc
     assert len(set(removed)) == len(removed) == 450
 
 
-@pytest.mark.parametrize("way", ["handoff", "API", "renewal"])
-@pytest.mark.parametrize("is_known", [True, False])
-def test_a_denial_during_a_sync_leaves_no_membership(acme, way, is_known):
-    """The denial and its removals are over before the hook gives the membership, unless a lock makes them wait."""
-    denials = []
+class Meanwhile:
+    """Runs an action on another connection, and goes on when it is over or has waited for a lock for half a second."""
 
-    def deny_meanwhile():
+    def __init__(self, action):
+        self.action, self.futures = action, []
+
+    def __call__(self, *arguments, **keywords):
         if connection.vendor == "sqlite":  # it has one writer at a time
-            deny()
+            self.action()
         else:
-            denials.append(elsewhere(deny))
-            wait(denials, timeout=0.5)
+            self.futures.append(elsewhere(self.action))
+            wait(self.futures, timeout=0.5)
 
+    def finish(self):
+        for future in self.futures:
+            future.result(30)
+
+
+@pytest.mark.parametrize("way", ["handoff", "API", "API in a transaction", "renewal"])
+@pytest.mark.parametrize("is_known", [True, False])
+@pytest.mark.parametrize("word", ["update()", "account-disabled"])
+def test_a_word_during_a_sync_leaves_no_membership(acme, monkeypatch, way, is_known, word):
+    """The person has left, and been removed, before what the hook gives them is committed."""
     if is_known or way == "renewal":
         acme.sign_in({"perms": [] if way != "handoff" else ["reports:read"]})
-    before_sync.append(deny_meanwhile)
-    token, code = acme.token(), acme.code()
-    ways = {"handoff": Browser().redeem, "API": call_api, "renewal": lambda each: acme.bearer("/session/renew", each)}
-    assert ways[way](code if way == "handoff" else token).status_code in (200, 400, 401)
+    token, code, leave = acme.token(), acme.code(), Meanwhile(lambda: WORDS[word](acme))
+    if way == "API in a transaction":
+        monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+        # This is called after all our checks, as the view is about to run.
+        monkeypatch.setattr(user_permissions, "attach", leave)
+    else:
+        before_sync.append(leave)
+    ways = {"handoff": Browser().redeem, "renewal": lambda each: acme.bearer("/session/renew", each)}
+    assert ways.get(way, call_api)(code if way == "handoff" else token).status_code in (200, 400, 401)
+    leave.finish()
     assert before_sync == []
-    for denial in denials:
-        denial.result(30)
+    assert removed
+    assert not User.groups.through.objects.exists()
+
+
+def test_a_sign_in_during_a_providers_deletion_leaves_no_membership(acme):
+    arrive(acme)
+    code = acme.code({"tenant_id": "t-2"})
+    sign_in = Meanwhile(lambda: connection.vendor == "sqlite" or Browser().redeem(code))
+    pre_delete.connect(sign_in, sender=Provider)
+    try:
+        Provider.objects.get().delete()
+    finally:
+        pre_delete.disconnect(sign_in, sender=Provider)
+    sign_in.finish()
     assert not User.groups.through.objects.exists()
 
 

@@ -3,6 +3,7 @@ import time
 import pytest
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import PermissionDenied
+from django.db import connection
 
 from handoff_rp.models import HandoffSession, Identity
 from tests.support.answers import bad_code, told_nothing
@@ -235,3 +236,11 @@ def test_the_user_is_never_read_from_a_replica(acme, settings):
     assert call_api(acme.token({"sub": "bob"})).status_code == 200
     acme.sign_in()
     assert acme.bearer("/session/renew", acme.token(WRITE)).json() == {"renewed": 1}
+
+
+def test_a_view_that_is_rolled_back_brings_no_role_back(acme, monkeypatch):
+    call_api(acme.token(WRITE))
+    demoted = acme.token({"perms": []})
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    monkeypatch.setattr("rest_framework.views.APIView.check_permissions", lambda *arguments: deny(None))
+    assert (call_api(demoted).status_code, groups()) == (403, [])

@@ -53,13 +53,14 @@ class FirstPartyConfig(AppConfig):
 
     def handoff_extension(self) -> "Extension":
         """Return the URLs, the server metadata and the callbacks that this app adds to ``handoff_rp``."""
-        from handoff_rp.contrib.firstparty.internal import passkey_changes
+        from handoff_rp.contrib.firstparty.internal import accounts, passkey_changes
         from handoff_rp.internal.extensions import Extension
 
         return Extension(
             metadata=[_add_metadata],
             url_modules=[f"{self.name}.urls"],
             credential_revokers=[passkey_changes.delete_at_adoption],
+            exporters=[accounts.export],
         )
 
     def handoff_grant_hooks(self) -> "GrantHooks":

@@ -21,14 +21,18 @@ def of(person: Person) -> dict[str, Any] | None:
     events = person.events()
     if not (person.identity or is_denied or sessions or events):
         return None
-    members = {
+    members: dict[str, Any] = {
         "provider": person.slug,
         "subject": person.subject,
         "denied": is_denied,
         "identity": _identity(person, person.identity) if person.identity else None,
         "sessions": [_session(person, record) for record in sessions],
-        "events": [_event(person, event) for event in events],
+        "events": [_event(event, as_actor=not person.is_subject_of(event)) for event in events],
     }
+    if person.user is not None:
+        # The optional apps name the site's own users so.
+        of_account = AuditEvent.objects.filter(provider="local", subject=str(person.user.pk)).order_by("-at")
+        members["events_of_account"] = [_event(event, as_actor=False) for event in of_account]
     own_sessions = [record for record in sessions if person.is_signed_in_by(record)]
     for export in extensions.installed().exporters:
         members.update(export(person.user, own_sessions))
@@ -49,12 +53,12 @@ def _identity(person: Person, identity: Identity) -> dict[str, Any]:
         "removed_from": identity.removed_tenants or [],
         "removals_owed": list(owed_removals.values_list("tenant_id", flat=True)),
         "closed_by_idp_at": iso_time(identity.left_at),
-        "former_subjects": [period.subject for period in person.periods if period.until is not None],
+        "former_subjects": sorted({row.subject for row in person.former_subjects}),
     }
 
 
 def _session(person: Person, record: HandoffSession) -> dict[str, Any]:
-    """Describe a session. If the person only acted in it, leave out the claims of the one for whom they acted."""
+    """Describe a session. Where one person acted for another, leave out the claims of the other."""
     members: dict[str, Any] = {
         "started_at": iso_time(record.started_at),
         "expires_at": iso_time(record.expires_at),
@@ -63,17 +67,16 @@ def _session(person: Person, record: HandoffSession) -> dict[str, Any]:
     }
     if not person.is_signed_in_by(record):
         return members | {"as_actor": record.claims.get("idp_act") or {}, "tenant_id": record.token.tenant_id}
-    left_out = (*_CLAIMS_LEFT_OUT, "idp_act")
+    left_out = (*_CLAIMS_LEFT_OUT, "act", "idp_act")
+    members["had_actor"] = record.token.actor is not None
     members["claims"] = {name: value for name, value in record.claims.items() if name not in left_out}
     logins = {(token.login.sub, token.login.sid, token.login.email) for token in record.source_tokens()}
     members["logins"] = [{"sub": sub, "sid": sid, "email": email} for sub, sid, email in sorted(logins)]
     return members
 
 
-def _event(person: Person, event: AuditEvent) -> dict[str, Any]:
-    members: dict[str, Any] = {"at": iso_time(event.at.timestamp()), "as_actor": not person.is_subject_of(event)}
+def _event(event: AuditEvent, *, as_actor: bool) -> dict[str, Any]:
+    members: dict[str, Any] = {"at": iso_time(event.at.timestamp()), "as_actor": as_actor}
     for name in ("event", "request_id", "client_id", "tenant_id", "reason"):
         members[name] = getattr(event, name)
-    if person.is_subject_of(event):
-        members["actor"] = event.actor
     return members

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from handoff_rp.internal.people import link_rows
+from handoff_rp.internal.people import link_rows, listing
 from handoff_rp.internal.people.link_rows import Request
 from handoff_rp.internal.text import folded, quoted
 from handoff_rp.internal.users import confirmation
@@ -28,7 +28,7 @@ _UNDECIDED = "undecided"
 _SCHEMA = """
 CREATE TABLE rows (
     line INTEGER PRIMARY KEY, provider INTEGER, subject TEXT, key TEXT UNIQUE, user TEXT, email TEXT,
-    was_listed_unconfirmed INTEGER, action TEXT, holder INTEGER, identity INTEGER UNIQUE, old_subject TEXT
+    state TEXT, action TEXT, holder INTEGER, identity INTEGER UNIQUE, old_subject TEXT
 );
 CREATE TABLE candidates (identity INTEGER PRIMARY KEY, provider INTEGER, user TEXT, subject TEXT, email TEXT);
 CREATE INDEX candidates_by_account ON candidates (provider, user);
@@ -41,6 +41,7 @@ CREATE TABLE faults (line INTEGER, problem TEXT);
 class Step:
     """One row to apply. ``identity_pk`` and ``old_subject`` are None for a row that links by hand."""
 
+    line: int
     provider_pk: int
     subject: str
     key: str
@@ -94,7 +95,7 @@ class Plan:
                 self._insert(request, _UNDECIDED, holder=holder.pk)
         elif is_confirmed:
             self._skipped[TRUE_ALREADY] += 1
-        elif request.was_listed_unconfirmed:
+        elif request.state == listing.UNCONFIRMED:
             self._skipped[LEFT_UNCONFIRMED] += 1
             self._run("INSERT OR IGNORE INTO skipped VALUES (?)", holder.pk)
         else:
@@ -107,7 +108,7 @@ class Plan:
             self._run(
                 "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(request.line, request.provider.pk, request.subject, request.key, str(request.user_pk)),
-                *(folded(request.email), request.was_listed_unconfirmed, action, holder, identity, old_subject),
+                *(folded(request.email), request.state, action, holder, identity, old_subject),
             )
         elif earlier["user"] == str(request.user_pk):
             self._skipped[TRUE_ALREADY] += 1
@@ -142,11 +143,10 @@ class Plan:
         if rival is not None:
             self.add_fault(row["line"], f"line {rival['line']} gives this account another new subject")
             return
-        if row["was_listed_unconfirmed"] and link_rows.is_rounded(candidate["subject"], row["subject"]):
-            problem = (
-                f"a spreadsheet has turned the subject {quoted(candidate['subject'])} into {quoted(row['subject'])}"
-            )
-            self.add_fault(row["line"], f"{problem}; {link_rows.IMPORT_AS_TEXT}")
+        if row["state"] != link_rows.CHANGED and link_rows.is_rounded(candidate["subject"], row["subject"]):
+            damage = f"{quoted(candidate['subject'])} into {quoted(row['subject'])}"
+            advice = f"{link_rows.IMPORT_AS_TEXT}. If it is right, write {link_rows.CHANGED} in a column 'state'"
+            self.add_fault(row["line"], f"a spreadsheet seems to have turned the subject {damage}; {advice}")
         values = MOVE, candidate["identity"], candidate["subject"], row["line"]
         self._run("UPDATE rows SET action = ?, identity = ?, old_subject = ? WHERE line = ?", *values)
 
@@ -177,10 +177,8 @@ class Plan:
     def steps(self, action: str) -> Iterator[list[Step]]:
         """Yield the rows with this action, which is ``LINK`` or ``MOVE``, in batches."""
         for rows in self._batches(action):
-            yield [
-                Step(row["provider"], row["subject"], row["key"], row["user"], row["identity"], row["old_subject"])
-                for row in rows
-            ]
+            columns = ("line", "provider", "subject", "key", "user", "identity", "old_subject")
+            yield [Step(*(row[column] for column in columns)) for row in rows]
 
     def _batches(self, action: str) -> Iterator[list[sqlite3.Row]]:
         last_line = 0

@@ -9,7 +9,7 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
 from django.db.models.functions import Lower
 
-from handoff_rp.internal.people import listing, spreadsheets
+from handoff_rp.internal.people import spreadsheets
 from handoff_rp.internal.people.spreadsheets import Row
 from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.provisioning.validators import BLANK
@@ -19,9 +19,13 @@ from handoff_rp.internal.users import addresses, user_fields
 from handoff_rp.models import Identity, Provider
 
 REQUIRED_COLUMNS = ("provider", "subject", "account")
-IMPORT_AS_TEXT = "open the original again, with that column as text"
+IMPORT_AS_TEXT = "enter the real one, in a column of text"
 # This is how a spreadsheet saves a long number, such as a Google subject. Most of its digits are lost.
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,][0-9]+E[+-]?|E\+)[0-9]+", re.IGNORECASE)
+# A spreadsheet writes these where a formula has failed, such as "#N/A" or "#DIV/0!", or a number with its separators.
+_NO_VALUE = re.compile(r"#[A-Z/_#¿¡.\u0410-\u042f]*(?:/0)?[!?]?|Err:[0-9]+|[0-9]{1,3}(?:,[0-9]{3})+")
+# A row with this state says that its subject was changed on purpose, although it looks like the old one rounded.
+CHANGED = "changed"
 # A spreadsheet keeps this many digits of a number, and writes zeros for the rest.
 _DIGITS_KEPT = 15
 
@@ -36,7 +40,7 @@ class Request:
     user_pk: Any
     # These come from the optional columns ``email`` and ``state``, as ``list`` writes them.
     email: str
-    was_listed_unconfirmed: bool
+    state: str
 
     @property
     def key(self) -> str:
@@ -61,9 +65,9 @@ class Reader:
             user_pk = self._user_pk(row, accounts)
             subject = self._subject(row, known_keys)
             if provider is not None and user_pk is not None and subject:
-                was_unconfirmed = folded(_text(row, "state")) == listing.UNCONFIRMED
+                state = folded(UNPRINTABLE.sub("", _text(row, "state")))
                 email = UNPRINTABLE.sub("", _text(row, "email"))
-                requests.append(Request(row.line, provider, subject, user_pk, email, was_unconfirmed))
+                requests.append(Request(row.line, provider, subject, user_pk, email, state))
         return requests
 
     def _is_well_formed(self, row: Row) -> bool:
@@ -109,7 +113,7 @@ class Reader:
         keys = []
         for row in rows:
             exact = _exact_subject(row)
-            if exact != _text(row, "subject") or _SCIENTIFIC.fullmatch(exact):
+            if exact != _text(row, "subject") or _is_damaged(exact):
                 keys.append(Identity.key_of(folded(_text(row, "provider")), exact))
         return set(Identity.objects.filter(key__in=keys).values_list("key", flat=True))
 
@@ -119,7 +123,7 @@ class Reader:
         if Identity.key_of(folded(_text(row, "provider")), exact) in known_keys:
             return exact
         subject = _text(row, "subject")
-        if _SCIENTIFIC.fullmatch(subject):
+        if _is_damaged(subject):
             self._on_fault(row.line, f"a spreadsheet has turned the subject into {quoted(subject)}; {IMPORT_AS_TEXT}")
             return ""
         try:
@@ -137,6 +141,10 @@ def _exact_subject(row: Row) -> str:
     return spreadsheets.unescaped(row.cells.get("subject", ""))
 
 
+def _is_damaged(subject: str) -> bool:
+    return bool(_SCIENTIFIC.fullmatch(subject) or _NO_VALUE.fullmatch(subject))
+
+
 def is_rounded(original: str, saved: str) -> bool:
     """Return whether ``saved`` is the number as a spreadsheet has it: no leading zeros, and 15 real digits at most."""
     if not (original.isascii() and original.isdigit()):
@@ -147,7 +155,10 @@ def is_rounded(original: str, saved: str) -> bool:
 
 def _find_accounts(names: set[str]) -> dict[str, list[Any]]:
     """Return, for each name, the primary keys of the accounts with that username, or else with that address."""
-    found = _by_username(names)
+    # Django stores a username in one normal form, and a Mac may save an accented letter in another.
+    normalized = {name: get_user_model().normalize_username(name) for name in names}
+    by_username = _by_username({*names, *normalized.values()})
+    found = {name: by_username[name] or by_username[normalized[name]] for name in names}
     wanted_addresses = {name for name in names if not found[name] and "@" in name}
     found.update(_by_address(wanted_addresses))
     return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from itertools import chain
 from typing import Any, BinaryIO
 
 from django.contrib.auth import get_user_model
@@ -13,8 +14,9 @@ from django.utils import timezone
 from handoff_rp.internal import audit
 from handoff_rp.internal.people import link_rows, spreadsheets
 from handoff_rp.internal.people.link_plan import LINK, MOVE, Plan, Step
+from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import mapping
-from handoff_rp.internal.users import confirmation
+from handoff_rp.internal.users import addresses, admission, closed_accounts, confirmation, leavers
 from handoff_rp.models import FormerSubject, Identity, Provider
 from handoff_rp.models.base import batches
 from handoff_rp.models.changes import changing_trust
@@ -29,14 +31,50 @@ class Outdated(Exception):
 
 @contextmanager
 def planning(file: BinaryIO, report: Reporter) -> Iterator[Plan]:
-    """Read and check the whole file, and yield its plan. Raise ``spreadsheets.Unreadable``."""
+    """Read and check the whole file, and yield its plan."""
     with closing(Plan()) as plan:
         reader = link_rows.Reader(plan.add_fault)
-        for rows in batches(spreadsheets.read(file, link_rows.REQUIRED_COLUMNS)):
+        for rows in batches(_readable_rows(file, plan)):
             plan.add(reader.requests(rows))
             report(f"Checked up to line {rows[-1].line}.")
         plan.finish()
         yield plan
+
+
+def _readable_rows(file: BinaryIO, plan: Plan) -> Iterator[spreadsheets.Row]:
+    try:
+        yield from spreadsheets.read(file, link_rows.REQUIRED_COLUMNS)
+    except spreadsheets.Unreadable as error:
+        plan.add_fault(error.line, str(error))
+
+
+def remarks(plan: Plan) -> Iterator[str]:
+    """Yield a line for each row of a plan without faults that does something which the operator may not expect."""
+    providers: dict[int, Provider] = {}
+    for primary_keys in batches(plan.providers):
+        providers |= Provider.objects.only("denied_subjects", "allow_staff").in_bulk(primary_keys)
+    denied = {primary_key: set(provider.denied_subjects) for primary_key, provider in providers.items()}
+    for steps in chain(plan.steps(MOVE), plan.steps(LINK)):
+        accounts = addresses.all_accounts().filter(pk__in=[step.user_pk for step in steps])
+        users = {str(user.pk): user for user in accounts}
+        for step in steps:
+            if step.provider_pk not in providers or step.user_pk not in users:
+                raise Outdated
+            remark = _remark(step, users[step.user_pk], providers[step.provider_pk], denied[step.provider_pk])
+            if remark:
+                yield f"line {step.line}: {remark}"
+
+
+def _remark(step: Step, user: Any, provider: Provider, denied: set[str]) -> str:
+    if step.old_subject in denied and step.old_subject != step.subject:
+        return f"the denial of {quoted(step.old_subject)} follows this person to {quoted(step.subject)}"
+    if step.subject in denied:
+        return f"the subject {quoted(step.subject)} is on the denylist"
+    if not getattr(user, "is_active", True):
+        return "the account is inactive, so this person cannot sign in"
+    if admission.is_staff(user) and not provider.allow_staff:
+        return "the account is staff, so this person cannot sign in until the provider has allow_staff"
+    return ""
 
 
 def apply(plan: Plan, report: Reporter) -> None:
@@ -68,10 +106,14 @@ class _ProviderChange:
         self._denied = set(provider.denied_subjects)
         self._moved_denials: dict[str, str] = {}
 
-    def note_move(self, old_subject: str, new_subject: str) -> None:
-        self.moved += 1
-        if old_subject in self._denied:
-            self._moved_denials[old_subject] = new_subject
+    def note_moves(self, steps: list[Step]) -> None:
+        """Note that these identities have their new subjects, about which someone may have spoken already."""
+        self.moved += len(steps)
+        for step in steps:
+            if step.old_subject in self._denied:
+                self._moved_denials[str(step.old_subject)] = step.subject
+        leavers.owe_review(self.provider.slug, [step.subject for step in steps if step.subject in self._denied])
+        closed_accounts.apply_earlier_events(self.provider, [step.subject for step in steps])
 
     def finish(self) -> None:
         """Save the provider's denylist, and write the audit row."""
@@ -118,22 +160,18 @@ def _move(steps: list[Step], changes: dict[int, _ProviderChange]) -> None:
         # A newcomer has taken one of the subjects. MariaDB and MySQL would overwrite that identity below.
         raise Outdated
     moving = Identity.objects.filter(pk__in=[step.identity_pk for step in steps])
-    old_namespaces = dict(moving.values_list("pk", "namespace"))
-    now = timezone.now()
+    old_namespaces = {pk: namespaces for pk, *namespaces in moving.values_list("pk", "namespace", "former_namespace")}
     identities = []
     former_subjects = []
     for step in steps:
         change = changes[step.provider_pk]
-        old_subject = str(step.old_subject)
         identity = _new_identity(step, change)
         identity.pk = step.identity_pk
-        if step.subject == old_subject:
-            identity.former_namespace = old_namespaces[identity.pk]
+        if step.subject == step.old_subject:
+            identity.former_namespace = old_namespaces[identity.pk][0]
         else:
-            old_key = Identity.key_of(change.provider.slug, old_subject)
-            former_subjects.append(FormerSubject(identity_id=identity.pk, subject=old_subject, key=old_key, until=now))
+            former_subjects += _former_subjects(step, change, old_namespaces[identity.pk])
         identities.append(identity)
-        change.note_move(old_subject, step.subject)
     # Each row exists, so this only updates. It takes a tenth of the time that ``bulk_update`` does.
     names_conflict = connections[router.db_for_write(Identity)].features.supports_update_conflicts_with_target
     Identity.objects.bulk_create(
@@ -143,6 +181,16 @@ def _move(steps: list[Step], changes: dict[int, _ProviderChange]) -> None:
         update_fields=["key", "subject", "namespace", "former_namespace"],
     )
     FormerSubject.objects.bulk_create(former_subjects)
+    for provider_pk in {step.provider_pk for step in steps}:
+        changes[provider_pk].note_moves([step for step in steps if step.provider_pk == provider_pk])
+
+
+def _former_subjects(step: Step, change: _ProviderChange, namespaces: list[str | None]) -> list[FormerSubject]:
+    """Return an unsaved row for each namespace in which the person had the subject that they are giving up."""
+    subject = str(step.old_subject)
+    key = Identity.key_of(change.provider.slug, subject)
+    values = {"subject": subject, "key": key, "new_key": step.key, "new_namespace": change.namespace}
+    return [FormerSubject(**values, namespace=namespace, until=timezone.now()) for namespace in namespaces if namespace]
 
 
 def _link(steps: list[Step], changes: dict[int, _ProviderChange]) -> None:

@@ -19,7 +19,20 @@ _MAX_TITLE_LINES = 100
 
 
 class Unreadable(ValueError):
-    """The file, or the rest of it, cannot be read. The message says where and why."""
+    """The file cannot be read from this line on."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(problem)
+        self.line = line
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    delimiter: str
+    columns: list[str]
+    # Whether a blank follows each delimiter, as in a file that someone has typed.
+    is_spaced: bool
 
 
 @dataclass(frozen=True)
@@ -61,23 +74,22 @@ def read(file: BinaryIO, required: Collection[str]) -> Iterator[Row]:
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, errors="surrogateescape", newline="")
     try:
-        header_line, delimiter, columns = _find_header(text, required)
-        yield from _rows(text, header_line, delimiter, columns)
+        yield from _rows(text, _find_header(text, required))
     except UnicodeError:
-        raise Unreadable("the text is not UTF-8 or UTF-16; save the file as UTF-8") from None
+        raise Unreadable(1, "the text is not UTF-8 or UTF-16; save the file as UTF-8") from None
     finally:
         text.detach()
 
 
-def _find_header(text: TextIO, required: Collection[str]) -> tuple[int, str, list[str]]:
-    """Read up to the header, and return its line number, its delimiter and its names."""
+def _find_header(text: TextIO, required: Collection[str]) -> _Header:
+    """Read up to the header, and return it."""
     for number, line in enumerate(islice(text, _MAX_TITLE_LINES), start=1):
         for delimiter in _DELIMITERS:
             columns = _names_in(line, delimiter)
             if set(required) <= set(columns):
                 _check_no_repeats(number, columns, required)
-                return number, delimiter, columns
-    raise Unreadable(f"line 1: no header names the columns {', '.join(required)}")
+                return _Header(number, delimiter, columns, is_spaced=f"{delimiter} " in line)
+    raise Unreadable(1, f"no header names the columns {', '.join(required)}")
 
 
 def _names_in(line: str, delimiter: str) -> list[str]:
@@ -91,18 +103,19 @@ def _names_in(line: str, delimiter: str) -> list[str]:
 def _check_no_repeats(number: int, columns: list[str], required: Collection[str]) -> None:
     for name in required:
         if columns.count(name) > 1:
-            raise Unreadable(f"line {number}: two columns are named {name}; keep one")
+            raise Unreadable(number, f"two columns are named {name}; keep one")
 
 
-def _rows(text: TextIO, header_line: int, delimiter: str, columns: list[str]) -> Iterator[Row]:
-    reader = csv.reader(text, delimiter=delimiter, strict=True)
-    line = header_line + 1
+def _rows(text: TextIO, header: _Header) -> Iterator[Row]:
+    reader = csv.reader(text, delimiter=header.delimiter, skipinitialspace=header.is_spaced, strict=True)
+    columns = header.columns
+    line = header.line + 1
     try:
         for cells in reader:
             is_blank = not "".join(cells).strip().strip("\x1a")
             if not is_blank:
                 is_too_long = bool("".join(cells[len(columns) :]).strip())
                 yield Row(line, dict(zip(columns, cells, strict=False)), is_too_long)
-            line = header_line + reader.line_num + 1
+            line = header.line + reader.line_num + 1
     except csv.Error as error:
-        raise Unreadable(f"line {line}: this is not CSV ({error}); look for a stray quotation mark") from None
+        raise Unreadable(line, f"this is not CSV ({error}); look for a stray quotation mark") from None

@@ -20,6 +20,7 @@ from handoff_rp.internal.trust import expressions, mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.internal.users import confirmation
 from handoff_rp.models import Client, Identity, Provider
+from handoff_rp.models.base import batches
 
 # IdPs put these audiences and scopes in the tokens of every application, so none of them shows that a token was issued
 # for this site.
@@ -96,12 +97,34 @@ def about_change(before: Provider, after: Provider) -> list[str]:
             "The issuer has changed, but its stored keys have not. If they are the old IdP's, the new one's tokens are "
             "refused."
         )
-    return _about_new_namespace(before, after) + messages + _about_new_denials(before, after)
+    messages += _about_new_denials(before, after) + _about_unconfirmed_denials(before, after)
+    return _about_new_namespace(before, after) + messages
+
+
+def _about_unconfirmed_denials(before: Provider, after: Provider) -> list[str]:
+    """Return a warning if a new denial is an unconfirmed identity's subject, and so may be meant for someone else."""
+    subjects: list[str] = []
+    for batch in batches(sorted(set(after.denied_subjects) - set(before.denied_subjects))):
+        keys = [Identity.key_of(after.slug, subject) for subject in batch]
+        for identity in Identity.objects.filter(key__in=keys):
+            is_changing_now = identity.namespace is None and _changes_namespace(before, after)
+            if is_changing_now or not confirmation.is_confirmed(identity, after):
+                subjects.append(identity.subject)
+    if not subjects:
+        return []
+    return [
+        f"{quoted(subjects)} in denied_subjects denies the unconfirmed identity that had this subject at the old IdP, "
+        "and will follow that person to a new one. If you mean the new IdP's person, deny them after 'link'."
+    ]
+
+
+def _changes_namespace(before: Provider, after: Provider) -> bool:
+    return mapping.subject_namespace(after) != mapping.subject_namespace(before)
 
 
 def _about_new_namespace(before: Provider, after: Provider) -> list[str]:
     """Return a warning if the change gives the subjects of the provider's identities and denials another meaning."""
-    if mapping.subject_namespace(after) == mapping.subject_namespace(before):
+    if not _changes_namespace(before, after):
         return []
     affected = confirmation.unconfirmed_by(after)
     count = affected.count()

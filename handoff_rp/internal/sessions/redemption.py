@@ -28,7 +28,7 @@ from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import origins, registry
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
-from handoff_rp.internal.users import admission, confirmation, first_arrival, identities, leavers, syncing
+from handoff_rp.internal.users import admission, confirmation, first_arrival, identities, syncing
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import HandoffSession, Identity, Provider
 
@@ -236,9 +236,10 @@ def start_session(redemption: Redemption) -> HandoffSession:
         admission.check(redemption.known_user, redemption.provider)
         record = _write_record(redemption)
     try:
-        with leavers.undoing_sync_if_refused(redemption.identity, redemption.code.token):
+        with syncing.undone_if_refused(redemption.identity, redemption.code.token):
             _check_again(redemption)
         if redemption.identity:
+            # If SYNC_USER has run, this was done before it, so that it saw the new profile. Nothing is then left to do.
             identities.update(redemption.identity, redemption.code.token)
         _record_promotion(record, redemption.provider)
     except Exception:

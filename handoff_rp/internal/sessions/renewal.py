@@ -19,7 +19,7 @@ from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import registry
 from handoff_rp.internal.trust.frozen import AnyProvider, FrozenProvider
-from handoff_rp.internal.users import admission, confirmation, identities, leavers, synced_tokens, syncing, user_origins
+from handoff_rp.internal.users import admission, confirmation, identities, synced_tokens, syncing, user_origins
 from handoff_rp.models import HandoffSession, Identity
 from handoff_rp.models.base import atomic_read_write, batches
 
@@ -45,7 +45,7 @@ def renew(token: AccessToken) -> int:
     if identity is not None and not primary_keys:
         _sync_without_session(identity, token)
     renewed = _renew_all(primary_keys, token, identity)
-    with leavers.undoing_sync_if_refused(identity, token):
+    with syncing.undone_if_refused(identity, token):
         _end_if_revoked(renewed, token)
     audit.announce("sessions_renewed", count=len(renewed))
     return len(renewed)
@@ -64,7 +64,7 @@ def _sync_without_session(identity: Identity, token: AccessToken) -> None:
     They may still hold one of the site's own API tokens, and must lose a role that the partner has taken from them.
     """
     provider = registry.find_provider(token.provider)
-    if provider is None:
+    if provider is None or identity.left_at is not None:
         return
     try:
         confirmation.confirm_by_token(identity, token, provider)

@@ -16,11 +16,8 @@ from handoff_rp.models import Provider, UserOrigin
 def find_account(token: AccessToken, provider: Provider, *, is_in_browser: bool) -> User:
     """Return the account that a newcomer is to adopt, or None if they get a new user. Raise a Refusal if neither.
 
-    Call this in the transaction that creates the person's identity.
+    Call this only if they own their address, in the transaction that has locked that address.
     """
-    if not addresses.is_owned(token.handoff):
-        return None
-    addresses.lock(token.login.email)
     accounts = addresses.accounts_of(token.login.email)
     if not accounts:
         return None

@@ -7,19 +7,18 @@ it was made, and is *unconfirmed* while the provider has another.
 
 from typing import Any
 
-from django.db.models import F, Q, QuerySet
+from django.db.models import Q, QuerySet
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.claims import AccessToken
-from handoff_rp.internal.request_state import current_operator
 from handoff_rp.internal.text import folded, quoted
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.internal.users import user_fields
 from handoff_rp.internal.users.refusals import NeedsOperator
 from handoff_rp.models import Identity, Provider
-from handoff_rp.models.changes import TrustChange, changing_trust
+from handoff_rp.models.changes import TrustChange
 
 
 def is_confirmed(identity: Identity, provider: AnyProvider) -> bool:
@@ -142,18 +141,11 @@ def check_newcomer(token: AccessToken, provider: Provider) -> None:
         known_address = identity.email or user_fields.address_of(identity.user)
         if folded(known_address) == folded(address):
             raise NeedsOperator(
-                f"the new subject {quoted(token.subject)} has the address of the unconfirmed subject "
-                f"{quoted(identity.subject)}; if they are one person, run handoff_identities link",
+                f"the new subject {quoted(token.subject)} {about_unconfirmed_subject(identity.subject)}; "
+                "if they are one person, run handoff_identities link"
             )
 
 
-def confirm_all(provider: Provider) -> int:
-    """Confirm all of a provider's identities, as its new IdP uses the same subjects. Return how many were not."""
-    with changing_trust():
-        # MySQL and MariaDB assign from left to right, so ``former_namespace`` must come first.
-        namespace = mapping.subject_namespace(provider)
-        count = unconfirmed(provider).update(former_namespace=F("namespace"), namespace=namespace)
-        if count:
-            reason = f"identities confirmed: {count}"
-            audit.record("trust_changed", provider=provider.slug, reason=reason, actor=current_operator())
-    return count
+def about_unconfirmed_subject(subject: str) -> str:
+    """Return the words in which a newcomer's refusal names another subject. An erasure looks for them."""
+    return f"has the address of the unconfirmed subject {quoted(subject)}"

@@ -31,6 +31,8 @@ def create_identity(token: AccessToken, provider: Provider, *, is_in_browser: bo
     identities.take_details(identity, token)
     try:
         with atomic(Identity):
+            if identity.owns_email:
+                addresses.lock(token.login.email)
             # The identity is inserted before its user exists, so that the identity's unique key acts as a lock. If two
             # requests sign the same new person in at once, the second request waits at this insert, and never creates a
             # second user.
@@ -49,7 +51,9 @@ def create_identity(token: AccessToken, provider: Provider, *, is_in_browser: bo
 
 def _give_account(identity: Identity, token: AccessToken, *, is_in_browser: bool) -> None:
     """Set the identity's user: the account that the person adopts, or else the one that USER_RESOLVER gives."""
-    user = adoption.find_account(token, identity.provider, is_in_browser=is_in_browser)
+    user = None
+    if identity.owns_email:
+        user = adoption.find_account(token, identity.provider, is_in_browser=is_in_browser)
     if user is None:
         user = _resolve_user(token.handoff)
         admission.check(user, identity.provider)

@@ -15,7 +15,10 @@ from handoff_rp.models.base import atomic_read_write, one
 from handoff_rp.models.charsets import TextColumns
 
 # The columns of Identity that a person's arrival may change.
-_DETAILS = ("tenants", "email", "name", "owns_email", "left_at", "removed_tenants", "synced")
+_DETAILS = (
+    *("tenants", "left_at", "removed_tenants", "synced"),
+    *("name", "email", "email_issued_at", "email_asserted_at", "owns_email"),
+)
 
 
 def find(sub: str) -> Identity | None:
@@ -27,13 +30,13 @@ def find(sub: str) -> Identity | None:
 
 
 def _with_user(rows: Manager[Identity], key: str) -> QuerySet[Identity]:
-    """Build the query of ``find``. ``holders_address`` is the address of the account that last held the person's."""
+    """Build the query of ``find``. ``address_still_held`` is the address of the user's ``address_holder``, if any."""
     identities = rows.filter(key=key).select_related("user")
     field = user_fields.email_field()
     if field is None:
         return identities
     holder = UserOrigin.objects.filter(user=OuterRef("user")).values(f"address_holder__{field.name}")
-    return identities.annotate(holders_address=Subquery(holder))
+    return identities.annotate(address_still_held=Subquery(holder))
 
 
 def lock(identity: Identity, error: str = "invalid_code") -> None:
@@ -47,11 +50,9 @@ def lock(identity: Identity, error: str = "invalid_code") -> None:
 
 def update(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> None:
     """Note a person's arrival on their identity, and copy their name and address to their user if that follows."""
-    # An earlier release may have given the user an address that another account has.
-    has_unchecked_address = identity.email is None
     note_arrival(identity, token, is_for_sync=is_for_sync)
     if identity.follows_provider:
-        profiles.follow(identity, token.handoff, rechecks_address=has_unchecked_address)
+        profiles.follow(identity, token.handoff)
 
 
 def note_arrival(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> None:
@@ -63,10 +64,13 @@ def note_arrival(identity: Identity, token: AccessToken, *, is_for_sync: bool = 
         return
     with atomic_read_write(Identity):
         lock(identity)
+        had_no_address = identity.email is None
         values = take_details(identity, token, is_for_sync=is_for_sync)
         Identity.objects.filter(pk=identity.pk).update(**values)
         if values.get("owns_email"):
             UserOrigin.objects.filter(pk=identity.user_id).update(owns_address=True)
+        if had_no_address and "email" in values and identity.follows_provider:
+            profiles.withhold_if_shared(identity.user, token.handoff)
 
 
 def take_details(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> dict[str, Any]:
@@ -78,7 +82,7 @@ def take_details(identity: Identity, token: AccessToken, *, is_for_sync: bool = 
 
 
 def _new_details(identity: Identity, token: AccessToken, *, is_for_sync: bool) -> dict[str, Any]:
-    values = _new_profile(identity, token)
+    values = _new_text(identity, "name", token.handoff.name) | _new_address(identity, token)
     tenants = identity.tenants or []
     if token.tenant_id not in tenants:
         values["tenants"] = [*tenants, token.tenant_id]
@@ -92,21 +96,31 @@ def _new_details(identity: Identity, token: AccessToken, *, is_for_sync: bool) -
     return values
 
 
-def _new_profile(identity: Identity, token: AccessToken) -> dict[str, Any]:
-    """Return the token's address and name where they differ from the identity's. A token without one erases nothing."""
-    handoff = token.handoff
-    values: dict[str, Any] = {}
-    for name, asserted in {"email": handoff.email, "name": handoff.name}.items():
-        if asserted and asserted != getattr(identity, name):
-            fitted = TextColumns(Identity).fit(name, asserted)
-            if fitted != getattr(identity, name):
-                values[name] = fitted
-    if handoff.email:
-        # The person may come for several tenants, and own the address in only one of them.
-        owned_it_before = identity.owns_email and folded(identity.email or "") == folded(handoff.email)
-        owns_email = owned_it_before or addresses.is_owned(handoff)
-        if owns_email != identity.owns_email:
-            values["owns_email"] = owns_email
+def _new_text(identity: Identity, column: str, asserted: str) -> dict[str, Any]:
+    """Return the column with its new value if the token has another. A token without a value erases nothing."""
+    if not asserted or asserted == getattr(identity, column):
+        return {}
+    fitted = TextColumns(Identity).fit(column, asserted)
+    if fitted == getattr(identity, column):
+        return {}
+    return {column: fitted}
+
+
+def _new_address(identity: Identity, token: AccessToken) -> dict[str, Any]:
+    """Return the columns about the person's address that the token changes."""
+    address = token.login.email
+    is_same_address = folded(identity.email or "") == folded(address)
+    is_older_by_us = token.issued_at < (identity.email_issued_at or 0)
+    is_older_by_idp = token.login.asserted_at < (identity.email_asserted_at or 0)
+    if not address or (not is_same_address and (is_older_by_us or is_older_by_idp)):
+        return {}
+    values = _new_text(identity, "email", address)
+    if values and not is_same_address:
+        values.update(email_issued_at=token.issued_at, email_asserted_at=token.login.asserted_at)
+    # The person may come for several tenants, and own the address in only one of them.
+    owns_email = (identity.owns_email and is_same_address) or addresses.is_owned(token.handoff)
+    if owns_email != identity.owns_email:
+        values["owns_email"] = owns_email
     return values
 
 

@@ -10,7 +10,7 @@ from django.db import IntegrityError
 
 from handoff_rp.context import Handoff
 from handoff_rp.internal.text import folded
-from handoff_rp.internal.users import addresses, user_fields
+from handoff_rp.internal.users import addresses, user_fields, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, UserOrigin
 from handoff_rp.models.base import atomic
@@ -31,24 +31,31 @@ def save_new_user(user: User, handoff: Handoff, *, has_own_username: bool) -> No
         user.save()
 
 
-def follow(identity: Identity, handoff: Handoff, *, rechecks_address: bool) -> None:
-    """Copy the handoff's name and address to the identity's user. This runs no query if nothing has changed.
-
-    If the user has the address already, we ask whether another account has it too only if ``rechecks_address`` is true.
-    """
+def follow(identity: Identity, handoff: Handoff) -> None:
+    """Copy the handoff's name and address to the identity's user. This runs no query if nothing has changed."""
     user: User = identity.user
     _save(user, user_fields.changed_names(handoff, user))
     present = user_fields.address_of(user)
-    if not rechecks_address and present == _spelling(handoff, is_owned=identity.owns_email):
+    is_from_older_token = folded(handoff.email) != folded(identity.email or "")
+    if is_from_older_token or present == _spelling(handoff, is_owned=identity.owns_email):
         return
     address = _address_to_store(handoff, is_owned=identity.owns_email)
     if not address:
         return
-    has_it = folded(present) == folded(address)
-    if has_it and not rechecks_address:
+    if folded(present) == folded(address):
         _respell(user, address)
     elif present or not _is_still_withheld(identity, address):
-        _replace_address(user, address, handoff, may_share=has_it or not identity.owns_email)
+        _replace_address(user, address, handoff, is_owned=identity.owns_email)
+
+
+def withhold_if_shared(user: User, handoff: Handoff) -> None:
+    """Take the handoff's address from a user to whom an earlier release gave it, if it is another account's."""
+    address = user_fields.address_of(user)
+    if not address or folded(address) != folded(handoff.email):
+        return
+    holder = addresses.other_holder(address, user, may_share=True)
+    if holder is not None:
+        _withhold(user, handoff, holder)
 
 
 def _spelling(handoff: Handoff, *, is_owned: bool) -> str:
@@ -73,9 +80,12 @@ def _address_to_store(handoff: Handoff, *, is_owned: bool) -> str:
 
 
 def _is_still_withheld(identity: Identity, address: str) -> bool:
-    """Return whether the account that had the address at the last sign-in still has it, as ``find`` has just read."""
-    holders_address = getattr(identity, "holders_address", None) or ""
-    return holders_address.casefold() == address.casefold()
+    """Return whether the account that kept the user from having the address still has it.
+
+    ``identities.find`` reads that account's present address along with the identity, so this takes no query.
+    """
+    still_held = getattr(identity, "address_still_held", None) or ""
+    return still_held.casefold() == address.casefold()
 
 
 def _respell(user: User, address: str) -> None:
@@ -89,23 +99,41 @@ def _respell(user: User, address: str) -> None:
         setattr(user, field.name, present)
 
 
-def _replace_address(user: User, address: str, handoff: Handoff, *, may_share: bool) -> None:
-    """Give the user the address if it is free. If not, take their old one away, which may soon be someone else's."""
-    field = user_fields.email_field()
-    present = user_fields.address_of(user)
+def _replace_address(user: User, address: str, handoff: Handoff, *, is_owned: bool) -> None:
+    """Give the user a new address if it is free. An owned one also replaces a random username or the old one."""
     with atomic(Identity):
         addresses.lock(address)
-        holder = addresses.other_holder(address, user, may_share=may_share)
+        holder = addresses.other_holder(address, user, may_share=not is_owned)
         if holder is not None:
-            UserOrigin.objects.filter(pk=user.pk).update(address_holder=holder)
-            if present:
-                _save(user, {field.name: user_fields.no_address(handoff)})
-        elif present != address:
-            values: dict[str, str | None] = {field.name: address}
-            is_named_by_address = folded(str(user.get_username())) == folded(present)
-            if is_named_by_address and addresses.is_owned(handoff):
-                values.update(_username_values(user, address))
-            _save(user, values)
+            _withhold(user, handoff, holder)
+            return
+        values: dict[str, str | None] = {user_fields.email_field().name: address}
+        if is_owned and (_is_named_by_address(user) or user_origins.has_generated_name(user)):
+            values.update(_username_values(user, address) or _username_without_address(user, handoff))
+        _save(user, values)
+
+
+def _withhold(user: User, handoff: Handoff, holder: object) -> None:
+    """Leave the user with no address, as the account ``holder`` has theirs. Their old one may soon be another's."""
+    UserOrigin.objects.filter(pk=user.pk).update(address_holder=holder)
+    if user_fields.address_of(user):
+        values = {user_fields.email_field().name: user_fields.no_address(handoff)}
+        if addresses.is_owned(handoff):
+            values.update(_username_without_address(user, handoff))
+        _save(user, values)
+
+
+def _is_named_by_address(user: User) -> bool:
+    return folded(str(user.get_username())) == folded(user_fields.address_of(user))
+
+
+def _username_without_address(user: User, handoff: Handoff) -> dict[str, str]:
+    """Return a random value for the username field if it holds the address that the user is losing, or else nothing."""
+    field = user_fields.username_field()
+    generated = user_fields.generated_values(handoff)
+    if field is None or field.name not in generated or not _is_named_by_address(user):
+        return {}
+    return {field.name: generated[field.name]}
 
 
 def _username_values(user: User, address: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ Each call is one transaction, which also deletes its OwedRemoval row. So a call 
 import logging
 import time
 
+from django.db import Error as DatabaseError
 from django.db import IntegrityError
 from django.db.models import Q
 
@@ -45,10 +46,13 @@ def _try(removal: OwedRemoval) -> bool:
         with atomic_read_write(OwedRemoval):
             return _remove(removal)
     except Refusal as failure:
-        _log_failure(removal, failure.reason, failure.traceback)
-    except IntegrityError as error:
-        # A database may check the hook's writes only at the commit.
-        _log_failure(removal, f"the database refused what the site's REMOVE_USER wrote: {causes.describe(error)}")
+        _log_failure(removal, f"{failure.reason}; handoff_cleanup will call it again", failure.traceback)
+    except Exception as error:
+        if isinstance(error, DatabaseError) and not isinstance(error, IntegrityError):
+            raise
+        # A database may check the hook's writes only at the commit, and the hook's ``on_commit`` callbacks run then.
+        reason = f"the commit of the site's REMOVE_USER failed: {causes.describe(error)}"
+        _log_failure(removal, reason, causes.format_traceback(error, with_messages=False))
     return False
 
 
@@ -80,7 +84,7 @@ def _remove(removal: OwedRemoval) -> bool:
     return True
 
 
-def _log_failure(removal: OwedRemoval, reason: str, traceback: str = "") -> None:
+def _log_failure(removal: OwedRemoval, reason: str, traceback: str) -> None:
     audit.announce(
         "removal_failed",
         logging.ERROR,
@@ -88,5 +92,5 @@ def _log_failure(removal: OwedRemoval, reason: str, traceback: str = "") -> None
         provider=removal.provider,
         tenant_id=removal.tenant_id,
         user_id=str(removal.user_id),
-        reason=f"{reason}; handoff_cleanup will call it again",
+        reason=reason,
     )

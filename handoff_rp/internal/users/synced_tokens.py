@@ -41,6 +41,11 @@ def has_newer_session(token: AccessToken) -> bool:
     return False
 
 
+def times(identity: Identity) -> list[tuple[float, float]]:
+    """Return when each tenant's last synced token was issued, by us and by the IdP."""
+    return [(entry["issued_at"], entry["asserted_at"]) for entry in (identity.synced or {}).values()]
+
+
 def with_token(identity: Identity, token: AccessToken) -> dict[str, Any]:
     """Return the value of ``identity.synced`` once the token has been synced. Its times never go back."""
     last = _last(identity, token.tenant_id)

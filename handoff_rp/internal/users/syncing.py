@@ -1,18 +1,20 @@
 """This module calls the SYNC_USER hook, with which a site brings a user's groups and memberships up to date."""
 
-from contextlib import AbstractContextManager, nullcontext
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from django.db import router
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
-from handoff_rp.errors import Unavailable
-from handoff_rp.internal import hooks
+from handoff_rp.errors import Refusal, Unavailable
+from handoff_rp.internal import audit, hooks
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.trust.frozen import AnyProvider
-from handoff_rp.internal.users import admission, identities, synced_tokens
+from handoff_rp.internal.users import admission, closed_accounts, identities, leavers, removals, synced_tokens
 from handoff_rp.internal.users.user_origins import User
-from handoff_rp.models import Identity
+from handoff_rp.models import Identity, OwedRemoval
 from handoff_rp.models.base import atomic_read_write
 
 
@@ -74,6 +76,38 @@ def without_session(
         synced_tokens.save(identity, token)
         while_signed_in(identity.user, token.handoff, provider, error)
     return True
+
+
+@contextmanager
+def undone_if_refused(identity: Identity | None, token: AccessToken) -> Iterator[None]:
+    """Remove the person again if the block refuses their token, which the hook has just been given.
+
+    A sign-in checks its token, runs the hook, commits, and checks the token again in this block. If the person has left
+    in between, their removal may have run too early to see what the hook gave them.
+    """
+    try:
+        yield
+    except Refusal:
+        if identity is not None and config().sync_user and config().remove_user:
+            began_at = time.time()
+            with audit.tolerating("a leaver was not removed again"), atomic_read_write(Identity):
+                _owe_removal_again(identity, token)
+            removals.call_hook_once_committed(since=began_at)
+        raise
+
+
+def _owe_removal_again(identity: Identity, token: AccessToken) -> None:
+    own_row = Identity.objects.filter(pk=identity.pk)
+    stored = own_row.select_for_update().first()
+    if stored is None:
+        # The person has been erased, or their provider deleted.
+        OwedRemoval.objects.bulk_create(leavers.removals_for(identity, token.provider, [token.tenant_id]))
+        return
+    own_row.update(removed_tenants=[tenant for tenant in stored.removed_tenants or () if tenant != token.tenant_id])
+    closed_at = closed_accounts.closed_at(stored.provider, [token.subject]).get(token.subject, 0)
+    if token.issued_at <= closed_at:
+        own_row.update(left_at=closed_at)
+    leavers.review(own_row, token.provider)
 
 
 def _call_hook(user: User, handoff: Handoff, error: str) -> None:

@@ -67,6 +67,10 @@ def has_had_a_partner(user: User) -> bool:
     return _looks_generated(user)
 
 
+def has_generated_name(user: User) -> bool:
+    return _GENERATED_NAME.fullmatch(str(user.get_username())) is not None
+
+
 def _looks_generated(user: User) -> bool:
     """Return whether the user has a password or username of the kind that we generate when a handoff creates a user.
 

@@ -1,25 +1,25 @@
 """This management command lists, links, confirms, exports and erases people."""
 
+import io
 import json
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, BinaryIO
 
 from django.core.management.base import CommandError, CommandParser
 from django.db import IntegrityError
 
-from handoff_rp.internal.people import erasure, export, link_plan, linking, listing, spreadsheets
+from handoff_rp.internal.people import confirming, erasure, export, link_plan, linking, listing, spreadsheets
 from handoff_rp.internal.people.person import Person
 from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust.schema import SLUG
-from handoff_rp.internal.users import confirmation
 from handoff_rp.management.base import ActionCommand
 from handoff_rp.management.progress import Progress, changing_trust_with_progress
-from handoff_rp.models import Provider
+from handoff_rp.models import FormerSubject, Identity, Provider
 
 # The command's error holds this many of a file's faults. If there are more, all are printed before it.
 _MAX_FAULTS_IN_ERROR = 100
@@ -46,22 +46,27 @@ class Command(ActionCommand):
     def do_list(self, provider: str | None, verbosity: int, **options: Any) -> None:
         only_provider = None if provider is None else _get_provider(provider)
         progress = Progress(self, verbosity)
-        self.stdout.write(spreadsheets.format_line(listing.COLUMNS))
-        for count, cells in enumerate(listing.rows(only_provider), start=1):
-            self.stdout.write(spreadsheets.format_line(cells))
-            progress.show(f"Listed {count} identities.")
+        if options.get("stdout") is None and isinstance(sys.stdout, io.TextIOWrapper):
+            # On Windows, Python would write a redirected output in the local code page, which ``link`` cannot read.
+            sys.stdout.reconfigure(encoding="utf-8")
+        # The reader may stop early, as ``head`` does.
+        with suppress(BrokenPipeError):
+            self.stdout.write(spreadsheets.format_line(listing.COLUMNS))
+            for count, cells in enumerate(listing.rows(only_provider), start=1):
+                self.stdout.write(spreadsheets.format_line(cells))
+                progress.show(f"Listed {count} identities.")
 
     def do_link(self, file: str, dry_run: bool, verbosity: int, **options: Any) -> None:
         progress = Progress(self, verbosity)
         try:
             with _seekable_copy(file) as copy, linking.planning(copy, progress.show) as plan:
                 self._refuse_faults(file, plan)
+                for remark in linking.remarks(plan):
+                    self.stderr.write(f"Warning, {remark}.", self.style.WARNING)
                 if not dry_run:
                     with changing_trust_with_progress(self, verbosity):
                         linking.apply(plan, progress.show)
                 self.stdout.write(_describe(plan, dry_run=dry_run))
-        except spreadsheets.Unreadable as error:
-            raise CommandError(f"{file} was not applied:\n{error}") from None
         except (linking.Outdated, IntegrityError):
             problem = "one of its people has just signed in, or someone has changed them or their provider"
             raise CommandError(f"{file} was not applied: {problem}. Try again.") from None
@@ -79,7 +84,7 @@ class Command(ActionCommand):
 
     def do_confirm(self, provider: str, verbosity: int, **options: Any) -> None:
         with changing_trust_with_progress(self, verbosity):
-            count = confirmation.confirm_all(_get_provider(provider))
+            count = confirming.confirm_all(_get_provider(provider))
         self.stdout.write(f"Identities confirmed: {count}.")
 
     def do_export(self, provider: str, subject: str, **options: Any) -> None:
@@ -115,7 +120,10 @@ def _get_provider(slug: str) -> Provider:
 
 
 def _nobody(slug: str, subject: str) -> CommandError:
-    return CommandError(f"There is nothing on the subject {quoted(subject)} of the provider {quoted(slug)}.")
+    message = f"There is nothing on the subject {quoted(subject)} of the provider {quoted(slug)}."
+    if FormerSubject.objects.filter(key=Identity.key_of(slug, subject)).exists():
+        message += " It is someone's former subject. Search for it under Identities, and give their present one."
+    return CommandError(message)
 
 
 @contextmanager

@@ -41,7 +41,7 @@ class Command(BaseCommand):
         link = answer["handoff_uri"]
         self.stdout.write(link)
         if options["verbosity"]:
-            self.stderr.write(_advice(link, answer["handoff_expires_in"]), str)
+            self.stderr.write(_advice(link, answer["handoff_expires_in"], options["next"]), str)
 
 
 def _check_options(options: dict[str, Any]) -> None:
@@ -53,8 +53,10 @@ def _check_options(options: dict[str, Any]) -> None:
             raise CommandError(f"--perm must be one permission with no space or *, not {quoted(perm)}.")
 
 
-def _advice(link: str, seconds: int) -> str:
+def _advice(link: str, seconds: int, next_path: str) -> str:
     advice = f"Open it within {seconds} seconds, while the site is running. It works once."
+    if not next_path:
+        advice += f" It leads to {settings.LOGIN_REDIRECT_URL}, unless you give --next."
     if not is_loopback(urlsplit(link).hostname):
         advice += (
             f" If the site is not at {origin(link)} on this machine, set HANDOFF_RP's ISSUER to an address such as "

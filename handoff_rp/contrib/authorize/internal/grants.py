@@ -261,24 +261,25 @@ def revoke_at_adoption(user: User) -> None:
 
 
 def export(user: User, sessions: list[HandoffSession]) -> dict[str, Any]:
-    """Return the grants that were given in these sessions, and the user's pseudonyms, without any secret's digest."""
-    grants = []
-    for batch in batches(sessions):
-        for grant in Grant.objects.filter(session__in=batch).select_related("client").order_by("created_at"):
-            grants.append(
-                {
-                    "client_id": grant.client.client_id,
-                    "scopes": grant.scopes,
-                    "claims": grant.person,
-                    "created_at": iso_time(grant.created_at),
-                    "expires_at": iso_time(grant.expires_at),
-                    "ended_at": iso_time(grant.ended_at),
-                }
-            )
+    """Return the grants that the user gave in these sessions or after another login, and their pseudonyms."""
+    grants = Grant.objects.select_related("client").order_by("created_at")
+    found = [grant for batch in batches(sessions) for grant in grants.filter(session__in=batch)]
     pseudonyms = {}
     if user is not None:
+        found += grants.filter(user=user.pk, session=None)
         pseudonyms = dict(Pseudonym.objects.filter(user=user.pk).values_list("client__client_id", "value"))
-    return {"grants": grants, "pseudonyms": pseudonyms}
+    return {"grants": [_exported(grant) for grant in found], "pseudonyms": pseudonyms}
+
+
+def _exported(grant: Grant) -> dict[str, Any]:
+    return {
+        "client_id": grant.client.client_id,
+        "scopes": grant.scopes,
+        "claims": grant.person,
+        "created_at": iso_time(grant.created_at),
+        "expires_at": iso_time(grant.expires_at),
+        "ended_at": iso_time(grant.ended_at),
+    }
 
 
 def revoke_refresh_token(refresh_token: str, client: Client) -> None:

@@ -13,6 +13,7 @@ from django.db.models import QuerySet
 from handoff_rp.contrib.firstparty.models import E164, Passkey, PhoneNumber
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.text import iso_time
 from handoff_rp.internal.users import admission, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity
@@ -211,3 +212,16 @@ def _is_username_taken(user: User) -> bool:
 
 def _account_exists() -> Refusal:
     return Refusal("account_exists", "the username, e-mail address or phone number has an account already")
+
+
+def export(user: User, sessions: list[Any]) -> dict[str, Any]:
+    """Return the user's phone number and the dates of their passkeys, for ``handoff_identities export``."""
+    if user is None:
+        return {}
+    passkeys = []
+    for passkey in Passkey.objects.filter(user=user.pk).order_by("pk"):
+        last_used_at = passkey.last_used_at.timestamp() if passkey.last_used_at else None
+        created_at = passkey.created_at.timestamp()
+        passkeys.append({"created_at": iso_time(created_at), "last_used_at": iso_time(last_used_at)})
+    number = PhoneNumber.objects.filter(user=user.pk).values_list("number", flat=True).first()
+    return {"passkeys": passkeys, "phone_number": number}
