@@ -19,6 +19,8 @@ from tests.support.partner import RP
 from tests.support.servers import ROOT, Module, free_port, https, tls
 
 SETTINGS, URLS, _ = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+# These sites keep a new project's DEBUG, but are served by HTTPS under their public name.
+SETTINGS = SETTINGS.partition("if DEBUG:")[0]
 LOGGING = """
 LOGGING = {
     "version": 1,
