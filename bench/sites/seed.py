@@ -98,6 +98,8 @@ def trust(site: Site, keys: dict[str, Any]) -> None:
                 user_id=n + 1,
                 follows_provider=True,
                 tenants=[f"p{n % site.providers}"],
+                email=f"person{n}@partner.example",
+                name=f"Person {n}",
             )
             for n in range(site.people)
         ),

@@ -60,13 +60,12 @@ def test_an_address_is_free_once_its_account_is_deleted(acme):
     assert arrive(acme, email=ADDRESS).email == ADDRESS
 
 
-@pytest.mark.parametrize("calls_api_first", [False, True])
-def test_a_shared_address_from_an_earlier_release_is_taken_away_at_the_next_arrival(acme, calls_api_first):
-    arrive(acme, email=ADDRESS)
+def test_an_address_that_an_earlier_release_gave_stays_until_it_is_emptied(acme):
+    user = arrive(acme, email=ADDRESS)
     Identity.objects.update(email=None, namespace=None)
     User.objects.create(username="own", email=ADDRESS)
-    if calls_api_first:
-        call_api(acme.token({"email": ADDRESS}))
+    assert arrive(acme, email=ADDRESS).email == ADDRESS
+    User.objects.filter(pk=user.pk).update(email="")
     assert arrive(acme, email=ADDRESS).email == ""
 
 

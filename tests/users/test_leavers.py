@@ -11,8 +11,8 @@ from django.db import connection, transaction
 from django.db.models.signals import pre_delete
 from django.test.utils import CaptureQueriesContext
 
-from handoff_rp.internal.revocation import owed_batches
-from handoff_rp.internal.users import user_fields, user_permissions
+from handoff_rp.internal.revocation import idp_events, owed_batches
+from handoff_rp.internal.users import api_calls, user_fields, user_permissions
 from handoff_rp.models import Identity, OwedRemoval, OwedWork, Provider
 from tests.support.admin_pages import Operator, url
 from tests.support.changes import killed_at_commit
@@ -351,6 +351,23 @@ def test_a_word_during_a_sync_leaves_no_membership(acme, monkeypatch, way, is_kn
     assert before_sync == []
     assert removed
     assert not User.groups.through.objects.exists()
+
+
+def test_a_first_arrival_just_before_the_events_commit_leaves_no_membership(acme, monkeypatch):
+    token, revoke = acme.token(), idp_events._revoke_logins
+    arrival = Meanwhile(lambda: connection.vendor == "sqlite" or call_api(token))
+    monkeypatch.setattr(idp_events, "_revoke_logins", lambda *arguments: (revoke(*arguments), arrival())[0])
+    push(acme, kind=DISABLED, sub_id=person(acme))
+    arrival.finish()
+    assert not User.groups.through.objects.exists()
+
+
+def test_an_api_call_that_was_under_way_does_not_undo_the_event(acme, alice, configure, monkeypatch):
+    configure(SYNC_USER=None)
+    token, user_for = acme.token(), api_calls.user_for
+    monkeypatch.setattr(api_calls, "user_for", lambda *each: WORDS["account-disabled"](acme) and user_for(*each))
+    call_api(token)
+    assert states()["alice"] == "denied"
 
 
 def test_a_sign_in_during_a_providers_deletion_leaves_no_membership(acme):

@@ -7,6 +7,7 @@ from django.contrib.auth.models import User
 from django.core.management import CommandError
 
 from handoff_rp.internal.trust import registry
+from handoff_rp.internal.users import identities as identity_lookup
 from handoff_rp.models import Identity, Provider
 from tests.support.clients import Backend, import_file
 from tests.support.people import (
@@ -142,6 +143,13 @@ def test_a_worker_that_has_not_seen_the_change_lets_no_colliding_subject_in(acme
     registry._worker_cache().snapshot = stale_snapshot
     assert browser.redeem(code).status_code == 400
     assert (browser.info(), User.objects.get().email) == (None, ADDRESS)
+
+
+def test_an_identity_that_appears_during_a_first_arrival_is_checked_too(acme, alice, monkeypatch):
+    token, find = change_idp(acme).token(MALLORY), identity_lookup.find
+    answers = [lambda sub: None, find]
+    monkeypatch.setattr(identity_lookup, "find", lambda sub: answers.pop(0)(sub))
+    assert (call_api(token).status_code, answers) == (401, [])
 
 
 def test_an_unconfirmed_identity_opens_no_other_login(acme):

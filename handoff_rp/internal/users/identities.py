@@ -64,13 +64,10 @@ def note_arrival(identity: Identity, token: AccessToken, *, is_for_sync: bool = 
         return
     with atomic_read_write(Identity):
         lock(identity)
-        had_no_address = identity.email is None
         values = take_details(identity, token, is_for_sync=is_for_sync)
         Identity.objects.filter(pk=identity.pk).update(**values)
         if values.get("owns_email"):
             UserOrigin.objects.filter(pk=identity.user_id).update(owns_address=True)
-        if had_no_address and "email" in values and identity.follows_provider:
-            profiles.withhold_if_shared(identity.user, token.handoff)
 
 
 def take_details(identity: Identity, token: AccessToken, *, is_for_sync: bool = False) -> dict[str, Any]:

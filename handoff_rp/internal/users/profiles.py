@@ -48,16 +48,6 @@ def follow(identity: Identity, handoff: Handoff) -> None:
         _replace_address(user, address, handoff, is_owned=identity.owns_email)
 
 
-def withhold_if_shared(user: User, handoff: Handoff) -> None:
-    """Take the handoff's address from a user to whom an earlier release gave it, if it is another account's."""
-    address = user_fields.address_of(user)
-    if not address or folded(address) != folded(handoff.email):
-        return
-    holder = addresses.other_holder(address, user, may_share=True)
-    if holder is not None:
-        _withhold(user, handoff, holder)
-
-
 def _spelling(handoff: Handoff, *, is_owned: bool) -> str:
     return folded(handoff.email) if is_owned else handoff.email
 
