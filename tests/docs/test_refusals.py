@@ -17,6 +17,7 @@ from tests.support.clients import Browser, command
 from tests.support.idp_messages import logout
 from tests.support.manual import rows
 from tests.support.partner import JWT_TYPE, Key, key
+from tests.support.people import ADDRESS, DOMAINS, VERIFIED, change_idp
 
 LAUNCH = "https://portal.acme.example/launch"
 
@@ -162,6 +163,12 @@ def test_invalid_code(acme, check, configure, clock):
     for fields in ({"is_active": False}, {"is_active": True, "is_staff": True}):
         users.update(**fields)
         responses.append(redeem(acme.code()))
+    acme.sign_in({"sub": "frank", "email": "frank@acme.example"})
+    configure(HANDOFF_ONLY=True)
+    users.create(username="gone", email=ADDRESS, is_active=False)
+    change_idp(acme, email_domains=DOMAINS)
+    for claims in ({"sub": "frank"}, {"sub": "f-2", "email": "frank@acme.example"}, VERIFIED | {"sub": "a-2"}):
+        responses.append(redeem(acme.code(claims)))
     signed_in = acme.sign_in({"sub": "carol"})
     configure(USER_RESOLVER=f"{__name__}.refuse")
     responses.append(redeem(acme.code({"sub": "dave"})))
