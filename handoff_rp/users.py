@@ -1,6 +1,5 @@
 """Functions for a site's hooks: making a person's user, refusing a sign-in, and shutting a leaver's account."""
 
-import secrets
 from typing import Any
 
 from django.contrib.auth import get_user_model
@@ -24,7 +23,7 @@ def create_user(handoff: Handoff, **fields: Any) -> Any:
     """
     model: Any = get_user_model()
     user = model(**(user_fields.generated_values(handoff) | fields))
-    user.password = user_origins.NO_PASSWORD + secrets.token_hex(16)
+    user.password = user_origins.generate_unusable_password()
     profiles.save_new_user(user, handoff, has_own_username=model.USERNAME_FIELD in fields)
     setattr(user, first_arrival.MADE_BY_CREATE_USER, True)
     return user

@@ -327,7 +327,9 @@ class ProviderForm(EntryForm):
             if self.cleaned_data[field_name]:
                 entry["claims"][name] = self.cleaned_data[field_name]
         values = validation.clean_provider(entry)
-        for problem in email_domains.conflicts([FrozenProvider(**values)]).values():
+        conflicts = email_domains.conflicts([FrozenProvider(**values)])
+        if conflicts:
+            [problem] = conflicts.values()
             raise validation.Invalid({"email_domains": problem})
         if values["jwks_uri"] or values["jwks"]:
             return values

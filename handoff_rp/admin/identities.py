@@ -37,11 +37,6 @@ _ACCOUNT_STAYS = _(
 )
 
 
-def _has_partner_account(identity: Identity) -> bool:
-    """Return whether the identity's user account was created by a handoff, as opposed to being a local account."""
-    return identity.user is not None and user_origins.is_partners(identity.user)
-
-
 class _UnconfirmedFilter(admin.SimpleListFilter):
     """A filter that keeps the identities which a change of IdP has left unconfirmed."""
 
@@ -174,7 +169,7 @@ class IdentityAdmin(BaseAdmin):
         """
         if not super().may_delete(request, obj):
             return False
-        if obj is not None and _has_partner_account(obj):
+        if obj is not None and user_origins.has_partners_user(obj):
             return self.may_change_users(request, obj.user)
         return True
 
@@ -185,7 +180,7 @@ class IdentityAdmin(BaseAdmin):
         deleted. Its owner can then log in with a password, even if the provider has denied that person.
         """
         listed, *rest = super().get_deleted_objects(objs, request)
-        deletions_by_user = Counter(identity.user for identity in objs if _has_partner_account(identity))
+        deletions_by_user = Counter(identity.user for identity in objs if user_origins.has_partners_user(identity))
         for user, count in deletions_by_user.items():
             if Identity.objects.filter(user=user).count() == count:
                 listed.append(_ACCOUNT_STAYS % {"account": user.get_username()})

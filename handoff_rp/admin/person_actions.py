@@ -68,9 +68,6 @@ class _Action:
         """Add the action to Django's history of the identity."""
         self.model_admin.log_change(self.request, self.identity, str(self.label))
 
-    def _has_partners_user(self) -> bool:
-        return self.identity.user is not None and user_origins.is_partners(self.identity.user)
-
     def _about_sessions(self) -> str:
         their_sessions = session_index.filter_for_people([str(self.identity)])
         count = HandoffSession.objects.live().filter(their_sessions).count()
@@ -121,7 +118,7 @@ class _Deny(_Action):
         yield _("%s can no longer sign this person in, until someone allows them again.") % self.provider
         yield self._about_sessions()
         yield self._about_removal()
-        if not self._has_partners_user():
+        if not user_origins.has_partners_user(self.identity):
             yield _("Their account is one of this site's own, so its password and other logins go on working.")
         yield _("If you keep this provider in a file, deny the subject there too, or an import undoes this.")
 
@@ -202,7 +199,7 @@ class _Erase(_Action):
         yield self._about_removal()
         yield _("Their identity and sessions are deleted for good. Their audit events stay, without them.")
         account = listing.account_of(self.identity)
-        if self._has_partners_user():
+        if user_origins.has_partners_user(self.identity):
             yield _("The account %s is not deleted, and still has their name and address. It stays shut.") % account
         else:
             yield _("The account %s is this site's own. It is not deleted, and its logins go on working.") % account

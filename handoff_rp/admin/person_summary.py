@@ -32,22 +32,22 @@ def of_each(identities: list[Identity]) -> list[Summary]:
     # Someone may have deleted a provider since the identities were read.
     states_of_each = [states.get(identity.provider_id) or listing.States(identity.provider) for identity in identities]
     sub_keys = [
-        HandoffSession.key_of(f"{providers_states.provider.slug}:{identity.subject}")
-        for identity, providers_states in zip(identities, states_of_each, strict=True)
+        HandoffSession.key_of(f"{provider_states.provider.slug}:{identity.subject}")
+        for identity, provider_states in zip(identities, states_of_each, strict=True)
     ]
     sessions = HandoffSession.objects.filter(sub_key__in=sub_keys).values("sub_key", "user")
     latest: dict[Any, float] = {}
     for row in sessions.annotate(latest=Max("started_at")):
         latest[row["sub_key"], row["user"]] = row["latest"]
     summaries = []
-    for identity, providers_states, sub_key in zip(identities, states_of_each, sub_keys, strict=True):
+    for identity, provider_states, sub_key in zip(identities, states_of_each, sub_keys, strict=True):
         summary = Summary(
             name=listing.name_of(identity),
             address=listing.address_of(identity),
             account=listing.account_of(identity),
             tenants=identity.tenants or [],
             signed_in_at=latest.get((sub_key, identity.user_id)) or _last_login(identity),
-            states=_describe_states(identity, providers_states),
+            states=_describe_states(identity, provider_states),
         )
         summaries.append(summary)
     return summaries

@@ -31,7 +31,10 @@ def notice(model_admin: BaseAdmin, request: HttpRequest, provider: Provider) -> 
 
 
 def _may_confirm(model_admin: BaseAdmin, request: HttpRequest, provider: Provider) -> bool:
-    """Confirming gives the accounts to the new IdP's people, so it needs what linking them by hand would."""
+    """Return whether the operator may confirm the provider's identities.
+
+    Confirming gives the accounts to the new IdP's people, so it needs the permissions of linking them by hand.
+    """
     return model_admin.has_change_permission(request, provider) and model_admin.may(request, "change", Identity)
 
 

@@ -1,4 +1,4 @@
-"""This module defines what our management commands share: subcommands, and the wording of failures."""
+"""This module defines what our management commands share: subcommands, arguments, and the wording of failures."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,8 @@ from django.db.migrations.executor import MigrationExecutor
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.reporting import causes
+from handoff_rp.internal.text import quoted
+from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Provider
 
 
@@ -30,6 +32,16 @@ class ActionCommand(BaseCommand):
         run_action = getattr(self, f"do_{options['action']}")
         with explaining_failures():
             run_action(**options)
+
+
+def get_provider(slug: str) -> Provider:
+    """Return the provider that a command's argument names, or raise CommandError."""
+    provider = None
+    if SLUG.fullmatch(slug):
+        provider = Provider.objects.filter(slug=slug).first()
+    if provider is None:
+        raise CommandError(f"There is no provider {quoted(slug)}.")
+    return provider
 
 
 @contextmanager

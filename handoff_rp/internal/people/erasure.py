@@ -137,7 +137,7 @@ def _delete_codes(person: Person) -> None:
 def _delete_identity(identity: Identity) -> bool:
     """Delete the identity, and return whether its account is a partner's user, which it then remains."""
     user_id = identity.user_id
-    is_partners = identity.user is not None and user_origins.is_partners(identity.user)
+    is_partners = user_origins.has_partners_user(identity)
     leavers.owe_for_every_tenant([identity], identity.provider)
     identity.delete()
     if is_partners:

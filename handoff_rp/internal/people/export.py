@@ -30,7 +30,7 @@ def of(person: Person) -> dict[str, Any] | None:
         "events": [_event(event, as_actor=not person.is_subject_of(event)) for event in events],
     }
     if person.user is not None:
-        # The optional apps name the site's own users so.
+        # The optional apps' events name an account by the provider "local" and the user's primary key.
         of_account = AuditEvent.objects.filter(provider="local", subject=str(person.user.pk)).order_by("-at")
         members["events_of_account"] = [_event(event, as_actor=False) for event in of_account]
     own_sessions = [record for record in sessions if person.is_signed_in_by(record)]
@@ -43,7 +43,7 @@ def _identity(person: Person, identity: Identity) -> dict[str, Any]:
     owed_removals = OwedRemoval.objects.filter(user=identity.user_id, provider=person.slug)
     return {
         "account": listing.account_of(identity),
-        "is_partners_user": identity.user is not None and user_origins.is_partners(identity.user),
+        "is_partners_user": user_origins.has_partners_user(identity),
         "follows_provider": identity.follows_provider,
         "email": listing.address_of(identity),
         "owns_email": identity.owns_email,

@@ -1,8 +1,10 @@
 """Tells whom a subject meant, where ``link`` has changed people's subjects or passed one from person to person.
 
-Sessions and audit events name a subject and its namespace. That pair is a FormerSubject row's if there is one for it.
-Otherwise it is whoever has the subject now. Those from releases 0.1.0 and 0.2.0 name no namespace, and are older than
-any ``link``, so they are the subject's first holder's.
+A session or an audit event names a subject and its namespace. If a FormerSubject row has that pair, the row says who is
+meant. Otherwise it is whoever has the subject now.
+
+Sessions and events from releases 0.1.0 and 0.2.0 name no namespace. They are older than any ``link``, so they belong to
+the first person who had the subject.
 """
 
 from collections.abc import Iterable
@@ -26,7 +28,11 @@ class Naming:
     is_inverted: bool
 
     def includes(self, subject: str, namespace: str | None) -> bool:
-        return subject == self.subject and ((namespace or None) in self.namespaces) != self.is_inverted
+        """Return whether this subject in this namespace names the person."""
+        if subject != self.subject:
+            return False
+        is_listed = (namespace or None) in self.namespaces
+        return not is_listed if self.is_inverted else is_listed
 
     def filter_for_namespace(self) -> Q:
         """Return a Q object for the audit events whose namespace is one in which the subject names the person."""
@@ -64,6 +70,7 @@ class History:
         key = Identity.key_of(slug, subject)
         given_up = {row.namespace for row in self._rows if row.key == key} - self._namespaces_now.get(key, set())
         found = [row for row in self._rows if row.new_key == key and row.new_namespace not in given_up]
+        # The list grows as we go through it, so each row that we add is followed back in its turn.
         for later in found:
             earlier = [row for row in self._rows if (row.new_key, row.new_namespace) == (later.key, later.namespace)]
             found.extend(row for row in earlier if row not in found)

@@ -35,6 +35,11 @@ CREATE INDEX candidates_by_account ON candidates (provider, user);
 CREATE TABLE skipped (identity INTEGER PRIMARY KEY);
 CREATE TABLE faults (line INTEGER, problem TEXT);
 """
+# These rows want a subject that another account's identity has, and no row moves that identity away.
+_ROWS_WHOSE_HOLDER_STAYS = """
+SELECT line, subject FROM rows AS wanting
+WHERE holder IS NOT NULL AND NOT EXISTS (SELECT 1 FROM rows WHERE identity = wanting.holder)
+"""
 
 
 @dataclass(frozen=True)
@@ -107,8 +112,17 @@ class Plan:
             old_subject = None if identity is None else request.subject
             self._run(
                 "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                *(request.line, request.provider.pk, request.subject, request.key, str(request.user_pk)),
-                *(folded(request.email), request.state, action, holder, identity, old_subject),
+                request.line,
+                request.provider.pk,
+                request.subject,
+                request.key,
+                str(request.user_pk),
+                folded(request.email),
+                request.state,
+                action,
+                holder,
+                identity,
+                old_subject,
             )
         elif earlier["user"] == str(request.user_pk):
             self._skipped[TRUE_ALREADY] += 1
@@ -123,8 +137,7 @@ class Plan:
         for rows in self._batches(_UNDECIDED):
             for row in rows:
                 self._decide(row)
-        staying = "SELECT line, subject FROM rows AS wanting WHERE holder IS NOT NULL AND NOT EXISTS"
-        for row in self._run(f"{staying} (SELECT 1 FROM rows WHERE identity = wanting.holder)"):  # noqa: S608
+        for row in self._run(_ROWS_WHOSE_HOLDER_STAYS):
             problem = f"another account's unconfirmed identity has the subject {quoted(row['subject'])}"
             self.add_fault(row["line"], f"{problem}; give that account its new subject in this file too, or erase it")
 
@@ -145,7 +158,7 @@ class Plan:
             return
         if row["state"] != link_rows.CHANGED and link_rows.is_rounded(candidate["subject"], row["subject"]):
             damage = f"{quoted(candidate['subject'])} into {quoted(row['subject'])}"
-            advice = f"{link_rows.IMPORT_AS_TEXT}. If it is right, write {link_rows.CHANGED} in a column 'state'"
+            advice = f"{link_rows.ADVICE_ON_DAMAGE}. If it is right, write {link_rows.CHANGED} in a column 'state'"
             self.add_fault(row["line"], f"a spreadsheet seems to have turned the subject {damage}; {advice}")
         values = MOVE, candidate["identity"], candidate["subject"], row["line"]
         self._run("UPDATE rows SET action = ?, identity = ?, old_subject = ? WHERE line = ?", *values)

@@ -15,14 +15,14 @@ from handoff_rp.internal.provisioning import identifiers
 from handoff_rp.internal.provisioning.validators import BLANK
 from handoff_rp.internal.text import UNPRINTABLE, folded, quoted
 from handoff_rp.internal.trust.schema import SLUG
-from handoff_rp.internal.users import addresses, user_fields
+from handoff_rp.internal.users import user_fields, user_origins
 from handoff_rp.models import Identity, Provider
 
 REQUIRED_COLUMNS = ("provider", "subject", "account")
-IMPORT_AS_TEXT = "enter the real one, in a column of text"
+ADVICE_ON_DAMAGE = "enter the real one, in a column of text"
 # This is how a spreadsheet saves a long number, such as a Google subject. Most of its digits are lost.
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,][0-9]+E[+-]?|E\+)[0-9]+", re.IGNORECASE)
-# A spreadsheet writes these where a formula has failed, such as "#N/A" or "#DIV/0!", or a number with its separators.
+# This matches a failed formula, such as "#N/A", "#DIV/0!" or "Err:502", and a formatted number, such as "1,042".
 _NO_VALUE = re.compile(r"#[A-Z/_#¿¡.\u0410-\u042f]*(?:/0)?[!?]?|Err:[0-9]+|[0-9]{1,3}(?:,[0-9]{3})+")
 # A row with this state says that its subject was changed on purpose, although it looks like the old one rounded.
 CHANGED = "changed"
@@ -109,7 +109,7 @@ class Reader:
         return None
 
     def _known_keys_of_odd_subjects(self, rows: list[Row]) -> set[str]:
-        """Return the keys of the identities whose subjects really are as padded, or as like a number, as a row's."""
+        """Look up the subjects that have blanks around them or look damaged. Return the keys of those that exist."""
         keys = []
         for row in rows:
             exact = _exact_subject(row)
@@ -124,7 +124,8 @@ class Reader:
             return exact
         subject = _text(row, "subject")
         if _is_damaged(subject):
-            self._on_fault(row.line, f"a spreadsheet has turned the subject into {quoted(subject)}; {IMPORT_AS_TEXT}")
+            problem = f"a spreadsheet has turned the subject into {quoted(subject)}"
+            self._on_fault(row.line, f"{problem}; {ADVICE_ON_DAMAGE}")
             return ""
         try:
             return identifiers.entry(subject)
@@ -174,7 +175,7 @@ def _by_username(names: set[str]) -> dict[str, list[Any]]:
         except ValidationError:
             continue  # The field holds no text, but perhaps a UUID, and this name is none.
     found: dict[str, list[Any]] = {name: [] for name in names}
-    accounts = addresses.all_accounts().filter(**{f"{field.name}__in": values})
+    accounts = user_origins.all_accounts().filter(**{f"{field.name}__in": values})
     for primary_key, username in accounts.values_list("pk", field.name):
         # MariaDB and MySQL also find "alice" for "Álice".
         if str(username) in found:
@@ -187,7 +188,7 @@ def _by_address(wanted: set[str]) -> dict[str, list[Any]]:
     if field is None or not wanted:
         return {}
     spellings = {spelling for address in wanted for spelling in (folded(address), address.lower())}
-    accounts = addresses.all_accounts().alias(lowered=Lower(field.name)).filter(lowered__in=spellings)
+    accounts = user_origins.all_accounts().alias(lowered=Lower(field.name)).filter(lowered__in=spellings)
     found: dict[str, list[Any]] = {}
     for primary_key, address in accounts.values_list("pk", field.name):
         found.setdefault(folded(address), []).append(primary_key)

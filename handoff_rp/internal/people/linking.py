@@ -16,7 +16,7 @@ from handoff_rp.internal.people import link_rows, spreadsheets
 from handoff_rp.internal.people.link_plan import LINK, MOVE, Plan, Step
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust import mapping
-from handoff_rp.internal.users import addresses, admission, closed_accounts, confirmation, leavers
+from handoff_rp.internal.users import admission, closed_accounts, confirmation, leavers, user_origins
 from handoff_rp.models import FormerSubject, Identity, Provider
 from handoff_rp.models.base import batches
 from handoff_rp.models.changes import changing_trust
@@ -55,7 +55,7 @@ def remarks(plan: Plan) -> Iterator[str]:
         providers |= Provider.objects.only("denied_subjects", "allow_staff").in_bulk(primary_keys)
     denied = {primary_key: set(provider.denied_subjects) for primary_key, provider in providers.items()}
     for steps in chain(plan.steps(MOVE), plan.steps(LINK)):
-        accounts = addresses.all_accounts().filter(pk__in=[step.user_pk for step in steps])
+        accounts = user_origins.all_accounts().filter(pk__in=[step.user_pk for step in steps])
         users = {str(user.pk): user for user in accounts}
         for step in steps:
             if step.provider_pk not in providers or step.user_pk not in users:
@@ -107,7 +107,10 @@ class _ProviderChange:
         self._moved_denials: dict[str, str] = {}
 
     def note_moves(self, steps: list[Step]) -> None:
-        """Note that these identities have their new subjects, about which someone may have spoken already."""
+        """Note that these identities have their new subjects.
+
+        A new subject may be on the denylist already, or the IdP may have closed its account. That takes effect now.
+        """
         self.moved += len(steps)
         for step in steps:
             if step.old_subject in self._denied:
@@ -157,7 +160,8 @@ def _release_keys(steps: list[Step], changes: dict[int, _ProviderChange]) -> Non
 def _move(steps: list[Step], changes: dict[int, _ProviderChange]) -> None:
     """Give each step's identity its subject, under the provider's present namespace."""
     if Identity.objects.filter(key__in=[step.key for step in steps]).exists():
-        # A newcomer has taken one of the subjects. MariaDB and MySQL would overwrite that identity below.
+        # A newcomer has taken one of the subjects. On MariaDB and MySQL, the write below cannot name ``id`` as the
+        # only key on which it may conflict.
         raise Outdated
     moving = Identity.objects.filter(pk__in=[step.identity_pk for step in steps])
     old_namespaces = {pk: namespaces for pk, *namespaces in moving.values_list("pk", "namespace", "former_namespace")}
@@ -167,17 +171,18 @@ def _move(steps: list[Step], changes: dict[int, _ProviderChange]) -> None:
         change = changes[step.provider_pk]
         identity = _new_identity(step, change)
         identity.pk = step.identity_pk
+        namespace, former_namespace = old_namespaces[identity.pk]
         if step.subject == step.old_subject:
-            identity.former_namespace = old_namespaces[identity.pk][0]
+            identity.former_namespace = namespace
         else:
-            former_subjects += _former_subjects(step, change, old_namespaces[identity.pk])
+            former_subjects += _former_subjects(step, change, [namespace, former_namespace])
         identities.append(identity)
-    # Each row exists, so this only updates. It takes a tenth of the time that ``bulk_update`` does.
-    names_conflict = connections[router.db_for_write(Identity)].features.supports_update_conflicts_with_target
+    # Each row exists, so this only updates. ``bulk_update`` would build a CASE with a branch for each row.
+    features = connections[router.db_for_write(Identity)].features
     Identity.objects.bulk_create(
         identities,
         update_conflicts=True,
-        unique_fields=["id"] if names_conflict else None,
+        unique_fields=["id"] if features.supports_update_conflicts_with_target else None,
         update_fields=["key", "subject", "namespace", "former_namespace"],
     )
     FormerSubject.objects.bulk_create(former_subjects)

@@ -41,9 +41,8 @@ class States:
 
 def states_by_provider(identities: list[Identity]) -> dict[int, States]:
     """Return a ``States`` for each of these identities' providers, by its primary key, with one query."""
-    providers = Provider.objects.filter(pk__in={identity.provider_id for identity in identities}).defer(
-        "tenants", "jwks"
-    )
+    provider_ids = {identity.provider_id for identity in identities}
+    providers = Provider.objects.filter(pk__in=provider_ids).defer("tenants", "jwks")
     return {provider.pk: States(provider) for provider in providers}
 
 
@@ -75,9 +74,9 @@ def rows(provider: Provider | None) -> Iterator[list[str]]:
         if any(identity.provider_id not in states for identity in batch):
             states = states_by_provider(batch)
         for identity in batch:
-            providers_states = states.get(identity.provider_id)
-            if providers_states is None or providers_states.provider.slug == Provider.TRY:
+            provider_states = states.get(identity.provider_id)
+            if provider_states is None or provider_states.provider.slug == Provider.TRY:
                 continue
-            slug = providers_states.provider.slug
-            state = providers_states.of(identity)
+            slug = provider_states.provider.slug
+            state = provider_states.of(identity)
             yield [slug, identity.subject, account_of(identity), address_of(identity), name_of(identity), state]

@@ -46,7 +46,7 @@ class Person:
         delegated = HandoffSession.objects.filter(provider=self.slug, actor_key__gt=HandoffSession.NOBODY)
         found = []
         for record in in_pk_order(delegated):
-            is_earlier_actor = any(self._is_named_in(record, subject) for subject in subjects_in(record.claims)[2:])
+            is_earlier_actor = any(self._is_named_in(record, subject) for subject in _subjects_in(record.claims)[2:])
             if is_earlier_actor and not self.is_signed_in_by(record) and not self.acts_in(record):
                 found.append(record)
         return found
@@ -94,7 +94,7 @@ def filter_for_events(namings: list[tuple[str, Naming]]) -> Q:
     return matches
 
 
-def subjects_in(claims: Any) -> list[str]:
+def _subjects_in(claims: Any) -> list[str]:
     """Return a token's subject, followed by those of its actors from the present one back."""
     subjects = []
     while isinstance(claims, dict):

@@ -39,7 +39,10 @@ def conflicts(providers: Iterable[AnyProvider]) -> dict[str, str]:
 
 
 def on_rows_changed(change: TrustChange, **kwargs: Any) -> None:
-    """Refuse a change that gives a domain to a second enabled provider. A site's own ``save`` is not validated."""
+    """Refuse a change that gives a domain to a second enabled provider.
+
+    The admin and the import check this themselves. But a site's own code may call ``save``, which validates nothing.
+    """
     latest = {}
     gaining = set()
     for row_change in change.rows:

@@ -107,7 +107,7 @@ def _about_unconfirmed_denials(before: Provider, after: Provider) -> list[str]:
     for batch in batches(sorted(set(after.denied_subjects) - set(before.denied_subjects))):
         keys = [Identity.key_of(after.slug, subject) for subject in batch]
         for identity in Identity.objects.filter(key__in=keys):
-            is_changing_now = identity.namespace is None and _changes_namespace(before, after)
+            is_changing_now = identity.namespace is None and mapping.changes_namespace(before, after)
             if is_changing_now or not confirmation.is_confirmed(identity, after):
                 subjects.append(identity.subject)
     if not subjects:
@@ -118,13 +118,9 @@ def _about_unconfirmed_denials(before: Provider, after: Provider) -> list[str]:
     ]
 
 
-def _changes_namespace(before: Provider, after: Provider) -> bool:
-    return mapping.subject_namespace(after) != mapping.subject_namespace(before)
-
-
 def _about_new_namespace(before: Provider, after: Provider) -> list[str]:
     """Return a warning if the change gives the subjects of the provider's identities and denials another meaning."""
-    if not _changes_namespace(before, after):
+    if not mapping.changes_namespace(before, after):
         return []
     affected = confirmation.unconfirmed_by(after)
     count = affected.count()

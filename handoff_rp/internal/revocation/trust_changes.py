@@ -84,7 +84,7 @@ def _rules_for_provider(before: Provider, after: Provider | None) -> Iterator[Ru
         yield Rule(reason="provider disabled", cutoff_keys=[cutoffs.selection(slug), *client_keys])
     elif after.issuer != before.issuer or (before.any_tenant and not after.any_tenant):
         yield Rule(reason="issuer or tenants replaced", cutoff_keys=[cutoffs.selection(slug)])
-    elif mapping.subject_namespace(after) != mapping.subject_namespace(before):
+    elif mapping.changes_namespace(before, after):
         yield Rule(reason="subject claim replaced", cutoff_keys=[cutoffs.selection(slug)])
     else:
         denied_subjects = set(after.denied_subjects) - set(before.denied_subjects)

@@ -48,7 +48,8 @@ def _expired(audit_days: int) -> list[tuple[str, QuerySet[Any]]]:
         ("fetched key sets", FetchedKeySet.objects.filter(fetched_at__lt=now - keysets.KEPT_FOR)),
         ("signing keys", SigningKey.objects.filter(signs_until__lt=now - _SESSION_RETENTION - F("grace"))),
         ("audit events", AuditEvent.objects.filter(at__lt=timezone.now() - timedelta(days=audit_days))),
-        # A former subject is needed for as long as an event or a session may name it.
+        # A former subject is needed for as long as an event or a session may name it. An ended session is kept for
+        # seven days, and the eighth is a margin.
         ("former subjects", FormerSubject.objects.filter(until__lt=timezone.now() - timedelta(days=audit_days + 8))),
     ]
     for find_expired in extensions.installed().cleanups:

@@ -31,7 +31,7 @@ MAX_SUBJECT = MAX_IDENTIFIER
 MAX_TENANT = 1024
 MAX_LIST = 5000
 MAX_ATTRIBUTES = 8 * 1024
-_MAX_PROFILE_TEXT = 1000
+MAX_PROFILE_TEXT = 1000
 PERMISSION = re.compile("[^\\s*\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,500}")
 # PostgreSQL's jsonb cannot store a NUL character or an unpaired Unicode surrogate. This pattern finds either one in
 # JSON text.
@@ -130,6 +130,11 @@ def subject(claims: Claims, provider: AnyProvider) -> str:
 def subject_namespace(provider: AnyProvider) -> str:
     """Return a short digest of the provider's issuer and subject claim. A subject names one person only under both."""
     return digest(provider.issuer, _source(provider, "subject"))[:16]
+
+
+def changes_namespace(before: AnyProvider, after: AnyProvider) -> bool:
+    """Return whether, after this change to a provider, a subject may name another person."""
+    return subject_namespace(after) != subject_namespace(before)
 
 
 def tenant(claims: Claims, provider: AnyProvider) -> str:
@@ -310,7 +315,7 @@ def profile(claims: Claims, provider: AnyProvider) -> dict[str, str]:
         if not all(part.casefold() in displayed_name for part in name_parts.values()):
             return details
     if name_parts and "name" not in details:
-        details["name"] = printable(" ".join(name_parts.values()), _MAX_PROFILE_TEXT)
+        details["name"] = printable(" ".join(name_parts.values()), MAX_PROFILE_TEXT)
     return details | name_parts
 
 
@@ -345,7 +350,7 @@ def _read_display_text(claims: Claims, provider: AnyProvider, member: str) -> st
         value = value[0]
     if not isinstance(value, str):
         raise BadToken(f"needs a string in {_describe_source(provider, member)}, and has {quoted(value)}")
-    return printable(value, _MAX_PROFILE_TEXT)
+    return printable(value, MAX_PROFILE_TEXT)
 
 
 def _read_name_parts(claims: Claims) -> dict[str, str]:
@@ -355,7 +360,7 @@ def _read_name_parts(claims: Claims) -> dict[str, str]:
         value = claims.get(claim)
         if not isinstance(value, str):
             continue
-        text = printable(value, _MAX_PROFILE_TEXT)
+        text = printable(value, MAX_PROFILE_TEXT)
         if text:
             name_parts[claim] = text
     return name_parts

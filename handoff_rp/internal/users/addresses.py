@@ -7,8 +7,7 @@ tenant, in the provider's ``email_domains``, and the IdP says that it has verifi
 import re
 from typing import Any
 
-from django.contrib.auth import get_user_model
-from django.db import connections, router
+from django.db import connections
 from django.db.models import Exists, OuterRef, QuerySet
 
 from handoff_rp.conf import config
@@ -16,7 +15,7 @@ from handoff_rp.context import Handoff
 from handoff_rp.internal.claims import profile_claims
 from handoff_rp.internal.text import digest, folded
 from handoff_rp.internal.trust import registry
-from handoff_rp.internal.users import user_fields
+from handoff_rp.internal.users import user_fields, user_origins
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Cutoff, UserOrigin
 
@@ -45,19 +44,13 @@ def lock(address: str) -> None:
     Cutoff.advance({f"address {digest(address.casefold())[:3]}": 0})
 
 
-def all_accounts() -> QuerySet[Any]:
-    """Return all users on the primary database, also those that the user model's default manager hides."""
-    model = get_user_model()
-    return model._base_manager.using(router.db_for_write(model))
-
-
 def accounts_like(field: Any, address: str) -> QuerySet[Any]:
     """Return the accounts in which the field holds the address, in any letter case.
 
     A database may also find look-alikes, such as the address with an accent added. The site's own lookups would confuse
     those with the address too, so they count as having it. But they are not its owner's: see ``accounts_of``.
     """
-    accounts = all_accounts()
+    accounts = user_origins.all_accounts()
     if connections[accounts.db].vendor == "sqlite" and not address.isascii():
         # SQLite itself knows the case of A to Z only. Its regular expressions are Python's.
         return accounts.filter(**{f"{field.name}__iregex": rf"\A{re.escape(address)}\Z"})

@@ -114,7 +114,10 @@ def admits_to_some_tenant(identity: Identity) -> bool:
 
 
 def admits_to(identity: Identity, tenant_id: str) -> bool:
-    """Return whether the identity's provider would now sign its person in to this tenant, and is known to."""
+    """Return whether the identity's provider would now sign its person in to this tenant.
+
+    If we know which tenants the person has come for, this must be one of them.
+    """
     if identity.tenants and tenant_id not in identity.tenants:
         return False
     return _admits_person(identity) and mapping.owns_tenant(identity.provider, tenant_id)

@@ -1,7 +1,5 @@
 """This module hands one of the site's existing accounts to the person who owns its address, at their first arrival."""
 
-import secrets
-
 from django.apps import apps
 
 from handoff_rp.errors import Refusal
@@ -53,7 +51,7 @@ def adopt(user: User, token: AccessToken) -> None:
     if apps.is_installed("rest_framework.authtoken"):
         apps.get_app_config("authtoken").get_model("Token")._base_manager.filter(user=user.pk).delete()
     # Django ends a user's sessions when the stored password changes. So even an unusable one is replaced.
-    user.password = user_origins.NO_PASSWORD + secrets.token_hex(16)
+    user.password = user_origins.generate_unusable_password()
     user.save(update_fields=["password"])
     UserOrigin.objects.create(pk=user.pk, is_partners=True, owns_address=True)
     audit.record("account_adopted", **audit.token_fields(token), user_id=str(user.pk), reason=f"the user {user.pk}")

@@ -69,8 +69,8 @@ def on_rows_changed(change: TrustChange, **kwargs: Any) -> None:
         before, after = row_change.before, row_change.after
         if not isinstance(before, Provider) or after is None:
             continue
-        old_namespace = mapping.subject_namespace(before)
-        if mapping.subject_namespace(after) != old_namespace:
+        if mapping.changes_namespace(before, after):
+            old_namespace = mapping.subject_namespace(before)
             Identity.objects.filter(provider=before.pk, namespace=None).update(namespace=old_namespace)
 
 

@@ -32,6 +32,7 @@ def create_identity(token: AccessToken, provider: Provider, *, is_in_browser: bo
     try:
         with atomic(Identity):
             if identity.owns_email:
+                # Two newcomers with one address must not both adopt its account, or both find the address free.
                 addresses.lock(token.login.email)
             # The identity is inserted before its user exists, so that the identity's unique key acts as a lock. If two
             # requests sign the same new person in at once, the second request waits at this insert, and never creates a

@@ -16,8 +16,15 @@ from handoff_rp.models.charsets import TextColumns
 
 # The columns of Identity that a person's arrival may change.
 _DETAILS = (
-    *("tenants", "left_at", "removed_tenants", "synced"),
-    *("name", "email", "email_issued_at", "email_asserted_at", "owns_email"),
+    "tenants",
+    "left_at",
+    "removed_tenants",
+    "synced",
+    "name",
+    "email",
+    "email_issued_at",
+    "email_asserted_at",
+    "owns_email",
 )
 
 

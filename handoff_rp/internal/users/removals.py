@@ -13,7 +13,7 @@ from django.db.models import Q
 from handoff_rp.errors import Refusal, Unavailable
 from handoff_rp.internal import audit, hooks, revocation
 from handoff_rp.internal.reporting import causes
-from handoff_rp.internal.users import addresses, admission, synced_tokens
+from handoff_rp.internal.users import admission, synced_tokens, user_origins
 from handoff_rp.models import Identity, OwedRemoval
 from handoff_rp.models.base import atomic_read_write, in_pk_order, lock_unless_held, once_committed, one
 from handoff_rp.models.changes import TrustChange
@@ -26,7 +26,7 @@ def call_hook_for(matching: Q, deadline: float, change: TrustChange | None = Non
             return
         was_called = _try(removal)
         if change is not None:
-            change.removals += was_called
+            change.removals += 1 if was_called else 0
             change.report_progress()
 
 
@@ -62,7 +62,7 @@ def _remove(removal: OwedRemoval) -> bool:
     if one(lock_unless_held(own_row)) is None:
         return False
     own_row.delete()
-    user = one(addresses.all_accounts().filter(pk=removal.user_id))
+    user = one(user_origins.all_accounts().filter(pk=removal.user_id))
     if user is None:
         return False
     locked = Identity.objects.filter(user=user.pk).select_for_update().order_by("pk")

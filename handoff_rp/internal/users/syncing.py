@@ -64,7 +64,9 @@ def without_session(
             return False
         return not only_if_changed or synced_tokens.differs(identity, token)
 
-    if not config().sync_user or token.is_narrowed or not is_due() or synced_tokens.has_newer_session(token):
+    if not config().sync_user or token.is_narrowed:
+        return False
+    if not is_due() or synced_tokens.has_newer_session(token):
         return False
     with transaction():
         # Several calls with the new token may come at once. The first syncs it, and the others wait here.

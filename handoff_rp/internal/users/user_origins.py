@@ -5,6 +5,7 @@ user during the handoff. A partner's user may log in with a password only while 
 """
 
 import re
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +15,7 @@ from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.db import router
-from django.db.models import Exists, OuterRef, Subquery
+from django.db.models import Exists, OuterRef, QuerySet, Subquery
 from django.db.models.signals import ModelSignal, class_prepared
 
 from handoff_rp.models import Identity, Provider, UserOrigin
@@ -24,7 +25,7 @@ from handoff_rp.models.base import atomic_read_write, one
 User = Any
 # When we create a user for a handoff, we give the user an unusable password that begins with this text. The prefix lets
 # us recognize such a user later.
-NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
+_NO_PASSWORD = UNUSABLE_PASSWORD_PREFIX + "handoff$"
 # This pattern matches the usernames that our ``create_user`` function generates. Each has 20 random hex digits,
 # followed by the provider's slug. The slug may be cut short to fit the username column.
 _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-(?P<slug>[a-z0-9_-]+)(?:@handoff\.invalid)?")
@@ -33,16 +34,20 @@ _GENERATED_NAME = re.compile(r"[0-9a-f]{20}-(?P<slug>[a-z0-9_-]+)(?:@handoff\.in
 _inserted_ids: ContextVar[set[object] | None] = ContextVar("handoff_rp_inserted_users", default=None)
 
 
+def all_accounts() -> QuerySet[Any]:
+    """Return all users on the primary database, also those that the user model's default manager hides."""
+    model = get_user_model()
+    return model._base_manager.using(router.db_for_write(model))
+
+
 def load(user_id: str) -> User:
     """Return the user with this id, or None.
 
     The same query also reads whether a handoff created the user, and stores the answer in ``user.handoff_origin``. A
     later check of where the account came from can use that answer instead of querying again.
     """
-    model = get_user_model()
     origin = Subquery(UserOrigin.objects.filter(user=OuterRef("pk")).values("is_partners"))
-    users = model._base_manager.using(router.db_for_write(model))
-    return one(users.filter(pk=user_id).annotate(handoff_origin=origin))
+    return one(all_accounts().filter(pk=user_id).annotate(handoff_origin=origin))
 
 
 def is_partners(user: User) -> bool:
@@ -60,11 +65,21 @@ def is_partners(user: User) -> bool:
     return bool(recorded)
 
 
+def has_partners_user(identity: Identity) -> bool:
+    """Return whether the identity's account is a partner's user, as opposed to one of the site's own."""
+    return identity.user is not None and is_partners(identity.user)
+
+
 def has_had_a_partner(user: User) -> bool:
     """Return whether the user has an identity, has had one deleted, or is or was a partner's user."""
     if Identity.objects.filter(user=user.pk).exists() or UserOrigin.objects.filter(pk=user.pk).exists():
         return True
     return _looks_generated(user)
+
+
+def generate_unusable_password() -> str:
+    """Return a new value for the ``password`` column of a partner's user."""
+    return _NO_PASSWORD + secrets.token_hex(16)
 
 
 def has_generated_name(user: User) -> bool:
@@ -78,7 +93,7 @@ def _looks_generated(user: User) -> bool:
     migration adds them for existing users. During an upgrade, workers on 0.1.0 may go on creating users after that
     migration has run. This check recognizes those users, who have no row.
     """
-    if str(getattr(user, "password", "")).startswith(NO_PASSWORD):
+    if str(getattr(user, "password", "")).startswith(_NO_PASSWORD):
         return True
     generated = _GENERATED_NAME.fullmatch(str(user.get_username()))
     if generated is None:

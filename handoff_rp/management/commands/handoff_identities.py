@@ -17,7 +17,7 @@ from handoff_rp.internal.people import confirming, erasure, export, link_plan, l
 from handoff_rp.internal.people.person import Person
 from handoff_rp.internal.text import identifier, quoted
 from handoff_rp.internal.trust.schema import SLUG
-from handoff_rp.management.base import ActionCommand
+from handoff_rp.management.base import ActionCommand, get_provider
 from handoff_rp.management.progress import Progress, changing_trust_with_progress
 from handoff_rp.models import FormerSubject, Identity, Provider
 
@@ -44,7 +44,7 @@ class Command(ActionCommand):
             action.add_argument("subject")
 
     def do_list(self, provider: str | None, verbosity: int, **options: Any) -> None:
-        only_provider = None if provider is None else _get_provider(provider)
+        only_provider = None if provider is None else get_provider(provider)
         progress = Progress(self, verbosity)
         if options.get("stdout") is None and isinstance(sys.stdout, io.TextIOWrapper):
             # On Windows, Python would write a redirected output in the local code page, which ``link`` cannot read.
@@ -84,7 +84,7 @@ class Command(ActionCommand):
 
     def do_confirm(self, provider: str, verbosity: int, **options: Any) -> None:
         with changing_trust_with_progress(self, verbosity):
-            count = confirming.confirm_all(_get_provider(provider))
+            count = confirming.confirm_all(get_provider(provider))
         self.stdout.write(f"Identities confirmed: {count}.")
 
     def do_export(self, provider: str, subject: str, **options: Any) -> None:
@@ -108,15 +108,6 @@ class Command(ActionCommand):
             self.stdout.write(f"The account {quoted(outcome.account)} is yours to delete. It stays shut to them.")
         elif outcome.account:
             self.stdout.write(f"The account {quoted(outcome.account)} is the site's own, and its other logins work.")
-
-
-def _get_provider(slug: str) -> Provider:
-    provider = None
-    if SLUG.fullmatch(slug):
-        provider = Provider.objects.filter(slug=slug).first()
-    if provider is None:
-        raise CommandError(f"There is no provider {quoted(slug)}.")
-    return provider
 
 
 def _nobody(slug: str, subject: str) -> CommandError:

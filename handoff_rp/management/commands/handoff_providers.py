@@ -14,10 +14,8 @@ from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.provisioning import draft, pasted, provider_file, saved_json
 from handoff_rp.internal.provisioning.token_test import try_token
 from handoff_rp.internal.text import quoted
-from handoff_rp.internal.trust.schema import SLUG
-from handoff_rp.management.base import ActionCommand
+from handoff_rp.management.base import ActionCommand, get_provider
 from handoff_rp.management.progress import changing_trust_with_progress
-from handoff_rp.models import Provider
 
 
 class Command(ActionCommand):
@@ -81,11 +79,7 @@ class Command(ActionCommand):
 
     def do_test(self, slug: str, **options: Any) -> None:
         """Check a token from standard input against a provider. Raise CommandError if the token would be refused."""
-        provider = None
-        if SLUG.fullmatch(slug):
-            provider = Provider.objects.filter(slug=slug).first()
-        if provider is None:
-            raise CommandError(f"There is no provider {quoted(slug)}.")
+        provider = get_provider(slug)
         report = try_token(_read_token(), provider)
         for finding in report.findings:
             result = "FAIL" if finding.problem else "pass"

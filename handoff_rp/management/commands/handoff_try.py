@@ -11,8 +11,6 @@ from handoff_rp.internal.text import identifier, is_loopback, origin, printable,
 from handoff_rp.internal.trust import mapping
 from handoff_rp.management.base import explaining_failures
 
-_MAX_PROFILE_TEXT = 1000
-
 
 class Command(BaseCommand):
     help = "Print a link that signs a made-up person in to the running site. It needs DEBUG, and no partner."
@@ -34,8 +32,8 @@ class Command(BaseCommand):
                 subject=options["subject"],
                 tenant_id=options["tenant"],
                 perms=options["perm"],
-                name=printable(options["name"], _MAX_PROFILE_TEXT),
-                email=printable(options["email"], _MAX_PROFILE_TEXT),
+                name=printable(options["name"], mapping.MAX_PROFILE_TEXT),
+                email=printable(options["email"], mapping.MAX_PROFILE_TEXT),
                 next_path=options["next"],
             )
         link = answer["handoff_uri"]
