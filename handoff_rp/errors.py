@@ -21,6 +21,8 @@ class Refusal(Exception):
         self.traceback = ""
         # If the person who was signing in may be told why they were refused, this is the text for our error page.
         self.message = ""
+        # True if it is the person who is refused, so that another sign-in would be refused too.
+        self.is_final = False
 
 
 class Unavailable(Refusal):

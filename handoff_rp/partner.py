@@ -139,11 +139,12 @@ class HandoffClient:
         actor_token: str | None = None,
         scope: str | None = None,
         audience: str | None = None,
+        ui_locales: str | None = None,
     ) -> Token:
         """Exchange the IdP's token for an access token from the site.
 
         With ``handoff=True``, the result also has a ``handoff_uri``. That is a single-use URL, which signs the user's
-        browser in to the site.
+        browser in to the site. ``ui_locales`` lists the languages that the user prefers there, such as "de-CH fr".
         """
         # The ``requests`` library omits form fields whose value is None.
         form = _exchange_form(subject_token) | {
@@ -153,6 +154,7 @@ class HandoffClient:
             "code_challenge": code_challenge,
             "scope": scope,
             "audience": audience,
+            "ui_locales": ui_locales,
         }
         required_members = ["access_token", "expires_in"]
         if actor_token:
@@ -192,6 +194,17 @@ class HandoffClient:
         url = self._endpoint_url("handoff_renew_endpoint")
         answer = self._call("POST", url, ["renewed"], access_token=token.access_token)
         return int(answer["renewed"])
+
+    def sign_out(self, subject_token: str, *, actor_token: str | None = None) -> int:
+        """End the user's sessions at the site, in the tenant that the IdP's token names, and return their number.
+
+        The IdP's token must be current, so call this before you sign the user out at the IdP. With ``actor_token``,
+        only the sessions in which that actor acts for the user are ended.
+        """
+        token = self.exchange(subject_token, actor_token=actor_token)
+        url = self._endpoint_url("handoff_end_endpoint")
+        answer = self._call("POST", url, ["ended"], access_token=token.access_token)
+        return int(answer["ended"])
 
     def revoke(self, access_token: str | Token) -> None:
         """Revoke an access token from ``exchange``, along with the handoff codes and sessions derived from it."""
@@ -245,6 +258,9 @@ class HandoffClient:
 
         Raise HandoffError if the URL is missing, or is neither HTTPS nor on a loopback host.
         """
+        if self._known_metadata is not None and endpoint not in self._known_metadata:
+            # The site may have been upgraded since we read its metadata.
+            self._forget_metadata()
         url = str(self._metadata().get(endpoint))
         if not _is_secure(url):
             self._forget_metadata()

@@ -30,6 +30,7 @@ def contents(provider: Provider, clients: list[Client]) -> dict[str, Any]:
         "tables": [
             (_("Our addresses"), _addresses(provider)),
             (_("What your tokens must hold"), _token_requirements(provider)),
+            *_embedding(provider),
         ],
         "requests": [(client, _curl_command(provider, client)) for client in clients if _can_hand_over(client)],
     }
@@ -42,6 +43,7 @@ def _addresses(provider: Provider) -> list[tuple[str, str]]:
         (_("Token endpoint"), service_url("token")),
         (_("Code endpoint"), service_url("code")),
         (_("Renewal endpoint"), service_url("renew")),
+        (_("Sign-out endpoint"), service_url("end")),
         (_("Revocation endpoint"), service_url("revoke")),
         (_("Our public keys"), service_url("jwks")),
         (_("Start of a sign-in"), _start_url(provider)),
@@ -59,13 +61,31 @@ def _start_url(provider: Provider) -> str:
     """
     if not provider.launch_url:
         return ""
-    # The view that starts a sign-in sets a cookie, which is checked when the browser redeems the handoff code. A
-    # browser sends the cookie only to the host that set it. A site with the ORIGIN_RESOLVER setting can give each
-    # tenant its own host, where the code is redeemed. The sign-in must start on that host too, so the URL shows a
-    # placeholder for it.
+    return f"{_browsers_url('start')}?provider={provider.slug}"
+
+
+def _embedding(provider: Provider) -> list[tuple[str, list[tuple[str, str]]]]:
+    """Return a list with the table about the embed script, or an empty list if the provider may not frame the site."""
+    if not provider.frame_ancestors:
+        return []
+    rows = [
+        (_("Embed script"), _browsers_url("embed_script")),
+        (_("Its types for TypeScript"), site_url("embed_types")),
+        (_("Origins that may frame us"), "\n".join(provider.frame_ancestors)),
+    ]
+    return [(_("Showing us in your own page"), rows)]
+
+
+def _browsers_url(route: str) -> str:
+    """Return the URL of a route that a browser must ask on the host where its session will be.
+
+    A sign-in begins by setting a cookie, which is checked when the browser redeems the handoff code. A browser sends
+    the cookie only to the host that set it. With ORIGIN_RESOLVER, each tenant may have its own host, so the URL shows a
+    placeholder for it.
+    """
     if config().origin_resolver:
-        return f"https://TENANT-HOST{reverse('handoff_rp:start')}?provider={provider.slug}"
-    return f"{site_url('start')}?provider={provider.slug}"
+        return f"https://TENANT-HOST{reverse(f'handoff_rp:{route}')}"
+    return site_url(route)
 
 
 def _token_requirements(provider: Provider) -> list[tuple[str, str]]:

@@ -65,6 +65,7 @@ def _run(name: str, error: str, function: Callable[[], Any], *, sees_passwords: 
         if denial.args:
             reason += f": {denial}"
         refusal = Refusal(error, reason)
+        refusal.is_final = True
         if isinstance(denial, SignInRefused):
             refusal.message = printable(str(denial.message), _MAX_MESSAGE)
         raise refusal from None

@@ -2,6 +2,7 @@
 
 from django.http import HttpResponse
 
+from handoff_rp.internal import revocation
 from handoff_rp.internal.http import parsers
 from handoff_rp.internal.http.api import ApiRequest, ApiView, BearerAuthentication
 from handoff_rp.internal.http.routes import POST, Route, as_json
@@ -54,3 +55,13 @@ class RenewalView(ApiView):
 
     def post(self, request: ApiRequest) -> HttpResponse:
         return as_json({"renewed": renewal.renew(request.auth.token)})
+
+
+class EndView(ApiView):
+    """The view that signs a person out of one tenant. The request's access token identifies the person."""
+
+    route = Route("end", POST)
+    authentication_classes = (_HandoffTokenAuthentication,)
+
+    def post(self, request: ApiRequest) -> HttpResponse:
+        return as_json({"ended": revocation.sign_out_by_token(request.auth.token, "signed out by the client")})

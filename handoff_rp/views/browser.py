@@ -17,7 +17,7 @@ from handoff_rp.internal.http import callers, pages
 from handoff_rp.internal.http.api import ApiRequest, ApiView
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
 from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
-from handoff_rp.internal.sessions import binding, codes, refusal_messages
+from handoff_rp.internal.sessions import binding, codes, languages, refusal_messages
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
@@ -35,7 +35,8 @@ def start(request: HttpRequest) -> HttpResponse:
     if provider is None or not provider.launch_url:
         raise Refusal("invalid_request", "the provider is unknown or disabled, or has no launch_url")
     is_from_this_site = request.META.get("HTTP_SEC_FETCH_SITE") not in ("cross-site", "same-site")
-    new_binding = binding.begin(provider.slug, _next_path(request), here=is_from_this_site)
+    language = languages.choose(request.GET.get("ui_locales", ""))
+    new_binding = binding.begin(provider.slug, _next_path(request), here=is_from_this_site, language=language)
     query = urlencode({"code_challenge": new_binding.challenge, "code_challenge_method": "S256"})
     separator = "&" if "?" in provider.launch_url else "?"
     response = HttpResponseRedirect(provider.launch_url + separator + query)
@@ -118,7 +119,7 @@ def error(request: HandoffRequest) -> HttpResponse:
         with_request=True,
         restart_url=expiry.restart_url(provider),
         request_id=request_id,
-        message=refusal_messages.find(request_id) if request_id else "",
+        message=refusal_messages.find(request_id).message,
         current=current.name or current.email or current.subject,
         continue_url=landing_path,
     )

@@ -148,9 +148,11 @@ def mount(page, **options):
 
 
 def events(page, kind=None, index=0):
-    """The types of a mount's events, or its events of one type."""
+    """The types of a mount's events, but for ``loaded``; or its events of one type."""
     seen = [each for each in page.evaluate("events") if each["index"] == index]
-    return [each for each in seen if each["type"] == kind] if kind else [each["type"] for each in seen]
+    if kind:
+        return [each for each in seen if each["type"] == kind]
+    return [each["type"] for each in seen if each["type"] != "loaded"]
 
 
 def wait_for(page, kind, times=1, index=0):

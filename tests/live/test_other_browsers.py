@@ -22,7 +22,7 @@ for (const path of %s) {
   const element = document.body.appendChild(document.createElement("div"));
   element.style = "display: inline-block; width: 380px; height: 340px";
   const own = events[events.push([]) - 1];
-  HandoffEmbed.mount(element, {fetchHandoffUrl, path, onEvent: (event) => own.push(event.type)});
+  HandoffEmbed.mount(element, {fetchHandoffUrl, path, onEvent: ({type}) => type === "loaded" || own.push(type)});
 }
 </script>"""
 

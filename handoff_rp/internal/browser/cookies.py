@@ -4,17 +4,21 @@ This module also sets and deletes "binding" cookies. A binding cookie ties a pen
 """
 
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from django.conf import settings
+from django.contrib.messages.storage.cookie import CookieStorage
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.utils.http import http_date
+from django.utils.module_loading import import_string
 
 from handoff_rp.internal.host import cookie_jar
 from handoff_rp.internal.http import callers
 from handoff_rp.internal.request_state import HANDOFF_KEY, session_state_of, state_of
 from handoff_rp.internal.sessions import binding
+from handoff_rp.internal.state import follows_settings
 from handoff_rp.models import HandoffSession
 
 # Each pending sign-in sets a "binding" cookie, which ties the handoff to this browser. We limit the number and total
@@ -30,7 +34,9 @@ _MAX_BINDINGS_SEEN = 50
 
 
 def protect(request: HttpRequest, response: HttpResponseBase) -> None:
-    """Force ``Secure``, ``SameSite`` and other attributes onto the session and CSRF cookies of a handoff session.
+    """Force ``Secure``, ``SameSite`` and other attributes onto the cookie of a handoff session.
+
+    In a partner's frame, Django's cookies for CSRF, the language and messages get the attributes that they need there.
 
     The attributes apply even if Django sets the cookies after this function has returned. The cookies of an ordinary
     session are left unchanged.
@@ -63,7 +69,7 @@ def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Overrid
         # response must not overwrite that cookie.
         return cookie_jar.Override(dropped=True)
     record = session_state_of(request.session).record
-    if record is None or not (is_session_cookie or name == settings.CSRF_COOKIE_NAME):
+    if record is None or not (is_session_cookie or name in _djangos_other_cookies()):
         return None
     attributes = {}
     if is_session_cookie and value and HANDOFF_KEY in request.session:
@@ -71,6 +77,15 @@ def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Overrid
     if record.frame_ancestors:
         return cookie_jar.for_frame(attributes)
     return cookie_jar.Override(attributes) if attributes else None
+
+
+@follows_settings
+def _djangos_other_cookies() -> set[str]:
+    """Return the names of the cookies, beside the session's, without which a part of Django would fail in a frame."""
+    names = {settings.CSRF_COOKIE_NAME, settings.LANGUAGE_COOKIE_NAME, CookieStorage.cookie_name}
+    with suppress(ImportError, AttributeError):
+        names.add(import_string(settings.MESSAGE_STORAGE).cookie_name)
+    return names
 
 
 def _session_cookie_attributes(request: HttpRequest, record: HandoffSession) -> dict[str, Any]:
@@ -84,6 +99,23 @@ def _session_cookie_attributes(request: HttpRequest, record: HandoffSession) -> 
         "max-age": max(1, int(record.expires_at - time.time())),
         "expires": http_date(record.expires_at),
     }
+
+
+def set_language(response: HttpResponseBase, language: str) -> None:
+    """Set Django's language cookie as its ``set_language`` view does, unless ``language`` is empty."""
+    if not language:
+        return
+    same_site: Any = settings.LANGUAGE_COOKIE_SAMESITE
+    response.set_cookie(
+        settings.LANGUAGE_COOKIE_NAME,
+        language,
+        max_age=settings.LANGUAGE_COOKIE_AGE,
+        path=settings.LANGUAGE_COOKIE_PATH,
+        domain=settings.LANGUAGE_COOKIE_DOMAIN,
+        secure=settings.LANGUAGE_COOKIE_SECURE,
+        httponly=settings.LANGUAGE_COOKIE_HTTPONLY,
+        samesite=same_site,
+    )
 
 
 def add_binding(request: HttpRequest, response: HttpResponse, new: binding.Binding, *, framed: bool) -> None:

@@ -14,7 +14,7 @@ from django.utils.translation import gettext as _
 from handoff_rp.conf import MAX_SESSION_LIFE, config
 from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit, revocation, site_secrets
-from handoff_rp.internal.browser import frame_cookie, loading, previous_session, replaced_keys
+from handoff_rp.internal.browser import cookies, frame_cookie, loading, previous_session, replaced_keys
 from handoff_rp.internal.browser.previous_session import PreviousSession
 from handoff_rp.internal.host import site_settings
 from handoff_rp.internal.host.auth import get_csrf_secret, set_csrf_secret
@@ -69,6 +69,9 @@ def login(
     _log_user_in(request, record, inheritance.csrf_secret)
     audit.record("session_started", **audit.token_fields(record.token))
     _set_cookies(request, response, record, by_script=by_script)
+    # The person may have chosen another language since they signed in, and a renewal must not undo that.
+    if not (renews and is_same_person):
+        cookies.set_language(response, redemption.code.options.language)
 
 
 def _inherit(

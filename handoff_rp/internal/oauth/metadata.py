@@ -41,6 +41,7 @@ def server_document() -> dict[str, Any]:
         "handoff_code_endpoint": service_url("code"),
         "handoff_check_endpoint": service_url("check"),
         "handoff_renew_endpoint": service_url("renew"),
+        "handoff_end_endpoint": service_url("end"),
         "grant_types_supported": [EXCHANGE, JWT_BEARER, JWT_DPOP, *extensions.installed().grant_types],
         "authorization_grant_profiles_supported": ["urn:ietf:params:oauth:grant-profile:id-jag"],
         "response_types_supported": [],

@@ -20,6 +20,7 @@ from handoff_rp.internal.revocation.ending import revoke_grant as revoke_grant
 from handoff_rp.internal.revocation.ending import revoke_person as revoke_person
 from handoff_rp.internal.revocation.ending import revoke_token as revoke_token
 from handoff_rp.internal.revocation.ending import sign_out as sign_out
+from handoff_rp.internal.revocation.ending import sign_out_by_token as sign_out_by_token
 from handoff_rp.internal.revocation.idp_events import accounts_closed as accounts_closed
 from handoff_rp.internal.revocation.idp_events import receive_event as receive_event
 from handoff_rp.internal.revocation.idp_events import receive_logout as receive_logout

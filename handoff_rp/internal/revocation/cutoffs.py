@@ -61,6 +61,11 @@ def delegation(token: AccessToken) -> str:
     return digest("delegation", token.sub, token.tenant_id, token.actor_sub)
 
 
+def tokens_of_grant(grant_id: str) -> str:
+    """Return the key of the Cutoff row that revokes a grant's access tokens so far, but not the grant itself."""
+    return digest("tokens of grant", grant_id)
+
+
 def login(provider: str, *, sub: str = "", sid: str = "", without_sid: bool = False) -> str:
     """Return the key of the Cutoff row that revokes the tokens of one person (``sub``) or IdP session (``sid``).
 
@@ -152,11 +157,13 @@ def keys_of_token(token: AccessToken) -> dict[str, float]:
 
 
 def _of_parties(token: AccessToken, logins: list[Login]) -> list[str]:
-    """Return the keys of the Cutoff rows that would revoke this token by provider, tenant, subject, actor or client."""
+    """Return the keys of the Cutoff rows that would revoke this token by its provider, tenant, people or client."""
     keys = selections(token.provider, token.tenant_id, [idp_login.subject for idp_login in logins])
     keys.append(named("client", token.client_id))
     if token.actor:
         keys.append(delegation(token))
+    if token.grant_id:
+        keys.append(tokens_of_grant(token.grant_id))
     for tenant in token.actor_tenants:
         keys.append(selection(tenant=tenant))
         keys.append(selection(token.provider, tenant))

@@ -35,6 +35,22 @@ def revoke_grant(grant_id: str, sub: str, reason: str) -> int:
     return revoke([cutoffs.named("gid", grant_id)], session_index.filter_for_people([sub]), reason)
 
 
+def sign_out_by_token(token: AccessToken, reason: str) -> int:
+    """Sign the token's person out of its tenant, revoke their tokens and codes, and return how many sessions ended.
+
+    An actor's token, or an app's, speaks only for its holder. It must not sign the person out of their own sessions.
+    """
+    if token.actor:
+        key = cutoffs.delegation(token)
+    elif token.grant_id:
+        key = cutoffs.tokens_of_grant(token.grant_id)
+    else:
+        key = cutoffs.selection(token.provider, token.tenant_id, token.subject)
+    # The caller's token is named too, because a worker whose clock is ahead may have dated it after the cutoff.
+    keys = [key, cutoffs.named("jti", token.jti)]
+    return revoke(keys, session_index.filter_for_people([token.sub]), reason)
+
+
 def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     """Revoke tokens by writing a Cutoff row for each of ``keys``, and return the number of sessions that this ends.
 

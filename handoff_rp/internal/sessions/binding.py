@@ -43,6 +43,8 @@ class _Cookie:
 
     ``provider`` is the slug of the partner that is expected to issue the code. It is empty if our script on a partner's
     page (``embed.js``) started the handoff. ``embedder`` then holds the origin of that page.
+
+    ``language`` is the one that ``ui_locales`` chose at ``session/start``.
     """
 
     verifier: str = field(repr=False)
@@ -50,6 +52,7 @@ class _Cookie:
     next_path: str
     begun_here: bool
     embedder: str = ""
+    language: str = ""
 
 
 def cookie_name(challenge: str, *, secure: bool = True) -> str:
@@ -64,7 +67,7 @@ def cookie_name(challenge: str, *, secure: bool = True) -> str:
     return name
 
 
-def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> Binding:
+def begin(provider: str, next_path: str, *, here: bool, embedder: str = "", language: str = "") -> Binding:
     """Create the PKCE challenge and the verifier cookie that tie a new handoff to one browser.
 
     ``here`` is true if the person started the handoff on a page of this site.
@@ -74,7 +77,7 @@ def begin(provider: str, next_path: str, *, here: bool, embedder: str = "") -> B
     then empty, and ``embedder`` holds the origin of the page that runs the script.
     """
     verifier = secrets.token_urlsafe(32)
-    cookie = signing.dumps([verifier, provider, next_path, here, embedder], salt=_SALT, compress=True)
+    cookie = signing.dumps([verifier, provider, next_path, here, embedder, language], salt=_SALT, compress=True)
     return Binding(sha256(verifier), cookie)
 
 
@@ -83,7 +86,7 @@ def finish(code: Code, cookies: Mapping[str, str], *, framed: bool) -> tuple[Cod
 
     Raise a Refusal if that cookie is missing or does not match. A code without a challenge always passes.
 
-    Return a pair. The first item is the code, updated with any redirect path (``next``) that was saved in the cookie.
+    Return a pair. The first item is the code, updated with any ``next`` and language that were saved in the cookie.
     The second item says whether the person started the handoff on a page of this site.
     """
     challenge = code.options.code_challenge
@@ -94,9 +97,9 @@ def finish(code: Code, cookies: Mapping[str, str], *, framed: bool) -> tuple[Cod
     is_for_challenge = constant_time_compare(sha256(cookie.verifier), challenge)
     if not is_for_challenge or not is_for_provider:
         raise invalid("the binding cookie is for another code_challenge or provider")
-    if cookie.next_path:
-        code = replace(code, options=replace(code.options, next=cookie.next_path))
-    return code, cookie.begun_here
+    next_path = cookie.next_path or code.options.next
+    language = cookie.language or code.options.language
+    return replace(code, options=replace(code.options, next=next_path, language=language)), cookie.begun_here
 
 
 def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
@@ -112,8 +115,8 @@ def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
     except signing.BadSignature:
         raise invalid("the code is bound to a browser, and this one lacks the binding cookie") from None
     # A future release may add values to the cookie. During an upgrade, workers that still run this release must be able
-    # to read the longer cookie. So we read only the five values that we know.
-    return _Cookie(*values[:5])
+    # to read the longer cookie. So we read only the six values that we know.
+    return _Cookie(*values[:6])
 
 
 def _is_for_provider(cookie: _Cookie, slug: str, *, framed: bool) -> bool:

@@ -21,6 +21,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.form import Form
+from handoff_rp.internal.sessions import languages
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import UNPRINTABLE, digest, origin, with_ascii_host
 from handoff_rp.internal.trust import origins
@@ -40,6 +41,8 @@ class Options:
     # The digest of the browser's User-Agent header, as reported by the partner. The header itself is not stored.
     user_agent: str = ""
     code_challenge: str = ""
+    # The language that ``ui_locales`` chose from the site's LANGUAGES.
+    language: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,15 @@ class Code:
 
     def dump(self, ttl: float) -> str:
         """Serialize this Code as JSON for storage, with an expiry time of ``ttl`` seconds from now."""
+        options = asdict(self.options)
+        # A worker of release 0.2.0 fails on an option that it does not know, so the language is stored beside them.
+        language = options.pop("language")
         return json.dumps(
             {
                 "v": 1,
                 "until": time.time() + ttl,
-                "options": asdict(self.options),
+                "options": options,
+                "language": language,
                 "digest": self.digest,
                 "claims": self.token.claims,
                 "kid": self.token.kid,
@@ -91,7 +98,7 @@ def read_options(form: Form, client: Client) -> Options:
         next_url = local_path(next_url, [config().site_url])
 
     user_agent_digest = digest(user_agent) if user_agent else ""
-    return Options(next_url, user_agent_digest, challenge)
+    return Options(next_url, user_agent_digest, challenge, languages.choose(form.get("ui_locales")))
 
 
 def _check_challenge(challenge: str, form: Form, client: Client) -> None:
@@ -222,4 +229,5 @@ def _parse(value: str | None) -> Code | None:
     audit.note(authenticated=True, **audit.token_fields(token))
     if stored["until"] <= time.time():
         raise invalid("the code has expired")
-    return Code(stored["digest"], token, Options(**stored["options"]))
+    options = Options(**stored["options"], language=stored.get("language", ""))
+    return Code(stored["digest"], token, options)

@@ -1,44 +1,54 @@
-"""Carries a refusal's message from a redemption to the error page.
+"""Carries what a person may be told of a refusal from a redemption to the error page.
 
 Every failed redemption must get the same answer (draft-moros-oauth-browser-session-handoff, section 4.6), so the answer
-cannot hold the message. We store it under the request's random id, with which our script then opens the error page.
+cannot hold it. We store it under the request's random id, with which our script then opens the error page.
 """
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
 
-# A message is kept for this many seconds, so that it outlasts a reload of the page.
-_KEPT_FOR = 300
+# An explanation is kept for this many seconds, so that it outlasts a reload of the page.
+_KEPT_FOR = 3600
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The attributes of a Refusal that are meant for the person. The default explains nothing."""
+
+    message: str = ""
+    is_final: bool = False
 
 
 @contextmanager
 def keeping(request_id: str) -> Iterator[None]:
-    """If the block raises a Refusal that has a message for the person, store that message."""
+    """If the block raises a Refusal that has something to tell the person, store that."""
     try:
         yield
     except Refusal as refusal:
-        if refusal.message:
+        if refusal.message or refusal.is_final:
             with audit.tolerating("a refusal's message was not stored"):
                 # As JSON, the message is ASCII, which every database's column can hold.
-                store().put(_key(request_id), json.dumps(refusal.message), _KEPT_FOR)
+                store().put(_key(request_id), json.dumps([refusal.message, refusal.is_final]), _KEPT_FOR)
         raise
 
 
-def find(request_id: str) -> str:
-    """Return the message for the refused request with this id, or "" if there is none."""
+def find(request_id: object) -> Explanation:
+    """Return the explanation for the refused request with this id, which may be anything that a browser has sent."""
     stored = None
-    with audit.tolerating("a refusal's message was not read"):
-        stored = store().peek(_key(request_id))
+    if isinstance(request_id, str) and audit.REQUEST_ID.fullmatch(request_id):
+        with audit.tolerating("a refusal's message was not read"):
+            stored = store().peek(_key(request_id))
     if stored is None:
-        return ""
-    return str(json.loads(stored))
+        return Explanation()
+    return Explanation(*json.loads(stored))
 
 
 def _key(request_id: str) -> str:
-    return digest("refusal", request_id)
+    return digest("explanation", request_id)

@@ -14,6 +14,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import AnyProvider
 from handoff_rp.internal.users import confirmation, user_origins
+from handoff_rp.internal.users.refusals import NotAdmitted
 from handoff_rp.internal.users.user_origins import User
 from handoff_rp.models import Identity, UserOrigin
 
@@ -21,9 +22,9 @@ from handoff_rp.models import Identity, UserOrigin
 def check(user: User, provider: AnyProvider, error: str = "invalid_code") -> None:
     """Raise ``Refusal``, with ``error`` as its error code, unless this provider may sign the user in."""
     if not is_active(user):
-        raise Refusal(error, "the user is inactive")
+        raise NotAdmitted(error, "the user is inactive")
     if is_staff(user) and not provider.allow_staff:
-        raise Refusal(error, "the user is staff or a superuser, and the provider does not have allow_staff")
+        raise NotAdmitted(error, "the user is staff or a superuser, and the provider does not have allow_staff")
 
 
 def may_stay(user: User, *, began_as_staff: bool) -> bool:

@@ -1,261 +1,838 @@
-// Keeps frames of the site signed in on a partner's page. Its interface is in embed.d.ts.
+// Shows this site in frames on a partner's page, and keeps them signed in. Its interface is in embed.d.ts.
+//
+// The partner's page cannot read the site's cookies, so it talks to the site through hidden frames:
+//   - session/embed answers questions, such as how long the session has left;
+//   - session/handoff redeems a link that the partner's fetchHandoffUrl has given.
+//
+// A Site holds the one session that all its frames on this page share. A Mount holds one visible frame.
 (() => {
-  if (window.HandoffEmbed) return;
-  const TIMEOUT = 30, POLL = 30, MAX_BACKOFF = 60, MARGIN = 120; // seconds
-  let base = new URL(".", document.currentScript.src);
-  // All mounts on a page share one session. It is null until a handoff succeeds, and "stopped" is final.
-  let mounts = [], session = null, stopped = false, helper = null, timer, busy = false, again = false;
-  let failures = 0, notBefore = 0, era = 0;
-  let giveUp = () => {}; // ends the wait that is under way
+  "use strict";
 
-  const backoff = () => Math.min(MAX_BACKOFF, 2 ** failures++) * (0.75 + Math.random() / 4);
-  const within = (promise) => new Promise((resolve, reject) => {
-    giveUp = () => reject(new Error("interrupted"));
-    const timeout = setTimeout(() => reject(new Error("timed out")), TIMEOUT * 1000);
-    Promise.resolve(promise).then(resolve, reject).finally(() => clearTimeout(timeout));
-  });
-  const tell = (frame, message) => frame.contentWindow?.postMessage(message, base.origin);
-  const isFrom = (frame, event) => event.origin === base.origin && !!event.source && event.source === frame.contentWindow;
-  const emit = (event, to = mounts) => [...to].forEach((mount) => {
-    try {
-      mount.onEvent?.(event);
-    } catch (error) {
-      reportError(error);
-    }
+  // All times are in seconds.
+  const ANSWER_TIMEOUT = 30;
+  // A page of ours greets us as soon as it has loaded. A frame that stays silent for this long shows an error page.
+  const GREETING_TIMEOUT = 3;
+  // A redemption that we no longer want gets this long to finish. See Site.redeem.
+  const REDEMPTION_GRACE = 5;
+  const CHECK_INTERVAL = 30;
+  const MAX_BACKOFF = 60;
+  // A session is renewed this long before it expires, or half way through its life if that is later.
+  const RENEWAL_MARGIN = 120;
+
+  const DEFAULT_FEATURES = ["fullscreen", "clipboard-write"];
+  const NOTICE_HEIGHT = "20rem";
+
+  // What a Site is doing. In the last three states it does nothing more until there is a new mount.
+  const State = Object.freeze({
+    // There is no mount.
+    IDLE: "idle",
+    // A mount has come for the same `user` as an earlier one. If that session still runs, it needs no handoff.
+    RESUMING: "resuming",
+    // The mounts wait for their first handoff, which is tried until it succeeds.
+    SIGNING_IN: "signing in",
+    // Someone else is signed in, and the mounts show the site's question whether to switch accounts.
+    ASKING: "asking",
+    // The mounts show the site. The session is checked at intervals, and renewed when that is due.
+    ACTIVE: "active",
+    // The mounts are blank, and the site is asked to end the session until it has done so.
+    SIGNING_OUT: "signing out",
+    // The partner's page has called signOut().
+    SIGNED_OUT: "signed out",
+    // The person or the site has ended the session. The person can press a button to sign in again.
+    ENDED: "ended",
+    // The browser keeps no cookie in the frames, which offer a new tab.
+    BLOCKED: "blocked",
   });
 
-  const hiddenFrame = (src) => {
-    const frame = Object.assign(document.createElement("iframe"), { src, hidden: true });
-    frame.style.display = "none";
-    const ready = new Promise((resolve) => frame.addEventListener("load", resolve, { once: true }));
-    document.documentElement.append(frame);
-    return { frame, ready };
-  };
-  const ask = async ({ frame, ready }, message) => {
-    let listener;
-    try {
-      return await within(ready.then(() => new Promise((resolve) => {
-        listener = (event) => isFrom(frame, event) && event.data?.handoff === "answer" && resolve(event.data);
-        addEventListener("message", listener);
-        tell(frame, message);
-      })));
-    } finally {
-      removeEventListener("message", listener);
+  // What a Mount's frame shows.
+  const Showing = Object.freeze({
+    NOTHING: "nothing",
+    // One of the site's pages.
+    PAGE: "page",
+    // A page of the site that says that the session is over, such as "You are signed out".
+    LAST_PAGE: "last page",
+    // The script's own page, which says why there is no session.
+    NOTICE: "notice",
+  });
+
+  /** A failure that the partner's page is told of, by an `error` event with this `code`. */
+  class Failure extends Error {
+    constructor(code, message, { requestId = "", retryAfter = 0 } = {}) {
+      super(message);
+      this.code = code;
+      this.requestId = requestId;
+      this.retryAfter = retryAfter;
     }
-  };
-  const dropHelper = () => {
-    helper?.frame.remove();
-    helper = null;
-  };
-  const failure = (answer) => Object.assign(new Error("the site refused"), { request: answer.failed, wait: answer.wait });
-  const askSite = async (question) => {
-    if (!helper?.frame.isConnected) helper = hiddenFrame(new URL("embed", base));
-    const answer = await ask(helper, { handoff: question }).catch((error) => {
-      dropHelper(); // it may never have loaded
-      throw error;
+
+    /** Make the Failure for a request that one of our hidden frames has reported as failed. */
+    static ofAnswer({ failed: requestId, status, wait: retryAfter }) {
+      const isRefusal = status >= 400 && status < 500 && status !== 429;
+      if (isRefusal) return new Failure("refused", "the site refused", { requestId });
+      return new Failure("unreachable", "the site is not available", { requestId, retryAfter });
+    }
+  }
+
+  const unreachable = () => new Failure("unreachable", "the site did not answer");
+  const notAllowed = () => new Failure("not_allowed", `${location.origin} is not in the provider's frame_ancestors`);
+
+  /** Wait for a promise. Throw `timedOut()` if that takes too long, and the signal's reason if it is aborted. */
+  function within(seconds, promise, signal, timedOut = unreachable) {
+    let timer, onAbort;
+    const outcome = new Promise((resolve, reject) => {
+      promise.then(resolve, reject);
+      timer = setTimeout(() => reject(timedOut()), seconds * 1000);
+      onAbort = () => reject(signal.reason);
+      if (signal?.aborted) onAbort();
+      signal?.addEventListener("abort", onAbort);
     });
-    if ("failed" in answer) throw failure(answer);
-    return answer;
-  };
+    return outcome.finally(() => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", onAbort);
+    });
+  }
 
-  // location.replace adds nothing to the history of the partner's page.
-  const go = (mount, url) => {
-    mount.url = String(new URL(url, base));
-    if (mount.frame.contentWindow) mount.frame.contentWindow.location.replace(mount.url);
-    else mount.frame.src = mount.url;
-  };
-  const land = (mount) => {
-    mount.state = null;
-    go(mount, mount.path || session.landing);
-  };
-  const show = (mount, state) => {
-    const showsState = mount.state;
-    if (mount.autoHeight) mount.frame.style.height = "20rem";
-    mount.state = { handoff: "show", ...state };
-    if (state.restart && mount.path) mount.state.restart = `${state.restart.split("&")[0]}&next=${encodeURIComponent(mount.path)}`;
-    if (showsState) tell(mount.frame, mount.state);
-    else go(mount, "embed");
-  };
-  const stop = (state) => {
-    [stopped, session] = [true, null];
-    // A frame that has the site's own word, such as "You are signed out", keeps it.
-    mounts.forEach((mount) => (mount.saysEnded && state.state === "expired") || show(mount, state));
-    emit({ type: state.state });
-  };
+  /** Return whether a message was sent by this frame, while it showed a page of this origin. */
+  function isFrom(event, frame, origin) {
+    return event.origin === origin && event.source !== null && event.source === frame.contentWindow;
+  }
 
-  const fetchLink = async (codeChallenge) => {
-    const link = new URL(await within(mounts[0].fetchHandoffUrl({ codeChallenge })), base);
-    if (![base.protocol, "https:"].includes(link.protocol) || !link.pathname.endsWith("/session/handoff")) {
-      throw new Error("fetchHandoffUrl must give a handoff_uri");
-    }
-    return link;
-  };
-  const handOver = async (current, moved) => {
-    const link = await current(fetchLink((await current(askSite("challenge"))).challenge));
-    if (link.origin !== base.origin) {
-      // The person's tenant has another host, where we have to begin again.
-      [base, session] = [new URL(".", link), null];
-      dropHelper();
-      mounts.forEach((mount) => go(Object.assign(mount, { state: null }), "about:blank"));
-      if (moved) throw new Error("the handoff_uri keeps changing its host");
-      return handOver(current, true);
-    }
-    if (!link.searchParams.has("provider")) throw new Error("the provider has no frame_ancestors");
-    link.hash = "embed";
-    const redeemer = hiddenFrame(link);
-    return current(ask(redeemer, { handoff: "redeem", renews: !!session?.who }).finally(() => redeemer.frame.remove()));
-  };
+  /** Return the seconds until a session with this status should be renewed. */
+  function secondsUntilDue(status) {
+    return status.remaining - Math.min(RENEWAL_MARGIN, status.life / 2);
+  }
 
-  // One look at the session, and a handoff if one is due. Returns the seconds until the next look.
-  const step = async (current) => {
-    const before = session?.who;
-    const dueIn = (status) => status.remaining - Math.min(MARGIN, status.life / 2);
-    let status = session && await current(askSite("status"));
-    // While the person is asked whether to switch accounts, there is no session of ours yet.
-    if (status && !before && (status.ended || status.who === session.other)) return POLL;
-    if (status?.ended) return stop({ state: "expired" });
-    if (!status || (dueIn(status) <= 0 && performance.now() >= notBefore)) {
-      const answer = await handOver(current);
-      if ("blocked" in answer) return stop({ state: "blocked", restart: answer.blocked });
-      if ("failed" in answer && session && (await current(askSite("status"))).ended) return stop({ state: "expired" });
-      if ("failed" in answer) throw failure(answer);
-      if (answer.asks) {
-        // Once the question is answered, its page leads on to the link's next.
-        session = { landing: answer.landing, other: (await current(askSite("status"))).who };
-        mounts.forEach((mount) => go(Object.assign(mount, { state: null }), answer.landing));
-        return POLL;
-      }
-      session = { ...session, landing: answer.landing };
-      notBefore = performance.now() + backoff() * 1000; // in case it gains no time
-      status = await current(askSite("status").catch((error) => {
-        if (!before) session = null;
-        throw error;
-      }));
-      if (status.ended) return stop({ state: "expired" });
-    }
-    if (dueIn(status) > 0) [failures, notBefore] = [0, 0];
-    if (status.who !== session.who) {
-      session.who = status.who;
-      mounts.forEach(land);
-      emit({ type: "ready" });
-    } else if (status.remaining > 0) {
-      // Only our page for a session that ran out listens to this.
-      mounts.forEach((mount) => tell(mount.frame, { handoff: "renewed" }));
-      if (status.version !== session.version) emit({ type: "renewed" });
-    }
-    if (!session) return; // an event's handler has destroyed the mounts
-    session.version = status.version;
-    // Two tabs of the partner's page seldom renew at the same moment, and the later one finds it done.
-    const spread = Math.random() * Math.min(10, status.life / 10);
-    return Math.min(POLL, Math.max(dueIn(status) + spread, (notBefore - performance.now()) / 1000, 0.25));
-  };
+  /** Spaces attempts out: by about a second at first, and then by twice as long each time. */
+  class Backoff {
+    attempts = 0;
+    notBefore = 0;
 
-  const look = async () => {
-    if (stopped || !mounts.length) return;
-    if (busy) return void (again = true);
-    // What was begun for mounts that have all been destroyed must not go on.
-    const began = era;
-    const current = async (promise) => {
-      const value = await promise;
-      if (began !== era) throw new Error("destroyed");
-      return value;
-    };
-    clearTimeout(timer);
-    [busy, again] = [true, false];
-    let wait;
-    try {
-      // Until the backoff is over, there is only something to look at if we have a session.
-      wait = session || performance.now() >= notBefore ? await step(current) : (notBefore - performance.now()) / 1000;
-    } catch (error) {
-      wait = 0;
-      if (began === era) {
-        wait = Math.max(error?.wait || 0, backoff());
-        [notBefore, again] = [performance.now() + wait * 1000, false];
-        // A page that is on show stays, with whatever has been typed into it. Nor do we load ours from a site that is down.
-        if (!session && helper && navigator.onLine) mounts.forEach((mount) => show(mount, { state: "error", request: error?.request }));
-        emit({ type: "error", message: String(error?.message ?? error) });
+    start(atLeast = 0) {
+      const longest = Math.min(MAX_BACKOFF, 2 ** this.attempts);
+      // The random part keeps the pages that failed together from all coming back together.
+      const seconds = Math.max(atLeast || 0, longest * (0.75 + Math.random() / 4));
+      this.attempts += 1;
+      this.notBefore = performance.now() + seconds * 1000;
+    }
+
+    reset() {
+      this.attempts = 0;
+      this.notBefore = 0;
+    }
+
+    get remaining() {
+      return Math.max(0, this.notBefore - performance.now()) / 1000;
+    }
+  }
+
+  /** A hidden frame with one of the site's pages, to which we can put questions. */
+  class HiddenFrame {
+    // Whether the page has ever sent us a message, which shows that it is ours.
+    hasSpoken = false;
+    lastQuestionId = 0;
+
+    constructor(url) {
+      this.origin = url.origin;
+      this.frame = document.createElement("iframe");
+      this.frame.src = url;
+      this.frame.hidden = true;
+      this.frame.style.display = "none";
+      this.loaded = new Promise((resolve) => this.frame.addEventListener("load", resolve, { once: true }));
+      document.documentElement.append(this.frame);
+    }
+
+    /** Send the page a question, once it has loaded, and return its answer. */
+    async ask(question, signal) {
+      await within(ANSWER_TIMEOUT, this.loaded, signal);
+      this.lastQuestionId += 1;
+      const id = this.lastQuestionId;
+      const listening = new AbortController();
+      const greeting = this.nextMessage(() => true, listening.signal);
+      // The pages of release 0.2.0, which an old worker may still serve, send neither a greeting nor the id.
+      const answer = this.nextMessage((data) => data.handoff === "answer" && (data.id ?? id) === id, listening.signal);
+      try {
+        this.frame.contentWindow?.postMessage({ ...question, id }, this.origin);
+        if (!this.hasSpoken) await within(GREETING_TIMEOUT, greeting, signal);
+        this.hasSpoken = true;
+        return await within(ANSWER_TIMEOUT, answer, signal);
+      } finally {
+        listening.abort();
       }
     }
-    busy = false;
-    timer = setTimeout(look, again ? 0 : wait * 1000);
-  };
 
-  // The browser's clock decides nothing. If it jumps, as after sleep, that is a reason to ask the server.
-  let ticker, lastTick;
-  const tick = () => {
-    if (Math.abs(Date.now() - lastTick) > 5000 && !document.hidden) look();
-    lastTick = Date.now();
-  };
-  addEventListener("online", () => {
-    [failures, notBefore] = [0, 0];
-    if (!session) giveUp(); // a frame that was loaded offline never answers
-    look();
-  });
-  document.addEventListener("visibilitychange", () => document.hidden || look());
-
-  addEventListener("message", (event) => {
-    const mount = mounts.find(({ frame }) => isFrom(frame, event));
-    const { handoff: type, height, path } = (mount && event.data) || {};
-    if (type === "resize" && Number.isFinite(height) && height >= 0) {
-      if (mount.autoHeight) mount.frame.style.height = `${height}px`;
-      emit({ type, height }, [mount]);
-    } else if (type === "navigate" && typeof path === "string") {
-      emit({ type, path }, [mount]);
-    } else if (type === "ended") {
-      mount.saysEnded = true;
-    } else if (type === "new-tab" && mount.state?.state === "blocked") {
-      const tab = open(); // now, while the click still counts
-      if (!tab) return;
-      tab.opener = null;
-      fetchLink().then((link) => {
-        link.hash = mount.path ? new URLSearchParams({ path: mount.path }) : "";
-        tab.location.replace(link);
-      }, (error) => {
-        tab.close();
-        emit({ type: "error", message: String(error?.message ?? error) });
+    nextMessage(isWanted, signal) {
+      return new Promise((resolve) => {
+        const listener = (event) => {
+          if (isFrom(event, this.frame, this.origin) && event.data?.handoff && isWanted(event.data)) resolve(event.data);
+        };
+        addEventListener("message", listener, { signal });
       });
     }
-  });
 
-  const mount = (element, { fetchHandoffUrl, title = "", path, autoHeight, onEvent } = {}) => {
+    remove() {
+      this.frame.remove();
+    }
+  }
+
+  /** One visible frame. Its Site decides what it shows. */
+  class Mount {
+    showing = Showing.NOTHING;
+    // The address that we last sent the frame to.
+    url = null;
+    // While the frame shows a notice: the message that tells our page which one.
+    notice = null;
+    isDestroyed = false;
+
+    constructor(site, options) {
+      this.site = site;
+      this.options = options;
+      // The page to show in place of the link's `next`.
+      this.path = options.path;
+      this.frame = document.createElement("iframe");
+      this.frame.title = options.title;
+      Object.assign(this.frame.style, { display: "block", width: "100%", height: "100%", border: "0" });
+      this.setHeight(NOTICE_HEIGHT);
+      this.frame.addEventListener("load", () => this.onLoad());
+    }
+
+    showPage(url) {
+      this.showing = Showing.PAGE;
+      this.go(url);
+    }
+
+    showNotice(notice) {
+      this.setHeight(NOTICE_HEIGHT);
+      this.notice = { handoff: "show", ...notice };
+      if (notice.restart && this.path) {
+        const start = new URL(notice.restart, this.site.base);
+        start.searchParams.set("next", this.path);
+        this.notice.restart = start.pathname + start.search;
+      }
+      if (this.showing === Showing.NOTICE) {
+        this.tell(this.notice);
+      } else {
+        this.showing = Showing.NOTICE;
+        this.go("embed");
+      }
+    }
+
+    /** Empty the frame at once. Putting it into the page anew also drops its history, so Back shows none of its pages. */
+    blank() {
+      if (this.showing === Showing.NOTHING) return;
+      this.showing = Showing.NOTHING;
+      this.url = null;
+      this.frame.parentNode?.insertBefore(this.frame, this.frame.nextSibling);
+    }
+
+    go(url) {
+      this.url = new URL(url, this.site.base);
+      // The frame has no `src`, so each feature has to name the origin. That can change with the tenant's host.
+      this.frame.allow = this.options.allow.map((feature) => `${feature} ${this.site.base.origin}`).join("; ");
+      // Unlike setting `src`, this adds nothing to the history of the partner's page.
+      this.frame.contentWindow?.location.replace(this.url);
+    }
+
+    onLoad() {
+      if (this.showing === Showing.NOTHING) return;
+      if (this.frame.contentDocument?.URL === "about:blank") {
+        // A frame that was moved in the page, or put in late, has no address.
+        this.go(this.url);
+      } else if (this.showing === Showing.NOTICE) {
+        this.tell(this.notice);
+      } else {
+        this.showing = Showing.PAGE;
+        this.sayHello();
+        this.emit({ type: "loaded" });
+        this.site.check();
+      }
+    }
+
+    /** Tell the frame's page where to send its messages. */
+    sayHello() {
+      this.tell({ handoff: "hello", autoHeight: this.options.autoHeight });
+    }
+
+    onMessage({ handoff: type, height, path, fullPath }) {
+      if (type === "resize" && Number.isFinite(height) && height >= 0) {
+        this.setHeight(`${height}px`);
+        this.emit({ type, height });
+      } else if (type === "navigate" && typeof path === "string") {
+        this.emit(typeof fullPath === "string" ? { type, path, fullPath } : { type, path });
+      } else if (type === "late") {
+        this.sayHello();
+      } else if (type === "ended" && this.showing === Showing.PAGE) {
+        this.showing = Showing.LAST_PAGE;
+      } else if (type === "restart") {
+        this.site.restart();
+      } else if (type === "new-tab") {
+        this.site.openTab(this);
+      }
+    }
+
+    setHeight(height) {
+      if (this.options.autoHeight) this.frame.style.height = height;
+    }
+
+    tell(message) {
+      if (this.showing !== Showing.NOTHING) this.frame.contentWindow?.postMessage(message, this.site.base.origin);
+    }
+
+    /** Call `onEvent`, once our own code has returned. The handler may then mount, destroy or throw as it likes. */
+    emit(event) {
+      const { onEvent } = this.options;
+      queueMicrotask(() => {
+        if (!this.isDestroyed) onEvent?.(event);
+      });
+    }
+  }
+
+  /**
+   * One site's session on this page.
+   *
+   * The work is done in rounds, one at a time. A round does what the state calls for, and returns the seconds until the
+   * next one. Whatever overtakes a round, such as signOut(), aborts the round's signal, and so ends all its waiting.
+   */
+  class Site {
+    state = State.IDLE;
+    mounts = [];
+    // The partner's own name for the present person, and the last fetchHandoffUrl that was given with that name.
+    user = undefined;
+    usersFetchHandoffUrl = undefined;
+    // What we know of the session: the page that its link leads to, the site's opaque id for its person, and a
+    // version that changes with each renewal.
+    session = null;
+    // While we are signing out: the mounts to tell afterwards, the callers of signOut(), and what follows.
+    signingOut = null;
+
+    // The AbortController of the round that is under way.
+    round = null;
+    wantsAnotherRound = false;
+    timer = undefined;
+    clockWatch = undefined;
+    backoff = new Backoff();
+    helper = null;
+    // Settles once no redemption of ours is on its way to the site.
+    redemption = Promise.resolve();
+
+    constructor(scriptUrl) {
+      // The address under which the site's routes are. It follows the person's tenant to its host.
+      this.base = new URL(".", scriptUrl);
+      addEventListener("message", (event) => {
+        const mount = this.mounts.find(({ frame }) => isFrom(event, frame, this.base.origin));
+        if (mount && event.data) mount.onMessage(event.data);
+      });
+      addEventListener("online", () => this.onOnline());
+      document.addEventListener("visibilitychange", () => {
+        if (!document.hidden) this.check();
+      });
+    }
+
+    // What the partner's page and the person ask for
+
+    mount(element, givenOptions) {
+      const options = readOptions(element, givenOptions);
+      const isAnotherUser = options.user !== undefined && this.user !== undefined && options.user !== this.user;
+      if (isAnotherUser) this.beginSignOut({ onlyWho: this.session?.who });
+      if (options.user !== undefined) {
+        this.user = options.user;
+        this.usersFetchHandoffUrl = options.fetchHandoffUrl;
+      }
+      const mount = new Mount(this, options);
+      element.append(mount.frame);
+      this.mounts.push(mount);
+      this.watchClock();
+      this.join(mount);
+      return {
+        navigate: (path) => this.navigate(mount, path),
+        signOut: () => this.signOut(),
+        destroy: () => this.destroy(mount),
+      };
+    }
+
+    join(mount) {
+      switch (this.state) {
+        case State.ACTIVE:
+          this.land(mount);
+          mount.emit({ type: "ready" });
+          break;
+        case State.ASKING:
+          mount.showPage(this.session.landing);
+          break;
+        case State.SIGNING_OUT:
+          this.signingOut.thenSignIn = true;
+          this.backoff.reset();
+          this.check();
+          break;
+        case State.RESUMING:
+        case State.SIGNING_IN:
+          break;
+        default: {
+          // Without `user`, we cannot tell whether the earlier session is this person's.
+          const mayResume = this.session?.who !== undefined && mount.options.user !== undefined;
+          this.begin(mayResume ? State.RESUMING : State.SIGNING_IN);
+        }
+      }
+    }
+
+    navigate(mount, path) {
+      checkPath(path);
+      mount.path = path;
+      if (this.state === State.ACTIVE) this.land(mount);
+      else if (mount.showing === Showing.NOTICE) mount.showNotice(mount.notice);
+    }
+
+    destroy(mount) {
+      if (mount.isDestroyed) return;
+      mount.isDestroyed = true;
+      mount.frame.remove();
+      this.mounts = this.mounts.filter((other) => other !== mount);
+      this.watchClock();
+      if (this.mounts.length > 0 || this.state === State.SIGNING_OUT) return;
+      if (this.user === undefined) this.session = null;
+      this.begin(State.IDLE);
+      this.dropHelper();
+    }
+
+    signOut() {
+      return new Promise((resolve, reject) => {
+        this.beginSignOut({ onlyWho: undefined });
+        this.signingOut.mountsToTell = [...this.mounts];
+        this.signingOut.callers.push({ resolve, reject });
+        this.signingOut.thenSignIn = false;
+      });
+    }
+
+    /**
+     * Blank the mounts, and start to end the session.
+     *
+     * With `onlyWho`, the session is ended only if it is still that person's. Another tab of the partner's page may
+     * have changed to the next person already, and we must not sign that person out.
+     */
+    beginSignOut({ onlyWho }) {
+      this.session = null;
+      this.signingOut = { mountsToTell: [], callers: [], thenSignIn: false, ...this.signingOut, onlyWho };
+      for (const mount of this.mounts) mount.blank();
+      this.begin(State.SIGNING_OUT);
+    }
+
+    /** Start a new handoff, because the person has pressed "Sign in again". */
+    restart() {
+      if (![State.ENDED, State.ASKING, State.ACTIVE].includes(this.state)) return;
+      this.session = null;
+      for (const mount of this.mounts) mount.blank();
+      this.begin(State.SIGNING_IN);
+    }
+
+    /** Open a mount's page in a new tab, where the browser does keep cookies. */
+    async openTab(mount) {
+      if (this.state !== State.BLOCKED) return;
+      // We open the tab before we have the link, because browsers allow that only just after a click.
+      const tab = open();
+      if (!tab) return;
+      tab.opener = null;
+      try {
+        const link = await this.fetchLink();
+        link.hash = mount.path ? new URLSearchParams({ path: mount.path }) : "";
+        if (this.state === State.BLOCKED) tab.location.replace(link);
+        else tab.close();
+      } catch (failure) {
+        tab.close();
+        this.emit({ type: "error", code: failure.code, message: failure.message });
+      }
+    }
+
+    // Rounds
+
+    /** Give up the round that is under way, and start afresh in this state. */
+    begin(state) {
+      if (this.round) {
+        this.round.abort();
+        this.round = null;
+        this.dropHelper();
+      }
+      clearTimeout(this.timer);
+      this.backoff.reset();
+      this.state = state;
+      this.check();
+    }
+
+    /** Run a round now, or as soon as the present one is over. */
+    async check() {
+      if ([State.IDLE, State.SIGNED_OUT, State.ENDED, State.BLOCKED].includes(this.state)) return;
+      if (this.round) {
+        this.wantsAnotherRound = true;
+        return;
+      }
+      const round = new AbortController();
+      this.round = round;
+      this.wantsAnotherRound = false;
+      clearTimeout(this.timer);
+      let seconds;
+      try {
+        seconds = await this.runRound(round.signal);
+      } catch (failure) {
+        if (this.round === round) seconds = this.onFailure(failure);
+      }
+      if (this.round !== round) return;
+      round.abort();
+      this.round = null;
+      if (this.mounts.length === 0) this.dropHelper();
+      else this.timer = setTimeout(() => this.check(), this.wantsAnotherRound ? 0 : seconds * 1000);
+    }
+
+    async runRound(signal) {
+      if (this.state === State.ACTIVE) return this.keepAlive(signal);
+      if (this.state === State.ASKING) return this.awaitSwitch(signal);
+      if (this.backoff.remaining > 0) return this.backoff.remaining;
+      if (this.state === State.RESUMING) return this.resume(signal);
+      if (this.state === State.SIGNING_OUT) return this.endSession(signal);
+      return this.handOver(signal);
+    }
+
+    /** Report a round's failure, and return the seconds until the next attempt. */
+    onFailure(failure) {
+      this.backoff.start(failure.retryAfter);
+      this.wantsAnotherRound = false;
+      for (const caller of this.signingOut?.callers.splice(0) ?? []) caller.reject(failure);
+      // A page that is on show stays, with whatever has been typed into it. Nor do we load ours from a site that is down.
+      if (this.state === State.SIGNING_IN && this.helper && navigator.onLine) {
+        for (const mount of this.mounts) mount.showNotice({ state: "error", request: failure.requestId });
+      }
+      this.emit({ type: "error", code: failure.code ?? "unreachable", message: failure.message });
+      return this.backoff.remaining;
+    }
+
+    onOnline() {
+      const isWaiting = [State.RESUMING, State.SIGNING_IN, State.SIGNING_OUT].includes(this.state);
+      if (isWaiting) {
+        // A hidden frame that was loaded offline never answers, so we do not wait for it.
+        this.begin(this.state);
+      } else {
+        this.backoff.reset();
+        this.check();
+      }
+    }
+
+    /** The browser's clock decides nothing. But if it jumps, as after sleep, that is a reason to ask the site. */
+    watchClock() {
+      clearInterval(this.clockWatch);
+      if (this.mounts.length === 0) return;
+      let lastTick = Date.now();
+      this.clockWatch = setInterval(() => {
+        if (Math.abs(Date.now() - lastTick) > 5000 && !document.hidden) this.check();
+        lastTick = Date.now();
+      }, 1000);
+    }
+
+    // What a round does in each state
+
+    async resume(signal) {
+      const status = await this.ask({ handoff: "status" }, signal);
+      if (status.who === this.session.who && secondsUntilDue(status) > 0) return this.follow(status);
+      this.session = null;
+      this.state = State.SIGNING_IN;
+      return this.handOver(signal);
+    }
+
+    async awaitSwitch(signal) {
+      const status = await this.ask({ handoff: "status" }, signal);
+      if (status.ended || status.who === this.session.earlierWho) return CHECK_INTERVAL;
+      return this.follow(status);
+    }
+
+    async keepAlive(signal) {
+      const status = await this.ask({ handoff: "status" }, signal);
+      if (status.ended) return this.stop(State.ENDED);
+      if (secondsUntilDue(status) > 0 || this.backoff.remaining > 0) return this.follow(status);
+      return this.handOver(signal);
+    }
+
+    async endSession(signal) {
+      await within(ANSWER_TIMEOUT, this.redemption, signal);
+      await this.ask({ handoff: "sign-out", who: this.signingOut.onlyWho }, signal);
+      const { mountsToTell, callers, thenSignIn } = this.signingOut;
+      this.signingOut = null;
+      for (const mount of mountsToTell) mount.emit({ type: "expired" });
+      for (const caller of callers) caller.resolve();
+      this.backoff.reset();
+      if (this.mounts.length === 0) {
+        this.state = State.IDLE;
+      } else if (thenSignIn) {
+        this.state = State.SIGNING_IN;
+      } else {
+        this.state = State.SIGNED_OUT;
+        for (const mount of this.mounts) mount.showNotice({ state: "signed-out" });
+      }
+      return 0;
+    }
+
+    /** Get a link from the partner and redeem it. That starts a session, or renews the present one. */
+    async handOver(signal) {
+      await within(ANSWER_TIMEOUT, this.redemption, signal);
+      const link = await this.fetchLinkForOurHost(signal);
+      const answer = await this.redeem(link, signal);
+      if ("blocked" in answer) return this.stop(State.BLOCKED, answer.blocked);
+      if ("failed" in answer) {
+        const hasEnded = this.state === State.ACTIVE && (await this.ask({ handoff: "status" }, signal)).ended;
+        if (hasEnded) return this.stop(State.ENDED);
+        throw Failure.ofAnswer(answer);
+      }
+      const status = await this.ask({ handoff: "status" }, signal);
+      if (answer.asks) {
+        // Once the question is answered, its page leads on to the link's `next`.
+        this.state = State.ASKING;
+        this.session = { landing: answer.landing, earlierWho: status.who };
+        for (const mount of this.mounts) mount.showPage(answer.landing);
+        return CHECK_INTERVAL;
+      }
+      if (status.ended) return this.stop(State.ENDED);
+      this.session = { ...this.session, landing: answer.landing };
+      // If the renewal has gained no time, the next one is due at once. This keeps that from becoming a loop.
+      this.backoff.start();
+      return this.follow(status);
+    }
+
+    /** Bring the mounts into line with a session that runs, and return the seconds until the next look at it. */
+    follow(status) {
+      if (secondsUntilDue(status) > 0) this.backoff.reset();
+      const isAnotherPerson = this.state === State.ACTIVE && status.who !== this.session.who;
+      if (isAnotherPerson) {
+        for (const mount of this.mounts) mount.blank();
+      }
+      if (isAnotherPerson || this.state !== State.ACTIVE) {
+        this.state = State.ACTIVE;
+        for (const mount of this.mounts) this.land(mount);
+        this.emit({ type: "ready" });
+      } else if (status.remaining > 0) {
+        // Only our page for a session that ran out listens to this.
+        for (const mount of this.mounts) mount.tell({ handoff: "renewed" });
+        if (status.version !== this.session.version) this.emit({ type: "renewed" });
+      }
+      this.session.who = status.who;
+      this.session.version = status.version;
+      // With this, two tabs of the partner's page seldom renew at the same moment, and the later one finds it done.
+      const spread = Math.random() * Math.min(10, status.life / 10);
+      return Math.min(CHECK_INTERVAL, Math.max(secondsUntilDue(status) + spread, this.backoff.remaining, 0.25));
+    }
+
+    land(mount) {
+      mount.showPage(mount.path || this.session.landing);
+    }
+
+    /** Enter the state ENDED or BLOCKED. `restart` is where a blocked frame's new tab begins, if the site has said. */
+    stop(state, restart) {
+      const type = state === State.BLOCKED ? "blocked" : "expired";
+      this.state = state;
+      this.session = null;
+      for (const mount of this.mounts) {
+        const saysSoAlready = state === State.ENDED && mount.showing === Showing.LAST_PAGE;
+        if (!saysSoAlready) mount.showNotice({ state: type, restart, mayRestart: true });
+      }
+      this.emit({ type });
+      return 0;
+    }
+
+    emit(event) {
+      for (const mount of this.mounts) mount.emit({ ...event });
+    }
+
+    // Talking to the partner's backend, and to the site
+
+    /** Return a link that is bound to this browser. If it is for another host, we move there and get another. */
+    async fetchLinkForOurHost(signal) {
+      const link = await this.fetchBoundLink(signal);
+      if (link.origin === this.base.origin) return link;
+      await this.moveToHost(link, signal);
+      const secondLink = await this.fetchBoundLink(signal);
+      if (secondLink.origin === this.base.origin) return secondLink;
+      throw new Failure("bad_link", "the handoff_uri keeps changing its host");
+    }
+
+    async moveToHost(link, signal) {
+      const earlierWho = this.session?.who;
+      this.state = State.SIGNING_IN;
+      this.session = null;
+      for (const mount of this.mounts) mount.blank();
+      // The new host's session will not replace this one, as it would on the same host.
+      if (earlierWho) await this.ask({ handoff: "sign-out", who: earlierWho }, signal);
+      this.base = new URL(".", link);
+      this.dropHelper();
+    }
+
+    async fetchBoundLink(signal) {
+      const { challenge } = await this.ask({ handoff: "challenge" }, signal);
+      return this.fetchLink(challenge, signal);
+    }
+
+    async fetchLink(codeChallenge, signal) {
+      // A function that was given for an earlier user might still vouch for them.
+      const ofPresentUser = this.mounts.find((mount) => mount.options.user === this.user);
+      const fetchHandoffUrl = ofPresentUser?.options.fetchHandoffUrl ?? this.usersFetchHandoffUrl;
+      const given = new Promise((resolve) => resolve(fetchHandoffUrl({ codeChallenge }))).catch((error) => {
+        throw new Failure("link_failed", String(error?.message ?? error ?? "fetchHandoffUrl failed"));
+      });
+      const timedOut = () => new Failure("link_failed", "fetchHandoffUrl timed out");
+      return readLink(await within(ANSWER_TIMEOUT, given, signal, timedOut), this.base);
+    }
+
+    /**
+     * Redeem a link in a hidden frame, and return that frame's answer.
+     *
+     * Once the code is on its way, the answer may set a session cookie at any moment. If we signed out or in meanwhile,
+     * that cookie could undo it. So the redemption outlives an aborted round, and the next round waits for it.
+     */
+    async redeem(link, signal) {
+      const provider = link.searchParams.get("provider");
+      if (!provider) throw notAllowed();
+      link.hash = "embed";
+      const redeemer = new HiddenFrame(link);
+      const refusal = this.failIfNotAllowed(provider, signal);
+      let answer = null;
+      try {
+        await within(ANSWER_TIMEOUT, Promise.race([redeemer.loaded, refusal]), signal);
+        answer = redeemer.ask({ handoff: "redeem", renews: this.state === State.ACTIVE });
+        this.redemption = settledOrAbandoned(answer, signal).then(() => redeemer.remove());
+        return await within(ANSWER_TIMEOUT, Promise.race([answer, refusal]), signal);
+      } finally {
+        if (!answer) redeemer.remove();
+      }
+    }
+
+    /** Reject if this page may not frame the provider's pages, and otherwise never settle. A refused frame cannot say. */
+    failIfNotAllowed(provider, signal) {
+      return new Promise((resolve, reject) => {
+        const onAnswer = ({ allowed }) => {
+          if (allowed === false) reject(notAllowed());
+        };
+        this.helper?.ask({ handoff: "allowed", provider }, signal).then(onAnswer, () => {});
+      });
+    }
+
+    /** Put a question to the site, and return its answer. */
+    async ask(question, signal) {
+      signal.throwIfAborted();
+      if (!this.helper?.frame.isConnected) this.helper = new HiddenFrame(new URL("embed", this.base));
+      const helper = this.helper;
+      let answer;
+      try {
+        answer = await helper.ask(question, signal);
+      } catch (failure) {
+        if (this.helper === helper) this.dropHelper();
+        throw failure;
+      }
+      signal.throwIfAborted();
+      if ("failed" in answer) throw Failure.ofAnswer(answer);
+      return answer;
+    }
+
+    dropHelper() {
+      this.helper?.remove();
+      this.helper = null;
+    }
+  }
+
+  /** Resolve when a promise settles, or REDEMPTION_GRACE after the signal is aborted. */
+  function settledOrAbandoned(promise, signal) {
+    return new Promise((resolve) => {
+      promise.then(resolve, resolve);
+      signal.addEventListener("abort", () => setTimeout(resolve, REDEMPTION_GRACE * 1000));
+    });
+  }
+
+  /** Return what fetchHandoffUrl gave, as a URL. The error never quotes it, because it may hold a code. */
+  function readLink(given, base) {
+    const text = typeof given === "string" || given instanceof URL ? String(given).trim() : "";
+    const badLink = new Failure("bad_link", "fetchHandoffUrl must give a handoff_uri, and nothing around it");
+    // A browser would take any other text, such as JSON with a link in it, for a relative URL.
+    if (!/^(https?:\/)?\//i.test(text)) throw badLink;
+    let link;
+    try {
+      link = new URL(text, base);
+    } catch {
+      throw badLink;
+    }
+    const isSecure = link.protocol === "https:" || link.protocol === base.protocol;
+    if (!isSecure || !link.pathname.endsWith("/session/handoff") || !link.searchParams.get("code")) throw badLink;
+    return link;
+  }
+
+  function checkPath(path) {
+    // Browsers read a backslash as a slash, and skip tabs and line breaks. So we let the browser resolve the path too.
+    const probe = "https://site.invalid";
+    const isLocal = typeof path === "string" && /^\/(?![/\\])/.test(path) && new URL(path, probe).origin === probe;
+    if (!isLocal) throw new TypeError("path must be a local path, such as /reports/");
+  }
+
+  /** Return a mount's options with their defaults, or throw a TypeError. */
+  function readOptions(element, { fetchHandoffUrl, title = "", path, autoHeight, onEvent, user, allow }) {
     if (!element?.append) throw new TypeError("HandoffEmbed.mount needs an element");
     if (typeof fetchHandoffUrl !== "function") throw new TypeError("fetchHandoffUrl must be a function");
-    if (path && (!/^\/(?![/\\])/.test(path) || new URL(path, base).origin !== base.origin)) {
-      throw new TypeError("path must be a local path, such as /reports/");
-    }
-    const frame = Object.assign(document.createElement("iframe"), { title });
-    Object.assign(frame.style, { display: "block", width: "100%", height: autoHeight ? "20rem" : "100%", border: "0" });
-    const self = { frame, fetchHandoffUrl, path, autoHeight, onEvent, state: null, url: "" };
-    frame.addEventListener("load", () => {
-      if (!self.url || self.url === "about:blank") return;
-      // A frame that was moved in the page, or put in late, has lost its address.
-      if (frame.contentDocument?.URL === "about:blank") return go(self, self.url);
-      self.saysEnded = false;
-      tell(frame, self.state || { handoff: "hello" });
-      if (self.state) return;
-      look();
-    });
-    element.append(frame);
-    if (mounts.push(self) === 1) [ticker, lastTick] = [setInterval(tick, 1000), Date.now()];
-    if (session?.who) {
-      land(self);
-      queueMicrotask(() => emit({ type: "ready" }, [self]));
-    } else {
-      if (stopped) [stopped, failures, notBefore] = [false, 0, 0];
-      look();
+    if (path) checkPath(path);
+    // Any two objects would be the same user once they were turned into strings.
+    if (!["string", "number"].includes(typeof (user ?? ""))) throw new TypeError("user must be a string");
+    const features = allow ?? DEFAULT_FEATURES;
+    const isFeature = (feature) => typeof feature === "string" && /^[a-z0-9-]+$/.test(feature);
+    if (!Array.isArray(features) || !features.every(isFeature)) {
+      throw new TypeError('allow must be a list of features, such as ["fullscreen"]');
     }
     return {
-      destroy() {
-        frame.remove();
-        mounts = mounts.filter((each) => each !== self);
-        if (mounts.length) return;
-        [session, stopped, failures, notBefore] = [null, false, 0, 0];
-        era++;
-        clearInterval(ticker);
-        giveUp();
-        dropHelper();
-      },
+      fetchHandoffUrl,
+      title,
+      path,
+      autoHeight: Boolean(autoHeight),
+      onEvent,
+      user: user?.toString(),
+      allow: [...features],
     };
-  };
-  window.HandoffEmbed = { mount };
+  }
+
+  // Several sites on one page
+
+  /** Return this script's address. */
+  function findScriptUrl() {
+    // A module has no currentScript, and import.meta is a syntax error in a classic script. Both are named in a stack.
+    const address = document.currentScript?.src || /https?:\/\/\S+?\/embed\.js/.exec(new Error().stack)?.[0];
+    if (!address) throw new Error("HandoffEmbed must be loaded from the site's own session/embed.js");
+    return new URL(address);
+  }
+
+  /** Return the loaded script that the option `site` names. */
+  function chooseScript(scripts, site) {
+    if (site === undefined || site === null) {
+      if (scripts.length > 1) console.warn("HandoffEmbed: several sites' scripts are loaded. Give mount the option site.");
+      return scripts[0];
+    }
+    let named = null;
+    try {
+      named = new URL(site);
+    } catch {
+      // It then matches no script.
+    }
+    const isOrigin = named?.pathname === "/";
+    const found = scripts.find(({ url }) => url && url.origin === named?.origin && (isOrigin || url.pathname === named.pathname));
+    if (!found) throw new TypeError(`site must be the URL or the origin of a loaded embed.js, and ${site} is neither`);
+    return found;
+  }
+
+  /**
+   * Add this site to the page's list of scripts, and set the global.
+   *
+   * The sites on one page may run different releases. So each brings its own code, and they share only this list.
+   */
+  function register(url) {
+    const key = Symbol.for("handoff_rp.scripts");
+    const earlier = window.HandoffEmbed;
+    let scripts = earlier?.[key];
+    if (!scripts) {
+      // The script of release 0.2.0 keeps no list. If it came first, it stays the one to use without `site`.
+      scripts = typeof earlier?.mount === "function" ? [{ url: null, mount: earlier.mount }] : [];
+      const mount = (element, options = {}) => chooseScript(scripts, options.site).mount(element, options);
+      window.HandoffEmbed = { mount, [key]: scripts };
+    }
+    const isLoaded = scripts.some((script) => script.url?.origin === url.origin && script.url.pathname === url.pathname);
+    if (isLoaded) return;
+    const site = new Site(url);
+    scripts.push({ url, mount: (element, options) => site.mount(element, options) });
+  }
+
+  register(findScriptUrl());
 })();
