@@ -63,8 +63,6 @@ HANDOFF_RP["LOCAL_GRANT"] = "example_project.member.rights"
 
 LOGIN_URL = "sign_in"
 LOGIN_REDIRECT_URL = "reports"
-# In a partner's frame the browser keeps only the session and CSRF cookies, so messages go in the session.
-MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
 REST_FRAMEWORK = {
     "DEFAULT_AUTHENTICATION_CLASSES": [
         "handoff_rp.authentication.AccessTokenAuthentication",

@@ -35,6 +35,8 @@ ACCOUNTS = {
         "Support agent", "Acts for the Acme analyst, but may not export.", acts_for="acme-analyst"
     ),
 }
+# For each account that has one, someone else in the same tenant.
+COLLEAGUES = {"acme-analyst": "acme-reviewer", "acme-reviewer": "acme-analyst", "support-agent": "acme-reviewer"}
 
 
 def private_key(name: str) -> str:

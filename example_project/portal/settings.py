@@ -12,6 +12,7 @@ INSTALLED_APPS = ["django.contrib.staticfiles", "example_project.portal"]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
     "example_project.portal.middleware.one_host",
+    "example_project.portal.middleware.name_the_browser",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
@@ -27,6 +28,7 @@ TEMPLATES = [
             "context_processors": [
                 "django.template.context_processors.request",
                 "django.contrib.messages.context_processors.messages",
+                "example_project.portal.sign_outs.context",
             ]
         },
     }
@@ -39,3 +41,4 @@ SESSION_ENGINE = "django.contrib.sessions.backends.cache"
 # Cookies ignore the port, and Reports also answers at 127.0.0.1.
 SESSION_COOKIE_NAME = "portal_session"
 CSRF_COOKIE_NAME = "portal_csrf"
+CSRF_FAILURE_VIEW = "example_project.portal.views.out_of_date"

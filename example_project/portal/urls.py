@@ -14,4 +14,6 @@ urlpatterns = [
     path("revoke", views.revoke, name="revoke"),
     path("leave", views.leave, name="leave"),
     path("sign-out", views.sign_out, name="sign_out"),
+    path("retry-sign-out", views.retry_sign_out, name="retry_sign_out"),
+    path("colleagues-link", views.colleagues_link, name="colleagues_link"),
 ]

@@ -1,5 +1,6 @@
 """The example project, started as ``make demo`` starts it and used in Chromium."""
 
+import http.client
 import json
 import os
 import pty
@@ -9,11 +10,14 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+import requests
 from playwright.sync_api import expect
 
+from tests.support.axe import violations
 from tests.support.servers import ROOT, Process, eventually, free_port, listening
 
 pytestmark = pytest.mark.slow
@@ -62,6 +66,57 @@ class Demo:
         return page
 
 
+class DemoWithOutages(Demo):
+    """The demo's servers, each started by itself, because ``make demo`` stops both when one of them stops."""
+
+    def __enter__(self):
+        prepared = self.run(sys.executable, "-c", "from example_project import demo; demo.prepare('unused')")
+        assert prepared.returncode == 0, prepared.stderr
+        self.process = self.serve("example_project.portal.settings", self.ports[1])
+        self.reports = None
+        return self
+
+    def __exit__(self, *error):
+        self.process.stop()
+        self.stop_reports()
+
+    def serve(self, settings, port):
+        command = [sys.executable, "-m", "django", "runserver", "--noreload", "--settings", settings, str(port)]
+        return Process(command, port, self.folder / f"{settings}.log", self.env | {"no_proxy": "localhost,127.0.0.1"})
+
+    def start_reports(self):
+        if self.reports is None:
+            self.reports = self.serve("example_project.settings", self.ports[0])
+
+    def stop_reports(self):
+        if self.reports is not None:
+            self.reports.stop()
+            self.reports = None
+
+    def restart_with_provider(self, **members):
+        """Change the demo's provider. The restart saves waiting for Reports to notice."""
+        self.stop_reports()
+        [provider] = json.loads((self.folder / "data" / "providers.json").read_text())["providers"]
+        changed = self.folder / "changed.json"
+        changed.write_text(json.dumps({"providers": [provider | members]}))
+        self.manage("handoff_providers", "import", str(changed))
+        self.start_reports()
+
+
+@pytest.fixture(scope="module")
+def servers(chromium_path, tmp_path_factory):
+    with DemoWithOutages(tmp_path_factory.mktemp("outages")) as running:
+        yield running
+        assert "Traceback" not in running.process.log()
+
+
+@pytest.fixture
+def shaky(servers):
+    """A demo whose Reports is running, and may be stopped."""
+    servers.start_reports()
+    return servers
+
+
 @pytest.fixture(scope="module")
 def demo(chromium_path, tmp_path_factory):
     with Demo(tmp_path_factory.mktemp("demo")) as running:
@@ -82,6 +137,45 @@ def expect_heading(page, text):
 def expect_signed_out(demo, page):
     page.goto(demo.acme)
     expect_heading(page, "You are not signed in")
+
+
+def expect_unfinished(page, names):
+    expect(page.get_by_role("alert")).to_contain_text(f"could not sign {names} out of Reports")
+    expect(page.get_by_role("main")).not_to_contain_text("is signed out")
+
+
+def retry(page):
+    with page.expect_navigation():
+        page.get_by_role("button", name="Retry the sign-out").click()
+
+
+def open_dashboard(demo, page):
+    """Return the frame with the list of reports, once it shows them."""
+    demo.press(page, "Open the dashboard")
+    frame = page.frame_locator("#reports iframe")
+    expect(frame.get_by_role("table")).to_be_visible()
+    return frame
+
+
+def session_cookies(page):
+    return [cookie for cookie in page.context.cookies() if cookie["name"] == "sessionid"]
+
+
+def statuses_with(demo, cookies):
+    """Return how Acme's reports answer each of these cookies, whether or not a browser still has it."""
+    host = demo.acme.removeprefix("http://")
+    statuses = []
+    for cookie in cookies:
+        connection = http.client.HTTPConnection("127.0.0.1", demo.ports[0], timeout=30)
+        with closing(connection):
+            connection.request("GET", "/", headers={"Host": host, "Cookie": f"sessionid={cookie['value']}"})
+            statuses.append(connection.getresponse().status)
+    return statuses
+
+
+def link_form(page):
+    """Return what the dashboard would post to /link, given any page of the portal."""
+    return {"csrfmiddlewaretoken": page.locator("[name=csrfmiddlewaretoken]").first.input_value()}
 
 
 def status_of_click(page, target):
@@ -139,14 +233,29 @@ def test_a_reviewer_may_approve_in_their_own_tenant_but_not_add(demo, new_page):
     assert page.goto(demo.acme + foreign).status == 404
 
 
-def test_another_account_is_asked_about_first(demo, page):
-    demo.press(page, "Open Reports as Acme reviewer")
+def test_a_colleagues_link_is_asked_about_first_and_its_session_ends_with_the_portals(demo, page):
+    demo.press(page, "Open a colleague's link")
     page.get_by_role("button", name="Switch account").click()
     expect_heading(page, "Acme reports")
     expect(page.get_by_role("banner")).to_contain_text("Acme reviewer")
+    demo.press(page, "Sign out")
+    expect(page.get_by_role("status")).to_contain_text("signed out")
+    expect_signed_out(demo, page)
 
 
-def test_each_tenant_has_a_session_of_its_own_on_its_host(demo, page):
+def test_a_change_of_person_signs_the_earlier_one_out_in_this_browser_only(demo, page, new_page):
+    elsewhere = demo.open_as(new_page(), "Acme analyst")
+    open_dashboard(demo, page)
+    cookies = session_cookies(page)
+    assert statuses_with(demo, cookies) == [200, 200]  # the tab's and the frames'
+    demo.open_as(page, "Acme reviewer")
+    expect(page.get_by_role("banner")).to_contain_text("Acme reviewer")
+    assert statuses_with(demo, cookies) == [302, 302]
+    elsewhere.reload()
+    expect_heading(elsewhere, "Acme reports")
+
+
+def test_each_tenant_has_a_host_of_its_own_and_signing_out_leaves_nobody_on_either(demo, page):
     page.goto(demo.globex)
     expect_heading(page, "You are not signed in")
     expect_heading(demo.open_as(page, "Globex analyst"), "Globex reports")
@@ -155,8 +264,11 @@ def test_each_tenant_has_a_session_of_its_own_on_its_host(demo, page):
     expect_heading(page, "Globex drafts")
     demo.press(page, "Call the API")
     assert {row["tenant_id"] for row in json.loads(page.locator("pre").inner_text())} == {"globex"}
-    page.goto(demo.acme)
-    expect_heading(page, "Acme reports")
+    demo.press(page, "Sign out everywhere")
+    expect(page.get_by_role("status")).to_contain_text("Globex analyst is signed out")
+    expect_signed_out(demo, page)
+    page.goto(demo.globex)
+    expect_heading(page, "You are not signed in")
 
 
 def test_the_api_gives_a_session_and_a_token_the_same_rows(demo, page, new_page):
@@ -253,11 +365,229 @@ def test_revoking_ends_the_token_and_its_session(demo, page):
     expect_signed_out(demo, page)
 
 
-def test_signing_out_of_the_portal_ends_the_session_by_back_channel(demo, page):
-    demo.press(page, "Sign out everywhere")
+@pytest.mark.parametrize("button", ["Sign out", "Sign out everywhere"])
+def test_signing_out_of_the_portal_ends_what_it_says(demo, page, new_page, button):
+    elsewhere = demo.open_as(new_page(), "Acme analyst")
+    everywhere = button == "Sign out everywhere"
+    demo.press(page, button)
     expect(page.get_by_role("status")).to_contain_text("back-channel logout")
+    assert ("other browsers have ended" in page.get_by_role("status").inner_text()) == everywhere
     expect_signed_out(demo, page)
+    elsewhere.reload()
+    expect_heading(elsewhere, "You are not signed in" if everywhere else "Acme reports")
     expect_heading(demo.open_as(page, "Acme analyst"), "Acme reports")
+
+
+def test_a_failed_sign_out_is_kept_through_retries_and_changes_of_person(shaky, new_page):
+    page, stranger = shaky.open_as(new_page(), "Acme analyst"), new_page()
+    left_open = page.context.new_page()
+    open_dashboard(shaky, left_open)
+    cookies = session_cookies(page)
+    shaky.stop_reports()
+
+    shaky.press(page, "Open Reports as Acme reviewer")
+    expect_unfinished(page, "Acme analyst")
+    expect(page.get_by_role("banner")).to_contain_text("Acme reviewer")
+    left_open.wait_for_url(shaky.portal + "/")
+    retry(page)
+    expect_unfinished(page, "Acme analyst")
+    shaky.press(page, "Open Reports as Globex analyst")
+    expect(page.get_by_role("banner")).to_contain_text("Globex analyst")
+    expect_unfinished(page, "Acme analyst")
+    stranger.goto(shaky.portal)
+    expect(stranger.get_by_role("alert")).to_have_count(0)
+
+    shaky.start_reports()
+    assert statuses_with(shaky, cookies) == [200, 200]
+    page.goto(shaky.portal + "/embed")
+    expect_unfinished(page, "Acme analyst")
+    expect(page.locator("iframe, a[href*='.localhost']")).to_have_count(0)
+    retry(page)
+    expect(page.get_by_role("status")).to_contain_text("Acme analyst is signed out of Reports")
+    expect(page.get_by_role("alert")).to_have_count(0)
+    expect(page.get_by_role("banner")).to_contain_text("Globex analyst")
+    assert statuses_with(shaky, cookies) == [302, 302]
+
+
+def test_the_next_handoff_first_finishes_a_failed_sign_out_everywhere(shaky, new_page):
+    page, elsewhere = (shaky.open_as(new_page(), "Acme analyst") for _ in range(2))
+    shaky.stop_reports()
+    shaky.press(page, "Leave the company")
+    expect(page.get_by_role("status")).to_contain_text("The call to Reports failed")
+    shaky.press(page, "Open the dashboard")
+    expect(page.get_by_role("alert")).to_contain_text("Reports cannot be reached")
+    shaky.press(page, "Sign out everywhere")
+    expect_unfinished(page, "Acme analyst")
+    expect(page.get_by_role("banner")).not_to_contain_text("Acme analyst")
+    shaky.start_reports()
+    shaky.open_as(page, "Acme reviewer")
+    expect(page.get_by_role("banner")).to_contain_text("Acme reviewer")
+    expect_signed_out(shaky, elsewhere)
+
+
+def test_a_sign_out_is_kept_when_its_answer_never_reaches_the_browser(shaky, new_page):
+    page = shaky.open_as(new_page(), "Acme analyst")
+    page.goto(shaky.portal)
+    cookies = page.context.cookies(shaky.portal)
+    shaky.stop_reports()
+    jar = {cookie["name"]: cookie["value"] for cookie in cookies}
+    with requests.Session() as lost:
+        lost.trust_env = False
+        lost.post(shaky.portal + "/sign-out", link_form(page), cookies=jar, allow_redirects=False, timeout=30)
+    page.reload()
+    expect_unfinished(page, "Acme analyst")
+
+
+def test_a_refused_sign_out_is_not_taken_for_done(shaky, new_page):
+    page, denied = (shaky.open_as(new_page(), name) for name in ("Acme analyst", "Globex analyst"))
+    try:
+        shaky.restart_with_provider(enabled=False)
+        for each in (page, denied):
+            shaky.press(each, "Sign out everywhere")
+            expect(each.get_by_role("status")).to_contain_text("answered HTTP 400")
+        expect_unfinished(page, "Acme analyst")
+        shaky.restart_with_provider(enabled=True, denied_subjects=["globex-analyst"])
+        retry(page)
+        expect(page.get_by_role("status")).to_contain_text("other browsers have ended too")
+        retry(denied)
+        expect(denied.get_by_role("status")).to_contain_text("Reports refused to sign them out of other browsers")
+        expect_heading(shaky.open_as(denied, "Acme reviewer"), "Acme reports")
+    finally:
+        shaky.restart_with_provider(enabled=True, denied_subjects=[])
+
+
+@pytest.mark.parametrize("reports_is", ["stopped", "silent to the browser"])
+def test_the_dashboard_signs_out_of_the_portal_when_the_frames_cannot(shaky, new_page, reports_is):
+    page = shaky.open_as(new_page(), "Acme analyst")
+    open_dashboard(shaky, page)
+    cookies = session_cookies(page)
+    if reports_is == "stopped":
+        shaky.stop_reports()
+    else:
+        page.route("**/session/embed", lambda route: None)
+    page.get_by_role("button", name="Sign out").click()
+    if reports_is == "stopped":
+        expect_unfinished(page, "Acme analyst")
+        shaky.start_reports()
+        retry(page)
+    expect(page.get_by_role("status")).to_contain_text("Acme analyst is signed out of Reports")
+    expect(page.get_by_role("banner")).not_to_contain_text("Acme analyst")
+    assert statuses_with(shaky, cookies) == [302, 302]
+
+
+def test_the_dashboards_sign_out_ends_the_frames_session_and_then_the_portals(demo, page):
+    open_dashboard(demo, page)
+    cookies, held_back = session_cookies(page), []
+    page.route("**/sign-out", lambda route: held_back.append(route))
+    with page.expect_request("**/sign-out"):
+        page.get_by_role("button", name="Sign out").click(no_wait_after=True)
+    eventually(lambda: page.context.cookies() and held_back, what="the portal's sign-out")
+    assert sorted(statuses_with(demo, cookies)) == [200, 302]  # only the tab's session is left
+    held_back[0].continue_()
+    expect(page.get_by_role("status")).to_contain_text("You are signed out of the portal")
+    assert statuses_with(demo, cookies) == [302, 302]
+
+
+def test_the_dashboards_menu_moves_the_frame_and_follows_it(demo, page):
+    frame, links = open_dashboard(demo, page), []
+    page.on("request", lambda request: request.url == demo.portal + "/link" and links.append(request))
+    current, history = page.locator("#menu [aria-current=page]"), page.evaluate("history.length")
+    expect(current).to_have_text("All reports")
+    page.get_by_role("button", name="Drafts").click()
+    expect_heading(frame, "Acme drafts")
+    expect(current).to_have_text("Drafts")
+    assert (links, page.evaluate("history.length")) == ([], history)
+    frame.get_by_role("link", name="All").click()
+    expect(current).to_have_text("All reports")
+
+
+def test_the_dashboard_names_its_user_to_the_script(demo, page):
+    page.goto(demo.portal)
+    recorder = "window.users = []; window.HandoffEmbed = {mount: (element, {user}) => users.push(user)};"
+    page.route("**/session/embed.js", lambda route: route.fulfill(body=recorder, content_type="text/javascript"))
+    page.goto(demo.portal + "/embed")
+    assert page.evaluate("users") == ["acme-analyst", "acme-analyst"]
+
+
+def test_the_link_route_serves_only_the_signed_in_person_and_never_redirects(demo, page):
+    def post(form):
+        answer = page.request.post(demo.portal + "/link", form=form, max_redirects=0)
+        assert "no-store" in answer.headers["cache-control"]
+        return answer
+
+    page.goto(demo.portal)
+    form = link_form(page)
+    assert page.request.get(demo.portal + "/link", max_redirects=0).status == 405
+    assert post({"code_challenge": ""}).status == 403
+    page.goto(post(form | {"account": "acme-reviewer", "sub": "acme-reviewer"}).json()["url"])
+    expect(page.get_by_role("banner")).to_contain_text("Acme analyst")
+    demo.open_as(page, "Acme reviewer")
+    assert post(form).status == 403  # from a page that the analyst left open
+    page.goto(demo.portal)
+    form = link_form(page)
+    demo.press(page, "Sign out")
+    expect(page.get_by_role("status")).to_contain_text("signed out")
+    assert post(form).status == 403
+
+
+def test_the_portal_holds_only_its_latest_tokens(demo, page):
+    page.goto(demo.portal)
+    for _ in range(12):
+        assert page.request.post(demo.portal + "/link", form=link_form(page)).ok
+    demo.press(page, "Revoke the tokens")
+    expect(page.get_by_role("status")).to_contain_text("Access tokens revoked: 10.")
+
+
+def test_the_dashboard_reports_the_status_of_a_failed_link_and_recovers(demo, page):
+    page.route("**/link", lambda route: route.fulfill(status=503, body="<h1>Back soon</h1>"), times=1)
+    open_dashboard(demo, page)
+    expect(page.locator("#events")).to_contain_text("error link_failed the portal answered HTTP 503")
+
+
+def expect_accessible(page_or_frame, scheme):
+    """Check that the page is painted in this scheme, and that axe-core finds nothing on it."""
+    page_or_frame.wait_for_load_state()
+    assert page_or_frame.evaluate("getComputedStyle(document.documentElement).colorScheme") == "light dark"
+    background = page_or_frame.evaluate("getComputedStyle(document.body).backgroundColor")
+    is_dark = max(int(channel) for channel in re.findall(r"\d+", background)) < 64
+    assert is_dark == (scheme == "dark"), page_or_frame.url
+    assert violations(page_or_frame) == [], page_or_frame.url
+
+
+def test_every_page_follows_the_colour_scheme_and_is_accessible(shaky, new_page):
+    page = new_page()
+
+    def check(heading):
+        expect_heading(page, heading)
+        for scheme in ("light", "dark"):
+            page.emulate_media(color_scheme=scheme)
+            for frame in page.frames:
+                if "/session/" not in frame.url:  # the script's hidden frames
+                    expect_accessible(frame, scheme)
+
+    page.goto(shaky.acme)
+    check("You are not signed in")
+    page.goto(shaky.portal)
+    check("Choose a demo account")
+    add(shaky.open_as(page, "Support agent"), "Seen in the dark").click()
+    expect(page.get_by_role("status")).to_contain_text("Added")
+    check("Acme reports")
+    page.get_by_role("link", name="Export").click()
+    check("Not allowed")
+    page.goto(shaky.acme + "/summary/")
+    check("Summary")
+    shaky.press(page, "Call the API")
+    check("The API's answer")
+    open_dashboard(shaky, page)
+    expect_heading(page.frame_locator("#summary iframe"), "Summary")
+    check("Dashboard")
+    shaky.stop_reports()
+    shaky.press(page, "Open Reports as Acme reviewer")
+    expect_unfinished(page, "Support agent")
+    check("Choose a demo account")
+    page.context.clear_cookies(name="portal_csrf")
+    page.get_by_role("button", name="Sign out", exact=True).click()
+    check("That page was out of date")
 
 
 def test_reports_works_in_the_portals_frame(demo, page):
@@ -271,12 +601,13 @@ def test_reports_works_in_the_portals_frame(demo, page):
     expect_heading(frame, "Not allowed")
 
     second_tab = page.context.new_page()
-    demo.press(second_tab, "Sign out everywhere")
-    expect(second_tab.get_by_role("status")).to_contain_text("signed out")
+    demo.press(second_tab, "Revoke the tokens")
+    expect(second_tab.get_by_role("status")).to_contain_text("revoked")
     frame.get_by_text("Back to the reports").click()
     expect_heading(frame, "Your session has ended")
     expect_heading(summary, "Your session has ended")
-    expect(page.get_by_role("listitem").first).to_have_text("expired")
+    expect(page.locator("#events")).to_contain_text("expired")
+    expect(page.locator("#menu [aria-current]")).to_have_count(0)
 
 
 def test_the_dashboard_binds_one_link_for_both_frames_and_lists_the_events(demo, new_page):
