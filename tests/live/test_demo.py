@@ -475,6 +475,18 @@ def test_the_dashboard_signs_out_of_the_portal_when_the_frames_cannot(shaky, new
     assert statuses_with(shaky, cookies) == [302, 302]
 
 
+def test_the_dashboard_says_that_reports_is_down_until_it_is_back(shaky, new_page):
+    page = shaky.open_as(new_page(), "Acme analyst")
+    frame = open_dashboard(shaky, page)  # the browser now has the script in its cache
+    shaky.stop_reports()
+    shaky.press(page, "Open the dashboard")
+    expect(page.locator("#events")).to_contain_text("error unreachable")
+    expect(page.get_by_role("alert")).to_contain_text("Reports cannot be reached")
+    shaky.start_reports()
+    expect_heading(frame, "Acme reports")
+    expect(page.get_by_role("alert")).to_have_count(0)
+
+
 def test_the_dashboards_sign_out_ends_the_frames_session_and_then_the_portals(demo, page):
     open_dashboard(demo, page)
     cookies, held_back = session_cookies(page), []
@@ -576,6 +588,8 @@ def test_every_page_follows_the_colour_scheme_and_is_accessible(shaky, new_page)
     check("Not allowed")
     page.goto(shaky.acme + "/summary/")
     check("Summary")
+    page.goto(shaky.portal)
+    check("Choose a demo account")
     shaky.press(page, "Call the API")
     check("The API's answer")
     open_dashboard(shaky, page)
