@@ -24,6 +24,11 @@ class Refusal(Exception):
         # True if it is the person who is refused, so that another sign-in would be refused too.
         self.is_final = False
 
+    @property
+    def is_temporary(self) -> bool:
+        """Return whether the cause is an outage or a rate limit, so that the same request may succeed later."""
+        return self.status == 429 or self.status >= 500
+
 
 class Unavailable(Refusal):
     """A refusal because something that we need, such as the database, has failed. The request may succeed later."""

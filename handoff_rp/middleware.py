@@ -169,7 +169,7 @@ def _after_view(request: HttpRequest, response: HttpResponseBase) -> HttpRespons
 def _run_jobs(jobs: list[Callable[[], object]]) -> None:
     for job in jobs:
         # The view has already run, so if a job fails, we log the failure and still send the view's response.
-        with audit.tolerating("a DPoP proof was not marked as used"):
+        with audit.tolerating("the work after a view failed, such as marking a DPoP proof as used"):
             job()
 
 

@@ -5,7 +5,19 @@ from importlib import import_module
 from handoff_rp import well_known_urls
 from handoff_rp.internal import extensions
 from handoff_rp.internal.http.routes import path
-from handoff_rp.views import backend, browser, check, embed, idp, introspection, oauth, published, redemption
+from handoff_rp.views import (
+    backend,
+    browser,
+    check,
+    embed,
+    idp,
+    introspection,
+    logout,
+    oauth,
+    published,
+    redemption,
+    switch,
+)
 
 app_name = "handoff_rp"
 urlpatterns = [
@@ -20,13 +32,13 @@ urlpatterns = [
     path("session/start", browser.start, "start"),
     path("session/handoff", browser.handoff, "handoff"),
     path("session/redeem", redemption.RedemptionView.as_view(), "redeem"),
-    path("session/switch", redemption.switch, "switch"),
+    path("session/switch", switch.switch, "switch"),
     path("session/error", browser.error, "error"),
     path("session/embed", embed.EmbedView.as_view(), "embed"),
     path(r"session/embed\.js", embed.script, "embed_script"),
     path(r"session/embed\.d\.ts", embed.types, "embed_types"),
     path("session/info", browser.InfoView.as_view(), "info"),
-    path("session/logout", browser.logout, "logout"),
+    path("session/logout", logout.logout, "logout"),
     path("providers/(?P<slug>[^/]+)/logout", idp.BackChannelLogoutView.as_view(), "provider_logout"),
     path("providers/(?P<slug>[^/]+)/events", idp.SecurityEventView.as_view(), "provider_events"),
 ]

@@ -17,6 +17,7 @@ from handoff_rp.models import HandoffSession
 #   "id"          the row's primary key.
 #   "exp"         the expiry time that we last set on the session cookie.
 #   "next"        the path that the user landed on after signing in.
+#   "challenges"  the ``code_challenge`` of the bound handoffs that signed this person in to this browser, if any.
 # If ORIGIN_RESOLVER is set, the dict has two more keys:
 #   "origin"      the only origin on which the session is valid, as chosen by ORIGIN_RESOLVER.
 #   "granted_at"  a copy of the row's ``granted_at``. A renewal changes the row's value, and the mismatch tells us to

@@ -2,28 +2,34 @@
 
 from urllib.parse import urlencode
 
-from django.conf import settings
-from django.contrib import auth
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
-from django.shortcuts import resolve_url
 from django.urls import reverse
+from django.utils.translation import gettext as _
 
 from handoff_rp.conf import config
 from handoff_rp.context import HandoffRequest
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
-from handoff_rp.internal.browser import cookies, expiry, frames, loading
-from handoff_rp.internal.http import callers, pages
+from handoff_rp.internal.browser import cookies, expiry, loading, status_pages
+from handoff_rp.internal.http import callers, pages, ways_on
 from handoff_rp.internal.http.api import ApiRequest, ApiView
-from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
-from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
+from handoff_rp.internal.http.routes import GET, Route, as_json, to_person, to_script
+from handoff_rp.internal.request_state import audit_context, state_of
 from handoff_rp.internal.sessions import binding, codes, languages, refusal_messages
 from handoff_rp.internal.text import origin
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
 
 
-@Route("start", GET, answer=to_person, before_view=expiry.answer_script)
+def _cannot_start(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
+    """Render the error page for ``start``. It must not link to LOGIN_URL, which may be the URL that has just failed."""
+    if refusal.is_temporary:
+        return to_person(request, refusal, description, restart_url=request.get_full_path())
+    way_on = ways_on.choose(request, state_of(request).error_page_ancestors, may_sign_in=False)
+    return to_person(request, refusal, description, way_on=way_on)
+
+
+@Route("start", GET, answer=_cannot_start, before_view=expiry.answer_script)
 def start(request: HttpRequest) -> HttpResponse:
     """Start a sign-in by redirecting the browser to the partner's site, with a PKCE challenge.
 
@@ -33,14 +39,18 @@ def start(request: HttpRequest) -> HttpResponse:
     provider = _provider_in_query(request)
     state_of(request).error_page_ancestors = _ancestors(provider)
     if provider is None or not provider.launch_url:
-        raise Refusal("invalid_request", "the provider is unknown or disabled, or has no launch_url")
+        refusal = Refusal("invalid_request", "the provider is unknown or disabled, or has no launch_url")
+        refusal.message = _(
+            "A sign-in cannot begin here. Go to your organization's portal, and open this site from there."
+        )
+        raise refusal
     is_from_this_site = request.META.get("HTTP_SEC_FETCH_SITE") not in ("cross-site", "same-site")
     language = languages.choose(request.GET.get("ui_locales", ""))
     new_binding = binding.begin(provider.slug, _next_path(request), here=is_from_this_site, language=language)
     query = urlencode({"code_challenge": new_binding.challenge, "code_challenge_method": "S256"})
     separator = "&" if "?" in provider.launch_url else "?"
     response = HttpResponseRedirect(provider.launch_url + separator + query)
-    is_in_partners_frame = frames.is_framed(request) and bool(provider.frame_ancestors)
+    is_in_partners_frame = callers.is_framed(request) and bool(provider.frame_ancestors)
     cookies.add_binding(request, response, new_binding, framed=is_in_partners_frame)
     return response
 
@@ -75,7 +85,13 @@ def _to_holder_of_code(request: HttpRequest, refusal: Refusal, description: str)
     The page's URL still contains a valid handoff code. A site's template could load a tracker that leaks that URL, so
     we use only our own template.
     """
-    return pages.isolated_page("error", "", request_id=audit_context(request).request_id)
+    return pages.isolated_page(
+        "error",
+        "",
+        request_id=audit_context(request).request_id,
+        is_outage=refusal.is_temporary,
+        way_on=ways_on.choose(request, ""),
+    )
 
 
 @Route("handoff", GET, answer=_to_holder_of_code)
@@ -95,6 +111,8 @@ def handoff(request: HttpRequest) -> HttpResponse:
         embed_url=reverse("handoff_rp:embed"),
         error_url=expiry.error_url(provider),
         restart_url=expiry.restart_url(provider),
+        way_on=ways_on.choose(request, _ancestors(provider)),
+        home_url=ways_on.home_url(request),
     )
 
 
@@ -102,27 +120,17 @@ def handoff(request: HttpRequest) -> HttpResponse:
 def error(request: HandoffRequest) -> HttpResponse:
     """Show an error page for a failed handoff, naming the user who is still signed in, if there is one."""
     provider = _provider_in_query(request)
-    current = request.handoff
-    landing_path = request.session[HANDOFF_KEY]["next"] if current else ""
-    if current and "request" not in request.GET:
+    signed_in = status_pages.who_is_signed_in(request)
+    if signed_in and not signed_in.needs_new_tab and "request" not in request.GET:
         # After a failed sign-in, our script opens this error page with the query parameter ``request``. Here that
         # parameter is missing and the user is signed in, so nothing has failed. The user has only reopened a used
         # sign-in link, by pressing Back or reloading. So we send them to the page that they landed on after signing in.
-        return pages.see_other(landing_path)
+        return pages.see_other(signed_in.continue_url)
     request_id = request.GET.get("request", "")
     if not audit.REQUEST_ID.fullmatch(request_id):
         request_id = ""
-    return pages.page(
-        request,
-        "error",
-        _ancestors(provider),
-        with_request=True,
-        restart_url=expiry.restart_url(provider),
-        request_id=request_id,
-        message=refusal_messages.find(request_id).message,
-        current=current.name or current.email or current.subject,
-        continue_url=landing_path,
-    )
+    explanation = refusal_messages.find(request_id)
+    return status_pages.sign_in_failed(request, provider, _ancestors(provider), request_id, explanation)
 
 
 class InfoView(ApiView):
@@ -135,20 +143,3 @@ class InfoView(ApiView):
         if record is None or not request.http_request.handoff:
             return as_json({"error": "login_required"}, 401)
         return as_json({claim: record.token.claims[claim] for claim in ("sub", "tenant_id", "perms", "exp")})
-
-
-@Route("logout", POST, answer=to_person, csrf=True)
-def logout(request: HttpRequest) -> HttpResponse:
-    """Log the person out. Then redirect to LOGOUT_REDIRECT_URL, or say that they are signed out."""
-    auth.logout(request)
-    ancestors = frames.session_ancestors(request)
-    if not ancestors:
-        last_record = expiry.last_record_in_frame(request)
-        ancestors = last_record.frame_ancestors if last_record else ""
-    # We follow LOGOUT_REDIRECT_URL only outside a partner's iframe. A partner may frame the site's ordinary pages only
-    # during a handoff session. That session has now ended, so the browser would refuse to show those pages in the
-    # iframe.
-    if settings.LOGOUT_REDIRECT_URL and not ancestors:
-        return pages.see_other(resolve_url(settings.LOGOUT_REDIRECT_URL))
-    provider = expiry.provider_of_session(request) or expiry.provider_of_frame(request)
-    return pages.page(request, "signed_out", ancestors, with_request=True, restart_url=expiry.restart_url(provider))

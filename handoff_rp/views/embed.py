@@ -12,7 +12,7 @@ from handoff_rp.conf import config
 from handoff_rp.errors import Refusal
 from handoff_rp.internal.browser import cookies, previous_session
 from handoff_rp.internal.browser.previous_session import PreviousSession
-from handoff_rp.internal.http import callers, pages
+from handoff_rp.internal.http import callers, pages, ways_on
 from handoff_rp.internal.http.api import ApiRequest, ApiView
 from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_script
 from handoff_rp.internal.sessions import binding, codes, records, refusal_messages
@@ -27,22 +27,18 @@ _MAX_ORIGIN_LENGTH = 300
 @Route("embed_script", GET)
 def script(request: HttpRequest) -> HttpResponse:
     """Serve ``embed.js``, the script that partners load on their pages to show this site in an iframe."""
-    return _public_file("embed.js", "text/javascript")
-
-
-@Route("embed_types", GET)
-def types(request: HttpRequest) -> HttpResponse:
-    """Serve the TypeScript declarations of ``embed.js``, as plain text so that a browser shows them."""
-    return _public_file("embed.d.ts", "text/plain")
-
-
-def _public_file(name: str, media_type: str) -> HttpResponse:
     headers = {
         "Cache-Control": "public, max-age=300",
         "Access-Control-Allow-Origin": "*",
         "Cross-Origin-Resource-Policy": "cross-origin",
     }
-    return HttpResponse(_read_static(name), content_type=f"{media_type}; charset=utf-8", headers=headers)
+    return HttpResponse(_read_static("embed.js"), content_type="text/javascript; charset=utf-8", headers=headers)
+
+
+@Route("embed_types", GET)
+def types(request: HttpRequest) -> HttpResponse:
+    """Serve the TypeScript declarations of ``embed.js``, as plain text so that a browser shows them."""
+    return HttpResponse(_read_static("embed.d.ts"), content_type="text/plain; charset=utf-8")
 
 
 @cache
@@ -67,7 +63,7 @@ class EmbedView(ApiView):
         say which partner it comes from, so we cannot look up that partner's allowed origins. We therefore let any
         origin frame the page. That is safe, because the page shows no user data.
         """
-        return pages.isolated_page("embed", "*", with_script=True)
+        return pages.isolated_page("embed", "*", with_script=True, home_url=ways_on.home_url(request.http_request))
 
     def post(self, request: ApiRequest) -> HttpResponse:
         """Answer a JSON request from the JavaScript that this package runs in the browser.

@@ -1,31 +1,22 @@
-"""Views that redeem a handoff code for a session, and ask for confirmation before replacing a signed-in user."""
+"""The view that redeems a handoff code for a session."""
 
-import secrets
+from functools import partial
 from typing import Any
 
-from django.conf import settings
-from django.http import HttpRequest, HttpResponse
-from django.shortcuts import resolve_url
+from django.http import HttpResponse
 from django.urls import reverse
-from django.utils.translation import gettext as _
 
 from handoff_rp.conf import config
-from handoff_rp.context import Handoff, HandoffRequest
+from handoff_rp.context import HandoffRequest
 from handoff_rp.errors import Refusal
-from handoff_rp.internal.browser import cookies, expiry, frames, previous_session, signing_in
-from handoff_rp.internal.http import callers, pages, parsers
+from handoff_rp.internal.browser import cookies, previous_session, signing_in
+from handoff_rp.internal.http import callers, parsers
 from handoff_rp.internal.http.api import ApiRequest, ApiView
-from handoff_rp.internal.http.routes import GET, POST, Route, as_json, to_person, to_script
-from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context, state_of
+from handoff_rp.internal.http.routes import POST, Route, as_json, to_script
+from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context
 from handoff_rp.internal.sessions import codes, redemption, refusal_messages
 from handoff_rp.internal.store import rates
-
-# If a handoff arrives while a different user is signed in, we ask that user whether to switch accounts. Until they
-# answer, we keep the new sign-in under this key in ``request.session``.
-_PENDING_KEY = "_handoff_pending"
-# The page that confirms an account switch truncates names to this many characters, because names come from the partner
-# and can be long.
-_MAX_LABEL = 100
+from handoff_rp.views import switch
 
 
 class RedemptionParser(parsers.JSONParser):
@@ -54,9 +45,12 @@ class RedemptionView(ApiView):
         ):
             posted = _posted_members(request)
             browser = _describe_browser(http_request, posted)
-            redeemed, record = redemption.redeem(posted.get("code"), browser)
+            try:
+                redeemed, record = redemption.redeem(posted.get("code"), browser)
+            except redemption.AlreadySignedIn:
+                return as_json({"redirect": http_request.session[HANDOFF_KEY]["next"]})
             if record is None:
-                _keep_for_switch_page(http_request, redeemed, browser.by_script)
+                switch.ask_later(http_request, redeemed, browser.by_script)
                 return as_json({"redirect": reverse("handoff_rp:switch")})
         response = as_json({"redirect": redeemed.next})
         signing_in.login(http_request, response, record, redeemed, by_script=browser.by_script, renews=browser.renews)
@@ -85,6 +79,7 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
         handoff=request.handoff,
         user_agent=request.META.get("HTTP_USER_AGENT", ""),
         cookies=request.COOKIES,
+        used_challenges=partial(signing_in.used_challenges, request),
         page_provider=posted.get("provider"),
         framed=framed,
         origin=request.META["HTTP_ORIGIN"],
@@ -92,76 +87,3 @@ def _describe_browser(request: HandoffRequest, posted: dict[str, Any]) -> redemp
         renews=by_script and posted["embed"] == "renew",
         current_session=previous.record if previous else None,
     )
-
-
-def _keep_for_switch_page(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
-    """Save a new sign-in in the current user's Django session, while we ask that user whether to switch accounts.
-
-    The saved data includes the names of the new account and of its partner, for the confirmation page to show.
-    """
-    person = redeemed.code.token.handoff
-    request.session[_PENDING_KEY] = {
-        "key": redemption.postpone(redeemed),
-        # A random id that the "switch accounts?" form must post back. If the browser opens a second sign-in link, this
-        # id changes. So submitting the form for the first link cannot sign the user in to the second link's account.
-        "question": secrets.token_hex(16),
-        "ancestors": redeemed.frame_ancestors,
-        "person": _label(person),
-        "email": person.email[:_MAX_LABEL] if person.name else "",
-        "provider": str(redeemed.provider),
-        "by_script": by_script,
-    }
-
-
-def _label(person: Handoff) -> str:
-    """Return a person's name for the account switch page, such as "Ann" or "Bob, acting for Ann"."""
-    name = (person.name or person.email or str(person.subject))[:_MAX_LABEL]
-    if not person.actor:
-        return name
-    actor = person.actor.partition(":")[2][:_MAX_LABEL]
-    return _("%(actor)s, acting for %(name)s") % {"actor": actor, "name": name}
-
-
-@Route("switch", GET + POST, "redemption_refused", to_person, csrf=True)
-def switch(request: HandoffRequest) -> HttpResponse:
-    """Ask a signed-in user whether to switch to the account that a new handoff is for, and act on the answer."""
-    pending = request.session.get(_PENDING_KEY)
-    home = request.session.get(HANDOFF_KEY, {}).get("next") or resolve_url(settings.LOGIN_REDIRECT_URL)
-    ancestors = frames.session_ancestors(request)
-    state_of(request).error_page_ancestors = ancestors
-    if not request.user.is_authenticated:
-        provider = expiry.provider_of_session(request) if ancestors else expiry.provider_of_frame(request)
-        return pages.see_other(expiry.error_url(provider))
-    if not pending:
-        return pages.see_other(home)
-    if request.method != "POST":
-        return _switch_page(request, pending)
-    if request.POST.get("question") != pending["question"]:
-        # The user submitted an outdated form: their browser has since opened another sign-in link, perhaps for a
-        # different account. So we ask again whether to switch accounts, this time for the newer link.
-        return pages.see_other(reverse("handoff_rp:switch"))
-    del request.session[_PENDING_KEY]
-    if request.POST.get("answer") != "switch":
-        return pages.see_other(home)
-    return _switch_account(request, pending)
-
-
-def _switch_page(request: HandoffRequest, pending: dict[str, Any]) -> HttpResponse:
-    return pages.form_page(
-        request,
-        "switch",
-        pending["ancestors"],
-        current=_label(request.handoff) if request.handoff else request.user.get_username(),
-        question=pending["question"],
-        person=pending["person"],
-        email=pending["email"],
-        provider=pending["provider"],
-    )
-
-
-def _switch_account(request: HttpRequest, pending: dict[str, Any]) -> HttpResponse:
-    redeemed = redemption.resume(pending["key"], framed=bool(pending["ancestors"]))
-    record = redemption.start_session(redeemed)
-    response = pages.see_other(redeemed.next)
-    signing_in.login(request, response, record, redeemed, by_script=pending.get("by_script", False))
-    return response

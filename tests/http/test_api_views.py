@@ -9,7 +9,7 @@ from handoff_rp import urls
 from handoff_rp.internal.http.api import ApiView
 from tests.support.clients import Https
 
-PAGES = {"start", "handoff", "switch", "error", "logout", "authorize", "grants", "embed_script"}
+PAGES = {"start", "handoff", "switch", "error", "logout", "authorize", "grants", "embed_script", "embed_types"}
 
 
 @pytest.mark.parametrize("pattern", urls.urlpatterns, ids=lambda pattern: pattern.name)

@@ -118,6 +118,16 @@ def set_language(response: HttpResponseBase, language: str) -> None:
     )
 
 
+def keep_language_from_script(request: HttpRequest, response: HttpResponseBase) -> None:
+    """Let the language cookie work in a partner's frame, if a script in that frame has posted to ``set_language``.
+
+    That view does not load the session, so all we know is that this browser has had a session in a frame here.
+    """
+    is_from_script = request.META.get("HTTP_SEC_FETCH_DEST") == "empty"
+    if is_from_script and settings.LANGUAGE_COOKIE_NAME in response.cookies:
+        cookie_jar.override(response.cookies, settings.LANGUAGE_COOKIE_NAME, cookie_jar.for_frame())
+
+
 def add_binding(request: HttpRequest, response: HttpResponse, new: binding.Binding, *, framed: bool) -> None:
     """Set a "binding" cookie, which will later prove that this browser started the handoff.
 

@@ -14,9 +14,9 @@ from django.urls import reverse
 
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import revocation
-from handoff_rp.internal.browser import frame_cookie, frames, loading
+from handoff_rp.internal.browser import frame_cookie, loading
 from handoff_rp.internal.browser.frame_cookie import LastSession
-from handoff_rp.internal.http import pages, private_pages
+from handoff_rp.internal.http import callers, pages, private_pages
 from handoff_rp.internal.http.routes import route_of_request
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.trust import registry
@@ -33,7 +33,7 @@ def has_had_framed_session(request: HttpRequest) -> bool:
 
     This makes no database query.
     """
-    return frames.is_framed(request) and frame_cookie.NAME in request.COOKIES
+    return callers.is_framed(request) and frame_cookie.NAME in request.COOKIES
 
 
 def answer_frame(request: HttpRequest, response: HttpResponseBase) -> HttpResponseBase:
@@ -187,7 +187,7 @@ def last_record_in_frame(request: HttpRequest) -> HandoffSession | None:
 
     Return None if the request does not come from an iframe, or if no cookie identifies that iframe's session.
     """
-    last = frame_cookie.last_session(request) if frames.is_framed(request) else None
+    last = frame_cookie.last_session(request) if callers.is_framed(request) else None
     return last.record if last else None
 
 

@@ -10,7 +10,7 @@ import weakref
 from django.http import HttpRequest, HttpResponseBase
 from django.utils.cache import patch_vary_headers
 
-from handoff_rp.internal.browser import cookies, expiry, frames, replaced_keys, request_attributes
+from handoff_rp.internal.browser import cookies, expiry, frame_cookie, frames, replaced_keys, request_attributes
 from handoff_rp.internal.http import private_pages
 from handoff_rp.internal.http.routes import route_of_request
 from handoff_rp.internal.request_state import current_request, state_of
@@ -79,6 +79,8 @@ def finish(request: HttpRequest, response: HttpResponseBase) -> None:
         private_pages.add_header(request, response)
         _set_frame_policy(request, response)
         cookies.protect(request, response)
+    elif frame_cookie.NAME in request.COOKIES:
+        cookies.keep_language_from_script(request, response)
     state.finished_response = weakref.ref(response)
 
 
@@ -88,19 +90,11 @@ def _set_frame_policy(request: HttpRequest, response: HttpResponseBase) -> None:
         # The session cookie decides which partner may frame this response. Without ``Vary: Cookie``, a cache could
         # serve one partner's ``frame-ancestors`` directive to another partner's iframe.
         patch_vary_headers(response, ["Cookie"])
-        if not _has_own_policy(request, response):
+        # Our own views have already decided who may frame their responses.
+        if route_of_request(request) is None:
             frames.allow(request, response, ancestors)
     elif state_of(request).may_be_in_partners_frame and not getattr(response, "xframe_options_exempt", False):
         # The iframe has no handoff session, so this response does not allow the partner to frame it. Once the iframe
         # has signed in, a cached copy of this response would still be blocked. Signing in changes the cookies, so
         # ``Vary: Cookie`` stops a cache from serving that copy.
         patch_vary_headers(response, ["Cookie"])
-
-
-def _has_own_policy(request: HttpRequest, response: HttpResponseBase) -> bool:
-    """Return whether one of our own views built the response, and so has already decided who may frame it."""
-    route = route_of_request(request)
-    if route is None:
-        return False
-    is_djangos_csrf_page = route.csrf and response.status_code == 403 and "Content-Security-Policy" not in response
-    return not is_djangos_csrf_page

@@ -12,6 +12,7 @@ from handoff_rp.errors import Unavailable
 from handoff_rp.internal import audit
 from handoff_rp.internal.browser import frame_cookie, loading
 from handoff_rp.internal.host import responses, site_settings
+from handoff_rp.internal.http import callers
 from handoff_rp.internal.http.before_middleware import HANDOFF_PATH_ENDINGS
 from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.request_state import state_of
@@ -26,14 +27,9 @@ _HAS_DEFAULT_OPTIONS = "handoff_has_default_frame_options"
 _ANCESTORS_DIRECTIVE = re.compile(r"(?:^|(?<=[;,]))\s*frame-ancestors\b([^;,]*);?", re.IGNORECASE)
 
 
-def is_framed(request: HttpRequest) -> bool:
-    """Return whether the Sec-Fetch-Dest header says that the browser is loading this page into a frame or iframe."""
-    return request.META.get("HTTP_SEC_FETCH_DEST") in ("iframe", "frame")
-
-
 def may_be_in_partners_frame(request: HttpRequest) -> bool:
     """Return whether the request's headers suggest that it may come from an iframe on a partner's page."""
-    if not is_framed(request):
+    if not callers.is_framed(request):
         return False
     if frame_cookie.NAME in request.COOKIES:
         return True
@@ -175,7 +171,7 @@ def withhold_conditions_early(request: HttpRequest) -> None:
     normally removes the headers. But HandoffMiddleware never runs if a middleware that is listed before it answers from
     a cache. So this function runs as soon as the request reaches SessionMiddleware.
     """
-    if frame_cookie.NAME in request.COOKIES and is_framed(request):
+    if frame_cookie.NAME in request.COOKIES and callers.is_framed(request):
         _withhold_conditions(request)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
+from importlib import import_module
 from typing import Any
 
 from django.conf import settings
@@ -9,6 +10,7 @@ from django.contrib import auth
 from django.contrib.auth.models import AnonymousUser
 from django.core.exceptions import PermissionDenied
 from django.http import HttpRequest, HttpResponseBase
+from django.middleware.csrf import rotate_token
 from django.utils.translation import gettext as _
 
 from handoff_rp.conf import MAX_SESSION_LIFE, config
@@ -23,6 +25,9 @@ from handoff_rp.internal.sessions import codes, records
 from handoff_rp.internal.sessions.redemption import Redemption
 from handoff_rp.internal.users import user_permissions
 from handoff_rp.models import HandoffSession
+
+# A session remembers this many of the challenges that began it, one for each tab in which Back may come to them again.
+_MAX_CHALLENGES = 5
 
 
 @dataclass(frozen=True)
@@ -65,13 +70,38 @@ def login(
     _end_previous_record(request, previous, record, renews=renews)
     if HANDOFF_KEY in request.session:
         replaced_keys.remember(request, may_repeat=is_same_person)
-    _start_django_session(request, record, redemption, inheritance.data)
+    challenges = used_challenges(request) if is_same_person else []
+    if redemption.code.options.code_challenge and not by_script:
+        challenges = [*challenges, redemption.code.options.code_challenge][-_MAX_CHALLENGES:]
+    _start_django_session(request, record, redemption, inheritance.data, challenges)
     _log_user_in(request, record, inheritance.csrf_secret)
     audit.record("session_started", **audit.token_fields(record.token))
     _set_cookies(request, response, record, by_script=by_script)
     # The person may have chosen another language since they signed in, and a renewal must not undo that.
     if not (renews and is_same_person):
         cookies.set_language(response, redemption.code.options.language)
+
+
+def rejoin(request: HttpRequest, response: HttpResponseBase, session_key: str, *, by_script: bool) -> bool:
+    """Set the cookies of a session that has just started once more, because the browser may have dropped them.
+
+    Return False, and change nothing, if that session has already ended.
+    """
+    session = import_module(settings.SESSION_ENGINE).SessionStore(session_key)
+    record = session_state_of(session).record if HANDOFF_KEY in session else None
+    if record is None:
+        return False
+    session_state_of(session).request = request
+    request.session = session
+    rotate_token(request)
+    _set_cookies(request, response, record, by_script=by_script)
+    return True
+
+
+def used_challenges(request: HttpRequest) -> list[str]:
+    """Return the ``code_challenge`` of each of the last few bound handoffs that signed the session's person in here."""
+    challenges: list[str] = request.session.get(HANDOFF_KEY, {}).get("challenges", [])
+    return challenges
 
 
 def _inherit(
@@ -97,18 +127,22 @@ def _end_previous_record(
 ) -> None:
     """End the browser's previous HandoffSession, which the new session replaces.
 
-    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, end the
-    new session too and raise a Refusal.
+    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, discard
+    the new one and raise a Refusal.
     """
     earlier_record = previous.record if previous else loading.loaded_record(request)
     came_before_logout = earlier_record is not None and records.replace(earlier_record, record)
     if renews and (previous is None or not came_before_logout):
-        revocation.end_sessions([record], "logout")
+        records.discard(record)
         raise codes.invalid("the session that it was to renew has just been ended")
 
 
 def _start_django_session(
-    request: HttpRequest, record: HandoffSession, redemption: Redemption, inherited_data: dict[str, Any]
+    request: HttpRequest,
+    record: HandoffSession,
+    redemption: Redemption,
+    inherited_data: dict[str, Any],
+    challenges: list[str],
 ) -> None:
     """Replace the request's Django session with a new session that refers to the HandoffSession row, and save it.
 
@@ -118,6 +152,8 @@ def _start_django_session(
     session = request.session
     user = record.user
     pointer = {"id": record.pk, "exp": record.expires_at, "next": redemption.next}
+    if challenges:
+        pointer["challenges"] = challenges
     origin = ""
     if config().origin_resolver:
         origin = redemption.origin

@@ -189,3 +189,8 @@ def _certificate_header(request: HttpRequest) -> certificates.Header | None:
         # RFC 9440 sends the rest of the certificate chain in a second header, Client-Cert-Chain.
         return certificates.Header(value, request.META.get("HTTP_CLIENT_CERT_CHAIN", ""))
     return certificates.Header(value)
+
+
+def is_framed(request: HttpRequest) -> bool:
+    """Return whether the Sec-Fetch-Dest header says that the browser is loading this page into a frame or iframe."""
+    return request.META.get("HTTP_SEC_FETCH_DEST") in ("iframe", "frame")

@@ -6,6 +6,7 @@ import secrets
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,15 +15,19 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.middleware.csrf import get_token
 from django.shortcuts import resolve_url
 from django.template import Context, Engine, TemplateDoesNotExist
-from django.template.loader import render_to_string
+from django.template.loader import get_template
 from django.urls import NoReverseMatch
+from django.utils import translation
 from django.utils.encoding import iri_to_uri
 from django.utils.safestring import SafeString, mark_safe
 
 from handoff_rp.internal.host import responses
+from handoff_rp.internal.http import ways_on
 from handoff_rp.internal.state import follows_settings
 
 _TEMPLATES = files("handoff_rp") / "templates"
+# If this text is translated, we take it that the others are too.
+_SAMPLE_TEXT = "We could not sign you in"
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
     # the page, those hashes no longer match. So the policy also allows both by a nonce.
     nonce = secrets.token_urlsafe(16)
     style = _inline("page.css")
-    context.update(style=style.text, ancestors=ancestors, handoff_nonce=nonce)
+    context.update(_language_context(text_language()), style=style.text, ancestors=ancestors, handoff_nonce=nonce)
     directives = ["default-src 'none'"]
     if with_script:
         script = _inline(f"{name}.js")
@@ -70,13 +75,24 @@ def page(
     If ``with_request`` is true, the site's context processors run. They may query the database, so leave
     ``with_request`` false for a page that must work during a database outage.
     """
-    template = f"handoff_rp/{name}.html"
-    context = {"style": _inline("page.css").text, "ancestors": ancestors, **context}
+    template_name = f"handoff_rp/{name}.html"
+    context = {
+        "style": _inline("page.css").text,
+        "ancestors": ancestors,
+        "way_on": ways_on.choose(request, ancestors),
+        **_language_context(text_language()),
+        **context,
+    }
     try:
-        html: str = render_to_string(template, context, request if with_request else None)
+        template: Any = get_template(template_name)
     except TemplateDoesNotExist:
         # None of the site's template engines searches app directories (``APP_DIRS``), so we use our own engine.
-        html = _own_engine().get_template(template).render(Context(context))
+        html = _own_engine().get_template(template_name).render(Context(context))
+    else:
+        if not _is_our_file(template):
+            # The site has written this page's text, and may well have it in languages that we lack.
+            context.update(_language_context(_active_language()))
+        html = template.render(context, request if with_request else None)
     return _respond(html, "object-src 'none'", ancestors)
 
 
@@ -87,6 +103,35 @@ def form_page(request: HttpRequest, name: str, ancestors: str = "", **context: A
     # null`` with a form, and Django's CSRF check rejects that origin. So a page with a form uses ``same-origin``.
     response["Referrer-Policy"] = "same-origin"
     return response
+
+
+def text_language() -> str:
+    """Return the language in which our pages come out.
+
+    That is not always the active one. For a language that has no translation of our texts, Django falls back on
+    LANGUAGE_CODE, and then on the English that they are written in.
+    """
+    active = _active_language()
+    sample = translation.gettext(_SAMPLE_TEXT)
+    if sample == _SAMPLE_TEXT:
+        return active if active.partition("-")[0] == "en" else "en"
+    with translation.override(settings.LANGUAGE_CODE):
+        is_in_default_language = translation.gettext(_SAMPLE_TEXT) == sample
+    return settings.LANGUAGE_CODE if is_in_default_language else active
+
+
+def _active_language() -> str:
+    return translation.get_language() or settings.LANGUAGE_CODE
+
+
+def _language_context(language: str) -> dict[str, str]:
+    is_right_to_left = language.partition("-")[0] in settings.LANGUAGES_BIDI
+    return {"text_language": language, "text_direction": "rtl" if is_right_to_left else "ltr"}
+
+
+def _is_our_file(template: Any) -> bool:
+    origin = getattr(template, "origin", None)
+    return Path(getattr(origin, "name", "")).is_relative_to(str(files("handoff_rp")))
 
 
 def see_other(url: str) -> HttpResponse:

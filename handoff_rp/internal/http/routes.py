@@ -19,7 +19,7 @@ from django.middleware.csrf import CsrfViewMiddleware
 from django.urls import URLPattern, re_path
 from django.utils.decorators import decorator_from_middleware
 from django.utils.module_loading import import_string
-from django.views.decorators.csrf import csrf_exempt
+from django.views.decorators.csrf import csrf_exempt, ensure_csrf_cookie
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 
 from handoff_rp.errors import Refusal, Unavailable
@@ -33,6 +33,7 @@ from handoff_rp.internal.store import outage_errors
 View = Callable[..., HttpResponseBase]
 GET = ("GET", "HEAD")
 POST = ("POST",)
+_CSRF_MIDDLEWARE = "django.middleware.csrf.CsrfViewMiddleware"
 # The characters that RFC 6749 section 5.2 does not allow in an ``error_description``.
 _NOT_IN_DESCRIPTION = re.compile(r"[^ !#-\[\]-~]")
 
@@ -55,15 +56,19 @@ def to_script(request: HttpRequest, refusal: Refusal, description: str) -> HttpR
     return as_json({"error": refusal.error})
 
 
-def to_person(request: HttpRequest, refusal: Refusal, description: str) -> HttpResponse:
-    """Render a Refusal as our HTML error page.
+def to_person(request: HttpRequest, refusal: Refusal, description: str, **context: Any) -> HttpResponse:
+    """Render a Refusal as our HTML error page, without the database. ``context`` replaces the template's variables.
 
     The request may come from a partner's iframe, so the page's headers allow that partner to frame it. Otherwise the
     user would see only the browser's "refused to connect" message.
     """
     ancestors = state_of(request).error_page_ancestors
-    request_id = audit_context(request).request_id
-    return pages.page(request, "error", ancestors, request_id=request_id, message=refusal.message)
+    usual_context: dict[str, Any] = {
+        "request_id": audit_context(request).request_id,
+        "message": refusal.message,
+        "is_outage": refusal.is_temporary,
+    }
+    return pages.page(request, "error", ancestors, **(usual_context | context))
 
 
 @dataclass(frozen=True)
@@ -83,11 +88,17 @@ class Route:
     answer: Callable[[HttpRequest, Refusal, str], HttpResponse] = to_partner
     # Whether a POST must have an Origin header that names this site.
     same_origin: bool = False
-    # Whether a POST needs Django's CSRF token.
-    csrf: bool = False
+    # If this is set, a POST needs Django's CSRF token, and this view answers one that fails the check. That is nearly
+    # always a form in an older tab, because each sign-in replaces the token.
+    stale_form: View | None = None
     # An optional hook that is called before the HTTP method is checked. If the hook returns a response, the view does
     # not run.
-    before_view: Callable[[HttpRequest], HttpResponse | None] | None = None
+    before_view: Callable[[HttpRequest], HttpResponseBase | None] | None = None
+
+    @property
+    def csrf(self) -> bool:
+        """Return whether a POST needs Django's CSRF token."""
+        return self.stale_form is not None
 
     def __call__(self, view: View) -> View:
         @wraps(view)
@@ -120,13 +131,13 @@ class Route:
             refusal = self.guard(request)
             if refusal is not None:
                 return refusal
-        if self.csrf:
-            view = _csrf_protected(view)
+        if self.stale_form:
+            view = _csrf_protected(view, self.stale_form)
         response = view(request, **arguments)
         _save_session(request)
         return response
 
-    def guard(self, request: HttpRequest) -> HttpResponse | None:
+    def guard(self, request: HttpRequest) -> HttpResponseBase | None:
         """Check the request before the view runs. Return a response to send instead of running the view, or None."""
         state_of(request).is_guarded = True
         _hide_form_from_reports(request)
@@ -145,9 +156,9 @@ class Route:
                 raise Refusal("invalid_request", "wrong method", 405, {"Allow": ", ".join(self.methods)})
             if request.method == "POST":
                 self._check_post(request)
-        except Refusal as refusal:
+        except Exception as error:
             with audit.using(audit_context(request)):
-                return self.refuse(request, refusal)
+                return self.handle(request, error)
         return None
 
     def _check_post(self, request: HttpRequest) -> None:
@@ -272,16 +283,42 @@ def _add_standard_headers(request: HttpRequest, response: HttpResponseBase) -> N
         private_pages.note_no_store(request)
 
 
-def _csrf_protected(view: View) -> View:
+def _csrf_protected(view: View, stale_form: View) -> View:
     """Wrap the view in Django's CSRF check, using the site's subclass of CsrfViewMiddleware if there is one.
 
     The CSRF check reads the form, so it must run after ``Route.guard`` has validated the request body. As a middleware,
     the check could run before ``Route.guard``. So our views are ``csrf_exempt``, and this wrapper runs the check.
+
+    Django's page for a failed check leads nowhere, so ``stale_form`` answers in its place.
     """
-    position = site_settings.middleware_position("django.middleware.csrf.CsrfViewMiddleware")
+    position = site_settings.middleware_position(_CSRF_MIDDLEWARE)
     middleware = CsrfViewMiddleware if position is None else import_string(settings.MIDDLEWARE[position])
-    protected: View = decorator_from_middleware(middleware)(view)
+
+    def protected(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
+        has_passed = False
+
+        @decorator_from_middleware(middleware)
+        def checked(request: HttpRequest) -> HttpResponseBase:
+            nonlocal has_passed
+            has_passed = True
+            return view(request, **arguments)
+
+        response: HttpResponseBase = checked(request)
+        if has_passed:
+            return response
+        return with_csrf_cookie(stale_form)(request)
+
     return protected
+
+
+def with_csrf_cookie(view: View) -> View:
+    """Make sure that the form on a page from outside our CSRF check gets its cookie.
+
+    The site's CsrfViewMiddleware sees to that, unless the site has none.
+    """
+    if site_settings.middleware_position(_CSRF_MIDDLEWARE) is None:
+        return ensure_csrf_cookie(view)
+    return view
 
 
 @sensitive_post_parameters()

@@ -169,10 +169,8 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     # The URL that we return (``handoff_uri``) opens our page that redeems the code. We add the provider's slug to that
     # URL in two cases:
     # - The provider may show the page in an iframe. The page uses the slug to find the origins that may frame it.
-    # - Each tenant has its own host, and the code uses PKCE. Redemption then fails if the cookie with the PKCE verifier
-    #   was set on a different host. The page uses the slug to offer a new sign-in with the same provider.
-    may_need_restart = options.code_challenge and config().origin_resolver
-    if client.provider and (client.provider.frame_ancestors or may_need_restart):
+    # - The provider has a ``launch_url``. If the code fails, the error page uses the slug to offer a new sign-in.
+    if client.provider and (client.provider.frame_ancestors or client.provider.launch_url):
         query["provider"] = client.provider.slug
     return {"handoff_code": code, "handoff_uri": f"{page}?{urlencode(query)}", "handoff_expires_in": ttl}
 

@@ -10,7 +10,7 @@ from django.contrib.auth import get_user_model
 from django.db import IntegrityError
 from django.db.models import F, Manager, QuerySet
 
-from handoff_rp.internal import revocation, site_secrets
+from handoff_rp.internal import audit, revocation, site_secrets
 from handoff_rp.internal.host import queries
 from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions.codes import Code, invalid
@@ -74,6 +74,18 @@ def _insert(record: HandoffSession) -> None:
         # The primary key (the code's digest) is not a duplicate, so the IntegrityError has a different cause. For
         # example, the session's user may have just been deleted.
         raise
+
+
+def discard(record: HandoffSession) -> None:
+    """Delete the row of a sign-in that was refused after we had written it, so that it is not listed as a session.
+
+    ``handoff_cleanup`` removes its rows in the index.
+    """
+    row = HandoffSession.objects.filter(pk=record.pk)
+    # We end it first, or its deletion would be audited as the end of a session.
+    row.filter(ended_at=None).update(ended_at=time.time())
+    with audit.tolerating("the row of a refused sign-in was not deleted"):
+        row.delete()
 
 
 def load(code_digest: str) -> tuple[HandoffSession | None, User]:

@@ -10,12 +10,13 @@ See draft-moros-oauth-browser-session-handoff, section 4.5.
 import logging
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from django.conf import settings
 from django.shortcuts import resolve_url
 from django.utils.functional import cached_property
+from django.utils.translation import gettext
 
 from handoff_rp.conf import config
 from handoff_rp.context import Handoff
@@ -36,6 +37,10 @@ from handoff_rp.models import HandoffSession, Identity, Provider
 _TIME_TO_CONFIRM = 120
 
 
+class AlreadySignedIn(Exception):
+    """The code only repeats the handoff that has signed this browser in. It is spent, and nothing else has changed."""
+
+
 @dataclass(frozen=True)
 class Browser:
     """Information about the browser that is redeeming a handoff code, taken from its request."""
@@ -46,6 +51,8 @@ class Browser:
     handoff: Handoff
     user_agent: str
     cookies: Mapping[str, str] = field(repr=False)
+    # Gives the challenges of the bound handoffs that began the browser's session. Calling it loads that session.
+    used_challenges: Callable[[], list[str]]
     # The browser loads our handoff page, and that page posts the code to us. The page may have been served with headers
     # that let one provider frame it. ``page_provider`` is the slug of that provider. The browser sends this value and
     # we do not validate it, so it may be of any JSON type.
@@ -113,6 +120,8 @@ def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSe
     code = codes.take(posted_code)
     if browser.renews and browser.current_session is None:
         raise invalid("the session that it was to renew has been ended")
+    if _repeats_sign_in(code, browser):
+        raise AlreadySignedIn
     code, begun_here = binding.finish(code, browser.cookies, framed=browser.framed)
     try:
         redemption = prepare(code, framed=browser.framed, origin=browser.origin)
@@ -125,6 +134,19 @@ def redeem(posted_code: object, browser: Browser) -> tuple[Redemption, HandoffSe
     except Refusal:
         _end_other_persons_session(code, browser)
         raise
+
+
+def _repeats_sign_in(code: Code, browser: Browser) -> bool:
+    """Return whether the code is for the person and the challenge with which this browser has already signed in.
+
+    That happens when the person goes Back to the partner's sign-in page, which then sends them on with a new code. The
+    challenge's cookie is gone by then, so we would otherwise tell someone who is signed in that their sign-in failed.
+    """
+    challenge = code.options.code_challenge
+    if not challenge or binding.has_cookie(challenge, browser.cookies) or challenge not in browser.used_challenges():
+        return False
+    current = browser.handoff
+    return bool(current) and (current.sub, current.tenant_id, current.actor or "") == code.token.who
 
 
 def _check_origin(posted_code: object, browser: Browser) -> None:
@@ -243,7 +265,7 @@ def start_session(redemption: Redemption) -> HandoffSession:
             identities.update(redemption.identity, redemption.code.token)
         _record_promotion(record, redemption.provider)
     except Exception:
-        HandoffSession.objects.filter(pk=record.pk).update(ended_at=time.time())
+        records.discard(record)
         raise
     if record.staff:
         _end_sessions_from_before_promotion(record.user)
@@ -374,5 +396,12 @@ def resume(key: str, *, framed: bool) -> Redemption:
     """
     code = codes.take_stored(key)
     if code is None:
-        raise invalid("the account switch was not confirmed in time")
+        refusal = invalid("the account switch was not confirmed in time")
+        refusal.message = gettext("The link for the other account has run out. To switch, you need a new one.")
+        raise refusal
     return prepare(code, framed=framed)
+
+
+def is_waiting(key: str) -> bool:
+    """Return whether the sign-in that ``postpone`` stored under this key can still be resumed."""
+    return store().peek(key) is not None

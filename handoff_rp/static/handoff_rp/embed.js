@@ -248,7 +248,7 @@
 
     /** Tell the frame's page where to send its messages. */
     sayHello() {
-      this.tell({ handoff: "hello", autoHeight: this.options.autoHeight });
+      this.tell({ handoff: "hello", autoHeight: this.options.autoHeight, mayRestart: true });
     }
 
     onMessage({ handoff: type, height, path, fullPath }) {

@@ -15,6 +15,9 @@
   // The provider stays: without it, a frame that is reloaded may not show this page.
   history.replaceState(null, "", location.pathname + (provider ? "?" + new URLSearchParams({ provider }) : ""));
 
+  // The links get their addresses only now, so that nothing in the page can be fetched while our address has the code.
+  for (const each of document.querySelectorAll("a[data-href]")) each.href = each.dataset.href;
+
   const id = Math.random().toString(36).slice(2);
   const element = (name) => document.getElementById(name);
   const pause = (seconds) => new Promise((resume) => setTimeout(resume, seconds * 1000));

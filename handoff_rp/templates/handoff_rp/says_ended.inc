@@ -2,4 +2,4 @@
 addEventListener("message", ({ source, origin, data }) => {
   if (source === parent && data?.handoff === "hello") parent.postMessage({ handoff: "ended" }, origin);
 });
-</script>{% endif %}
+</script>{% endif %}{% include "handoff_rp/restart.inc" with has_ended=True %}

@@ -1,5 +1,6 @@
 """The pages on which a user authorizes a client application, and later revokes that authorization."""
 
+import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Any
@@ -8,7 +9,9 @@ from urllib.parse import urlsplit
 from django.contrib.auth.views import redirect_to_login
 from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
+from django.utils import translation
 from django.utils.timesince import timeuntil
+from django.utils.translation import gettext as _
 
 from handoff_rp.conf import MAX_SESSION_LIFE, config
 from handoff_rp.context import HandoffRequest
@@ -18,18 +21,21 @@ from handoff_rp.contrib.authorize.internal.requests import AuthorizationRequest
 from handoff_rp.contrib.authorize.models import Grant, Registration, StatementIssuer
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
+from handoff_rp.internal.browser import frames, status_pages
 from handoff_rp.internal.form import Form
-from handoff_rp.internal.http import pages
+from handoff_rp.internal.http import pages, ways_on
 from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.request_state import audit_context
 from handoff_rp.internal.text import digest
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Client
+from handoff_rp.models.base import atomic
 
 # Under this session key, we keep a digest of each of the last few consent pages that the user was shown.
 _CONSENT_PAGES_SHOWN = "_handoff_consent_shown"
 _MAX_CONSENT_PAGES = 10
+_GRANT_ID = re.compile("[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,15 @@ def _error_page(request: HttpRequest, refusal: Refusal, description: str, **cont
     """Render the page that tells the user why their request was refused."""
     request_id = audit_context(request).request_id
     context.update(error=refusal.error, description=description, request_id=request_id)
-    return pages.page(request, "authorize_error", **context)
+    ancestors = frames.session_ancestors(request)
+    if ancestors:
+        context["way_on"] = ways_on.WayOn(ways_on.home_url(request), _("Go to the start page"))
+    else:
+        context["way_on"] = ways_on.choose(request, "", may_sign_in=False)
+    return pages.page(request, "authorize_error", ancestors, **context)
 
 
-@Route("authorize", GET + POST, answer=_error_page, csrf=True)
+@Route("authorize", GET + POST, answer=_error_page, stale_form=status_pages.stale_form)
 def authorize(request: HandoffRequest) -> HttpResponse:
     """Serve the authorization endpoint: show the consent page on GET, and act on the user's decision on POST."""
     audit.note(authenticated=False, explain=True)
@@ -231,7 +242,9 @@ def _describe_duration(client: Client, person: Person) -> str:
     if person.session:
         seconds = min(seconds, MAX_SESSION_LIFE)
     now = datetime.now(timezone.utc)
-    return timeuntil(now + timedelta(seconds=max(60, seconds)), now)
+    # Django has this text in more languages than we have the sentence around it.
+    with translation.override(pages.text_language()):
+        return timeuntil(now + timedelta(seconds=max(60, seconds)), now)
 
 
 def _describe_destination(uri: str) -> str:
@@ -242,21 +255,39 @@ def _describe_destination(uri: str) -> str:
     return f"{parts.scheme}:"
 
 
-@Route("grants", GET + POST, answer=_error_page, csrf=True)
+@Route("grants", GET + POST, answer=_error_page, stale_form=status_pages.stale_form)
 def list_grants(request: HandoffRequest) -> HttpResponse:
-    """Show the user their grants on GET, and revoke one of them on POST (iGov section 3.1.7)."""
+    """Show the user the applications that have access on GET, and revoke one's on POST (iGov section 3.1.7)."""
     if not request.user.is_authenticated:
         return redirect_to_login(request.path)
     if request.handoff.actor:
         raise Refusal("access_denied", "only the user in person can manage access", 403)
     users_grants = _grants_of_user(request)
     if request.method == "POST":
-        for grant in users_grants:
-            if grant.gid == request.POST.get("revoke"):
-                grants.revoke(grant, "revoked by the user")
+        _revoke_application(request, users_grants)
         return pages.see_other(request.path)
-    rows = [_describe_grant(grant) for grant in users_grants if _gives_access(grant)]
-    return pages.form_page(request, "grants", grants=rows)
+    offer_of_new_tab = status_pages.not_in_a_frame(request)
+    if offer_of_new_tab is not None:
+        return offer_of_new_tab
+    grants_by_client: dict[int, list[Grant]] = {}
+    for grant in filter(_gives_access, users_grants):
+        grants_by_client.setdefault(grant.client_id, []).append(grant)
+    rows = [_describe_access(its_grants) for its_grants in grants_by_client.values()]
+    return pages.form_page(request, "grants", grants=rows, home_url=ways_on.home_url(request))
+
+
+def _revoke_application(request: HandoffRequest, users_grants: list[Grant]) -> None:
+    """Revoke all the user's grants to one application. The form names it by one of them, which may have ended since."""
+    named_id = request.POST.get("revoke", "")
+    if not _GRANT_ID.fullmatch(named_id):
+        return
+    named = Grant.objects.filter(pk=named_id, user=request.user.pk).first()
+    if named is None or (request.handoff and named.person["tenant_id"] != request.handoff.tenant_id):
+        return
+    with atomic(Grant):
+        for grant in users_grants:
+            if grant.client_id == named.client_id:
+                grants.revoke(grant, "revoked by the user")
 
 
 def _grants_of_user(request: HandoffRequest) -> list[Grant]:
@@ -281,12 +312,13 @@ def _gives_access(grant: Grant) -> bool:
     return True
 
 
-def _describe_grant(grant: Grant) -> dict[str, Any]:
-    """Return the values that the template ``grants.html`` displays for one grant."""
+def _describe_access(its_grants: list[Grant]) -> dict[str, Any]:
+    """Return the values that the template ``grants.html`` displays for one application, which has all these grants."""
+    scopes = dict.fromkeys(scope for grant in its_grants for scope in grant.scopes)
     return {
-        "id": grant.gid,
-        "client": grant.client,
-        "scopes": _describe_scopes(grant.scopes),
-        "since": datetime.fromtimestamp(grant.created_at, timezone.utc),
-        "until": datetime.fromtimestamp(grants.ends_at(grant), timezone.utc),
+        "id": its_grants[0].gid,
+        "client": its_grants[0].client,
+        "scopes": _describe_scopes(list(scopes)),
+        "since": datetime.fromtimestamp(min(grant.created_at for grant in its_grants), timezone.utc),
+        "until": datetime.fromtimestamp(max(grants.ends_at(grant) for grant in its_grants), timezone.utc),
     }

@@ -1,0 +1,104 @@
+"""Lets the second click of a double click on "Switch account" end where the first one does.
+
+A browser drops the response to the first click, and with it the new session's cookie. By then the old session has
+ended, so the second click would leave both people signed out. The first request therefore notes its outcome for a few
+seconds. The second waits for that, and answers in the same way.
+
+Only a request with the same form and with the old or the new session's cookie gets the outcome. Whoever has those could
+have pressed the button themselves.
+"""
+
+import json
+import time
+from typing import Any
+
+from django.conf import settings
+from django.http import HttpRequest, HttpResponse
+from django.utils.crypto import constant_time_compare
+
+from handoff_rp.internal import audit, site_secrets
+from handoff_rp.internal.browser import cookies, signing_in
+from handoff_rp.internal.http import pages
+from handoff_rp.internal.store import store
+from handoff_rp.internal.text import digest
+
+# These times are in seconds.
+_REMEMBERED_FOR = 15
+_MAX_WAIT = 10
+_PAUSE = 0.1
+
+
+def claim(request: HttpRequest) -> bool:
+    """Return whether this is the first request with this form. If so, the caller must note its outcome."""
+    if not store().remember_once(_key(request, "claim"), _REMEMBERED_FOR):
+        return False
+    # Anyone can post a form, so a request that has no question waiting must not write. It looks for this entry.
+    store().put(_key(request, "begun"), "yes", _REMEMBERED_FOR)
+    return True
+
+
+def note_success(request: HttpRequest, landing: str, *, by_script: bool, language: str) -> None:
+    """Note that the request has started a new session, which is now ``request.session``."""
+    session_key = site_secrets.encrypt(str(request.session.session_key).encode(), site_secrets.SESSION_KEYS)
+    _note(request, {"url": landing, "session": session_key, "by_script": by_script, "language": language})
+
+
+def note_failure(request: HttpRequest, error_url: str) -> None:
+    _note(request, {"url": error_url})
+
+
+def is_repeated(request: HttpRequest) -> bool:
+    """Return whether another request has just claimed this form."""
+    return store().peek(_key(request, "begun")) is not None
+
+
+def follow_first(request: HttpRequest) -> HttpResponse | None:
+    """Wait for the first request with this form, and answer as it did. Return None if we cannot."""
+    outcome = _await_outcome(request)
+    if outcome is None:
+        return None
+    cookie = _session_cookie(request)
+    has_old_cookie = constant_time_compare(digest(cookie), outcome["old_cookie"])
+    response = pages.see_other(outcome["url"])
+    if "session" not in outcome:
+        return response if has_old_cookie else None
+
+    decrypted = site_secrets.decrypt(outcome["session"], site_secrets.SESSION_KEYS)
+    if decrypted is None:
+        return None
+    session_key = decrypted[0].decode()
+    if not has_old_cookie and not constant_time_compare(cookie, session_key):
+        return None
+    if not signing_in.rejoin(request, response, session_key, by_script=outcome["by_script"]):
+        return None
+    cookies.set_language(response, outcome["language"])
+    return response
+
+
+def _note(request: HttpRequest, outcome: dict[str, Any]) -> None:
+    outcome["old_cookie"] = digest(_session_cookie(request))
+    with audit.tolerating("the outcome of an account switch was not stored"):
+        store().put(_key(request, "outcome"), json.dumps(outcome), _REMEMBERED_FOR)
+
+
+def _await_outcome(request: HttpRequest) -> dict[str, Any] | None:
+    for _ in range(int(_MAX_WAIT / _PAUSE)):
+        stored = store().peek(_key(request, "outcome"))
+        if stored is not None:
+            outcome: dict[str, Any] = json.loads(stored)
+            return outcome
+        time.sleep(_PAUSE)
+    return None
+
+
+def _session_cookie(request: HttpRequest) -> str:
+    return request.COOKIES.get(settings.SESSION_COOKIE_NAME, "")
+
+
+def _key(request: HttpRequest, part: str) -> str:
+    """Return the store's key for one part of what we note about this form.
+
+    Django masks the CSRF token anew for each page. So the same question in another tab counts as another form.
+    """
+    form = [request.POST.get(name, "") for name in ("question", "answer", "csrfmiddlewaretoken")]
+    return digest("double click", part, *form)

@@ -1,0 +1,1 @@
+{% load i18n %}{% if has_failed %}{% translate "We could not sign you out" %}{% elif tab_url %}{% translate "This cannot be shown inside another site" %}{% elif is_stale and logout_url %}{% translate "You are still signed in" %}{% elif is_stale %}{% translate "That page was out of date" %}{% else %}{% translate "You are signed in" %}{% endif %}
