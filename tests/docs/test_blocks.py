@@ -38,8 +38,7 @@ RUN_BY = {
     },
     "embedding": {
         "Turn it on": ("json", "listing_a_frames_origin"),
-        "The script": ("html", "the_documented_script_mounts_a_frame"),
-        "A plain frame": ("html", "the_documented_frame_works_in_the_documented_sandbox"),
+        "Height and address": ("html", "a_deep_link_keeps_its_query_and_fragment"),
     },
     "host": {"A second backend": ("python", "login_needs_a_backend so_do_with_perm_and_a_login_after_a_reset")},
     "idp-recipes": dict.fromkeys(
@@ -80,16 +79,39 @@ RUN_BY = {
         "Cleanup": ("sh", "cleanup_keeps_a_year_of_events"),
     },
     "other-packages": {"django-ninja": ("python", "ninja_takes_a_token_or_a_session")},
+    "partner-embedding": {
+        "The script": (
+            "html text",
+            "the_documented_script_mounts_a_frame the_documented_function_works_with_the_documented_route"
+            " the_portal_changes_page_goes_back_changes_user_and_signs_out",
+        ),
+        "The /link route": ("js python", "link_gives_the_sessions_user_a_link"),
+        "Signing out": (
+            "js js",
+            "the_sign_out_route_ends_both_sessions the_pages_sign_out_empties_the_frame_and_ends_the_session",
+        ),
+        "Several sites": ("html", "two_sites_share_a_page"),
+        "Modules": ("js", "the_script_loads_by_import"),
+        "Types": ("sh", "the_component_passes_the_served_types"),
+        "React": ("tsx tsx", "the_portal_changes_page_goes_back_changes_user_and_signs_out"),
+        "A plain frame": ("html", "the_documented_frame_works_in_the_documented_sandbox"),
+    },
     "partner-guide": {
         "Set up": ("sh", "python_hands_over_and_renews"),
         "Python": ("python", "python_hands_over_and_renews"),
+        "Async code": ("python", "async_code_leaves_the_event_loop_free"),
         "curl": ("sh sh json", "curl_hands_over_renews_and_revokes"),
-        "Node": ("js", "openid_client_hands_over_and_revokes"),
+        "Node": ("js js", "openid_client_hands_over_and_revokes"),
         "No IdP": ("python", "a_partner_with_no_idp_signs_its_own_token"),
         "Opaque access tokens": ("python", "the_id_token_stands_in_for_an_opaque_one"),
         "Encrypted tokens": ("python", "an_encrypted_token_passes_once_decrypted"),
+        "Language": ("python", "python_chooses_the_language"),
         "Browser binding": ("python", "python_binds"),
         "Renewal": ("python sh", "python_hands_over_and_renews curl_hands_over_renews_and_revokes"),
+        "Signing out": (
+            "python sh js",
+            "python_signs_out_of_every_browser_in_one_tenant curl_signs_out openid_client_signs_out",
+        ),
         "Revocation": (
             "python python sh js",
             "python_revokes curl_hands_over_renews_and_revokes openid_client_hands_over_and_revokes",

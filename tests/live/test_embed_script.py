@@ -160,8 +160,13 @@ def wait_for(page, kind, times=1, index=0):
     return events(page, kind, index)[-1]
 
 
-def test_the_documented_script_mounts_a_frame(live, portal, page):
-    html = re.search("```html\n(.*?)```", (ROOT / "docs" / "embedding.md").read_text(), re.DOTALL)[1]
+def test_the_documented_script_mounts_a_frame(live, portal, page, monkeypatch):
+    def link(handler):
+        posted = json.loads(handler.rfile.read(int(handler.headers["Content-Length"])))
+        handler.answer(200, portal.link(code_challenge=posted["codeChallenge"], **portal.vouches))
+
+    monkeypatch.setitem(portal.routes, "/link", link)
+    html = re.search("```html\n(.*?)```", (ROOT / "docs" / "partner-embedding.md").read_text(), re.DOTALL)[1]
     with page.expect_console_message(lambda message: message.text == "ready"):
         portal.serve(page, html.replace(RP, live.url))
     frame = page.frame_locator("#reports iframe[title=Reports]")

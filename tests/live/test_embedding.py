@@ -167,7 +167,7 @@ def test_binding_works_in_a_frame(live, bound, page):
 
 
 def test_the_documented_frame_works_in_the_documented_sandbox(live, bound, page):
-    doc = (ROOT / "docs" / "embedding.md").read_text()
+    doc = (ROOT / "docs" / "partner-embedding.md").read_text()
     html = re.search("<iframe.*", doc)[0].replace(RP, live.url).replace("acme", "globex").replace("/reports/", "/app/")
     html = html.replace("<iframe", '<iframe sandbox="{}"'.format(re.search("`(allow-scripts.*?)`", doc)[1]))
     bound.routes["/documented"] = lambda handler: handler.answer(200, html)

@@ -1,17 +1,22 @@
 """The snippets of docs/partner-guide.md, run as printed but for the site's address."""
 
+import asyncio
 import json
 import re
 import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from types import SimpleNamespace
 
 import jwt
 import pytest
+import requests
 from joserfc import jwe, jwk
 
 from handoff_rp.partner import HandoffClient, Refused
 from tests.support.node import FOLDER, node_with, trusting_test_ca
-from tests.support.partner import RP, Partner, claims_of
+from tests.support.partner import RP, Partner, claims_of, key
 from tests.support.portal import query_of
 from tests.support.servers import ROOT, LiveSite, https, tls
 from tests.support.services import program
@@ -114,6 +119,64 @@ def test_python_revokes(guide, python):
     assert session.info() == {"error": "login_required"}
 
 
+def test_python_signs_out_of_every_browser_in_one_tenant(guide, python):
+    idp_token = guide.partner.subject_token(sub="sam")
+    sessions = [guide.open(python("Python", idp_token=idp_token).url) for _ in range(2)]
+    unused = python("Python").url
+    in_labs = guide.open(python("Python", idp_token=guide.partner.subject_token(sub="sam", tenant_id="t-2")).url)
+    assert python("Signing out", idp_token=idp_token).count == 2
+    assert [session.info() for session in sessions] == [{"error": "login_required"}] * 2
+    assert guide.open(unused).landing is None
+    assert in_labs.info()["sub"] == "acme:sam"
+    assert guide.open(python("Python").url).info()["sub"] == "acme:sam"
+
+
+def test_python_chooses_the_language(guide, python):
+    browser = https()
+    guide.open(python("Language").url, browser)
+    assert browser.cookies["django_language"] == "de"
+
+
+def test_async_code_leaves_the_event_loop_free(guide, python):
+    is_sending, loop_has_run = threading.Event(), threading.Event()
+
+    class WaitsForTheLoop(requests.Session):
+        def send(self, request, **options):
+            is_sending.set()
+            assert loop_has_run.wait(5), "the request holds up the event loop"
+            return super().send(request, **options)
+
+    private_key = (guide.folder / "client-key.pem").read_text()
+    client = HandoffClient(guide.url, "acme-portal", private_key, session=WaitsForTheLoop())
+    get_link = python("Async code", client=client).get_link
+
+    async def serve():
+        link = asyncio.create_task(get_link(guide.partner.subject_token(sub="ash")))
+        while not is_sending.is_set() and not link.done():
+            await asyncio.sleep(0.01)
+        loop_has_run.set()
+        return await link
+
+    assert guide.open(asyncio.run(serve())).info()["sub"] == "acme:ash"
+
+
+@pytest.mark.parametrize("dpop_key", [None, key("threads-dpop").private], ids=["bearer", "dpop"])
+def test_threads_share_one_client(guide, dpop_key):
+    session, numbers = https(), count()
+
+    def set_cookie(response, **options):
+        """Do what a load balancer may do in every answer. The threads share the session's cookies too."""
+        session.cookies.set(f"balancer-{next(numbers) % 50}", "1")
+
+    session.hooks["response"].append(set_cookie)
+    private_key = (guide.folder / "client-key.pem").read_text()
+    client = HandoffClient(guide.url, "acme-portal", private_key, dpop_key=dpop_key, session=session)
+    subjects = [f"thread-{number}" for number in range(64)]
+    with ThreadPoolExecutor(16) as threads:
+        tokens = list(threads.map(client.exchange, [guide.partner.subject_token(sub=each) for each in subjects]))
+    assert [claims_of(token.access_token)["sub"] for token in tokens] == [f"acme:{each}" for each in subjects]
+
+
 def test_a_partner_with_no_idp_signs_its_own_token(guide, python):
     public = guide.new_key("token-key")
     sample = python("No IdP", user=SimpleNamespace(id=1), client=SimpleNamespace(handoff_url=str)).idp_token
@@ -185,10 +248,34 @@ def test_curl_hands_over_renews_and_revokes(guide):
     assert session.info() == {"error": "login_required"}
 
 
-@pytest.mark.spec("handoff", "1.1/rfc8693")
-def test_openid_client_hands_over_and_revokes(guide):
-    node = node_with("openid-client")
+def test_curl_signs_out(guide, python):
+    program("curl", package="curl")
+    idp_token = guide.partner.subject_token(sub="cas")
+    session = guide.open(python("Python", idp_token=idp_token).url)
+    printed = guide.sh(*guide.blocks("curl", "sh"), "echo", *guide.blocks("Signing out", "sh"), IDP_TOKEN=idp_token)
+    assert json.loads(printed.splitlines()[-1]) == {"ended": 1}
+    assert session.info() == {"error": "login_required"}
+
+
+@pytest.fixture(scope="module")
+def node(guide):
+    path = node_with("openid-client")
     (guide.folder / "node_modules").symlink_to(FOLDER / "node_modules")
+    return path
+
+
+def test_openid_client_signs_out(guide, python, node):
+    idp_token = guide.partner.subject_token(sub="nia")
+    session = guide.open(python("Python", idp_token=idp_token).url)
+    call = f"console.log(await signOut({json.dumps(idp_token)}));"
+    script = [guide.blocks("Node", "js")[0], *guide.blocks("Signing out", "js"), call]
+    (guide.folder / "sign-out.mjs").write_text("\n".join(script))
+    assert guide.run(node, "sign-out.mjs") == "1\n"
+    assert session.info() == {"error": "login_required"}
+
+
+@pytest.mark.spec("handoff", "1.1/rfc8693")
+def test_openid_client_hands_over_and_revokes(guide, node):
     script = [
         f"const idpToken = {json.dumps(guide.partner.subject_token(sub='noor'))};",
         "let sent; const send = fetch;",
