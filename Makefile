@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-app test test-slow test-servers conformance lint soak bench fuzz
+.PHONY: demo demo-app test test-slow test-servers conformance lint messages soak bench fuzz
 
 # The demo has an environment of its own, so that it starts without the test tools.
 .venv-demo/ready: pyproject.toml Makefile
@@ -50,6 +50,9 @@ lint: $(VENV)/ready tests/jslint/node_modules/.ready
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/python -m django makemigrations --check --dry-run --settings tests.settings
 	cd tests/jslint && npm run --silent lint
+
+messages: $(VENV)/ready
+	$(BIN)/python -m tests.messages
 
 soak: $(VENV)/ready
 	$(BIN)/python -m soak $(ARGS)

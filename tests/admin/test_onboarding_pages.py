@@ -111,3 +111,14 @@ def test_with_a_host_for_each_tenant_the_sheet_starts_a_sign_in_there(root, acme
     assert "<code>https://rp.example/session/start?provider=acme<" in root.get(page).text
     configure(ORIGIN_RESOLVER="tests.site.saas.origin_of")
     assert "<code>https://TENANT-HOST/session/start?provider=acme<" in root.get(page).text
+
+
+def test_the_sheet_names_the_script_its_types_and_the_origins_that_may_frame_us(root, acme, provider, configure):
+    page = url("provider_sheet", provider.pk)
+    assert ("embed.js" in root.get(page).text, "https://rp.example/session/end" in root.get(page).text) == (False, True)
+    acme.register(frame_ancestors=["https://portal.acme.example", "https://staging.acme.example"])
+    for value in ("/session/embed.js", "/session/embed.d.ts"):
+        assert f"<code>https://rp.example{value}<" in root.get(page).text
+    assert "https://portal.acme.example<br>https://staging.acme.example" in root.get(page).text
+    configure(ORIGIN_RESOLVER="tests.site.saas.origin_of")
+    assert "<code>https://TENANT-HOST/session/embed.js<" in root.get(page).text

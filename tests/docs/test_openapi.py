@@ -106,6 +106,7 @@ def test_the_answers_of_a_handoff(acme, browser):
     fits(browser.get("/session/info"), 200)
     fits(browser.get("/session/error"), 303)
     fits(acme.bearer("/session/renew", token), 200)
+    fits(acme.bearer("/session/end", acme.token({"sub": "nobody"})), 200)
     fits(browser.redeem(acme.code({"sub": "bob"})), 200)
     fits(browser.get("/session/switch"), 200)
     fits(answer(browser, "stay"), 303)

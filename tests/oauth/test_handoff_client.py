@@ -10,6 +10,7 @@ import requests
 
 from handoff_rp.internal import extensions
 from handoff_rp.partner import HandoffClient, HandoffError, Refused
+from tests.support.access_tokens import acting
 from tests.support.clients import Backend
 from tests.support.jwt_bearer import GRANT, assertion
 from tests.support.partner import EXCHANGE, RP, claims_of, key
@@ -159,3 +160,25 @@ def test_a_site_that_is_slow_to_answer_holds_up_no_other_client(site, session):
         assert asking.wait(5) and client_of(acme, session).exchange(acme.subject_token()).access_token
         served.set()
     assert all(waited)
+
+
+def test_it_signs_a_person_out_also_with_metadata_from_before_the_sites_upgrade(site, session):
+    acme = partner()
+    client = client_of(acme, session)
+    browsers = [acme.sign_in(), acme.sign_in({"sub": "bob"})]
+    del client._metadata()["handoff_end_endpoint"]
+    assert [client.sign_out(acme.subject_token()) for _ in range(2)] == [1, 0]
+    assert [bool(browser.info()) for browser in browsers] == [False, True]
+
+
+def test_it_signs_an_actor_out_and_not_the_person(site, session):
+    acme = Backend().register(allow_delegation=True)
+    browsers = [acme.sign_in(**acting(acme)), acme.sign_in()]
+    assert client_of(acme, session).sign_out(acme.subject_token(), actor_token=acme.subject_token(sub="agent")) == 1
+    assert [bool(browser.info()) for browser in browsers] == [False, True]
+
+
+def test_it_passes_ui_locales_on(site, session, browser):
+    acme = partner()
+    link = client_of(acme, session).handoff_url(acme.subject_token(), ui_locales="xx de-CH")
+    assert browser.redeem(link.rpartition("code=")[2]).cookies["django_language"].value == "de"

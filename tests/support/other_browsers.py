@@ -1,4 +1,4 @@
-"""Firefox by Marionette and WebKitGTK by WebDriver, behind one small interface. Neither can reach beyond loopback."""
+"""Firefox by Marionette, and WebKitGTK and Chromium by WebDriver, behind one interface. None reaches beyond loopback."""
 
 import json
 import os
@@ -14,10 +14,12 @@ from marionette_driver.errors import MarionetteException
 from marionette_driver.marionette import Marionette
 from selenium import webdriver
 from selenium.common.exceptions import WebDriverException
+from selenium.webdriver.chromium.remote_connection import ChromiumRemoteConnection
 from selenium.webdriver.remote.client_config import ClientConfig
 from selenium.webdriver.remote.remote_connection import RemoteConnection
 from urllib3.exceptions import ReadTimeoutError
 
+from tests.support.portal import QUIET
 from tests.support.servers import Process, Stub, eventually, free_port
 from tests.support.services import program
 
@@ -251,6 +253,52 @@ class WebKit(Browser):
             return driver.execute_script(script, *arguments)
         finally:
             config.timeout = 60
+
+    def navigate(self, url):
+        self.driver.get(url)
+
+    def switch_to_frame(self, element):
+        self.driver.switch_to.frame(element)
+
+    def switch_to_window(self, handle):
+        self.driver.switch_to.window(handle)
+
+
+class Chromium(Browser):
+    """For tests that run unchanged in all three. Those for Chromium alone use Playwright, which can do more."""
+
+    def _start(self, proxy):
+        options = webdriver.ChromeOptions()
+        options.binary_location = program("chromium", "chromium-browser", "google-chrome", package="chromium")
+        arguments = ["--headless", "--disable-gpu", "--window-size=1280,1024", f"--user-data-dir={self.folder}"]
+        if os.geteuid() == 0:
+            arguments.append("--no-sandbox")
+        for argument in [*arguments, *QUIET, f"--proxy-server=http://127.0.0.1:{proxy}"]:
+            options.add_argument(argument)
+        for name, value in CAPABILITIES.items():
+            options.set_capability(name, value)
+        port = free_port()
+        command = [program("chromedriver", package="chromium-driver"), f"--port={port}"]
+        self.stack.callback(Process(command, port, self.folder / "chromium.log", self.env).stop)
+        address = f"http://127.0.0.1:{port}"
+        config = ClientConfig(address, proxy=webdriver.Proxy({"proxyType": "DIRECT"}), timeout=60)
+        connection = ChromiumRemoteConnection(address, "goog", "chrome", client_config=config)
+        self.driver = webdriver.Remote(connection, options=options)
+
+    def begin(self, frame_cookies="default"):
+        assert frame_cookies != "blocked", "tests.support.portal.profile does that"
+        earlier = self.driver.window_handles
+        self.driver.switch_to.new_window("tab")
+        kept = self.driver.current_window_handle
+        for handle in earlier:
+            self.switch_to_window(handle)
+            self.driver.close()
+        self.switch_to_window(kept)
+        self.driver.execute("executeCdpCommand", {"cmd": "Network.clearBrowserCookies", "params": {}})
+        return self
+
+    def execute(self, driver, script, arguments):
+        return driver.execute_script(script, *arguments)
 
     def navigate(self, url):
         self.driver.get(url)

@@ -74,11 +74,11 @@ def listening(port, host="127.0.0.1"):
 class Process:
     """A server in a process group of its own, with its output in a file."""
 
-    def __init__(self, arguments, port, log, env=None, cwd=ROOT):
+    def __init__(self, arguments, port, log, env=None, cwd=ROOT, host="127.0.0.1"):
         self.log_file = Path(log)
         self.popen = self._start(arguments, env, cwd)
         try:
-            eventually(lambda: listening(port) or self.popen.poll() is not None, 60, str(arguments[0]))
+            eventually(lambda: listening(port, host) or self.popen.poll() is not None, 60, str(arguments[0]))
             assert self.popen.poll() is None, self.log()
         except BaseException:
             self.stop()
@@ -123,9 +123,12 @@ class LiveSite:
 
     _migrated = None
 
-    def __init__(self, folder, *, workers=1, store="database", server="gunicorn", handoff=None, settings=None):
+    def __init__(
+        self, folder, *, workers=1, store="database", server="gunicorn", handoff=None, settings=None, host="localhost"
+    ):
         self.folder, self.port, self.workers, self.server = Path(folder), free_port(), workers, server
-        self.url = f"https://localhost:{self.port}"
+        self.address = "127.0.0.1" if host == "localhost" else host
+        self.url = f"https://{host}:{self.port}"
         self.database = self.folder / "site.sqlite3"
         self.settings = {
             "DATABASES": {"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": str(self.database)}},
@@ -173,13 +176,14 @@ class LiveSite:
     def start(self):
         self._write_settings()
         if self.server == "gunicorn":
-            arguments = ["gunicorn", "tests.site.servers:wsgi()", "--bind", f"127.0.0.1:{self.port}", "--preload"]
+            arguments = ["gunicorn", "tests.site.servers:wsgi()", "--bind", f"{self.address}:{self.port}", "--preload"]
             arguments += ["--threads", "8", "--access-logfile", "-", "--certfile", tls().pem, "--keyfile", tls().pem]
         else:
-            arguments = ["uvicorn", "tests.site.servers:asgi", "--factory", "--port", str(self.port)]
+            arguments = ["uvicorn", "tests.site.servers:asgi", "--factory", "--host", self.address]
+            arguments += ["--port", str(self.port)]
             arguments += ["--ssl-certfile", tls().pem, "--lifespan", "off"]
         command = [*arguments, "--workers", str(self.workers)]
-        self.process = Module(command, self.port, self.folder / "server.log", self.env)
+        self.process = Module(command, self.port, self.folder / "server.log", self.env, host=self.address)
         return self
 
     def log(self):

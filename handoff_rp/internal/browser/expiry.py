@@ -108,7 +108,13 @@ def _expired_page(request: HttpRequest, last: LastSession) -> HttpResponseBase:
         link = restart_url(registry.find_provider(record.provider))
     was_posted = request.method not in ("GET", "HEAD")
     response = pages.page(
-        request, "expired", record.frame_ancestors, resumes=resumes, posted=was_posted, restart_url=link
+        request,
+        "expired",
+        record.frame_ancestors,
+        resumes=resumes,
+        posted=was_posted,
+        restart_url=link,
+        answers_form=False,
     )
     response.status_code = 401
     response["Cache-Control"] = "no-store"

@@ -79,6 +79,7 @@ def page(
     context = {
         "style": _inline("page.css").text,
         "ancestors": ancestors,
+        "answers_form": request.method == "POST",
         "way_on": ways_on.choose(request, ancestors),
         **_language_context(text_language()),
         **context,

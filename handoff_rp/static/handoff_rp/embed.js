@@ -300,6 +300,8 @@
     // What we know of the session: the page that its link leads to, the site's opaque id for its person, and a
     // version that changes with each renewal.
     session = null;
+    // That id again, which we keep when the session is over. It is unknown once a first handoff has been sent.
+    lastWho = undefined;
     // While we are signing out: the mounts to tell afterwards, the callers of signOut(), and what follows.
     signingOut = null;
 
@@ -331,7 +333,7 @@
     mount(element, givenOptions) {
       const options = readOptions(element, givenOptions);
       const isAnotherUser = options.user !== undefined && this.user !== undefined && options.user !== this.user;
-      if (isAnotherUser) this.beginSignOut({ onlyWho: this.session?.who });
+      if (isAnotherUser) this.beginSignOut({ onlyWho: this.lastWho });
       if (options.user !== undefined) {
         this.user = options.user;
         this.usersFetchHandoffUrl = options.fetchHandoffUrl;
@@ -409,7 +411,8 @@
      */
     beginSignOut({ onlyWho }) {
       this.session = null;
-      this.signingOut = { mountsToTell: [], callers: [], thenSignIn: false, ...this.signingOut, onlyWho };
+      this.signingOut ??= { mountsToTell: [], callers: [], thenSignIn: false, onlyWho };
+      if (onlyWho === undefined) this.signingOut.onlyWho = undefined;
       for (const mount of this.mounts) mount.blank();
       this.begin(State.SIGNING_OUT);
     }
@@ -444,9 +447,11 @@
 
     /** Give up the round that is under way, and start afresh in this state. */
     begin(state) {
-      if (this.round) {
-        this.round.abort();
+      const round = this.round;
+      if (round) {
+        // The round must no longer be ours when it hears of the abort, or it would report that as a failure.
         this.round = null;
+        round.abort();
         this.dropHelper();
       }
       clearTimeout(this.timer);
@@ -473,8 +478,8 @@
         if (this.round === round) seconds = this.onFailure(failure);
       }
       if (this.round !== round) return;
-      round.abort();
       this.round = null;
+      round.abort();
       if (this.mounts.length === 0) this.dropHelper();
       else this.timer = setTimeout(() => this.check(), this.wantsAnotherRound ? 0 : seconds * 1000);
     }
@@ -608,6 +613,7 @@
         if (status.version !== this.session.version) this.emit({ type: "renewed" });
       }
       this.session.who = status.who;
+      this.lastWho = status.who;
       this.session.version = status.version;
       // With this, two tabs of the partner's page seldom renew at the same moment, and the later one finds it done.
       const spread = Math.random() * Math.min(10, status.life / 10);
@@ -689,7 +695,9 @@
       let answer = null;
       try {
         await within(ANSWER_TIMEOUT, Promise.race([redeemer.loaded, refusal]), signal);
-        answer = redeemer.ask({ handoff: "redeem", renews: this.state === State.ACTIVE });
+        const renews = this.state === State.ACTIVE;
+        if (!renews) this.lastWho = undefined;
+        answer = redeemer.ask({ handoff: "redeem", renews });
         this.redemption = settledOrAbandoned(answer, signal).then(() => redeemer.remove());
         return await within(ANSWER_TIMEOUT, Promise.race([answer, refusal]), signal);
       } finally {
