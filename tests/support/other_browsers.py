@@ -1,4 +1,4 @@
-"""Firefox by Marionette, and WebKitGTK and Chromium by WebDriver, behind one interface. None reaches beyond loopback."""
+"""Firefox by Marionette, and WebKitGTK and Chromium by WebDriver, behind one interface. All stay on loopback."""
 
 import json
 import os
