@@ -70,6 +70,11 @@ def test_no_text_of_djangos_gets_our_translation():
     assert keys_of(catalog_path("de")) & {key for path in catalogs for key in keys_of(path)} == set()
 
 
+def test_a_single_word_has_a_context():
+    """The site may well use the same word in another sense."""
+    assert [text for context, text in keys_of(catalog_path("de")) if " " not in text and not context] == []
+
+
 def test_the_admin_is_not_translated_in_part(tmp_path):
     copy = copy_of_package(tmp_path)
     messages.django_admin(copy, "makemessages", "--locale=de", "--extension=html,inc,py")

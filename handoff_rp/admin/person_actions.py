@@ -14,7 +14,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import get_object_or_404
 from django.urls import URLPattern, reverse
 from django.utils.translation import gettext as _
-from django.utils.translation import gettext_lazy, ngettext, pgettext_lazy
+from django.utils.translation import gettext_lazy, ngettext
 
 from handoff_rp.admin.base import BaseAdmin
 from handoff_rp.conf import config
@@ -106,7 +106,7 @@ class _Action:
 
 class _Deny(_Action):
     name = "deny"
-    label = pgettext_lazy("a person, in the admin", "Deny")
+    label = gettext_lazy("Deny")
 
     def is_permitted(self) -> bool:
         return self._may("change", Provider, self.provider)
@@ -128,7 +128,7 @@ class _Deny(_Action):
 
 class _Allow(_Action):
     name = "allow"
-    label = pgettext_lazy("a person, in the admin", "Allow")
+    label = gettext_lazy("Allow")
 
     def is_permitted(self) -> bool:
         return self._may("change", Provider, self.provider)

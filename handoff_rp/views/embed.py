@@ -146,7 +146,7 @@ def _sign_out(request: HttpRequest, embedder: str, only_who: object) -> HttpResp
     previous = _find_session(request, embedder)
     if previous is not None and only_who in (None, records.embed_id(previous.record)):
         auth.logout(request)
-    return as_json({})
+    return as_json({"signedOut": True})
 
 
 def _describe_session(request: HttpRequest, embedder: str) -> HttpResponse:

@@ -18,14 +18,14 @@ def _answer_get(request: HttpRequest) -> HttpResponseBase | None:
     """Answer someone who has opened the route's address. A GET logs nobody out, because any page could cause one."""
     if request.method not in GET:
         return None
-    response = with_csrf_cookie(partial(status_pages.offer_sign_out, is_stale=False))(request)
+    response = with_csrf_cookie(partial(status_pages.offer_sign_out, state="signed_in"))(request)
     response.status_code = 405
     response["Allow"] = "POST"
     return response
 
 
 def _answer_stale_form(request: HttpRequest) -> HttpResponse:
-    response = status_pages.offer_sign_out(request, is_stale=True)
+    response = status_pages.offer_sign_out(request, "still_signed_in")
     response.status_code = 403
     return response
 
@@ -36,7 +36,7 @@ def _could_not_sign_out(request: HttpRequest, refusal: Refusal, description: str
         request,
         "status",
         frames.session_ancestors(request),
-        has_failed=True,
+        state="sign_out_failed",
         continue_url=request.path,
         request_id=audit_context(request).request_id,
     )
@@ -45,10 +45,11 @@ def _could_not_sign_out(request: HttpRequest, refusal: Refusal, description: str
 @Route("logout", POST, answer=_could_not_sign_out, stale_form=_answer_stale_form, before_view=_answer_get)
 def logout(request: HttpRequest) -> HttpResponse:
     """Log the person out. Then redirect to LOGOUT_REDIRECT_URL, or say that they are signed out."""
+    was_signed_in = request.user.is_authenticated
     auth.logout(request)
     # We follow LOGOUT_REDIRECT_URL only outside a partner's iframe. A partner may frame the site's ordinary pages only
     # during a handoff session. That session has now ended, so the browser would refuse to show those pages in the
     # iframe.
     if settings.LOGOUT_REDIRECT_URL and not status_pages.ancestors_of_frame(request):
         return pages.see_other(resolve_url(settings.LOGOUT_REDIRECT_URL))
-    return status_pages.signed_out(request)
+    return status_pages.signed_out(request, has_ended_a_session=was_signed_in)

@@ -7,9 +7,10 @@ from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 
 from handoff_rp.errors import Refusal
+from handoff_rp.internal import audit
 from handoff_rp.internal.browser import double_clicks, expiry, frames, signing_in, status_pages
 from handoff_rp.internal.browser.status_pages import SignedIn
-from handoff_rp.internal.http import pages
+from handoff_rp.internal.http import callers, pages
 from handoff_rp.internal.http.routes import GET, POST, Route, to_person
 from handoff_rp.internal.request_state import audit_context, state_of
 from handoff_rp.internal.sessions import redemption, refusal_messages
@@ -19,6 +20,9 @@ from handoff_rp.models import Provider
 
 # Until the person answers, we keep the new sign-in under this key in ``request.session``.
 _PENDING_KEY = "_handoff_pending"
+# If the person stays in a session that the asking partner may not frame, we keep that partner's origins under this key.
+# The browser would refuse the session's pages in that frame, so we show our own page there, also after a reload.
+_OUTSIDE_FRAME_KEY = "_handoff_outside_frame"
 
 
 def ask_later(request: HttpRequest, redeemed: redemption.Redemption, by_script: bool) -> None:
@@ -45,9 +49,14 @@ def _answer_refusal(request: HttpRequest, refusal: Refusal, description: str) ->
     if refusal.error != "invalid_code":
         return to_person(request, refusal, description)
     explanation = Explanation(refusal.message, refusal.is_final)
-    provider = _provider_of_question(request.session.get(_PENDING_KEY, {}))
     ancestors = state_of(request).error_page_ancestors
-    return status_pages.sign_in_failed(request, provider, ancestors, audit_context(request).request_id, explanation)
+    with audit.tolerating("the error page could not say who is signed in"):
+        provider = _provider_of_question(request.session.get(_PENDING_KEY, {}))
+        if refusal.is_final:
+            # Otherwise a reload would say that a new link is all that the person needs.
+            request.session.pop(_PENDING_KEY, None)
+        return status_pages.sign_in_failed(request, provider, ancestors, audit_context(request).request_id, explanation)
+    return to_person(request, refusal, description, is_final=refusal.is_final)
 
 
 def _answer_stale_form(request: HttpRequest) -> HttpResponse:
@@ -71,10 +80,12 @@ def switch(request: HttpRequest) -> HttpResponse:
         return _answer_second_click(request)
 
     signed_in = status_pages.who_is_signed_in(request)
+    if signed_in is None and request.method == "POST" and not callers.is_framed(request):
+        return status_pages.stale_form(request)
     if signed_in is None:
         return pages.see_other(expiry.error_url(_provider_of_frame(request)))
     if not pending:
-        return status_pages.stale_form(request) if wants_switch else pages.see_other(signed_in.continue_url)
+        return status_pages.stale_form(request) if wants_switch else _go_on_as_before(request, signed_in)
     if request.method != "POST":
         return _ask(request, pending, signed_in)
     if request.POST.get("question") != pending["question"]:
@@ -108,7 +119,7 @@ def _ask(request: HttpRequest, pending: dict[str, Any], signed_in: SignedIn) -> 
         email=pending["email"],
         provider=pending["provider"],
         has_run_out=not redemption.is_waiting(pending["key"]),
-        restart_url=status_pages.restart_url(request, _provider_of_question(pending)),
+        restart_url=status_pages.new_sign_in_url(request, _provider_of_question(pending)),
     )
 
 
@@ -116,8 +127,14 @@ def _stay(request: HttpRequest, pending: dict[str, Any], signed_in: SignedIn) ->
     del request.session[_PENDING_KEY]
     asking_frames = set(pending["ancestors"].split())
     if asking_frames and asking_frames.isdisjoint(frames.session_ancestors(request).split()):
-        # The question was in a partner's frame, where the browser would refuse the pages of the session that stays.
-        return status_pages.stays_outside_frame(request, signed_in, pending["ancestors"])
+        request.session[_OUTSIDE_FRAME_KEY] = pending["ancestors"]
+    return _go_on_as_before(request, signed_in)
+
+
+def _go_on_as_before(request: HttpRequest, signed_in: SignedIn) -> HttpResponse:
+    ancestors = request.session.get(_OUTSIDE_FRAME_KEY)
+    if ancestors and callers.is_framed(request):
+        return status_pages.stays_outside_frame(request, signed_in, ancestors)
     return pages.see_other(signed_in.continue_url)
 
 
@@ -133,9 +150,12 @@ def _switch_once(request: HttpRequest, pending: dict[str, Any]) -> HttpResponse:
             record = redemption.start_session(redeemed)
         response = pages.see_other(redeemed.next)
         signing_in.login(request, response, record, redeemed, by_script=by_script)
-    except Exception:
-        query = {"provider": pending.get("slug", ""), "request": request_id}
-        double_clicks.note_failure(request, reverse("handoff_rp:error", query=query))
+    except Exception as error:
+        # Unless we have an explanation, the question's own page says best what to do now.
+        url = request.path
+        if isinstance(error, Refusal) and not error.is_temporary:
+            url = reverse("handoff_rp:error", query={"provider": pending.get("slug", ""), "request": request_id})
+        double_clicks.note_failure(request, url)
         raise
     double_clicks.note_success(request, redeemed.next, by_script=by_script, language=redeemed.code.options.language)
     return response

@@ -12,6 +12,7 @@ from django.core.exceptions import PermissionDenied
 from django.db import OperationalError, connections
 
 from handoff_rp.internal.sessions import records
+from handoff_rp.internal.trust import registry
 from handoff_rp.models import AuditEvent, HandoffSession
 from tests.support.answers import bad_code
 from tests.support.apps import App, local_browser
@@ -30,7 +31,7 @@ def links(response):
 
 
 def heading(response):
-    return re.search("<h1>(.*?)</h1>", response.text)[1]
+    return re.search("<h1>(.*?)</h1>", response.text, re.DOTALL)[1].strip()
 
 
 def fields_of(response, **more):
@@ -146,9 +147,10 @@ def test_a_question_that_has_run_out_offers_a_new_start_and_the_old_session(acme
 def test_staying_in_a_session_that_no_partner_may_frame_offers_a_tab(acme):
     browser = local_browser()
     embed(acme.register(frame_ancestors=[PORTAL]), browser)
-    page = click(browser, fields_of(browser.get("/session/switch", **FRAME), answer="stay"), **FRAME)
-    assert 'href="/whoami/" target="_blank"' in page.text
-    assert page["Content-Security-Policy"].endswith(f"frame-ancestors {PORTAL}")
+    form = fields_of(browser.get("/session/switch", **FRAME), answer="stay")
+    for page in (click(browser, form, **FRAME), click(browser, form, **FRAME), browser.get("/session/switch", **FRAME)):
+        assert 'href="/whoami/" target="_blank"' in page.text
+        assert page["Content-Security-Policy"].endswith(f"frame-ancestors {PORTAL}")
 
 
 @pytest.mark.parametrize("has_middleware", [True, False])
@@ -176,7 +178,7 @@ def test_the_logouts_address_signs_nobody_out_and_remembers_the_way_back_in(acme
 
 def test_another_sites_form_is_not_told_that_nobody_is_signed_in(site, browser):
     page = browser.form("/session/logout", HTTP_ORIGIN=PORTAL, HTTP_SEC_FETCH_SITE="cross-site")
-    assert (heading(page), links(page), list(page.cookies)) == ("That page was out of date", ["/session/logout"], [])
+    assert (heading(page), links(page), list(page.cookies)) == ("Nothing has been changed", ["/session/logout"], [])
     assert "Nobody" not in page.text
 
 
@@ -202,7 +204,14 @@ def test_a_sign_out_in_an_outage_does_not_claim_to_have_worked(acme, monkeypatch
 
 @pytest.mark.parametrize(
     ("login_url", "link"),
-    [("/login/", "/login/"), ("/accounts/login/", "/"), ("no-such-name", "/"), (f"{PORTAL}/in", f"{PORTAL}/in")],
+    [
+        ("/login/", "/login/"),
+        ("/accounts/login/", "/"),
+        ("/login", "/login"),
+        ("no-such-name", "/"),
+        (None, "/"),
+        (f"{PORTAL}/in", f"{PORTAL}/in"),
+    ],
 )
 def test_without_a_launch_url_the_way_on_is_a_login_url_that_exists(site, browser, settings, login_url, link):
     settings.LOGIN_URL = login_url
@@ -306,12 +315,12 @@ class TestTheScriptsSignOut:
             told.append(kwargs)
 
         user_logged_out.connect(receiver)
-        assert ask(browser, ask="sign-out").json() == {}
+        assert ask(browser, ask="sign-out").json() == {"signedOut": True}
         assert (ask(browser).json(), browser.info(), len(told)) == ({"ended": True}, None, 1)
         bad_code(Browser().redeem(code))
 
     def test_a_page_that_may_not_frame_the_session_cannot_end_it_or_learn_of_it(self, browser):
-        assert ask(browser, "https://blog.acme.example", ask="sign-out").json() == {}
+        assert ask(browser, "https://blog.acme.example", ask="sign-out").json() == {"signedOut": True}
         assert browser.info()
 
     def test_it_leaves_a_session_that_was_opened_by_link(self, acme):
@@ -357,3 +366,70 @@ def test_the_script_learns_whether_its_page_may_frame_a_provider(acme, browser, 
 def test_the_types_are_served(site, browser):
     response = browser.get("/session/embed.d.ts")
     assert (response["Content-Type"], "signOut()" in response.text) == ("text/plain; charset=utf-8", True)
+
+
+def refuse_csrf(request, reason=""):
+    raise PermissionDenied
+
+
+def test_a_failure_view_that_raises_does_not_replace_our_page(acme, settings):
+    settings.CSRF_FAILURE_VIEW = f"{__name__}.refuse_csrf"
+    assert heading(click(acme.sign_in(), {}, "/session/logout")) == "You are still signed in"
+
+
+def test_a_link_from_another_site_is_not_told_that_nobody_is_signed_in_under_strict(site, browser, settings):
+    settings.SESSION_COOKIE_SAMESITE = "Strict"
+    page = browser.get("/session/logout", HTTP_SEC_FETCH_SITE="cross-site")
+    assert (heading(page), links(page)) == ("Nothing has been changed", ["/session/logout"])
+
+
+def test_a_password_users_sign_out_forgets_the_last_partner(acme):
+    partners = acme.register(launch_url=LAUNCH).sign_in()
+    partners.submit("/session/logout")
+    browser = local_browser()
+    browser.cookies["last_sign_in_provider"] = partners.cookies["last_sign_in_provider"].value
+    assert [links(browser.submit("/session/logout")), links(browser.get("/session/logout"))] == [["/login/"]] * 2
+
+
+@pytest.mark.parametrize("path", ["/session/error", "/session/switch/"])
+def test_a_page_that_was_landed_on_does_not_lead_to_itself(acme, path):
+    assert acme.sign_in(next=path).get(path)["Location"] == "/whoami/"
+
+
+def test_the_new_tab_for_the_list_of_apps_signs_in_first(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL], launch_url=LAUNCH), browser, next="/oauth2/grants")
+    assert links(browser.get("/oauth2/grants", **FRAME)) == [f"{RESTART}&amp;next=%2Foauth2%2Fgrants", "/whoami/"]
+
+
+def test_a_switch_after_a_sign_out_says_that_nobody_is_signed_in(acme):
+    browser, form = asked(acme)
+    browser.submit("/session/logout")
+    assert "Nobody is signed in now" in click(browser, form).text
+
+
+def test_a_reload_after_a_final_refusal_does_not_ask_for_a_new_link(acme, configure):
+    browser, form = asked(acme)
+    configure(SYNC_USER=f"{__name__}.deny")
+    click(browser, form)
+    assert browser.get("/session/switch")["Location"] == "/whoami/"
+
+
+def test_a_refused_switch_gets_its_page_also_if_the_database_then_fails(acme, clock, monkeypatch):
+    def fail(*arguments):
+        raise OperationalError
+
+    browser, form = asked(acme)
+    clock.shift(121)
+    monkeypatch.setattr(registry, "find_provider", fail)
+    assert "has run out" in click(browser, form).text
+
+
+@pytest.mark.parametrize(
+    ("change", "is_final"), [({"denied_subjects": ["alice"]}, True), ({"denied_tenants": ["acme"]}, True), ({}, False)]
+)
+def test_a_denial_is_final_and_an_ending_is_not(acme, browser, change, is_final):
+    code = acme.code()
+    command("handoff_sessions", "end", "--provider", "acme")
+    acme.register(**change)
+    page = browser.get("/session/error", {"request": browser.redeem(code)["X-Request-Id"]})
+    assert ("will not help" in page.text) == is_final

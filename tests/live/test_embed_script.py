@@ -816,3 +816,64 @@ def test_anothers_dead_link_says_so_while_ones_own_stays_quiet(portal, page, new
     expect(view.get_by_text("You are still signed in as Alice Archer")).to_be_visible()
     view.get_by_role("link", name="Continue with that account").click()
     signed_in(view)
+
+
+def answer_sign_outs(page, **answer):
+    """Answer in the site's place, and return the list of what was asked."""
+    asked = []
+
+    def handle(route):
+        if route.request.method == "POST" and route.request.post_data_json.get("ask") == "sign-out":
+            asked.append(route.request.post_data_json)
+            return route.fulfill(**answer)
+        return route.fallback()
+
+    page.route("**/session/embed", handle)
+    return asked
+
+
+SIGN_OUT = "embeds[0].signOut().then(() => 'done', (error) => error.code)"
+
+
+@pytest.mark.parametrize("answer", [{"status": 503}, {"json": {"ended": True}}], ids=["outage", "old worker"])
+def test_a_sign_out_that_is_not_confirmed_rejects_and_is_retried_for_that_person_only(portal, page, answer):
+    portal.mounted(page)
+    asked = answer_sign_outs(page, **answer)
+    assert page.evaluate(SIGN_OUT) == "unreachable"
+    wait_for(page, "error", 2)
+    assert ["who" in each for each in asked[:2]] == [False, True]
+
+
+def test_a_handler_of_error_that_signs_out_makes_no_tight_loop(portal, page):
+    page.clock.install()
+    portal.mounted(page)
+    asked = answer_sign_outs(page, status=429, headers={"Retry-After": "60"})
+    freeze(page)
+    page.evaluate("() => { events.push = () => embeds[0].signOut().catch(() => {}) }")
+    assert page.evaluate(SIGN_OUT) == "unreachable"
+    for count_so_far in (1, 2):
+        page.wait_for_timeout(400)
+        assert len(asked) == count_so_far
+        page.clock.run_for(1010)
+
+
+def test_the_earlier_session_ends_when_the_next_person_has_another_host(brief_site, brief, page):
+    frame = brief.mounted(page)
+    brief.vouches |= {"sub": brief.vouches["sub"] + "-next", "tenant_id": "t-2"}
+    signed_in(frame, f"{brief.who}-labs")
+    assert [each["domain"] for each in page.context.cookies() if each["name"] == "sessionid"] == ["127.0.0.1"]
+
+
+@pytest.mark.parametrize(("status", "code"), [(429, "unreachable"), (503, "unreachable"), (403, "refused")])
+def test_a_failed_redemption_has_the_code_of_its_status(portal, page, status, code):
+    portal.open(page).route("**/session/redeem", lambda route: route.fulfill(status=status), times=1)
+    signed_in(mount(page), portal.who)
+    assert [each["code"] for each in events(page, "error")] == [code]
+
+
+def test_a_listed_page_inside_one_that_is_not_is_not_allowed(portal, bound, page):
+    bound.frame(page, f"{portal.url}/dashboard")
+    dashboard = page.frames[1]
+    dashboard.wait_for_function("!!window.HandoffEmbed")
+    mount(dashboard)
+    assert wait_for(dashboard, "error")["code"] == "not_allowed"

@@ -267,3 +267,12 @@ def test_a_portal_on_a_developers_own_machine(live, new_page):
         live.register(portal.entry(frame_ancestors=[portal.url]))
         frame = portal.frame(new_page(), portal.launch_url())
         expect(frame.locator("#who")).to_have_text("developer:alice in developer")
+
+
+def test_only_a_frame_on_another_site_gets_a_partitioned_language_cookie(portals, new_page):
+    """The site's own tabs share the cookies of a frame on the same site, and could not change a partitioned one."""
+    for slug, is_partitioned in (("acme", True), ("sibling", False)):
+        page, portal = new_page(), portals[slug]
+        link = portal.post("/session/code", {"ui_locales": "de"}, portal.token()).json()["handoff_uri"]
+        signed_in(portal.frame(page, link), f"{slug}:alice in {slug}")
+        assert ("partitionKey" in cookie(page, "django_language")) == is_partitioned

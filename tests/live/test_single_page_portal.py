@@ -160,19 +160,22 @@ def test_loaded_comes_for_the_sites_error_page_and_not_for_the_scripts_own(brows
 
 
 def test_the_same_user_resumes_without_a_handoff_unless_the_session_has_ended(live, browser, ann):
-    for _ in range(2):
-        mounted(browser, ann, user="a")
-        browser.run("embeds.at(-1).destroy()")
-    assert browser.run("return [asked, types(1), document.querySelectorAll('iframe').length]") == [[ann], "ready", 0]
+    def handoffs_after(**options):
+        mounted(browser, ann, **options)
+        return browser.run("embeds.at(-1).destroy(); return asked.length")
+
+    assert [handoffs_after(user="a", path="/app/") for _ in range(2)] == [1, 1]
+    assert browser.run("return [types(1), document.querySelectorAll('iframe').length]") == ["ready", 0]
     live.manage("handoff_sessions", "end", "--subject", f"acme:{ann}")
-    mounted(browser, ann, user="a")
-    browser.run("embeds.at(-1).destroy()")
-    mounted(browser, ann)
-    assert browser.run("return asked") == [ann] * 3
+    assert handoffs_after(user="a", path="/app/") == 2
+    # Without a path the link's own next counts, and without a user it may be someone else.
+    assert [handoffs_after(user="a"), handoffs_after(path="/app/")] == [3, 4]
 
 
 def test_another_user_blanks_the_frames_at_once_and_back_shows_nothing_of_the_earlier(live, browser, ann, bob):
     first = mounted(browser, ann, user="a")
+    browser.run("embeds[0].navigate('/app/search/?q=private')")
+    shows(first, ann, "/app/search/?q=private")
     first.click("Next page")
     shows(first, ann, "/app/next/")
     at_once = browser.run(f"""
@@ -184,7 +187,7 @@ def test_another_user_blanks_the_frames_at_once_and_back_shows_nothing_of_the_ea
     eventually(lambda: ann not in live_subjects(live), what="the end of the earlier session")
     browser.run("release()")
     for frame in (first, browser.frame(1), mount(browser, "never asked")):
-        shows(frame, bob)
+        shows(frame, bob, "/app/")
     # Only the function that came with the new user is called, also once its own mount has gone.
     browser.run("embeds[1].destroy()")
     first.click("Sign out")
@@ -304,7 +307,8 @@ def test_a_site_that_is_down_is_unreachable_and_its_sign_out_is_made_up_for(brow
         frame = mounted(browser, ann)
         site.stop()
         browser.run("signOut()")
-        assert browser.wait_for("outcome") == "unreachable"
+        # WebKit fires no load event for a frame that fails, so there it takes the script's whole timeout.
+        assert eventually(lambda: browser.run("return outcome"), 60) == "unreachable"
         assert browser.run("return document.querySelector('body iframe').contentDocument?.URL") == "about:blank"
         assert (browser.run("return types()").split()[:2], live_subjects(site)) == (["ready", "error"], [ann])
         site.start()
@@ -399,13 +403,105 @@ def test_the_language_and_messages_work_in_the_frame(live, browser, ann):
     frame.expect("#messages", "")
 
 
+def another_tab_signs_in(live, browser, sub):
+    """A hidden frame of its own stands for the other tab. The script then looks, as when one returns to its tab."""
+    link = live.portal.link(sub=sub) + "#embed"
+    browser.run(f"""
+        const frame = document.head.appendChild(Object.assign(document.createElement("iframe"), {{src: "{link}"}}));
+        frame.onload = () => frame.contentWindow.postMessage({{handoff: "redeem"}}, "*");
+        addEventListener("message", ({{source, data}}) => {{
+            if (source === frame.contentWindow && data.landing) window.isOtherTabIn = true;
+        }});
+    """)
+    browser.wait_for("window.isOtherTabIn")
+    browser.run("dispatchEvent(new Event('online'))")
+
+
 def test_a_change_of_user_spares_the_next_persons_session_from_another_tab(live, browser, ann, bob):
-    mounted(browser, ann, user="a")
-    browser.run("signOut()")
-    browser.wait_for("outcome")
-    link = live.portal.link(sub=bob)
-    browser.run(f"document.body.append(Object.assign(document.createElement('iframe'), {{src: '{link}'}}))")
-    shows(browser.frame(1), bob)
+    frame = mounted(browser, ann, user="a")
+    another_tab_signs_in(live, browser, bob)
+    shows(frame, bob)
     browser.run("mount('', {user: 'b', fetchHandoffUrl: () => new Promise(() => (window.isAsked = true))})")
     browser.wait_for("window.isAsked")
     assert bob in live_subjects(live)
+
+
+@pytest.mark.parametrize("before", ["", "embeds[0].destroy()"])
+def test_a_user_neither_joins_nor_resumes_another_tabs_person(live, browser, ann, bob, before):
+    frame = mounted(browser, ann, user="a")
+    another_tab_signs_in(live, browser, bob)
+    shows(frame, bob)
+    browser.run(before)
+    mounted(browser, ann, user="a", path="/app/")
+
+
+def test_the_first_user_does_not_join_a_session_without_one(browser, ann, bob):
+    first = mounted(browser, ann)
+    mounted(browser, bob, user="b")
+    shows(first, bob)
+
+
+@pytest.mark.parametrize("options", [{}, {"user": "a"}])
+def test_no_function_from_before_a_sign_out_is_called_after_it(browser, ann, bob, options):
+    mounted(browser, ann, user="a")
+    browser.run("signOut()")
+    mounted(browser, bob, **options)
+    assert browser.run("return [asked, types()]") == [[ann, bob], "ready expired ready"]
+
+
+def test_a_mount_that_is_destroyed_at_once_does_not_undo_a_sign_out(browser, ann):
+    frame = mounted(browser, ann)
+    browser.run(f"signOut(); mount('{ann}'); embeds[1].destroy()")
+    frame.expect("h1", ENDED)
+    assert browser.run("return [asked.length, types()]") == [1, "ready expired"]
+
+
+def test_a_handler_of_expired_may_sign_out(browser, ann):
+    browser.run(f"""
+        window.told = 0;
+        mount("{ann}", {{onEvent: ({{type}}) => type === "expired" && (window.told++, signOut())}});
+    """)
+    shows(browser.frame(), ann)
+    browser.run("embeds[0].signOut()")
+    browser.wait_for("window.outcome")
+    browser.frame().expect("h1", ENDED)
+    assert browser.run("return window.told") == 1
+
+
+def test_back_to_the_portal_restores_no_page_of_the_earlier_user(live, browser, ann):
+    live.portal.open(browser, f'{script_of(live)}<script>mount("{ann}", {{user: "a"}})</script>')
+    browser.frame().click("Next page")
+    shows(browser.frame(), ann, "/app/next/")
+    waits = "() => new Promise(() => (window.isAsked = true))"
+    html = f'{PAGE}{script_of(live)}<script>mount("", {{user: "b", fetchHandoffUrl: {waits}}})</script>'
+    live.portal.routes["/page"] = lambda handler: handler.answer(200, html, headers={"Cache-Control": "no-store"})
+    browser.goto(f"{live.portal.url}/")
+    browser.run(f"document.cookie = 'user={ann}-next'")  # or Chromium shows the portal's old page from its own cache
+    browser.back()
+    browser.wait_for("window.isAsked")
+    assert ann not in browser.frame().run("return document.body.innerText")
+
+
+def test_one_link_for_a_host_that_does_not_answer_does_no_lasting_harm(live, browser, ann):
+    browser.run(f"""
+        mount("", {{fetchHandoffUrl: async (request) => {{
+            const link = await linkFor("{ann}")(request);
+            return asked.length > 1 ? link : link.replace("{live.url}", location.origin);
+        }}}});
+    """)
+    shows(browser.frame(), ann)
+
+
+def test_a_path_with_a_fragment_loads_again_after_the_session_has_ended(live, browser, ann):
+    frame = mounted(browser, ann)
+    live.manage("handoff_sessions", "end", "--subject", f"acme:{ann}")
+    browser.run("embeds[0].navigate('/app/x/#part')")
+    browser.wait_for("types() === 'ready expired'")
+    frame.click("Sign in again")
+    shows(frame, ann, "/app/x/")
+
+
+def test_an_allow_attribute_of_the_partners_own_stays(live, browser, ann):
+    browser.run(f"mount('{ann}'); document.querySelector('body iframe').allow = 'camera {live.url}'")
+    shows(browser.frame(), ann)
+    assert browser.run("return document.querySelector('body iframe').allow") == f"camera {live.url}"

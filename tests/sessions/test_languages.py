@@ -4,6 +4,7 @@ import json
 import re
 
 import pytest
+from django.conf import global_settings
 from django.utils import translation
 
 from handoff_rp.internal.sessions import codes
@@ -135,6 +136,8 @@ def test_a_sites_own_template_keeps_the_active_language(site, settings, tmp_path
     (tmp_path / "handoff_rp" / "error.html").write_text(own)
     settings.TEMPLATES = [settings.TEMPLATES[0] | {"DIRS": [tmp_path]}]
     assert html_of("/session/error", "he") == ("he", "rtl", "Own")
+    settings.LANGUAGES = global_settings.LANGUAGES
+    assert html_of("/session/error", "he") == ("en", "ltr", "Own")
 
 
 @pytest.mark.parametrize(("asked", "duration"), [("it", "Up to 4.weeks"), ("de", "Höchstens 4.Wochen")])

@@ -31,6 +31,9 @@ _MIN_BINDINGS = 2
 # A request can carry any number of cookies, and deleting each takes a Set-Cookie header. We examine at most this many,
 # to keep our response small.
 _MAX_BINDINGS_SEEN = 50
+# In a frame, the handoff page's script tries to set this ``SameSite=Lax`` cookie. A browser keeps and sends it only if
+# the partner's page is on the same site as we are.
+_SAME_SITE_COOKIE = "frame_is_same_site"
 
 
 def protect(request: HttpRequest, response: HttpResponseBase) -> None:
@@ -69,7 +72,7 @@ def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Overrid
         # response must not overwrite that cookie.
         return cookie_jar.Override(dropped=True)
     record = session_state_of(request.session).record
-    if record is None or not (is_session_cookie or name in _djangos_other_cookies()):
+    if record is None or not (is_session_cookie or _would_be_lost_in_frame(request, name)):
         return None
     attributes = {}
     if is_session_cookie and value and HANDOFF_KEY in request.session:
@@ -79,10 +82,18 @@ def _override(request: HttpRequest, name: str, value: str) -> cookie_jar.Overrid
     return cookie_jar.Override(attributes) if attributes else None
 
 
+def _would_be_lost_in_frame(request: HttpRequest, name: str) -> bool:
+    """Return whether this is a cookie of Django's that works in a partner's frame only if it is partitioned."""
+    if name == settings.CSRF_COOKIE_NAME:
+        return True
+    # A partner on the same site shares its frames' cookies with our own tabs, and there Django's cookies work as they
+    # are. A partitioned twin would do harm, because the site's own pages could neither change nor delete it.
+    return name in _language_and_messages_cookies() and _SAME_SITE_COOKIE not in request.COOKIES
+
+
 @follows_settings
-def _djangos_other_cookies() -> set[str]:
-    """Return the names of the cookies, beside the session's, without which a part of Django would fail in a frame."""
-    names = {settings.CSRF_COOKIE_NAME, settings.LANGUAGE_COOKIE_NAME, CookieStorage.cookie_name}
+def _language_and_messages_cookies() -> set[str]:
+    names = {settings.LANGUAGE_COOKIE_NAME, CookieStorage.cookie_name}
     with suppress(ImportError, AttributeError):
         names.add(import_string(settings.MESSAGE_STORAGE).cookie_name)
     return names
@@ -124,8 +135,9 @@ def keep_language_from_script(request: HttpRequest, response: HttpResponseBase) 
     That view does not load the session, so all we know is that this browser has had a session in a frame here.
     """
     is_from_script = request.META.get("HTTP_SEC_FETCH_DEST") == "empty"
-    if is_from_script and settings.LANGUAGE_COOKIE_NAME in response.cookies:
-        cookie_jar.override(response.cookies, settings.LANGUAGE_COOKIE_NAME, cookie_jar.for_frame())
+    name = settings.LANGUAGE_COOKIE_NAME
+    if is_from_script and name in response.cookies and _would_be_lost_in_frame(request, name):
+        cookie_jar.override(response.cookies, name, cookie_jar.for_frame())
 
 
 def add_binding(request: HttpRequest, response: HttpResponse, new: binding.Binding, *, framed: bool) -> None:

@@ -10,7 +10,7 @@ have pressed the button themselves.
 
 import json
 import time
-from typing import Any
+from dataclasses import asdict, dataclass, field
 
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse
@@ -28,6 +28,19 @@ _MAX_WAIT = 10
 _PAUSE = 0.1
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """How the first request was answered."""
+
+    # The digest of the session cookie that the request came with.
+    old_cookie: str
+    url: str
+    # The new session's key, encrypted. It is empty if the switch has failed.
+    session_key: str = field(default="", repr=False)
+    by_script: bool = False
+    language: str = ""
+
+
 def claim(request: HttpRequest) -> bool:
     """Return whether this is the first request with this form. If so, the caller must note its outcome."""
     if not store().remember_once(_key(request, "claim"), _REMEMBERED_FOR):
@@ -40,11 +53,12 @@ def claim(request: HttpRequest) -> bool:
 def note_success(request: HttpRequest, landing: str, *, by_script: bool, language: str) -> None:
     """Note that the request has started a new session, which is now ``request.session``."""
     session_key = site_secrets.encrypt(str(request.session.session_key).encode(), site_secrets.SESSION_KEYS)
-    _note(request, {"url": landing, "session": session_key, "by_script": by_script, "language": language})
+    _note(request, _Outcome(digest(_session_cookie(request)), landing, session_key, by_script, language))
 
 
-def note_failure(request: HttpRequest, error_url: str) -> None:
-    _note(request, {"url": error_url})
+def note_failure(request: HttpRequest, url: str) -> None:
+    """Note that the request has failed, and which page says so."""
+    _note(request, _Outcome(digest(_session_cookie(request)), url))
 
 
 def is_repeated(request: HttpRequest) -> bool:
@@ -58,35 +72,33 @@ def follow_first(request: HttpRequest) -> HttpResponse | None:
     if outcome is None:
         return None
     cookie = _session_cookie(request)
-    has_old_cookie = constant_time_compare(digest(cookie), outcome["old_cookie"])
-    response = pages.see_other(outcome["url"])
-    if "session" not in outcome:
+    has_old_cookie = constant_time_compare(digest(cookie), outcome.old_cookie)
+    response = pages.see_other(outcome.url)
+    if not outcome.session_key:
         return response if has_old_cookie else None
 
-    decrypted = site_secrets.decrypt(outcome["session"], site_secrets.SESSION_KEYS)
+    decrypted = site_secrets.decrypt(outcome.session_key, site_secrets.SESSION_KEYS)
     if decrypted is None:
         return None
     session_key = decrypted[0].decode()
     if not has_old_cookie and not constant_time_compare(cookie, session_key):
         return None
-    if not signing_in.rejoin(request, response, session_key, by_script=outcome["by_script"]):
+    if not signing_in.rejoin(request, response, session_key, by_script=outcome.by_script):
         return None
-    cookies.set_language(response, outcome["language"])
+    cookies.set_language(response, outcome.language)
     return response
 
 
-def _note(request: HttpRequest, outcome: dict[str, Any]) -> None:
-    outcome["old_cookie"] = digest(_session_cookie(request))
+def _note(request: HttpRequest, outcome: _Outcome) -> None:
     with audit.tolerating("the outcome of an account switch was not stored"):
-        store().put(_key(request, "outcome"), json.dumps(outcome), _REMEMBERED_FOR)
+        store().put(_key(request, "outcome"), json.dumps(asdict(outcome)), _REMEMBERED_FOR)
 
 
-def _await_outcome(request: HttpRequest) -> dict[str, Any] | None:
+def _await_outcome(request: HttpRequest) -> _Outcome | None:
     for _ in range(int(_MAX_WAIT / _PAUSE)):
         stored = store().peek(_key(request, "outcome"))
         if stored is not None:
-            outcome: dict[str, Any] = json.loads(stored)
-            return outcome
+            return _Outcome(**json.loads(stored))
         time.sleep(_PAUSE)
     return None
 

@@ -1,8 +1,10 @@
 """Builds the pages that tell a person where they stand: who is signed in, what has failed, and how to go on."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
+from urllib.parse import urlencode, urlsplit
 
+from django.conf import settings
 from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 from django.utils.translation import gettext as _
@@ -10,7 +12,7 @@ from django.utils.translation import gettext as _
 from handoff_rp.context import Handoff
 from handoff_rp.internal.browser import expiry, frame_cookie, frames, loading, previous_session
 from handoff_rp.internal.http import callers, pages, ways_on
-from handoff_rp.internal.request_state import HANDOFF_KEY
+from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context
 from handoff_rp.internal.sessions.refusal_messages import Explanation
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
@@ -47,9 +49,13 @@ def who_is_signed_in(request: HttpRequest) -> SignedIn | None:
         return None
     needs_new_tab = callers.is_framed(request) and not frames.session_ancestors(request)
     handoff = loading.get_handoff(request)
-    if handoff:
-        return SignedIn(label(handoff), request.session[HANDOFF_KEY]["next"], needs_new_tab)
-    return SignedIn(request.user.get_username(), ways_on.home_url(request), needs_new_tab)
+    if not handoff:
+        return SignedIn(request.user.get_username(), ways_on.home_url(request), needs_new_tab)
+    landing = request.session[HANDOFF_KEY]["next"]
+    if urlsplit(landing).path.rstrip("/") == request.path.rstrip("/"):
+        # The person has landed on this very page, which must not lead to itself.
+        landing = ways_on.home_url(request)
+    return SignedIn(label(handoff), landing, needs_new_tab)
 
 
 def ancestors_of_frame(request: HttpRequest) -> str:
@@ -75,59 +81,55 @@ def sign_in_failed(
         request_id=request_id,
         message=explanation.message,
         is_final=explanation.is_final,
-        restart_url=restart_url(request, provider) if may_try_again else "",
+        restart_url=new_sign_in_url(request, provider) if may_try_again else "",
         way_on=ways_on.choose(request, ancestors, may_sign_in=may_try_again),
         **_context_of(who_is_signed_in(request)),
     )
 
 
-def signed_out(request: HttpRequest) -> HttpResponse:
+def signed_out(request: HttpRequest, *, has_ended_a_session: bool = False) -> HttpResponse:
     """Render the page that says that nobody is signed in, and offers to sign in again."""
     ancestors = ancestors_of_frame(request)
     provider = expiry.provider_of_session(request) or expiry.provider_of_frame(request)
-    has_had_session = provider is not None
-    if provider is None and _LAST_PROVIDER_COOKIE in request.COOKIES:
-        provider = registry.find_provider(request.COOKIES[_LAST_PROVIDER_COOKIE])
-    link = restart_url(request, provider)
-    response = pages.page(request, "signed_out", ancestors, with_request=True, restart_url=link)
-    if provider and has_had_session and not ancestors:
-        if provider.launch_url:
-            secure = not callers.is_plain_loopback(request)
-            response.set_cookie(_LAST_PROVIDER_COOKIE, provider.slug, secure=secure, httponly=True, samesite="Lax")
-        elif _LAST_PROVIDER_COOKIE in request.COOKIES:
-            response.delete_cookie(_LAST_PROVIDER_COOKIE)
+    remembered_slug = request.COOKIES.get(_LAST_PROVIDER_COOKIE, "")
+    if provider is None and remembered_slug and not has_ended_a_session:
+        provider = registry.find_provider(remembered_slug)
+    restart_url = new_sign_in_url(request, provider)
+    response = pages.page(request, "signed_out", ancestors, with_request=True, restart_url=restart_url)
+    if ancestors:
+        return response
+    if provider and restart_url:
+        secure = not callers.is_plain_loopback(request)
+        response.set_cookie(_LAST_PROVIDER_COOKIE, provider.slug, secure=secure, httponly=True, samesite="Lax")
+    elif remembered_slug:
+        response.delete_cookie(_LAST_PROVIDER_COOKIE)
     return response
 
 
-def offer_sign_out(request: HttpRequest, *, is_stale: bool) -> HttpResponse:
+def offer_sign_out(request: HttpRequest, state: Literal["signed_in", "still_signed_in"]) -> HttpResponse:
     """Say who is signed in and offer to sign them out, or say that nobody is.
 
-    This answers a request for the logout route that has not logged anyone out: a GET, or a form that ``is_stale``.
+    This answers a request for the logout route that has not logged anyone out: a GET, or a form that is out of date.
     """
     if _hides_cookies(request):
-        return stale_form(request)
+        return _status_page(request, "from_another_site", continue_url=request.get_full_path())
     signed_in = who_is_signed_in(request) or _person_to_resume(request)
     if signed_in is None:
         return signed_out(request)
     context = _context_of(signed_in)
-    logout_url = reverse("handoff_rp:logout")
-    return pages.form_page(
-        request, "status", ancestors_of_frame(request), is_stale=is_stale, logout_url=logout_url, **context
-    )
+    context.update(state=state, logout_url=reverse("handoff_rp:logout"), request_id=audit_context(request).request_id)
+    return pages.form_page(request, "status", ancestors_of_frame(request), **context)
 
 
 def stale_form(request: HttpRequest) -> HttpResponse:
     """Refuse a posted form that is out of date, say who is signed in, and lead to the same page as it is now."""
     signed_in = who_is_signed_in(request)
-    response = pages.page(
+    response = _status_page(
         request,
-        "status",
-        ancestors_of_frame(request),
-        with_request=True,
-        is_stale=True,
+        "from_another_site" if _hides_cookies(request) else "out_of_date",
         current=signed_in.name if signed_in else "",
-        is_anonymous=signed_in is None and not _hides_cookies(request),
         continue_url=request.get_full_path(),
+        request_id=audit_context(request).request_id,
     )
     response.status_code = 403
     return response
@@ -139,18 +141,25 @@ def not_in_a_frame(request: HttpRequest) -> HttpResponse | None:
     This is for a page that nobody may frame. The person would otherwise see only the browser's refusal.
     """
     signed_in = who_is_signed_in(request)
-    ancestors = frames.session_ancestors(request)
-    if signed_in is None or not ancestors or not callers.is_framed(request):
+    if signed_in is None or not frames.session_ancestors(request) or not callers.is_framed(request):
         return None
-    context = _context_of(signed_in)
-    return pages.page(request, "status", ancestors, with_request=True, tab_url=request.get_full_path(), **context)
+    tab_url = request.get_full_path()
+    # A new tab does not get the cookies of a frame on another site, so it has to sign in first.
+    start_url = expiry.restart_url(expiry.provider_of_session(request))
+    if start_url:
+        tab_url = f"{start_url}&{urlencode({'next': tab_url})}"
+    return _status_page(request, "outside_frame", tab_url=tab_url, **_context_of(signed_in))
 
 
 def stays_outside_frame(request: HttpRequest, signed_in: SignedIn, ancestors: str) -> HttpResponse:
     """Tell a person in a partner's frame that their session can be used only outside it, and offer a new tab."""
-    return pages.page(
-        request, "status", ancestors, with_request=True, current=signed_in.name, tab_url=signed_in.continue_url
-    )
+    return _status_page(request, "outside_frame", ancestors, current=signed_in.name, tab_url=signed_in.continue_url)
+
+
+def _status_page(request: HttpRequest, state: str, ancestors: str = "", **context: Any) -> HttpResponse:
+    """Render ``status.html``, which lists its states."""
+    ancestors = ancestors or ancestors_of_frame(request)
+    return pages.page(request, "status", ancestors, with_request=True, state=state, **context)
 
 
 def _context_of(signed_in: SignedIn | None) -> dict[str, Any]:
@@ -170,15 +179,16 @@ def _person_to_resume(request: HttpRequest) -> SignedIn | None:
 
 
 def _hides_cookies(request: HttpRequest) -> bool:
-    """Return whether another site has posted a form to us. The browser then withholds the session's cookie.
+    """Return whether the browser may have withheld the session's cookie, because another site caused the request.
 
     We must not take such a request to mean that nobody is signed in.
     """
-    is_cross_site = request.META.get("HTTP_SEC_FETCH_SITE") == "cross-site"
-    return request.method == "POST" and is_cross_site and not request.user.is_authenticated
+    if request.META.get("HTTP_SEC_FETCH_SITE") != "cross-site" or request.user.is_authenticated:
+        return False
+    return request.method == "POST" or str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict"
 
 
-def restart_url(request: HttpRequest, provider: Provider | None) -> str:
+def new_sign_in_url(request: HttpRequest, provider: Provider | None) -> str:
     """Return the URL at which the person can sign in again, or "".
 
     A frame of the embed script has none, because the partner's ``launch_url`` need not work in a frame. There our page

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from django.conf import settings
+from django.conf import global_settings, settings
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.middleware.csrf import get_token
 from django.shortcuts import resolve_url
@@ -20,6 +20,7 @@ from django.urls import NoReverseMatch
 from django.utils import translation
 from django.utils.encoding import iri_to_uri
 from django.utils.safestring import SafeString, mark_safe
+from django.utils.translation import gettext_noop
 
 from handoff_rp.internal.host import responses
 from handoff_rp.internal.http import ways_on
@@ -28,6 +29,11 @@ from handoff_rp.internal.state import follows_settings
 _TEMPLATES = files("handoff_rp") / "templates"
 # If this text is translated, we take it that the others are too.
 _SAMPLE_TEXT = "We could not sign you in"
+# A site's copy of a template from release 0.2.0 has these texts, so our catalogs keep them.
+_TEXTS_IN_COPIES = (
+    gettext_noop("A link from <bdi>%(provider)s</bdi> would sign you in as <strong><bdi>%(person)s</bdi></strong>"),
+    gettext_noop("You are signed in as <strong><bdi>%(account)s</bdi></strong>"),
+)
 
 
 @dataclass(frozen=True)
@@ -90,8 +96,8 @@ def page(
         # None of the site's template engines searches app directories (``APP_DIRS``), so we use our own engine.
         html = _own_engine().get_template(template_name).render(Context(context))
     else:
-        if not _is_our_file(template):
-            # The site has written this page's text, and may well have it in languages that we lack.
+        if not _is_our_file(template) and _site_offers(_active_language()):
+            # The site has written this page's text, and so has it in that language even if we lack it.
             context.update(_language_context(_active_language()))
         html = template.render(context, request if with_request else None)
     return _respond(html, "object-src 'none'", ancestors)
@@ -123,6 +129,11 @@ def text_language() -> str:
 
 def _active_language() -> str:
     return translation.get_language() or settings.LANGUAGE_CODE
+
+
+def _site_offers(language: str) -> bool:
+    """Return whether the site says that it has this language. Django's default LANGUAGES lists a hundred."""
+    return language == settings.LANGUAGE_CODE or settings.LANGUAGES != global_settings.LANGUAGES
 
 
 def _language_context(language: str) -> dict[str, str]:

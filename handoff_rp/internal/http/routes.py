@@ -12,6 +12,7 @@ from typing import Any, cast
 from django.conf import settings
 from django.contrib.auth.decorators import login_not_required
 from django.contrib.sessions.backends.base import UpdateError
+from django.core.exceptions import PermissionDenied
 from django.db import Error as DatabaseError
 from django.db import transaction
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
@@ -303,9 +304,14 @@ def _csrf_protected(view: View, stale_form: View) -> View:
             has_passed = True
             return view(request, **arguments)
 
-        response: HttpResponseBase = checked(request)
-        if has_passed:
-            return response
+        try:
+            response: HttpResponseBase = checked(request)
+            if has_passed:
+                return response
+        except PermissionDenied:
+            # A site's CSRF_FAILURE_VIEW may raise this, to get the site's 403 page.
+            if has_passed:
+                raise
         return with_csrf_cookie(stale_form)(request)
 
     return protected

@@ -10,6 +10,7 @@ from django.conf import settings
 from django.http import HttpRequest
 from django.shortcuts import resolve_url
 from django.urls import NoReverseMatch, get_script_prefix, is_valid_path
+from django.utils.translation import get_language
 from django.utils.translation import gettext as _
 
 from handoff_rp.internal.http import callers
@@ -48,19 +49,23 @@ def home_url(request: HttpRequest) -> str:
     return _served_url(request, settings.LOGIN_REDIRECT_URL) or get_script_prefix()
 
 
-def _served_url(request: HttpRequest, setting: str) -> str:
+def _served_url(request: HttpRequest, setting: str | None) -> str:
     """Return the URL that a setting such as LOGIN_URL names, or "" if the site has no page there.
 
     A site that only has handoffs often leaves these settings at Django's defaults, which lead to a 404.
     """
     try:
-        url = resolve_url(setting)
+        url = resolve_url(setting) if setting else ""
     except NoReverseMatch:
         return ""
     parts = urlsplit(url)
-    if parts.netloc:
+    if not url or parts.netloc:
         return url
     path = "/" + unquote(parts.path).removeprefix(get_script_prefix())
-    if is_valid_path(path, getattr(request, "urlconf", None)):
+    # Django's middleware adds a final slash or the prefix of ``i18n_patterns`` by a redirect.
+    spellings = [path, f"/{get_language()}{path}"]
+    if settings.APPEND_SLASH:
+        spellings += [f"{spelling}/" for spelling in spellings]
+    if any(is_valid_path(spelling, getattr(request, "urlconf", None)) for spelling in spellings):
         return url
     return ""

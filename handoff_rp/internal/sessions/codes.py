@@ -169,8 +169,9 @@ def issue(token: AccessToken, client: Client, options: Options) -> dict[str, Any
     # The URL that we return (``handoff_uri``) opens our page that redeems the code. We add the provider's slug to that
     # URL in two cases:
     # - The provider may show the page in an iframe. The page uses the slug to find the origins that may frame it.
-    # - The provider has a ``launch_url``. If the code fails, the error page uses the slug to offer a new sign-in.
-    if client.provider and (client.provider.frame_ancestors or client.provider.launch_url):
+    # - The code is bound to a browser, and so fails if the person took too long at the partner, or began on another
+    #   tenant's host. The error page uses the slug to offer a new sign-in with the same provider.
+    if client.provider and (client.provider.frame_ancestors or options.code_challenge):
         query["provider"] = client.provider.slug
     return {"handoff_code": code, "handoff_uri": f"{page}?{urlencode(query)}", "handoff_expires_in": ttl}
 

@@ -22,6 +22,7 @@ from handoff_rp.conf import config
 from handoff_rp.context import Handoff
 from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
+from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.jose import tokens
 from handoff_rp.internal.sessions import binding, codes, records, renewal
 from handoff_rp.internal.sessions.codes import Code, invalid
@@ -362,8 +363,12 @@ def _check_code(code: Code) -> tuple[AnyProvider, User]:
     issued to one of the site's own apps, ``user`` is the user who authorized that app. For a partner's token, ``user``
     is None.
     """
-    with tokens.refusing("invalid_code", "code's token"):
-        valid = revocation.check(code.token)
+    try:
+        with tokens.refusing("invalid_code", "code's token"):
+            valid = revocation.check(code.token)
+    except Refusal as refusal:
+        refusal.is_final = _is_denied(code.token)
+        raise
     provider: AnyProvider | None = valid.provider
     if provider is None:
         # The code was issued to one of the site's own apps. Those apps have no Provider row, so we use a placeholder
@@ -372,6 +377,14 @@ def _check_code(code: Code) -> tuple[AnyProvider, User]:
     if provider.require_browser_binding and not code.options.code_challenge:
         raise invalid("the code is not bound to a browser, and the provider requires it")
     return provider, valid.user
+
+
+def _is_denied(token: AccessToken) -> bool:
+    """Return whether the token's person or tenant is on its provider's denylist, so that a new code cannot help."""
+    provider = registry.find_provider(token.provider)
+    if provider is None:
+        return False
+    return token.subject in provider.denied_subjects or token.tenant_id in provider.denied_tenants
 
 
 def postpone(redemption: Redemption) -> str:

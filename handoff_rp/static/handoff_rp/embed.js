@@ -22,7 +22,7 @@
   const DEFAULT_FEATURES = ["fullscreen", "clipboard-write"];
   const NOTICE_HEIGHT = "20rem";
 
-  // What a Site is doing. In the last three states it does nothing more until there is a new mount.
+  // What a Site is doing. docs/architecture.md has a table of how one state leads to another.
   const State = Object.freeze({
     // There is no mount.
     IDLE: "idle",
@@ -96,6 +96,11 @@
     return event.origin === origin && event.source !== null && event.source === frame.contentWindow;
   }
 
+  /** Give a frame a name that no frame has had. By a name or a position, Back may restore another person's page in it. */
+  function nameAfresh(frame) {
+    frame.name = `handoff-${Math.random().toString(36).slice(2)}`;
+  }
+
   /** Return the seconds until a session with this status should be renewed. */
   function secondsUntilDue(status) {
     return status.remaining - Math.min(RENEWAL_MARGIN, status.life / 2);
@@ -119,6 +124,10 @@
       this.notBefore = 0;
     }
 
+    shortenTo(seconds) {
+      this.notBefore = Math.min(this.notBefore, performance.now() + seconds * 1000);
+    }
+
     get remaining() {
       return Math.max(0, this.notBefore - performance.now()) / 1000;
     }
@@ -133,6 +142,7 @@
     constructor(url) {
       this.origin = url.origin;
       this.frame = document.createElement("iframe");
+      nameAfresh(this.frame);
       this.frame.src = url;
       this.frame.hidden = true;
       this.frame.style.display = "none";
@@ -180,18 +190,38 @@
     url = null;
     // While the frame shows a notice: the message that tells our page which one.
     notice = null;
+    // The site's id for the person whose pages the frame has shown.
+    who = undefined;
+    // What we have last written to the frame's `allow` attribute.
+    allow = "";
+    hasHeardOfSignOut = false;
     isDestroyed = false;
 
-    constructor(site, options) {
+    constructor(site, person, options) {
       this.site = site;
+      // The Person who was present when this mount was made.
+      this.person = person;
       this.options = options;
       // The page to show in place of the link's `next`.
       this.path = options.path;
       this.frame = document.createElement("iframe");
+      nameAfresh(this.frame);
       this.frame.title = options.title;
       Object.assign(this.frame.style, { display: "block", width: "100%", height: "100%", border: "0" });
       this.setHeight(NOTICE_HEIGHT);
       this.frame.addEventListener("load", () => this.onLoad());
+    }
+
+    /** Show the mount's own path, or else the landing page, in the session of this person. */
+    land({ who, landing }) {
+      const url = this.path || landing;
+      const hasShownAnother = this.who !== undefined && this.who !== who;
+      // A browser that is sent to the address that it shows, with a fragment, only scrolls.
+      const mightStay = this.showing === Showing.LAST_PAGE && url.includes("#");
+      if (hasShownAnother || mightStay) this.blank();
+      this.who = who;
+      this.hasHeardOfSignOut = false;
+      this.showPage(url);
     }
 
     showPage(url) {
@@ -220,13 +250,18 @@
       if (this.showing === Showing.NOTHING) return;
       this.showing = Showing.NOTHING;
       this.url = null;
+      nameAfresh(this.frame);
       this.frame.parentNode?.insertBefore(this.frame, this.frame.nextSibling);
     }
 
     go(url) {
       this.url = new URL(url, this.site.base);
-      // The frame has no `src`, so each feature has to name the origin. That can change with the tenant's host.
-      this.frame.allow = this.options.allow.map((feature) => `${feature} ${this.site.base.origin}`).join("; ");
+      // If the partner's page has set the attribute itself, that stays.
+      if ((this.frame.getAttribute("allow") ?? "") === this.allow) {
+        // The frame has no `src`, so each feature has to name the origin. That can change with the tenant's host.
+        this.allow = this.options.allow.map((feature) => `${feature} ${this.site.base.origin}`).join("; ");
+        this.frame.setAttribute("allow", this.allow);
+      }
       // Unlike setting `src`, this adds nothing to the history of the partner's page.
       this.frame.contentWindow?.location.replace(this.url);
     }
@@ -242,7 +277,7 @@
         this.showing = Showing.PAGE;
         this.sayHello();
         this.emit({ type: "loaded" });
-        this.site.check();
+        this.site.advance();
       }
     }
 
@@ -276,12 +311,59 @@
       if (this.showing !== Showing.NOTHING) this.frame.contentWindow?.postMessage(message, this.site.base.origin);
     }
 
+    /** Send `expired` for a sign-out, but only once. The handler of that event may well call signOut() again. */
+    tellOfSignOut() {
+      if (!this.hasHeardOfSignOut) this.emit({ type: "expired" });
+      this.hasHeardOfSignOut = true;
+    }
+
     /** Call `onEvent`, once our own code has returned. The handler may then mount, destroy or throw as it likes. */
     emit(event) {
       const { onEvent } = this.options;
       queueMicrotask(() => {
         if (!this.isDestroyed) onEvent?.(event);
       });
+    }
+  }
+
+  /** Someone whom the partner's page vouches for, from their first mount until a sign-out or the next `user`. */
+  class Person {
+    // The site's opaque id for them, once a handoff of this page has shown it. Another tab's handoff never changes it.
+    who = undefined;
+    lastFetchHandoffUrl = undefined;
+
+    /** `user` is the partner's own name for them, if it has given one. */
+    constructor(user) {
+      this.user = user;
+    }
+
+    /** Return the fetchHandoffUrl to call. One that was given for someone else might still vouch for them. */
+    chooseFetchHandoffUrl(mounts) {
+      const own = mounts.filter((mount) => mount.person === this && mount.options.user === this.user);
+      const chosen = this.user === undefined ? own[0] : own.at(-1);
+      return chosen?.options.fetchHandoffUrl ?? this.lastFetchHandoffUrl;
+    }
+  }
+
+  /** A sign-out that the site has yet to confirm. */
+  class SignOut {
+    // The mounts that were there at a call of signOut(), and the resolve and reject of each call's promise.
+    mountsToTell = new Set();
+    callers = [];
+
+    /** `who` is the site's id for the person who leaves, if we know it. */
+    constructor(who) {
+      this.who = who;
+    }
+
+    /**
+     * Return the question for the site.
+     *
+     * A caller who waits must be sure that no session is left. Otherwise we end only the leaving person's, because
+     * another tab of the partner's page may have signed the next person in by now.
+     */
+    get question() {
+      return { handoff: "sign-out", who: this.callers.length > 0 ? undefined : this.who };
     }
   }
 
@@ -294,15 +376,11 @@
   class Site {
     state = State.IDLE;
     mounts = [];
-    // The partner's own name for the present person, and the last fetchHandoffUrl that was given with that name.
-    user = undefined;
-    usersFetchHandoffUrl = undefined;
+    person = null;
     // What we know of the session: the page that its link leads to, the site's opaque id for its person, and a
     // version that changes with each renewal.
     session = null;
-    // That id again, which we keep when the session is over. It is unknown once a first handoff has been sent.
-    lastWho = undefined;
-    // While we are signing out: the mounts to tell afterwards, the callers of signOut(), and what follows.
+    // The SignOut, in the state SIGNING_OUT.
     signingOut = null;
 
     // The AbortController of the round that is under way.
@@ -324,7 +402,7 @@
       });
       addEventListener("online", () => this.onOnline());
       document.addEventListener("visibilitychange", () => {
-        if (!document.hidden) this.check();
+        if (!document.hidden) this.advance();
       });
     }
 
@@ -332,17 +410,14 @@
 
     mount(element, givenOptions) {
       const options = readOptions(element, givenOptions);
-      const isAnotherUser = options.user !== undefined && this.user !== undefined && options.user !== this.user;
-      if (isAnotherUser) this.beginSignOut({ onlyWho: this.lastWho });
-      if (options.user !== undefined) {
-        this.user = options.user;
-        this.usersFetchHandoffUrl = options.fetchHandoffUrl;
-      }
-      const mount = new Mount(this, options);
+      const isSamePerson = this.person !== null && [undefined, this.person.user].includes(options.user);
+      if (!isSamePerson) this.changePerson(options.user);
+      if (options.user === this.person.user) this.person.lastFetchHandoffUrl = options.fetchHandoffUrl;
+      const mount = new Mount(this, this.person, options);
       element.append(mount.frame);
       this.mounts.push(mount);
       this.watchClock();
-      this.join(mount);
+      this.join(mount, isSamePerson);
       return {
         navigate: (path) => this.navigate(mount, path),
         signOut: () => this.signOut(),
@@ -350,35 +425,46 @@
       };
     }
 
-    join(mount) {
-      switch (this.state) {
-        case State.ACTIVE:
-          this.land(mount);
-          mount.emit({ type: "ready" });
-          break;
-        case State.ASKING:
-          mount.showPage(this.session.landing);
-          break;
-        case State.SIGNING_OUT:
-          this.signingOut.thenSignIn = true;
-          this.backoff.reset();
-          this.check();
-          break;
-        case State.RESUMING:
-        case State.SIGNING_IN:
-          break;
-        default: {
-          // Without `user`, we cannot tell whether the earlier session is this person's.
-          const mayResume = this.session?.who !== undefined && mount.options.user !== undefined;
-          this.begin(mayResume ? State.RESUMING : State.SIGNING_IN);
-        }
+    changePerson(user) {
+      const earlier = this.person;
+      this.person = new Person(user);
+      // If the earlier mounts named no user, they may well be for the same one. The new mount's handoff will show that.
+      if (earlier?.user === undefined) return;
+      // What the earlier person has looked for is no business of the next.
+      for (const mount of this.mounts) mount.path = mount.options.path;
+      this.beginSignOut(earlier.who);
+    }
+
+    join(mount, isSamePerson) {
+      const namesUser = mount.options.user !== undefined;
+      // Another tab may have put someone else's session in the place of this person's.
+      const isTheirSession = this.person.who !== undefined && this.session?.who === this.person.who;
+      if (this.state === State.SIGNING_OUT) {
+        this.backoff.shortenTo(1);
+        this.advance();
+      } else if (!isSamePerson) {
+        this.signInAfresh();
+      } else if (this.state === State.ACTIVE && (isTheirSession || !namesUser)) {
+        mount.land(this.session);
+        mount.emit({ type: "ready" });
+      } else if (this.state === State.ASKING) {
+        mount.showPage(this.session.landing);
+      } else if (this.state === State.IDLE && isTheirSession && namesUser) {
+        this.begin(State.RESUMING);
+      } else if (![State.RESUMING, State.SIGNING_IN].includes(this.state)) {
+        this.signInAfresh();
       }
+    }
+
+    signInAfresh() {
+      this.session = null;
+      this.begin(State.SIGNING_IN);
     }
 
     navigate(mount, path) {
       checkPath(path);
       mount.path = path;
-      if (this.state === State.ACTIVE) this.land(mount);
+      if (this.state === State.ACTIVE) mount.land(this.session);
       else if (mount.showing === Showing.NOTICE) mount.showNotice(mount.notice);
     }
 
@@ -388,41 +474,39 @@
       mount.frame.remove();
       this.mounts = this.mounts.filter((other) => other !== mount);
       this.watchClock();
-      if (this.mounts.length > 0 || this.state === State.SIGNING_OUT) return;
-      if (this.user === undefined) this.session = null;
+      if (this.mounts.length > 0) return;
+      // Without a `user`, we could not tell whether the next mount is for the same person.
+      if (this.person?.user === undefined) this.person = null;
+      if (this.state === State.SIGNING_OUT) return;
       this.begin(State.IDLE);
       this.dropHelper();
     }
 
     signOut() {
       return new Promise((resolve, reject) => {
-        this.beginSignOut({ onlyWho: undefined });
-        this.signingOut.mountsToTell = [...this.mounts];
+        const who = this.session?.who ?? this.person?.who;
+        this.person = null;
+        this.beginSignOut(who);
+        for (const mount of this.mounts) this.signingOut.mountsToTell.add(mount);
         this.signingOut.callers.push({ resolve, reject });
-        this.signingOut.thenSignIn = false;
+        // A handler of `error` may call us after each failure, which must not become a tight loop.
+        this.backoff.shortenTo(1);
+        this.advance();
       });
     }
 
-    /**
-     * Blank the mounts, and start to end the session.
-     *
-     * With `onlyWho`, the session is ended only if it is still that person's. Another tab of the partner's page may
-     * have changed to the next person already, and we must not sign that person out.
-     */
-    beginSignOut({ onlyWho }) {
+    /** Blank the mounts, and enter the state SIGNING_OUT unless we are in it. */
+    beginSignOut(who) {
+      if (this.state === State.SIGNING_OUT) return;
       this.session = null;
-      this.signingOut ??= { mountsToTell: [], callers: [], thenSignIn: false, onlyWho };
-      if (onlyWho === undefined) this.signingOut.onlyWho = undefined;
+      this.signingOut = new SignOut(who);
       for (const mount of this.mounts) mount.blank();
       this.begin(State.SIGNING_OUT);
     }
 
     /** Start a new handoff, because the person has pressed "Sign in again". */
     restart() {
-      if (![State.ENDED, State.ASKING, State.ACTIVE].includes(this.state)) return;
-      this.session = null;
-      for (const mount of this.mounts) mount.blank();
-      this.begin(State.SIGNING_IN);
+      if ([State.ENDED, State.ASKING, State.ACTIVE].includes(this.state)) this.signInAfresh();
     }
 
     /** Open a mount's page in a new tab, where the browser does keep cookies. */
@@ -432,10 +516,11 @@
       const tab = open();
       if (!tab) return;
       tab.opener = null;
+      const person = this.person;
       try {
         const link = await this.fetchLink();
         link.hash = mount.path ? new URLSearchParams({ path: mount.path }) : "";
-        if (this.state === State.BLOCKED) tab.location.replace(link);
+        if (this.person === person) tab.location.replace(link);
         else tab.close();
       } catch (failure) {
         tab.close();
@@ -457,12 +542,13 @@
       clearTimeout(this.timer);
       this.backoff.reset();
       this.state = state;
-      this.check();
+      this.advance();
     }
 
     /** Run a round now, or as soon as the present one is over. */
-    async check() {
+    async advance() {
       if ([State.IDLE, State.SIGNED_OUT, State.ENDED, State.BLOCKED].includes(this.state)) return;
+      if (!this.isWanted()) return;
       if (this.round) {
         this.wantsAnotherRound = true;
         return;
@@ -480,8 +566,13 @@
       if (this.round !== round) return;
       this.round = null;
       round.abort();
-      if (this.mounts.length === 0) this.dropHelper();
-      else this.timer = setTimeout(() => this.check(), this.wantsAnotherRound ? 0 : seconds * 1000);
+      if (!this.isWanted()) this.dropHelper();
+      else this.timer = setTimeout(() => this.advance(), this.wantsAnotherRound ? 0 : seconds * 1000);
+    }
+
+    /** Return whether anyone waits for another round. Without a mount or a caller, a sign-out waits for the next one. */
+    isWanted() {
+      return this.mounts.length > 0 || this.signingOut?.callers.length > 0;
     }
 
     async runRound(signal) {
@@ -513,7 +604,7 @@
         this.begin(this.state);
       } else {
         this.backoff.reset();
-        this.check();
+        this.advance();
       }
     }
 
@@ -523,7 +614,7 @@
       if (this.mounts.length === 0) return;
       let lastTick = Date.now();
       this.clockWatch = setInterval(() => {
-        if (Math.abs(Date.now() - lastTick) > 5000 && !document.hidden) this.check();
+        if (Math.abs(Date.now() - lastTick) > 5000 && !document.hidden) this.advance();
         lastTick = Date.now();
       }, 1000);
     }
@@ -532,7 +623,9 @@
 
     async resume(signal) {
       const status = await this.ask({ handoff: "status" }, signal);
-      if (status.who === this.session.who && secondsUntilDue(status) > 0) return this.follow(status);
+      // A mount without a path lands on its link's `next`, so it needs a link of its own.
+      const havePaths = this.mounts.every((mount) => mount.path);
+      if (havePaths && status.who === this.person.who && secondsUntilDue(status) > 0) return this.follow(status);
       this.session = null;
       this.state = State.SIGNING_IN;
       return this.handOver(signal);
@@ -541,6 +634,7 @@
     async awaitSwitch(signal) {
       const status = await this.ask({ handoff: "status" }, signal);
       if (status.ended || status.who === this.session.earlierWho) return CHECK_INTERVAL;
+      this.person.who = status.who;
       return this.follow(status);
     }
 
@@ -553,21 +647,32 @@
 
     async endSession(signal) {
       await within(ANSWER_TIMEOUT, this.redemption, signal);
-      await this.ask({ handoff: "sign-out", who: this.signingOut.onlyWho }, signal);
-      const { mountsToTell, callers, thenSignIn } = this.signingOut;
+      const { question, mountsToTell, callers } = this.signingOut;
+      await this.askToSignOut(question, signal);
+      // A caller who has come meanwhile wants more than we have asked for.
+      if (question.who !== this.signingOut.question.who) return 0;
       this.signingOut = null;
-      for (const mount of mountsToTell) mount.emit({ type: "expired" });
-      for (const caller of callers) caller.resolve();
       this.backoff.reset();
+      for (const mount of mountsToTell) mount.tellOfSignOut();
+      for (const caller of callers) caller.resolve();
       if (this.mounts.length === 0) {
         this.state = State.IDLE;
-      } else if (thenSignIn) {
+      } else if (this.mounts.some((mount) => mount.person === this.person)) {
         this.state = State.SIGNING_IN;
       } else {
         this.state = State.SIGNED_OUT;
-        for (const mount of this.mounts) mount.showNotice({ state: "signed-out" });
+        for (const mount of this.mounts) {
+          mount.showNotice({ state: "signed-out" });
+          mount.tellOfSignOut();
+        }
       }
       return 0;
+    }
+
+    async askToSignOut(question, signal) {
+      const answer = await this.ask(question, signal);
+      // A worker of release 0.2.0 answers any question with the session's status.
+      if (!answer.signedOut) throw new Failure("unreachable", "the site did not confirm the sign-out");
     }
 
     /** Get a link from the partner and redeem it. That starts a session, or renews the present one. */
@@ -591,6 +696,7 @@
       }
       if (status.ended) return this.stop(State.ENDED);
       this.session = { ...this.session, landing: answer.landing };
+      this.person.who = status.who;
       // If the renewal has gained no time, the next one is due at once. This keeps that from becoming a loop.
       this.backoff.start();
       return this.follow(status);
@@ -599,29 +705,20 @@
     /** Bring the mounts into line with a session that runs, and return the seconds until the next look at it. */
     follow(status) {
       if (secondsUntilDue(status) > 0) this.backoff.reset();
-      const isAnotherPerson = this.state === State.ACTIVE && status.who !== this.session.who;
-      if (isAnotherPerson) {
-        for (const mount of this.mounts) mount.blank();
-      }
-      if (isAnotherPerson || this.state !== State.ACTIVE) {
+      const earlier = this.session;
+      this.session = { landing: earlier.landing, who: status.who, version: status.version };
+      if (this.state !== State.ACTIVE || status.who !== earlier.who) {
         this.state = State.ACTIVE;
-        for (const mount of this.mounts) this.land(mount);
+        for (const mount of this.mounts) mount.land(this.session);
         this.emit({ type: "ready" });
       } else if (status.remaining > 0) {
         // Only our page for a session that ran out listens to this.
         for (const mount of this.mounts) mount.tell({ handoff: "renewed" });
-        if (status.version !== this.session.version) this.emit({ type: "renewed" });
+        if (status.version !== earlier.version) this.emit({ type: "renewed" });
       }
-      this.session.who = status.who;
-      this.lastWho = status.who;
-      this.session.version = status.version;
       // With this, two tabs of the partner's page seldom renew at the same moment, and the later one finds it done.
       const spread = Math.random() * Math.min(10, status.life / 10);
       return Math.min(CHECK_INTERVAL, Math.max(secondsUntilDue(status) + spread, this.backoff.remaining, 0.25));
-    }
-
-    land(mount) {
-      mount.showPage(mount.path || this.session.landing);
     }
 
     /** Enter the state ENDED or BLOCKED. `restart` is where a blocked frame's new tab begins, if the site has said. */
@@ -654,13 +751,17 @@
     }
 
     async moveToHost(link, signal) {
-      const earlierWho = this.session?.who;
+      const base = new URL(".", link);
+      // If we moved to a host that does not answer, we would never ask for another link.
+      const probe = new HiddenFrame(new URL("embed", base));
+      await probe.ask({ handoff: "status" }, signal).finally(() => probe.remove());
+      for (const mount of this.mounts) mount.blank();
       this.state = State.SIGNING_IN;
       this.session = null;
-      for (const mount of this.mounts) mount.blank();
       // The new host's session will not replace this one, as it would on the same host.
-      if (earlierWho) await this.ask({ handoff: "sign-out", who: earlierWho }, signal);
-      this.base = new URL(".", link);
+      if (this.person.who) await this.askToSignOut(new SignOut(this.person.who).question, signal);
+      this.person.who = undefined;
+      this.base = base;
       this.dropHelper();
     }
 
@@ -670,9 +771,7 @@
     }
 
     async fetchLink(codeChallenge, signal) {
-      // A function that was given for an earlier user might still vouch for them.
-      const ofPresentUser = this.mounts.find((mount) => mount.options.user === this.user);
-      const fetchHandoffUrl = ofPresentUser?.options.fetchHandoffUrl ?? this.usersFetchHandoffUrl;
+      const fetchHandoffUrl = this.person.chooseFetchHandoffUrl(this.mounts);
       const given = new Promise((resolve) => resolve(fetchHandoffUrl({ codeChallenge }))).catch((error) => {
         throw new Failure("link_failed", String(error?.message ?? error ?? "fetchHandoffUrl failed"));
       });

@@ -98,6 +98,8 @@
   async function handOver(embed) {
     if (!top && !keepsCookies() && (page.restart || code)) return blocked(page.restart && code && (await aboutCode()).next);
     if (!code) return { failed: "" };
+    // The browser takes this cookie only if the partner's page is on our own site. The server needs to know that.
+    if (!top) document.cookie = "frame_is_same_site=1; Path=/; Max-Age=604800; Secure; SameSite=Lax";
     const answer = await redeem(embed);
     if (!answer.ok) {
       const wait = Number(answer.headers.get("Retry-After"));

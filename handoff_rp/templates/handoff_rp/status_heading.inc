@@ -1,1 +1,7 @@
-{% load i18n %}{% if has_failed %}{% translate "We could not sign you out" %}{% elif tab_url %}{% translate "This cannot be shown inside another site" %}{% elif is_stale and logout_url %}{% translate "You are still signed in" %}{% elif is_stale %}{% translate "That page was out of date" %}{% else %}{% translate "You are signed in" %}{% endif %}
+{% load i18n %}{% if state == "signed_in" %}{% translate "You are signed in" %}
+{% elif state == "still_signed_in" %}{% translate "You are still signed in" %}
+{% elif state == "sign_out_failed" %}{% translate "We could not sign you out" %}
+{% elif state == "out_of_date" %}{% translate "That page was out of date" %}
+{% elif state == "from_another_site" %}{% translate "Nothing has been changed" %}
+{% elif state == "outside_frame" %}{% translate "This cannot be shown inside another site" %}
+{% endif %}
