@@ -11,6 +11,7 @@ from django.contrib.auth.signals import user_logged_out
 from django.core.exceptions import PermissionDenied
 from django.db import OperationalError, connections
 
+from handoff_rp.internal.browser import double_clicks
 from handoff_rp.internal.sessions import records
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import AuditEvent, HandoffSession
@@ -78,7 +79,8 @@ def test_a_double_click_switches_once(each_store, acme, settings, has_seen_first
     assert click(browser, fields_of(browser.get("/session/logout")), "/session/logout").status_code == 200
 
 
-def test_the_second_click_waits_for_the_first(acme, configure):
+@pytest.mark.parametrize("comes_in_the_same_instant", [False, True])
+def test_the_second_click_waits_for_the_first(acme, configure, monkeypatch, comes_in_the_same_instant):
     def first_click(browser):
         try:
             return click(browser, form)
@@ -87,6 +89,8 @@ def test_the_second_click_waits_for_the_first(acme, configure):
 
     browser, form = asked(acme)
     configure(SYNC_USER=f"{__name__}.slow_hook")
+    if comes_in_the_same_instant:
+        monkeypatch.setattr(double_clicks, "is_repeated", lambda request: False)
     in_hook.clear()
     may_leave_hook.clear()
     with ThreadPoolExecutor() as pool:
@@ -119,6 +123,7 @@ def test_both_clicks_hear_of_a_refusal(acme, configure):
     browser, form = asked(acme)
     configure(SYNC_USER=f"{__name__}.deny")
     first = click(twin(browser), form)
+    assert click(Browser(), form).status_code == 403
     for page in (first, browser.get(click(browser, form)["Location"])):
         assert "Trying again will not help" in page.text
         assert "still signed in as <strong><bdi>alice" in page.text
@@ -297,6 +302,13 @@ def test_the_id_of_another_users_grant_revokes_nothing(site):
     app, browser, stranger = App().register(), local_browser(), local_browser("stranger")
     given = [app.tokens(each) for each in (browser, stranger)]
     browser.submit("/oauth2/grants", revoke=stranger.get("/oauth2/grants").context["grants"][0]["id"])
+    assert [app.call(tokens).status_code for tokens in given] == [200, 200]
+
+
+def test_a_list_from_another_tenant_revokes_nothing_in_this_one(acme):
+    app, here, elsewhere = App().register(), acme.sign_in(), acme.sign_in({"tenant_id": "t-2"})
+    given = [app.tokens(each) for each in (here, elsewhere)]
+    here.submit("/oauth2/grants", revoke=elsewhere.get("/oauth2/grants").context["grants"][0]["id"])
     assert [app.call(tokens).status_code for tokens in given] == [200, 200]
 
 

@@ -45,6 +45,8 @@ def language_set_by(response):
         ("../de de_DE de;q=1 \x00 \U0001f600 fr", "fr"),
         ("nl", None),
         ("x" * 5000, None),
+        ("de-" + "x" * 5000, "de"),
+        ("nl " * 20 + "de", None),
         ("", None),
     ],
 )

@@ -102,25 +102,16 @@ def finish(code: Code, cookies: Mapping[str, str], *, framed: bool) -> tuple[Cod
     return replace(code, options=replace(code.options, next=next_path, language=language)), cookie.begun_here
 
 
-def has_cookie(challenge: str, cookies: Mapping[str, str]) -> bool:
-    """Return whether the browser has sent a cookie for this challenge, valid or not."""
-    return bool(_signed_value(challenge, cookies))
-
-
-def _signed_value(challenge: str, cookies: Mapping[str, str]) -> str:
-    signed = cookies.get(cookie_name(challenge), "")
-    if not signed and config().insecure_loopback:
-        signed = cookies.get(cookie_name(challenge, secure=False), "")
-    return signed
-
-
 def _read_cookie(challenge: str, cookies: Mapping[str, str]) -> _Cookie:
     """Verify and decode the signed cookie that holds the PKCE verifier for this challenge.
 
     Raise a Refusal if the cookie is missing, forged or expired.
     """
+    signed = cookies.get(cookie_name(challenge), "")
+    if not signed and config().insecure_loopback:
+        signed = cookies.get(cookie_name(challenge, secure=False), "")
     try:
-        values = signing.loads(_signed_value(challenge, cookies), salt=_SALT, max_age=LIFE)
+        values = signing.loads(signed, salt=_SALT, max_age=LIFE)
     except signing.BadSignature:
         raise invalid("the code is bound to a browser, and this one lacks the binding cookie") from None
     # A future release may add values to the cookie. During an upgrade, workers that still run this release must be able

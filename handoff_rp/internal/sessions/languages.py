@@ -1,10 +1,7 @@
 """Chooses a session's language from the parameter ``ui_locales`` (OpenID Connect Core, section 3.1.2.1)."""
 
-import re
-
 from django.utils.translation import get_supported_language_variant
 
-_LANGUAGE_TAG = re.compile(r"[a-z]{2,8}(-[a-z0-9]{1,8}){0,5}")
 # Django looks on the disk for each language that it does not know yet, and anyone can send a list to ``session/start``.
 _MAX_TAGS = 20
 
@@ -15,8 +12,6 @@ def choose(ui_locales: str) -> str:
     ``de-CH`` matches ``de``. A language that the site lacks is no error, and nor is a malformed tag.
     """
     for tag in ui_locales.lower().split()[:_MAX_TAGS]:
-        if not _LANGUAGE_TAG.fullmatch(tag):
-            continue
         try:
             return get_supported_language_variant(tag)
         except LookupError:

@@ -144,7 +144,7 @@ def _repeats_sign_in(code: Code, browser: Browser) -> bool:
     challenge's cookie is gone by then, so we would otherwise tell someone who is signed in that their sign-in failed.
     """
     challenge = code.options.code_challenge
-    if not challenge or binding.has_cookie(challenge, browser.cookies) or challenge not in browser.used_challenges():
+    if not challenge or challenge not in browser.used_challenges():
         return False
     current = browser.handoff
     return bool(current) and (current.sub, current.tenant_id, current.actor or "") == code.token.who
