@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from tests.support.manual import text
 from tests.support.meetings import BLOCK_COOKIES, Visitor, site_to_meet
-from tests.support.portal import BLOCKED, open_new_tab
+from tests.support.portal import BLOCKED, open_new_tab, save_note
 
 pytestmark = pytest.mark.slow
 
@@ -324,6 +324,15 @@ def test_the_page_says_what_the_table_says_and_leads_on(visitor, page, way, head
 
 def test_the_table_has_every_page():
     assert [name for name, *_ in ROWS] == list(PAGES)
+
+
+def test_a_double_click_switches_in_a_frame_too(visitor):
+    Switch().reach(visitor, framed=True)
+    # A frame on another site does not get the cookie that slows the answer, so the frame sets one itself.
+    visitor.frame().evaluate("document.cookie = 'slow=1; Secure; SameSite=None; Partitioned'")
+    visitor.double_click(Switch.button)
+    visitor.lands()
+    save_note(visitor.view, "after the switch")
 
 
 def test_a_stale_sign_out_names_the_new_person_and_can_sign_them_out(visitor):

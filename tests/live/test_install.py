@@ -200,12 +200,14 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel):
     assert {name.partition("/")[0] for name in names} == {"handoff_rp"}
     assert names >= {
         "handoff_rp/py.typed",
+        "handoff_rp/locale/ar/LC_MESSAGES/django.mo",
         "handoff_rp/migrations/0001_initial.py",
         "handoff_rp/templates/handoff_rp/handoff.html",
         "handoff_rp/templates/handoff_rp/handoff.js",
         "handoff_rp/templates/handoff_rp/page.css",
     }
-    sources = (path for path in (ROOT / "handoff_rp").rglob("*") if path.suffix in (".py", ".html", ".js", ".css"))
+    suffixes = (".py", ".html", ".inc", ".js", ".ts", ".css", ".mo")
+    sources = (path for path in (ROOT / "handoff_rp").rglob("*") if path.suffix in suffixes)
     assert names >= {path.relative_to(ROOT).as_posix() for path in sources}
 
 
