@@ -39,6 +39,7 @@ class _Outcome:
     session_key: str = field(default="", repr=False)
     by_script: bool = False
     language: str = ""
+    noted_at: float = field(default_factory=time.time)
 
 
 def claim(request: HttpRequest) -> bool:
@@ -69,7 +70,8 @@ def is_repeated(request: HttpRequest) -> bool:
 def follow_first(request: HttpRequest) -> HttpResponse | None:
     """Wait for the first request with this form, and answer as it did. Return None if we cannot."""
     outcome = _await_outcome(request)
-    if outcome is None:
+    # As with a code, we do not count on the store alone to forget in time.
+    if outcome is None or outcome.noted_at + _REMEMBERED_FOR < time.time():
         return None
     cookie = _session_cookie(request)
     has_old_cookie = constant_time_compare(digest(cookie), outcome.old_cookie)

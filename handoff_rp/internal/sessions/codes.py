@@ -200,6 +200,12 @@ def take_stored(key: str) -> Code | None:
     return _parse(store().take(key))
 
 
+def is_stored(key: str) -> bool:
+    """Return whether a Code that has not expired is stored under this key."""
+    value = store().peek(key)
+    return value is not None and json.loads(value)["until"] > time.time()
+
+
 def session_started_by(code: object) -> HandoffSession | None:
     """Return the session that this code started, or None."""
     return HandoffSession.objects.filter(pk=_store_key(code)).first()

@@ -407,7 +407,7 @@ def resume(key: str, *, framed: bool) -> Redemption:
     ``key`` is the storage key that ``postpone`` returned when it paused the sign-in. Return the data needed to start
     the session, or raise a Refusal if the person took too long to confirm.
     """
-    code = codes.take_stored(key)
+    code = codes.take_stored(key) if is_waiting(key) else None
     if code is None:
         refusal = invalid("the account switch was not confirmed in time")
         refusal.message = gettext("The link for the other account has run out. To switch, you need a new one.")
@@ -417,4 +417,4 @@ def resume(key: str, *, framed: bool) -> Redemption:
 
 def is_waiting(key: str) -> bool:
     """Return whether the sign-in that ``postpone`` stored under this key can still be resumed."""
-    return store().peek(key) is not None
+    return codes.is_stored(key)
