@@ -617,6 +617,7 @@ def test_frame_js_reports_height_and_path_and_only_auto_height_follows(portal, p
 
 def test_the_frame_keeps_up_with_a_page_that_grows_three_times_just_as_the_frame_does(portal, page):
     mount(portal.open(page), path="/sized/100px/", autoHeight=True)
+    wait_for(page, "resize")  # until then the frame may be between two documents
     eventually(lambda: inner(page).evaluate("innerHeight") == 116)
     page.wait_for_timeout(600)
     grow = """() => {
