@@ -25,7 +25,7 @@ window.linkFor = (sub, site = "") => async ({codeChallenge = ""}) => {
 window.mount = (sub, options) => {
   const element = document.body.appendChild(document.createElement("div")), own = events[events.push([]) - 1];
   element.style = "display: inline-block; width: 380px; height: 340px; vertical-align: top";
-  const onEvent = (event) => own.push({...event, at: performance.now()});
+  const onEvent = (event) => own.push(event);
   embeds.push(HandoffEmbed.mount(element, {fetchHandoffUrl: linkFor(sub), onEvent, ...options}));
 };
 window.types = (index = 0) => events[index].map(({type}) => type).filter((type) => type !== "loaded").join(" ");

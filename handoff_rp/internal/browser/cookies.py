@@ -101,15 +101,19 @@ def _language_and_messages_cookies() -> set[str]:
 
 def _session_cookie_attributes(request: HttpRequest, record: HandoffSession) -> dict[str, Any]:
     """Return the session cookie attributes that draft-moros-oauth-browser-session-handoff requires (section 6.5)."""
-    is_strict = str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict"
     return {
         "httponly": True,
         # WebKit rejects Secure cookies on http://localhost, so we omit the attribute in local development.
         "secure": settings.SESSION_COOKIE_SECURE or not callers.is_plain_loopback(request),
-        "samesite": "Strict" if is_strict else "Lax",
+        "samesite": "Strict" if is_session_cookie_strict() else "Lax",
         "max-age": max(1, int(record.expires_at - time.time())),
         "expires": http_date(record.expires_at),
     }
+
+
+def is_session_cookie_strict() -> bool:
+    """Return whether the site has ``SameSite=Strict``, with which a link from another site brings no session cookie."""
+    return str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict"
 
 
 def set_language(response: HttpResponseBase, language: str) -> None:

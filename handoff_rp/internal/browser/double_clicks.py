@@ -46,7 +46,8 @@ def claim(request: HttpRequest) -> bool:
     """Return whether this is the first request with this form. If so, the caller must note its outcome."""
     if not store().remember_once(_key(request, "claim"), _REMEMBERED_FOR):
         return False
-    # Anyone can post a form, so a request that has no question waiting must not write. It looks for this entry.
+    # The second click may come after the old session has ended, and then looks like a stranger's request. Strangers
+    # must not write to the store, so ``is_repeated`` reads this entry instead of making a claim.
     store().put(_key(request, "begun"), "yes", _REMEMBERED_FOR)
     return True
 

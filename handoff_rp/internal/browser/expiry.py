@@ -193,7 +193,7 @@ def last_record_in_frame(request: HttpRequest) -> HandoffSession | None:
 
     Return None if the request does not come from an iframe, or if no cookie identifies that iframe's session.
     """
-    last = frame_cookie.last_session(request) if callers.is_framed(request) else None
+    last = frame_cookie.last_session_if_framed(request)
     return last.record if last else None
 
 

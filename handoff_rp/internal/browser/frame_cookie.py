@@ -13,6 +13,7 @@ from django.http import HttpRequest, HttpResponseBase
 
 from handoff_rp.internal import site_secrets
 from handoff_rp.internal.host import cookie_jar
+from handoff_rp.internal.http import callers
 from handoff_rp.internal.sessions import records
 from handoff_rp.models import HandoffSession
 
@@ -66,6 +67,13 @@ def last_session(request: HttpRequest) -> LastSession | None:
     if record is None:
         return None
     return LastSession(record, record.pk != code_digest, by_script, _decrypted(encrypted_key))
+
+
+def last_session_if_framed(request: HttpRequest) -> LastSession | None:
+    """Return the most recent session, as ``last_session`` does, but only for a page that is loaded into an iframe."""
+    if not callers.is_framed(request):
+        return None
+    return last_session(request)
 
 
 def _decrypted(stored_key: str) -> str:

@@ -26,7 +26,8 @@ from handoff_rp.internal.sessions.redemption import Redemption
 from handoff_rp.internal.users import user_permissions
 from handoff_rp.models import HandoffSession
 
-# A session remembers this many of the challenges that began it, one for each tab in which Back may come to them again.
+# A person may have signed in from several tabs, and Back in any of them brings that tab's ``code_challenge`` again. A
+# session remembers this many of them.
 _MAX_CHALLENGES = 5
 
 

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 from urllib.parse import urlencode, urlsplit
 
-from django.conf import settings
 from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from handoff_rp.context import Handoff
-from handoff_rp.internal.browser import expiry, frame_cookie, frames, loading, previous_session
+from handoff_rp.internal.browser import cookies, expiry, frame_cookie, frames, loading, previous_session
 from handoff_rp.internal.http import callers, pages, ways_on
 from handoff_rp.internal.request_state import HANDOFF_KEY, audit_context
 from handoff_rp.internal.sessions.refusal_messages import Explanation
@@ -185,7 +184,7 @@ def _hides_cookies(request: HttpRequest) -> bool:
     """
     if request.META.get("HTTP_SEC_FETCH_SITE") != "cross-site" or request.user.is_authenticated:
         return False
-    return request.method == "POST" or str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict"
+    return request.method == "POST" or cookies.is_session_cookie_strict()
 
 
 def new_sign_in_url(request: HttpRequest, provider: Provider | None) -> str:
@@ -200,5 +199,5 @@ def new_sign_in_url(request: HttpRequest, provider: Provider | None) -> str:
 
 
 def _is_in_mount(request: HttpRequest) -> bool:
-    last = frame_cookie.last_session(request) if callers.is_framed(request) else None
+    last = frame_cookie.last_session_if_framed(request)
     return last is not None and last.by_script

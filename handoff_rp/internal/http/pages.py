@@ -6,34 +6,24 @@ import secrets
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from django.conf import global_settings, settings
+from django.conf import settings
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.middleware.csrf import get_token
 from django.shortcuts import resolve_url
 from django.template import Context, Engine, TemplateDoesNotExist
 from django.template.loader import get_template
 from django.urls import NoReverseMatch
-from django.utils import translation
 from django.utils.encoding import iri_to_uri
 from django.utils.safestring import SafeString, mark_safe
-from django.utils.translation import gettext_noop
 
 from handoff_rp.internal.host import responses
-from handoff_rp.internal.http import ways_on
+from handoff_rp.internal.http import page_language, ways_on
 from handoff_rp.internal.state import follows_settings
 
 _TEMPLATES = files("handoff_rp") / "templates"
-# If this text is translated, we take it that the others are too.
-_SAMPLE_TEXT = "We could not sign you in"
-# A site's copy of a template from release 0.2.0 has these texts, so our catalogs keep them.
-_TEXTS_IN_COPIES = (
-    gettext_noop("A link from <bdi>%(provider)s</bdi> would sign you in as <strong><bdi>%(person)s</bdi></strong>"),
-    gettext_noop("You are signed in as <strong><bdi>%(account)s</bdi></strong>"),
-)
 
 
 @dataclass(frozen=True)
@@ -56,7 +46,8 @@ def isolated_page(name: str, ancestors: str, *, with_script: bool = False, **con
     # the page, those hashes no longer match. So the policy also allows both by a nonce.
     nonce = secrets.token_urlsafe(16)
     style = _inline("page.css")
-    context.update(_language_context(text_language()), style=style.text, ancestors=ancestors, handoff_nonce=nonce)
+    context.update(page_language.as_context(page_language.of_our_texts()))
+    context.update(style=style.text, ancestors=ancestors, handoff_nonce=nonce)
     directives = ["default-src 'none'"]
     if with_script:
         script = _inline(f"{name}.js")
@@ -82,23 +73,18 @@ def page(
     ``with_request`` false for a page that must work during a database outage.
     """
     template_name = f"handoff_rp/{name}.html"
-    context = {
-        "style": _inline("page.css").text,
-        "ancestors": ancestors,
-        "answers_form": request.method == "POST",
-        "way_on": ways_on.choose(request, ancestors),
-        **_language_context(text_language()),
-        **context,
-    }
+    context = {"style": _inline("page.css").text, "ancestors": ancestors, **context}
+    context.setdefault("answers_form", request.method == "POST")
+    if "way_on" not in context:
+        context["way_on"] = ways_on.choose(request, ancestors)
     try:
         template: Any = get_template(template_name)
     except TemplateDoesNotExist:
         # None of the site's template engines searches app directories (``APP_DIRS``), so we use our own engine.
+        context.update(page_language.as_context(page_language.of_our_texts()))
         html = _own_engine().get_template(template_name).render(Context(context))
     else:
-        if not _is_our_file(template) and _site_offers(_active_language()):
-            # The site has written this page's text, and so has it in that language even if we lack it.
-            context.update(_language_context(_active_language()))
+        context.update(page_language.as_context(page_language.of_template(template)))
         html = template.render(context, request if with_request else None)
     return _respond(html, "object-src 'none'", ancestors)
 
@@ -110,40 +96,6 @@ def form_page(request: HttpRequest, name: str, ancestors: str = "", **context: A
     # null`` with a form, and Django's CSRF check rejects that origin. So a page with a form uses ``same-origin``.
     response["Referrer-Policy"] = "same-origin"
     return response
-
-
-def text_language() -> str:
-    """Return the language in which our pages come out.
-
-    That is not always the active one. For a language that has no translation of our texts, Django falls back on
-    LANGUAGE_CODE, and then on the English that they are written in.
-    """
-    active = _active_language()
-    sample = translation.gettext(_SAMPLE_TEXT)
-    if sample == _SAMPLE_TEXT:
-        return active if active.partition("-")[0] == "en" else "en"
-    with translation.override(settings.LANGUAGE_CODE):
-        is_in_default_language = translation.gettext(_SAMPLE_TEXT) == sample
-    return settings.LANGUAGE_CODE if is_in_default_language else active
-
-
-def _active_language() -> str:
-    return translation.get_language() or settings.LANGUAGE_CODE
-
-
-def _site_offers(language: str) -> bool:
-    """Return whether the site says that it has this language. Django's default LANGUAGES lists a hundred."""
-    return language == settings.LANGUAGE_CODE or settings.LANGUAGES != global_settings.LANGUAGES
-
-
-def _language_context(language: str) -> dict[str, str]:
-    is_right_to_left = language.partition("-")[0] in settings.LANGUAGES_BIDI
-    return {"text_language": language, "text_direction": "rtl" if is_right_to_left else "ltr"}
-
-
-def _is_our_file(template: Any) -> bool:
-    origin = getattr(template, "origin", None)
-    return Path(getattr(origin, "name", "")).is_relative_to(str(files("handoff_rp")))
 
 
 def see_other(url: str) -> HttpResponse:

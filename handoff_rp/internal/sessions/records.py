@@ -79,7 +79,7 @@ def _insert(record: HandoffSession) -> None:
 def discard(record: HandoffSession) -> None:
     """Delete the row of a sign-in that was refused after we had written it, so that it is not listed as a session.
 
-    ``handoff_cleanup`` removes its rows in the index.
+    The sign-in's SessionLogin rows stay until ``handoff_cleanup`` removes them.
     """
     row = HandoffSession.objects.filter(pk=record.pk)
     # We end it first, or its deletion would be audited as the end of a session.

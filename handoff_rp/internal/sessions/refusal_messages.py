@@ -1,7 +1,7 @@
 """Carries what a person may be told of a refusal from a redemption to the error page.
 
 Every failed redemption must get the same answer (draft-moros-oauth-browser-session-handoff, section 4.6), so the answer
-cannot hold it. We store it under the request's random id, with which our script then opens the error page.
+cannot hold an explanation. We store that under the request's random id, with which our script opens the error page.
 """
 
 import json

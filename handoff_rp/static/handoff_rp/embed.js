@@ -357,13 +357,13 @@
     }
 
     /**
-     * Return the question for the site.
+     * Return the id of the only person whose session may be ended, or undefined if it may be anyone's.
      *
      * A caller who waits must be sure that no session is left. Otherwise we end only the leaving person's, because
      * another tab of the partner's page may have signed the next person in by now.
      */
-    get question() {
-      return { handoff: "sign-out", who: this.callers.length > 0 ? undefined : this.who };
+    get onlyWho() {
+      return this.callers.length > 0 ? undefined : this.who;
     }
   }
 
@@ -647,10 +647,10 @@
 
     async endSession(signal) {
       await within(ANSWER_TIMEOUT, this.redemption, signal);
-      const { question, mountsToTell, callers } = this.signingOut;
-      await this.askToSignOut(question, signal);
-      // A caller who has come meanwhile wants more than we have asked for.
-      if (question.who !== this.signingOut.question.who) return 0;
+      const { onlyWho, mountsToTell, callers } = this.signingOut;
+      await this.askToSignOut(onlyWho, signal);
+      // If signOut() was called meanwhile, anyone's session must end, and we have asked only for one person's.
+      if (onlyWho !== this.signingOut.onlyWho) return 0;
       this.signingOut = null;
       this.backoff.reset();
       for (const mount of mountsToTell) mount.tellOfSignOut();
@@ -669,8 +669,8 @@
       return 0;
     }
 
-    async askToSignOut(question, signal) {
-      const answer = await this.ask(question, signal);
+    async askToSignOut(onlyWho, signal) {
+      const answer = await this.ask({ handoff: "sign-out", who: onlyWho }, signal);
       // A worker of release 0.2.0 answers any question with the session's status.
       if (!answer.signedOut) throw new Failure("unreachable", "the site did not confirm the sign-out");
     }
@@ -759,7 +759,7 @@
       this.state = State.SIGNING_IN;
       this.session = null;
       // The new host's session will not replace this one, as it would on the same host.
-      if (this.person.who) await this.askToSignOut(new SignOut(this.person.who).question, signal);
+      if (this.person.who) await this.askToSignOut(this.person.who, signal);
       this.person.who = undefined;
       this.base = base;
       this.dropHelper();
@@ -794,9 +794,7 @@
       let answer = null;
       try {
         await within(ANSWER_TIMEOUT, Promise.race([redeemer.loaded, refusal]), signal);
-        const renews = this.state === State.ACTIVE;
-        if (!renews) this.lastWho = undefined;
-        answer = redeemer.ask({ handoff: "redeem", renews });
+        answer = redeemer.ask({ handoff: "redeem", renews: this.state === State.ACTIVE });
         this.redemption = settledOrAbandoned(answer, signal).then(() => redeemer.remove());
         return await within(ANSWER_TIMEOUT, Promise.race([answer, refusal]), signal);
       } finally {

@@ -23,7 +23,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit
 from handoff_rp.internal.browser import frames, status_pages
 from handoff_rp.internal.form import Form
-from handoff_rp.internal.http import pages, ways_on
+from handoff_rp.internal.http import page_language, pages, ways_on
 from handoff_rp.internal.http.routes import GET, POST, Route
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.request_state import audit_context
@@ -242,8 +242,8 @@ def _describe_duration(client: Client, person: Person) -> str:
     if person.session:
         seconds = min(seconds, MAX_SESSION_LIFE)
     now = datetime.now(timezone.utc)
-    # Django has this text in more languages than we have the sentence around it.
-    with translation.override(pages.text_language()):
+    # Django translates a duration into more languages than we translate our pages. It must match its sentence.
+    with translation.override(page_language.of_our_texts()):
         return timeuntil(now + timedelta(seconds=max(60, seconds)), now)
 
 
@@ -257,7 +257,7 @@ def _describe_destination(uri: str) -> str:
 
 @Route("grants", GET + POST, answer=_error_page, stale_form=status_pages.stale_form)
 def list_grants(request: HandoffRequest) -> HttpResponse:
-    """Show the user the applications that have access on GET, and revoke one's on POST (iGov section 3.1.7)."""
+    """List the applications that have access on GET, and revoke one application on POST (iGov section 3.1.7)."""
     if not request.user.is_authenticated:
         return redirect_to_login(request.path)
     if request.handoff.actor:
@@ -277,7 +277,11 @@ def list_grants(request: HandoffRequest) -> HttpResponse:
 
 
 def _revoke_application(request: HandoffRequest, users_grants: list[Grant]) -> None:
-    """Revoke all the user's grants to one application. The form names it by one of them, which may have ended since."""
+    """Revoke all the user's grants to one application.
+
+    The form names the application by the id of one grant. That grant may have ended since the page was shown, so we
+    look for it in the table, and not in ``users_grants``.
+    """
     named_id = request.POST.get("revoke", "")
     if not _GRANT_ID.fullmatch(named_id):
         return
