@@ -134,6 +134,15 @@ class AccessToken:
         return f"{self.provider}:{self.subject}"
 
     @property
+    def dates(self) -> tuple[float, float]:
+        """Return when the IdP issued its token and when we issued ours. Of two tokens, the newer has the greater pair.
+
+        The IdP's time comes first for two reasons. A partner may exchange an old IdP token from its cache, and our
+        token is then new but its permissions are not. And our tokens may come from workers whose clocks differ.
+        """
+        return self.login.asserted_at, self.issued_at
+
+    @property
     def namespace(self) -> str:
         """Return the digest of the issuer and the subject claim under which the subject was read, or "" if unknown.
 

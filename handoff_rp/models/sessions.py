@@ -116,6 +116,11 @@ class HandoffSession(BaseModel):
         """
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
+    def newest_dates(self) -> tuple[float, float]:
+        """Return what a token's ``dates`` must exceed for it to be newer than every token that the session has used."""
+        latest_at_idp = max(source.login.asserted_at for source in self.source_tokens())
+        return latest_at_idp, self.granted_at
+
     @staticmethod
     def key_of(value: str) -> int:
         """Return a 60-bit digest of the value, for an indexed column such as ``sub_key``.

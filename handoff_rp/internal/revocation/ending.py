@@ -91,11 +91,26 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
     """
 
     def end_matching() -> int:
-        return end_sessions(filter(should_end, _live_sessions(candidates)), reason)
+        records = list(filter(should_end, _live_sessions(candidates)))
+        # We write these after the commit, because all the cutoffs of a transaction must be locked together.
+        dated_ahead = dict.fromkeys(_keys_of_tokens_dated_ahead(records), time.time())
+        after_commit(HandoffSession, partial(Cutoff.advance, dated_ahead))
+        return end_sessions(records, reason)
 
     with atomic(HandoffSession):
         after_commit(HandoffSession, end_matching)
         return end_matching()
+
+
+def _keys_of_tokens_dated_ahead(records: list[HandoffSession]) -> list[str]:
+    """Return the key that revokes each of these sessions' tokens whose date is still to come by our clock.
+
+    A worker whose clock is ahead has issued such a token. A cutoff that we date now would miss it, and it could sign
+    its person in again. So we revoke it by its id, which takes no account of dates.
+    """
+    now = time.time()
+    tokens = [token for record in records for token in record.source_tokens()]
+    return [cutoffs.named("jti", token.jti) for token in tokens if token.issued_at > now]
 
 
 def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
@@ -111,7 +126,7 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     The same person stays signed in on other browsers.
     """
     records = list(records)
-    keys = []
+    keys = _keys_of_tokens_dated_ahead(records)
     for record in records:
         keys += _keys_to_revoke_at_sign_out(record)
     with atomic(HandoffSession):

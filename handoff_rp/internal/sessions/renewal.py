@@ -129,14 +129,8 @@ def _renew_all(primary_keys: list[str], token: AccessToken, identity: Identity |
 
 
 def is_newer(token: AccessToken, record: HandoffSession) -> bool:
-    """Return whether the token is newer than every token that started or renewed the session.
-
-    A partner may exchange an old IdP token from its cache. The access token is then new, but may carry a permission
-    that the person has since lost. So we compare the issue times of the IdP tokens as well as those of the access
-    tokens.
-    """
-    latest_at_idp = max(source.login.asserted_at for source in record.source_tokens())
-    return record.granted_at < token.issued_at and latest_at_idp <= token.login.asserted_at
+    """Return whether the token is newer than every token that started or renewed the session."""
+    return token.dates > record.newest_dates()
 
 
 def _is_latest_token_of(token: AccessToken, record: HandoffSession) -> bool:

@@ -22,12 +22,9 @@ def differs(identity: Identity, token: AccessToken) -> bool:
 
 
 def is_outdated(identity: Identity, token: AccessToken) -> bool:
-    """Return whether the token is older than the last one whose rights were written down for its tenant.
-
-    A partner may exchange an old IdP token from its cache, so we compare the IdP's times as well as ours.
-    """
+    """Return whether the token is older than the last one whose rights were written down for its tenant."""
     last = _last(identity, token.tenant_id)
-    return bool(token.issued_at < last["issued_at"] or token.login.asserted_at < last["asserted_at"])
+    return token.dates < (last["asserted_at"], last["issued_at"])
 
 
 def has_newer_session(token: AccessToken) -> bool:
@@ -35,8 +32,7 @@ def has_newer_session(token: AccessToken) -> bool:
     for record in HandoffSession.objects.filter(sub_key=HandoffSession.key_of(token.sub)).iterator():
         if (record.token.sub, record.token.tenant_id) != (token.sub, token.tenant_id):
             continue
-        latest_at_idp = max(source.login.asserted_at for source in record.source_tokens())
-        if token.issued_at < record.granted_at or token.login.asserted_at < latest_at_idp:
+        if token.dates < record.newest_dates():
             return True
     return False
 
