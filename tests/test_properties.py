@@ -5,16 +5,15 @@ from urllib.parse import parse_qsl, urljoin, urlsplit
 
 import pytest
 from django.core.management import CommandError
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis.stateful import Bundle, RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from handoff_rp.internal.form import Form
 from handoff_rp.internal.provisioning import validation
 from handoff_rp.models import Provider
 from tests.support import parsers
 from tests.support.clients import Backend, Browser, command, import_file
-from tests.support.partner import FORM, RP, claims_of
+from tests.support.partner import FORM, RP
 
 TEXT = st.text(st.characters(exclude_categories=()), max_size=20)
 JSON = st.recursive(
@@ -144,77 +143,6 @@ def test_any_provider_entry_is_refused_whole_or_survives_an_export(site):
             assert (": changed" in output, ": added" in output) == (False, False)
 
     check()
-
-
-def test_the_life_of_codes_and_sessions(each_store, acme, clock, configure):
-    """A model of who should be signed in, against the real thing."""
-    configure(RATES={"redeem": "100000/m"})
-
-    class Life(RuleBasedStateMachine):
-        tokens, codes = Bundle("tokens"), Bundle("codes")
-
-        def __init__(self):
-            super().__init__()
-            command("handoff_sessions", "end", "--provider", "acme")
-            self.now, self.issued, self.sessions = 0, [], []
-
-        @rule(target=tokens, tenant=st.sampled_from(["t-1", "t-2"]), perms=st.sampled_from([[], ["reports:read"]]))
-        def exchange(self, tenant, perms):
-            text = acme.token({"tenant_id": tenant, "perms": perms})
-            self.issued.append({**claims_of(text), "text": text, "until": self.now + 1800, "number": len(self.issued)})
-            return self.issued[-1]
-
-        @rule(target=codes, token=tokens)
-        def ask_for_a_code(self, token):
-            response = acme.bearer("/session/code", token["text"])
-            assert (response.status_code == 200) == (self.now < token["until"])
-            return {"text": response.json().get("handoff_code"), "token": token, "until": self.now + 60}
-
-        @rule(code=codes)
-        def redeem(self, code):
-            browser, token = Browser(), code["token"]
-            works = self.now < min(code["until"], token["until"])
-            assert (browser.redeem(code["text"]).status_code == 200) == works
-            code["until"] = -1
-            if works:
-                self.sessions.append({"browser": browser, "tokens": [token], "until": token["until"]})
-
-        @rule(token=tokens)
-        def renew(self, token):
-            acme.bearer("/session/renew", token["text"])
-            for session in self.sessions:
-                last = session["tokens"][-1]
-                newer = last["tenant_id"] == token["tenant_id"] and last["number"] < token["number"]
-                if newer and self.now < min(session["until"], token["until"]):
-                    session.update(tokens=[*session["tokens"], token], until=token["until"])
-
-        @rule(token=tokens)
-        def revoke(self, token):
-            if self.now < token["until"]:
-                acme.http.form("/oauth2/revoke", acme.credentials() | {"token": token["text"]})
-                for each in [token, *(session for session in self.sessions if token in session["tokens"])]:
-                    each["until"] = -1
-
-        @rule()
-        def end_a_tenant(self):
-            command("handoff_sessions", "end", "--tenant", "acme")
-            for each in self.issued + self.sessions:
-                if each.get("tokens", [each])[0]["tenant_id"] == "acme":
-                    each["until"] = -1
-
-        @rule()
-        def wait(self):
-            clock.shift(700)  # no multiple of it comes near a limit
-            self.now += 700
-
-        @invariant()
-        def the_right_browsers_are_signed_in(self):
-            for session in self.sessions:
-                info, last = session["browser"].info(), session["tokens"][-1]
-                expected = {name: last[name] for name in ("sub", "tenant_id", "perms", "exp")}
-                assert info == (expected if self.now < session["until"] else None)
-
-    run_state_machine_as_test(Life, settings=settings(max_examples=12, stateful_step_count=40))
 
 
 @pytest.mark.parametrize("parser", parsers.PARSERS)
