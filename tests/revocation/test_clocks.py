@@ -55,6 +55,15 @@ def test_a_token_that_was_dated_ahead_does_not_outlive_its_session(acme, ahead, 
     assert acme.bearer("/session/code", token).status_code == 401
 
 
+def test_revoking_another_token_of_its_session_spares_it(acme, ahead):
+    first = acme.token()
+    acme.sign_in(token=first)
+    token = token_from(ahead, acme)
+    acme.bearer("/session/renew", token)
+    acme.http.form("/oauth2/revoke", acme.credentials() | {"token": first})
+    assert acme.bearer("/session/code", token).status_code == 200
+
+
 def test_the_person_can_sign_in_again_at_once(acme, ahead):
     acme.sign_in(token=token_from(ahead, acme)).get("/sign-out/")
     assert acme.sign_in().info()["sub"] == "acme:alice"

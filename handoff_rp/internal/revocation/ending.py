@@ -5,7 +5,7 @@ A revocation that may cover very many sessions is in ``in_bulk`` instead.
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -71,7 +71,7 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
         # ahead may have given an existing token a future ``iat``. That token's session must end too, so we use an
         # infinite time when we choose the sessions to end.
         cutoffs_for_any_date = dict.fromkeys(keys, math.inf)
-        return sweep(candidates, reason, partial(is_covered, cutoffs_for_any_date))
+        return sweep(candidates, reason, cutoffs_for_any_date)
 
 
 def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
@@ -82,8 +82,8 @@ def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
     return any(cutoffs.covers(revoked, cutoffs.keys_of_token(token)) for token in record.source_tokens())
 
 
-def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], bool]) -> int:
-    """End each live session that matches ``candidates`` and for which ``should_end`` is true, and return how many.
+def sweep(candidates: Q, reason: str, revoked: cutoffs.Dated) -> int:
+    """End each live session that matches ``candidates`` and that the revocations cover, and return how many.
 
     When you save a revocation, call this in the same transaction. Until that transaction commits, another request can
     still redeem a handoff code and start a new session. To end such sessions too, this function searches a second time
@@ -91,9 +91,9 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
     """
 
     def end_matching() -> int:
-        records = list(filter(should_end, _live_sessions(candidates)))
+        records = [record for record in _live_sessions(candidates) if is_covered(revoked, record)]
         # We write these after the commit, because all the cutoffs of a transaction must be locked together.
-        dated_ahead = dict.fromkeys(_keys_of_tokens_dated_ahead(records), time.time())
+        dated_ahead = dict.fromkeys(_keys_of_tokens_dated_ahead(records, revoked), time.time())
         after_commit(HandoffSession, partial(Cutoff.advance, dated_ahead))
         return end_sessions(records, reason)
 
@@ -102,15 +102,19 @@ def sweep(candidates: Q, reason: str, should_end: Callable[[HandoffSession], boo
         return end_matching()
 
 
-def _keys_of_tokens_dated_ahead(records: list[HandoffSession]) -> list[str]:
-    """Return the key that revokes each of these sessions' tokens whose date is still to come by our clock.
+def _keys_of_tokens_dated_ahead(records: list[HandoffSession], revoked_keys: Iterable[str]) -> list[str]:
+    """Return a key for each of these sessions' tokens that the revoked keys name, but whose date is still to come.
 
     A worker whose clock is ahead has issued such a token. A cutoff that we date now would miss it, and it could sign
     its person in again. So we revoke it by its id, which takes no account of dates.
     """
     now = time.time()
-    tokens = [token for record in records for token in record.source_tokens()]
-    return [cutoffs.named("jti", token.jti) for token in tokens if token.issued_at > now]
+    keys = []
+    for record in records:
+        for token in record.source_tokens():
+            if token.issued_at > now and not cutoffs.keys_of_token(token).keys().isdisjoint(revoked_keys):
+                keys.append(cutoffs.named("jti", token.jti))
+    return keys
 
 
 def _live_sessions(candidates: Q) -> Iterator[HandoffSession]:
@@ -126,9 +130,10 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     The same person stays signed in on other browsers.
     """
     records = list(records)
-    keys = _keys_of_tokens_dated_ahead(records)
+    keys = []
     for record in records:
         keys += _keys_to_revoke_at_sign_out(record)
+    keys += _keys_of_tokens_dated_ahead(records, keys)
     with atomic(HandoffSession):
         Cutoff.advance(dict.fromkeys(keys, time.time()))
         count = end_sessions(records, reason)

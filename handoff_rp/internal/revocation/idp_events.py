@@ -8,7 +8,6 @@ we write the reason to the audit log.
 import time
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
 
 from django.db import IntegrityError
 from django.dispatch import Signal
@@ -308,7 +307,7 @@ def _revoke_logins(revocation: _Revocation, slug: str, new_cutoffs: cutoffs.Date
     subject = revocation.subject
     ended = 0
     for candidates in session_index.filters_for_logins(slug, subject.people, subject.sids, subject.emails):
-        ended += ending.sweep(candidates, revocation.reason, partial(ending.is_covered, new_cutoffs))
+        ended += ending.sweep(candidates, revocation.reason, new_cutoffs)
     return ended
 
 
