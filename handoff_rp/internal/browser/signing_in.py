@@ -1,5 +1,6 @@
 """Starts the Django session after a handoff code is redeemed, and reacts to the site's own logins and logouts."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from datetime import timedelta
 from importlib import import_module
@@ -25,6 +26,7 @@ from handoff_rp.internal.sessions import codes, records
 from handoff_rp.internal.sessions.redemption import Redemption
 from handoff_rp.internal.users import user_permissions
 from handoff_rp.models import HandoffSession
+from handoff_rp.models.base import atomic_read_write
 
 # A person may have signed in from several tabs, and Back in any of them brings that tab's ``code_challenge`` again. A
 # session remembers this many of them.
@@ -62,8 +64,42 @@ def login(
     The session always gets a new key, even if the same user is already signed in. ``by_script`` means that the request
     came from our embed script, which shows the site in a partner's iframe. ``renews`` means that this script is
     renewing the iframe's current session.
+
+    If this fails, the browser keeps the session that it had, and the new row is discarded.
     """
-    previous = previous_session.find(request, framed=bool(record.frame_ancestors))
+    try:
+        previous = previous_session.find(request, framed=bool(record.frame_ancestors))
+        with _transaction_if_replacing(request, previous):
+            is_same_person = _replace_session(request, previous, record, redemption, by_script=by_script, renews=renews)
+    except Exception:
+        # SessionMiddleware must not send the cookie of a session that we have given up.
+        request.session.modified = False
+        records.discard(record)
+        raise
+    _set_cookies(request, response, record, by_script=by_script)
+    # The person may have chosen another language since they signed in, and a renewal must not undo that.
+    if not (renews and is_same_person):
+        cookies.set_language(response, redemption.code.options.language)
+
+
+def _transaction_if_replacing(request: HttpRequest, previous: PreviousSession | None) -> AbstractContextManager[None]:
+    """Return a transaction, so that the browser's session ends only if the new one starts. Most browsers have none."""
+    if previous is None and request.session.session_key is None:
+        return nullcontext()
+    return atomic_read_write(HandoffSession)
+
+
+def _replace_session(
+    request: HttpRequest,
+    previous: PreviousSession | None,
+    record: HandoffSession,
+    redemption: Redemption,
+    *,
+    by_script: bool,
+    renews: bool,
+) -> bool:
+    """End the browser's session, if any, and start the new one. Return whether the two are the same person's."""
+    old_key = request.session.session_key
     is_same_person = previous is not None and records.same_person(previous.record, record)
     inheritance = _Inheritance()
     if previous is not None and is_same_person:
@@ -77,10 +113,14 @@ def login(
     _start_django_session(request, record, redemption, inheritance.data, challenges)
     _log_user_in(request, record, inheritance.csrf_secret)
     audit.record("session_started", **audit.token_fields(record.token))
-    _set_cookies(request, response, record, by_script=by_script)
-    # The person may have chosen another language since they signed in, and a renewal must not undo that.
-    if not (renews and is_same_person):
-        cookies.set_language(response, redemption.code.options.language)
+    if old_key is not None:
+        # This comes last, because no rollback brings back a session that is kept in a cache.
+        _session_store(old_key).delete()
+    return is_same_person
+
+
+def _session_store(session_key: str) -> Any:
+    return import_module(settings.SESSION_ENGINE).SessionStore(session_key)
 
 
 def rejoin(request: HttpRequest, response: HttpResponseBase, session_key: str, *, by_script: bool) -> bool:
@@ -88,7 +128,7 @@ def rejoin(request: HttpRequest, response: HttpResponseBase, session_key: str, *
 
     Return False, and change nothing, if that session has already ended.
     """
-    session = import_module(settings.SESSION_ENGINE).SessionStore(session_key)
+    session = _session_store(session_key)
     record = session_state_of(session).record if HANDOFF_KEY in session else None
     if record is None:
         return False
@@ -128,13 +168,12 @@ def _end_previous_record(
 ) -> None:
     """End the browser's previous HandoffSession, which the new session replaces.
 
-    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, discard
-    the new one and raise a Refusal.
+    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, raise a
+    Refusal.
     """
     earlier_record = previous.record if previous else loading.loaded_record(request)
     came_before_logout = earlier_record is not None and records.replace(earlier_record, record)
     if renews and (previous is None or not came_before_logout):
-        records.discard(record)
         raise codes.invalid("the session that it was to renew has just been ended")
 
 
@@ -145,7 +184,7 @@ def _start_django_session(
     inherited_data: dict[str, Any],
     challenges: list[str],
 ) -> None:
-    """Replace the request's Django session with a new session that refers to the HandoffSession row, and save it.
+    """Turn the request's Django session into a new one that refers to the HandoffSession row, and save it.
 
     Django's ``login`` normally writes the user id, backend and auth hash to a session. But it saves the session before
     it writes them, so a second save is needed. We write the three values ourselves, so that one save is enough.
@@ -159,7 +198,8 @@ def _start_django_session(
     if config().origin_resolver:
         origin = redemption.origin
         pointer.update(origin=origin, granted_at=record.granted_at)
-    session.flush()
+    old_key = session.session_key
+    session.clear()
     session_state_of(session).request = request
     loading.remember_record(session, record, user, origin)
     session.update(inherited_data)
@@ -173,7 +213,10 @@ def _start_django_session(
     # session must not expire before the row does, so we give it the longest lifetime that a row can have.
     session.set_expiry(timedelta(seconds=MAX_SESSION_LIFE))
     # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
-    session.save()
+    session.create()
+    if session.session_key == old_key:
+        # The engine is ``signed_cookies``, where the key is the signed data, and only ``save`` computes that.
+        session.save()
 
 
 def _log_user_in(request: HttpRequest, record: HandoffSession, csrf_secret: str | None) -> None:

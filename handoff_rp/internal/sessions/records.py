@@ -59,7 +59,6 @@ def create(
     )
     record.token = token
     _insert(record)
-    session_index.add_first(record)
     return record
 
 
@@ -77,14 +76,14 @@ def _insert(record: HandoffSession) -> None:
 
 
 def discard(record: HandoffSession) -> None:
-    """Delete the row of a sign-in that was refused after we had written it, so that it is not listed as a session.
+    """Delete the row of a sign-in that has failed since we wrote it, so that it is not listed as a session.
 
     The sign-in's SessionLogin rows stay until ``handoff_cleanup`` removes them.
     """
     row = HandoffSession.objects.filter(pk=record.pk)
     # We end it first, or its deletion would be audited as the end of a session.
     row.filter(ended_at=None).update(ended_at=time.time())
-    with audit.tolerating("the row of a refused sign-in was not deleted"):
+    with audit.tolerating("the row of a failed sign-in was not deleted"):
         row.delete()
 
 

@@ -24,6 +24,7 @@ from handoff_rp.errors import Refusal
 from handoff_rp.internal import audit, revocation
 from handoff_rp.internal.claims import AccessToken
 from handoff_rp.internal.jose import tokens
+from handoff_rp.internal.revocation import session_index
 from handoff_rp.internal.sessions import binding, codes, records, renewal
 from handoff_rp.internal.sessions.codes import Code, invalid
 from handoff_rp.internal.store import store
@@ -259,17 +260,18 @@ def start_session(redemption: Redemption) -> HandoffSession:
         admission.check(redemption.known_user, redemption.provider)
         record = _write_record(redemption)
     try:
+        session_index.add_first(record)
         with syncing.undone_if_refused(redemption.identity, redemption.code.token):
             _check_again(redemption)
         if redemption.identity:
             # If SYNC_USER has run, this was done before it, so that it saw the new profile. Nothing is then left to do.
             identities.update(redemption.identity, redemption.code.token)
         _record_promotion(record, redemption.provider)
+        if record.staff:
+            _end_sessions_from_before_promotion(record.user)
     except Exception:
         records.discard(record)
         raise
-    if record.staff:
-        _end_sessions_from_before_promotion(record.user)
     return record
 
 
