@@ -14,6 +14,7 @@ from handoff_rp.internal.reporting import causes
 from handoff_rp.internal.text import quoted
 from handoff_rp.internal.trust.schema import SLUG
 from handoff_rp.models import Provider
+from handoff_rp.models.changes import CommitUnconfirmed
 
 
 class ActionCommand(BaseCommand):
@@ -45,14 +46,17 @@ def get_provider(slug: str) -> Provider:
 
 
 @contextmanager
-def explaining_failures() -> Iterator[None]:
+def explaining_failures(consequence: str = "nothing was changed") -> Iterator[None]:
     """Convert a ``Refusal`` exception or a database error in the block to a CommandError."""
     try:
         yield
     except Refusal as refusal:
         raise CommandError(f"{refusal.reason}\n{refusal.traceback}".strip()) from None
+    except CommitUnconfirmed as error:
+        problem = f"The database failed at the commit ({causes.describe_root(error)})."
+        raise CommandError(f"{problem} The change was made wholly or not at all, so run this again.") from None
     except DatabaseError as error:
-        message = f"The database failed, and nothing was changed ({causes.describe(error)})."
+        message = f"The database failed, and {consequence} ({causes.describe(error)})."
         if _lacks_migrations():
             message += " Some migrations are not applied: run 'migrate'."
         raise CommandError(message) from None

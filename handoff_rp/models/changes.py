@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from django.db import InterfaceError, OperationalError
 from django.dispatch import Signal
 
 from handoff_rp.models.base import atomic, once_committed
@@ -22,6 +23,10 @@ from handoff_rp.models.revocation import Cutoff
 rows_changed = Signal()
 # This signal is sent with the same argument once a change has committed. Its receivers do the work that is owed.
 change_committed = Signal()
+
+
+class CommitUnconfirmed(OperationalError):
+    """The database failed while a change was being committed. It may have committed, and lost only its answer."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ def changing_trust(
             yield change
         return
     change = TrustChange(finishes_earlier_work, on_progress)
-    with atomic(Cutoff):
+    with _transaction():
         lock_trust()
         # The change must stop being the current one before it commits. Django runs ``on_commit`` callbacks as the
         # atomic block ends, and whatever they write is a new change.
@@ -96,6 +101,20 @@ def changing_trust(
         finally:
             _current_change.reset(reset_token)
     once_committed(Cutoff, partial(change_committed.send, TrustChange, change=change))
+
+
+@contextmanager
+def _transaction() -> Iterator[None]:
+    """Run the block in a transaction. Raise CommitUnconfirmed if the database fails at its commit."""
+    is_committing = False
+    try:
+        with atomic(Cutoff):
+            yield
+            is_committing = True
+    except (OperationalError, InterfaceError) as error:
+        if is_committing:
+            raise CommitUnconfirmed(*error.args) from error
+        raise
 
 
 @contextmanager

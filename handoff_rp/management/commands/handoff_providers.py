@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from django.core.management.base import CommandError, CommandParser
+from django.db import Error as DatabaseError
 
 from handoff_rp.internal.jose.tokens import BadToken
 from handoff_rp.internal.provisioning import draft, pasted, provider_file, saved_json
@@ -47,7 +48,7 @@ class Command(ActionCommand):
             raise CommandError(f"{file} was not applied:\n{error}") from None
         for change in changes:
             self.stdout.write("\n".join(change.lines(dry_run=dry_run)))
-            for warning in change.warning_lines():
+            for warning in _warning_lines(change):
                 self.stderr.write(warning, self.style.WARNING)
 
     def do_draft(self, slug: str, **options: Any) -> None:
@@ -89,6 +90,14 @@ class Command(ActionCommand):
         if report.refusal:
             raise CommandError(f"Refused: {report.refusal}")
         self.stdout.write(f"Accepted. We would issue:\n{json.dumps(report.claims, indent=2)}")
+
+
+def _warning_lines(change: provider_file.Change) -> list[str]:
+    """Return the warnings about a change. It has been committed, so a failure here must not fail the command."""
+    try:
+        return change.warning_lines()
+    except DatabaseError:
+        return [f"Warning, {change.label}: The database failed while we looked for mistakes in its settings."]
 
 
 def _explain(proposed: draft.Draft) -> str:
