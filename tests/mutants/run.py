@@ -101,7 +101,7 @@ class Search:
         package = importlib.import_module("handoff_rp")
         for module in pkgutil.walk_packages(package.__path__, "handoff_rp."):
             importlib.import_module(module.name)
-        self.passes(next(number for number, test in enumerate(self.tests) if "site" in test.fixturenames))
+        self.passes(next(number for number, test in enumerate(self.tests) if "django_db_setup" in test.fixturenames))
         connections.close_all()
 
     def watch(self, numbers):
