@@ -2,9 +2,8 @@
 
 from hypothesis import note
 
-from tests.model.driver import BROWSERS, Driver
-from tests.model.known_faults import ModelWithKnownFaults
-from tests.model.model import EITHER, TIME_TO_ANSWER
+from tests.model.driver import BROWSERS, Driver, failing_removals
+from tests.model.model import EITHER, TIME_TO_ANSWER, Model
 from tests.support.idp_messages import DISABLED
 
 START = 2_000_000_000.5
@@ -20,7 +19,7 @@ def agree(verdict, seen, about):
 
 class Comparison:
     def __init__(self, clock, choose_fast_worker, outcomes):
-        self.model = ModelWithKnownFaults(START)
+        self.model = Model(START)
         self.site = Driver(clock, START)
         self.choose_fast_worker = choose_fast_worker
         self.outcomes = outcomes
@@ -174,6 +173,17 @@ class Comparison:
         ended = self.model.add_bar(bar)
         self.site.register(bar.provider, self.model.bars)
         self._check_ended(ended)
+
+    def deny_and_clean_up(self, bar):
+        """Deny someone while REMOVE_USER fails, so that their removal is left to handoff_cleanup."""
+        if bar in self.model.bars:
+            self.lift(bar)
+        self.begin("deny while REMOVE_USER fails", bar)
+        self.model.add_bar(bar)
+        with failing_removals():
+            self.site.register(bar.provider, self.model.bars)
+        self.count("done")
+        self.run("handoff_cleanup")
 
     def lift(self, bar):
         self.begin("lift", bar)

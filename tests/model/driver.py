@@ -1,6 +1,7 @@
 """The real site, as its partners, their IdPs, browsers and an operator reach it. Nothing here judges an answer."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import jwt
 from django.conf import settings
@@ -32,7 +33,15 @@ def sync_user(user, handoff):
 
 
 def remove_user(user, provider, tenant_id):
+    leave_team(user, tenant_id)
+
+
+def leave_team(user, tenant_id):
     user.groups.remove(*Group.objects.filter(name=tenant_id))
+
+
+def failing_removals():
+    return mock.patch(f"{__name__}.leave_team", side_effect=RuntimeError("the site's own fault"))
 
 
 def start_afresh():

@@ -1,6 +1,6 @@
 """Who should be in, by the manual: docs/sessions.md, docs/people.md and "Clocks" in docs/deploy.md.
 
-This file knows nothing of the product. A verdict is True, False or EITHER, and every time in it is the true time.
+This file knows nothing of the product. A verdict is True, False or EITHER. Every time but ``dated_at`` is true time.
 """
 
 from dataclasses import dataclass, field
@@ -46,9 +46,13 @@ class Token:
     stands: bool | None = True  # False once it is revoked
 
     @property
-    def age_rank(self):
-        """Order tokens by the IdP's date, and then by the clock of the worker that exchanged them."""
-        return self.login.iat, self.issued_at + AHEAD * self.is_from_fast_worker
+    def dated_at(self):
+        return self.issued_at + AHEAD * self.is_from_fast_worker
+
+    @property
+    def rank(self):
+        """Order tokens by the IdP's date, and then by the exchange's. That gives the third row of "Clocks"."""
+        return self.login.iat, self.dated_at
 
     @property
     def expires_at(self):
@@ -185,6 +189,14 @@ class Model:
         session = self.session_in(browser)
         return session is not None and session.token.login.person != token.login.person
 
+    def lost_seats(self):
+        return [
+            (*person, tenant)
+            for person, account in self.accounts.items()
+            for tenant, is_member in account.is_member.items()
+            if not is_member
+        ]
+
     # Coming in
 
     def exchange(self, login, text, key):
@@ -219,7 +231,7 @@ class Model:
             if (session.token.login.seat, session.token.login.client) == (login.seat, login.client)
         ]
         for session in matching:
-            if token.age_rank > session.token.age_rank:
+            if token.rank > session.token.rank:
                 session.tokens.append(token)
         account = self.accounts.get(login.person)
         if account and account.is_confirmed and account.is_closed:
@@ -230,7 +242,7 @@ class Model:
 
     def _is_newest(self, token):
         account = self.accounts.get(token.login.person, Account())
-        return all(token.age_rank >= other.age_rank for other in account.shown if other.login.seat == token.login.seat)
+        return all(token.rank >= other.rank for other in account.shown if other.login.seat == token.login.seat)
 
     def _sync(self, token, verdict):
         account = self.accounts.setdefault(token.login.person, Account())
@@ -277,10 +289,27 @@ class Model:
         for session in sessions:
             for token in session.tokens:
                 session.stands = both(session.stands, self._outlives(message, token))
-        return [session for session in sessions if not session.stands]
+        ended = [session for session in sessions if not session.stands]
+        self._allow_known_fault(message, ended)
+        return ended
+
+    def _allow_known_fault(self, message, ended):
+        """Let a late message revoke a token that it should spare, if it is dated ahead and its session ends."""
+        for session in ended:
+            for token in filter(self._is_dated_ahead, session.tokens):
+                token.stands = both(token.stands, EITHER if message.names(token.login) else True)
 
     def _outlives(self, message, token):
-        return not message.names(token.login) or token.login.iat > message.iat + CLOCK_SKEW
+        """Spare a token that is newer than the message, unless we exchanged it within CLOCK_SKEW of the message."""
+        if not message.names(token.login):
+            return True
+        if token.login.iat <= message.iat:
+            return False
+        if token.issued_at > message.iat + 1 + CLOCK_SKEW:  # the message's date is rounded down
+            return True
+        if token.dated_at > message.iat + CLOCK_SKEW or self._is_dated_ahead(token):
+            return EITHER
+        return False
 
     def close_account(self, message):
         account = self.accounts.get((message.provider, message.subject))
@@ -295,7 +324,7 @@ class Model:
         """Say whether the site knows of a newer token than the message, as it does from any session."""
         newer = [token for token in account.shown if token.login.iat > message.iat]
         in_sessions = [token for token in newer if any(token in session.tokens for session in self.sessions)]
-        if any(token.login.iat > message.iat + CLOCK_SKEW for token in in_sessions):
+        if any(self._outlives(message, token) for token in in_sessions):
             return True
         return EITHER if newer else False
 
@@ -313,11 +342,8 @@ class Model:
             elif (bar.provider, bar.kind) == (provider, "tenant"):
                 self._leave(account, [bar.name])
         if bar.kind != "perm":  # undoing that one restores the tokens
-            self._revoke_by_date(bar.covers, lambda token: self._escapes(bar, token))
+            self._revoke_by_date(bar.covers)
         return self._end([each for each in self.live_sessions() if bar.covers(each.token.login, each.token.perms)])
-
-    def _escapes(self, bar, token):
-        return bar.kind == "mapping" and self._is_dated_ahead(token)
 
     def change_idp(self, provider):
         self.messages = [message for message in self.messages if message.provider != provider]
@@ -344,12 +370,11 @@ class Model:
         for tenant in list(tenants):
             account.is_member[tenant] = both(account.is_member.get(tenant, False), stays)
 
-    def _revoke_by_date(self, matches, may_escape=None):
-        may_escape = may_escape or self._is_dated_ahead
+    def _revoke_by_date(self, matches):
         self._note_if_fast(matches)
         for token in self.tokens:
             if matches(token.login):
-                token.stands = both(token.stands, EITHER if may_escape(token) else False)
+                token.stands = both(token.stands, EITHER if self._is_dated_ahead(token) else False)
 
     def _is_dated_ahead(self, token):
         """Say whether the first row of "Clocks" applies."""

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import replace
 
 import time_machine
-from hypothesis import seed, settings
+from hypothesis import note, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
@@ -19,12 +19,12 @@ from tests.model.driver import BROWSERS, CLIENTS, PERMS, SETTINGS, TENANTS
 from tests.model.model import DAY, Bar, Login, Message
 from tests.support.idp_messages import DISABLED, REVOKED
 
-QUICK_EXAMPLES = 8
+# After ten examples from one seed, most of Hypothesis's further ones are near copies of each other.
+BATCH = 10
+QUICK_EXAMPLES = 10
 QUICK_SEED = 1
-STEPS = 30
-SEATS = [
-    (provider, subject, tenant) for provider in TENANTS for subject in ("alice", "bob") for tenant in TENANTS[provider]
-]
+STEPS = 40
+PEOPLE = [(provider, subject) for provider in TENANTS for subject in ("alice", "bob")]
 
 
 class Life(RuleBasedStateMachine):
@@ -74,15 +74,25 @@ class Life(RuleBasedStateMachine):
 
     @rule()
     def renew_with_a_new_token(self):
-        earlier = self.a_session().token.login
-        link = self.site.exchange(replace(self.a_login(earlier.seat), client=earlier.client))
-        if link:
-            self.site.renew(link.token)
+        self.extend(self.a_session())
 
     @rule()
     def call_the_api(self):
         link = self.site.exchange(self.a_login()) if self.one_in(2) else None
         self.site.call_api(link.token if link else self.a_token())
+
+    @rule()
+    def come_back(self):
+        """Bring someone back without a browser to a tenant that they have left."""
+        if not self.model.lost_seats():
+            self.deny()
+        seat = self.choose(self.model.lost_seats() or [None])
+        login = self.a_login(seat)
+        for bar in [bar for bar in self.model.bars if bar.covers(login)]:
+            self.site.lift(bar)
+        link = self.site.exchange(login)
+        if link:
+            self.choose([self.site.call_api, self.site.renew])(link.token)
 
     # Signing out
 
@@ -169,6 +179,11 @@ class Life(RuleBasedStateMachine):
         self.site.run("handoff_cleanup")
 
     @rule()
+    def deny_while_the_hook_fails(self):
+        login = self.a_target()
+        self.site.deny_and_clean_up(Bar(login.provider, "subject", login.subject))
+
+    @rule()
     def wait_a_moment(self):
         self.a_session()
         self.site.wait(self.choose([1, 2, 3]))
@@ -189,6 +204,12 @@ class Life(RuleBasedStateMachine):
         if session and session.question and self.one_in(2):
             self.site.answer(browser, "switch")
 
+    def extend(self, session):
+        earlier = session.token.login
+        link = self.site.exchange(replace(self.a_login(earlier.seat), client=earlier.client))
+        if link:
+            self.site.renew(link.token)
+
     def bar(self, provider, kind, name):
         """Add the bar unless it is there, and perhaps lift it at once."""
         bar = Bar(provider, kind, name)
@@ -203,8 +224,14 @@ class Life(RuleBasedStateMachine):
     def a_date(self, provider, *ages):
         return max(int(self.model.now) - self.choose(ages), self.idp_began_at[provider])
 
+    def a_seat(self):
+        """Choose a person and a tenant, and favour the people who have come lately."""
+        lately = [token.login.person for token in self.model.tokens[-4:]]
+        provider, subject = self.choose(PEOPLE + lately)
+        return provider, subject, self.choose(TENANTS[provider])
+
     def a_login(self, seat=None):
-        provider, subject, tenant = seat or self.choose(SEATS + [token.login.seat for token in self.model.tokens[-4:]])
+        provider, subject, tenant = seat or self.a_seat()
         client = self.choose([CLIENTS[0], *CLIENTS])
         perms = self.choose([PERMS, PERMS[:1]])
         sid = self.choose([None, f"{subject}-1", f"{subject}-2"])
@@ -227,7 +254,10 @@ class Life(RuleBasedStateMachine):
 
     def a_token(self):
         """Choose a session's token or a recent one, which may be unused or revoked."""
-        return self.choose(self.a_session().tokens * 4 + self.model.tokens[-4:])
+        session = self.a_session()
+        if self.one_in(4):
+            self.extend(session)
+        return self.choose(session.tokens * 4 + self.model.tokens[-4:])
 
     def a_target(self):
         """Choose the login that a revocation is to name, and perhaps leave an unused token in its way."""
@@ -248,11 +278,21 @@ class Life(RuleBasedStateMachine):
         return Message(login.provider, *self.choose(forms), self.a_date(login.provider, 0, 0, 0, 2, 30, 100))
 
 
+def run_a_batch(examples, its_seed, clock, outcomes):
+    @seed(its_seed)
+    def begin():
+        note(f"MODEL_EXAMPLES={examples} MODEL_SEED={its_seed}")
+        outcomes["all", "examples"] += 1
+        return Life(clock, outcomes)
+
+    run_state_machine_as_test(begin, settings=settings(max_examples=examples, stateful_step_count=STEPS))
+
+
 def test_the_site_lets_in_whom_the_model_does(site, configure, capsys):
     configure(**SETTINGS)
     is_long = "MODEL_EXAMPLES" in os.environ
     examples = int(os.environ.get("MODEL_EXAMPLES", QUICK_EXAMPLES))
-    chosen_seed = int(os.environ.get("MODEL_SEED", secrets.randbits(32) if is_long else QUICK_SEED))
+    first_seed = int(os.environ.get("MODEL_SEED", secrets.randbits(32) if is_long else QUICK_SEED))
     outcomes = Counter()
 
     def report(text):
@@ -260,13 +300,9 @@ def test_the_site_lets_in_whom_the_model_does(site, configure, capsys):
             with capsys.disabled():
                 print(text)
 
-    @seed(chosen_seed)
-    def begin_a_life():
-        outcomes["all", "examples"] += 1
-        return Life(clock, outcomes)
-
-    report(f"\nMODEL_SEED={chosen_seed}")
+    report(f"\nMODEL_SEED={first_seed}")
     with time_machine.travel(START, tick=False) as clock:
-        run_state_machine_as_test(begin_a_life, settings=settings(max_examples=examples, stateful_step_count=STEPS))
+        for done in range(0, examples, BATCH):
+            run_a_batch(min(BATCH, examples - done), first_seed + done, clock, outcomes)
     for (act, outcome), count in sorted(outcomes.items()):
         report(f"{count:7}  {act}: {outcome}")
