@@ -23,6 +23,8 @@ from pathlib import Path
 CHECK = re.compile(r"_?(check|verify|validate|require|refuse|enforce|limit|authenticate|fail|raise|confirm_by)")
 COMPLAINT = re.compile(r"add_error|add_fault|_on_fault|_add_problems|problems\.append")
 REFUSING_ANSWER = re.compile(r"\w*(refus|Forbidden|_error_|Error\()")
+# This call raises nothing, so we take it out whole.
+NARROWING = re.compile(r"(user_permissions\.)?limit\(user")
 FINDS_PROBLEMS = re.compile(r"problem|fault|reason")
 
 # The name and the line of each guard. A guard's number is its place in this list.
@@ -155,6 +157,8 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Expr(self, node):
+        if NARROWING.match(ast.unparse(node)):
+            return self.switched(node)
         if not self.scopes or not is_check(node):
             return node
         around = self.switch("around_check", node, ast.unparse(node))

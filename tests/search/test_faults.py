@@ -120,7 +120,6 @@ def test_every_call_may_fail(site, interceptable, configure, clock, record_prope
             if fault.call is None:
                 break
             injected += 1
-    print(name, trials.usual_outcome, injected)
     record_property("faults", injected)
     assert injected >= len(KINDS)
     assert not problems, "\n".join(problems)

@@ -1,4 +1,6 @@
 import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.internal.sessions import renewal
 from handoff_rp.models import HandoffSession
@@ -119,3 +121,11 @@ def test_a_handoff_session_outlasts_the_sites_own_cookie_age(acme, settings, clo
     browser = acme.sign_in()
     clock.shift(1000)
     assert browser.info()
+
+
+def test_without_sync_user_a_renewal_reads_no_identity(acme):
+    acme.sign_in()
+    token = acme.token()
+    with CaptureQueriesContext(connection) as queries:
+        assert renew(acme, token) == 1
+    assert [query for query in queries if "handoff_rp_identity" in query["sql"]] == []

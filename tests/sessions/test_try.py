@@ -115,3 +115,13 @@ def test_no_file_can_name_it():
 def test_bad_options_are_named(options):
     with pytest.raises(CommandError, match=options[0].strip("-")):
         try_code(*options)
+
+
+def refuse(handoff, claims):
+    return False
+
+
+def test_the_sites_policy_applies(configure):
+    configure(POLICY=f"{__name__}.refuse")
+    with pytest.raises(CommandError, match="POLICY"):
+        try_code()

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import pytest
-from django.db import connection, connections
+from django.db import OperationalError, connection, connections
 from django.db.models.signals import post_init
 
 from handoff_rp.models import AuditEvent, HandoffSession
@@ -55,6 +55,30 @@ def meanwhile(action, at):
         yield started
     assert started, f"no statement had {at}"
     started[0].result(60)
+
+
+@contextmanager
+def just_before(action, at):
+    """Run the action on this connection when it is first about to run SQL that holds all the words in ``at``."""
+    waiting = [action]
+
+    def watch(execute, sql, *arguments):
+        if waiting and all(word in sql for word in at):
+            waiting.pop()()
+        return execute(sql, *arguments)
+
+    with connection.execute_wrapper(watch):
+        yield
+    assert not waiting, f"no statement had {at}"
+
+
+def failing_at(*words, error=OperationalError):
+    """Make the first statement that holds all these words fail."""
+
+    def fail():
+        raise error("made to fail")
+
+    return just_before(fail, words)
 
 
 def multiply_latest_session(count):

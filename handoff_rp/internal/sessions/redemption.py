@@ -144,11 +144,10 @@ def _repeats_sign_in(code: Code, browser: Browser) -> bool:
     That happens when the person goes Back to the partner's sign-in page, which then sends them on with a new code. The
     challenge's cookie is gone by then, so we would otherwise tell someone who is signed in that their sign-in failed.
     """
-    challenge = code.options.code_challenge
-    if not challenge or challenge not in browser.used_challenges():
+    if code.options.code_challenge not in browser.used_challenges():
         return False
     current = browser.handoff
-    return bool(current) and (current.sub, current.tenant_id, current.actor or "") == code.token.who
+    return (current.sub, current.tenant_id, current.actor or "") == code.token.who
 
 
 def _check_origin(posted_code: object, browser: Browser) -> None:

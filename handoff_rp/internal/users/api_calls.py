@@ -40,7 +40,6 @@ def user_for(valid: ValidToken, after_view: Callable[[Callable[[], None]], objec
 
 
 def _sync_if_changed(identity: Identity, token: AccessToken, provider: Provider) -> bool:
-    admission.check(identity.user, provider)
     return syncing.without_session(identity, token, provider, "invalid_token", only_if_changed=True)
 
 
