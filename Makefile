@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-app test test-slow test-servers conformance lint messages soak bench fuzz
+.PHONY: demo demo-app test test-slow test-servers coverage search mutants conformance lint messages soak bench fuzz
 
 # The demo has an environment of its own, so that it starts without the test tools.
 .venv-demo/ready: pyproject.toml Makefile
@@ -40,6 +40,16 @@ test-servers: $(VENV)/ready
 	    $(BIN)/pytest --numprocesses auto --dist loadfile --ignore tests/live $(ARGS) || exit 1; \
 	done
 
+coverage: $(VENV)/ready tests/node/node_modules/.ready
+	$(BIN)/pytest --numprocesses auto --dist loadfile --ignore tests/live --cov $(ARGS)
+	$(BIN)/coverage json --quiet -o - | $(BIN)/python -m tests.branches
+
+search: $(VENV)/ready
+	TEST_DATABASE=postgresql TEST_STORE=redis $(BIN)/pytest --numprocesses auto tests/search $(ARGS)
+
+mutants: $(VENV)/ready tests/node/node_modules/.ready
+	TEST_DATABASE=sqlite $(BIN)/pytest --quiet -p tests.mutants.run --ignore tests/live $(ARGS)
+
 conformance: $(VENV)/ready tests/node/node_modules/.ready
 	$(BIN)/pytest -p tests.conformance.table -m spec --numprocesses auto --dist loadfile
 
@@ -61,6 +71,8 @@ bench: $(VENV)/ready
 	$(BIN)/pip install --quiet --group bench
 	$(BIN)/python -m bench $(ARGS)
 
+MODEL_EXAMPLES ?= 500
 fuzz: $(VENV)/ready
 	$(BIN)/pip install --quiet --group fuzz
 	$(BIN)/python -m tests.fuzz -max_total_time=120 $(ARGS)
+	MODEL_EXAMPLES=$(MODEL_EXAMPLES) $(BIN)/pytest tests/model

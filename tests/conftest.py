@@ -3,6 +3,7 @@ import os
 
 import pytest
 from django.contrib.contenttypes.management import create_contenttypes
+from django.db import connection
 from django.db.models.signals import post_migrate
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
@@ -26,6 +27,7 @@ LONGEST_FIRST = (
     "tests/live/test_production.py",
     "tests/live/test_demo.py",
     "tests/live/",
+    "tests/model/",
     "tests/test_properties.py",
 )
 
@@ -35,6 +37,13 @@ def django_db_setup(django_db_setup):
     """Django makes every permission anew after each test, which took most of the suite's time."""
     post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
     post_migrate.disconnect(create_contenttypes)
+    if connection.vendor == "postgresql":
+        type(connection.ops).sql_flush = delete_every_row
+
+
+def delete_every_row(operations, style, tables, **options):
+    """Return the SQL that empties the tables after a test. For a few rows, it is much quicker than TRUNCATE."""
+    return [f"DELETE FROM {operations.quote_name(table)}" for table in tables]
 
 
 def pytest_addoption(parser):
