@@ -179,7 +179,6 @@ def as_names(claim: Claim) -> Claim | None:
         for member in ("key", "id", "value", "name"):
             if all(member in item for item in items):
                 return as_names(Claim.at(f"{claim.path}[].{member}", [item[member] for item in items]))
-        return None
     if all(type(item) in (str, int) for item in items):
         return Claim(claim.place, claim.path, items)
     return None

@@ -230,8 +230,8 @@ def _organization_in(claim: Claim, slug: str, *, is_keyed: bool) -> Organization
 
 
 def _are_ids(values: list[Any]) -> bool:
-    """Return whether the list is non-empty and every value in it is valid as a tenant identifier."""
-    return bool(values) and all(identifier(value, MAX_TENANT) for value in values)
+    """Return whether every value in the list is valid as a tenant identifier."""
+    return all(identifier(value, MAX_TENANT) for value in values)
 
 
 def _choose(ids: list[Any], slug: str) -> Any:
@@ -265,10 +265,8 @@ def _ids_in_object(claim: Claim, slug: str, *, is_keyed: bool) -> Claim | None:
     The object either describes one organization, as in {"id": "org-1"}, or is keyed by id, as in {"org-1": {...}}.
     """
     has_only_nested_values = all(isinstance(value, dict | list) for value in claim.value.values())
-    if has_only_nested_values:
-        if is_keyed or _has_ids_for_keys(claim.value, slug):
-            return claim_search.as_names(claim)
-        return None
+    if has_only_nested_values and (is_keyed or _has_ids_for_keys(claim.value, slug)):
+        return claim_search.as_names(claim)
     member = _id_member(claim, claim.value)
     if member is None:
         return None
