@@ -5,8 +5,11 @@ from urllib.parse import quote_plus
 import pytest
 import time_machine
 
+from handoff_rp.internal.oauth import client_authentication
+from handoff_rp.internal.store import budgets
 from handoff_rp.internal.store.redis import RedisStore
 from handoff_rp.internal.trust import keysets
+from handoff_rp.models import Client
 from tests.support.answers import refused, told_nothing
 from tests.support.apps import App
 from tests.support.clients import Backend, import_file
@@ -249,3 +252,38 @@ def test_an_exchange_makes_one_round_trip_to_redis_and_still_sees_a_logout(acme,
     assert [command[0] for command in sent if "notice" not in command] == ["EVAL"]  # a worker also polls for trust
     logout(acme, sub="alice", iat=now() + 3)
     refused(acme.exchange(subject_token=token), "invalid_request", "logout")
+
+
+def test_an_assertion_that_is_no_jwt_is_refused(acme, caplog):
+    told_nothing(acme.exchange(client_assertion="opaque"), "invalid_client", 401)
+    assert "the client assertion is opaque" in caplog.text
+
+
+def test_basic_credentials_and_client_id_name_the_same_client(with_secret, caplog):
+    fields = {"client_assertion": None, "client_assertion_type": None, "headers": basic("acme-portal", SECRET)}
+    assert with_secret.exchange(client_id="acme-portal", **fields).status_code == 200
+    told_nothing(with_secret.exchange(client_id="another", **fields), "invalid_client", 401)
+    assert "another client" in caplog.text
+
+
+def test_basic_credentials_with_no_colon_are_logged_as_malformed(with_secret, caplog):
+    headers = {"Authorization": "Basic " + base64.b64encode(b"acme-portal").decode()}
+    told_nothing(by_secret(with_secret, headers), "invalid_client", 401)
+    assert "the Authorization header is not valid Basic" in caplog.text
+
+
+def test_explanations_are_limited_and_a_copied_assertion_uses_none_up(acme, each_store, monkeypatch):
+    monkeypatch.setattr(client_authentication, "_EXPLANATIONS", "2/d")
+    with time_machine.travel(now(), tick=False):
+        first, second, third = (acme.assertion(aud="https://other.example") for _ in range(3))
+        answers = [acme.exchange(client_assertion=each) for each in (first, first, first, second, third)]
+    assert [answer.status_code for answer in answers] == [401] * 5
+    assert ["error_description" in answer.json() for answer in answers] == [True, False, False, True, False]
+
+
+def test_explanations_to_a_client_that_registered_itself_count_against_its_addresss_budget(acme, monkeypatch):
+    monkeypatch.setattr(budgets, "REPLAY_KEYS", budgets.Budget("replay marks", per_address=1, in_all=2**20))
+    wrong = {"aud": "https://other.example"}
+    refused(acme.exchange(client_assertion=acme.assertion(**wrong)), "invalid_client", "has the aud", status=401)
+    Client.objects.update(self_registered=True)
+    told_nothing(acme.exchange(client_assertion=acme.assertion(**wrong)), "rate_limited", 429)

@@ -105,6 +105,7 @@ BAD_HEADERS = {
     "two of RFC 9440's": (f":{LEAF.base64}:, :{MIDDLE.base64}:", "RFC 9440 allows one"),
     "PEM and more": (pem(LEAF) + "," + THIEF.base64, "more than PEM"),
     "junk": ("(null)", "unreadable"),
+    "no base64": ("not-base64!", "it is not PEM, base64 or an element of Envoy"),
     "cut short": (LEAF.base64[:-8], "unreadable"),
     "too long": ("A" * 17_000, "longer than 16 KB"),
     "too many": (pem(LEAF, MIDDLE, *[ROOT] * 5), "more than 6"),
@@ -282,3 +283,10 @@ def test_case_counts_in_a_path_or_a_mailbox_and_not_in_a_host(acme, show, subjec
     acme.register(client=pki(**subject))
     names = [x509.RFC822Name("Pay@acme.example"), x509.UniformResourceIdentifier("spiffe://acme/Pay")]
     assert (show(Certificate(names=names).base64) == "accepted") == accepted
+
+
+@pytest.mark.parametrize(("length", "encoded_length"), [(200, "81C8"), (300, "82012C")])
+def test_a_long_value_may_be_written_in_hexadecimal(acme, show, length, encoded_length):
+    acme.register(client=pki(subject_dn=f"OU=#0C{encoded_length}{'61' * length}"))
+    assert show(Certificate(subject=name({NameOID.ORGANIZATIONAL_UNIT_NAME: "a" * length})).base64) == "accepted"
+    assert "does not match" in show(Certificate(subject=name({NameOID.ORGANIZATIONAL_UNIT_NAME: "a"})).base64)

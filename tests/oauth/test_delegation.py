@@ -191,3 +191,18 @@ def test_an_actors_sub_never_stands_in_for_the_providers_subject(acme):
     acme.register(allow_delegation=True, claims={"subject": "uid"}, denied_subjects=["u-2"])
     refused(acme.exchange({"uid": "u-1", "act": {"sub": "login-name-of-u-2"}}), "invalid_request", "act", "'uid'")
     assert claims_of(acme.token({"uid": "u-1", "act": {"client_id": "desk"}}))["act"] == {"sub": "acme:desk"}
+
+
+def test_with_a_fixed_tenant_the_actors_tenant_claim_is_ignored(acme):
+    acme.register(allow_delegation=True, tenants=None, fixed_tenant="acme", denied_tenants=["acme-labs"])
+    actor_token = acme.subject_token(sub="admin", tenant_id="acme-labs")
+    claims = claims_of(acme.token(actor_token=actor_token, actor_token_type=JWT_TYPE))
+    assert (claims["act"], claims["tenant_id"]) == ({"sub": "acme:admin"}, "acme")
+    assert "tenants" not in claims["idp_act"]
+
+
+def test_an_actor_needs_no_tenant_that_can_be_read(acme):
+    acme.register(allow_delegation=True, claims={"tenant": "keys(orgs)"})
+    claims = claims_of(acme.token({"orgs": {"t-1": {}}}, **acting(acme, orgs="all")))
+    assert (claims["act"], claims["tenant_id"]) == ({"sub": "acme:admin"}, "acme")
+    assert "tenants" not in claims["idp_act"]

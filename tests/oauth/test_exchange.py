@@ -388,3 +388,13 @@ def test_the_size_and_depth_of_a_token_are_bounded_and_its_breadth_is_not(acme):
 
 def test_true_is_not_a_time(acme):
     refused(acme.exchange({"nbf": True}), "invalid_request", "not a time")
+
+
+def test_the_typs_of_access_tokens_and_id_tokens_are_not_special(acme):
+    typs = ("at+jwt", "id_token+jwt", "vendor-at+jwt")
+    assert [acme.exchange({"header": {"typ": typ}}).status_code for typ in typs] == [200] * 3
+
+
+def test_the_number_of_scopes_is_bounded(acme):
+    assert acme.exchange(scope="handoff " * 5000).json()["scope"] == "handoff"
+    refused(acme.exchange(scope="handoff " * 5001), "invalid_scope")

@@ -3,6 +3,7 @@ import time
 import pytest
 from django.core.management import CommandError
 
+from handoff_rp.models import Client
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Https, command, import_file
 from tests.support.idp_messages import logout, person, push
@@ -207,3 +208,29 @@ def test_it_is_in_the_metadata_and_for_providers_clients_only(acme):
     assert metadata["authorization_grant_profiles_supported"] == ["urn:ietf:params:oauth:grant-profile:id-jag"]
     with pytest.raises(CommandError, match="for a provider's clients"):
         import_file({"clients": [acme.entry()["clients"][0] | {"client_id": "own", "grant_types": [GRANT]}]})
+
+
+def test_a_stored_client_that_has_the_grant_but_no_provider_is_refused(acme):
+    Client.objects.update(provider=None)
+    refused(send(acme), "unauthorized_client", "only a provider's client")
+
+
+@pytest.mark.parametrize("field", ["authorization_details", "actor_token"])
+def test_a_parameter_that_would_limit_the_token_is_not_ignored(acme, field):
+    refused(send(acme, **{field: "any"}), "invalid_request", field)
+
+
+@either
+def test_it_needs_a_sub_even_if_the_subject_is_another_claim(acme, kind):
+    register(acme, claims={"subject": "uid"})
+    refused(send(acme, kind | {"uid": "u-1", "sub": None}), "invalid_grant", "needs a jti and a sub")
+
+
+def test_a_null_thumbprint_is_not_proven_by_sending_no_proof(acme):
+    refused(send(acme, JAG | {"cnf": {"jkt": None}}), "invalid_grant", "cnf")
+
+
+def test_a_client_may_ask_for_one_of_the_assertions_resources(acme, configure):
+    ours = [f"{RP}/", "https://files.example/"]
+    configure(AUDIENCES=ours)
+    assert granted(send(acme, JAG | {"resource": ours}, resource=ours[1]))["aud"] == ours[1]

@@ -7,6 +7,8 @@ from cryptography import x509
 from django.core.management import CommandError
 from django.db import connection
 
+from handoff_rp.internal.jose.tokens import BadToken
+from handoff_rp.internal.oauth.dpop import read_proof
 from handoff_rp.models import Client
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Https
@@ -197,3 +199,21 @@ def test_a_row_with_no_subject_or_two_admits_no_certificate(acme, configure):
             token_endpoint_auth_method="tls_client_auth", tls_client_auth_subject_dn=dn, tls_client_auth_san_dns=dns
         )
         assert acme.exchange(headers=Certificate().headers, **form).status_code == status
+
+
+def test_a_proof_for_a_url_that_cannot_be_parsed(acme):
+    headers = Dpop().headers(htu="https://[rp.example/oauth2/token")
+    refused(acme.exchange(headers=headers), "invalid_dpop_proof", "htu that is not this URL")
+
+
+def test_a_proof_with_no_url_does_not_match_an_address_that_is_no_url_either():
+    with pytest.raises(BadToken, match="htu that is not this URL"):
+        read_proof(Dpop().proof("/oauth2/token", htu=None), "POST", ["no URL"])
+
+
+def test_a_site_whose_audience_is_no_url_takes_proofs_and_names_its_metadata(acme, configure):
+    configure(AUDIENCES=["urn:example:rp"])
+    dpop = Dpop()
+    assert dpop.call("GET", "/api/me", bound(acme, dpop)).status_code == 200
+    challenge = Https().form("/session/code")["WWW-Authenticate"]
+    assert f'resource_metadata="{RP}/.well-known/oauth-protected-resource"' in challenge

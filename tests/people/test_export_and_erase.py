@@ -209,3 +209,43 @@ def test_an_export_has_what_the_optional_apps_hold_on_a_linked_account(acme):
     link(("pat", user))
     members = export("pat")
     assert [len(members[part]) for part in ("grants", "events_of_account", "passkeys")] == [1, 1, 1]
+
+
+def test_whoever_acted_for_an_erased_person_stays_on_record(acme):
+    acme.register(allow_delegation=True)
+    acme.sign_in(TOVA, actor_token=acme.subject_token(sub="carol"), actor_token_type=JWT_TYPE)
+    identities("erase", "acme", TOVA["sub"])
+    assert AuditEvent.objects.values_list("subject", "actor").get(event="session_started") == ("", "acme:carol")
+
+
+def test_an_operator_whose_name_ends_like_the_subject_stays_on_record(acme):
+    arrive(acme, TOVA)
+    operator = f"staff:{TOVA['sub']}"
+    AuditEvent.objects.create(event="other", provider="acme", subject=TOVA["sub"], actor=operator)
+    identities("erase", "acme", TOVA["sub"])
+    assert AuditEvent.objects.values_list("subject", "actor").get(event="other") == ("", operator)
+
+
+def test_an_erased_operator_is_taken_out_of_only_the_column_that_names_them(acme):
+    account = TOVA["email"]
+    link((TOVA["sub"], User.objects.create_user(account, account)))
+    AuditEvent.objects.create(event="as actor", actor=account, reason="changed")
+    AuditEvent.objects.create(event="in reason", actor="pat", reason=f"ended by {account}")
+    identities("erase", "acme", TOVA["sub"])
+    columns = AuditEvent.objects.values_list("actor", "reason")
+    assert columns.get(event="as actor") == ("(erased)", "changed")
+    assert columns.get(event="in reason") == ("pat", "ended by (erased)")
+
+
+def test_the_code_of_another_spelling_of_the_subject_still_works(acme, browser):
+    arrive(acme, TOVA)
+    code = acme.code({"sub": TOVA["sub"].upper()})
+    identities("erase", "acme", TOVA["sub"])
+    assert browser.redeem(code).status_code == 200
+
+
+def test_a_site_without_the_admin_can_erase(acme, monkeypatch):
+    arrive(acme, TOVA)
+    monkeypatch.delitem(apps.app_configs, "admin")
+    identities("erase", "acme", TOVA["sub"])
+    assert TOVA["sub"] not in everything()

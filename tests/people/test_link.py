@@ -86,6 +86,7 @@ FORMS = {
     "semicolons": "sep=;\r\n" + PLAIN.replace(",", ";").replace("\n", "\r\n"),
     "old line ends": PLAIN.replace("\n", "\r"),
     "a title and blank rows": 'A 5" title, provider,,\n\n,,\n Account ,SUBJECT,Provider,\n,,,\npat,é 1,acme,\n\n\x1a',
+    "a title that is too long for a cell": "x" * 200_000 + "\n" + PLAIN,
     "quotes and blanks": '"provider", "subject", "account"\n"ACME", " é 1\xa0", "pat"',
     "another encoding in another column": b"provider,subject,account,name\nacme,\xc3\xa9 1,pat,Ren\xe9\n",
 }
@@ -255,6 +256,9 @@ MEANWHILE = {
     "is erased": lambda acme: identities("erase", "acme", "2"),
     "a newcomer takes the subject": lambda acme: arrive(acme, sub="new"),
     "a newcomer takes the subject to link": lambda acme: arrive(acme, sub="by hand"),
+    "is given another account": lambda acme: Identity.objects.filter(subject="2").update(user=User.objects.create()),
+    "the provider is deleted": lambda acme: Provider.objects.get().delete(),
+    "an account is deleted": lambda acme: User.objects.get(username="pat").delete(),
     "the IdP changes again": lambda acme: change_idp(acme, "https://third.example/"),
 }
 
@@ -272,6 +276,45 @@ def test_a_file_that_has_just_become_wrong_is_not_applied(acme, moved, pat, monk
     with pytest.raises(CommandError, match="Try again"):
         link(("other", moved[0]), ("new", moved[1]), ("by hand", pat))
     assert before == [list(Identity.objects.order_by("pk").values())]
+
+
+def just_before_applying(monkeypatch, change):
+    """Make the change once the file has been checked and its warnings have been printed."""
+    remarks = linking.remarks
+
+    def remarks_and_change(plan):
+        yield from remarks(plan)
+        change()
+
+    monkeypatch.setattr(linking, "remarks", remarks_and_change)
+
+
+def test_a_file_whose_provider_is_deleted_at_the_last_moment_is_not_applied(pat, monkeypatch):
+    just_before_applying(monkeypatch, Provider.objects.get().delete)
+    with pytest.raises(CommandError, match="Try again"):
+        link(("by hand", pat))
+    assert accounts() == {}
+
+
+def test_a_newcomer_with_the_subject_is_noticed_before_the_write(acme, moved, monkeypatch):
+    """On MariaDB and MySQL, that write would change the newcomer's row and raise no IntegrityError."""
+    just_before_applying(monkeypatch, lambda: arrive(acme, sub="new"))
+    with pytest.raises(CommandError, match="Try again") as error:
+        link(("new", moved[1]))
+    assert isinstance(error.value.__context__, linking.Outdated)
+    assert accounts()["2"] == moved[1].username
+
+
+def test_someone_who_is_linked_and_has_not_yet_come_is_active(pat):
+    link(("by hand", pat))
+    assert states() == {"by hand": "active"}
+
+
+def test_only_a_number_is_taken_to_have_lost_its_leading_zeros(acme):
+    user = arrive(acme, sub="00u1")
+    change_idp(acme)
+    link(("u1", user))
+    assert states() == {"u1": "active"}
 
 
 def test_thousands_of_rows_take_few_queries_and_no_more_memory(acme, monkeypatch, tmp_path):

@@ -213,6 +213,21 @@ SHAPES = {
         [],
         [{"tenant_id": "x"}, {"extension_TenantId": "x"}, {"app_metadata": {"tenant_id": "x"}}, {"app_metadata": None}],
     ),
+    "a parent's id and a child's": (
+        {"org_id": "o-1", "organization_id": "o-2"},
+        "u-1",
+        [],
+        [{"org_id": "x"}, {"organization_id": "x"}],
+    ),
+    "one kind in two namespaces": (
+        {"org_id": "o-1", "https://acme.example/org": "o-2"},
+        "u-1",
+        [],
+        [{"org_id": "x"}, {"https://acme.example/org": "x"}],
+    ),
+    "an organization whose id is no id": ({"org": {"id": 1.5, "slug": "a"}}, "u-1", [], [{"org": {"slug": "b"}}]),
+    "the partner's name as a key": ({"orgs": {"Acme": ["admin"]}}, "u-1", [], [{"orgs": {"Globex": ["admin"]}}]),
+    "an issuer that is no URL": ({"iss": "Acme's IdP"}, "u-1", [], [{"iss": "Globex's IdP"}]),
     "an organization that names its directory": (
         {"org": {"tenant_id": "d-1", "slug": "a"}},
         "u-1",
@@ -300,6 +315,34 @@ def test_a_shared_audience_with_no_application_pins_the_organization():
     assert entry(aud="authenticated", org_id="o-1")["required_claims"] == {"org_id": "o-1"}
 
 
+@pytest.mark.parametrize(
+    ("claims", "required"),
+    [
+        ({"azp": "app"}, {"azp": "app"}),
+        ({"aud": None, "org": {"id": "o-1"}}, {"iss": ISSUER}),
+        ({"org_id": "o-1", "tid": "d-1"}, {"tid": "d-1"}),
+        ({"is_anonymous": False}, {"is_anonymous": False}),
+        (FIREBASE | {"email_verified": True}, {"email_verified": True}),
+    ],
+)
+def test_the_claims_that_a_draft_requires(claims, required):
+    assert entry(**claims)["required_claims"] == required
+
+
+def test_a_list_of_numbers_is_not_taken_for_permissions():
+    assert draft.from_text(token(perms=[7], permissions=["reports:read"]), "acme").perms == ["reports:read"]
+    assert entry(perms=[7])["claims"] == {"perms": "`null`"}
+
+
+def test_an_address_may_come_in_a_list():
+    assert "email: 'a@acme.example' in 'emails'" in run(token(emails=["a@acme.example", "b@acme.example"]))[1]
+
+
+def test_groups_that_the_idp_left_out_are_warned_of_unless_there_are_roles():
+    assert "too many groups" in run(token(hasgroups=True))[1]
+    assert "too many groups" not in run(token(hasgroups=True, roles=["r"]))[1]
+
+
 def add(proposed, **changes):
     return import_file({"providers": [proposed | {name: ACME.entry()[name] for name in ("jwks", "clients")} | changes]})
 
@@ -380,6 +423,7 @@ def test_an_audience_that_is_a_scope_is_warned_of():
         ({"org": {"key": "org", "value": "acme"}}, "whose id we cannot find"),
         ({"org_id": 1.5}, "whose id we cannot find"),
         ({"iss": None}, "no iss"),
+        ({"iss": " "}, "no iss"),
         ({"exp": None}, "no exp"),
         ({"sub": None}, "names no person"),
         (B2C, "names no person"),
@@ -387,6 +431,10 @@ def test_an_audience_that_is_a_scope_is_warned_of():
         (FIREBASE | {"firebase": {"sign_in_provider": "anonymous"}}, "anonymous"),
         (DESCOPE | {"drn": "DSR"}, "refresh token"),
         ({"azp": "u-1"}, "application's own"),
+        ({"idtyp": "app"}, "application's own"),
+        ({"sub": "app@clients"}, "application's own"),
+        ({"aud": " padded "}, "and the audience 'padded' is expected"),
+        ({"aud": [7], "azp": "app"}, "no audience is set"),
         ({"act": {"sub": "x"}}, "acts for"),
         ({"events": {}}, "logout"),
         ({"aud": "x" * 3000}, "cannot hold"),
@@ -482,13 +530,14 @@ def test_a_saved_file_in_any_encoding(encoding):
         ('{"error": "s3cret"}', "an error"),
         ('{"iss": "s3cret"}', "decoded claims"),
         ('{"keys": []}', "key set"),
+        ('{"other": "s3cret"}', "no access_token or id_token"),
         ('{"s3cret', "cannot be read"),
         ("-----BEGIN " + "PRIVATE KEY-----\ns3cret", "private key"),
         ("<samlp:Response s3cret>", "SAML"),
         ("https://idp.example/?code=s3cret", "a URL"),
         ("e" * 300_000, "longer than"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_anything_else_is_named_and_not_repeated(text, said):
     with pytest.raises(CommandError, match=said) as refused:

@@ -10,7 +10,7 @@ from django.db import IntegrityError, OperationalError
 
 from handoff_rp.models import AuditEvent, Client, Provider
 from tests.support.clients import Backend, command, import_file
-from tests.support.partner import Key, key
+from tests.support.partner import EXCHANGE, Key, key
 
 pytestmark = pytest.mark.usefixtures("site")
 SECRET = "a-secret-of-some-length"
@@ -104,6 +104,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(save):
         ("{\u201cproviders\u201d: []}".encode(), "straight double quotes"),
         ('{\n"providers": [{"name": "é"}]}'.encode("cp1252"), "line 2: .* UTF-8"),
         (b'{"providers": [{"slug": "a", "slug ": "b"}]}', r"providers\[0\]: duplicate member 'slug'"),
+        ('{"providers":\u00a0[]}'.encode(), r"a special space \(U\+00A0\)"),
         (b'{"provider": []}', "Did you mean 'providers'"),
         (b'{"providers": {}}', "providers: must be a list"),
         (b"[]", "one object"),
@@ -165,6 +166,14 @@ def test_an_ambiguous_file_is_refused_with_place_and_cause(content, message):
             ({"frame_ancestors": [each]}, "frame_ancestors")
             for each in ("*", "https://*.a", "https://a/b", "https://a;b")
         ),
+        ({"frame_ancestors": ["https://a.example#top"]}, "frame_ancestors: .*https://"),
+        ({"frame_ancestors": ["https://a.example?b"]}, "must be an origin"),
+        ({"tenants": {"t-1": "acme", "t-1\u200b": "acme-labs"}}, "'t-1' appears twice"),
+        ({"email_domains": {"acme.example": "acme", "ACME.example": "acme-labs"}}, "'acme.example' appears twice"),
+        ({"client": {"client_id": ""}}, "client_id: is required"),
+        ({"client": {"jwks_uri": "https://portal.example/keys"}}, r"\(acme-portal\).jwks: .*not both"),
+        ({"client": {"sign_in": [["password"]]}}, "sign_in: is for first_party clients"),
+        ({"client": {"sign_in": {}}}, "list of lists"),
         ({"client": {"jwks": None}}, "needs jwks or jwks_uri"),
         ({"client": {"rate": "10/H"}}, "rate"),
         ({"client": {"token_endpoint_auth_method": "client_secret_post"}}, "not supported"),
@@ -295,3 +304,25 @@ def test_an_import_that_undoes_a_stop_says_so(acme):
 def test_a_public_client_cannot_have_these(site, members, problem):
     with pytest.raises(CommandError, match=problem):
         import_file({"clients": [{"client_id": "app", "token_endpoint_auth_method": "none", **members}]})
+
+
+def test_a_client_with_no_provider_cannot_be_given_the_token_exchange():
+    [client] = Backend().entry(client={"grant_types": [EXCHANGE]})["clients"]
+    with pytest.raises(CommandError, match="grant_types: token exchange is for a provider's clients"):
+        import_file({"clients": [client]})
+
+
+def test_too_large_a_file_is_refused_and_not_read_in_part():
+    content = json.dumps({"providers": [Backend().entry()]}).encode()
+    with pytest.raises(CommandError, match="larger than 32 MB"):
+        import_file(content + b" " * 2**25)
+    assert not Provider.objects.exists()
+
+
+def test_a_dry_run_does_not_show_a_new_secret():
+    import_file(full_file())
+    changed = full_file()
+    changed["clients"][0]["client_secret"] = "another-secret-of-some-length"
+    output = import_file(changed, "--dry-run")
+    assert "client lone: would be changed (client_secret)" in output
+    assert "secret-of-some-length" not in output

@@ -2,6 +2,7 @@ import jwt
 import pytest
 from django.core import checks
 from django.core.management import CommandError
+from django.db import transaction
 
 from handoff_rp.internal.tokens import signing_keys
 from handoff_rp.internal.trust import registry
@@ -166,3 +167,41 @@ def test_checking_a_token_writes_nothing_after_token_ttl_is_raised(acme, configu
     configure(TOKEN_TTL=3600)
     before = SigningKey.objects.get().grace
     assert (acme.bearer("/session/code", token).status_code, SigningKey.objects.get().grace) == (200, before)
+
+
+def test_a_worker_that_is_overtaken_in_making_the_first_key_makes_no_second(acme, monkeypatch):
+    changing_trust, made = signing_keys.changing_trust, []
+
+    def overtaken():
+        monkeypatch.setattr(signing_keys, "changing_trust", changing_trust)
+        made.append(command("handoff_keys", "rotate").split()[0])
+        return changing_trust()
+
+    monkeypatch.setattr(signing_keys, "changing_trust", overtaken)
+    assert [kid(acme.token())] == made
+    assert states() == ["active"]
+
+
+def test_a_first_key_that_is_gone_at_once_is_an_outage_and_the_next_request_makes_another(acme, monkeypatch, caplog):
+    add_key = signing_keys._add_key
+
+    def add_and_lose(**options):
+        transaction.on_commit(SigningKey.objects.all().delete)
+        return add_key(**options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(signing_keys, "_add_key", add_and_lose)
+        told_nothing(acme.exchange(), "temporarily_unavailable", 503)
+    assert "there is no signing key yet" in caplog.text
+    assert acme.exchange().status_code == 200
+
+
+def test_a_retired_private_key_is_not_carried_over_to_a_new_secret(acme, settings):
+    retired = kid(acme.token())
+    active = command("handoff_keys", "rotate", "--now").split()[0]
+    before = dict(SigningKey.objects.values_list("kid", "sealed_private_key"))
+    settings.SECRET_KEY, settings.SECRET_KEY_FALLBACKS = "the-new-secret-" + "y" * 40, [settings.SECRET_KEY]
+    registry.forget()
+    assert published(acme) == [retired, active]
+    after = dict(SigningKey.objects.values_list("kid", "sealed_private_key"))
+    assert [name for name in before if after[name] != before[name]] == [active]

@@ -166,6 +166,7 @@ def test_groups_packed_in_one_string_are_mapped(acme, groups, perms):
         ("[trim(a, 'xy')]", "yx axy", [" a"]),
         *((call, "a", None) for call in ("split(a, '-', `-1`)", "split(a, '-', `1.5`)", "split(a, '-', 'b')")),
         *((call, "a", None) for call in ("split(a, `1`)", "trim(a, `1`)", "trim([a])")),
+        *((call, "a", None) for call in ("split(a, '-', `true`)", "trim(a, `false`)")),
     ],
 )
 def test_split_and_trim_are_jmespath_communitys(acme, call, text, result):

@@ -9,9 +9,11 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 from django.db import connection
+from django.test.utils import CaptureQueriesContext
 
 from handoff_rp.internal.trust import discovery, fetch, keysets, registry
-from handoff_rp.models import Client, FetchedKeySet
+from handoff_rp.models import Client, FetchedKeySet, Provider
+from tests.support.admin_pages import Operator, errors, url
 from tests.support.answers import refused, told_nothing
 from tests.support.clients import Backend
 from tests.support.idp_keys import restart, signed_by
@@ -346,3 +348,65 @@ def test_a_failed_fetch_names_its_cause(idp, monkeypatch):
     with Stub({"/": {}}, host="127.0.0.4") as misnamed:
         said = problem(misnamed.url)
     assert ("mismatch" in said, "private CA" in said) == (True, False)
+
+
+def test_invented_key_ids_cause_no_query_for_the_stored_keys(acme):
+    acme.token()
+    with CaptureQueriesContext(connection) as queries:
+        refused(signed_by(acme, key("invented")), "invalid_request", "unknown key")
+    assert [query for query in queries if FetchedKeySet._meta.db_table in query["sql"]] == []
+
+
+def test_a_request_that_another_has_overtaken_does_not_ask_a_failing_key_server_again(acme, idp, monkeypatch):
+    load, statuses = keysets._RemoteKeys.load, []
+
+    def overtaken(remote):
+        monkeypatch.setattr(keysets._RemoteKeys, "load", load)
+        statuses.append(acme.exchange().status_code)
+        load(remote)
+
+    idp.routes.clear()
+    monkeypatch.setattr(keysets._RemoteKeys, "load", overtaken)
+    statuses.append(acme.exchange().status_code)
+    assert (statuses, len(idp.seen)) == ([503, 503], 1)
+
+
+def test_a_stored_issuer_that_is_not_https_is_not_asked_for_its_keys(acme, caplog):
+    with Stub(secure=False) as plain:
+        acme.issuer = plain.url
+        Provider.objects.update(issuer=plain.url, jwks_uri="")
+        told_nothing(acme.exchange(), "temporarily_unavailable", 503)
+    assert "discovery needs an https issuer" in caplog.text
+    assert plain.seen == []
+
+
+@pytest.mark.parametrize(("member", "said"), [("issuer", "names the issuer 7"), ("jwks_uri", "no https jwks_uri")])
+def test_metadata_with_a_number_for_a_url_is_a_form_error(site, idp, member, said):
+    idp.routes[OIDC] = {"issuer": idp.url, "jwks_uri": idp.url + "/keys", member: 7}
+    fields = {"slug": "acme", "issuer": idp.url, "audience": "https://rp.example/", "fixed_tenant": "acme"}
+    assert said in errors(Operator().save(url("provider_add"), fields))["issuer"]
+
+
+def test_a_url_with_no_port_means_443(idp, monkeypatch):
+    asked_for, resolve = [], socket.getaddrinfo
+
+    def resolver(host, port, *arguments, **options):
+        asked_for.append((host, port))
+        return resolve("127.0.0.1", idp.server.server_port, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", resolver)
+    assert fetch.get_object("https://keys.localhost/keys", fetch.deadline()) == idp.routes["/keys"]
+    assert (asked_for[0], idp.seen[0].headers["Host"]) == (("keys.localhost", 443), "keys.localhost")
+
+
+def test_a_name_with_no_address_is_a_failed_connection(monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *arguments, **options: [])
+    said = problem("https://keys.localhost/keys")
+    assert "the connection failed" in said
+    assert "the host has no address" in said
+
+
+def test_an_unexpected_error_in_a_fetch_is_an_outage(acme, monkeypatch, caplog):
+    monkeypatch.setattr(fetch, "_download", lambda *arguments: 1 / 0)
+    told_nothing(acme.exchange(), "temporarily_unavailable", 503)
+    assert "the keys cannot be fetched: ZeroDivisionError" in caplog.text

@@ -139,3 +139,10 @@ def test_pasted_certificates_are_counted_before_they_are_read(acme, monkeypatch)
     monkeypatch.delattr(keys.x509, "load_der_x509_certificate")
     with pytest.raises(CommandError, match=f"more than {keys.MAX_KEYS} keys"):
         acme.register(jwks=Certificate().pem.decode() * 101)
+
+
+def test_ed25519_keys_are_quick_enough_to_try_them_all(acme):
+    acme.client_key = key(None, "EdDSA")
+    jwks = {"keys": [key("other", "EdDSA").jwk(kid=None)] * 99 + [acme.client_key.jwk()]}
+    Client.objects.update(jwks=jwks)
+    assert acme.exchange().status_code == 200

@@ -97,3 +97,14 @@ def test_a_role_may_be_a_number_and_a_list_of_roles_is_bounded(acme):
 def test_groups_that_are_present_are_no_overage(acme):
     acme.register(claims={"roles": "groups[*]"}, role_perms={"staff": ["records:write"]})
     assert "records:write" in claims_of(acme.token({"hasgroups": True, "groups": ["staff"]}))["perms"]
+
+
+def test_email_verified_vouches_only_for_the_address_in_the_claim_email(acme):
+    acme.register(claims={"email": "upn"})
+    verified = {"email": "alice@acme.example", "email_verified": True}
+    assert "email_verified" not in claims_of(acme.token(verified | {"upn": "boss@acme.example"}))
+    assert claims_of(acme.token(verified | {"upn": "Alice@acme.example"}))["email_verified"] is True
+
+
+def test_an_empty_address_is_never_verified(acme):
+    assert "email_verified" not in claims_of(acme.token({"email": "", "email_verified": True}))

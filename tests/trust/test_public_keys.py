@@ -65,3 +65,9 @@ def test_an_x5t_rules_a_key_out_only_if_both_have_one(acme, in_token, in_key, st
 @pytest.mark.parametrize(("kid", "status"), [("7", 200), ("8", 400)])
 def test_a_key_id_may_be_a_number(acme, kid, status):
     assert acme.register(jwks=acme.idp_key.jwk(kid=7)).exchange({"header": {"kid": kid}}).status_code == status
+
+
+def test_a_blank_key_id_is_no_key_id(acme):
+    assert acme.exchange({"header": {"kid": " "}}).status_code == 200
+    token = key("other").sign(claims_of(acme.subject_token()), kid=" ", x5t="")
+    refused(acme.exchange(subject_token=token), "invalid_request", "unknown key (alg ES256, key id nothing)")

@@ -10,6 +10,7 @@ from django.test.utils import CaptureQueriesContext
 from handoff_rp.internal.jose import key_sets
 from handoff_rp.internal.trust import registry
 from handoff_rp.models import Provider
+from tests.support.answers import told_nothing
 from tests.support.services import require_redis
 
 
@@ -104,3 +105,19 @@ def test_keys_that_were_pushed_out_are_not_parsed_again(acme, globex, monkeypatc
         acme.token(), globex.token()
     monkeypatch.delattr(key_sets, "read_jwk")
     assert acme.token() and globex.token()
+
+
+def test_a_cached_client_whose_provider_is_gone_cannot_authenticate(acme, monkeypatch):
+    monkeypatch.setattr(registry, "POLL", 60)
+    registry.find_client(acme.client_id)
+    stale = registry._worker_cache().snapshot
+    Provider.objects.get().delete()
+    registry._worker_cache().snapshot = stale
+    del stale.entries["provider", "acme"]
+    told_nothing(acme.exchange(), "invalid_client", 401)
+
+
+def test_a_full_cache_starts_anew_and_serves_everyone(acme, globex, monkeypatch):
+    monkeypatch.setattr(registry, "_MAX_ENTRIES", 2)
+    assert [backend.exchange().status_code for backend in (acme, globex, acme, globex)] == [200] * 4
+    assert len(registry._worker_cache().snapshot.entries) <= 2

@@ -1,0 +1,11 @@
+"""What the admin shows again of text that was pasted as a public key, and was refused."""
+
+from handoff_rp.models import Provider
+from tests.support.admin_pages import Operator, errors, url
+
+
+def test_text_that_does_not_say_it_is_public_is_not_shown_again(acme):
+    pasted = "Zq7-hunter2-0123456789"
+    page = Operator().save(url("provider_change", Provider.objects.get().pk), jwks=pasted)
+    assert "The box has been emptied" in errors(page)["jwks"]
+    assert pasted not in page.text
