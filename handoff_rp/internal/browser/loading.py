@@ -48,8 +48,6 @@ def is_valid(session: SessionBase, data: dict[str, Any]) -> bool:
 def names_our_backend(data: Any) -> bool:
     """Return whether ``data``, a session or its dict, names HandoffBackend as the backend that logged the user in."""
     backend = data.get(auth.BACKEND_SESSION_KEY)
-    if backend is None:
-        return False
     return backend == site_settings.HANDOFF_BACKEND or backend in site_settings.handoff_backends()
 
 

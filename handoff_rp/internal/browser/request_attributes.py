@@ -66,10 +66,9 @@ def needs_preloaded_session(request: HttpRequest) -> bool:
     That is so for an async view that has read ``request.user`` or ``request.handoff`` in an earlier request. Unless the
     session is loaded in advance, such a read blocks the event loop while the query runs.
     """
-    patterns = worker.part(_ViewsThatReadWithoutAwait).patterns
-    if not patterns or not request.session.session_key:
+    if not request.session.session_key:
         return False
-    return _url_pattern(request) in patterns
+    return _url_pattern(request) in worker.part(_ViewsThatReadWithoutAwait).patterns
 
 
 def _url_pattern(request: HttpRequest) -> str | None:
