@@ -6,12 +6,14 @@ from copy import deepcopy
 import pytest
 from django.contrib.auth.models import User
 from django.contrib.sessions.backends.db import SessionStore
+from django.db import OperationalError, connection
 from django.test import Client
 
 from handoff_rp.internal.browser import replaced_keys
 from handoff_rp.internal.sessions import redemption, watching
 from handoff_rp.models import AuditEvent, HandoffSession
 from tests.support.answers import bad_code, told_nothing
+from tests.support.apps import local_browser
 from tests.support.clients import Browser, command
 from tests.support.database import UsersOnAReplica
 from tests.support.frames import FRAME, PORTAL, ask, embed, note, open_form, post, run_out
@@ -122,7 +124,7 @@ def test_only_a_listed_origin_hears_of_the_session(acme, browser):
     told_nothing(
         browser.post("/session/embed", {}, content_type="application/json", HTTP_ORIGIN=PORTAL), "invalid_origin", 403
     )
-    for embedder in (None, 1, "", "null", f"{PORTAL}/", ["x"]):
+    for embedder in (None, 1, "", "null", f"{PORTAL}/", ["x"], "ftp://portal.acme.example", f"https://{'a' * 300}"):
         told_nothing(ask(browser, embedder), "invalid_request", 400)
 
 
@@ -321,3 +323,93 @@ def test_what_a_failed_view_wrote_to_the_session_is_not_saved(acme, browser, mon
         patch.setattr("tests.site.urls.JsonResponse", lambda data: 1 / 0)
         assert browser.get("/note/?text=half", **FRAME).status_code == 500
     assert note(browser) is None
+
+
+def test_a_page_on_an_ipv6_address_hears_of_its_session(acme, browser):
+    acme.register(frame_ancestors=["https://[2001:DB8::1]:8443"])
+    embed(acme, browser)
+    assert "remaining" in ask(browser, "https://[2001:db8::1]:8443").json()
+
+
+@pytest.mark.parametrize(("body", "content_type"), [("{", "application/json"), ("{}", "text/plain")])
+def test_a_question_that_is_not_json_is_refused(browser, caplog, body, content_type):
+    told_nothing(browser.post("/session/embed", body, content_type, HTTP_ORIGIN=RP), "invalid_request", 400)
+    assert "the body cannot be read" in caplog.text
+
+
+def test_a_used_link_is_nobodys_own_once_its_session_has_run_out(acme, browser):
+    code = acme.code()
+    browser.redeem(code, {"top": False, "embed": "mount"})
+    assert ask(browser, code=code).json() == {"own": True}
+    run_out(browser)
+    told_nothing(ask(browser, code=code), "invalid_code", 400)
+
+
+def test_a_session_that_ran_out_does_not_resume_over_a_password_login(acme, browser):
+    embed(acme, browser)
+    run_out(browser)
+    browser.cookies["sessionid"] = local_browser().cookies["sessionid"].value
+    assert ask(browser).json() == {"ended": True}
+
+
+def test_data_is_not_taken_from_a_django_session_that_no_longer_points_to_the_record(acme, browser):
+    embed(acme, browser)
+    browser.get("/note/?text=lost")
+    session = browser.session
+    del session["_handoff"]
+    session.save()
+    run_out(browser)
+    assert embed(acme, browser, "renew").status_code == 200
+    assert note(browser) is None
+
+
+def test_the_sites_own_cookies_are_left_alone_in_a_frame(acme, browser):
+    embed(acme, browser)
+    assert browser.get("/never-framed/", **FRAME).cookies["theirs"].OutputString() == "theirs=1; Path=/"
+
+
+@pytest.mark.parametrize("is_same_site", [False, True])
+def test_the_language_cookie_is_partitioned_only_under_another_site(acme, browser, is_same_site):
+    if is_same_site:
+        browser.cookies["frame_is_same_site"] = "1"
+    cookie = embed(acme, browser, ui_locales="de").cookies["django_language"]
+    assert ("Partitioned" in cookie.OutputString()) != is_same_site
+
+
+def test_a_plain_frame_gets_our_page_for_one_that_its_view_lets_nobody_frame(acme, browser, settings):
+    settings.MIDDLEWARE = [each for each in settings.MIDDLEWARE if "XFrame" not in each]
+    embed(acme, browser, None)
+    run_out(browser)
+    assert browser.get("/never-framed/", **FRAME).status_code == 401
+
+
+def test_a_request_with_the_key_just_replaced_still_gets_its_other_cookies(acme, browser):
+    embed(acme, browser)
+    late = copy_of(browser, HTTP_SEC_FETCH_DEST="document")
+    embed(acme, browser, "renew", {"sub": "bob"})
+    response = late.get("/login/")
+    assert (response.status_code, list(response.cookies)) == (200, ["csrftoken"])
+
+
+def test_a_request_with_the_key_just_replaced_keeps_its_answer_if_the_store_fails(acme, browser, configure):
+    def fail(execute, sql, *arguments):
+        if "storeentry" in sql:
+            raise OperationalError
+        return execute(sql, *arguments)
+
+    configure(CACHE=None)
+    embed(acme, browser)
+    late = copy_of(browser, HTTP_SEC_FETCH_DEST="empty")
+    embed(acme, browser, "renew")
+    with connection.execute_wrapper(fail):
+        assert late.get("/note/").json() == {"note": None}
+
+
+def test_a_session_that_cannot_be_saved_in_a_frame_is_not_reported_as_saved(acme, browser, monkeypatch):
+    def fail(session, must_create=False):
+        raise OperationalError
+
+    embed(acme, browser)
+    monkeypatch.setattr(SessionStore, "save", fail)
+    with pytest.raises(OperationalError):
+        browser.get("/note/?text=lost", **FRAME)

@@ -297,3 +297,11 @@ def test_the_embed_script_follows_and_renews_a_session_on_its_own_host_only(acme
     assert browser.get("/note/", **on(ACME)).json() == {"note": "kept"}
     assert in_frame(acme, browser, LABS).status_code == 200
     assert browser.get("/note/", **on(LABS)).json() == {"note": None}
+
+
+def test_a_token_counts_on_no_host_that_the_site_does_not_allow(acme, settings):
+    token = acme.token()
+    settings.MIDDLEWARE = [each for each in settings.MIDDLEWARE if "Common" not in each]
+    assert Https().get("/api/token-only", **bearer(token), **on(ACME)).status_code == 200
+    settings.ALLOWED_HOSTS = ["rp.example"]
+    assert Https().get("/api/token-only", **bearer(token), **on(ACME)).status_code == 401

@@ -445,3 +445,91 @@ def test_a_denial_is_final_and_an_ending_is_not(acme, browser, change, is_final)
     acme.register(**change)
     page = browser.get("/session/error", {"request": browser.redeem(code)["X-Request-Id"]})
     assert ("will not help" in page.text) == is_final
+
+
+def is_out_of_date(page):
+    return (page.status_code, heading(page)) == (403, "That page was out of date")
+
+
+def test_a_second_click_stops_waiting_for_a_first_that_never_ends(acme, monkeypatch):
+    browser, form = asked(acme)
+    monkeypatch.setattr(double_clicks, "note_success", lambda *arguments, **options: None)
+    monkeypatch.setattr(double_clicks, "_MAX_WAIT", 0)
+    click(twin(browser), form)
+    assert is_out_of_date(click(browser, form))
+    assert browser.info() is None
+
+
+def test_a_late_second_click_gets_no_session_whatever_clock_the_store_keeps(each_store, acme, clock):
+    browser, form = asked(acme)
+    click(twin(browser), form)
+    clock.shift(16)
+    assert is_out_of_date(click(browser, form))
+    assert browser.info() is None
+
+
+def test_a_second_click_gets_no_session_from_a_worker_with_another_secret_key(acme, settings):
+    browser, form = asked(acme)
+    click(twin(browser), form)
+    settings.SECRET_KEY = "another-" + "y" * 50
+    assert is_out_of_date(click(browser, form))
+    assert browser.info() is None
+
+
+def test_a_switch_in_a_frame_whose_person_is_shut_out_leads_to_an_error_page_for_that_frame(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL]), browser)
+    get_user_model().objects.update(is_active=False)
+    assert browser.get("/session/switch", **FRAME)["Location"] == "/session/error?provider=acme"
+
+
+def test_a_receiver_that_forbids_the_logout_gets_the_sites_own_403(acme):
+    def forbid(**kwargs):
+        raise PermissionDenied
+
+    browser = acme.sign_in()
+    user_logged_out.connect(forbid)
+    try:
+        page = browser.submit("/session/logout")
+    finally:
+        user_logged_out.disconnect(forbid)
+    assert (page.status_code, heading(page)) == (403, "403 Forbidden")
+
+
+def test_another_sites_form_that_comes_with_the_cookie_is_told_who_is_signed_in(acme):
+    page = acme.sign_in().form("/session/logout", HTTP_ORIGIN=PORTAL, HTTP_SEC_FETCH_SITE="cross-site")
+    assert heading(page) == "You are still signed in"
+
+
+def test_a_plain_frame_that_ran_out_is_signed_out_and_offered_a_new_start(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL], launch_url=LAUNCH), browser, None)
+    run_out(browser)
+    page = browser.get("/session/logout", **FRAME)
+    assert (heading(page), links(page)) == ("You are signed out", [RESTART])
+
+
+def test_a_mount_that_was_ended_is_signed_out(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL]), browser)
+    command("handoff_sessions", "end", "--provider", "acme")
+    assert heading(browser.get("/session/logout", **FRAME)) == "You are signed out"
+
+
+def test_a_tab_is_not_told_of_the_session_that_ran_out_in_a_frame(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL]), browser)
+    run_out(browser)
+    page = browser.get("/session/logout")
+    assert heading(page) == "You are signed out"
+    assert page["Content-Security-Policy"].endswith("frame-ancestors 'none'")
+
+
+def test_only_a_partners_frame_gets_a_new_tab_in_place_of_the_list_of_apps(acme, browser):
+    embed(acme.register(frame_ancestors=[PORTAL]), browser)
+    in_a_tab = browser.get("/oauth2/grants")
+    in_a_strangers_frame = local_browser().get("/oauth2/grants", **FRAME)
+    for page in (in_a_tab, in_a_strangers_frame):
+        assert (page.context["grants"], page["X-Frame-Options"]) == ([], "DENY")
+    assert links(browser.get("/oauth2/grants", **FRAME)) == ["/oauth2/grants", "/whoami/"]
+
+
+def test_a_login_url_that_lacks_its_slash_is_no_way_on_without_append_slash(site, browser, settings):
+    settings.LOGIN_URL, settings.APPEND_SLASH = "/login", False
+    assert links(browser.get("/session/error")) == ["/"]

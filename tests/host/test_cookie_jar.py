@@ -2,6 +2,7 @@ import inspect
 import pickle
 from unittest.mock import Mock
 
+import pytest
 from django.contrib.sessions.middleware import SessionMiddleware
 from django.http import HttpResponse
 
@@ -26,3 +27,12 @@ def test_the_session_middleware_still_sets_its_cookie_in_process_response(rf, mo
     sessions.patch_middleware(Mock(on_response=lambda request, response: seen.append(response) or response))
     response = SessionMiddleware(lambda request: HttpResponse())(rf.get("/"))
     assert seen == [response]
+
+
+def test_a_cookie_that_was_never_set_is_missing_as_it_is_in_django():
+    response = HttpResponse()
+    cookie_jar.enforce(response, lambda name, value: cookie_jar.Override(dropped=True))
+    response.set_cookie("dropped", "1", secure=True)
+    assert not response.cookies
+    with pytest.raises(KeyError, match="other"):
+        response.cookies["other"]

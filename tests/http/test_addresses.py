@@ -43,6 +43,7 @@ def test_a_proxy_that_sends_no_header_is_logged(configure, caplog):
         (0, "8.8.8.8", "8.8.8.8"),  # the server has read the header
         (1, "8.8.8.8", "127.0.0.1"),
         (1, "anything, 10.0.0.7", "127.0.0.1"),
+        (1, "10.0.0.8, 10.0.0.7", "127.0.0.1"),
         (2, "9.9.9.9, 8.8.8.8, 10.0.0.7", "127.0.0.1"),
     ],
 )

@@ -6,7 +6,10 @@ from django.contrib.auth.models import User
 from rest_framework.test import APIClient
 
 from handoff_rp import urls
+from handoff_rp.errors import Refusal
 from handoff_rp.internal.http.api import ApiView
+from handoff_rp.views.browser import InfoView
+from tests.support.answers import told_nothing
 from tests.support.clients import Https
 
 PAGES = {"start", "handoff", "switch", "error", "logout", "authorize", "grants", "embed_script", "embed_types"}
@@ -52,3 +55,12 @@ def test_a_caller_who_is_slow_to_send_a_form_holds_up_no_other_thread(acme):
     served.set()
     slow.join()
     assert all(waited)
+
+
+def test_a_permission_class_on_one_of_our_views_is_asked(acme, monkeypatch):
+    class Closed:
+        def has_permission(self, request, view):
+            raise Refusal("access_denied", "closed for the night", 403)
+
+    monkeypatch.setattr(InfoView, "permission_classes", [Closed])
+    told_nothing(acme.sign_in().get("/session/info"), "access_denied", 403)

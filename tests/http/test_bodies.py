@@ -5,11 +5,17 @@ import io
 import json
 
 import pytest
+from asgiref.sync import async_to_sync
 from django.http import HttpResponse
+from django.test import AsyncClient
+from django.test.client import FakePayload
 from django.urls import include, path
 
+from handoff_rp.errors import Refusal
+from handoff_rp.internal.http import bodies
 from handoff_rp.models import Provider
 from tests.support.admin_pages import Operator, url
+from tests.support.answers import refused
 from tests.support.apps import App, local_browser, returned
 from tests.support.clients import Browser, Https
 from tests.support.partner import FORM, RP
@@ -117,6 +123,11 @@ MISREAD = {
     "name in pieces": (400, part("name*0=a; name*=b"), MULTIPART, {}),
     "long headers": (400, part("name=a" + ";" * 2000), MULTIPART, {}),
     "many parts": (400, part("name=a", end="") * 100 + part(), MULTIPART, {}),
+    "misspelt part": (400, part("name=codeChallenge"), MULTIPART, {}),
+    "no boundary": (400, part().replace(b"--b", b"--"), "multipart/form-data", {}),
+    "longer boundary": (400, part().replace(b"--b", b"--bb", 1), MULTIPART, {}),
+    "line that is no header": (400, part(f"name=a\r\n{BOUND.decode()}"), MULTIPART, {}),
+    "too high a length": (413, BOUND, FORM, {"CONTENT_LENGTH": str(bodies.MAX_BODY + 1)}),
     "query": (400, b"next=/", FORM, {"query": f"code%5Fchallenge={CHALLENGE}"}),
 }
 
@@ -141,12 +152,9 @@ def test_a_body_that_a_middleware_consumed_gives_no_code(acme, settings, reader)
 
 
 def test_a_body_with_no_length_is_read_before_a_middleware_can_consume_it(acme, browser, settings):
-    def unsized():
-        return {"CONTENT_LENGTH": "", "wsgi.input": io.BytesIO(BOUND), "wsgi.input_terminated": True}
-
-    assert browser.redeem(ask(acme, BOUND, **unsized()).json()["handoff_code"]).status_code == 400
+    assert browser.redeem(ask(acme, BOUND, **unsized(io.BytesIO(BOUND))).json()["handoff_code"]).status_code == 400
     settings.MIDDLEWARE = [f"{__name__}.reads_the_servers_stream", *settings.MIDDLEWARE]
-    assert ask(acme, BOUND, **unsized()).status_code == 400
+    assert ask(acme, BOUND, **unsized(io.BytesIO(BOUND))).status_code == 400
 
 
 def test_every_route_refuses_chunks_that_the_server_cannot_read_before_the_csrf_check():
@@ -204,3 +212,65 @@ def test_a_query_is_utf8_under_another_default_charset(settings):
 def test_the_sites_own_pages_keep_the_charset_that_is_named(settings):
     settings.ROOT_URLCONF = __name__
     assert Https().get("/own/session/info?q=%E4", CONTENT_TYPE="text/plain; charset=latin-1").text == "\u00e4"
+
+
+class Broken(io.BytesIO):
+    """A server's stream whose connection is lost once its bytes have been read."""
+
+    def read(self, size=-1):
+        data = super().read(size)
+        if not data:
+            raise OSError("the connection was reset")
+        return data
+
+
+def unsized(stream):
+    return {"CONTENT_LENGTH": "", "wsgi.input": stream, "wsgi.input_terminated": True}
+
+
+def test_a_body_that_cannot_be_read_gives_no_code(acme):
+    refused(ask(acme, BOUND, **{"wsgi.input": Broken()}), "invalid_request", "the body cannot be read")
+
+
+def test_chunks_that_break_off_give_no_code(acme):
+    refused(ask(acme, BOUND, **unsized(Broken(b"next=/"))), "invalid_request", "it was cut off")
+
+
+def test_a_stream_that_may_hold_more_than_its_length_gives_no_code(acme):
+    response = ask(acme, BOUND, **unsized(Broken()) | {"CONTENT_LENGTH": "0"})
+    refused(response, "invalid_request", "needs a Content-Length", status=411)
+
+
+def test_chunks_are_read_no_further_than_the_limit(acme):
+    stream = io.BytesIO(b"a=" + b"b" * 2 * bodies.MAX_BODY)
+    refused(ask(acme, BOUND, **unsized(stream)), "invalid_request", "larger than 256 KB", status=413)
+    assert stream.tell() == bodies.MAX_BODY + 1
+
+
+def test_a_body_over_the_sites_own_limit_is_too_large(acme, settings):
+    token = acme.token()
+    settings.DATA_UPLOAD_MAX_MEMORY_SIZE = 10
+    refused(acme.bearer("/session/code", token, code_challenge=CHALLENGE), "invalid_request", status=413)
+
+
+def ask_by_asgi(acme, body, content_type=FORM):
+    """Send the body with no Content-Length, as HTTP/2 allows."""
+    headers = [(b"authorization", f"Bearer {acme.token()}".encode()), (b"content-type", content_type.encode())]
+    scope = {"method": "POST", "scheme": "https", "path": "/session/code", "query_string": b"a=b", "headers": headers}
+    return async_to_sync(AsyncClient().request)(**scope, _body_file=FakePayload(body))
+
+
+def test_under_asgi_a_body_with_no_length_has_the_same_limit(acme):
+    refused(ask_by_asgi(acme, b"a=" + b"b" * bodies.MAX_BODY), "invalid_request", "larger than 256 KB", status=413)
+
+
+def test_under_asgi_a_challenge_binds_the_code_whatever_charset_is_named(acme, browser, caplog):
+    code = ask_by_asgi(acme, BOUND, f"{FORM}; charset=hex").json()["handoff_code"]
+    assert browser.redeem(code).status_code == 400
+    assert "the code is bound to a browser" in caplog.text
+
+
+def test_an_encoded_body_is_refused_also_where_no_route_has_checked_the_headers(rf):
+    request = rf.put("/", gzip.compress(BOUND), FORM, HTTP_CONTENT_ENCODING="gzip")
+    with pytest.raises(Refusal, match="must have no Content-Encoding"):
+        bodies.body(request)

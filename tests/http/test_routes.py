@@ -53,6 +53,7 @@ def test_each_route(url, caplog, settings, configure):
         (False, True, "127.0.0.1", "localhost", 403),
         (True, True, "192.0.2.1", "localhost", 403),
         (True, True, "127.0.0.1", "rp.example", 403),
+        (True, True, "", "localhost", 403),  # a Unix socket
     ],
 )
 def test_plain_http_on_loopback(configure, settings, allowed, debug, peer, host, status):

@@ -1,10 +1,13 @@
 """A lasting fault is named in the operator's log, and the caller is told nothing of it."""
 
 import pytest
+from django.contrib.auth.backends import ModelBackend
+from django.contrib.auth.signals import user_logged_in
 from django.core.management import CommandError
 from django.db import OperationalError, connection, transaction
 from django.db.migrations.recorder import MigrationRecorder
 
+from handoff_rp.contrib.firstparty import views
 from handoff_rp.internal import audit
 from handoff_rp.internal.reporting import causes
 from handoff_rp.models import AuditEvent, Provider
@@ -12,6 +15,7 @@ from tests.support.admin_pages import Operator, url
 from tests.support.answers import told_nothing
 from tests.support.clients import Browser, Https, command
 from tests.support.frames import FRAME, PORTAL, embed
+from tests.support.native import Native
 
 SECRET_OF_THE_SITE = "redis://:hunter2@billing.internal/0"
 
@@ -181,3 +185,41 @@ def test_a_lost_audit_row_leaves_the_sites_transaction_usable(site):
     with transaction.atomic(), connection.execute_wrapper(fail):
         audit.record_bounded("event_ignored", provider="acme", reason="a reason")
         assert not AuditEvent.objects.exists()
+
+
+def test_a_database_error_in_a_check_of_a_password_is_named_without_its_message(site, monkeypatch, caplog):
+    def quote(backend, request, username=None, password=None):
+        raise OperationalError(f"bad digest of {password}")
+
+    monkeypatch.setattr(views, "_LEAST_TIME", 0)
+    monkeypatch.setattr(ModelBackend, "authenticate", quote)
+    answer = Native().allow("password").challenge(username="member", password="hunter2")
+    assert answer.json()["error"] == "insufficient_authorization"  # an outage would tell that the user exists
+    assert ("the database failed in the site's" in caplog.text, "hunter2" in caplog.text) == (True, False)
+
+
+def test_an_exception_whose_message_cannot_be_made_is_named_by_its_type(acme, configure, caplog, monkeypatch):
+    class Speechless(Exception):
+        def __str__(self):
+            raise TypeError
+
+    def fail(*arguments):
+        raise Speechless
+
+    monkeypatch.setitem(globals(), "failing_hook", fail)
+    configure(POLICY=f"{__name__}.failing_hook")
+    told_nothing(acme.exchange(), "temporarily_unavailable", 503)
+    assert "POLICY raised Speechless" in caplog.text
+
+
+def test_a_connection_that_fails_in_a_receiver_is_an_outage(acme, browser, caplog):
+    def send_welcome(**kwargs):
+        raise ConnectionRefusedError("the mail server is down")
+
+    user_logged_in.connect(send_welcome)
+    try:
+        told_nothing(browser.redeem(acme.code()), "temporarily_unavailable", 503)
+    finally:
+        user_logged_in.disconnect(send_welcome)
+    assert "a connection or a file failed: ConnectionRefusedError: the mail server is down" in caplog.text
+    assert "in send_welcome" in caplog.text

@@ -8,6 +8,7 @@ from django.urls import include, path
 
 from handoff_rp.internal.host.server_requests import ServerRequest
 from handoff_rp.internal.reporting import request_secrets
+from tests.support.clients import Https
 
 urlpatterns = [
     path("shop/session/handoff/", lambda request: HttpResponse()),
@@ -40,3 +41,9 @@ def test_a_request_is_not_looked_at_while_sentry_is_not_running():
             raise AssertionError("the request was looked at")
 
     request_secrets.collect(ServerRequest(Untouchable(), is_asgi=False))
+
+
+def test_the_servers_access_log_gets_no_code(site):
+    url = "/session/handoff?code=" + "a" * 43
+    environ = Https().get(url, RAW_URI=url, REQUEST_URI=url).wsgi_request.environ
+    assert (environ["RAW_URI"], environ["REQUEST_URI"]) == ("/session/handoff", "/session/handoff")

@@ -62,3 +62,16 @@ def test_a_reset_worker_forgets_recent_secrets_and_followed_requests():
         worker.reset()
         assert Secrets().hide(CODE) == CODE
         assert len(worker.part(sentry._FollowedRequests).secrets_by_id) == 0
+
+
+def test_text_and_objects_that_hold_no_secret_are_sent_as_they_are():
+    class Mute:
+        def __repr__(self):
+            raise TypeError
+
+    harmless = {"no repr": Mute(), "object": range(3), "no header": "eyJhb.e30.x", "no dot": "eyJhbGci"}
+    assert sentry._redact({"attributes": harmless}, Secrets([KEY])) == {"attributes": harmless}
+
+
+def test_an_unknown_session_key_is_hidden_on_our_routes_only():
+    assert [Secrets(strict=strict).hide(KEY) for strict in (True, False)] == ["[Filtered]", KEY]
