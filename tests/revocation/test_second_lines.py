@@ -15,6 +15,7 @@ from handoff_rp.internal.tokens import access_tokens
 from handoff_rp.models import Client, Cutoff, HandoffSession, Provider
 from tests.support import frames
 from tests.support.apps import App, local_browser
+from tests.support.changes import just_before, killed_at_commit
 from tests.support.clients import command, import_file
 from tests.support.idp_messages import logout, push
 from tests.support.partner import RP
@@ -95,3 +96,21 @@ def test_a_code_for_a_token_that_is_nobodys_starts_no_session(site, browser):
     token = access_tokens.new(client, [RP], ["handoff"], {"sub": "client:app", "tenant_id": "", "perms": []}, 0)
     assert browser.redeem(codes.issue(token, client, codes.Options())["handoff_code"]).status_code == 400
     assert "neither a provider nor a user's grant" in last_refusal()
+
+
+def test_a_token_from_just_before_a_logout_commits_is_revoked(acme):
+    browser, tokens = acme.sign_in(), []
+    with just_before(lambda: tokens.append(acme.token()), ["UPDATE", "ended_at"]):
+        browser.get("/sign-out/")
+    assert acme.bearer("/session/code", tokens[0]).status_code == 401
+
+
+def test_the_check_that_dates_a_killed_authors_change_goes_by_its_new_date(acme, clock):
+    clock.shift(1)
+    verified = access_tokens.verify(acme.token())
+    clock.shift(-1)
+    with killed_at_commit():
+        command("handoff_sessions", "end", "--provider", "acme")
+    clock.shift(2)
+    with pytest.raises(BadToken, match="has been revoked"):
+        revocation.check(verified)

@@ -1,5 +1,7 @@
 """A person's rows change while a request or a removal is working on them."""
 
+from functools import partial
+
 import pytest
 from django.contrib.auth.models import User
 from django.db import IntegrityError, connection, transaction
@@ -70,6 +72,14 @@ def test_a_constraint_that_fails_for_another_reason_signs_nobody_in(acme, browse
 def test_an_api_call_is_refused_if_its_person_is_denied_during_the_sync(acme):
     during_sync.append(lambda: deny("alice"))
     assert call_api(acme.token()).status_code == 401
+
+
+def test_an_api_call_does_not_bring_back_someone_who_has_just_been_erased(acme):
+    arrive(acme)
+    token, erase = acme.token(), partial(command, "handoff_identities", "erase", "acme", "alice")
+    with just_before(erase, ["SELECT", "handoff_rp_identity"]):
+        assert call_api(token).status_code == 401
+    assert (states(), User.objects.count()) == ({}, 1)
 
 
 def test_a_token_that_is_revoked_during_a_view_that_rolls_back_is_not_synced_again(acme, monkeypatch):

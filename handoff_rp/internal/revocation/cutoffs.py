@@ -8,7 +8,7 @@ of revocation, and a single row can revoke any number of tokens and handoff code
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from django.db.models import Manager, QuerySet
 
@@ -187,10 +187,16 @@ def any_covers(dated: Dated) -> bool:
     The same query also keeps this worker's cache of providers and clients fresh. One special row, ``Cutoff.STAMP``,
     changes whenever a provider or a client changes. If that row has changed, we drop the cache.
     """
-    rows = queries.read(Cutoff, _with_keys, Cutoff.STAMP, *dated)
-    cutoffs = {row.key: row.at for row in rows}
-    registry.observe(cutoffs.get(Cutoff.STAMP))
+    cutoffs = _read(dated)
+    is_new_stamp = registry.observe(cutoffs.get(Cutoff.STAMP))
+    if is_new_stamp and not covers(cutoffs, dated):
+        # If the change's author was killed, we have just dated the change, and that has moved its cutoffs forward.
+        cutoffs = _read(dated)
     return covers(cutoffs, dated)
+
+
+def _read(keys: Iterable[str]) -> dict[str, float]:
+    return {row.key: row.at for row in queries.read(Cutoff, _with_keys, Cutoff.STAMP, *keys)}
 
 
 def _with_keys(rows: Manager[Cutoff], *keys: str) -> QuerySet[Cutoff]:

@@ -57,21 +57,31 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     We examine only the sessions that match the filter ``candidates``. A session ends if the new rows revoke any token
     that started or renewed it.
     """
+    with atomic(HandoffSession):
+        _write_cutoffs(keys)
+        return sweep(candidates, reason, _for_any_date(keys))
 
-    def write_cutoffs() -> None:
+
+def _write_cutoffs(keys: list[str]) -> None:
+    """Write a Cutoff row for each key in the current transaction, and move the rows forward once it has committed."""
+
+    def write() -> None:
         Cutoff.advance(dict.fromkeys(keys, time.time()))
 
-    with atomic(HandoffSession):
-        write_cutoffs()
-        # Other workers cannot see the new Cutoff rows until this transaction commits, and may issue more tokens in the
-        # meantime. A row revokes only tokens that were issued up to the row's time. So after the commit, we update the
-        # rows to the current time.
-        after_commit(HandoffSession, write_cutoffs)
-        # A Cutoff row normally revokes only tokens that were issued up to the row's time. But a worker whose clock runs
-        # ahead may have given an existing token a future ``iat``. That token's session must end too, so we use an
-        # infinite time when we choose the sessions to end.
-        cutoffs_for_any_date = dict.fromkeys(keys, math.inf)
-        return sweep(candidates, reason, cutoffs_for_any_date)
+    write()
+    # Other workers cannot see the new Cutoff rows until this transaction commits, and may issue more tokens in the
+    # meantime. A row revokes only tokens that were issued up to the row's time. So after the commit, we update the
+    # rows to the current time.
+    after_commit(HandoffSession, write)
+
+
+def _for_any_date(keys: list[str]) -> cutoffs.Dated:
+    """Return revocations of these keys that cover a token whatever its date.
+
+    A Cutoff row revokes only tokens that were issued up to the row's time. But a worker whose clock runs ahead may have
+    given an existing token a future date, and that token's session must end too.
+    """
+    return dict.fromkeys(keys, math.inf)
 
 
 def is_covered(revoked: cutoffs.Dated, record: HandoffSession) -> bool:
@@ -102,8 +112,8 @@ def sweep(candidates: Q, reason: str, revoked: cutoffs.Dated) -> int:
         return end_matching()
 
 
-def _keys_of_tokens_dated_ahead(records: list[HandoffSession], revoked_keys: Iterable[str]) -> list[str]:
-    """Return a key for each of these sessions' tokens that the revoked keys name, but whose date is still to come.
+def _keys_of_tokens_dated_ahead(records: list[HandoffSession], revoked: cutoffs.Dated) -> list[str]:
+    """Return a key for each of these sessions' tokens that the revocations cover, but whose date is still to come.
 
     A worker whose clock is ahead has issued such a token. A cutoff that we date now would miss it, and it could sign
     its person in again. So we revoke it by its id, which takes no account of dates.
@@ -112,7 +122,7 @@ def _keys_of_tokens_dated_ahead(records: list[HandoffSession], revoked_keys: Ite
     keys = []
     for record in records:
         for token in record.source_tokens():
-            if token.issued_at > now and not cutoffs.keys_of_token(token).keys().isdisjoint(revoked_keys):
+            if token.issued_at > now and cutoffs.covers(revoked, cutoffs.keys_of_token(token)):
                 keys.append(cutoffs.named("jti", token.jti))
     return keys
 
@@ -133,9 +143,9 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     keys = []
     for record in records:
         keys += _keys_to_revoke_at_sign_out(record)
-    keys += _keys_of_tokens_dated_ahead(records, keys)
+    keys += _keys_of_tokens_dated_ahead(records, _for_any_date(keys))
     with atomic(HandoffSession):
-        Cutoff.advance(dict.fromkeys(keys, time.time()))
+        _write_cutoffs(keys)
         count = end_sessions(records, reason)
     # A new handoff in a browser replaces that browser's session. A session in ``records`` may have been replaced since
     # we loaded it, which would leave the browser signed in. So we end the replacement sessions too.

@@ -248,19 +248,21 @@ def refresh() -> None:
     observe(stamp)
 
 
-def observe(stamp: float | None) -> None:
-    """Clear this worker's cache if it is outdated.
+def observe(stamp: float | None) -> bool:
+    """Clear this worker's cache if it is outdated, and return whether it was.
 
     ``stamp`` is the current cache version, which the caller has just read from the database. The version changes
     whenever a provider, a client or a signing key changes.
     """
     cache = _worker_cache()
-    if stamp != cache.snapshot.stamp:
+    is_outdated = stamp != cache.snapshot.stamp
+    if is_outdated:
         stamp_changed.send(Cutoff)
         cache.snapshot = _Snapshot(stamp)
     now = time.monotonic()
     cache.snapshot.stamp_read_at = now
     cache.snapshot.polled_at = now
+    return is_outdated
 
 
 def forget() -> None:

@@ -26,6 +26,8 @@ def user_for(valid: ValidToken, after_view: Callable[[Callable[[], None]], objec
         return valid.user
     identity = identities.find(token.sub)
     if identity is None:
+        # The person may have been erased since the token was checked, and a revoked token must not bring them back.
+        _check(token)
         identity = _create_and_sync(token, provider)
         was_synced = bool(config().sync_user)
     else:
@@ -44,7 +46,12 @@ def _sync_if_changed(identity: Identity, token: AccessToken, provider: Provider)
 
 
 def _check_again(identity: Identity, token: AccessToken) -> None:
-    with syncing.undone_if_refused(identity, token), tokens.refusing("invalid_token", "access token"):
+    with syncing.undone_if_refused(identity, token):
+        _check(token)
+
+
+def _check(token: AccessToken) -> None:
+    with tokens.refusing("invalid_token", "access token"):
         revocation.check(token)
 
 
