@@ -242,7 +242,13 @@ class Model:
 
     def _is_newest(self, token):
         account = self.accounts.get(token.login.person, Account())
-        return all(token.rank >= other.rank for other in account.shown if other.login.seat == token.login.seat)
+        shown = [other for other in account.shown if other.login.seat == token.login.seat]
+        return all(token.rank >= other.rank for other in shown) and not self._meets_known_fault(token, shown)
+
+    def _meets_known_fault(self, token, shown):
+        """Say whether the site may pass the token over, as it pairs one token's IdP date with another's exchange."""
+        shares_a_date = any(other.login.iat == token.login.iat for other in shown)
+        return shares_a_date and any(other.dated_at > token.dated_at for other in shown)
 
     def _sync(self, token, verdict):
         account = self.accounts.setdefault(token.login.person, Account())
@@ -289,15 +295,7 @@ class Model:
         for session in sessions:
             for token in session.tokens:
                 session.stands = both(session.stands, self._outlives(message, token))
-        ended = [session for session in sessions if not session.stands]
-        self._allow_known_fault(message, ended)
-        return ended
-
-    def _allow_known_fault(self, message, ended):
-        """Let a late message revoke a token that it should spare, if it is dated ahead and its session ends."""
-        for session in ended:
-            for token in filter(self._is_dated_ahead, session.tokens):
-                token.stands = both(token.stands, EITHER if message.names(token.login) else True)
+        return [session for session in sessions if not session.stands]
 
     def _outlives(self, message, token):
         """Spare a token that is newer than the message, unless we exchanged it within CLOCK_SKEW of the message."""

@@ -9,6 +9,7 @@ import secrets
 from collections import Counter
 from dataclasses import replace
 
+import pytest
 import time_machine
 from hypothesis import note, seed, settings
 from hypothesis import strategies as st
@@ -21,8 +22,8 @@ from tests.support.idp_messages import DISABLED, REVOKED
 
 # After ten examples from one seed, most of Hypothesis's further ones are near copies of each other.
 BATCH = 10
-QUICK_EXAMPLES = 10
-QUICK_SEED = 1
+IS_LONG = "MODEL_EXAMPLES" in os.environ
+EXAMPLES = int(os.environ.get("MODEL_EXAMPLES", BATCH))
 STEPS = 40
 PEOPLE = [(provider, subject) for provider in TENANTS for subject in ("alice", "bob")]
 
@@ -278,31 +279,40 @@ class Life(RuleBasedStateMachine):
         return Message(login.provider, *self.choose(forms), self.a_date(login.provider, 0, 0, 0, 2, 30, 100))
 
 
-def run_a_batch(examples, its_seed, clock, outcomes):
-    @seed(its_seed)
+@pytest.fixture(scope="module")
+def report(pytestconfig):
+    def print_in_a_long_run(text):
+        if IS_LONG:
+            with pytestconfig.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+                print(f"\n{text}")
+
+    return print_in_a_long_run
+
+
+@pytest.fixture(scope="module")
+def first_seed(report):
+    chosen = int(os.environ.get("MODEL_SEED", secrets.randbits(32) if IS_LONG else 1))
+    report(f"MODEL_SEED={chosen}")
+    return chosen
+
+
+@pytest.fixture(scope="module")
+def outcomes(report):
+    counts = Counter()
+    yield counts
+    report("\n".join(f"{count:7}  {act}: {outcome}" for (act, outcome), count in sorted(counts.items())))
+
+
+@pytest.mark.parametrize("done", range(0, EXAMPLES, BATCH))
+def test_the_site_lets_in_whom_the_model_does(site, configure, first_seed, outcomes, done):
+    configure(**SETTINGS)
+    examples = min(BATCH, EXAMPLES - done)
+
+    @seed(first_seed + done)
     def begin():
-        note(f"MODEL_EXAMPLES={examples} MODEL_SEED={its_seed}")
+        note(f"MODEL_EXAMPLES={examples} MODEL_SEED={first_seed + done}")
         outcomes["all", "examples"] += 1
         return Life(clock, outcomes)
 
-    run_state_machine_as_test(begin, settings=settings(max_examples=examples, stateful_step_count=STEPS))
-
-
-def test_the_site_lets_in_whom_the_model_does(site, configure, capsys):
-    configure(**SETTINGS)
-    is_long = "MODEL_EXAMPLES" in os.environ
-    examples = int(os.environ.get("MODEL_EXAMPLES", QUICK_EXAMPLES))
-    first_seed = int(os.environ.get("MODEL_SEED", secrets.randbits(32) if is_long else QUICK_SEED))
-    outcomes = Counter()
-
-    def report(text):
-        if is_long:
-            with capsys.disabled():
-                print(text)
-
-    report(f"\nMODEL_SEED={first_seed}")
     with time_machine.travel(START, tick=False) as clock:
-        for done in range(0, examples, BATCH):
-            run_a_batch(min(BATCH, examples - done), first_seed + done, clock, outcomes)
-    for (act, outcome), count in sorted(outcomes.items()):
-        report(f"{count:7}  {act}: {outcome}")
+        run_state_machine_as_test(begin, settings=settings(max_examples=examples, stateful_step_count=STEPS))
