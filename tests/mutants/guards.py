@@ -3,9 +3,10 @@
 A guard is any of these:
 
 - a ``raise``;
-- a statement under an ``if`` that says no, such as ``return False``, ``return None`` or a note of a problem;
-- one of the conditions that are joined by ``or`` in front of either;
-- one of the conditions that are joined by ``and`` in the ``return`` of a predicate;
+- a statement under an ``if`` that says no: a note of a problem, a ``continue``, a view's early answer, or the
+  ``return`` of nothing, of something empty, or of a predicate's ``True`` or ``False``;
+- one of the conditions that are joined by ``or`` in front of either, or by ``and`` under a ``not``;
+- one of the conditions that are joined in the ``return`` of a predicate, or in a name such as ``is_recent``;
 - the call of a check, such as ``_check_origin(...)``. To take it out is to go on although it has raised.
 
 A guard *fires* when it is the one that says no. Only a test in which it fires can notice that it is missing.
@@ -23,8 +24,13 @@ from pathlib import Path
 CHECK = re.compile(r"_?(check|verify|validate|require|refuse|enforce|limit|authenticate|fail|raise|confirm_by)")
 COMPLAINT = re.compile(r"add_error|add_fault|_on_fault|_add_problems|problems\.append")
 REFUSING_ANSWER = re.compile(r"\w*(refus|Forbidden|_error_|Error\()")
-# This call raises nothing, so we take it out whole.
-NARROWING = re.compile(r"(user_permissions\.)?limit\(user")
+# These checks do their work without raising, so we take the whole call out.
+QUIET_CHECK = re.compile(
+    r"(user_permissions\.)?limit\(user|draft\.require|cookie_jar\.enforce|_limit_wait"
+    r"|self\._check_(ids_differ|subject|not_relinked)"
+)
+EMPTY = re.compile(r"''|\[\]|\{\}|\(\)|set\(\)|_NO_\w+|.*\.none\(\)")
+NAMED_CONDITION = re.compile(r"(is|are|has|may|was|needs)_\w+")
 FINDS_PROBLEMS = re.compile(r"problem|fault|reason")
 
 # The name and the line of each guard. A guard's number is its place in this list.
@@ -69,15 +75,26 @@ def called_name(statement):
     return ""
 
 
+def returned_type(function):
+    return ast.unparse(function.returns) if getattr(function, "returns", None) else ""
+
+
+def is_refusing_answer(answer, function):
+    text = ast.unparse(answer)
+    if is_constant(answer, False, None) or EMPTY.fullmatch(text) or REFUSING_ANSWER.match(text):
+        return True
+    if is_constant(answer, True) or returned_type(function).startswith("HttpResponse"):
+        return True
+    return bool(FINDS_PROBLEMS.search(function.name) and is_text(answer))
+
+
 def says_no(statement, function):
     """Return whether this statement, which is directly under an ``if``, is a refusal other than a ``raise``."""
     if isinstance(statement, ast.Return) and statement.value is not None:
-        answer = statement.value
-        is_problem = FINDS_PROBLEMS.search(function.name) and is_text(answer)
-        return bool(is_constant(answer, False, None) or is_problem or REFUSING_ANSWER.match(ast.unparse(answer)))
+        return is_refusing_answer(statement.value, function)
     if isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Yield):
         return statement.value.value is not None
-    return bool(COMPLAINT.search(called_name(statement)))
+    return isinstance(statement, ast.Continue) or bool(COMPLAINT.search(called_name(statement)))
 
 
 def is_check(statement):
@@ -131,12 +148,21 @@ class Rewriter(ast.NodeTransformer):
         is_guard = refusals or isinstance(node.body[-1], ast.Raise) or is_check(node.body[-1])
         self.conditions.append(ast.unparse(node.test))
         if is_guard and is_joined_by(ast.Or, node.test):
-            node.test.values = [self.switched_alternative(value) for value in node.test.values]
+            self.switch_each(node.test)
+        elif is_guard and isinstance(node.test, ast.UnaryOp) and is_joined_by(ast.And, node.test.operand):
+            self.switch_each(node.test.operand)
         node.body = [self.switched(each) if each in refusals else self.visit(each) for each in node.body]
         self.conditions[-1] = ""
         node.orelse = [self.visit(statement) for statement in node.orelse]
         self.conditions.pop()
         return node
+
+    def switch_each(self, condition):
+        """Give a switch to each part of the condition, if it has several."""
+        if is_joined_by(ast.Or, condition):
+            condition.values = [self.switched_alternative(value) for value in condition.values]
+        elif is_joined_by(ast.And, condition):
+            condition.values = [self.switched_requirement(value) for value in condition.values]
 
     def switched_alternative(self, value):
         return ast.BoolOp(ast.And(), [value, self.switch("fires", value, f"or {ast.unparse(value)}")])
@@ -151,13 +177,17 @@ class Rewriter(ast.NodeTransformer):
         return self.switched(node)
 
     def visit_Return(self, node):
-        returns = self.scopes[-1].returns
-        if returns and ast.unparse(returns) == "bool" and is_joined_by(ast.And, node.value):
-            node.value.values = [self.switched_requirement(value) for value in node.value.values]
+        if returned_type(self.scopes[-1]) == "bool":
+            self.switch_each(node.value)
+        return node
+
+    def visit_Assign(self, node):
+        if self.scopes and NAMED_CONDITION.fullmatch(ast.unparse(node.targets[0])):
+            self.switch_each(node.value)
         return node
 
     def visit_Expr(self, node):
-        if NARROWING.match(ast.unparse(node)):
+        if QUIET_CHECK.match(ast.unparse(node)):
             return self.switched(node)
         if not self.scopes or not is_check(node):
             return node

@@ -28,8 +28,8 @@ from _pytest.runner import runtestprotocol
 from tests.mutants import guards
 
 SURVIVORS = Path(__file__).with_name("survivors.txt")
-# A guard on a busy path fires in thousands of tests. If this many do not miss it, we take it that none would.
-MAX_TESTS = 100
+# A guard on a busy path fires in thousands of tests. One that is listed as a survivor is tried in only this many.
+TESTS_OF_A_SURVIVOR = 30
 # A test that takes this many seconds more than it did with the guard is stuck, which is a failure too.
 PATIENCE = 60
 
@@ -140,7 +140,8 @@ class Search:
             so_far[test.function] += 1
             is_elsewhere = test.path.parent.name not in folders
             places[number] = (so_far[test.function] + 3 * is_elsewhere, self.seconds[number])
-        return sorted(places, key=places.get)[:MAX_TESTS]
+        is_listed = guards.found[guard][0] in listed_survivors()
+        return sorted(places, key=places.get)[: TESTS_OF_A_SURVIVOR if is_listed else None]
 
     def first_failure(self, guard, numbers):
         """Take the guard out. Return a list of the first of these tests that fails, which is empty if all pass."""
