@@ -86,7 +86,7 @@ class Account:
     is_member: dict = field(default_factory=dict)  # a verdict for each tenant
     shown: list = field(default_factory=list)  # the tokens that the person has come with
     is_confirmed: bool = True
-    is_closed: bool = False
+    is_open: bool | None = True  # False from the IdP's closing it until the person signs in or calls the API
     closed_while_unconfirmed_at: float | None = None
 
 
@@ -234,10 +234,8 @@ class Model:
             if token.rank > session.token.rank:
                 session.tokens.append(token)
         account = self.accounts.get(login.person)
-        if account and account.is_confirmed and account.is_closed:
-            self._give(account, token, EITHER)  # the manual does not say whether this counts as coming back
-        elif account and account.is_confirmed:
-            self._sync(token, self._is_newest(token) or EITHER)
+        if account and account.is_confirmed and account.is_open is not False:
+            self._give(account, token, both(account.is_open, self._is_newest(token) or EITHER))
         return sum(session.token is token for session in matching)
 
     def _is_newest(self, token):
@@ -252,7 +250,7 @@ class Model:
 
     def _sync(self, token, verdict):
         account = self.accounts.setdefault(token.login.person, Account())
-        account.is_closed = False
+        account.is_open = True
         self._give(account, token, verdict)
 
     def _give(self, account, token, verdict):
@@ -314,8 +312,7 @@ class Model:
         if account and not account.is_confirmed:
             account.closed_while_unconfirmed_at = self.now
         elif account:
-            self._leave(account, account.is_member, stays=self._has_come_since(account, message))
-            account.is_closed = True
+            self._close(account, stays=self._has_come_since(account, message))
         return self.receive(message)
 
     def _has_come_since(self, account, message):
@@ -356,13 +353,16 @@ class Model:
         for account in self.accounts_of(provider):
             closed_at = account.closed_while_unconfirmed_at
             if closed_at is not None:
-                self._leave(account, account.is_member, stays=False if self.now - closed_at < 31 * DAY else EITHER)
-                account.is_closed = True
+                self._close(account, stays=False if self.now - closed_at < 31 * DAY else EITHER)
             account.is_confirmed = True
             account.closed_while_unconfirmed_at = None
 
     def accounts_of(self, provider):
         return [account for person, account in self.accounts.items() if person[0] == provider]
+
+    def _close(self, account, stays):
+        account.is_open = both(account.is_open, stays)
+        self._leave(account, account.is_member, stays)
 
     def _leave(self, account, tenants, stays=False):
         for tenant in list(tenants):
