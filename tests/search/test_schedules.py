@@ -2,7 +2,7 @@
 
 Each race is judged by what its people see afterwards, and must show each of its good outcomes. Each is then run without
 the step that settles it, and the search must find a bad schedule. SEARCH_ALL=1 adds the cases that take longer, and
-pytest's -rP shows how many schedules each case took.
+pytest's -rP shows how many schedules each case took. A search is complete unless it is given ``most_switches``.
 """
 
 import copy
@@ -16,6 +16,7 @@ from itertools import product
 
 import pytest
 from django.contrib.auth.models import Group, User
+from django.db import connection
 from django.dispatch import Signal
 
 from handoff_rp.internal import revocation
@@ -31,12 +32,13 @@ from tests.support.changes import killed_at_commit
 from tests.support.clients import Backend, Browser, command
 from tests.support.people import NEW_ISSUER, call_api, identities
 
+SEARCH_ALL = os.environ.get("SEARCH_ALL") == "1"
 MORE_PERMS = {"perms": ["reports:read", "records:write"]}
 
 
 def cases(usual, longer):
     """Return the usual cases, and with SEARCH_ALL=1 those of the longer ones that are not among them."""
-    return list(dict.fromkeys([*usual, *longer])) if os.environ.get("SEARCH_ALL") == "1" else usual
+    return list(dict.fromkeys([*usual, *longer])) if SEARCH_ALL else usual
 
 
 @pytest.fixture
@@ -259,24 +261,25 @@ def test_2_an_idps_word_and_its_own_commit(explore, acme, revoke):
     assert set(race_with_own_commit(explore, acme, revoke)) == {"was let in", "was refused"}
 
 
-def leave_out_after_commit(monkeypatch, name):
-    after_commit = ending.after_commit
-
-    def unless_named(model, action):
-        if getattr(action, "__name__", "") != name:
-            after_commit(model, action)
-
-    monkeypatch.setattr(ending, "after_commit", unless_named)
-
-
 def test_2_fails_if_the_cutoff_is_not_moved(explore, acme, monkeypatch):
-    leave_out_after_commit(monkeypatch, "write_cutoffs")
+    write_cutoffs = ending._write_cutoffs
+
+    def write_once(keys):
+        write_cutoffs(keys)
+        connection.run_on_commit.pop()
+
+    monkeypatch.setattr(ending, "_write_cutoffs", write_once)
     with pytest.raises(BadSchedule, match="a token from before the commit works"):
         race_with_own_commit(explore, acme, session_end)
 
 
 def test_2_fails_without_the_second_look_for_sessions(explore, acme, monkeypatch):
-    leave_out_after_commit(monkeypatch, "end_matching")
+    live_sessions = ending._live_sessions
+
+    def only_before_the_commit(candidates):
+        return live_sessions(candidates) if connection.in_atomic_block else []
+
+    monkeypatch.setattr(ending, "_live_sessions", only_before_the_commit)
     with pytest.raises(BadSchedule, match="the session of a revoked token goes on"):
         race_with_own_commit(explore, acme, session_end)
 
@@ -503,10 +506,11 @@ def test_7_a_sync_and_an_erasure(hooks, explore, acme, arrive, most_switches):
     assert set(race_7(explore, acme, arrive, erase, is_new=False, most_switches=most_switches)) == {True, False}
 
 
-@pytest.mark.parametrize(("arrive", "who"), cases([(redeem, "new")], ARRIVALS))
+@pytest.mark.parametrize(("arrive", "who"), cases([(redeem, "new"), (call, "returning")], ARRIVALS))
 def test_7_a_sync_and_a_denial_with_few_switches(hooks, explore, acme, arrive, who):
     """Both sides date the denial and then both remove the leaver, and there are too many orders of that to run."""
-    assert set(race_7(explore, acme, arrive, deny, is_new=who == "new", most_switches=3)) == {True, False}
+    outcomes = race_7(explore, acme, arrive, deny, is_new=who == "new", most_switches=3 if SEARCH_ALL else 2)
+    assert set(outcomes) == {True, False}
 
 
 def test_7_fails_if_the_removal_is_not_owed_again(hooks, explore, acme, monkeypatch):
