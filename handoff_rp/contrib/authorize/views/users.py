@@ -190,8 +190,6 @@ def _send_error_to_client(request: HandoffRequest, callback: _Callback, refusal:
 
 def _statement_issuer_of(client: Client) -> StatementIssuer | None:
     """Return the issuer of the software statement with which the client registered itself, or None."""
-    if not client.self_registered:
-        return None
     registration = Registration.objects.select_related("vouched_by").filter(client=client).first()
     if registration is None:
         return None
