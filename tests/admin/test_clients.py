@@ -114,3 +114,19 @@ def test_changing_a_provider_gives_no_power_over_its_clients(provider):
     changes = {"clients-0-client_name": "mine", "clients-0-replace_secret": "on", "clients-0-DELETE": "on"}
     operator.saved(url("provider_change", provider.pk), inline(BY_SECRET) | changes)
     assert list(Client.objects.values()) == before
+
+
+def test_whoever_may_only_add_clients_is_not_sent_to_the_new_clients_page(site):
+    assert Operator("add_client").saved(url("client_add"), client_id="a", jwks=KEY).url == "/admin/"
+
+
+@pytest.mark.parametrize(("typed", "stored"), [("True", True), ("https://rp.example/", "https://rp.example/")])
+def test_a_resource_server_is_typed_as_true_or_as_its_audience(root, typed, stored):
+    root.saved(url("client_add"), client_id="a", jwks=KEY, resource_server=typed)
+    assert Client.objects.get().resource_server == stored
+
+
+def test_the_second_of_two_new_clients_with_one_id_is_told_so(root, provider):
+    twin = {"client_id": "twin", "jwks": KEY}
+    refused = root.save(url("provider_change", provider.pk), inline(twin, twin))
+    assert errors(refused) == {"clients-2-client_id": "Another client on this page has this id."}

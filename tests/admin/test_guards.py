@@ -1,6 +1,7 @@
 """Permissions, CSRF, a partner's text, and bad input, across all pages."""
 
 import pytest
+from django.contrib import admin
 
 from handoff_rp.models import AuditEvent, Client, Identity, Provider
 from tests.support.admin_pages import Operator, controls, url
@@ -155,3 +156,20 @@ def test_bad_input_to_a_form_is_never_an_error(root, acme, model):
                 assert root.save(path, dict.fromkeys(group, bad), page=page).status_code in (200, 302)
             lists = ["required_claims", "role_perms", "denied_subjects", "jwks"]
             assert root.save(path, dict.fromkeys(lists, bad), page=page).status_code in (200, 302)
+
+
+def test_a_filter_with_a_control_character_is_a_bad_request(root, acme):
+    page = url("client_changelist")
+    assert [root.get(page, {"provider": slug}).status_code for slug in ("acme", "acme\x1b")] == [200, 400]
+
+
+@pytest.mark.parametrize("model", [Client, Identity])
+def test_a_page_that_deletes_nothing_is_not_told_that_a_row_may_cascade(acme, model):
+    acme.sign_in()
+    request = Operator("delete_provider").get("/admin/").wsgi_request
+    assert not admin.site.get_model_admin(model).has_delete_permission(request, model.objects.get())
+
+
+@pytest.mark.parametrize("model", [Provider, Client])
+def test_a_row_with_stored_keys_has_no_key_url_to_check(root, acme, model):
+    assert root.submit(url(f"{model._meta.model_name}_check_keys", model.objects.get().pk)).status_code == 404

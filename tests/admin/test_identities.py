@@ -146,3 +146,12 @@ def test_unlinking_one_of_the_sites_own_accounts_needs_no_more(provider, pat):
     identity = Identity.objects.create(provider=provider, subject="alice", user=pat)
     assert HANDED_OVER not in delete(Operator("delete_identity"), "alone", identity).text
     assert not Identity.objects.exists()
+
+
+def test_linking_needs_the_permission_to_add_identities(link):
+    assert Operator("change_identity", "change_user").submit(ADD, **link).status_code == 403
+    assert not Identity.objects.exists()
+
+
+def test_the_form_says_what_is_wrong_with_a_subject(root, link):
+    assert errors(root.save(ADD, link, subject="a\tb"))["subject"].startswith("The subject must be one line")

@@ -3,6 +3,7 @@
 import pytest
 from django.contrib import admin
 from django.contrib.auth import get_user_model
+from django.db import models
 
 from handoff_rp.internal.text import digest
 from handoff_rp.models import Client, HandoffSession, Identity, Provider
@@ -113,3 +114,35 @@ def test_a_deletion_needs_what_the_admins_of_the_related_rows_ask_for(provider, 
     monkeypatch.setattr(admin.site.get_model_admin(Identity), "cascades", False)
     answer = Operator("delete_provider").submit(url("provider_delete", provider.pk), post="yes")
     assert (answer.status_code, Provider.objects.count()) == (403, 1)
+
+
+def test_a_denial_is_kept_if_the_list_has_got_too_long_for_the_form_meanwhile(root, provider):
+    page = url("provider_change", provider.pk)
+    opened = root.get(page)
+    denied = [f"{number:036}" for number in range(6000)]
+    Provider.objects.update(denied_subjects=denied)
+    root.saved(page, page=opened, denied_subjects="alice")
+    assert set(Provider.objects.get().denied_subjects) == {*denied, "alice"}
+
+
+def test_the_deletion_page_names_the_rows_that_protect_a_provider(root, provider, monkeypatch):
+    add_identities(provider, 2)
+    monkeypatch.setattr(Identity._meta.get_field("provider").remote_field, "on_delete", models.PROTECT)
+    page = root.submit(url("provider_delete", provider.pk), post="yes")
+    assert (page.context_data["protected"], Provider.objects.count()) == (["Identities: 2"], 1)
+
+
+def test_a_related_model_that_is_not_in_the_admin_does_not_stop_a_deletion(provider, monkeypatch):
+    add_identities(provider, 1)
+    page = url("provider_delete", provider.pk)
+    monkeypatch.delitem(admin.site._registry, Identity)
+    Operator("delete_provider").submit(page, post="yes")
+    assert not Provider.objects.exists()
+
+
+def test_the_action_that_deletes_asks_about_each_row(root, acme, globex, monkeypatch):
+    page = admin.site.get_model_admin(Provider)
+    monkeypatch.setattr(page, "has_delete_permission", lambda request, obj=None: not obj or obj.slug == "acme")
+    ticked = list(Provider.objects.values_list("pk", flat=True))
+    answer = root.submit(url("provider_changelist"), action="delete_selected", _selected_action=ticked, post="yes")
+    assert (answer.status_code, Provider.objects.count()) == (403, 2)

@@ -122,3 +122,18 @@ def test_the_sheet_names_the_script_its_types_and_the_origins_that_may_frame_us(
     assert "https://portal.acme.example<br>https://staging.acme.example" in root.get(page).text
     configure(ORIGIN_RESOLVER="tests.site.saas.origin_of")
     assert "<code>https://TENANT-HOST/session/embed.js<" in root.get(page).text
+
+
+def test_the_sheet_shows_no_request_for_a_disabled_client(root, acme, provider):
+    acme.register(client={"enabled": False})
+    page = root.get(url("provider_sheet", provider.pk)).text
+    assert ("handoff=true" in page, "no request to show" in page) == (False, True)
+
+
+def test_the_sheet_follows_what_the_provider_demands(root, acme, provider):
+    page = url("provider_sheet", provider.pk)
+    words = ("Tenant claim", "Required claims", "CODE_CHALLENGE")
+    assert [each in root.get(page).text for each in words] == [True, False, False]
+    demands = {"required_claims": {"org": "acme"}, "require_browser_binding": True}
+    acme.register(tenants=None, fixed_tenant="acme", launch_url="https://portal.acme.example/launch", **demands)
+    assert [each in root.get(page).text for each in words] == [False, True, True]

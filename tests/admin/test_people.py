@@ -8,11 +8,14 @@ import pytest
 from django.contrib.auth.models import User
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
 
-from handoff_rp.admin import people_search
+from handoff_rp.admin import people_search, person_actions
+from handoff_rp.internal.sessions import trying
 from handoff_rp.models import Identity, Provider
+from tests.support.access_tokens import acting
 from tests.support.admin_pages import Operator, errors, messages_after, url
-from tests.support.clients import Backend
+from tests.support.clients import Backend, Browser
 from tests.support.people import DOMAINS, NEW_ISSUER, arrive, change_idp, link, states
 
 TOVA = {"sub": "u-8f3c", "email": "tova@acme.example", "name": "Tova Éire Quill"}
@@ -214,3 +217,68 @@ def test_the_form_refuses_another_providers_domain(root, acme, globex):
     page = url("provider_change", Provider.objects.get(slug="globex").pk)
     assert "also a domain of acme" in errors(root.save(page, email_domains="acme.example = globex"))["email_domains"]
     root.saved(page, email_domains="globex.example = globex")
+
+
+@pytest.fixture
+def pat(acme):
+    """A person who is linked to one of the site's own accounts, and has never come through the partner."""
+    link(("pat", User.objects.create(username="pat", last_login=timezone.now())))
+    return Identity.objects.get(subject="pat")
+
+
+def consequences(operator, action, identity):
+    return " ".join(operator.get(url(f"identity_{action}", identity.pk)).context["consequences"])
+
+
+def test_a_login_by_password_is_not_shown_as_a_sign_in_through_the_partner(root, pat):
+    assert root.get(url("identity_change", pat.pk)).context["summary"].signed_in_at is None
+
+
+@pytest.mark.parametrize("action", ["deny", "erase"])
+def test_the_operator_is_warned_that_the_sites_own_account_goes_on_working(root, tova, pat, action):
+    assert "logins go on working" in consequences(root, action, pat)
+    assert "logins go on working" not in consequences(root, action, tova)
+
+
+def test_deny_says_so_if_there_is_no_session_to_end_and_no_tenant_to_leave(root, pat, configure):
+    configure(REMOVE_USER=f"{__name__}.remove")
+    said = consequences(root, "deny", pat)
+    assert ("no live session" in said, "in no tenant" in said) == (True, True)
+
+
+def test_erase_says_whether_the_person_stays_denied(root, acme, tova):
+    assert "They are not denied" in consequences(root, "erase", tova)
+    acme.register(denied_subjects=[TOVA["sub"]])
+    assert "stays on the denylist" in consequences(root, "erase", tova)
+
+
+def test_erase_counts_the_sessions_that_name_the_person_as_an_earlier_actor(root, acme, tova):
+    assert "earlier actor" not in consequences(root, "erase", tova)
+    acme.register(allow_delegation=True)
+    acme.sign_in({"sub": "bob", "act": {"sub": "carol", "act": {"sub": TOVA["sub"]}}})
+    assert "earlier actor end and are deleted too: 1." in consequences(root, "erase", tova)
+
+
+def test_a_made_up_person_has_no_export(root, settings):
+    settings.DEBUG = True
+    issued = trying.issue(subject="dev", tenant_id="demo", perms=[], name="", email="", next_path="")
+    assert Browser().redeem(issued["handoff_code"]).status_code == 200
+    page = url("identity_export", Identity.objects.get().pk)
+    assert (root.get(page).status_code, root.submit(page).status_code) == (403, 403)
+
+
+def test_a_person_who_has_just_been_erased_is_not_denied(root, tova, monkeypatch):
+    changing_trust = person_actions.changing_trust
+
+    def overtaken(**options):
+        Identity.objects.get().delete()
+        return changing_trust(**options)
+
+    monkeypatch.setattr(person_actions, "changing_trust", overtaken)
+    assert root.submit(url("identity_deny", tova.pk)).status_code == 302
+    assert ("Nothing was done" in root.get(LIST).text, Provider.objects.get().denied_subjects) == (True, [])
+
+
+def test_the_list_of_sessions_names_whoever_acts_for_a_person(root, acme):
+    acme.register(allow_delegation=True).sign_in(**acting(acme))
+    assert "actor: acme:agent" in root.get(url("handoffsession_changelist")).text

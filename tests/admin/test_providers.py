@@ -11,9 +11,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from handoff_rp.admin import fields
+from handoff_rp.errors import Unavailable
 from handoff_rp.internal.provisioning import validation
+from handoff_rp.internal.trust import keysets
 from handoff_rp.models import AuditEvent, Provider
-from tests.support.admin_pages import controls, errors, url
+from tests.support.admin_pages import controls, errors, messages_after, url
 from tests.support.clients import Backend, command, import_file
 from tests.support.idp_shapes import SHAPES
 from tests.support.partner import Partner, claims_of
@@ -236,3 +238,15 @@ def test_losing_a_race_for_a_slug_is_an_error_in_the_form(root, acme, monkeypatc
     monkeypatch.setattr(Provider, "validate_unique", lambda row, exclude: next(checks)(row, exclude))
     assert "already exists" in errors(root.save(ADD, PASTED))["slug"]
     assert Provider.objects.get().tenants
+
+
+def test_checking_a_key_url_that_serves_no_key_or_cannot_be_asked_now_says_so(root, acme, idp, monkeypatch):
+    def busy(location):
+        raise Unavailable("too many fetches")
+
+    acme.register(jwks=None, jwks_uri=idp.url + "/keys")
+    check = url("provider_check_keys", Provider.objects.get().pk)
+    idp.routes["/keys"] = {"keys": []}
+    assert "serves no key that we can use" in messages_after(root, root.submit(check))
+    monkeypatch.setattr(keysets.Location, "download", busy)
+    assert "too many fetches are under way" in messages_after(root, root.submit(check))

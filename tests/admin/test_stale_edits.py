@@ -196,3 +196,18 @@ def test_an_old_page_of_an_identity_does_not_undo_a_relinking(root, other, acme)
     assert ("to 'ada'" in errors(refused)["account"], Identity.objects.get().user.username) == (True, "ada")
     root.saved(page, page=refused)
     assert Identity.objects.get().user.username != "ada"
+
+
+def test_a_client_that_both_have_deleted_is_not_shown_again_with_the_pages_errors(root, page, two_clients):
+    opened = root.get(page)
+    two_clients.delete()
+    ours = {"launch_url": "nonsense", "clients-0-DELETE": "on", "clients-0-rate": "9/s"}
+    refused = root.save(page, ours, page=opened)
+    assert (list(errors(refused)), controls(refused)["clients-TOTAL_FORMS"]) == (["launch_url"], "1")
+
+
+def test_whoever_changes_a_field_that_someone_has_emptied_is_told_so(root, other, acme, page):
+    acme.register(name="Acme")
+    opened = root.get(page)
+    other.saved(page, name="")
+    assert f"{other.user.username} emptied this" in errors(root.save(page, page=opened, name="ours"))["name"]

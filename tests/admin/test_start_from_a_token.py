@@ -6,7 +6,8 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.sessions.models import Session
 from django.views.debug import ExceptionReporter
 
-from handoff_rp.internal.trust import discovery
+from handoff_rp.errors import Unavailable
+from handoff_rp.internal.trust import discovery, keysets
 from handoff_rp.models import Client, Provider
 from tests.support.admin_pages import Operator, controls, url
 from tests.support.clients import Backend
@@ -191,3 +192,33 @@ def test_an_error_report_holds_no_token(root, partner, monkeypatch):
 def test_the_plain_form_can_be_posted_to_the_add_url(root, idp):
     root.saved(ADD, page=root.get(ADD + "?preset=none"), slug="acme", issuer=idp.url, fixed_tenant="acme")
     assert Provider.objects.get().jwks_uri == idp.url + "/keys"
+
+
+@pytest.mark.parametrize("rival", ["acme", "globex"], ids=["the name", "the client id"])
+def test_nothing_is_added_if_someone_is_quicker_to_take(root, partner, monkeypatch, rival):
+    discover = discovery.discover
+
+    def overtaken(*arguments, **options):
+        Backend(rival).register(client={"client_id": "taken"})
+        return discover(*arguments, **options)
+
+    monkeypatch.setattr(discovery, "discover", overtaken)
+    client_id = "ours" if rival == "acme" else "taken"
+    page = add(root, partner, partner.subject_token(), {"client-client_id": client_id})
+    assert "Someone has just taken this name or the client id" in page.text
+    assert (Provider.objects.get().issuer, LogEntry.objects.count()) == (Backend(rival).issuer, 0)
+
+
+def test_nothing_is_added_if_the_keys_cannot_be_fetched(root, partner, idp):
+    del idp.routes["/keys"]
+    assert "The keys cannot be fetched" in add(root, partner, partner.subject_token()).text
+    assert not Provider.objects.exists()
+
+
+def test_nothing_is_added_while_too_many_fetches_are_under_way(root, partner, monkeypatch):
+    def busy(location):
+        raise Unavailable("too many fetches")
+
+    monkeypatch.setattr(keysets.Location, "download", busy)
+    assert "too many fetches are under way" in add(root, partner, partner.subject_token()).text
+    assert not Provider.objects.exists()
