@@ -5,9 +5,11 @@ import pytest
 from django.contrib.auth import get_user_model, user_logged_in
 from django.core.management import CommandError
 
+from handoff_rp.contrib.authorize.internal import requests
 from handoff_rp.contrib.authorize.models import Grant
 from tests.support.answers import refused
 from tests.support.apps import CALLBACK, App, local_browser, returned
+from tests.support.clients import Browser
 from tests.support.partner import JWT_TYPE, RP, claims_of, encode
 from tests.support.senders import Dpop
 
@@ -257,3 +259,60 @@ def test_the_sign_in_signal_for_another_user_does_not_date_this_browser(app, use
     user_logged_in.send(type(other), request=request, user=other)
     request.session.save()
     assert user.get(app.url(max_age="60")).status_code == 302
+
+
+def test_of_two_clicks_on_allow_at_once_only_one_spends_a_pushed_request(app, user, monkeypatch):
+    url = pushed_url(app, push(app))
+    user.get(url)
+    spend = requests.spend_pushed
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(requests, "spend_pushed", spend)
+        assert "code" in returned(user.submit(url, decision="allow"))
+        spend(*arguments)
+
+    monkeypatch.setattr(requests, "spend_pushed", overtaken)
+    assert is_error_page(user.submit(url, decision="allow"))
+    assert Grant.objects.count() == 1
+
+
+def impersonates(get_response):
+    def switch_user(request):
+        request.user = get_user_model().objects.get(username="local")
+        return get_response(request)
+
+    return switch_user
+
+
+def test_a_handoff_session_gives_no_access_for_a_user_whom_the_site_has_put_in_its_place(app, acme, user, settings):
+    cookies = acme.sign_in().cookies
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.impersonates"]
+    browser = Browser()
+    browser.cookies = cookies
+    assert returned(browser.get(app.url()))["error"] == "access_denied"
+
+
+def test_the_sign_in_signal_does_not_make_an_old_handoff_recent(app, acme, browser):
+    url = app.url(max_age=60)
+    assert browser.get(url)["Location"].startswith("/login/")
+    acme.sign_in({"auth_time": int(time.time()) - 3600}, browser)
+    request = browser.get("/whoami/").wsgi_request
+    user_logged_in.send(get_user_model(), request=request, user=request.user)
+    request.session.save()
+    assert returned(browser.get(url))["error"] == "unmet_authentication_requirements"
+
+
+def test_a_visitor_who_was_sent_to_sign_in_meets_max_age_zero_for_that_request_once(app, user, browser, clock):
+    url = app.url(max_age=0)
+    browser.get(browser.get(url)["Location"])
+    browser.submit("/login/", username="local", password="pw")
+    clock.shift(5)
+    assert app.consent(browser, url)
+    assert browser.get(url)["Location"].startswith("/login/")
+
+
+def test_a_sign_in_that_one_request_asked_for_does_not_count_for_another(app, user, browser, clock):
+    browser.get(browser.get(app.url(max_age=0))["Location"])
+    browser.submit("/login/", username="local", password="pw")
+    clock.shift(5)
+    assert browser.get(app.url(max_age=0, state="other"))["Location"].startswith("/login/")

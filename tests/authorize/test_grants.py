@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import pytest
 from django.contrib.auth import get_user_model
@@ -316,7 +317,7 @@ def listed_rights(user):
     return GIVEN[0]
 
 
-@pytest.mark.parametrize("rights", ["ab", ("hq", "reports:read"), ("", []), (7, []), ("hq", None), ("hq", [], 1)])
+@pytest.mark.parametrize("rights", [None, "ab", ("hq", "reports:read"), ("", []), (7, []), ("hq", None), ("hq", [], 1)])
 def test_a_local_grant_of_the_wrong_shape_admits_nobody(app, user, configure, rights):
     configure(LOCAL_GRANT=f"{__name__}.listed_rights")
     GIVEN[:] = [("hq", [])]
@@ -346,3 +347,28 @@ def test_the_trail_names_the_real_person_behind_a_grant_once_for_each_event(app,
         AuditEvent.objects.filter(event__startswith="grant").order_by("pk").values_list("event", "provider", "subject")
     )
     assert list(events) == [("grant_given", "acme", "alice"), ("grant_ended", "acme", "alice")]
+
+
+@pytest.mark.parametrize("secret", ["code", "refresh token"])
+def test_a_replay_is_called_one_whatever_else_is_wrong_with_it(app, user, secret):
+    code = app.consent(user)
+    tokens = app.redeem(code).json()
+    assert app.refresh(tokens).status_code == 200
+    replay = partial(app.redeem, code) if secret == "code" else partial(app.refresh, tokens)
+    refused(replay(scope="never:granted"), "invalid_grant", "used before")
+
+
+@pytest.mark.parametrize("secret", ["code", "refresh token"])
+def test_a_use_that_another_overtakes_is_refused_and_revokes_what_the_other_got(app, user, monkeypatch, secret):
+    use = partial(app.redeem, app.consent(user)) if secret == "code" else partial(app.refresh, app.tokens(user))
+    spend = grant_types._spend
+    won = {}
+
+    def overtaken(*arguments, **options):
+        monkeypatch.setattr(grant_types, "_spend", spend)
+        won.update(use().json())
+        return spend(*arguments, **options)
+
+    monkeypatch.setattr(grant_types, "_spend", overtaken)
+    refused(use(), "invalid_grant", "used before")
+    assert works(app, won) == {False}

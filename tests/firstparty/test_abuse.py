@@ -168,3 +168,18 @@ def test_a_strangers_guesses_do_not_use_up_those_of_a_user_who_has_passed_a_step
     native.allow("otp email_code", "password otp")
     assert [native.challenge(username="member", otp="x").status_code for _ in "123"] == [400, 400, 429]
     assert native.challenge(native.challenge(username="member", password="pw"), otp=otp(device)).status_code == 200
+
+
+def test_whoever_has_the_password_has_only_so_many_guesses_at_the_second_factor(native, device, native_options):
+    native_options(RATES={"account": "2/d"})
+    half = native.allow("password otp").challenge(username="member", password="pw")
+    for _ in range(2):
+        asks_for(native.challenge(half, otp="wrong"), "otp")
+    assert native.challenge(half, otp=otp(device)).status_code == 429
+
+
+def test_whoever_has_the_password_is_told_when_they_ask_for_too_many_codes(native, native_options):
+    native_options(RATES={"recipient": "2/d"})
+    half = native.allow("password email_code").challenge(username="member", password="pw")
+    statuses = [native.challenge(half, step="email_code").status_code for _ in range(2)]
+    assert (statuses, len(mail.outbox)) == ([400, 429], 2)

@@ -264,3 +264,33 @@ def test_an_attestations_certificates_are_never_loaded(native):
     attested |= {"fmt": "packed", "attStmt": {"alg": -7, "sig": b"x", "x5c": [b"would not load"]}}
     created["response"]["attestationObject"] = bytes_to_base64url(cbor2.dumps(attested))
     assert enrol(native, tokens, passkey=json.dumps(created)).status_code == 201
+
+
+def test_an_assertion_counts_for_nothing_where_no_challenge_was_issued(native, passkey):
+    """The library would read a missing challenge as the base64 text "None"."""
+    assertion = passkey.get(native.challenge(), challenge="None")
+    asks_for(native.challenge(passkey=assertion), "passkey", "password")
+
+
+def test_after_the_password_an_unknown_passkey_is_a_wrong_answer_and_no_outage(native, passkey):
+    half = native.allow("password passkey").challenge(username="member", password="pw")
+    again = asks_for(native.challenge(half, passkey=Authenticator().get(half)), "passkey")
+    assert again.json()["attempts_left"] == 4
+
+
+def test_a_user_with_no_room_for_a_passkey_is_told_before_their_device_makes_one(native, passkey, monkeypatch):
+    monkeypatch.setattr(passkeys, "_MAX_PER_USER", 1)
+    refused(enrol(native, by_passkey(native, passkey)), "invalid_request", "may have 1 passkeys")
+
+
+@pytest.mark.parametrize(
+    ("stored", "new", "update_fields"),
+    [("outdated", "new", None), ("outdated", None, ["password"]), ("unusable", "new", ["password"])],
+)
+def test_a_new_password_is_not_taken_for_the_upgrade_of_an_old_hash(passkey, stored, new, update_fields):
+    hashes = {"outdated": make_password("pw", salt="short"), "unusable": make_password(None)}
+    get_user_model().objects.update(password=hashes[stored])
+    member = get_user_model().objects.get()
+    member.password = make_password(new)
+    member.save(update_fields=update_fields)
+    assert AuditEvent.objects.filter(event="passkeys_outlived_password").count() == 1

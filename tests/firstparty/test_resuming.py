@@ -11,6 +11,7 @@ from handoff_rp.contrib.firstparty.internal import auth_sessions
 from handoff_rp.contrib.firstparty.steps import Step
 from handoff_rp.internal.store import store
 from handoff_rp.internal.text import digest
+from handoff_rp.models import Client
 from tests.support.answers import refused
 from tests.support.apps import App, local_browser
 from tests.support.clients import command
@@ -268,3 +269,22 @@ def test_a_step_up_that_names_its_scope_and_audience_gets_those(native, configur
     asked = {"scope": "api", parameter: API, "password": "pw"}
     claims = native.finish(native.challenge(native.signed_in(scope="handoff"), **asked))["claims"]
     assert (claims["scope"], claims["aud"]) == ("api", API)
+
+
+@pytest.mark.parametrize("change", [{"sign_in": []}, {"first_party": False}], ids=str)
+def test_a_client_that_cannot_sign_anyone_in_is_never_sent_to_the_challenge_endpoint(native, clock, change):
+    native.allow("password", scope="api")
+    Client.objects.update(**change)
+    tokens = native.tokens(local_browser("member"))
+    assert "auth_session" not in tokens
+    clock.shift(8 * DAY)
+    assert native.refresh(tokens).status_code == 200
+
+
+def test_a_refresh_names_no_next_step_if_the_client_has_none_that_can_be_taken(native, clock):
+    tokens = native.signed_in()
+    native.allow("retired_step")
+    clock.shift(8 * DAY)
+    again = native.refresh(tokens)
+    assert (again.status_code, "next_steps" in again.json()) == (403, False)
+    assert native.challenge(again).json()["error"] == "redirect_to_web"

@@ -344,3 +344,51 @@ def test_an_accent_makes_another_name_on_every_database(native):
 def test_a_new_user_may_have_their_own_address_as_a_username(native, native_options):
     native_options(SIGN_UP=["email_code"])
     asks_for(native.challenge(register="true", username="new@example.com", email="new@example.com"), "email_code")
+
+
+def test_a_new_address_may_have_254_characters_and_no_more(native, native_options):
+    native_options(SIGN_UP=["email_code"])
+    longest = "@example.com".rjust(254, "a")
+    asks_for(native.challenge(register="true", username="new", email=longest), "email_code")
+    refused(native.challenge(register="true", username="new", email="a" + longest), "invalid_request", "not an e-mail")
+
+
+def test_signing_up_with_another_accounts_number_makes_no_user(native, native_options, phone):
+    native_options(SIGN_UP=["email_code", "sms_code"])
+    first = native.challenge(register="true", username="new", email="new@example.com")
+    asks_for(native.challenge(first, email_code=mailed(), phone_number=phone), "sms_code")
+    refused(native.challenge(first, sms_code=texted()), "account_exists")
+    assert User.objects.get().username == "member"
+
+
+def test_a_sites_step_is_never_asked_about_an_unknown_user(native, member, native_options, monkeypatch):
+    asked_about = []
+    monkeypatch.setattr(Pin, "check", lambda step, user, answer: asked_about.append(user))
+    native_options(STEPS={"pin": f"{__name__}.Pin"})
+    native.allow("pin")
+    for username in ("nobody", "member"):
+        asks_for(native.challenge(username=username, pin="1"), "pin")
+    assert asked_about == [member]
+
+
+class Unnamed(Step):
+    def check(self, user, answer):
+        return True
+
+
+def test_a_step_with_no_amr_is_listed_by_its_name(native, native_options):
+    native_options(STEPS={"badge": f"{__name__}.Unnamed"})
+    assert native.allow("password badge").signed_in(badge="x")["claims"]["amr"] == ["pwd", "badge", "mfa"]
+
+
+def test_a_password_needs_a_username_even_where_a_passkey_would_not(native):
+    native.allow("passkey", "password")
+    refused(native.challenge(password="pw"), "invalid_request", "username is missing")
+
+
+def test_deactivation_ends_the_half_done_sign_in_of_a_user_who_never_had_a_password(native, device):
+    User.objects.update(password="")
+    first = native.allow("email_code otp").challenge(username="member")
+    asks_for(native.challenge(first, email_code=mailed()), "otp")
+    User.objects.update(is_active=False)
+    refused(native.challenge(first, otp=otp(device)), "invalid_grant", "may no longer sign in")
