@@ -4,9 +4,11 @@ import sys
 
 import pytest
 from django.core import checks
-from django.core.exceptions import ImproperlyConfigured
+from django.core.exceptions import ImproperlyConfigured, ValidationError
+from django.db import OperationalError, connection
 from django.urls import include, path
 
+from handoff_rp import providers
 from handoff_rp.conf import config
 from tests.support.clients import Backend
 from tests.support.servers import ROOT
@@ -31,6 +33,7 @@ def found(databases=()):
             ({"ISSUER": url}, "ISSUER")
             for url in (None, "rp.example", "http://rp.example", "http://localhost", "https://a/?b")
         ),
+        *(({"ISSUER": url}, "must be a URL") for url in ("https://name@rp.example", "https://rp.example#top")),
         ({"ISSUER": "http://rp.example", "ALLOW_INSECURE_LOOPBACK": True}, "https"),
         ({"SITE_URL": "https://rp.example/app"}, "no path"),
         *(({"CODE_TTL": value}, "1 to 120") for value in (121, 0, "60", True)),
@@ -157,3 +160,50 @@ def test_a_sharded_cache_is_refused_at_start_up(settings, configure):
     configure(CACHE="shards")
     with pytest.raises(ImproperlyConfigured, match="CACHE"):
         config()
+
+
+def test_the_issuer_is_required(settings):
+    settings.HANDOFF_RP = {}
+    with pytest.raises(ImproperlyConfigured, match=r"\['ISSUER'\] is required"):
+        config()
+
+
+@pytest.mark.parametrize(
+    ("alias", "cache", "message"), [("", REDIS, "an alias in CACHES"), ("bare", {}, "a cache whose BACKEND is")]
+)
+def test_a_cache_with_no_name_or_no_backend_is_refused_at_start_up(settings, configure, alias, cache, message):
+    settings.CACHES = settings.CACHES | {alias: cache}
+    configure(CACHE=alias)
+    with pytest.raises(ImproperlyConfigured, match=message):
+        config()
+
+
+def test_insecure_loopback_allows_plain_http_to_no_other_host(site, settings, configure):
+    def document(host):
+        return {"providers": [Backend().entry(jwks=None, jwks_uri=f"http://{host}/keys")]}
+
+    settings.DEBUG = True
+    configure(ALLOW_INSECURE_LOOPBACK=True)
+    assert "acme" in providers.apply(document("localhost"), dry_run=True)[0]
+    with pytest.raises(ValidationError, match=r"jwks_uri.*https"):
+        providers.apply(document("idp.acme.example"), dry_run=True)
+
+
+def test_the_igov_profile_asks_for_the_authorize_app(settings, configure):
+    configure(PROFILE="igov")
+    assert "W016" not in found()
+    settings.INSTALLED_APPS = [name for name in settings.INSTALLED_APPS if not name.startswith("handoff_rp.contrib")]
+    assert "W016" in found()
+
+
+def test_the_checks_let_migrate_run_before_our_tables_exist(site):
+    def no_tables(execute, sql, *arguments):
+        raise OperationalError("no such table")
+
+    with connection.execute_wrapper(no_tables):
+        assert found(databases=["default"]) == found()
+
+
+def test_a_project_with_no_urlconf_is_not_told_that_the_routes_are_missing(settings):
+    settings.ROOT_URLCONF = None
+    assert "E007" not in found()

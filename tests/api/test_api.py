@@ -1,4 +1,5 @@
 import re
+import time
 
 import pytest
 from django.contrib.auth import get_user_model
@@ -168,3 +169,28 @@ def test_the_testing_module_keeps_an_earlier_session_of_a_provider_with_a_fixed_
     for browser in browsers:
         testing.sign_in(browser, provider="acme", tenant_id="other")
     assert [browser.get("/session/info").status_code for browser in browsers] == [200, 200]
+
+
+def test_a_caller_with_no_handoff_is_not_asked_to_step_up(site):
+    member = Https()
+    member.force_login(User.objects.create_user("member"))
+    assert member.get("/api/step-up").status_code == 403
+    anonymous = Https().get("/api/step-up")
+    assert (anonymous.status_code, "error=" in anonymous["WWW-Authenticate"]) == (401, False)
+
+
+@pytest.mark.parametrize("argument", ["perms", "scopes"])
+def test_the_test_helper_refuses_a_string_for_a_list(site, argument):
+    with pytest.raises(TypeError, match="lists of strings"):
+        testing.access_token(**{argument: "api"})
+
+
+def test_the_test_helper_makes_a_token_that_meets_a_step_up(site):
+    token = testing.access_token(acr="mfa", auth_time=int(time.time()))
+    assert bearing(token).get("/api/step-up").status_code == 200
+
+
+def test_the_test_helper_moves_a_subject_to_the_user_that_it_is_given(site):
+    for name in ("first", "second"):
+        user = User.objects.create_user(name)
+        assert bearing(testing.access_token(user=user)).get("/api/me").json()["user"] == user.pk
