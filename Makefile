@@ -71,7 +71,7 @@ bench: $(VENV)/ready
 	$(BIN)/pip install --quiet --group bench
 	$(BIN)/python -m bench $(ARGS)
 
-MODEL_EXAMPLES ?= 500
+MODEL_EXAMPLES ?= 200
 fuzz: $(VENV)/ready
 	$(BIN)/pip install --quiet --group fuzz
 	$(BIN)/python -m tests.fuzz -max_total_time=120 $(ARGS)

@@ -241,12 +241,7 @@ class Model:
     def _is_newest(self, token):
         account = self.accounts.get(token.login.person, Account())
         shown = [other for other in account.shown if other.login.seat == token.login.seat]
-        return all(token.rank >= other.rank for other in shown) and not self._meets_known_fault(token, shown)
-
-    def _meets_known_fault(self, token, shown):
-        """Say whether the site may pass the token over, as it pairs one token's IdP date with another's exchange."""
-        shares_a_date = any(other.login.iat == token.login.iat for other in shown)
-        return shares_a_date and any(other.dated_at > token.dated_at for other in shown)
+        return all(token.rank >= other.rank for other in shown)
 
     def _sync(self, token, verdict):
         account = self.accounts.setdefault(token.login.person, Account())

@@ -1,5 +1,6 @@
 """One worker's clock is five seconds ahead of the others'."""
 
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -106,3 +107,14 @@ def test_its_address_is_taken_too(acme, ahead, clock):
     clock.shift(2)
     acme.sign_in({"email": "new@acme.example"})
     assert User.objects.get().email == "new@acme.example"
+
+
+def test_the_next_token_of_the_same_second_is_synced_as_well(acme, ahead, clock, configure):
+    configure(SYNC_USER=f"{__name__}.sync")
+    synced.clear()
+    call_api(token_from(ahead, acme))
+    clock.shift(2)
+    second = int(time.time())
+    for perms in ([], ["records:write"]):
+        call_api(acme.token({"perms": perms, "iat": second}))
+    assert synced == [["reports:read"], [], ["records:write"]]

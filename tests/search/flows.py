@@ -1,7 +1,7 @@
 """The flows whose calls are made to fail, and the site that they run on.
 
 A flow prepares what it needs, and returns its attempt. That makes one request and returns the response, or runs one
-command. If a person would need something new for another try, such as a code, the flow returns that try as well.
+command. A sign-in returns its second try as well, because that needs a new code.
 """
 
 import copy
@@ -171,7 +171,7 @@ def redemption_by_an_actor(scene):
 def redemption_of_a_revoked_code(scene):
     attempt, _ = redeeming(scene, "new", {})
     command("handoff_sessions", "end", "--subject", "acme:alice")
-    return attempt
+    return attempt, attempt
 
 
 @flow

@@ -43,13 +43,10 @@ def times(identity: Identity) -> list[tuple[float, float]]:
 
 
 def with_token(identity: Identity, token: AccessToken) -> dict[str, Any]:
-    """Return the value of ``identity.synced`` once the token has been synced. Its times never go back."""
+    """Return the value of ``identity.synced`` once the token has been synced. Its dates never go back."""
     last = _last(identity, token.tenant_id)
-    entry = {
-        "rights": _rights(identity, token),
-        "issued_at": max(last["issued_at"], token.issued_at),
-        "asserted_at": max(last["asserted_at"], token.login.asserted_at),
-    }
+    asserted_at, issued_at = max(token.dates, (last["asserted_at"], last["issued_at"]))
+    entry = {"rights": _rights(identity, token), "issued_at": issued_at, "asserted_at": asserted_at}
     return {**(identity.synced or {}), token.tenant_id: entry}
 
 
