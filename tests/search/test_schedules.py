@@ -480,7 +480,7 @@ def hooks(acme, configure):
     configure(SYNC_USER=f"{__name__}.add_membership", REMOVE_USER=f"{__name__}.remove_membership")
 
 
-def race_7(explore, acme, arrive, leave, is_new, **bound):
+def race_7(explore, acme, arrive, leave, is_new, most_switches=math.inf):
     alice = alice_of(acme, is_new=is_new)
 
     def judge(arrival, _):
@@ -490,27 +490,30 @@ def race_7(explore, acme, arrive, leave, is_new, **bound):
         assert not works(acme, alice.token), "the token works"
         return was_let_in
 
-    return explore({arrive.__name__: partial(arrive, alice), leave.__name__: partial(leave, alice)}, judge, **bound)
+    actions = {arrive.__name__: partial(arrive, alice), leave.__name__: partial(leave, alice)}
+    return explore(actions, judge, most_switches)
 
 
-ARRIVALS = [(call, "new"), (redeem, "new"), (call, "returning"), (redeem, "returning"), (renew, "returning")]
+ALL = math.inf
+# Where both sides date a denial, or both remove the leaver, there may be too many orders to run them all.
+USUAL_LEAVINGS = [
+    (call, "new", account_disabled, ALL),
+    (call, "returning", erase, 1),
+    (call, "returning", deny, 2),
+    (redeem, "new", deny, 2),
+]
+LONGER_LEAVINGS = [
+    *product([call, redeem, renew], ["returning"], [erase], [ALL]),
+    *product([call], ["returning"], [account_disabled], [ALL]),
+    *product([redeem], ["new", "returning"], [account_disabled], [3]),
+    *product([renew], ["returning"], [account_disabled, deny], [3]),
+    *product([call, redeem], ["new", "returning"], [deny], [3]),
+]
 
 
-@pytest.mark.parametrize(("arrive", "who"), cases(ARRIVALS[:1], ARRIVALS))
-def test_7_a_sync_and_a_disabled_account(hooks, explore, acme, arrive, who):
-    assert set(race_7(explore, acme, arrive, account_disabled, is_new=who == "new")) == {True, False}
-
-
-@pytest.mark.parametrize(("arrive", "most_switches"), cases([(call, 1)], product([call, redeem, renew], [math.inf])))
-def test_7_a_sync_and_an_erasure(hooks, explore, acme, arrive, most_switches):
-    assert set(race_7(explore, acme, arrive, erase, is_new=False, most_switches=most_switches)) == {True, False}
-
-
-@pytest.mark.parametrize(("arrive", "who"), cases([(redeem, "new"), (call, "returning")], ARRIVALS))
-def test_7_a_sync_and_a_denial_with_few_switches(hooks, explore, acme, arrive, who):
-    """Both sides date the denial and then both remove the leaver, and there are too many orders of that to run."""
-    outcomes = race_7(explore, acme, arrive, deny, is_new=who == "new", most_switches=3 if SEARCH_ALL else 2)
-    assert set(outcomes) == {True, False}
+@pytest.mark.parametrize(("arrive", "who", "leave", "most_switches"), cases(USUAL_LEAVINGS, LONGER_LEAVINGS))
+def test_7_a_sync_and_a_leaving(hooks, explore, acme, arrive, who, leave, most_switches):
+    assert set(race_7(explore, acme, arrive, leave, is_new=who == "new", most_switches=most_switches)) == {True, False}
 
 
 def test_7_fails_if_the_removal_is_not_owed_again(hooks, explore, acme, monkeypatch):
