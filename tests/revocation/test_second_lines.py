@@ -12,12 +12,12 @@ from handoff_rp.internal.revocation.owed_rules import Rule
 from handoff_rp.internal.sessions import codes
 from handoff_rp.internal.state import worker
 from handoff_rp.internal.tokens import access_tokens
-from handoff_rp.models import Client, Cutoff, HandoffSession, Provider
+from handoff_rp.models import Client, Cutoff, HandoffSession, OwedWork, Provider
 from tests.support import frames
 from tests.support.apps import App, local_browser
 from tests.support.changes import just_before, killed_at_commit
 from tests.support.clients import command, import_file
-from tests.support.idp_messages import logout, push
+from tests.support.idp_messages import logout, opaque, push
 from tests.support.partner import RP
 from tests.support.people import call_api, last_refusal
 from tests.support.services import require_redis
@@ -114,3 +114,43 @@ def test_the_check_that_dates_a_killed_authors_change_goes_by_its_new_date(acme,
     clock.shift(2)
     with pytest.raises(BadToken, match="has been revoked"):
         revocation.check(verified)
+
+
+def test_an_app_that_is_no_longer_the_sites_own_loses_its_tokens(site):
+    app = App().register(first_party=True)
+    tokens = app.tokens(local_browser())
+    assert app.register(first_party=False).call(tokens).status_code == 401
+
+
+def test_editing_a_disabled_client_revokes_nothing_more(acme):
+    acme.register(client={"enabled": False})
+    forget_cutoffs()
+    acme.register(client={"enabled": False, "client_name": "Portal"})
+    assert not Cutoff.objects.exclude(pk=Cutoff.STAMP).exists()
+
+
+def test_a_message_with_no_event_is_refused(acme):
+    assert push(acme, events={}).status_code == 400
+
+
+@pytest.mark.parametrize("member", ["user", "session"])
+def test_a_complex_subject_is_read_whatever_its_format_is_called(acme, member):
+    browser = acme.sign_in({"sid": "alice"})
+    assert push(acme, sub_id={"subject_type": "user-device-session", member: opaque("alice")}).status_code == 202
+    assert browser.info() is None
+
+
+def test_an_unreadable_tenant_is_not_taken_for_the_only_one(acme):
+    browser = acme.register(tenants=None, fixed_tenant="acme").sign_in()
+    assert push(acme, sub_id={"tenant": {"format": "unheard-of"}}).status_code == 400
+    assert browser.info()
+
+
+def test_a_cleanup_leaves_work_that_another_is_doing(acme, monkeypatch):
+    acme.sign_in()
+    with killed_at_commit():
+        command("handoff_sessions", "end", "--provider", "acme")
+    monkeypatch.setattr(owed_batches, "_PATIENCE", 0.01)
+    monkeypatch.setattr(owed_batches, "lock_unless_held", lambda rows: rows.none())
+    assert "can no longer be used" not in command("handoff_cleanup")
+    assert OwedWork.objects.count() == 1

@@ -169,3 +169,9 @@ def test_a_switch_that_outlasts_its_token_signs_nobody_in(acme, configure, clock
     browser.redeem(acme.code({"sub": "bob"}))
     clock.shift(31)
     assert (answer(browser, "switch").status_code, browser.info()["sub"]) == (400, "acme:alice")
+
+
+def test_a_page_cannot_skip_the_question_by_claiming_to_be_a_frame_that_the_partner_does_not_have(acme):
+    browser = acme.register(frame_ancestors=[]).sign_in({"sub": "bob"})
+    answer = browser.redeem(acme.code(), {"top": False, "embed": "mount"})
+    assert (answer.json(), browser.info()["sub"]) == ({"redirect": "/session/switch"}, "acme:bob")

@@ -136,3 +136,13 @@ def test_next_may_be_a_whole_url_of_this_site(acme, browser, given, landing):
     launch = browser.get("/session/start", {"provider": "acme", "next": given})["Location"]
     code = acme.code(code_challenge=parse_qs(urlsplit(launch).query)["code_challenge"][0])
     assert browser.redeem(code).json() == {"redirect": landing or "/whoami/"}
+
+
+@pytest.mark.parametrize(
+    ("resolver", "bad_next"), [(None, "https://evil.example/"), ("tests.site.saas.origin_of", "//evil.example/")]
+)
+def test_a_bad_next_does_not_spend_the_client_assertion(acme, configure, resolver, bad_next):
+    configure(ORIGIN_RESOLVER=resolver)
+    assertion = acme.assertion()
+    assert acme.exchange(handoff="true", next=bad_next, client_assertion=assertion).status_code == 400
+    assert acme.exchange(handoff="true", client_assertion=assertion).status_code == 200

@@ -125,3 +125,8 @@ def test_the_sites_policy_applies(configure):
     configure(POLICY=f"{__name__}.refuse")
     with pytest.raises(CommandError, match="POLICY"):
         try_code()
+
+
+def test_a_made_up_person_can_be_erased():
+    Browser().redeem(try_code())
+    assert "Erased." in identities("erase", "_try", Identity.objects.get().subject)

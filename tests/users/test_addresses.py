@@ -9,6 +9,7 @@ from django.core.management import CommandError
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from handoff_rp.internal.users import user_fields
 from handoff_rp.models import Identity, Provider
 from handoff_rp.users import create_user
 from tests.support.clients import Browser, import_file
@@ -252,3 +253,38 @@ def test_two_enabled_providers_cannot_share_a_domain(owning, globex):
 def test_one_file_can_move_a_domain(owning, globex):
     import_file({"providers": [globex.entry(email_domains={"acme.example": "globex"}), owning.entry()]})
     assert Provider.objects.get(slug="globex").email_domains
+
+
+def test_a_token_without_a_name_or_an_address_erases_neither(owning):
+    arrive(owning, VERIFIED, name="Alice")
+    arrive(owning)
+    assert Identity.objects.values_list("name", "email", "owns_email").get() == ("Alice", ADDRESS, True)
+
+
+def test_what_is_no_address_is_not_stored_as_one(acme):
+    assert arrive(acme, email="alice at acme").email == ""
+
+
+def test_an_owned_address_that_is_no_valid_username_does_not_become_one(owning):
+    user = arrive(owning, VERIFIED, email="o'neil@acme.example")
+    assert (user.email, user.username.endswith("-acme")) == ("o'neil@acme.example", True)
+
+
+def test_a_user_model_with_no_field_for_an_address_gets_none(owning, monkeypatch):
+    monkeypatch.setattr(User, "EMAIL_FIELD", "missing")
+    assert arrive(owning, VERIFIED).email == ""
+
+
+@pytest.mark.parametrize("username", ["their own", "not text", "never generated"])
+def test_losing_an_address_leaves_a_username_that_is_not_ours_to_replace(owning, monkeypatch, username):
+    if username == "not text":
+        monkeypatch.setattr(user_fields, "username_field", lambda: None)
+    arrive(owning, VERIFIED)
+    if username == "their own":
+        User.objects.update(username="alice")
+    if username == "never generated":
+        monkeypatch.setattr(user_fields, "generated_values", lambda handoff: {})
+    before = User.objects.get().username
+    User.objects.create(username="holder", email="taken@acme.example")
+    user = arrive(owning, VERIFIED, email="taken@acme.example")
+    assert (user.email, user.username) == ("", before)

@@ -425,3 +425,41 @@ def test_deactivate_shuts_a_partners_user_who_has_no_tenant_left(acme, alice, co
     deny(denied_tenants=["acme", "acme-labs"])
     assert (is_active(alice), is_active(own)) == (False, True)
     assert arrive(acme.register()) is None
+
+
+def test_an_account_that_was_linked_and_never_used_does_not_lose_the_only_tenant(acme):
+    acme.register(tenants={"t-1": "acme"})
+    link(("alice", User.objects.create(username="own")))
+    deny()
+    assert removed == []
+
+
+def test_nothing_is_said_of_removals_if_none_is_owed_or_the_setting_is_gone(acme, alice, configure):
+    assert "REMOVE_USER" not in command("handoff_cleanup")
+    then.append(FAULTS["raises"])
+    deny()
+    configure(REMOVE_USER=None)
+    assert "calls of REMOVE_USER" not in Operator().get(url("provider_change", Provider.objects.get().pk)).text
+
+
+def test_an_account_is_closed_as_of_the_latest_event_in_whatever_order_they_come(acme, clock):
+    arrive(acme)
+    clock.shift(1000)
+    times = []
+    for age in (600, 200, 400):
+        push(acme, kind=DISABLED, sub_id=person(acme), iat=int(time.time()) - age)
+        times.append(Identity.objects.get().left_at)
+    assert times[0] < times[1] == times[2]
+
+
+def test_a_newer_session_in_another_tenant_does_not_keep_a_token_from_being_synced(acme):
+    token = acme.token()
+    user = arrive(acme, tenant_id="t-2")
+    call_api(token)
+    assert memberships(user) == ["acme", "acme-labs"]
+
+
+def test_someone_whose_tenants_nobody_has_recorded_is_still_admitted(acme):
+    handed_in(acme.register(tenants=None, any_tenant=True))
+    Identity.objects.update(tenants=None)
+    assert log_in()[1].status_code == 302

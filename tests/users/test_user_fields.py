@@ -1,12 +1,12 @@
 import pytest
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import User
-from django.db import models
+from django.db import connection, models
 from django.db.models.functions import Lower
-from django.test.utils import isolate_apps
+from django.test.utils import CaptureQueriesContext, isolate_apps
 
 from handoff_rp.context import Handoff
-from handoff_rp.internal.users import profiles, user_fields
+from handoff_rp.internal.users import admission, profiles, user_fields
 from handoff_rp.models import UserOrigin
 from handoff_rp.models.charsets import TextColumns
 from tests.support.people import arrive
@@ -66,6 +66,7 @@ def test_an_address_is_not_stored_without_the_letters_that_its_column_lacks(monk
     [
         ("latin1", "Zo\u00eb Dvo\u0159\u00e1k", "Zo\u00eb Dvor\u00e1k"),
         ("utf8mb3", "Tova \U0001f469\u200d\U0001f4bb Quill", "Tova Quill"),
+        ("utf8mb3", "\u0645\u200d\u06cc \U0001f469", "\u0645\u200d\u06cc"),
         ("utf8mb4", "Tova \U0001f469", "Tova \U0001f469"),
     ],
 )
@@ -84,3 +85,35 @@ def test_a_user_with_no_date_of_joining_whom_the_resolver_finds_stays_the_sites_
     configure(USER_RESOLVER=f"{__name__}.find_by_name")
     user = User.objects.create(username="alice")
     assert (arrive(acme), UserOrigin.objects.count()) == (user, 0)
+
+
+@isolate_apps("handoff_rp")
+def test_a_username_that_may_be_null_is_filled_and_a_unique_name_is_not(monkeypatch):
+    class Person(AbstractBaseUser):
+        USERNAME_FIELD = "login"
+        login = models.TextField(unique=True, null=True)  # noqa: DJ001
+        name = models.TextField(unique=True, null=True)  # noqa: DJ001
+        Meta = type("Meta", (), {"app_label": "handoff_rp"})
+
+    monkeypatch.setattr(user_fields, "get_user_model", lambda: Person)
+    handoff = Handoff(provider="acme", name="Tova Quill")
+    assert set(user_fields.generated_values(handoff)) == {"login"}
+    assert (user_fields.changed_names(handoff, Person()), user_fields.address_of(Person())) == ({}, "")
+
+
+def test_a_placeholder_is_no_address():
+    assert user_fields.address_of(User(email="0123-acme" + user_fields.PLACEHOLDER_DOMAIN)) == ""
+
+
+def test_a_name_that_had_to_be_fitted_is_not_written_at_each_arrival(acme, monkeypatch):
+    monkeypatch.setattr(TextColumns, "_charsets_of", lambda columns, name: ["latin1"])
+    arrive(acme, name="Dvo\u0159\u00e1k")
+    with CaptureQueriesContext(connection) as queries:
+        arrive(acme, name="Dvo\u0159\u00e1k")
+    assert [each for each in queries if each["sql"].startswith("UPDATE") and "identity" in each["sql"]] == []
+
+
+def test_a_manager_that_hides_nobody_is_not_asked_for_the_user(acme, django_assert_num_queries):
+    user = arrive(acme)
+    with django_assert_num_queries(0):
+        assert admission.is_active(user)
