@@ -1,6 +1,6 @@
 import pytest
 
-from handoff_rp.models import AuditEvent, Cutoff
+from handoff_rp.models import AuditEvent, Cutoff, Provider
 from tests.support.answers import refused
 from tests.support.clients import command
 from tests.support.partner import JWT_TYPE, claims_of
@@ -199,6 +199,12 @@ def test_with_a_fixed_tenant_the_actors_tenant_claim_is_ignored(acme):
     claims = claims_of(acme.token(actor_token=actor_token, actor_token_type=JWT_TYPE))
     assert (claims["act"], claims["tenant_id"]) == ({"sub": "acme:admin"}, "acme")
     assert "tenants" not in claims["idp_act"]
+
+
+def test_a_fixed_tenant_overrides_a_table_of_tenants_for_the_actor_too(acme):
+    Provider.objects.update(fixed_tenant="acme", denied_tenants=["acme-labs"])
+    claims = claims_of(acme.token({"tenant_id": "t-2"}, **acting_from(acme, "t-2")))
+    assert (claims["act"], claims["tenant_id"]) == ({"sub": "acme:agent"}, "acme")
 
 
 def test_an_actor_needs_no_tenant_that_can_be_read(acme):

@@ -60,6 +60,7 @@ def test_it_never_gives_a_handoff(acme, kind):
         ({"aud": None}, "aud"),
         ({"iss": "https://other.example"}, "iss"),
         ({"jti": None}, "jti"),
+        ({"jti": ""}, "needs a jti"),
         ({"jti": ["a"]}, "jti"),
         ({"sub": None}, "sub"),
         ({"exp": 1}, "expired"),

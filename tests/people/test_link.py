@@ -9,7 +9,7 @@ from django.core.management import CommandError, call_command
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from handoff_rp.internal.people import linking
+from handoff_rp.internal.people import linking, listing
 from handoff_rp.management import progress
 from handoff_rp.models import Identity, Provider
 from tests.support.clients import command, import_file
@@ -310,11 +310,37 @@ def test_someone_who_is_linked_and_has_not_yet_come_is_active(pat):
     assert states() == {"by hand": "active"}
 
 
-def test_only_a_number_is_taken_to_have_lost_its_leading_zeros(acme):
-    user = arrive(acme, sub="00u1")
+@pytest.mark.parametrize("subject", ["u1", "1\u00b2"])
+def test_only_a_number_is_taken_to_have_lost_its_leading_zeros(acme, subject):
+    user = arrive(acme, sub=f"00{subject}")
     change_idp(acme)
-    link(("u1", user))
-    assert states() == {"u1": "active"}
+    link((subject, user))
+    assert states() == {subject: "active"}
+
+
+def test_rows_with_the_same_damage_are_not_said_to_share_a_subject(pat):
+    User.objects.create_user("sam")
+    damage = "a spreadsheet has turned the subject into '#N/A'; enter the real one, in a column of text"
+    assert faults(f"{HEADER}acme,#N/A,pat\nacme,#N/A,sam\n") == [f"line 2: {damage}", f"line 3: {damage}"]
+
+
+def test_an_address_names_no_account_if_users_have_none(pat, monkeypatch):
+    monkeypatch.setattr(User, "EMAIL_FIELD", "missing")
+    found = faults(f"{HEADER}acme,x,pat@site.example\n")
+    assert found == ["line 2: no account has the username or address 'pat@site.example'"]
+
+
+def test_list_leaves_out_the_people_of_a_provider_that_is_deleted_meanwhile(acme, globex, monkeypatch):
+    arrive(acme)
+    arrive(globex, sub="dave")
+    read_providers = listing.states_by_provider
+
+    def delete_first(batch):
+        Provider.objects.filter(slug="acme").delete()
+        return read_providers(batch)
+
+    monkeypatch.setattr(listing, "states_by_provider", delete_first)
+    assert states() == {"dave": "active"}
 
 
 def test_thousands_of_rows_take_few_queries_and_no_more_memory(acme, monkeypatch, tmp_path):

@@ -320,6 +320,8 @@ def test_a_shared_audience_with_no_application_pins_the_organization():
     [
         ({"azp": "app"}, {"azp": "app"}),
         ({"aud": None, "org": {"id": "o-1"}}, {"iss": ISSUER}),
+        ({"aud": None, "org_id": "o-1"}, {"org_id": "o-1"}),
+        ({"aud": "reports", "scope": "reports", "org_id": "o-1"}, {"org_id": "o-1"}),
         ({"org_id": "o-1", "tid": "d-1"}, {"tid": "d-1"}),
         ({"is_anonymous": False}, {"is_anonymous": False}),
         (FIREBASE | {"email_verified": True}, {"email_verified": True}),
@@ -327,6 +329,25 @@ def test_a_shared_audience_with_no_application_pins_the_organization():
 )
 def test_the_claims_that_a_draft_requires(claims, required):
     assert entry(**claims)["required_claims"] == required
+
+
+@pytest.mark.parametrize(
+    ("plain", "more"),
+    [
+        ({"org_id": "o-1"}, {"team_id": ""}),
+        ({"org_id": "o-1"}, {"team": True}),
+        ({"org_id": "o-1"}, {"organization_id": "o-1"}),
+        ({"orgs": [{"id": "o-1"}]}, {"orgs": [{"id": "o-1", "org_name": "Acme"}]}),
+    ],
+    ids=["empty", "a flag", "the same id", "the organization's own name"],
+)
+def test_a_claim_that_names_no_further_organization_changes_nothing(plain, more):
+    assert entry(**plain | more) == entry(**plain)
+
+
+def test_an_issuer_with_no_host_that_can_be_read_is_no_known_vendor():
+    proposed = draft.from_text(token(iss="auth0]"), "acme")
+    assert (proposed.entry["issuer"], proposed.vendor) == ("auth0]", "")
 
 
 def test_a_list_of_numbers_is_not_taken_for_permissions():
@@ -393,6 +414,11 @@ def test_a_weak_organization_is_warned_of(claims, said):
 
 def test_the_parts_of_a_name_are_preferred_to_a_display_name():
     assert "name" not in entry(display_name="Quill T.", given_name="Tova", family_name="Quill").get("claims", {})
+
+
+@pytest.mark.parametrize("part", ["given_name", "family_name"])
+def test_a_display_name_is_preferred_to_half_a_name(part):
+    assert entry(display_name="Tova Quill", **{part: "Tova"})["claims"] == {"name": "display_name"}
 
 
 def test_firebases_anonymous_visitors_are_warned_of_unless_they_are_kept_out():

@@ -208,6 +208,20 @@ def test_a_client_cannot_be_taken_from_its_provider_or_hold_handoff_without_one(
         import_file({"clients": [client | {"client_id": "lone", "scope": "handoff"}]})
 
 
+def test_a_registered_provider_cannot_take_anothers_client(acme, globex):
+    with pytest.raises(CommandError, match="already registered with the provider acme"):
+        globex.register(clients=acme.entry()["clients"])
+    assert Client.objects.get(client_id=acme.client_id).provider.slug == "acme"
+
+
+def test_a_new_provider_cannot_take_a_client_that_has_none():
+    [client] = Backend().entry()["clients"]
+    import_file({"clients": [client]})
+    with pytest.raises(CommandError, match="already registered with no provider"):
+        Backend().register()
+    assert Client.objects.get().provider is None
+
+
 def test_a_key_may_be_given_in_any_usual_form():
     partner, authority = Backend(), key("ca", "RS256")
     public, own = partner.idp_key.private.public_key(), certificate(partner.idp_key)

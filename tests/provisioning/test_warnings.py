@@ -2,11 +2,11 @@
 
 import pytest
 
-from handoff_rp.models import Client
+from handoff_rp.models import Client, Identity
 from tests.support.admin_pages import Operator, url
 from tests.support.clients import Backend, import_file
 from tests.support.partner import RP, key
-from tests.support.people import arrive
+from tests.support.people import NEW_ISSUER, arrive, change_idp
 from tests.support.registration import register
 from tests.support.senders import PROXY, pki
 
@@ -25,6 +25,7 @@ def imported(**members):
         ({"allowed_perms": ["*"]}, "may grant every permission of the site"),
         ({"claims": {"subject": "email"}}, "The subject is a name that can be changed"),
         ({"audience": "portal-client"}, "looks like a client id and is the only gate"),
+        ({"audience": "openid"}, "The gate also admits tokens meant for other applications"),
         ({"denied_tenants": ["t-1"]}, "['t-1'] in denied_tenants denies nobody"),
         ({"jwks": {"keys": [key("good").jwk(), {"kty": "new", "x5t": "print"}]}}, "the key 'print' is skipped"),
     ],
@@ -38,6 +39,8 @@ def test_a_likely_mistake_is_named(members, said):
     [
         {"audience": "account", "required_scope": "handoff"},
         {"audience": "portal-client", "required_scope": "handoff"},
+        {"audience": "portal-client", "required_claims": {"azp": "portal"}},
+        {"claims": {"tenant": "https://acme.example/org"}},
         {"denied_tenants": ["no-longer-listed"]},
         {"tenants": {"acme": "acme"}, "denied_tenants": ["acme"]},
         {"claims": {"roles": "groups[::2]"}},
@@ -55,6 +58,34 @@ def test_a_filter_that_can_give_any_tenant_is_not_said_to_pin_one(place):
 def test_a_denied_address_is_not_warned_of_if_its_subject_is_denied_too(acme):
     arrive(acme, email="alice@acme.example")
     assert "Warning" not in imported(denied_subjects=["alice", "alice@acme.example"])
+
+
+def test_a_test_that_stands_alone_is_not_called_a_further_condition_on_the_tenant():
+    assert "who also have ['a']" in imported(claims={"tenant": "contains(teams, 'a') && org"})
+    assert "who also have" not in imported(claims={"tenant": "contains(teams, 'a')"})
+
+
+def test_a_denial_that_comes_with_the_return_to_the_old_idp_is_not_warned_of(acme):
+    arrive(acme)
+    change_idp(acme)
+    assert "denies the unconfirmed identity" not in imported(denied_subjects=["alice"])
+
+
+@pytest.mark.parametrize(("members", "warned"), [({}, False), ({"issuer": NEW_ISSUER}, True)])
+def test_denying_an_identity_of_an_earlier_release_is_warned_of_only_if_the_idp_changes(acme, members, warned):
+    arrive(acme)
+    Identity.objects.update(namespace=None)
+    assert ("denies the unconfirmed identity" in imported(denied_subjects=["alice"], **members)) == warned
+
+
+def test_a_new_idp_is_warned_of_for_a_denial_although_nobody_has_come():
+    imported(denied_subjects=["mallory"])
+    said = imported(denied_subjects=["mallory"], issuer=NEW_ISSUER)
+    assert "0 identities unconfirmed and 1 denial naming an old subject" in said
+
+
+def test_a_new_idp_is_not_warned_of_if_there_is_no_subject_to_mistake(acme):
+    assert "a subject may mean another person" not in imported(issuer=NEW_ISSUER)
 
 
 def test_only_the_first_few_shared_tenants_are_named():

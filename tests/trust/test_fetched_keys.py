@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import pytest
+import requests
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
@@ -147,6 +148,15 @@ def test_plain_http_to_loopback_needs_the_setting_and_debug(configure, settings)
 def test_an_untrusted_certificate_is_refused(idp, monkeypatch):
     monkeypatch.delenv("REQUESTS_CA_BUNDLE")
     assert "REQUESTS_CA_BUNDLE" in problem(idp.url + "/keys")
+
+
+@pytest.mark.parametrize("wording", ["self-signed", "self signed"], ids=["OpenSSL 3", "OpenSSL 1.1"])
+def test_the_operator_is_told_how_to_trust_a_self_signed_certificate(monkeypatch, wording):
+    def fail(*arguments):
+        raise requests.exceptions.SSLError(f"certificate verify failed: {wording} certificate in certificate chain")
+
+    monkeypatch.setattr(fetch, "_download", fail)
+    assert problem("https://localhost/keys").endswith("from a private CA, set REQUESTS_CA_BUNDLE")
 
 
 @pytest.mark.spec("handoff", "6.6/tls-version")

@@ -146,3 +146,19 @@ def test_ed25519_keys_are_quick_enough_to_try_them_all(acme):
     jwks = {"keys": [key("other", "EdDSA").jwk(kid=None)] * 99 + [acme.client_key.jwk()]}
     Client.objects.update(jwks=jwks)
     assert acme.exchange().status_code == 200
+
+
+@pytest.mark.parametrize(("exponent_bits", "modulus_bits", "tried"), [(16, 4096, 12), (16, 4104, 10), (17, 2048, 10)])
+def test_a_forgery_is_tried_against_few_slow_rsa_keys(acme, checks, exponent_bits, modulus_bits, tried):
+    Client.objects.update(jwks={"keys": [keys.to_jwk(with_exponent(exponent_bits, modulus_bits))] * 12})
+    acme.client_key = key(None, "RS256")
+    told_nothing(acme.exchange(), "invalid_client", 401)
+    assert len(checks) == tried
+
+
+def test_the_key_that_an_x5t_names_is_tried_first(acme):
+    acme.client_key = key(None)
+    jwks = {"keys": [key("other").jwk(kid=None)] * 20 + [acme.client_key.jwk(x5t="print")]}
+    Client.objects.update(jwks=jwks, self_registered=True)
+    told_nothing(acme.exchange(), "invalid_client", 401)
+    assert acme.exchange(client_assertion=acme.assertion({"x5t": "print"})).status_code == 200

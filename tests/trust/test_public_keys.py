@@ -1,4 +1,5 @@
 import base64
+import json
 
 import jwt
 import pytest
@@ -71,3 +72,15 @@ def test_a_blank_key_id_is_no_key_id(acme):
     assert acme.exchange({"header": {"kid": " "}}).status_code == 200
     token = key("other").sign(claims_of(acme.subject_token()), kid=" ", x5t="")
     refused(acme.exchange(subject_token=token), "invalid_request", "unknown key (alg ES256, key id nothing)")
+
+
+def test_pem_inside_a_pasted_jwk_is_not_a_second_key(acme):
+    other = key("other").private
+    acme.register(jwks=json.dumps(acme.idp_key.jwk(note=pem(other).replace("\n", " "))))
+    assert acme.exchange().status_code == 200
+    refused(signed(acme, other, "ES256"), "invalid_request", "unknown key")
+
+
+def test_a_pasted_list_of_jwks_is_answered_with_the_forms_that_we_take(acme):
+    with pytest.raises(CommandError, match="not a key set, a PEM public key or a certificate"):
+        acme.register(jwks=json.dumps([acme.idp_key.jwk()]))

@@ -10,6 +10,7 @@ import pytest
 from handoff_rp.internal.trust import fetch_budget
 from tests.support.answers import refused
 from tests.support.clients import Backend
+from tests.support.idp_keys import signed_by
 from tests.support.partner import key
 
 
@@ -88,3 +89,12 @@ def test_a_fetch_that_failed_before_a_suspension_counts_as_failed(refresh, caplo
     refresh.suspend()
     assert refresh.backend.exchange().status_code == 200
     assert (refresh.fetches(), "HTTP 504" in caplog.text) == (1, True)
+
+
+def test_a_fetch_that_is_still_running_is_not_repeated_however_late_it_is(refresh, clock):
+    refresh.start(200)
+    clock.shift(60)
+    assert refresh.backend.exchange().status_code == 200
+    refresh.finish()
+    assert signed_by(refresh.backend, key("new")).status_code == 200
+    assert refresh.fetches() == 1

@@ -185,7 +185,7 @@ def _by_username(names: set[str]) -> dict[str, list[Any]]:
 
 def _by_address(wanted: set[str]) -> dict[str, list[Any]]:
     field = user_fields.email_field()
-    if field is None or not wanted:
+    if field is None:
         return {}
     spellings = {spelling for address in wanted for spelling in (folded(address), address.lower())}
     accounts = user_origins.all_accounts().alias(lowered=Lower(field.name)).filter(lowered__in=spellings)

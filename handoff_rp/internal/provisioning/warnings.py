@@ -330,8 +330,8 @@ def about_claims(provider: AnyProvider, claims: mapping.Claims) -> Iterator[str]
     places = {f"claims.{name}": place for name, place in provider.claims.items()}
     places.update({f"attributes.{name}": place for name, place in provider.attributes.items()})
     for member, place in places.items():
-        first_step, dot, _ = str(place).partition(".")
-        is_expression = bool(dot) and place not in claims and isinstance(claims.get(first_step), dict)
+        first_step, _, _ = str(place).partition(".")
+        is_expression = isinstance(claims.get(first_step), dict) and place not in claims
         warning = expressions.warning(str(place), surely_meant=is_expression)
         if warning:
             yield f"{member}, {quoted(place)}, {warning}"
