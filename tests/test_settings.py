@@ -207,3 +207,12 @@ def test_the_checks_let_migrate_run_before_our_tables_exist(site):
 def test_a_project_with_no_urlconf_is_not_told_that_the_routes_are_missing(settings):
     settings.ROOT_URLCONF = None
     assert "E007" not in found()
+
+
+@pytest.mark.parametrize("key", ["ISSUER", "SITE_URL"])
+def test_plain_http_on_loopback_must_be_asked_for(configure, key):
+    configure(**{key: "http://localhost:8000"})
+    with pytest.raises(ImproperlyConfigured, match=rf"\['{key}'\] must start with https://"):
+        config()
+    configure(ALLOW_INSECURE_LOOPBACK=True)
+    assert config().site_url == "http://localhost:8000"

@@ -130,3 +130,20 @@ def test_the_second_of_two_new_clients_with_one_id_is_told_so(root, provider):
     twin = {"client_id": "twin", "jwks": KEY}
     refused = root.save(url("provider_change", provider.pk), inline(twin, twin))
     assert errors(refused) == {"clients-2-client_id": "Another client on this page has this id."}
+
+
+def test_two_new_clients_with_no_id_are_not_said_to_share_one(root, provider):
+    refused = root.save(url("provider_change", provider.pk), inline({"jwks": KEY}, {"jwks": KEY}))
+    assert errors(refused) == {f"clients-{number}-client_id": "This field is required." for number in (1, 2)}
+
+
+def test_a_new_client_may_have_the_id_of_a_form_that_is_dropped(root, provider):
+    twin = {"client_id": "twin", "jwks": KEY}
+    root.saved(url("provider_change", provider.pk), inline(twin | {"DELETE": "on"}, twin | {"client_name": "Kept"}))
+    assert Client.objects.get(client_id="twin").client_name == "Kept"
+
+
+@pytest.mark.parametrize("button", ["_save", "_addanother"])
+def test_a_new_clients_warning_is_on_the_page_that_follows_once(root, button):
+    answer = root.saved(url("client_add"), {button: "1"}, client_id="a", jwks=f'{{"keys": [{KEY}, {{"kty": "x"}}]}}')
+    assert root.get(answer.url).text.count("is skipped") == 1

@@ -155,3 +155,10 @@ def test_linking_needs_the_permission_to_add_identities(link):
 
 def test_the_form_says_what_is_wrong_with_a_subject(root, link):
     assert errors(root.save(ADD, link, subject="a\tb"))["subject"].startswith("The subject must be one line")
+
+
+def test_a_first_link_does_not_revoke_a_sign_in_that_is_under_way(root, acme, link, pat, browser):
+    code = acme.code()
+    root.saved(ADD, link)
+    assert browser.redeem(code).status_code == 200
+    assert user_of(browser) == str(pat.pk)

@@ -137,3 +137,8 @@ def test_the_sheet_follows_what_the_provider_demands(root, acme, provider):
     demands = {"required_claims": {"org": "acme"}, "require_browser_binding": True}
     acme.register(tenants=None, fixed_tenant="acme", launch_url="https://portal.acme.example/launch", **demands)
     assert [each in root.get(page).text for each in words] == [False, True, True]
+
+
+def test_the_sheet_has_no_start_of_a_sign_in_for_a_provider_with_no_launch_url(root, provider):
+    page = root.get(url("provider_sheet", provider.pk)).text
+    assert ("/oauth2/token" in page, "/session/start" in page) == (True, False)

@@ -5,6 +5,7 @@ import re
 from html import unescape
 
 import pytest
+from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
@@ -12,7 +13,7 @@ from django.utils import timezone
 
 from handoff_rp.admin import people_search, person_actions
 from handoff_rp.internal.sessions import trying
-from handoff_rp.models import Identity, Provider
+from handoff_rp.models import HandoffSession, Identity, Provider
 from tests.support.access_tokens import acting
 from tests.support.admin_pages import Operator, errors, messages_after, url
 from tests.support.clients import Backend, Browser
@@ -282,3 +283,19 @@ def test_a_person_who_has_just_been_erased_is_not_denied(root, tova, monkeypatch
 def test_the_list_of_sessions_names_whoever_acts_for_a_person(root, acme):
     acme.register(allow_delegation=True).sign_in(**acting(acme))
     assert "actor: acme:agent" in root.get(url("handoffsession_changelist")).text
+
+
+def test_an_action_that_is_not_needed_is_neither_offered_nor_done(root, tova):
+    allow, persons_page = url("identity_allow", tova.pk), url("identity_change", tova.pk)
+    for answer in (root.get(allow), root.submit(allow)):
+        assert (answer.status_code, answer.get("Location")) == (302, persons_page)
+    assert "no longer denied" not in root.get(persons_page).text
+    assert not LogEntry.objects.exists()
+
+
+@pytest.mark.parametrize("columns", [{"follows_provider": False}, {"tenants": None}], ids=["linked", "no tenants"])
+def test_the_last_sign_in_is_still_shown_when_its_session_has_been_cleaned_up(root, tova, columns):
+    Identity.objects.update(**columns)
+    HandoffSession.objects.all().delete()
+    summary = root.get(url("identity_change", tova.pk)).context["summary"]
+    assert summary.signed_in_at == tova.user.last_login.timestamp()

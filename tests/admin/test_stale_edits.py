@@ -211,3 +211,18 @@ def test_whoever_changes_a_field_that_someone_has_emptied_is_told_so(root, other
     opened = root.get(page)
     other.saved(page, name="")
     assert f"{other.user.username} emptied this" in errors(root.save(page, page=opened, name="ours"))["name"]
+
+
+def test_an_empty_field_that_the_request_leaves_out_counts_as_untouched(root, other, page):
+    opened = root.get(page)
+    other.saved(page, name="theirs")
+    root.saved(page, page=opened, name=None)
+    assert Provider.objects.get().name == "theirs"
+
+
+def test_of_two_who_have_changed_a_field_the_later_is_named(root, other, acme, page):
+    opened = root.get(page)
+    acme.register(name="first")
+    other.saved(page, name="second")
+    said = errors(root.save(page, page=opened, name="ours"))["name"]
+    assert said.startswith(f"{other.user.username} changed this to “second”")

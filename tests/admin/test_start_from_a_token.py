@@ -222,3 +222,9 @@ def test_nothing_is_added_while_too_many_fetches_are_under_way(root, partner, mo
     monkeypatch.setattr(keysets.Location, "download", busy)
     assert "too many fetches are under way" in add(root, partner, partner.subject_token()).text
     assert not Provider.objects.exists()
+
+
+def test_adding_a_provider_begins_with_a_token_unless_the_form_is_asked_for(root):
+    start, form = root.get(ADD).text, root.get(ADD + "?preset=none").text
+    assert ('name="token"' in start, 'name="issuer"' in start) == (True, False)
+    assert ('name="token"' in form, 'name="issuer"' in form) == (False, True)

@@ -316,3 +316,26 @@ def test_a_sign_in_that_one_request_asked_for_does_not_count_for_another(app, us
     browser.submit("/login/", username="local", password="pw")
     clock.shift(5)
     assert browser.get(app.url(max_age=0, state="other"))["Location"].startswith("/login/")
+
+
+def test_being_sent_to_sign_in_by_one_request_does_not_fail_another(app, user, clock):
+    clock.shift(200)
+    assert user.get(app.url(max_age=100))["Location"].startswith("/login/")
+    assert user.get(app.url(max_age=100, state="other"))["Location"].startswith("/login/")
+
+
+def test_a_user_who_comes_back_after_ten_minutes_is_sent_to_sign_in_again(app, user, clock):
+    for _ in range(2):
+        clock.shift(601)
+        assert user.get(app.url(max_age=100))["Location"].startswith("/login/")
+
+
+def test_the_sign_in_that_a_request_asked_for_meets_its_max_age_for_five_minutes(app, user, clock):
+    clock.shift(200)
+    url = app.url(max_age=100)
+    user.get(url)
+    user.submit("/login/", username="local", password="pw")
+    clock.shift(240)
+    assert user.get(url).status_code == 200
+    clock.shift(61)
+    assert returned(user.submit(url, decision="allow"))["error"] == "unmet_authentication_requirements"

@@ -294,3 +294,18 @@ def test_a_new_password_is_not_taken_for_the_upgrade_of_an_old_hash(passkey, sto
     member.password = make_password(new)
     member.save(update_fields=update_fields)
     assert AuditEvent.objects.filter(event="passkeys_outlived_password").count() == 1
+
+
+def test_a_longer_salt_at_a_login_is_not_taken_for_a_new_password(native, passkey):
+    outdated = make_password("pw", salt="short")
+    get_user_model().objects.update(password=outdated)
+    native.signed_in()
+    assert get_user_model().objects.get().password != outdated
+    assert not AuditEvent.objects.filter(event="passkeys_outlived_password").exists()
+
+
+def test_a_token_that_an_app_got_as_a_third_party_enrols_no_passkey(member):
+    app = App().register()
+    tokens = app.tokens(local_browser("member"))
+    answer = enrol(app.register(first_party=True), tokens)
+    assert (answer.status_code, answer.json().get("error")) == (403, "insufficient_scope")

@@ -11,6 +11,7 @@ from django.db.models import signals
 from django.test import override_settings
 
 from handoff_rp.contrib.authorize.internal import grant_types
+from handoff_rp.contrib.firstparty.checks import check_client_steps
 
 SIGNALS = (
     user_logged_in,
@@ -90,3 +91,9 @@ def test_the_checks_name_a_path_that_cannot_be_imported(native_options):
 def test_the_checks_warn_of_the_console_sender(native_options):
     native_options(SMS_SENDER="handoff_rp.contrib.firstparty.sms.console")
     assert found() == [("W001", "The console SMS sender is for development.")]
+
+
+@pytest.mark.parametrize(("databases", "count"), [(None, 0), (["other"], 0), (["default"], 1)])
+def test_the_clients_steps_are_checked_only_if_their_database_is_named(native, databases, count):
+    native.allow("password misspelt")
+    assert [message.id for message in check_client_steps(databases)] == ["handoff_firstparty.W002"] * count

@@ -392,3 +392,39 @@ def test_deactivation_ends_the_half_done_sign_in_of_a_user_who_never_had_a_passw
     asks_for(native.challenge(first, email_code=mailed()), "otp")
     User.objects.update(is_active=False)
     refused(native.challenge(first, otp=otp(device)), "invalid_grant", "may no longer sign in")
+
+
+def test_a_step_that_proves_nothing_is_not_among_the_tokens_methods(native, native_options):
+    native_options(STEPS={"terms": f"{__name__}.Terms"})
+    assert native.allow("password terms").signed_in(terms="yes")["claims"]["amr"] == ["pwd"]
+
+
+def test_no_code_is_mailed_to_a_user_whose_address_is_null(native, monkeypatch):
+    monkeypatch.setattr(User, "email", property(lambda user: None, lambda user, address: None))
+    asks_for(native.allow("email_code").challenge(username="member"), "email_code")
+    assert mail.outbox == []
+
+
+def test_the_first_step_sends_no_code_if_the_app_asks_for_another(native, phone):
+    native.allow("email_code", "sms_code").challenge(username="member", step="sms_code")
+    assert (mail.outbox, [number for number, _ in TEXTS]) == ([], [phone])
+
+
+def test_the_first_step_sends_its_code_once_the_username_is_known(native, member):
+    first = asks_for(native.allow("email_code", "passkey").challenge(), "email_code", "passkey")
+    native.challenge(first, username="member")
+    assert [message.to for message in mail.outbox] == [[member.email]]
+
+
+def test_a_right_password_is_acknowledged_although_no_more_codes_may_be_sent(native, native_options, clock):
+    clock.move_to(time.time() // 86400 * 86400 + 86400)
+    native_options(RATES={"recipient": "1/d"})
+    native.allow("password email_code")
+    for _ in range(2):
+        asks_for(native.challenge(username="member", password="pw"), "email_code")
+    assert len(mail.outbox) == 1
+
+
+def test_after_the_password_a_code_for_a_user_with_no_number_is_a_wrong_answer_and_no_outage(native):
+    half = native.allow("password sms_code").challenge(username="member", password="pw")
+    assert asks_for(native.challenge(half, sms_code="123456"), "sms_code").json()["attempts_left"] == 4
