@@ -161,7 +161,7 @@ class AccessToken:
     def actor_tenants(self) -> list[str]:
         """Return this site's ids for the tenants named in the actor token (RFC 8693), or [] if there is no actor."""
         idp_actor = self.claims.get("idp_act")
-        if self.actor is None or not idp_actor:
+        if not idp_actor:
             return []
         return list(idp_actor.get("tenants", ()))
 

@@ -109,6 +109,16 @@ def test_a_views_deny_holds_when_the_sites_default_is_added_before_we_see_the_pa
     assert [ancestors(browser.get(url).headers) for url in ("/deny/", "/default/")] == ["'none'", BOTH]
 
 
+def test_the_sites_default_deny_gives_way_when_it_is_added_before_we_see_the_page(framed, settings):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE[:-2], settings.MIDDLEWARE[-1], settings.MIDDLEWARE[-2]]
+    assert ancestors(framed().get("/default/").headers) == PORTAL
+
+
+def test_a_site_without_frame_options_may_still_frame_itself(framed, settings):
+    settings.MIDDLEWARE = [each for each in settings.MIDDLEWARE if "XFrame" not in each]
+    assert ancestors(framed().get("/default/").headers) == BOTH
+
+
 @pytest.mark.parametrize("with_policy", [False, True], ids=["X-Frame-Options", "CSP"])
 @pytest.mark.parametrize("fetch_is_last", [False, True], ids=["cache before ours", "cache after ours"])
 @pytest.mark.parametrize(("view", "expected"), [("default", PORTAL), ("deny", "'none'")])
