@@ -19,6 +19,8 @@ from handoff_rp.context import Handoff
 _PROFILE_CLAIMS = "_profile_claims"
 # In a ``jti`` from ``dated_jti``, the two times and the random part take this many characters.
 _JTI_BEFORE_NAMESPACE = 14 + 10 + 32
+# We allow for two workers' clocks to differ by less than this many seconds when we put tokens in order.
+_MAX_WORKER_SKEW = 10
 
 
 @dataclass(frozen=True)
@@ -135,12 +137,22 @@ class AccessToken:
 
     @property
     def dates(self) -> tuple[float, float]:
-        """Return when the IdP issued its token and when we issued ours. Of two tokens, the newer has the greater pair.
-
-        The IdP's time comes first for two reasons. A partner may exchange an old IdP token from its cache, and our
-        token is then new but its permissions are not. And our tokens may come from workers whose clocks differ.
-        """
+        """Return when the IdP issued its token, and when we issued ours."""
         return self.login.asserted_at, self.issued_at
+
+    def is_newer_than(self, dates: tuple[float, float]) -> bool:
+        """Return whether this token is newer than one with those ``dates``, by the IdP's clock and by ours.
+
+        A partner may exchange an old IdP token from its cache. Our token is then new, but its permissions are not. And
+        an old token of ours may hold a permission that an operator has taken away since. So both times must agree,
+        except that the IdP's decides where ours may differ only because two workers' clocks do.
+        """
+        _asserted_at, issued_at = dates
+        return self.dates > dates and self.issued_at > issued_at - _MAX_WORKER_SKEW
+
+    def is_older_than(self, dates: tuple[float, float]) -> bool:
+        """Return whether this token may be older than one with those ``dates``. Two tokens can each be so."""
+        return self.dates != dates and not self.is_newer_than(dates)
 
     @property
     def namespace(self) -> str:

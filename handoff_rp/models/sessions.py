@@ -117,7 +117,7 @@ class HandoffSession(BaseModel):
         return [AccessToken.parse(self.claims | summary, summary["kid"]) for summary in self.tokens]
 
     def newest_dates(self) -> tuple[float, float]:
-        """Return what a token's ``dates`` must exceed for it to be newer than every token that the session has used."""
+        """Return the ``dates`` that a token must be newer than, to be newer than all of the session's tokens."""
         latest_at_idp = max(source.login.asserted_at for source in self.source_tokens())
         return latest_at_idp, self.granted_at
 

@@ -54,6 +54,10 @@ class Token:
         """Order tokens by the IdP's date, and then by the exchange's. That gives the third row of "Clocks"."""
         return self.login.iat, self.dated_at
 
+    def is_newer_than(self, other):
+        """Say whether the token ranks higher, and was not exchanged ten seconds or more before the other."""
+        return self.rank > other.rank and self.dated_at > other.dated_at - 10
+
     @property
     def expires_at(self):
         return self.issued_at + TOKEN_TTL
@@ -231,7 +235,7 @@ class Model:
             if (session.token.login.seat, session.token.login.client) == (login.seat, login.client)
         ]
         for session in matching:
-            if token.rank > session.token.rank:
+            if token.is_newer_than(session.token):
                 session.tokens.append(token)
         account = self.accounts.get(login.person)
         if account and account.is_confirmed and account.is_open is not False:
@@ -241,7 +245,7 @@ class Model:
     def _is_newest(self, token):
         account = self.accounts.get(token.login.person, Account())
         shown = [other for other in account.shown if other.login.seat == token.login.seat]
-        return all(token.rank >= other.rank for other in shown)
+        return all(token is other or token.is_newer_than(other) for other in shown)
 
     def _sync(self, token, verdict):
         account = self.accounts.setdefault(token.login.person, Account())

@@ -118,3 +118,12 @@ def test_the_next_token_of_the_same_second_is_synced_as_well(acme, ahead, clock,
     for perms in ([], ["records:write"]):
         call_api(acme.token({"perms": perms, "iat": second}))
     assert synced == [["reports:read"], [], ["records:write"]]
+
+
+def test_a_much_older_token_of_ours_does_not_renew_whatever_the_idps_date(acme, clock):
+    cached = acme.subject_token(perms=[], iat=int(time.time()) - 10)
+    older = acme.token()
+    clock.shift(11)
+    browser = acme.sign_in(subject_token=cached)
+    assert acme.bearer("/session/renew", older).json() == {"renewed": 0}
+    assert browser.info()["perms"] == []

@@ -1,12 +1,14 @@
 """A sign-in that fails half way leaves the browser as it was."""
 
 import pytest
+from django.contrib.auth.models import User
 from django.contrib.auth.signals import user_logged_in
 from django.core.exceptions import PermissionDenied
-from django.db import OperationalError
+from django.db import OperationalError, connection
 
 from handoff_rp.models import AuditEvent, HandoffSession
 from tests.support import frames
+from tests.support.changes import just_before
 from tests.support.clients import Browser
 
 
@@ -22,6 +24,7 @@ def failures():
     errors = []
 
     def fail(**kwargs):
+        assert not connection.in_atomic_block
         if errors:
             raise errors.pop()
 
@@ -38,7 +41,8 @@ def test_a_first_one_leaves_no_session(acme, browser, failures, error, status):
 
 
 @pytest.mark.parametrize(("error", "status"), [(OperationalError, 503), (PermissionDenied, 403)])
-def test_a_renewal_leaves_the_frame_its_session_and_data(acme, browser, failures, error, status):
+def test_a_renewal_leaves_the_frame_its_session_and_data(acme, browser, failures, settings, error, status):
+    settings.SESSION_SAVE_EVERY_REQUEST = True
     frames.embed(acme.register(frame_ancestors=[frames.PORTAL]), browser)
     browser.get("/note/", {"text": "kept"})
     failures.append(error())
@@ -49,6 +53,24 @@ def test_a_renewal_leaves_the_frame_its_session_and_data(acme, browser, failures
 
     assert frames.embed(acme, browser, "renew", {"perms": []}).status_code == 200
     assert (browser.info()["perms"], frames.note(browser)) == ([], "kept")
+
+
+def test_a_frame_that_has_run_out_keeps_its_data_for_the_next_try(acme, browser, failures, settings):
+    frames.embed(acme.register(frame_ancestors=[frames.PORTAL]), browser)
+    browser.get("/note/", {"text": "kept"})
+    frames.run_out(browser)
+    failures.append(OperationalError())
+    assert [frames.embed(acme, browser, "renew").status_code for _ in "12"] == [503, 200]
+    assert frames.note(browser) == (None if settings.SESSION_ENGINE.endswith("signed_cookies") else "kept")
+
+
+def test_a_renewal_is_refused_if_its_session_ends_before_the_new_one_is_written(acme, browser):
+    frames.embed(acme.register(frame_ancestors=[frames.PORTAL]), browser)
+    frames.run_out(browser)
+    User.objects.update(last_login=None)
+    with just_before(lambda: HandoffSession.objects.update(ended_at=1), ["INSERT", "handoff_rp_handoffsession"]):
+        assert frames.embed(acme, browser, "renew").status_code == 400
+    assert (browser.info(), User.objects.get().last_login) == (None, None)
 
 
 def test_one_that_succeeds_deletes_the_sites_own_session(acme, browser, settings):

@@ -82,16 +82,6 @@ def test_an_api_call_does_not_bring_back_someone_who_has_just_been_erased(acme):
     assert (states(), User.objects.count()) == ({}, 1)
 
 
-def test_a_token_that_is_revoked_during_a_view_that_rolls_back_is_not_synced_again(acme, monkeypatch):
-    arrive(acme, perms=[])
-    token, settle = acme.token(), api_calls._settle_sync
-    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
-    monkeypatch.setattr(user_permissions, "attach", lambda *_: transaction.set_rollback(True))
-    monkeypatch.setattr(api_calls, "_settle_sync", lambda *each: (deny("alice"), settle(*each)))
-    call_api(token)
-    assert synced == ["alice", "alice"]
-
-
 def test_nobody_is_asked_to_switch_to_a_revoked_code(acme):
     arrive(acme)
     browser, code = acme.sign_in({"sub": "bob"}), acme.code()
@@ -172,3 +162,32 @@ def test_a_newcomers_token_with_an_unconfirmed_address_is_not_active(acme):
     token = change_idp(acme).token({"sub": "u-7", "email": ADDRESS})
     server = App("server").register(resource_server=True, redirect_uris=None, scope=None)
     assert server.post("/oauth2/introspect", token=token).json() == {"active": False}
+
+
+def roll_back_the_view(monkeypatch, then):
+    """Have the API's view roll its sync back, as a 403 does under ATOMIC_REQUESTS, and then call ``then``."""
+    settle = api_calls._settle_sync
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    monkeypatch.setattr(user_permissions, "attach", lambda *_: transaction.set_rollback(True))
+    monkeypatch.setattr(api_calls, "_settle_sync", lambda *each: (then(), settle(*each)))
+
+
+def test_a_token_that_is_revoked_during_a_view_that_rolls_back_is_not_synced_again(acme, monkeypatch):
+    arrive(acme, perms=[])
+    roll_back_the_view(monkeypatch, lambda: deny("alice"))
+    call_api(acme.token())
+    assert synced == ["alice", "alice"]
+
+
+def test_nor_is_one_that_no_longer_confirms_its_identity(acme, monkeypatch):
+    arrive(acme, perms=[], email=ADDRESS)
+    roll_back_the_view(monkeypatch, lambda: Identity.objects.update(email="another@acme.example"))
+    call_api(change_idp(acme).token({"email": ADDRESS}))
+    assert synced == ["alice", "alice"]
+
+
+def test_a_denial_during_the_second_sync_removes_the_person_once_more(acme, monkeypatch):
+    user = arrive(acme, perms=[])
+    roll_back_the_view(monkeypatch, lambda: during_sync.append(lambda: deny("alice")))
+    call_api(acme.token())
+    assert (len(synced), removed) == (3, [(user.pk, "acme")] * 2)

@@ -73,11 +73,8 @@ def _may_resume(last: frame_cookie.LastSession) -> bool:
     return was_left_by_time and admission.is_active(record.user)
 
 
-def take_data(request: HttpRequest, previous: PreviousSession, user: User) -> dict[str, Any]:
-    """Return the data that the site stored in the previous Django session, without the entries that identify the user.
-
-    The previous Django session is deleted once it has been read, unless it is ``request.session``.
-    """
+def read_data(request: HttpRequest, previous: PreviousSession, user: User) -> dict[str, Any]:
+    """Return the data that the site stored in the previous Django session, without the entries that name the user."""
     if previous.session_key is None:
         return _sites_data(request.session) if _points_to(request.session, previous.record) else {}
     session = import_module(settings.SESSION_ENGINE).SessionStore(previous.session_key or None)
@@ -87,9 +84,7 @@ def take_data(request: HttpRequest, previous: PreviousSession, user: User) -> di
     # Django invalidates a user's sessions when their password changes, so we must not copy data from a session that
     # predates the change.
     has_same_password = site_secrets.is_auth_hash_of(user, session.get(HASH_SESSION_KEY))
-    data = _sites_data(session) if has_same_password else {}
-    session.delete()
-    return data
+    return _sites_data(session) if has_same_password else {}
 
 
 def _points_to(session: SessionBase, record: HandoffSession) -> bool:

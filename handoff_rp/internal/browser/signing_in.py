@@ -1,6 +1,6 @@
 """Starts the Django session after a handoff code is redeemed, and reacts to the site's own logins and logouts."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import timedelta
 from importlib import import_module
@@ -68,12 +68,11 @@ def login(
     If this fails, the browser keeps the session that it had, and the new row is discarded.
     """
     try:
-        previous = previous_session.find(request, framed=bool(record.frame_ancestors))
-        with _transaction_if_replacing(request, previous):
-            is_same_person = _replace_session(request, previous, record, redemption, by_script=by_script, renews=renews)
+        is_same_person = _replace_session(request, record, redemption, by_script=by_script, renews=renews)
     except Exception:
-        # SessionMiddleware must not send the cookie of a session that we have given up.
-        request.session.modified = False
+        # SessionMiddleware must not save the session that we have given up, or send its cookie.
+        request.session = _session_store(request.COOKIES.get(settings.SESSION_COOKIE_NAME))
+        session_state_of(request.session).request = request
         records.discard(record)
         raise
     _set_cookies(request, response, record, by_script=by_script)
@@ -82,29 +81,19 @@ def login(
         cookies.set_language(response, redemption.code.options.language)
 
 
-def _transaction_if_replacing(request: HttpRequest, previous: PreviousSession | None) -> AbstractContextManager[None]:
-    """Return a transaction, so that the browser's session ends only if the new one starts. Most browsers have none."""
-    if previous is None and request.session.session_key is None:
-        return nullcontext()
-    return atomic_read_write(HandoffSession)
-
-
 def _replace_session(
-    request: HttpRequest,
-    previous: PreviousSession | None,
-    record: HandoffSession,
-    redemption: Redemption,
-    *,
-    by_script: bool,
-    renews: bool,
+    request: HttpRequest, record: HandoffSession, redemption: Redemption, *, by_script: bool, renews: bool
 ) -> bool:
-    """End the browser's session, if any, and start the new one. Return whether the two are the same person's."""
-    old_key = request.session.session_key
+    """Start the new session, and only then end the browser's old one. Return whether both are the same person's."""
+    previous = previous_session.find(request, framed=bool(record.frame_ancestors))
+    if renews and previous is None:
+        raise codes.invalid("the session that it was to renew has been ended")
+    old_record = previous.record if previous else loading.loaded_record(request)
+    old_keys = [key for key in (request.session.session_key, previous.session_key if previous else None) if key]
     is_same_person = previous is not None and records.same_person(previous.record, record)
     inheritance = _Inheritance()
     if previous is not None and is_same_person:
         inheritance = _inherit(request, previous, record, by_script=by_script)
-    _end_previous_record(request, previous, record, renews=renews)
     if HANDOFF_KEY in request.session:
         replaced_keys.remember(request, may_repeat=is_same_person)
     challenges = used_challenges(request) if is_same_person else []
@@ -112,14 +101,29 @@ def _replace_session(
         challenges = [*challenges, redemption.code.options.code_challenge][-_MAX_CHALLENGES:]
     _start_django_session(request, record, redemption, inheritance.data, challenges)
     _log_user_in(request, record, inheritance.csrf_secret)
-    audit.record("session_started", **audit.token_fields(record.token))
-    if old_key is not None:
-        # This comes last, because no rollback brings back a session that is kept in a cache.
-        _session_store(old_key).delete()
+    _take_over(old_record, old_keys, record, renews=renews)
     return is_same_person
 
 
-def _session_store(session_key: str) -> Any:
+def _take_over(old_record: HandoffSession | None, old_keys: list[str], record: HandoffSession, *, renews: bool) -> None:
+    """End the browser's old HandoffSession, audit the new one, and delete the old Django sessions, or do none of this.
+
+    Raise a Refusal if the new session is meant as a renewal, and a logout has just ended the old one.
+
+    None of the site's code runs in the transaction. It could take locks in another order than ours, and deadlock.
+    """
+    has_old_session = old_record is not None or bool(old_keys)
+    with atomic_read_write(HandoffSession) if has_old_session else nullcontext():
+        came_before_logout = old_record is not None and records.replace(old_record, record)
+        if renews and not came_before_logout:
+            raise codes.invalid("the session that it was to renew has just been ended")
+        audit.record("session_started", **audit.token_fields(record.token))
+        # This comes last, because no rollback brings back a session that is kept in a cache.
+        for session_key in old_keys:
+            _session_store(session_key).delete()
+
+
+def _session_store(session_key: str | None) -> Any:
     return import_module(settings.SESSION_ENGINE).SessionStore(session_key)
 
 
@@ -157,24 +161,10 @@ def _inherit(
     """
     data = {}
     if by_script and previous.record.token.client_id == record.token.client_id:
-        data = previous_session.take_data(request, previous, record.user)
+        data = previous_session.read_data(request, previous, record.user)
     if record.frame_ancestors:
         records.keep_embed_id(previous.record, record)
     return _Inheritance(data, get_csrf_secret(request, data))
-
-
-def _end_previous_record(
-    request: HttpRequest, previous: PreviousSession | None, record: HandoffSession, *, renews: bool
-) -> None:
-    """End the browser's previous HandoffSession, which the new session replaces.
-
-    If the new session is meant as a renewal (``renews``) but a logout has already ended the previous session, raise a
-    Refusal.
-    """
-    earlier_record = previous.record if previous else loading.loaded_record(request)
-    came_before_logout = earlier_record is not None and records.replace(earlier_record, record)
-    if renews and (previous is None or not came_before_logout):
-        raise codes.invalid("the session that it was to renew has just been ended")
 
 
 def _start_django_session(
@@ -213,7 +203,10 @@ def _start_django_session(
     # session must not expire before the row does, so we give it the longest lifetime that a row can have.
     session.set_expiry(timedelta(seconds=MAX_SESSION_LIFE))
     # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
+    data = dict(session.items())
     session.create()
+    # The engine of django-user-sessions forgets the data once it has saved it.
+    session.update(data)
     if session.session_key == old_key:
         # The engine is ``signed_cookies``, where the key is the signed data, and only ``save`` computes that.
         session.save()

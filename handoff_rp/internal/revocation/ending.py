@@ -151,6 +151,7 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     # we loaded it, which would leave the browser signed in. So we end the replacement sessions too.
     successors = _successors(records)
     while successors:
+        Cutoff.advance(dict.fromkeys(_keys_of_tokens_dated_ahead(successors, _for_any_date(keys)), time.time()))
         count += end_sessions(successors, reason)
         successors = _successors(successors)
     return count

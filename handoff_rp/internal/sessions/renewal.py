@@ -130,7 +130,7 @@ def _renew_all(primary_keys: list[str], token: AccessToken, identity: Identity |
 
 def is_newer(token: AccessToken, record: HandoffSession) -> bool:
     """Return whether the token is newer than every token that started or renewed the session."""
-    return token.dates > record.newest_dates()
+    return token.is_newer_than(record.newest_dates())
 
 
 def _is_latest_token_of(token: AccessToken, record: HandoffSession) -> bool:

@@ -114,7 +114,7 @@ def _new_address(identity: Identity, token: AccessToken) -> dict[str, Any]:
     """Return the columns about the person's address that the token changes."""
     address = token.login.email
     is_same_address = folded(identity.email or "") == folded(address)
-    is_older = token.dates < (identity.email_asserted_at or 0, identity.email_issued_at or 0)
+    is_older = token.is_older_than((identity.email_asserted_at or 0, identity.email_issued_at or 0))
     if not address or (is_older and not is_same_address):
         return {}
     values = _new_text(identity, "email", address)

@@ -24,7 +24,7 @@ def differs(identity: Identity, token: AccessToken) -> bool:
 def is_outdated(identity: Identity, token: AccessToken) -> bool:
     """Return whether the token is older than the last one whose rights were written down for its tenant."""
     last = _last(identity, token.tenant_id)
-    return token.dates < (last["asserted_at"], last["issued_at"])
+    return token.is_older_than((last["asserted_at"], last["issued_at"]))
 
 
 def has_newer_session(token: AccessToken) -> bool:
@@ -32,7 +32,7 @@ def has_newer_session(token: AccessToken) -> bool:
     for record in HandoffSession.objects.filter(sub_key=HandoffSession.key_of(token.sub)).iterator():
         if (record.token.sub, record.token.tenant_id) != (token.sub, token.tenant_id):
             continue
-        if token.dates < record.newest_dates():
+        if token.is_older_than(record.newest_dates()):
             return True
     return False
 
