@@ -7,6 +7,7 @@ from tests.support.live_handoffs import redeem
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite
 
+pytestmark = pytest.mark.slow
 LINK = """
 from django.contrib.auth import get_user_model
 from handoff_rp.models import Identity, Provider

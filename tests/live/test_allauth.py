@@ -9,6 +9,8 @@ from tests import settings
 from tests.support.partner import Partner
 from tests.support.servers import LiveSite, https
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):

@@ -29,6 +29,7 @@ from tests.support.senders import Certificate, s256
 from tests.support.servers import ROOT, LiveSite, Process, free_port, https, tls
 from tests.support.services import program
 
+pytestmark = pytest.mark.slow
 APPS, IGOV = "third-party-apps", "igov"
 PUBLIC_KEY = "-----BEGIN PUBLIC KEY-----..."
 URLS = """

@@ -7,6 +7,7 @@ import pytest
 from tests.support.infrastructure import PostgreSQL, Redis, Site
 from tests.support.servers import eventually
 
+pytestmark = pytest.mark.slow
 SESSIONS = "handoff_rp_handoffsession"
 INDEX_IS_VALID = "SELECT indisvalid FROM pg_index WHERE indexrelid = 'handoff_rp_session_email'::regclass"
 

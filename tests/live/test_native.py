@@ -17,6 +17,7 @@ from tests.support.partner import claims_of
 from tests.support.senders import s256
 from tests.support.servers import ROOT, LiveSite, Stub, eventually, https
 
+pytestmark = pytest.mark.slow
 DOC = (ROOT / "docs" / "native-apps.md").read_text()
 INSTALL, DEFAULTS, SIGNIN_MODULE, HOOKS = re.findall(r"```python\n(.*?)```", DOC, re.DOTALL)
 CLIENTS, ANSWER = map(json.loads, re.findall(r"```json\n(.*?)```", DOC, re.DOTALL))

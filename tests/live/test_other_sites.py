@@ -12,6 +12,7 @@ from tests.support.live_handoffs import client_of, follow
 from tests.support.partner import Partner, key
 from tests.support.servers import ROOT, LiveSite, Stub, free_port, https
 
+pytestmark = pytest.mark.slow
 SECRET = "plus+percent%41 0123456789"
 HOSTILE_DRF = {
     "DEFAULT_VERSIONING_CLASS": "rest_framework.versioning.NamespaceVersioning",

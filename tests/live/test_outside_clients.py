@@ -20,6 +20,7 @@ from tests.support.node import FOLDER, node_with, trusting_test_ca
 from tests.support.partner import key
 from tests.support.servers import LiveSite, https, tls
 
+pytestmark = pytest.mark.slow
 CALLBACK = "http://127.0.0.1/callback"
 PAT = "pat reports:read"
 SCOPES = {"reports:read": {"registrable": True}, "more": {"registrable": True}, "records:write": {}}

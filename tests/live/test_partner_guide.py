@@ -21,6 +21,7 @@ from tests.support.portal import query_of
 from tests.support.servers import ROOT, LiveSite, https, tls
 from tests.support.services import program
 
+pytestmark = pytest.mark.slow
 GUIDE = (ROOT / "docs" / "partner-guide.md").read_text()
 
 

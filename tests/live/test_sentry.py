@@ -17,6 +17,7 @@ from tests.support.partner import Partner, key
 from tests.support.senders import s256
 from tests.support.servers import ROOT, LiveSite, eventually, https
 
+pytestmark = pytest.mark.slow
 PASSWORD = "correct h\u00f6rse & battery"
 CLIENT_SECRET = "a secret of the partner's own choice"
 PEM = r"BEGIN PRIVATE KEY-----\\*n?\w"

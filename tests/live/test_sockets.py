@@ -16,6 +16,7 @@ from tests.support.partner import RP, Partner, claims_of
 from tests.support.projects import Project, documented, redeem
 from tests.support.servers import eventually, tls
 
+pytestmark = pytest.mark.slow
 ACME, GLOBEX = "acme.rp.example", "reports.globex.example"
 SETTINGS = f'INSTALLED_APPS += ["reports"]\nALLOWED_HOSTS = ["rp.example", "{ACME}", "{GLOBEX}"]'
 STOCK = {"handoff_rp.channels": "channels.auth", "HandoffMiddlewareStack": "AuthMiddlewareStack"}

@@ -19,6 +19,7 @@ from tests.support.partner import Partner
 from tests.support.portal import add_superuser, browser_site
 from tests.support.servers import eventually, https
 
+pytestmark = pytest.mark.slow
 WORKERS = 3
 PROMISED = 5  # seconds, in which an ending reaches every worker
 
