@@ -127,3 +127,12 @@ def test_a_much_older_token_of_ours_does_not_renew_whatever_the_idps_date(acme, 
     browser = acme.sign_in(subject_token=cached)
     assert acme.bearer("/session/renew", older).json() == {"renewed": 0}
     assert browser.info()["perms"] == []
+
+
+def test_a_token_is_not_older_than_itself(acme, configure):
+    configure(SYNC_USER=f"{__name__}.sync")
+    synced.clear()
+    token = acme.token()
+    call_api(token)
+    acme.bearer("/session/renew", token)
+    assert synced == [["reports:read"]] * 2

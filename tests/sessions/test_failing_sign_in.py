@@ -1,5 +1,8 @@
 """A sign-in that fails half way leaves the browser as it was."""
 
+from importlib import import_module
+from unittest.mock import Mock
+
 import pytest
 from django.contrib.auth.models import User
 from django.contrib.auth.signals import user_logged_in
@@ -8,7 +11,7 @@ from django.db import OperationalError, connection
 
 from handoff_rp.models import AuditEvent, HandoffSession
 from tests.support import frames
-from tests.support.changes import just_before
+from tests.support.changes import failing_at, just_before
 from tests.support.clients import Browser
 
 
@@ -62,6 +65,26 @@ def test_a_frame_that_has_run_out_keeps_its_data_for_the_next_try(acme, browser,
     failures.append(OperationalError())
     assert [frames.embed(acme, browser, "renew").status_code for _ in "12"] == [503, 200]
     assert frames.note(browser) == (None if settings.SESSION_ENGINE.endswith("signed_cookies") else "kept")
+
+
+def test_a_renewal_that_cannot_be_audited_can_be_tried_again(acme, browser):
+    frames.embed(acme.register(frame_ancestors=[frames.PORTAL]), browser)
+    frames.run_out(browser)
+    with failing_at("INSERT", "handoff_rp_auditevent"):
+        assert frames.embed(acme, browser, "renew").status_code == 503
+    assert frames.embed(acme, browser, "renew").status_code == 200
+
+
+def test_one_that_cannot_delete_the_sites_own_session_is_not_audited(acme, browser, settings, monkeypatch):
+    browser.get("/note/", {"text": "from before"})
+    monkeypatch.setattr(import_module(settings.SESSION_ENGINE).SessionStore, "delete", Mock(side_effect=OSError))
+    assert browser.redeem(acme.code()).status_code == 503
+    assert not AuditEvent.objects.filter(event="session_started").exists()
+
+
+def test_a_renewal_of_no_session_makes_no_user(acme, browser):
+    assert frames.embed(acme.register(frame_ancestors=[frames.PORTAL]), browser, "renew").status_code == 400
+    assert not User.objects.exists()
 
 
 def test_a_renewal_is_refused_if_its_session_ends_before_the_new_one_is_written(acme, browser):
