@@ -83,10 +83,10 @@ class Trials:
             outcome_of(self.retry)
         command("handoff_cleanup")
         end = self.scene.look()
-        may_leave_row = self.is_sign_in and (fault.is_lasting or fault.is_after_effect)
+        # A sign-in cannot delete its row in an outage, if it never hears that it was written, or if it was refused and
+        # that deletion is what fails. No browser points to that row, and it expires.
+        may_leave_row = self.is_sign_in and (fault.is_lasting or fault.is_after_effect or self.usual_outcome == 400)
         if may_leave_row and end["rows"]["live sessions"] > self.end["rows"]["live sessions"]:
-            # A sign-in cannot delete its row in an outage, or if it never hears that it was written. No browser points
-            # to that row, and it expires.
             end["rows"]["live sessions"] -= 1
         for group, facts in end.items():
             if facts != self.end[group] and not is_cookie_lost:
