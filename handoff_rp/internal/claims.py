@@ -144,8 +144,9 @@ class AccessToken:
         """Return whether this token is newer than one with those ``dates``, by the IdP's clock and by ours.
 
         A partner may exchange an old IdP token from its cache. Our token is then new, but its permissions are not. And
-        an old token of ours may hold a permission that an operator has taken away since. So both times must agree,
-        except that the IdP's decides where ours may differ only because two workers' clocks do.
+        an old token of ours may hold a permission that an operator has taken away since. So both times must agree.
+        But if we issued the two tokens only seconds apart, our workers' clocks may have put them in the wrong order. A
+        later time at the IdP is then enough.
         """
         _asserted_at, issued_at = dates
         return self.dates > dates and self.issued_at > issued_at - _MAX_WORKER_SKEW

@@ -89,7 +89,9 @@ def _replace_session(
     if renews and previous is None:
         raise codes.invalid("the session that it was to renew has been ended")
     old_record = previous.record if previous else loading.loaded_record(request)
-    old_keys = [key for key in (request.session.session_key, previous.session_key if previous else None) if key]
+    # A frame whose session has run out sends no session cookie, but its other cookie still names that session's key.
+    frames_key = previous.session_key if previous else None
+    old_keys = [key for key in (request.session.session_key, frames_key) if key]
     is_same_person = previous is not None and records.same_person(previous.record, record)
     inheritance = _Inheritance()
     if previous is not None and is_same_person:
@@ -202,8 +204,8 @@ def _start_django_session(
     # The HandoffSession row decides when the session ends, and a renewal can extend the row's expiry. The Django
     # session must not expire before the row does, so we give it the longest lifetime that a row can have.
     session.set_expiry(timedelta(seconds=MAX_SESSION_LIFE))
-    # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
     data = dict(session.items())
+    # We save now so that we can answer a database outage with a 503. In SessionMiddleware the failure would be a 500.
     session.create()
     # The engine of django-user-sessions forgets the data once it has saved it.
     session.update(data)

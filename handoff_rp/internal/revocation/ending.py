@@ -59,7 +59,7 @@ def revoke(keys: list[str], candidates: Q, reason: str) -> int:
     """
     with atomic(HandoffSession):
         _write_cutoffs(keys)
-        return sweep(candidates, reason, _for_any_date(keys))
+        return sweep(candidates, reason, for_any_date(keys))
 
 
 def _write_cutoffs(keys: list[str]) -> None:
@@ -75,7 +75,7 @@ def _write_cutoffs(keys: list[str]) -> None:
     after_commit(HandoffSession, write)
 
 
-def _for_any_date(keys: list[str]) -> cutoffs.Dated:
+def for_any_date(keys: list[str]) -> cutoffs.Dated:
     """Return revocations of these keys that cover a token whatever its date.
 
     A Cutoff row revokes only tokens that were issued up to the row's time. But a worker whose clock runs ahead may have
@@ -143,7 +143,7 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     keys = []
     for record in records:
         keys += _keys_to_revoke_at_sign_out(record)
-    keys += _keys_of_tokens_dated_ahead(records, _for_any_date(keys))
+    keys += _keys_of_tokens_dated_ahead(records, for_any_date(keys))
     with atomic(HandoffSession):
         _write_cutoffs(keys)
         count = end_sessions(records, reason)
@@ -151,7 +151,8 @@ def sign_out(records: Iterable[HandoffSession], reason: str) -> int:
     # we loaded it, which would leave the browser signed in. So we end the replacement sessions too.
     successors = _successors(records)
     while successors:
-        Cutoff.advance(dict.fromkeys(_keys_of_tokens_dated_ahead(successors, _for_any_date(keys)), time.time()))
+        dated_ahead = _keys_of_tokens_dated_ahead(successors, for_any_date(keys))
+        Cutoff.advance(dict.fromkeys(dated_ahead, time.time()))
         count += end_sessions(successors, reason)
         successors = _successors(successors)
     return count

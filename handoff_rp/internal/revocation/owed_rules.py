@@ -1,12 +1,11 @@
 """``Rule``, which says which sessions a change has to end. It is stored in the change's OwedWork row."""
 
-import math
 from dataclasses import dataclass, field
 
 from django.db.models import Q
 from django.utils.functional import cached_property
 
-from handoff_rp.internal.revocation import ending, session_index
+from handoff_rp.internal.revocation import cutoffs, ending, session_index
 from handoff_rp.internal.trust import mapping
 from handoff_rp.internal.trust.frozen import FrozenProvider
 from handoff_rp.models import HandoffSession
@@ -68,7 +67,5 @@ class Rule:
         return self.framed and bool(record.frame_ancestors)
 
     @cached_property
-    def _cutoffs_for_any_date(self) -> dict[str, float]:
-        # A Cutoff row normally revokes only tokens that were issued up to the row's time. But a worker whose clock runs
-        # ahead may have given an existing token a future ``iat``, and that token's session must end too.
-        return dict.fromkeys(self.cutoff_keys, math.inf)
+    def _cutoffs_for_any_date(self) -> cutoffs.Dated:
+        return ending.for_any_date(self.cutoff_keys)
